@@ -1,0 +1,27 @@
+"""A report of the build and the machine."""
+
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+from threadpoolctl import threadpool_info
+
+from msdbfa._core import runtime
+from msdbfa._threads import resolve_threads
+
+try:
+    __version__ = version("msdbfa")
+except PackageNotFoundError:  # built in place, but not installed
+    __version__ = "unknown"
+
+
+def show_config() -> None:
+    """Print the version, the SIMD kernel, the OpenMP runtime and the thread count in use."""
+    if runtime.openmp_version():
+        loaded = [Path(p["filepath"]).name for p in threadpool_info() if p["user_api"] == "openmp"]
+        openmp = f"standard {runtime.openmp_version()}; runtimes loaded: {', '.join(loaded)}"
+    else:
+        openmp = "none (this build runs serially)"
+    print(f"msdbfa: {__version__}")
+    print(f"SIMD kernel: {runtime.active_kernel()}")
+    print(f"OpenMP: {openmp}")
+    print(f"threads: {resolve_threads()}")

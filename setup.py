@@ -1,0 +1,135 @@
+"""Build the Cython modules in ``msdbfa/_core`` and their SIMD kernels.
+
+Each ``_core/NAME.pyx`` is one extension. Where ``_core/simd/NAME.c`` exists, it is compiled
+once for each instruction set and linked in.
+
+Environment variables: ``MSDBFA_OPENMP=0`` builds without OpenMP, and ``MSDBFA_DEBUG=1``
+builds with bounds checks, AddressSanitizer and UBSan.
+"""
+
+import os
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+CORE = Path("msdbfa", "_core")
+SIMD = CORE / "simd"
+DEBUG = os.environ.get("MSDBFA_DEBUG") == "1"
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
+X86_FLAGS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
+SCHEDULE = "-fschedule-insns"
+OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+X86_PROBE = (
+    "#if !defined(__x86_64__) || defined(_MSC_VER)\n#error\n#endif\n"
+    'int main(void) { return __builtin_cpu_supports("avx2"); }\n'
+)
+
+
+class BuildCore(build_ext):
+    """Probe the compiler, then build each extension with its kernels."""
+
+    def builds(self, program: str, compile_flags: list[str], link_flags: list[str]) -> bool:
+        """Tell whether a C program compiles and links with the given flags."""
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text(program)
+            try:
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=compile_flags)
+                self.compiler.link_executable(
+                    objects, "probe", folder, extra_postargs=link_flags + self.user_link_flags()
+                )
+            except (CompileError, LinkError):
+                return False
+        return True
+
+    def user_link_flags(self) -> list[str]:
+        """Return LDFLAGS, which setuptools passes to libraries but not to executables."""
+        return os.environ.get("LDFLAGS", "").split()
+
+    def openmp_flags(self) -> tuple[list[str], list[str]]:
+        """Return the compile and link flags for OpenMP, both empty for a serial build."""
+        if self.compiler.compiler_type == "msvc":
+            flags: tuple[list[str], list[str]] = (["/openmp"], [])
+        elif sys.platform == "darwin":
+            flags = (["-Xpreprocessor", "-fopenmp"], ["-lomp"])
+        else:
+            flags = (["-fopenmp"], ["-fopenmp"])
+        if os.environ.get("MSDBFA_OPENMP") != "0" and self.builds(OPENMP_PROBE, *flags):
+            return flags
+        warnings.warn("Building msdbfa without OpenMP: it will use one thread.", stacklevel=1)
+        return [], []
+
+    def build_extensions(self) -> None:
+        """Settle the flags once, for all extensions."""
+        compile_flags, link_flags = self.openmp_flags()
+        self.kernel_flags: dict[str, list[str]] = {"portable": []}
+        if self.compiler.compiler_type != "msvc":
+            # Nothing reads errno, and setting it keeps sqrt out of vector loops.
+            compile_flags += ["-fno-math-errno", "-fvisibility=hidden"]
+            compile_flags += ["-O1", "-g", *SANITIZERS] if DEBUG else ["-O3", "-g0"]
+            link_flags += ["-lm", *SANITIZERS] if DEBUG else ["-lm"]
+            if self.builds(X86_PROBE, X86_FLAGS["avx512"], []):
+                self.kernel_flags |= X86_FLAGS
+            # The kernels are long dependent chains. GCC interleaves them only when asked.
+            if self.builds("int main(void) { return 0; }\n", ["-Werror", SCHEDULE], []):
+                self.kernel_flags = {k: [*v, SCHEDULE] for k, v in self.kernel_flags.items()}
+        for extension in self.extensions:
+            extension.extra_compile_args += compile_flags
+            extension.extra_link_args += link_flags
+            if len(self.kernel_flags) > 1:
+                extension.define_macros.append(("MSDBFA_X86", "1"))
+        self.parallel = self.parallel or min(os.cpu_count() or 1, 4)
+        super().build_extensions()
+
+    def build_extension(self, ext: Extension) -> None:
+        """Compile the extension's kernel for each instruction set, then the extension."""
+        kernel = SIMD / (ext.name.rpartition(".")[2] + ".c")
+        target = Path(self.get_ext_fullpath(ext.name))
+        newest = max(Path(name).stat().st_mtime for name in ext.sources + ext.depends)
+        if kernel.exists() and (
+            self.force or not target.exists() or target.stat().st_mtime < newest
+        ):
+            for name, flags in self.kernel_flags.items():
+                ext.extra_objects += self.compiler.compile(
+                    [str(kernel)],
+                    output_dir=str(Path(self.build_temp, name)),
+                    macros=[*ext.define_macros, (f"MSDBFA_ISA_{name.upper()}", "1")],
+                    extra_postargs=ext.extra_compile_args + flags,
+                )
+        super().build_extension(ext)
+
+
+def extension_for(source: Path) -> Extension:
+    """Describe the extension that one ``.pyx`` file makes."""
+    kernel = SIMD / f"{source.stem}.c"
+    kernel_files = [kernel, *sorted(SIMD.glob("*.h"))] if kernel.exists() else []
+    return Extension(
+        f"msdbfa._core.{source.stem}",
+        [source.as_posix()],
+        include_dirs=[CORE.as_posix()],
+        depends=[path.as_posix() for path in kernel_files],
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [extension_for(source) for source in sorted(CORE.glob("*.pyx"))],
+        build_dir="build/cython-debug" if DEBUG else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": DEBUG,
+            "initializedcheck": DEBUG,
+            "wraparound": False,
+            "cdivision": True,
+            "cpow": True,
+            "auto_pickle": False,
+        },
+    ),
+    cmdclass={"build_ext": BuildCore},
+)

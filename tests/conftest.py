@@ -1,0 +1,16 @@
+import pytest
+from hypothesis import settings
+
+from msdbfa._core import runtime
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=runtime.available_kernels())
+def kernel(request):
+    """Run the test once with each SIMD kernel that this processor has."""
+    before = runtime.active_kernel()
+    runtime.cap_kernel(request.param)
+    yield request.param
+    runtime.cap_kernel(before)

@@ -1,0 +1,7 @@
+/* What an integral over a box returns. general_types.pxd explains the values. */
+#ifndef MSDBFA_GENERAL_WANTED_H
+#define MSDBFA_GENERAL_WANTED_H
+
+typedef enum { PROBABILITY, MOMENTS, WEIGHTED } Wanted;
+
+#endif

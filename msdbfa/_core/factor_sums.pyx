@@ -1,0 +1,133 @@
+"""The weighted sums over nodes from which moments are read. `Wanted` gives their layout."""
+
+from libc.math cimport INFINITY, exp, log
+from libc.string cimport memcpy, memset
+
+from msdbfa._core.factor_sites cimport BOX_MOMENTS, INVERSE_MOMENTS, LATENT_MOMENTS
+
+
+cdef int inverse_order(const Box* box) noexcept nogil:
+    """Return the highest power of 1 / t in the sums."""
+    return 2 if box.wanted == BOX_MOMENTS else 1 if box.wanted == INVERSE_MOMENTS else 0
+
+
+cdef void set_origin(Box* box) noexcept nogil:
+    """Choose the point from which x is measured, given the sites' moments at the peak.
+
+    Where a limit binds, the origin is that limit, so that a tiny spread far from 0 keeps its digits.
+    """
+    cdef Py_ssize_t j
+    for j in range(box.sites.stride):
+        if box.at.variance[j] < 0.5:
+            box.origin[j] = box.at.limit[j]
+        else:
+            box.origin[j] = box.centres[j] + box.at.mean[j]
+
+
+cdef void clear_sums(Box* box) noexcept nogil:
+    memset(box.sums, 0, box.n_sums * sizeof(double))
+
+
+cdef void add_latent(Box* box, double t, const double* w, double weight) noexcept nogil:
+    """Add the terms in t and w alone, and leave weight * (t, w) in box.small."""
+    cdef Py_ssize_t k, m, q = box.sites.q
+    cdef double* sums = box.sums
+    cdef double* weighted = box.small
+    sums[0] += weight
+    if box.wanted == INVERSE_MOMENTS:
+        sums[1] += weight / t
+        for k in range(q):
+            sums[2 + k] += weight / t * w[k]
+        return
+    sums[1] += weight * log(t)
+    for k in range(q + 1):
+        weighted[k] = weight * (w[k - 1] if k else t)
+        sums[2 + k] += weighted[k]
+        for m in range(k + 1):
+            sums[3 + q + k * (q + 1) + m] += weighted[k] * (w[m - 1] if m else t)
+
+
+cdef void add_position(Box* box, double t, double root_weight) noexcept nogil:
+    """Add x and xx'. Each factor takes the root of the weight, which keeps t^-2 in range."""
+    cdef Py_ssize_t j, p = box.sites.p, stride = box.sites.stride
+    cdef double* x = box.spare
+    cdef double unit = root_weight * (box.peak.t / t), limit
+    for j in range(p):
+        if box.at.variance[j] < 0.5:
+            limit = box.sites.upper[j] if box.at.offset[j] <= 0 else box.sites.lower[j]
+            x[j] = root_weight * (limit * box.peak.t - box.origin[j]) + unit * box.at.offset[j]
+        else:
+            x[j] = unit * (box.centres[j] + box.at.mean[j]) - root_weight * box.origin[j]
+        box.site_sums[(j + 1) * stride + j] += unit * box.at.variance[j] * unit
+    memset(x + p, 0, (stride - p) * sizeof(double))
+    box.sums[0] += root_weight * root_weight
+    box.kernels.add_outer(1, stride, &root_weight, x, box.site_sums)
+    box.kernels.add_outer(p, stride, x, x, box.site_sums + stride)
+
+
+cdef void add_node(Box* box, double t, const double* w, double log_value) noexcept nogil:
+    """Add one node, whose weight is exp(log_value + box.log_weight)."""
+    cdef Py_ssize_t q = box.sites.q, stride = box.sites.stride
+    cdef double root_weight = exp(0.5 * (log_value + box.log_weight))
+    if box.wanted != INVERSE_MOMENTS:
+        box.kernels.combine(q, stride, box.sites.slopes, w, box.centres)
+        box.kernels.moments(&box.sites, t, box.centres, NULL, &box.at)
+    if box.wanted == BOX_MOMENTS:
+        add_position(box, t, root_weight)
+        return
+    add_latent(box, t, w, root_weight * root_weight)
+    if box.wanted == LATENT_MOMENTS:
+        box.kernels.add_outer(q + 1, stride, box.small, box.at.mean, box.site_sums)
+
+
+cdef void add_gaussian(Box* box, double t, const double* mean, double log_value) noexcept nogil:
+    """Add the latent moments of the Gaussian that expectation propagation has left in the box."""
+    cdef Py_ssize_t j, k, m, i, q = box.sites.q, stride = box.sites.stride
+    cdef double weight = exp(log_value + box.log_weight)
+    cdef double* column = box.small + q + 1
+    cdef double* row = box.spare
+    add_latent(box, t, mean, weight)
+    if box.wanted != LATENT_MOMENTS:
+        return
+    for j in range(stride):
+        row[j] = box.site_shift[j] - box.site_precision[j] * box.centres[j]
+    box.kernels.add_outer(q + 1, stride, box.small, row, box.site_sums)
+    for k in range(q):
+        for i in range(q):
+            column[i] = weight * box.axes[i * q + k]
+            for m in range(k + 1):
+                box.sums[3 + q + (k + 1) * (q + 1) + m + 1] += column[i] * box.axes[i * q + m]
+        box.kernels.combine(q, stride, box.turned, column, row)
+        for j in range(stride):
+            box.site_sums[(k + 1) * stride + j] -= box.site_precision[j] * row[j]
+
+
+cdef void save_sums(Box* box) noexcept nogil:
+    """Set the sums aside and start new ones."""
+    memcpy(box.saved_sums, box.sums, box.n_sums * sizeof(double))
+    clear_sums(box)
+
+
+cdef void restore_sums(Box* box) noexcept nogil:
+    """Add back the sums that were set aside."""
+    cdef Py_ssize_t i
+    for i in range(box.n_sums):
+        box.sums[i] += box.saved_sums[i]
+
+
+cdef inline bint is_open(const Box* box, Py_ssize_t j) noexcept nogil:
+    return not box.sites.two_sided or box.sites.width[j] == INFINITY
+
+
+cdef void scale_new_sums(Box* box, const double* factors) noexcept nogil:
+    """Multiply each sum that grows like t^-r, as t falls to 0, by factors[r]."""
+    cdef Py_ssize_t i, j, stride = box.sites.stride
+    box.sums[0] *= factors[0]
+    if box.wanted != BOX_MOMENTS:
+        for i in range(1, box.n_sums):
+            box.sums[i] *= factors[inverse_order(box)]
+        return
+    for i in range(box.sites.p):
+        box.site_sums[i] *= factors[is_open(box, i)]
+        for j in range(box.sites.p):
+            box.site_sums[(i + 1) * stride + j] *= factors[is_open(box, i) + is_open(box, j)]

@@ -1,0 +1,293 @@
+"""The SDB skew-t density and its latent moments, for one component, to a stated tolerance.
+
+Completing the square in the factors z turns a row into the standard form of `factor_sites`, with
+df + p degrees of freedom: t = shrink t' and z = mean t + inverse(root') w. NaN marks a missing
+value. With four or more factors, a tolerance below 1e-3 counts as 1e-3.
+"""
+
+import numpy as np
+from scipy.special import digamma
+
+from libc.math cimport INFINITY, M_PI, exp, fabs, isnan, log, log1p, sqrt
+
+from msdbfa._core.factor_gauss cimport MAX_PRODUCT_FACTORS
+from msdbfa._core.factor_integral cimport integrate, log_gamma_remainder
+from msdbfa._core.factor_rows cimport run_rows
+from msdbfa._core.factor_sites cimport (
+    INVERSE_MOMENTS, LATENT_MOMENTS, PROBABILITY, Box, Estimate, Wanted, cholesky, dot, pad_sites,
+    padded, solve_lower, solve_upper, whiten,
+)
+
+cdef double WORK_LIMIT = 6e7
+
+
+cdef struct Task:
+    Py_ssize_t p, q
+    double df
+    const double* X
+    const double* rtol
+    const double* loc
+    const double* loadings  # (p, q), over omega = sqrt(noise + skewness^2)
+    const double* inverse_omega
+    const double* log_omega
+    const double* alpha
+    double* log_density
+    double* error
+    double* first  # E[z / t] or E[u]
+    double* scalar  # E[1 / t] or E[log t]
+    double* second
+    double* ratios
+
+
+cdef inline double* completed_root(Box* box) noexcept nogil:
+    return box.frame
+
+
+cdef inline double* completed_mean(Box* box) noexcept nogil:
+    return box.frame + box.sites.q * box.sites.q
+
+
+cdef void set_slopes(Box* box, const Task* task, const double* x, Py_ssize_t seen) noexcept nogil:
+    """Prepare all that depends only on which values of the row are observed."""
+    cdef Py_ssize_t i = 0, j, k, q = task.q, stride = padded(seen)
+    cdef double* ones = box.spare
+    cdef double half = 0.5 * task.df, constant = seen * (log(2) - 0.5 * log(2 * M_PI))
+    box.sites.p, box.sites.stride, box.df = seen, stride, task.df + seen
+    for j in range(task.p):
+        if not isnan(x[j]):
+            constant -= task.log_omega[j]
+            for k in range(q):
+                box.sites.slopes[k * stride + i] = task.loadings[j * q + k]
+            i += 1
+    pad_sites(&box.sites)
+    for i in range(stride):
+        ones[i] = 1
+    box.kernels.gram(&box.sites, ones, completed_root(box))
+    constant -= cholesky(completed_root(box), q, q)
+    whiten(box, completed_root(box))
+    i = 0
+    for j in range(task.p):
+        if not isnan(x[j]):
+            for k in range(q):
+                box.sites.slopes[k * stride + i] = task.alpha[j] * box.turned[k * stride + i]
+            i += 1
+    if task.df < INFINITY:
+        constant += (
+            (half + 0.5 * seen - 0.5) * log1p(seen / task.df) - 0.5 * seen
+            + log_gamma_remainder(half + 0.5 * seen) - log_gamma_remainder(half)
+        )
+    box.frame_constant = constant
+
+
+cdef double set_limits(Box* box, const Task* task, const double* x, double* shrink) noexcept nogil:
+    """Set the row's limits and mean * shrink; return the log of 2^p times its t density."""
+    cdef Py_ssize_t i = 0, j, k, q = task.q
+    cdef double* mean = completed_mean(box)
+    cdef double* residual = box.sites.upper
+    cdef double size = 1, distance, log_kernel, stretch, inverse_size
+    for j in range(task.p):
+        if not isnan(x[j]):
+            residual[i] = min(max((x[j] - task.loc[j]) * task.inverse_omega[j], -1e300), 1e300)
+            size = max(size, fabs(residual[i]))
+            i += 1
+    if size < 1e100:  # otherwise residuals are in units of `size`, so that squares stay finite
+        size = 1
+    inverse_size = 1 / size
+    for k in range(q):
+        mean[k] = 0
+    i = 0
+    for j in range(task.p):
+        if not isnan(x[j]):
+            residual[i] *= inverse_size
+            for k in range(q):
+                mean[k] += task.loadings[j * q + k] * residual[i]
+            i += 1
+    solve_lower(completed_root(box), q, q, mean)
+    solve_upper(completed_root(box), q, q, mean)
+    distance = dot(mean, mean, q)
+    i = 0
+    for j in range(task.p):
+        if not isnan(x[j]):
+            residual[i] -= dot(task.loadings + j * q, mean, q)
+            distance += residual[i] * residual[i]
+            residual[i] *= task.alpha[j]
+            i += 1
+
+    if task.df == INFINITY:
+        stretch, log_kernel = size, -0.5 * distance * size * size
+    elif size == 1:
+        stretch = sqrt(box.df / (task.df + distance))
+        log_kernel = -0.5 * box.df * log1p(distance / task.df)
+    else:
+        distance += task.df / size / size
+        stretch = sqrt(box.df / distance)
+        log_kernel = -box.df * (log(size) + 0.5 * (log(distance) - log(task.df)))
+    shrink[0] = stretch / size
+    for i in range(box.sites.p):
+        residual[i] *= stretch
+    for k in range(q):
+        mean[k] *= stretch
+    return box.frame_constant + log_kernel
+
+
+cdef void restore_latent(
+    Box* box, double shrink, const double* source, double* target, Py_ssize_t step
+) noexcept nogil:
+    """Map a moment that is linear in (t', w) to the one in (t, z). Entries are `step` apart."""
+    cdef Py_ssize_t k, q = box.sites.q
+    cdef double t = source[0]
+    for k in range(q):
+        box.small[k] = source[(k + 1) * step]
+    solve_upper(completed_root(box), q, q, box.small)
+    target[0] = shrink * t
+    for k in range(q):
+        target[(k + 1) * step] = completed_mean(box)[k] * t + box.small[k]
+
+
+cdef void write_inverse_moments(
+    Box* box, const Task* task, Py_ssize_t row, double shrink
+) noexcept nogil:
+    cdef Py_ssize_t k, q = task.q
+    solve_upper(completed_root(box), q, q, box.sums + 2)
+    task.scalar[row] = box.sums[1] / box.sums[0] / shrink
+    for k in range(q):
+        task.first[row * q + k] = (completed_mean(box)[k] + box.sums[2 + k] / box.sums[0]) / shrink
+
+
+cdef void write_latent_moments(
+    Box* box, const Task* task, Py_ssize_t row, double shrink
+) noexcept nogil:
+    cdef Py_ssize_t i = 0, j, k, m, size = task.q + 1
+    cdef double* second = task.second + row * size * size
+    cdef double* sums = box.sums
+    cdef double* ratios
+    cdef double unit = 1 / sums[0]
+    for k in range(box.n_sums):
+        sums[k] *= unit
+    task.scalar[row] = sums[1] + log(shrink)
+    restore_latent(box, shrink, sums + 2, task.first + row * size, 1)
+    for k in range(size):
+        for m in range(k + 1):
+            second[k * size + m] = second[m * size + k] = sums[2 + size + k * size + m]
+    for k in range(size):
+        restore_latent(box, shrink, second + k * size, second + k * size, 1)
+    for k in range(size):
+        restore_latent(box, shrink, second + k, second + k, size)
+    for k in range(size):
+        for m in range(k):
+            second[m * size + k] = second[k * size + m]
+    for j in range(task.p):
+        if not isnan(task.X[row * task.p + j]):
+            ratios = task.ratios + (row * task.p + j) * size
+            for k in range(size):
+                ratios[k] = -box.site_sums[k * box.sites.stride + i]
+            restore_latent(box, shrink, ratios, ratios, 1)
+            i += 1
+
+
+cdef void integrate_row(Box* box, Py_ssize_t row, const void* shared) noexcept nogil:
+    cdef const Task* task = <const Task*> shared
+    cdef const double* x = task.X + row * task.p
+    cdef Py_ssize_t j, seen = 0
+    cdef double shrink, log_front, rtol = task.rtol[row]
+    cdef Estimate estimate
+    for j in range(task.p):
+        seen += not isnan(x[j])
+    if not seen:  # the outputs already hold the prior's values
+        return
+    if seen < task.p or box.sites.p < task.p:
+        set_slopes(box, task, x, seen)
+    log_front = set_limits(box, task, x, &shrink)
+    if task.q > MAX_PRODUCT_FACTORS:
+        rtol = max(rtol, 1e-3)
+    estimate = integrate(box, rtol, WORK_LIMIT)
+    task.log_density[row] = log_front + estimate.log_value
+    task.error[row] = estimate.error
+    if box.wanted == INVERSE_MOMENTS:
+        write_inverse_moments(box, task, row, shrink)
+    elif box.wanted == LATENT_MOMENTS:
+        write_latent_moments(box, task, row, shrink)
+
+
+cdef double* address(array) except? NULL:
+    """Return the data of a C-contiguous float64 array that the caller keeps alive."""
+    cdef const double[::1] flat = array.reshape(-1)
+    return <double*> &flat[0] if flat.shape[0] else NULL
+
+
+cdef tuple run(
+    Task* task, Wanted wanted, const double[:, ::1] X, const double[::1] loc,
+    const double[::1] skewness, const double[:, ::1] loadings, const double[::1] noise, double df,
+    const double[::1] rtol, int n_threads,
+):
+    """Check the arguments, fill in the task's inputs, and return (log density, error)."""
+    cdef Py_ssize_t n = X.shape[0], p = X.shape[1]
+    if not p == loc.shape[0] == skewness.shape[0] == loadings.shape[0] == noise.shape[0]:
+        raise ValueError(f"loc, skewness, loadings and noise must each have length {p}.")
+    if rtol.shape[0] != n or not np.all(np.asarray(rtol) > 0):
+        raise ValueError("rtol must hold one positive tolerance for each row.")
+    if not df > 0 or not np.all(np.asarray(noise) > 0):
+        raise ValueError("df and noise must be positive.")
+    deviation = np.sqrt(noise)
+    omega = np.hypot(deviation, skewness)
+    inputs = (
+        np.asarray(loadings) / omega[:, None], 1 / omega, np.log(omega), np.asarray(skewness) / deviation
+    )
+    log_densities, errors = np.zeros(n), np.zeros(n)
+    task.p, task.q, task.df = p, loadings.shape[1], df
+    task.loadings, task.inverse_omega = address(inputs[0]), address(inputs[1])
+    task.log_omega, task.alpha = address(inputs[2]), address(inputs[3])
+    task.log_density, task.error = address(log_densities), address(errors)
+    if n and p:
+        task.X, task.loc, task.rtol = &X[0, 0], &loc[0], &rtol[0]
+        run_rows(integrate_row, task, n, p, task.q, wanted, n_threads)
+    return log_densities, errors
+
+
+cdef double prior_t_moment(double df, double power) noexcept:
+    """Return E[t^power], for power 1 or -1."""
+    cdef double half = 0.5 * df
+    if df == INFINITY:
+        return 1
+    if df + power <= 0:
+        return INFINITY
+    return exp(
+        (half + 0.5 * power - 0.5) * log1p(power / df) - 0.5 * power
+        + log_gamma_remainder(half + 0.5 * power) - log_gamma_remainder(half)
+    )
+
+
+def log_density(X, loc, skewness, loadings, noise, df, rtol, n_threads):
+    """Return each row's log density, and an estimate of its absolute error."""
+    cdef Task task
+    return run(&task, PROBABILITY, X, loc, skewness, loadings, noise, df, rtol, n_threads)
+
+
+def latent_means(X, loc, skewness, loadings, noise, df, rtol, n_threads):
+    """Return E[z / t] and E[1 / t] for each row. The latter is inf where it does not exist."""
+    cdef Task task
+    scores = np.zeros((len(X), loadings.shape[1]))
+    inverse_t = np.full(len(X), prior_t_moment(df, -1))
+    task.first, task.scalar = address(scores), address(inverse_t)
+    run(&task, INVERSE_MOMENTS, X, loc, skewness, loadings, noise, df, rtol, n_threads)
+    return scores, inverse_t
+
+
+def expectations(X, loc, skewness, loadings, noise, df, rtol, n_threads):
+    """Return each row's log density, E[u], E[uu'], E[R_j u] and E[log t], where u = (t, z).
+
+    R_j is phi / Phi at alpha_j (t (x_j - loc_j) - loadings_j . z) / omega_j, and 0 for a missing j.
+    """
+    cdef Task task
+    n, p = X.shape
+    size = loadings.shape[1] + 1
+    first, second = np.zeros((n, size)), np.tile(np.eye(size), (n, 1, 1))
+    first[:, 0] = prior_t_moment(df, 1)
+    ratios = np.zeros((n, p, size))
+    log_t = np.full(n, 0.5 * (digamma(df / 2) - log(df / 2)) if df < INFINITY else 0.0)
+    task.first, task.second = address(first), address(second)
+    task.ratios, task.scalar = address(ratios), address(log_t)
+    log_densities, _ = run(
+        &task, LATENT_MOMENTS, X, loc, skewness, loadings, noise, df, rtol, n_threads
+    )
+    return log_densities, first, second, ratios, log_t

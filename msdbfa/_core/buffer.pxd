@@ -1,0 +1,3 @@
+cdef class Buffer:
+    cdef void* allocation
+    cdef double* data

@@ -1,0 +1,17 @@
+from msdbfa._typing import Floats
+
+MIN_DF: float
+MAX_DF: float
+
+class Structure:
+    def __init__(
+        self,
+        dimensions: tuple[int, int, int, int],
+        diagonal_skew: bool,
+        skew_moments: tuple[float, float],
+        constraints: str,
+        df_mode: str,
+        skew_penalty: float,
+        noise_floor: Floats,
+    ) -> None: ...
+    def penalty(self, table: Floats) -> float: ...

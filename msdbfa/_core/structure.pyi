@@ -3,6 +3,8 @@ from msdbfa._typing import Floats
 MIN_DF: float
 MAX_DF: float
 
+def penalties(alpha_squared: Floats) -> Floats: ...
+
 class Structure:
     def __init__(
         self,

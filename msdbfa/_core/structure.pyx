@@ -1,13 +1,20 @@
 """What is free, shared or bounded in a model, and its skewness penalty."""
 
+import numpy as np
+
 from libc.string cimport memset
 
 from msdbfa._core.layout cimport check_table, make_shape
-from msdbfa._core.skewness cimport penalty_at, penalty_slope
+from msdbfa._core.skewness cimport PENALTY_RATE, PENALTY_SIZE, penalty_at, penalty_slope
 from msdbfa._core.small_matrix cimport add_scaled, cholesky, cholesky_solve, dot, factor_precision
 
 MIN_DF = 1.0
 MAX_DF = 200.0
+
+
+def penalties(alpha_squared):
+    """Return the skewness penalty, at unit weight, for each element of an array."""
+    return PENALTY_SIZE * np.log1p(PENALTY_RATE * alpha_squared)
 
 
 cdef class Structure:

@@ -1,0 +1,1 @@
+"""The fitting loop: row blocks, preparation, starts and the two algorithms."""

@@ -1,0 +1,114 @@
+"""The cells of a model search that share an estimator and a number of components.
+
+They are fitted from the smallest up, and each also starts from the best one nested in it, so that
+a larger model never ends below a smaller one.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from msdbfa._fit import driver
+from msdbfa._fit.model import Model, Settings, Solution
+from msdbfa._fit.starts import Starts
+from msdbfa._parameters import Parameters
+
+_JUMPS_IN_A_SEARCH = 2
+
+
+@dataclass
+class Cell:
+    """One model of a search. Without a solution, ``error`` says why."""
+
+    n_factors: int | None
+    constraints: str | None
+    model: Model | None = None
+    solution: Solution | None = None
+    scores: dict[str, float] = field(default_factory=dict)
+    seconds: float = 0.0
+    error: str = ""
+
+    def nests_in(self, other: "Cell") -> bool:
+        """Tell whether this cell's model is a special case of the other's."""
+        if self.model is None or other.model is None:
+            return False
+        pairs = zip(self.model.constraints, other.model.constraints, strict=True)
+        return self.model.n_factors <= other.model.n_factors and ("U", "C") not in pairs
+
+
+@dataclass
+class Grid:
+    """``describe`` makes a cell's model, and ``score`` assesses a solution on the user's rows."""
+
+    starts: Starts
+    settings: Settings
+    criterion: str
+    describe: Callable[[int | None, str | None], Model]
+    score: Callable[[Model, Solution], dict[str, float]]
+    on_cell: Callable[[], object]
+    cells: list[Cell] = field(default_factory=list)
+
+    def fit_all(self, factors: Sequence[int | None], constraints: Sequence[str | None]) -> None:
+        """Fit every combination."""
+        for q in factors:
+            for letters in constraints:
+                self._add(Cell(q, letters))
+
+    def fit_while_improving(self, constraints: Sequence[str | None]) -> None:
+        """For each constraint raise q from 1, while the criterion improves and q saves parameters."""
+        p, q = self.starts.data.n_variables, 1
+        best = dict.fromkeys(constraints, np.inf)
+        while best and (q == 1 or (q < p and (p - q) ** 2 > p + q)):
+            for letters, before in list(best.items()):
+                cell = self._add(Cell(q, letters))
+                sound = cell.solution is not None and not cell.solution.spurious
+                if sound and cell.scores[self.criterion] < before:
+                    best[letters] = cell.scores[self.criterion]
+                else:
+                    del best[letters]
+            q += 1
+
+    def _add(self, cell: Cell) -> Cell:
+        began = time.perf_counter()
+        try:
+            cell.model = self.describe(cell.n_factors, cell.constraints)
+            self._fit(cell, cell.model)
+        except (ValueError, ArithmeticError, MemoryError) as error:
+            cell.solution, cell.error = None, str(error) or type(error).__name__
+        cell.seconds = time.perf_counter() - began
+        self.cells.append(cell)
+        self.on_cell()
+        return cell
+
+    def _fit(self, cell: Cell, model: Model) -> None:
+        p = self.starts.data.n_variables
+        nested = [(c, c.solution) for c in self.cells if c.solution and c.nests_in(cell)]
+        nested.sort(key=lambda pair: -pair[0].scores["objective"])
+        q = model.dimensions(p).q
+        for other, solution in nested:
+            if other.model and other.model.n_parameters(p) == model.n_parameters(p):
+                # With one component, sharing between components is no constraint.
+                cell.solution, cell.scores = solution, other.scores
+                return
+        warm = [_with_spare_factors(s.parameters, q) for _, s in nested if not s.spurious][:1]
+        settings = replace(self.settings, n_jumps=_JUMPS_IN_A_SEARCH)
+        cell.solution = driver.fit(self.starts, model, settings, _ignore, warm)
+        cell.scores = self.score(model, cell.solution)
+        if nested and nested[0][0].scores["objective"] > cell.scores["objective"]:
+            inherited = nested[0][1]
+            cell.solution = replace(inherited, parameters=inherited.parameters.resized(q=q))
+            cell.scores = self.score(model, cell.solution)
+
+
+def _ignore() -> None:
+    pass
+
+
+def _with_spare_factors(parameters: Parameters, q: int) -> Parameters:
+    """Add small factors, the same in all components. Zero ones would be stationary."""
+    start, old = parameters.resized(q=q), parameters.dimensions
+    pattern = np.random.default_rng(0).standard_normal((old.p, q - old.q))
+    start.loadings[..., old.q :] = 0.5 * pattern * np.sqrt(start.noise.min(axis=0) / old.p)[:, None]
+    return start

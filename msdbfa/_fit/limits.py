@@ -1,0 +1,52 @@
+"""Refuse at once a fit that is impossible, or whose work or memory would be absurd."""
+
+import numpy as np
+
+from msdbfa._fit.data import Data
+from msdbfa._fit.model import Model, Settings
+
+MAX_COMPONENTS = 1000
+MAX_PARAMETERS = 20_000_000  # the optimiser keeps about 50 copies
+MAX_WORK_PER_ROW = 200_000_000  # G p (q + r + 1)^2
+MAX_AECM_COLUMNS = 1000  # its skewness update solves a p x p system
+
+
+def check_size(model: Model, p: int, algorithm: str) -> None:
+    """Check what the model and the number of columns settle alone."""
+    dimensions = model.dimensions(p)
+    G, _, q, r = dimensions
+    what = f"n_components={G} with {q} factors and {p} columns"
+    if G > MAX_COMPONENTS:
+        raise ValueError(f"n_components={G} is above the limit of {MAX_COMPONENTS}.")
+    if G * dimensions.width > MAX_PARAMETERS:
+        raise ValueError(f"{what} has more parameters than the limit of {MAX_PARAMETERS:,}.")
+    if G * p * (q + r + 1) ** 2 > MAX_WORK_PER_ROW:
+        raise ValueError(
+            f"{what} is above the limit of {MAX_WORK_PER_ROW:,} operations a row; lower "
+            "n_factors or n_components."
+        )
+    if algorithm == "aecm" and model.family.diagonal_skew and p > MAX_AECM_COLUMNS:
+        raise ValueError(
+            f"algorithm='aecm' has a limit of {MAX_AECM_COLUMNS} columns, but X has {p}; "
+            "use algorithm='auto'."
+        )
+
+
+def check_request(model: Model, settings: Settings, data: Data) -> None:
+    """Check the model against the rows, their labels and the starting labels."""
+    check_size(model, data.n_variables, settings.algorithm)
+    G, pilot = model.n_components, data.pilot
+    if len(pilot.X) < G:
+        rows = "distinct rows in X" if pilot.complete else "rows from which starts are made"
+        raise ValueError(f"n_components={G} is more than the {len(pilot.X)} {rows}.")
+    for name, source in (("labels", pilot), ("init", data.given_start)):
+        if source is None:
+            continue
+        if source.labels.max() >= G:
+            raise ValueError(
+                f"{name} holds {source.labels.max()}, but with n_components={G} the largest "
+                f"allowed is {G - 1}."
+            )
+        absent = np.setdiff1d(np.arange(G), source.labels)
+        if len(absent) > (np.sum(source.labels < 0) if name == "labels" else 0):
+            raise ValueError(f"{name} leaves no row for component {absent[0]} of n_components={G}.")

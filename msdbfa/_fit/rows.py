@@ -1,0 +1,98 @@
+"""Rows in blocks. The fitting loop sees data only through ``Rows``, wherever the blocks are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msdbfa._typing import Floats, Ints
+
+T = TypeVar("T")
+
+BLOCK_CELLS = 1 << 20  # bounds the temporary arrays of whatever is mapped over a block
+
+
+class Block(NamedTuple):
+    """C-contiguous rows, with weights and labels if there are any. ``first`` numbers row 0."""
+
+    X: Floats
+    weights: Floats | None = None
+    labels: Ints | None = None
+    first: int = 0
+
+
+class Rows(ABC):
+    """A sequence of blocks. Functions given to it must be picklable."""
+
+    travels = True  # whether the rows can be sent to a joblib worker
+
+    @abstractmethod
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Yield ``function(block, *args)`` for each block, in order."""
+
+    @abstractmethod
+    def converted(self, function: Callable[..., Block], *args: Any) -> "Rows":
+        """Return the rows made of ``function(block, *args)``, ready for many passes."""
+
+    def total(self, function: Callable[..., Floats], *args: Any) -> Floats:
+        """Add up ``function(block, *args)`` in the blocks' order."""
+        parts = self.map(function, *args)
+        return sum(parts, start=next(parts))
+
+
+class HeldRows(Rows):
+    """Blocks that are held in memory."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self.blocks = blocks
+
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Yield ``function(block, *args)`` for each block, in order."""
+        return (function(block, *args) for block in self.blocks)
+
+    def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
+        """Return the converted blocks, held in memory."""
+        return HeldRows(list(self.map(function, *args)))
+
+
+class ArrayRows(Rows):
+    """The rows of a numeric array of any type and layout, cut into blocks as they are read."""
+
+    def __init__(
+        self,
+        X: NDArray[Any],
+        weights: Floats | None = None,
+        labels: Ints | None = None,
+        on_disk: bool = False,
+    ) -> None:
+        self.X, self.weights, self.labels, self.on_disk = X, weights, labels, on_disk
+
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Yield ``function(block, *args)`` for each block, in order."""
+        n, p = self.X.shape
+        size = max(BLOCK_CELLS // p, 64)
+        for first in range(0, n, size):
+            part = slice(first, first + size)
+            weights = None if self.weights is None else self.weights[part]
+            labels = None if self.labels is None else self.labels[part]
+            X = np.require(self.X[part], np.float64, ["C", "A", "E"])
+            yield function(Block(X, weights, labels, first), *args)
+
+    def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
+        """Make the one working copy, unless the array is on disk and may not fit in memory."""
+        if self.on_disk:
+            return _ConvertedOnRead(self, function, args)
+        return HeldRows(list(self.map(function, *args)))
+
+
+class _ConvertedOnRead(Rows):
+    def __init__(self, source: Rows, convert: Callable[..., Block], args: tuple[Any, ...]) -> None:
+        self.source, self.convert, self.args = source, convert, args
+
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        return (function(block, *args) for block in self.source.map(self.convert, *self.args))
+
+    def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
+        return _ConvertedOnRead(self, function, args)

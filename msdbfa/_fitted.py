@@ -1,0 +1,120 @@
+"""A fitted mixture in the user's units, and what it says about blocks of rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msdbfa._families.base import Family
+from msdbfa._fit.data import Columns, check_values
+from msdbfa._fit.rows import Block
+from msdbfa._parameters import Parameters
+from msdbfa._threads import resolve_threads
+from msdbfa._typing import Floats, Ints
+
+
+def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
+    """Return each row's log density and its memberships, from the (n, G) log joint densities."""
+    best = log_joint.max(axis=1, keepdims=True)
+    shares = np.exp(log_joint - best)
+    mass = shares.sum(axis=1, keepdims=True)
+    return (best + np.log(mass))[:, 0], shares / mass
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The parameters cover the used columns; the methods take and give all of the user's."""
+
+    family: Family
+    parameters: Parameters
+    columns: Columns
+    n_threads: int | None
+
+    def _used(self, X: Floats) -> Floats:
+        return X if self.columns.used.all() else np.ascontiguousarray(X[:, self.columns.used])
+
+    def log_joint(self, X: Floats) -> Floats:
+        """Return log(weight_g f_g(x)), (n, G)."""
+        threads = resolve_threads(self.n_threads)
+        log_density = self.family.log_density(self.parameters, self._used(X), threads)
+        for i in np.flatnonzero(~np.isfinite(log_density.max(axis=1)))[:1]:
+            raise ValueError(f"The row {X[i]} is too far from every component to be scored.")
+        return log_density + np.log(self.parameters.weights)
+
+    def score_samples(self, X: Floats) -> Floats:
+        """Return each row's log density."""
+        return normalise(self.log_joint(X))[0]
+
+    def predict_proba(self, X: Floats) -> Floats:
+        """Return the memberships, (n, G)."""
+        return normalise(self.log_joint(X))[1]
+
+    def predict(self, X: Floats) -> Ints:
+        """Return each row's most probable component."""
+        return self.log_joint(X).argmax(axis=1)
+
+    def transform(self, X: Floats) -> Floats:
+        """Return the factor scores under each row's most probable component."""
+        groups, used = self.predict(X), self._used(X)
+        scores = np.empty((len(X), self.parameters.dimensions.q))
+        for g in np.unique(groups):
+            scores[groups == g] = self._latent_means(int(g), used[groups == g])[0]
+        return scores
+
+    def _latent_means(self, g: int, used: Floats) -> tuple[Floats, Floats]:
+        return self.family.latent_means(self.parameters, g, used, resolve_threads(self.n_threads))
+
+    def impute(self, X: Floats) -> Floats:
+        """Return a copy of X with each missing cell replaced by its conditional mean."""
+        filled, parameters = X.copy(), self.parameters
+        rows = np.flatnonzero(np.isnan(self._used(X)).any(axis=1))
+        used = self._used(X[rows])
+        means = np.zeros_like(used)
+        for g, share in enumerate(self.predict_proba(X[rows]).T):
+            near = share > 1e-12
+            scores, shift = self._latent_means(g, used[near])
+            common = np.einsum("ia,ja->ij", scores, parameters.loadings[g])
+            means[near] += share[near, None] * (parameters.loc[g] + shift + common)
+        filled[np.ix_(rows, self.columns.used)] = np.where(np.isnan(used), means, used)
+        self.columns.fill_unused(filled)
+        return filled
+
+    def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
+        """Draw rows, in random order, and their components."""
+        weights = self.parameters.weights
+        groups = rng.choice(len(weights), size=n, p=weights / weights.sum()).astype(np.intp)
+        X = np.full((n, len(self.columns.used)), np.nan)
+        for g in range(len(weights)):
+            rows = np.flatnonzero(groups == g)
+            drawn = self.family.sample(self.parameters, g, len(rows), rng)
+            X[np.ix_(rows, self.columns.used)] = drawn
+        self.columns.fill_unused(X)
+        return X, groups
+
+    def assess(self, block: Block) -> tuple[Floats, Ints]:
+        """Return a block's (log-likelihood, size, entropy) and its rows' components.
+
+        A known label fixes its row's component. The entropy is that of ICL: minus the log
+        membership of each row's own component.
+        """
+        log_joint = self.log_joint(block.X)
+        if block.labels is not None:
+            known = block.labels[:, None]
+            log_joint[(known >= 0) & (known != np.arange(log_joint.shape[1]))] = -np.inf
+        log_density = normalise(log_joint)[0]
+        weights = np.ones(len(block.X)) if block.weights is None else block.weights
+        weights = np.where(np.isnan(self._used(block.X)).all(axis=1), 0.0, weights)
+        terms = [log_density, 1.0, log_density - log_joint.max(axis=1)]
+        return np.array([np.sum(weights * term) for term in terms]), log_joint.argmax(axis=1)
+
+    def totals(self, block: Block, names: list[str] | None = None) -> Floats:
+        """Return the totals of ``assess``. Given the columns' names, check the values first."""
+        if names is not None:
+            check_values(block, names)
+        return self.assess(block)[0]
+
+
+def information_criteria(totals: Floats, n_parameters: int) -> dict[str, float]:
+    """Return BIC, AIC and ICL from the sum of ``Fitted.assess``. Lower is better."""
+    log_likelihood, size, entropy = map(float, totals)
+    bic = n_parameters * float(np.log(size)) - 2 * log_likelihood
+    return {"bic": bic, "aic": 2 * (n_parameters - log_likelihood), "icl": bic + 2 * entropy}

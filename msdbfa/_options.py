@@ -1,0 +1,66 @@
+"""Checks of estimators' parameters."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+
+def _refuse(name: str, wanted: str, value: Any) -> ValueError:
+    return ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def check_integer(name: str, value: Any, lowest: int, highest: float = np.inf) -> int:
+    """Return an integer within bounds."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        upper = f" and at most {highest:,}" if np.isfinite(highest) else ""
+        raise _refuse(name, f"an integer of at least {lowest}{upper}", value)
+    return int(value)
+
+
+def check_non_negative(name: str, value: Any) -> float:
+    """Return a finite number that is 0 or more."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise _refuse(name, "a finite number of at least 0", value)
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return one of the given strings."""
+    if not isinstance(value, str) or value not in choices:
+        raise _refuse(name, "one of " + ", ".join(map(repr, choices)), value)
+    return str(value)
+
+
+def check_df(value: Any) -> str | float:
+    """Return "free", "shared" or a positive number."""
+    if isinstance(value, str) and value in ("free", "shared"):
+        return str(value)
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise _refuse("df", "'free', 'shared' or a number above 0 (np.inf included)", value)
+    return float(value)
+
+
+def check_verbose(value: Any) -> bool:
+    """Return whether to show progress."""
+    return value if isinstance(value, bool) else check_integer("verbose", value, 0) > 0
+
+
+def check_n_jobs(value: Any) -> int:
+    """Return a number of jobs; a negative one counts back from the number of cores."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value == 0:
+        raise _refuse("n_jobs", "None or an integer other than 0", value)
+    return int(value)
+
+
+def draw_seed(random_state: Any) -> int:
+    """Return a seed from None, an integer, a RandomState or a Generator."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    try:
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError:
+        wanted = "None, an integer in [0, 2**32), a RandomState or a Generator"
+        raise _refuse("random_state", wanted, random_state) from None

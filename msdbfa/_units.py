@@ -1,0 +1,51 @@
+"""From the fit's standardised parameters to the arrays that users see."""
+
+import numpy as np
+
+from msdbfa._fit.data import Columns
+from msdbfa._parameters import Parameters
+from msdbfa._typing import Floats
+
+
+def principal_axes(loadings: Floats) -> Floats:
+    """Rotate standardised (p, q) loadings to orthogonal columns, the longest first.
+
+    Each column's entry of largest size is positive.
+    """
+    if loadings.size == 0:
+        return loadings
+    rotated = np.einsum("ja,ab->jb", loadings, np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1])
+    largest = np.take_along_axis(rotated, np.abs(rotated).argmax(axis=0)[None], axis=0)
+    return rotated * np.where(largest < 0, -1.0, 1.0)
+
+
+def in_user_units(standard: Parameters, columns: Columns) -> Parameters:
+    """Return the parameters of all the user's columns.
+
+    An unused column has no noise and no skewness. Its location is its constant, the value that
+    its relation gives, or 0 if it was never observed.
+    """
+    used, scale = columns.used, columns.scale[columns.used]
+    user = Parameters.zeros(standard.dimensions._replace(p=len(used)))
+    user.weights[:], user.df[:] = standard.weights, standard.df
+    user.loc[:] = np.nan
+    user.loc[:, used] = columns.centre[used] + scale * standard.loc
+    columns.fill_unused(user.loc)
+    np.nan_to_num(user.loc, copy=False)
+    user.noise[:, used] = scale**2 * standard.noise
+    user.skewness[:, used] = scale[:, None] * standard.skewness
+    for g, loadings in enumerate(standard.loadings):
+        user.loadings[g, used] = scale[:, None] * principal_axes(loadings)
+    return user
+
+
+def of_used_columns(user: Parameters, columns: Columns) -> Parameters:
+    """Return the parameters of the used columns alone."""
+    used = columns.used
+    if used.all():
+        return user
+    kept = Parameters.zeros(user.dimensions._replace(p=int(used.sum())))
+    kept.weights[:], kept.df[:] = user.weights, user.df
+    for name in ("loc", "noise", "loadings", "skewness"):
+        getattr(kept, name)[:] = getattr(user, name)[:, used]
+    return kept

@@ -20,7 +20,7 @@ from msdbfa._parameters import Parameters
 def smallest_sound_size(model: Model, data: Data) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
     q = model.dimensions(data.n_variables).q
-    rows = 1.5 if model.constraints.startswith("CC") else 2.5 if model.shared_loadings else q + 2.5
+    rows = 1.5 if model.constraints.startswith("CC") else 2.5 if model.shared_loadings else 2 * q + 3.5
     pilot = data.pilot
     size = min(rows * data.row_weight, pilot.weights.sum() / (2 * model.n_components))
     classes = np.bincount(pilot.labels + 1, pilot.weights)[1:]

@@ -17,7 +17,7 @@ import os
 _HEAT_ITERATIONS = 6
 _RACE_ITERATIONS = 60
 _FINALISTS = int(os.environ.get("FIN", 3))
-_MOST_REARRANGED = int(os.environ.get("SM", 0))
+_MOST_REARRANGED = int(os.environ.get("SM", 3))
 
 
 @dataclass(frozen=True)

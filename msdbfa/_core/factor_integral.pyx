@@ -1,6 +1,7 @@
 """One factor integral: the choice of method, and the integral over t of sections in w."""
 
 from libc.math cimport INFINITY, M_PI, atan, exp, expm1, fabs, log, log1p, sinh, sqrt, tgamma
+from libc.string cimport memcpy
 
 from msdbfa._core.factor_ep cimport propagate, start_propagation
 from msdbfa._core.factor_gauss cimport (
@@ -9,21 +10,24 @@ from msdbfa._core.factor_gauss cimport (
 )
 from msdbfa._core.factor_nested cimport integrate_nested
 from msdbfa._core.factor_peak cimport find_peak, find_section_peak, log_t_density
+from msdbfa._core.factor_sampling cimport sample_section
 from msdbfa._core.factor_sites cimport BOX_MOMENTS, PROBABILITY, whiten
 from msdbfa._core.factor_sums cimport (
-    add_gaussian, add_node, clear_sums, inverse_order, restore_sums, save_sums, scale_new_sums,
-    set_origin,
+    add_axis_nodes, add_gaussian, add_node, clear_sums, inverse_order, restore_sums, save_sums,
+    scale_new_sums, set_origin,
 )
 
 
 cdef enum Method:  # for the integral over w
     QUADRATURE
     PROPAGATION
+    SAMPLING
 
 
 cdef struct Plan:
     Method method
     double rtol
+    double rounding  # the error that the size of the logarithm brings
     double log_unit  # Laplace's approximation; masses are given in this unit
     int n_scale_nodes  # 0 if Gauss nodes do not suit t
     double scale_error  # predicted for them
@@ -37,6 +41,8 @@ cdef struct Tally:  # of the trapezoid rule in log t
 
 
 cdef double LOOSEST = 0.05  # the tolerance for a section of negligible weight
+cdef double MOST_ROUNDING = 0.01
+cdef double SAMPLING_REACH = 1e-5
 cdef int MAX_SECTIONS = 6000
 
 
@@ -49,16 +55,26 @@ cdef double log_gamma_remainder(double x) noexcept nogil:
 
 
 cdef Estimate integrate_section(
-    Box* box, Plan* plan, double log_t, double log_weight, double rtol
+    Box* box, Plan* plan, double log_t, double log_weight, double rtol, double effort
 ) noexcept nogil:
-    """Integrate over w at one t. The result includes the weight, and is in the plan's unit."""
+    """Integrate over w at one t. The result includes the weight, and is in the plan's unit.
+
+    Sampling may spend the share `effort` of the work that is left.
+    """
     cdef Estimate out = Estimate(-INFINITY, 0)
+    cdef double t = exp(log_t)
     box.log_weight = log_weight - plan.log_unit
     rtol = min(rtol, max(LOOSEST, plan.rtol))
-    if plan.method == PROPAGATION:
-        propagate(box, exp(log_t), rtol, &out)
-        if box.collecting:
-            add_gaussian(box, exp(log_t), box.section.w, out.log_value)
+    if plan.method == SAMPLING:
+        propagate(box, t, 0.1, &out)
+        out = sample_section(box, t, out.log_value, rtol, effort * (box.work_limit - box.work))
+    elif plan.method == PROPAGATION:
+        propagate(box, t, rtol, &out)
+        if box.wanted == BOX_MOMENTS:  # only sampling gives these well
+            add_axis_nodes(box, t, box.section.w, out.log_value)
+            out.error += 1
+        elif box.collecting:
+            add_gaussian(box, t, box.section.w, out.log_value)
     elif not plan.failed:
         find_section_peak(box, log_t)
         if box.sites.q == 0:
@@ -85,7 +101,8 @@ cdef bint sum_gauss_sections(Box* box, Plan* plan, Estimate* out) noexcept nogil
         for i in range(n):
             weight = normal_weight(n, i) * exp(inverse_order(box) * (box.peak.log_t - rule.log_t[i]))
             section = integrate_section(
-                box, plan, rule.log_t[i], rule.log_weight[i], 0.6 * plan.rtol / sqrt(n * weight)
+                box, plan, rule.log_t[i], rule.log_weight[i], 0.6 * plan.rtol / sqrt(n * weight),
+                min(0.7, 1.5 * normal_weight(n, i)),
             )
             masses[i] = exp(section.log_value)
             total += masses[i]
@@ -142,7 +159,8 @@ cdef void walk(Box* box, Plan* plan, double step, Tally* tally) noexcept nogil:
         if is_last:
             save_sums(box)
         section = integrate_section(
-            box, plan, log_t, log_weight, 0.3 * plan.rtol / (1 if is_last else sqrt(share))
+            box, plan, log_t, log_weight, 0.3 * plan.rtol / (1 if is_last else sqrt(share)),
+            0.1 * share,
         )
         mass = exp(section.log_value)
         if is_last:
@@ -193,18 +211,6 @@ cdef Estimate sum_trapezoid_sections(Box* box, Plan* plan) noexcept nogil:
         shape = min(safe, 4 * shape)
 
 
-cdef Estimate sum_sections(Box* box, Plan* plan) noexcept nogil:
-    cdef Estimate out
-    plan.failed = False
-    if box.df == INFINITY:
-        clear_sums(box)
-        out = integrate_section(box, plan, 0, 0, plan.rtol)
-    elif not sum_gauss_sections(box, plan, &out):
-        out = sum_trapezoid_sections(box, plan)
-    out.log_value += plan.log_unit
-    return out
-
-
 cdef void plan_scale_rule(Box* box, Plan* plan) noexcept nogil:
     """Predict the Gauss nodes that t needs. box.at must hold the sites' moments at the peak."""
     cdef int least = (2 if plan.rtol > 5e-3 else 3) + (box.wanted != PROBABILITY)
@@ -214,6 +220,22 @@ cdef void plan_scale_rule(Box* box, Plan* plan) noexcept nogil:
         plan.n_scale_nodes = size_for_kinks(
             box, box.sites.q, least, 0.3 * plan.rtol, &plan.scale_error
         )
+
+
+cdef bint sum_sections(Box* box, Plan* plan, Method method, Estimate* out) noexcept nogil:
+    """Integrate over t. box.at must hold the sites' moments at the peak. False means failure."""
+    plan.method, plan.failed = method, False
+    if method != QUADRATURE:
+        start_propagation(box)
+    plan_scale_rule(box, plan)
+    if box.df == INFINITY:
+        clear_sums(box)
+        out[0] = integrate_section(box, plan, 0, 0, plan.rtol, 1)
+    elif not sum_gauss_sections(box, plan, out):
+        out[0] = sum_trapezoid_sections(box, plan)
+    out.log_value += plan.log_unit
+    out.error += plan.rounding
+    return not plan.failed and fabs(out.log_value) < INFINITY
 
 
 cdef double laplace(const Box* box) noexcept nogil:
@@ -229,26 +251,9 @@ cdef double laplace(const Box* box) noexcept nogil:
     return log_value + log(volume)
 
 
-cdef void collect_at_peak(Box* box) noexcept nogil:
-    """Take the moments of Laplace's Gaussian, from two nodes on each of its axes."""
-    cdef Py_ssize_t k, m, side, q = box.sites.q
-    whiten(box, box.peak.root)
-    clear_sums(box)
-    box.log_weight = 0
-    for k in range(max(q, 1)):
-        for side in range(-1, 2, 2):
-            for m in range(q):
-                box.section.w[m] = box.peak.w[m] + side * sqrt(q) * box.axes[k * q + m]
-            add_node(box, box.peak.t, box.section.w, 0)
-
-
-cdef Estimate integrate(Box* box, double rtol, double work_limit) noexcept nogil:
-    """Return the log probability of the box and its error, and fill the sums that are wanted."""
-    cdef Plan plan
-    cdef Estimate out
-    cdef double rounding
-    cdef int attempt
-    box.work, box.work_limit = 0, work_limit
+cdef void begin(Box* box, Plan* plan, double rtol, double work_limit) noexcept nogil:
+    """Find the peak and plan around it."""
+    box.work_limit = box.work + work_limit
     box.collecting = box.wanted != PROBABILITY
     if box.df != box.constant_df and box.df < INFINITY:
         box.constant_df = box.df
@@ -257,38 +262,58 @@ cdef Estimate integrate(Box* box, double rtol, double work_limit) noexcept nogil
     if box.wanted == BOX_MOMENTS:
         set_origin(box)
     plan.log_unit = laplace(box)
-    rounding = 1e-15 * fabs(box.peak.height)
-    plan.rtol = max(rtol, 1e-12, 4 * rounding)
+    plan.rounding = 1e-15 * fabs(box.peak.height)
+    plan.rtol = min(max(rtol, 1e-12, 4 * plan.rounding), 0.3)
 
-    if box.sites.q <= MAX_PRODUCT_FACTORS and rounding < 0.01:
-        if box.df < INFINITY and suits_scale_rule(box):
-            if box.collecting:
+
+cdef Estimate integrate(Box* box, double rtol, double work_limit) noexcept nogil:
+    """Return the log probability of the box and its error, and fill the sums that are wanted.
+
+    The error can exceed rtol: with many factors, and when the work runs out. See `refine`.
+    """
+    cdef Plan plan
+    cdef Estimate out
+    begin(box, &plan, rtol, work_limit)
+    if plan.rounding < MOST_ROUNDING:
+        if box.sites.q <= MAX_PRODUCT_FACTORS:
+            if box.df < INFINITY and suits_scale_rule(box):
                 clear_sums(box)
-            box.log_weight = -plan.log_unit
-            if integrate_product(box, &box.peak, plan.rtol, &out):
-                out.error += rounding
+                box.log_weight = -plan.log_unit
+                if integrate_product(box, &box.peak, plan.rtol, &out):
+                    return Estimate(out.log_value, out.error + plan.rounding)
+            if sum_sections(box, &plan, QUADRATURE, &out):
                 return out
-        plan.method = QUADRATURE
-        for attempt in range(2):  # out of work, a looser answer is better than none
-            plan_scale_rule(box, &plan)
-            out = sum_sections(box, &plan)
-            if not plan.failed and fabs(out.log_value) < INFINITY:
-                out.error += rounding
-                return out
-            plan.rtol = max(plan.rtol, min(1e-3, 1e3 * plan.rtol))
-            box.work_limit = box.work + 0.5 * work_limit
-            find_peak(box)
-
-    if rounding < 0.01:
-        plan.method = PROPAGATION
-        start_propagation(box)
-        plan_scale_rule(box, &plan)
-        out = sum_sections(box, &plan)
-        if fabs(out.log_value) < INFINITY:
-            out.error += rounding
+            if plan.rtol < 1e-3:  # a looser answer is better than none
+                begin(box, &plan, min(1e-3, 1e3 * plan.rtol), 0.5 * work_limit)
+                if sum_sections(box, &plan, QUADRATURE, &out):
+                    return out
+            begin(box, &plan, max(rtol, 1e-4), work_limit)
+        if sum_sections(box, &plan, PROPAGATION, &out):
             return out
+        find_peak(box)
 
     # So far out, rounding hides the shape of the integrand, and the peak gives all the digits.
     if box.collecting:
-        collect_at_peak(box)
-    return Estimate(plan.log_unit if box.peak.height > -INFINITY else -INFINITY, 1 + rounding)
+        whiten(box, box.peak.root)
+        clear_sums(box)
+        box.log_weight = 0
+        add_axis_nodes(box, box.peak.t, box.peak.w, 0)
+    if not box.peak.height > -INFINITY:
+        return Estimate(-INFINITY, INFINITY)
+    return Estimate(plan.log_unit, 1 + plan.rounding)
+
+
+cdef Estimate refine(Box* box, Estimate rough, double rtol, double work_limit) noexcept nogil:
+    """Try importance sampling, if what `integrate` returned is too rough and sampling may win."""
+    cdef Plan plan
+    cdef Estimate out
+    if rough.error <= max(rtol, SAMPLING_REACH) or not 1e-15 * fabs(rough.log_value) < 1e-4:
+        return rough
+    begin(box, &plan, max(rtol, SAMPLING_REACH), work_limit)
+    if box.collecting:
+        memcpy(box.rough_sums, box.sums, box.n_sums * sizeof(double))
+    if sum_sections(box, &plan, SAMPLING, &out) and out.error < rough.error:
+        return out
+    if box.collecting:
+        memcpy(box.sums, box.rough_sums, box.n_sums * sizeof(double))
+    return rough

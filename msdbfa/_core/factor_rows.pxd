@@ -3,6 +3,7 @@ from msdbfa._core.factor_sites cimport Box, Wanted
 
 ctypedef void (*row_function)(Box* box, Py_ssize_t row, const void* task) noexcept nogil
 
+cdef double* address(array) except? NULL
 cdef int run_rows(
     row_function function, const void* task, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q,
     Wanted wanted, int n_threads,

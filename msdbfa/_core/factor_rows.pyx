@@ -17,6 +17,12 @@ cdef struct Worker:
 cdef double ROUND = 1e7
 
 
+cdef double* address(array) except? NULL:
+    """Return the data of a C-contiguous float64 array that the caller keeps alive."""
+    cdef const double[::1] flat = array.reshape(-1)
+    return <double*> &flat[0] if flat.shape[0] else NULL
+
+
 cdef void run_round(
     Worker* worker, row_function function, const void* task, Py_ssize_t n, int n_workers
 ) noexcept nogil:

@@ -64,6 +64,10 @@ cdef extern from "simd/factor_sites.h" nogil:
         ) noexcept nogil
 
 
+cdef enum:
+    COPIES = 8  # of the lattice, in importance sampling
+
+
 cdef enum Wanted:
     PROBABILITY
     INVERSE_MOMENTS  # sums: 1, 1/t, w/t
@@ -103,11 +107,14 @@ cdef struct Box:
     Py_ssize_t n_sums
     double* sums  # (n_sums,), which includes site_sums
     double* site_sums
-    double* saved_sums
+    double* saved_sums  # set aside during the last section in t
+    double* rough_sums  # set aside during refinement
     double* origin  # (stride,)
 
     double* nodes  # (1 + q, BATCH)
     double* values  # (BATCH,)
+    double* draws  # (q, BATCH)
+    double* copy_sums  # (2 q, COPIES)
     double* centres  # (stride,)
     double* turned  # (q, stride): the slopes in other axes
     double* axes  # (q, q): one axis a row

@@ -54,6 +54,8 @@ cdef Py_ssize_t lay_out(Box* box, double* memory, Py_ssize_t stride, Py_ssize_t 
     box.square = take(memory, &used, (q + 1) * (q + 1))
     box.frame = take(memory, &used, (q + 1) * (q + 1))
     box.nodes = take(memory, &used, (q + 1) * BATCH)
+    box.draws = take(memory, &used, q * BATCH)
+    box.copy_sums = take(memory, &used, 2 * q * COPIES)
     box.values = take(memory, &used, BATCH)
     box.spare = take(memory, &used, 6 * stride)
     box.small = take(memory, &used, 4 * (q + 1))
@@ -64,6 +66,7 @@ cdef Py_ssize_t lay_out(Box* box, double* memory, Py_ssize_t stride, Py_ssize_t 
         box.n_sums += (stride + 1) * stride
     box.sums = take(memory, &used, box.n_sums)
     box.saved_sums = take(memory, &used, box.n_sums)
+    box.rough_sums = take(memory, &used, box.n_sums)
     box.site_sums = box.sums + head if memory else NULL
     return used
 

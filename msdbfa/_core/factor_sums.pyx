@@ -1,6 +1,6 @@
 """The weighted sums over nodes from which moments are read. `Wanted` gives their layout."""
 
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from msdbfa._core.factor_sites cimport BOX_MOMENTS, INVERSE_MOMENTS, LATENT_MOMENTS
@@ -11,14 +11,21 @@ cdef int inverse_order(const Box* box) noexcept nogil:
     return 2 if box.wanted == BOX_MOMENTS else 1 if box.wanted == INVERSE_MOMENTS else 0
 
 
+cdef inline bint is_thin(const Box* box, Py_ssize_t j) noexcept nogil:
+    """Tell whether a site's width would lose digits as the difference of its limits."""
+    return box.sites.two_sided and box.sites.width[j] < 1e-4 * fabs(box.sites.upper[j])
+
+
 cdef void set_origin(Box* box) noexcept nogil:
     """Choose the point from which x is measured, given the sites' moments at the peak.
 
-    Where a limit binds, the origin is that limit, so that a tiny spread far from 0 keeps its digits.
+    Where a limit binds, the origin is that limit, so a tiny spread far from 0 keeps its digits.
     """
     cdef Py_ssize_t j
     for j in range(box.sites.stride):
-        if box.at.variance[j] < 0.5:
+        if is_thin(box, j):
+            box.origin[j] = box.sites.upper[j] * box.peak.t
+        elif box.at.variance[j] < 0.5:
             box.origin[j] = box.at.limit[j]
         else:
             box.origin[j] = box.centres[j] + box.at.mean[j]
@@ -53,7 +60,11 @@ cdef void add_position(Box* box, double t, double root_weight) noexcept nogil:
     cdef double* x = box.spare
     cdef double unit = root_weight * (box.peak.t / t), limit
     for j in range(p):
-        if box.at.variance[j] < 0.5:
+        if is_thin(box, j):
+            x[j] = unit * box.at.offset[j]
+            if box.at.offset[j] > 0:
+                x[j] -= root_weight * box.sites.width[j] * box.peak.t
+        elif box.at.variance[j] < 0.5:
             limit = box.sites.upper[j] if box.at.offset[j] <= 0 else box.sites.lower[j]
             x[j] = root_weight * (limit * box.peak.t - box.origin[j]) + unit * box.at.offset[j]
         else:
@@ -70,6 +81,7 @@ cdef void add_node(Box* box, double t, const double* w, double log_value) noexce
     cdef Py_ssize_t q = box.sites.q, stride = box.sites.stride
     cdef double root_weight = exp(0.5 * (log_value + box.log_weight))
     if box.wanted != INVERSE_MOMENTS:
+        box.work += 2 * stride + 20 + box.n_sums / 8.0
         box.kernels.combine(q, stride, box.sites.slopes, w, box.centres)
         box.kernels.moments(&box.sites, t, box.centres, NULL, &box.at)
     if box.wanted == BOX_MOMENTS:
@@ -100,6 +112,17 @@ cdef void add_gaussian(Box* box, double t, const double* mean, double log_value)
         box.kernels.combine(q, stride, box.turned, column, row)
         for j in range(stride):
             box.site_sums[(k + 1) * stride + j] -= box.site_precision[j] * row[j]
+
+
+cdef void add_axis_nodes(Box* box, double t, const double* mean, double log_value) noexcept nogil:
+    """Add the Gaussian with the box's axes, roughly, as two nodes on each axis."""
+    cdef Py_ssize_t k, m, side, q = box.sites.q, n_axes = max(q, 1)
+    cdef double* w = box.small + 2 * (q + 1)
+    for k in range(n_axes):
+        for side in range(-1, 2, 2):
+            for m in range(q):
+                w[m] = mean[m] + side * sqrt(q) * box.axes[k * q + m]
+            add_node(box, t, w, log_value - log(2 * n_axes))
 
 
 cdef void save_sums(Box* box) noexcept nogil:

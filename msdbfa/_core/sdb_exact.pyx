@@ -11,14 +11,15 @@ from scipy.special import digamma
 from libc.math cimport INFINITY, M_PI, exp, fabs, isnan, log, log1p, sqrt
 
 from msdbfa._core.factor_gauss cimport MAX_PRODUCT_FACTORS
-from msdbfa._core.factor_integral cimport integrate, log_gamma_remainder
-from msdbfa._core.factor_rows cimport run_rows
+from msdbfa._core.factor_integral cimport integrate, log_gamma_remainder, refine
+from msdbfa._core.factor_rows cimport address, run_rows
 from msdbfa._core.factor_sites cimport (
     INVERSE_MOMENTS, LATENT_MOMENTS, PROBABILITY, Box, Estimate, Wanted, cholesky, dot, pad_sites,
     padded, solve_lower, solve_upper, whiten,
 )
 
 cdef double WORK_LIMIT = 6e7
+cdef double SAMPLING_LIMIT = 1e7
 
 
 cdef struct Task:
@@ -201,18 +202,15 @@ cdef void integrate_row(Box* box, Py_ssize_t row, const void* shared) noexcept n
     if task.q > MAX_PRODUCT_FACTORS:
         rtol = max(rtol, 1e-3)
     estimate = integrate(box, rtol, WORK_LIMIT)
+    # Sampling is costly, so it is kept for errors that are large beside the log density too.
+    rtol = max(rtol, 1e-3 * max(1.0, 0.5 * fabs(log_front + estimate.log_value)))
+    estimate = refine(box, estimate, rtol, SAMPLING_LIMIT)
     task.log_density[row] = log_front + estimate.log_value
     task.error[row] = estimate.error
     if box.wanted == INVERSE_MOMENTS:
         write_inverse_moments(box, task, row, shrink)
     elif box.wanted == LATENT_MOMENTS:
         write_latent_moments(box, task, row, shrink)
-
-
-cdef double* address(array) except? NULL:
-    """Return the data of a C-contiguous float64 array that the caller keeps alive."""
-    cdef const double[::1] flat = array.reshape(-1)
-    return <double*> &flat[0] if flat.shape[0] else NULL
 
 
 cdef tuple run(

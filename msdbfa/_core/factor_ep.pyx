@@ -8,7 +8,9 @@ corrects the result, and its size gives the error estimate.
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy
 
-from msdbfa._core.factor_sites cimport PROBABILITY, cholesky, dot, solve_lower, solve_upper, whiten
+from msdbfa._core.factor_sites cimport (
+    PROBABILITY, cholesky, dot, log_volume, solve_lower, solve_upper, whiten,
+)
 
 cdef int MAX_SWEEPS = 60
 cdef int MAX_CORRECTED_SITES = 128
@@ -28,7 +30,7 @@ cdef void start_propagation(Box* box) noexcept nogil:
         box.site_precision[j] = box.at.curvature[j]
         box.site_shift[j] = box.at.mean[j] + box.at.curvature[j] * box.centres[j]
         box.site_limit[j] = box.at.limit[j]
-    box.site_t = box.peak.t
+    box.site_t, box.corrected_t = box.peak.t, 0
 
 
 cdef double fit_gaussian(Box* box, double t, const Cavity* cavity) noexcept nogil:
@@ -37,10 +39,10 @@ cdef double fit_gaussian(Box* box, double t, const Cavity* cavity) noexcept nogi
     cdef double* w = box.section.w
     cdef double* gain = box.spare + 3 * stride
     cdef double* energy = box.spare + 4 * stride
-    cdef double log_determinant, pull, variance
+    cdef double pull, variance
     box.work += stride * (6 + q * q / 8.0) + q * q * q / 4.0
     box.kernels.gram(&box.sites, box.site_precision, box.section.root)
-    log_determinant = cholesky(box.section.root, q, q)
+    cholesky(box.section.root, q, q)
     box.kernels.dots(q, stride, box.sites.slopes, box.site_shift, w)
     solve_lower(box.section.root, q, q, w)
     solve_upper(box.section.root, q, q, w)
@@ -57,9 +59,9 @@ cdef double fit_gaussian(Box* box, double t, const Cavity* cavity) noexcept nogi
     for j in range(stride):
         cavity.unit[j] = 1 / sqrt(1 + cavity.variance[j])
     return (
-        box.kernels.moments(&box.sites, t, cavity.mean, cavity.unit, &box.at) - log_determinant
+        box.kernels.moments(&box.sites, t, cavity.mean, cavity.unit, &box.at)
         + 0.5 * (box.kernels.log1p_all(stride, gain) + box.kernels.total(stride, energy))
-        - 0.5 * dot(w, w, q)
+        + log_volume(box.section.root, q) - 0.5 * dot(w, w, q)
     )
 
 
@@ -105,8 +107,8 @@ cdef void find_cumulants(
         )
 
 
-cdef void correct(Box* box, double t, const Cavity* cavity, Estimate* out) noexcept nogil:
-    """Add the sum over pairs of sites. Of many sites, a sample that favours large ones is paired."""
+cdef void correct(Box* box, double t, const Cavity* cavity) noexcept nogil:
+    """Sum over pairs of sites. Of many sites, a sample that favours large ones is paired."""
     cdef Py_ssize_t i, j, k, q = box.sites.q, stride = box.sites.stride
     cdef double* third = box.spare + 3 * stride
     cdef double* fourth = box.spare + 4 * stride
@@ -114,6 +116,7 @@ cdef void correct(Box* box, double t, const Cavity* cavity, Estimate* out) noexc
     cdef double* unit = box.depths
     cdef double terms[3]
     cdef double cubic = 0, quartic = 0, size = 0, total = 0, due = 0.5, chance = 1
+    box.work += min(box.sites.p, MAX_CORRECTED_SITES) * stride * (1 + q / 8.0) / 4
     find_cumulants(box, t, cavity, third, fourth)
     box.kernels.squares(q, stride, box.turned, unit)
     for j in range(stride):
@@ -136,8 +139,8 @@ cdef void correct(Box* box, double t, const Cavity* cavity, Estimate* out) noexc
         cubic += third[i] * terms[0] / (12 * chance)
         quartic += fourth[i] * terms[1] / (48 * chance)
         size += fabs(third[i]) * terms[2] / (12 * chance)
-    out.log_value += cubic + quartic
-    out.error += 0.3 * size + fabs(quartic)
+    box.correction = Estimate(cubic + quartic, 0.3 * size + fabs(quartic))
+    box.corrected_t = t
 
 
 cdef void propagate(Box* box, double t, double rtol, Estimate* out) noexcept nogil:
@@ -164,5 +167,8 @@ cdef void propagate(Box* box, double t, double rtol, Estimate* out) noexcept nog
             box.site_shift[j] += damping * (shifts[j] - box.site_shift[j])
     memcpy(box.site_limit, box.at.limit, stride * sizeof(double))
     box.site_t = t
-    out.error = distance
-    correct(box, t, &cavity, out)
+    # The correction changes slowly with t.
+    if not 0.6 * t < box.corrected_t < 1.6 * t:
+        correct(box, t, &cavity)
+    out.log_value += box.correction.log_value
+    out.error = distance + box.correction.error

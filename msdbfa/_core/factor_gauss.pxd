@@ -14,6 +14,7 @@ cdef struct ScaleRule:
 
 
 cdef int next_size(int n) noexcept nogil
+cdef int fewest_nodes(const Box* box, double rtol) noexcept nogil
 cdef double normal_weight(int n, int i) noexcept nogil
 cdef void make_scale_rule(const Box* box, const Peak* peak, int n, ScaleRule* rule) noexcept nogil
 cdef double scale_rule_error(

@@ -2,13 +2,15 @@
 
 The error of a product rule is, to first order, the sum of each axis's error on its own marginal.
 So each axis gets its own size. It is predicted from how near and how sharp each site's limit is,
-and then checked against the last Hermite coefficients of the marginal.
+and then checked against the last Hermite coefficients of the marginal. The constants of both
+error models are empirical: tests/test_factor_t.py checks them on random problems.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, exp, expm1, fabs, log, pow, sqrt
-from libc.string cimport memset
+from libc.math cimport INFINITY, M_PI, exp, expm1, fabs, log, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
 
 from msdbfa._core.factor_peak cimport log_t_density
 from msdbfa._core.factor_sites cimport BATCH, PROBABILITY, dot, whiten
@@ -65,9 +67,27 @@ cdef double normal_weight(int n, int i) noexcept nogil:
     return RULES[n].weight[i]
 
 
-cdef double spectral_error(int n, const double* masses) noexcept nogil:
+cdef int fewest_nodes(const Box* box, double rtol) noexcept nogil:
+    """Return the size below which a marginal says too little to vouch for the tolerance."""
+    return 1 + (rtol < 0.1) + (rtol < 5e-3) + (rtol < 1e-6) + (box.wanted != PROBABILITY)
+
+
+cdef inline double rough_log2(double x) noexcept nogil:
+    """Return log2(x) to within 0.05, for x > 0. Error models need no more, and are run often."""
+    cdef int64_t bits
+    memcpy(&bits, &x, sizeof(x))
+    return bits * 2.0 ** -52 - 1022.957
+
+
+cdef inline double rough_exp2(double x) noexcept nogil:
+    cdef int64_t bits = <int64_t> ((min(max(x, -500.0), 500.0) + 1022.957) * 2.0 ** 52)
+    memcpy(&x, &bits, sizeof(x))
+    return x
+
+
+cdef double spectral_error(int n, const double* masses, bint is_t) noexcept nogil:
     """Extrapolate the marginal's last Hermite coefficients to degree 2n, where the rule fails."""
-    cdef double total = 0, decay = 0, coefficient
+    cdef double total = 0, decay = -INFINITY, coefficient
     cdef int i
     for i in range(n):
         total += masses[i]
@@ -75,8 +95,10 @@ cdef double spectral_error(int n, const double* masses) noexcept nogil:
         coefficient = fabs(dot(masses, RULES[n].last[i], n)) / total
         if not coefficient < 1:
             return 1
-        decay = max(decay, pow(coefficient, 2.0 * n / (n - 1 - i)))
-    return decay * TUNE[0] * max(pow(0.5, n), TUNE[1])
+        decay = max(decay, rough_log2(coefficient) * n / (n - 1 - i))
+    if is_t:  # the map to t has singularities, so its coefficients fall more slowly
+        return 2 * rough_exp2(1.6 * decay - 0.3 * rough_log2(n))
+    return 10 * rough_exp2(2 * decay - 0.6 * rough_log2(n))
 
 
 cdef double straighten(double eta, double* derivative) noexcept nogil:
@@ -123,15 +145,15 @@ cdef double scale_rule_error(
     cdef double tilted[MAX_NODES]
     cdef int i, order = inverse_order(box)
     if not order:
-        return spectral_error(rule.n, masses)
+        return spectral_error(rule.n, masses, True)
     for i in range(rule.n):
         tilted[i] = masses[i] * exp(order * (box.peak.log_t - rule.log_t[i]))
-    return max(spectral_error(rule.n, masses), spectral_error(rule.n, tilted))
+    return max(spectral_error(rule.n, masses, True), spectral_error(rule.n, tilted, True))
 
 
 cdef bint suits_scale_rule(const Box* box) noexcept nogil:
     """Tell whether small t matters little enough for Gauss nodes to serve."""
-    return min(box.df, box.peak.shape) >= TUNE[2] + 1.5 * inverse_order(box)
+    return min(box.df, box.peak.shape) >= 2 + 1.5 * inverse_order(box)
 
 
 cdef void reflect(double* rows, Py_ssize_t count, Py_ssize_t n, const double* unit) noexcept nogil:
@@ -180,19 +202,20 @@ cdef void survey_kinks(Box* box, const Peak* peak) noexcept nogil:
     cdef double* blur = box.spare
     cdef double* along_ridge = box.spare + stride
     cdef double* t_rates = box.rates + q * stride
-    cdef double slope, shape = min(peak.shape, 1e6), half_shape = 0.5 * shape
+    cdef double slope, shape = min(peak.shape, 1e6), steepness = 0.4 * shape
     cdef double t_variance = 0.5 / peak.shape
+    box.work += 300 + 10 * stride
     whiten(box, peak.root)
     box.kernels.squares(q, stride, box.turned, blur)
     box.kernels.combine(q, stride, box.sites.slopes, box.peak.drift, along_ridge)
     for j in range(stride):
         slope = box.at.limit[j] - along_ridge[j]
-        slope = t_variance * min(TUNE[3], slope * slope / (1 + blur[j]))
+        slope = t_variance * min(20.0, slope * slope / (1 + blur[j]))
         box.depths[j] = box.at.near[j] * box.at.near[j] / (shape * (1 + blur[j]) * (1 + slope))
-        t_rates[j] = 2 / (slope + TUNE[4] * t_variance + 1e-100)
+        t_rates[j] = 2 / (slope + 2 * t_variance + 1e-100)
     box.kernels.log1p_all(stride, box.depths)
     for j in range(stride):
-        box.depths[j] *= half_shape
+        box.depths[j] *= steepness
     if q > MAX_PRODUCT_FACTORS:
         box.kernels.log1p_all(stride, t_rates)
         return
@@ -208,13 +231,12 @@ cdef int size_for_kinks(
     """Return the fewest nodes that the survey allows on an axis; above MAX_NODES if none do."""
     cdef Py_ssize_t stride = box.sites.stride
     cdef int n = least, spare = box.wanted != PROBABILITY  # second moments cost one node
-    cdef bint is_t = axis == box.sites.q
     while n <= MAX_NODES:
-        error[0] = TUNE[5 + is_t] * box.kernels.decayed_sum(
+        error[0] = box.kernels.decayed_sum(
             stride, box.depths, box.rates + axis * stride, n - spare
         )
-        if is_t:  # the map from the Gaussian to t is itself not a polynomial
-            error[0] += TUNE[7] * pow(TUNE[8] * n / (box.peak.shape + TUNE[8] * n), n - spare)
+        if axis == box.sites.q:  # the map from the Gaussian to t is itself not a polynomial
+            error[0] += 0.3 * rough_exp2((spare - n) * rough_log2(1.8 + 5 * box.peak.shape / n))
         if error[0] <= tolerance:
             break
         n = next_size(n)
@@ -307,12 +329,12 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
     cdef int size[MAX_PRODUCT_FACTORS + 1]
     cdef double predicted[MAX_PRODUCT_FACTORS + 1]
     cdef double share = rtol / max(1, n_axes), count, log_unit, error, total = 0
-    cdef int i, least = (2 if rtol > 5e-3 else 3 if rtol > 1e-6 else 4)
+    cdef int i, least = fewest_nodes(box, rtol)
     cdef bint accepted = False
     survey_kinks(box, peak)
     size[q] = 1
     for k in range(n_axes):
-        size[k] = least + (box.wanted != PROBABILITY)
+        size[k] = least
     while not accepted:
         count = 1
         for k in range(n_axes):
@@ -329,7 +351,7 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
         out.error = 0
         for k in range(n_axes):
             if k < q:
-                error = spectral_error(size[k], rule.marginal[k])
+                error = spectral_error(size[k], rule.marginal[k], False)
             else:
                 error = scale_rule_error(box, &rule.scale, rule.marginal[k])
             out.error += max(error, predicted[k])
@@ -342,10 +364,3 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
     if box.collecting:
         apply_product(box, peak, &rule, True)
     return True
-
-
-cdef double[12] TUNE = [50, 0.02, 7, 6, 1, 2, 2, 0.1, 0.25, 0, 0, 0]
-
-
-def tune(i, v):
-    TUNE[i] = v

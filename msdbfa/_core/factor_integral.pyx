@@ -5,13 +5,13 @@ from libc.string cimport memcpy
 
 from msdbfa._core.factor_ep cimport propagate, start_propagation
 from msdbfa._core.factor_gauss cimport (
-    MAX_NODES, MAX_PRODUCT_FACTORS, ScaleRule, integrate_product, make_scale_rule, next_size,
-    normal_weight, scale_rule_error, size_for_kinks, suits_scale_rule, survey_kinks,
+    MAX_NODES, MAX_PRODUCT_FACTORS, ScaleRule, fewest_nodes, integrate_product, make_scale_rule,
+    next_size, normal_weight, scale_rule_error, size_for_kinks, suits_scale_rule, survey_kinks,
 )
 from msdbfa._core.factor_nested cimport integrate_nested
 from msdbfa._core.factor_peak cimport find_peak, find_section_peak, log_t_density
 from msdbfa._core.factor_sampling cimport sample_section
-from msdbfa._core.factor_sites cimport BOX_MOMENTS, PROBABILITY, whiten
+from msdbfa._core.factor_sites cimport BOX_MOMENTS, PROBABILITY, log_volume, whiten
 from msdbfa._core.factor_sums cimport (
     add_axis_nodes, add_gaussian, add_node, clear_sums, inverse_order, restore_sums, save_sums,
     scale_new_sums, set_origin,
@@ -93,12 +93,13 @@ cdef bint sum_gauss_sections(Box* box, Plan* plan, Estimate* out) noexcept nogil
     cdef double masses[MAX_NODES]
     cdef Estimate section
     cdef double total, error, section_error, weight
-    cdef int i, n = plan.n_scale_nodes
+    cdef int i, turn, n = plan.n_scale_nodes
     while 0 < n <= 24:
         make_scale_rule(box, &box.peak, n, &rule)
         clear_sums(box)
         total = section_error = 0
-        for i in range(n):
+        for turn in range(n):
+            i = n // 2 + turn if turn < n - n // 2 else n - 1 - turn  # from the middle outwards
             weight = normal_weight(n, i) * exp(inverse_order(box) * (box.peak.log_t - rule.log_t[i]))
             section = integrate_section(
                 box, plan, rule.log_t[i], rule.log_weight[i], 0.6 * plan.rtol / sqrt(n * weight),
@@ -213,7 +214,7 @@ cdef Estimate sum_trapezoid_sections(Box* box, Plan* plan) noexcept nogil:
 
 cdef void plan_scale_rule(Box* box, Plan* plan) noexcept nogil:
     """Predict the Gauss nodes that t needs. box.at must hold the sites' moments at the peak."""
-    cdef int least = (2 if plan.rtol > 5e-3 else 3) + (box.wanted != PROBABILITY)
+    cdef int least = fewest_nodes(box, plan.rtol)
     plan.n_scale_nodes = 0
     if box.df < INFINITY and suits_scale_rule(box):
         survey_kinks(box, &box.peak)
@@ -239,16 +240,10 @@ cdef bint sum_sections(Box* box, Plan* plan, Method method, Estimate* out) noexc
 
 
 cdef double laplace(const Box* box) noexcept nogil:
-    cdef Py_ssize_t k, q = box.sites.q
-    cdef double log_value = box.peak.height, volume = 1
-    if box.df < INFINITY:
-        log_value += box.log_constant
-        volume = sqrt(M_PI / box.peak.shape)
-    for k in range(q):
-        volume *= box.peak.root[k * q + k]
-        if volume < 1e-100:
-            log_value, volume = log_value + log(volume), 1
-    return log_value + log(volume)
+    cdef double log_value = box.peak.height + log_volume(box.peak.root, box.sites.q)
+    if box.df == INFINITY:
+        return log_value
+    return log_value + box.log_constant + 0.5 * log(M_PI / box.peak.shape)
 
 
 cdef void begin(Box* box, Plan* plan, double rtol, double work_limit) noexcept nogil:

@@ -8,7 +8,7 @@ from libc.math cimport floor, log, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
-from msdbfa._core.factor_sites cimport BATCH, COPIES, dot
+from msdbfa._core.factor_sites cimport BATCH, COPIES, dot, log_volume
 from msdbfa._core.factor_sums cimport add_node
 
 
@@ -127,13 +127,12 @@ cdef Estimate sample_section(
     cdef double mass[COPIES]
     cdef double gaussian[COPIES]
     cdef double* x
-    cdef double log_volume = 0, cost = COPIES * (p + 3 * q) * (1 + q / 20.0)
+    cdef double level = log_guess - log_volume(box.section.root, q)
+    cdef double cost = COPIES * (p + 3 * q) * (1 + q / 20.0)
     cdef int copy, batch, size = BATCH, step = 1
     cdef Estimate out
     if box.collecting:
         cost = 5 * cost + COPIES * box.n_sums / 8.0
-    for k in range(q):
-        log_volume += log(box.axes[k * q + k])
     memset(mass, 0, sizeof(mass))
     memset(gaussian, 0, sizeof(gaussian))
     memset(box.copy_sums, 0, 2 * q * COPIES * sizeof(double))
@@ -141,7 +140,7 @@ cdef Estimate sample_section(
         for copy in range(COPIES):
             for batch in range(size // (step * BATCH)):
                 gaussian[copy] += weigh(
-                    box, t, log_guess - log_volume, copy, step * (batch * BATCH + 1) - 1, step, size
+                    box, t, level, copy, step * (batch * BATCH + 1) - 1, step, size
                 )
                 mass[copy] += box.kernels.total(BATCH, box.values)
                 for k in range(q if box.collecting else 0):
@@ -160,5 +159,5 @@ cdef Estimate sample_section(
     box.work += size * cost
     out.log_value = log_guess + log(sum_of(mass) / sum_of(gaussian))
     if box.collecting:
-        collect(box, t, log_guess - log_volume, log_guess - log(sum_of(gaussian)), size)
+        collect(box, t, level, log_guess - log(sum_of(gaussian)), size)
     return out

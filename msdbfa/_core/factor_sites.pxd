@@ -123,7 +123,9 @@ cdef struct Box:
     double* site_precision  # (stride,): the Gaussian sites of expectation propagation
     double* site_shift
     double* site_limit
-    double site_t
+    double site_t  # the t for which they were fitted
+    Estimate correction  # to its log integral
+    double corrected_t
     double* spare  # (6, stride)
     double* small  # (4, q + 1)
     double* square  # (q + 1, q + 1)
@@ -136,13 +138,8 @@ cdef Py_ssize_t padded(Py_ssize_t n) noexcept nogil
 cdef int open_box(Box* box, Py_ssize_t p, Py_ssize_t q, Wanted wanted) except -1
 cdef void close_box(Box* box) noexcept
 cdef void pad_sites(Sites* sites) noexcept nogil
-cdef double cholesky(double* matrix, Py_ssize_t size, Py_ssize_t stride) noexcept nogil
-cdef void solve_lower(
-    const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
-) noexcept nogil
-cdef void solve_upper(
-    const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
-) noexcept nogil
+cdef void cholesky(double* matrix, Py_ssize_t size, Py_ssize_t stride) noexcept nogil
+cdef double log_volume(const double* root, Py_ssize_t q) noexcept nogil
 cdef void whiten(Box* box, const double* root) noexcept nogil
 
 
@@ -152,3 +149,21 @@ cdef inline double dot(const double* left, const double* right, Py_ssize_t n) no
     for k in range(n):
         total += left[k] * right[k]
     return total
+
+
+cdef inline void solve_lower(
+    const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
+) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(size):
+        x[k] = (x[k] - dot(root + k * stride, x, k)) * root[k * stride + k]
+
+
+cdef inline void solve_upper(
+    const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
+) noexcept nogil:
+    cdef Py_ssize_t k, m
+    for k in range(size - 1, -1, -1):
+        x[k] *= root[k * stride + k]
+        for m in range(k):
+            x[m] -= root[k * stride + m] * x[k]

@@ -98,43 +98,26 @@ cdef void pad_sites(Sites* sites) noexcept nogil:
             sites.slopes[k * sites.stride + j] = 0
 
 
-cdef double cholesky(double* matrix, Py_ssize_t size, Py_ssize_t stride) noexcept nogil:
-    """Factor a matrix that is at least I, in its lower triangle; return the root's determinant.
-
-    The diagonal of the root is stored inverted, and the determinant as its logarithm.
-    """
+cdef void cholesky(double* matrix, Py_ssize_t size, Py_ssize_t stride) noexcept nogil:
+    """Factor a matrix that is at least I, in its lower triangle. The diagonal is left inverted."""
     cdef Py_ssize_t k
     cdef double* row
-    cdef double pivot, product = 1, log_product = 0
     for k in range(size):
         row = matrix + k * stride
         solve_lower(matrix, k, stride, row)
         # Rounding alone can take a pivot below either bound.
-        pivot = sqrt(max(row[k] - dot(row, row, k), 1.0, 1e-15 * row[k]))
-        row[k] = 1 / pivot
-        product *= pivot
-        if product > 1e100:
-            log_product += log(product)
-            product = 1
-    return log_product + log(product)
+        row[k] = 1 / sqrt(max(row[k] - dot(row, row, k), 1.0, 1e-15 * row[k]))
 
 
-cdef void solve_lower(
-    const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
-) noexcept nogil:
+cdef double log_volume(const double* root, Py_ssize_t q) noexcept nogil:
+    """Return the log determinant of the inverse of a Cholesky factor."""
     cdef Py_ssize_t k
-    for k in range(size):
-        x[k] = (x[k] - dot(root + k * stride, x, k)) * root[k * stride + k]
-
-
-cdef void solve_upper(
-    const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
-) noexcept nogil:
-    cdef Py_ssize_t k, m
-    for k in range(size - 1, -1, -1):
-        x[k] *= root[k * stride + k]
-        for m in range(k):
-            x[m] -= root[k * stride + m] * x[k]
+    cdef double product = 1, log_product = 0
+    for k in range(q):
+        product *= root[k * q + k]
+        if product < 1e-100:
+            log_product, product = log_product + log(product), 1
+    return log_product + log(product)
 
 
 cdef void whiten(Box* box, const double* root) noexcept nogil:

@@ -14,8 +14,8 @@ from msdbfa._core.factor_gauss cimport MAX_PRODUCT_FACTORS
 from msdbfa._core.factor_integral cimport integrate, log_gamma_remainder, refine
 from msdbfa._core.factor_rows cimport address, run_rows
 from msdbfa._core.factor_sites cimport (
-    INVERSE_MOMENTS, LATENT_MOMENTS, PROBABILITY, Box, Estimate, Wanted, cholesky, dot, pad_sites,
-    padded, solve_lower, solve_upper, whiten,
+    INVERSE_MOMENTS, LATENT_MOMENTS, PROBABILITY, Box, Estimate, Wanted, cholesky, dot, log_volume,
+    pad_sites, padded, solve_lower, solve_upper, whiten,
 )
 
 cdef double WORK_LIMIT = 6e7
@@ -64,7 +64,8 @@ cdef void set_slopes(Box* box, const Task* task, const double* x, Py_ssize_t see
     for i in range(stride):
         ones[i] = 1
     box.kernels.gram(&box.sites, ones, completed_root(box))
-    constant -= cholesky(completed_root(box), q, q)
+    cholesky(completed_root(box), q, q)
+    constant += log_volume(completed_root(box), q)
     whiten(box, completed_root(box))
     i = 0
     for j in range(task.p):

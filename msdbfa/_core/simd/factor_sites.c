@@ -14,11 +14,18 @@ INLINE void half_lines(const int count, const Sites *sites, ptrdiff_t j, const d
         UNROLL for (int i = 0; i < count; i++)
             near[i] -= sites->slopes[k * sites->stride + j + i] * factor;
     }
+    /* As v_normal, but with one division for all. The cap keeps both products finite. */
+    vd tops = v_set(1.0), bottoms = tops;
     UNROLL for (int i = 0; i < count; i++) {
-        normal_t normal = v_normal(near[i]);
-        *product *= normal.scaled;
-        *square += normal.tail * normal.tail;
+        vd x = v_min(v_set(1e7), v_abs(near[i])), tail = v_min(v_set(0.0), near[i]), top, bottom;
+        v_mills(x, &top, &bottom);
+        top *= INV_SQRT_2PI;
+        vd above = top * v_exp(v_max(v_set(-300.0), -0.5 * x * x));
+        tops *= v_select(v_less(near[i], v_set(0.0)), top, bottom - above);
+        bottoms *= bottom;
+        *square += tail * tail;
     }
+    *product *= tops * v_reciprocal(bottoms);
 }
 
 static void integrand(const Sites *sites, ptrdiff_t n, const double *all_nodes, double *values) {
@@ -90,13 +97,22 @@ static double moments(const Sites *sites, double t, const double *centres,
                             : moments_of(0, sites, t, centres, precisions, out);
 }
 
+INLINE void combine_block(const int vectors, ptrdiff_t count, ptrdiff_t n, const double *rows,
+                          const double *weights, double *out) {
+    vd sum[4];
+    UNROLL for (int i = 0; i < vectors; i++) sum[i] = v_set(0.0);
+    for (ptrdiff_t k = 0; k < count; k++)
+        UNROLL for (int i = 0; i < vectors; i++)
+            sum[i] += weights[k] * v_load(rows + k * n + i * LANES);
+    UNROLL for (int i = 0; i < vectors; i++) v_store(out + i * LANES, sum[i]);
+}
+
 static void combine(ptrdiff_t count, ptrdiff_t n, const double *rows, const double *weights,
                     double *out) {
-    EACH_VECTOR(j, n) {
-        vd sum = v_set(0.0);
-        for (ptrdiff_t k = 0; k < count; k++) sum += weights[k] * v_load(rows + k * n + j);
-        v_store(out + j, sum);
-    }
+    ptrdiff_t j = 0;
+    for (; j + 4 * LANES <= n; j += 4 * LANES) combine_block(4, count, n, rows + j, weights, out + j);
+    for (; j + 2 * LANES <= n; j += 2 * LANES) combine_block(2, count, n, rows + j, weights, out + j);
+    if (j < n) combine_block(1, count, n, rows + j, weights, out + j);
 }
 
 static void dots(ptrdiff_t count, ptrdiff_t n, const double *rows, const double *x, double *out) {
@@ -107,15 +123,26 @@ static void dots(ptrdiff_t count, ptrdiff_t n, const double *rows, const double 
     }
 }
 
+INLINE void gram_block(const int count, ptrdiff_t n, const double *weights, const double *left,
+                       const double *rows, double *out) {
+    vd sum[4];
+    UNROLL for (int i = 0; i < count; i++) sum[i] = v_set(0.0);
+    EACH_VECTOR(j, n) {
+        vd weighted = v_load(weights + j) * v_load(left + j);
+        UNROLL for (int i = 0; i < count; i++) sum[i] += weighted * v_load(rows + i * n + j);
+    }
+    UNROLL for (int i = 0; i < count; i++) out[i] = v_sum(sum[i]);
+}
+
 static void gram(const Sites *sites, const double *weights, double *out) {
     ptrdiff_t q = sites->q, n = sites->stride;
-    for (ptrdiff_t k = 0; k < q; k++)
-        for (ptrdiff_t l = 0; l <= k; l++) {
-            const double *left = sites->slopes + k * n, *right = sites->slopes + l * n;
-            vd sum = v_set(0.0);
-            EACH_VECTOR(j, n) sum += v_load(weights + j) * v_load(left + j) * v_load(right + j);
-            out[k * q + l] = v_sum(sum) + (k == l);
-        }
+    const double *rows = sites->slopes;
+    for (ptrdiff_t k = 0; k < q; k++, out += q) {
+        ptrdiff_t l = 0;
+        for (; l + 3 <= k; l += 4) gram_block(4, n, weights, rows + k * n, rows + l * n, out + l);
+        for (; l <= k; l++) gram_block(1, n, weights, rows + k * n, rows + l * n, out + l);
+        out[k] += 1;
+    }
 }
 
 static void add_outer(ptrdiff_t count, ptrdiff_t n, const double *left, const double *right,

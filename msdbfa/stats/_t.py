@@ -1,0 +1,277 @@
+"""Probabilities and moments of the multivariate t distribution on a box."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msdbfa._core import factor_t, general
+from msdbfa._threads import resolve_threads
+from msdbfa._typing import Floats
+from msdbfa.stats._checks import (
+    as_floats,
+    as_positive,
+    as_vector,
+    mark_absent_moments,
+    warn_if_inaccurate,
+)
+from msdbfa.stats._scale import (
+    FactorScale,
+    as_scale,
+    default_rtol,
+    dimension,
+    is_positive_definite,
+)
+
+# The share of a huge logarithm that rounding takes, whatever the tolerance.
+ROUNDING = 1e-13
+
+
+class Boxes(NamedTuple):
+    """Checked arguments. The limits have shape (n, d)."""
+
+    lower: Floats
+    upper: Floats
+    loc: Floats
+    scale: FactorScale | Floats
+    df: float
+    rtol: float
+    is_batch: bool
+
+    def unpack(self, values: Floats) -> Any:
+        """Drop the axis of rows, unless the caller gave one."""
+        return values if self.is_batch else values[0]
+
+
+def check_boxes(
+    upper: ArrayLike,
+    scale: FactorScale | ArrayLike,
+    df: float,
+    lower: ArrayLike | None,
+    loc: ArrayLike | None,
+    rtol: float | None,
+) -> Boxes:
+    """Check the arguments that the three public functions share."""
+    checked = as_scale(scale)
+    d = dimension(checked)
+    high = as_floats(upper, "upper", finite=False)
+    low = as_floats(-np.inf if lower is None else lower, "lower", finite=False)
+    for name, limit in (("upper", high), ("lower", low)):
+        if limit.ndim > 2 or limit.shape[-1:] not in ((), (d,)):
+            raise ValueError(
+                f"{name} must have shape ({d},) or (n, {d}) to match scale; got {limit.shape}."
+            )
+    try:
+        shape = np.broadcast_shapes(low.shape, high.shape, (1, d))
+    except ValueError:
+        raise ValueError(f"lower has {len(low)} rows, and upper has {len(high)}.") from None
+    is_batch = 2 in (low.ndim, high.ndim)
+    low, high = np.full(shape, low), np.full(shape, high)
+    if np.any(low > high):
+        row, column = np.argwhere(low > high)[0]
+        raise ValueError(f"lower exceeds upper in row {row}, column {column}.")
+    return Boxes(
+        low,
+        high,
+        np.zeros(d) if loc is None else as_vector(loc, "loc", d),
+        checked,
+        as_positive(df, "df"),
+        default_rtol(checked) if rtol is None else as_positive(rtol, "rtol", below=1),
+        is_batch,
+    )
+
+
+def integrate(
+    boxes: Boxes,
+    on_factors: Callable[..., tuple[Floats, ...]],
+    on_matrix: Callable[[Boxes], tuple[Floats, ...]],
+) -> tuple[Floats, ...]:
+    """Run the path that suits the scale. Each path's last result is the error of each row."""
+    scale = boxes.scale
+    if not isinstance(scale, FactorScale):
+        return on_matrix(boxes)
+    results = on_factors(
+        *boxes[:3], scale._fewest_loadings, scale.noise, boxes.df, boxes.rtol, resolve_threads()
+    )
+    # Many sharp limits are hard for the factor path, and no harder than others for the general.
+    hard = np.flatnonzero(~(results[-1] <= boxes.rtol * (1 + 1e-6)))
+    if hard.size and dimension(scale) <= general.MAX_DIMENSION:
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix = np.asarray(scale)
+        if is_positive_definite(matrix):
+            rows = boxes._replace(lower=boxes.lower[hard], upper=boxes.upper[hard], scale=matrix)
+            second_try = on_matrix(rows)
+            better = second_try[-1] < np.nan_to_num(results[-1][hard], nan=np.inf)
+            for result, other in zip(results, second_try, strict=True):
+                result[hard[better]] = other[better]
+    return results
+
+
+def general_arguments(boxes: Boxes) -> tuple[Floats, Floats, Floats, float, float, int]:
+    """Return the arguments of the general path, whose boxes are centred at 0."""
+    with np.errstate(over="ignore"):
+        lower, upper = boxes.lower - boxes.loc, boxes.upper - boxes.loc
+    return lower, upper, np.asarray(boxes.scale), boxes.df, boxes.rtol, resolve_threads()
+
+
+def general_log_probability(boxes: Boxes) -> tuple[Floats, ...]:
+    """Return the log probability and its error under a general matrix."""
+    return general.log_probability(*general_arguments(boxes))
+
+
+def general_moments(boxes: Boxes) -> tuple[Floats, ...]:
+    """Return the mean, the covariance and their error under a general matrix."""
+    mean, cov, error = general.moments(*general_arguments(boxes))
+    return mean + boxes.loc, cov, error
+
+
+def log_probability(boxes: Boxes) -> tuple[Floats, Floats]:
+    """Return the log probability of each box and its error, and warn the caller's caller."""
+    log_p, error = integrate(boxes, factor_t.log_probability, general_log_probability)
+    warn_if_inaccurate(error, np.maximum(boxes.rtol, -ROUNDING * log_p), stacklevel=3)
+    return log_p, error
+
+
+def t_cdf(
+    upper: ArrayLike,
+    scale: FactorScale | ArrayLike,
+    df: float,
+    *,
+    lower: ArrayLike | None = None,
+    loc: ArrayLike | None = None,
+    rtol: float | None = None,
+    return_error: bool = False,
+) -> Any:
+    """Return P(lower < X < upper) for a multivariate t vector X.
+
+    The result is deterministic: a row gives the same bits alone, in any batch and on any number
+    of threads.
+
+    Parameters
+    ----------
+    upper : array-like of shape (d,) or (n, d)
+        The upper limits, which may be infinite. A scalar applies to every coordinate.
+    scale : FactorScale or array-like of shape (d, d)
+        The symmetric positive definite scale matrix. A general one may have d up to 256.
+    df : float
+        The degrees of freedom: any positive number, or ``np.inf`` for the normal distribution.
+    lower : array-like of shape (d,) or (n, d), optional
+        The lower limits; minus infinity by default.
+    loc : array-like of shape (d,), optional
+        The location; 0 by default.
+    rtol : float, optional
+        The relative tolerance of the probability, however small that is. The default is 1e-7 for
+        up to three factors or a general matrix of up to three dimensions, and otherwise 5e-4.
+    return_error : bool, default=False
+        Whether to return an estimate of the error too.
+
+    Returns
+    -------
+    probability : float or ndarray of shape (n,)
+    error : float or ndarray of shape (n,)
+        The estimated absolute error of `probability`, if `return_error` is true.
+
+    Warns
+    -----
+    scipy.integrate.IntegrationWarning
+        If the limit on work stops a row short of `rtol`.
+
+    Examples
+    --------
+    >>> print(f"{t_cdf([0, 0], [[1, 0.5], [0.5, 1]], df=2.5):.6f}")
+    0.333333
+    """
+    boxes = check_boxes(upper, scale, df, lower, loc, rtol)
+    log_p, error = log_probability(boxes)
+    with np.errstate(under="ignore"):
+        probability = np.exp(log_p)
+        error = probability * np.where(probability > 0, error, 0)
+    value = boxes.unpack(probability)
+    return (value, boxes.unpack(error)) if return_error else value
+
+
+def t_logcdf(
+    upper: ArrayLike,
+    scale: FactorScale | ArrayLike,
+    df: float,
+    *,
+    lower: ArrayLike | None = None,
+    loc: ArrayLike | None = None,
+    rtol: float | None = None,
+    return_error: bool = False,
+) -> Any:
+    """Return log P(lower < X < upper) for a multivariate t vector X, also where P underflows.
+
+    Parameters
+    ----------
+    upper, scale, df, lower, loc, rtol, return_error
+        As for `t_cdf`. `rtol` is relative to the probability, so it is absolute for the logarithm.
+
+    Returns
+    -------
+    log_probability : float or ndarray of shape (n,)
+    error : float or ndarray of shape (n,)
+        The estimated absolute error of `log_probability`, if `return_error` is true.
+
+    Examples
+    --------
+    >>> print(f"{t_logcdf([-1e160], [[1.0]], df=1):.4f}")
+    -369.5583
+    """
+    boxes = check_boxes(upper, scale, df, lower, loc, rtol)
+    log_p, error = map(boxes.unpack, log_probability(boxes))
+    return (log_p, error) if return_error else log_p
+
+
+def truncated_t_moments(
+    upper: ArrayLike,
+    scale: FactorScale | ArrayLike,
+    df: float,
+    *,
+    lower: ArrayLike | None = None,
+    loc: ArrayLike | None = None,
+    rtol: float | None = None,
+) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of a multivariate t vector X, given lower < X < upper.
+
+    Parameters
+    ----------
+    upper, scale, df, lower, loc
+        As for `t_cdf`. Each lower limit must be less than its upper one.
+    rtol : float, optional
+        The tolerance of the mean, in standard deviations of the truncated distribution.
+        Covariances may be off five times as much. The defaults are those of `t_cdf`.
+
+    Returns
+    -------
+    mean : ndarray of shape (d,) or (n, d)
+    cov : ndarray of shape (d, d) or (n, d, d)
+
+    Notes
+    -----
+    Let k be `df` plus the number of coordinates with two finite limits. The other coordinates
+    have a mean only if k > 1, and variances and covariances among them only if k > 2. A moment
+    that diverges is returned as infinite. One that is undefined is NaN, with a warning.
+
+    Examples
+    --------
+    >>> mean, cov = truncated_t_moments([0.0], [[1.0]], df=4)
+    >>> print(mean.round(5), cov.round(5))
+    [-1.] [[1.]]
+    """
+    boxes = check_boxes(upper, scale, df, lower, loc, rtol)
+    if np.any(boxes.lower == boxes.upper):
+        row, column = np.argwhere(boxes.lower == boxes.upper)[0]
+        raise ValueError(f"lower equals upper in row {row}, column {column}, so the box is empty.")
+    mean, cov, error = integrate(boxes, factor_t.moments, general_moments)
+    warn_if_inaccurate(error, boxes.rtol, stacklevel=2)
+    np.clip(mean, boxes.lower, boxes.upper, out=mean)
+    mark_absent_moments(mean, cov, np.isinf(boxes.lower), np.isinf(boxes.upper), boxes.df)
+    if np.isnan(cov).any():
+        warnings.warn(
+            f"With df={boxes.df:g} and unbounded sides, some moments do not exist and are NaN.",
+            stacklevel=2,
+        )
+    return boxes.unpack(mean), boxes.unpack(cov)

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from os import PathLike
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,14 +15,17 @@ from tqdm.auto import tqdm
 
 from msdbfa import _options
 from msdbfa._fit import driver
-from msdbfa._fit.data import Columns, Data, prepare
+from msdbfa._fit.data import Data, prepare
 from msdbfa._fit.limits import check_size
 from msdbfa._fit.model import Model, Settings, Solution
 from msdbfa._fit.rows import Rows
 from msdbfa._fit.starts import Starts
 from msdbfa._fitted import Fitted, information_criteria
-from msdbfa._inputs import as_rows, column_names, like_input, map_rows
+from msdbfa._inputs import as_rows, column_names, map_rows
 from msdbfa._parameters import Dimensions, Parameters
+from msdbfa._storage import archive
+from msdbfa._storage.state import state_of
+from msdbfa._summary import summarise
 from msdbfa._typing import Floats, Ints
 from msdbfa._units import in_user_units, of_used_columns
 
@@ -29,8 +33,8 @@ from msdbfa._units import in_user_units, of_used_columns
 class BaseMixture(DensityMixin, BaseEstimator):
     """A mixture whose subclass names its parameters and its model."""
 
-    # The fitted arrays that hold the model, each with its name in ``Parameters``.
-    _arrays: ClassVar[dict[str, str]]
+    # The fitted arrays that hold the model, each with its name in ``Parameters`` if it has one.
+    _arrays: ClassVar[dict[str, str | None]]
 
     n_components: int
     algorithm: str
@@ -110,7 +114,11 @@ class BaseMixture(DensityMixin, BaseEstimator):
         start_rows = None
         if settings.init == "given":
             start_rows = as_rows(
-                draft, X, reset=False, labels=self.init, sample_weight=sample_weight,
+                draft,
+                X,
+                reset=False,
+                labels=self.init,
+                sample_weight=sample_weight,
                 labels_name="init",
             )
         data = prepare(rows, column_names(draft), start_rows)
@@ -129,15 +137,13 @@ class BaseMixture(DensityMixin, BaseEstimator):
     def _adopt(self, model: Model, solution: Solution, data: Data, rows: Rows) -> None:
         """Set the fitted attributes, with one accurate pass over the user's rows."""
         user = in_user_units(solution.parameters, data.columns)
-        self._family, self._columns = model.family, data.columns
-        self._publish(user.resized(q=model.n_factors))
+        self._fitted_model, self._columns = model, data.columns
+        self._publish(user.resized(q=self._dimensions().q))
         self.n_parameters_ = model.n_parameters(data.n_variables)
         self.history_ = np.array(solution.history) + data.log_jacobian
         self.n_iter_, self.converged_ = len(solution.history), bool(solution.converged)
-        totals, groups = zip(*rows.map(self._fitted().assess), strict=True)
-        self._totals = np.sum(totals, axis=0)
+        self._totals, self.labels_ = rows.total_and_groups(self._fitted().assess)
         self.log_likelihood_ = float(self._totals[0])
-        self.labels_ = np.concatenate(groups)
 
     def _warn_about(self, solution: Solution) -> None:
         faults = []
@@ -152,24 +158,28 @@ class BaseMixture(DensityMixin, BaseEstimator):
             message = f"{type(self).__name__} {'. It also '.join(faults)}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    def _public_shape(self, field: str, view: Floats) -> tuple[int, ...]:
-        """Return the shape in which a field of ``Parameters`` is shown."""
-        return view.shape[:2] if field == "skewness" else view.shape
+    def _dimensions(self) -> Dimensions:
+        """Return the dimensions of the fitted arrays."""
+        return self._fitted_model.dimensions(len(self._columns.used))
+
+    def _views(self, user: Parameters) -> dict[str, Floats]:
+        """Return views of the parameters, under their public names and in their public shapes."""
+        views = {name: getattr(user, field) for name, field in self._arrays.items() if field}
+        if "skewness_" in views and not hasattr(self, "n_skew"):
+            views["skewness_"] = views["skewness_"][..., 0]
+        return views
 
     def _publish(self, user: Parameters) -> None:
         """Set the arrays that hold the model."""
-        self._dimensions = tuple(user.dimensions)
-        for name, field in self._arrays.items():
-            view = getattr(user, field)
-            setattr(self, name, view.reshape(self._public_shape(field, view)).copy())
+        for name, view in self._views(user).items():
+            setattr(self, name, view.copy())
 
     def _collect(self) -> Parameters:
         """Return the model that the public arrays now hold; users may have replaced them."""
-        user = Parameters.zeros(Dimensions(*self._dimensions))
+        user = Parameters.zeros(self._dimensions())
         user.df[:] = np.inf
-        for name, field in self._arrays.items():
-            view = getattr(user, field)
-            view[...] = self._checked_array(name, self._public_shape(field, view)).reshape(view.shape)
+        for name, view in self._views(user).items():
+            view[...] = self._checked_array(name, view.shape)
         return user
 
     def _checked_array(self, name: str, shape: tuple[int, ...]) -> Floats:
@@ -185,8 +195,9 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def _fitted(self) -> Fitted:
         check_is_fitted(self)
-        columns: Columns = self._columns
-        return Fitted(self._family, of_used_columns(self._collect(), columns), columns, self._threads())
+        columns = self._columns
+        parameters = of_used_columns(self._collect(), columns)
+        return Fitted(self._fitted_model.family, parameters, columns, self._threads())
 
     def fit_predict(
         self,
@@ -241,7 +252,9 @@ class BaseMixture(DensityMixin, BaseEstimator):
         """
         return map_rows(self, X, self._fitted().score_samples)
 
-    def score(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Return the mean log density of the rows.
 
         Parameters
@@ -311,12 +324,28 @@ class BaseMixture(DensityMixin, BaseEstimator):
             entirely missing in ``fit`` stays missing, with a warning.
         """
         fitted = self._fitted()
-        filled = like_input(map_rows(self, X, fitted.impute), X)
+        filled = map_rows(self, X, fitted.impute, keep_container=True)
         names = np.array(column_names(self))[np.isnan(fitted.columns.centre)]
         if len(names):
             message = f"Column {', '.join(names)} was never observed in fit, and is not imputed."
             warnings.warn(message, stacklevel=2)
         return filled
+
+    def summary(self) -> str:
+        """Return a report of the fit, as text to print."""
+        check_is_fitted(self)
+        return summarise(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fitted model to one ``.npz`` file, which :func:`msdbfa.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name, used as it is. A file already there is replaced only once the new
+            one is whole.
+        """
+        archive.write(path, *state_of(self))
 
     def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Floats, Ints]:
         """Draw rows from the fitted mixture.

@@ -1,5 +1,9 @@
 """What the mixtures of factor analyzers add to the shared interface."""
 
+import copy
+from typing import Self
+
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
@@ -8,9 +12,10 @@ from msdbfa._base import BaseMixture
 from msdbfa._families.base import Family
 from msdbfa._fit.model import CONSTRAINTS, Model
 from msdbfa._inputs import map_rows
+from msdbfa._rotation import varimax
 from msdbfa._typing import Floats
 
-NORMAL_ARRAYS = {
+NORMAL_ARRAYS: dict[str, str | None] = {
     "weights_": "weights",
     "locations_": "loc",
     "loadings_": "loadings",
@@ -25,6 +30,7 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
 
     n_factors: int
     constraints: str
+    loadings_: Floats
 
     def _factor_model(
         self, family: Family, n_features: int, df: object, skew_penalty: object = 0.0
@@ -46,7 +52,7 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
 
     @property
     def _n_features_out(self) -> int:
-        return self._dimensions[2]
+        return self._dimensions().q
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return each row's factor scores under its most probable component.
@@ -67,3 +73,17 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
     def _factor_scores(self, X: ArrayLike) -> Floats:
         """Do ``transform``'s work, without scikit-learn's wrapping of the output."""
         return map_rows(self, X, self._fitted().transform)
+
+    def varimax(self) -> Self:
+        """Return a copy of the fitted model whose loadings have the varimax rotation.
+
+        The rotation is found in standardised units, for each component. The copy's ``transform``
+        gives factor scores to match, and its likelihood is unchanged.
+        """
+        fitted, rotated = self._fitted(), copy.deepcopy(self)
+        used = fitted.columns.used
+        scale = fitted.columns.scale[used, None]
+        rotated.loadings_ = np.zeros(np.shape(self.loadings_))
+        for g, loadings in enumerate(fitted.parameters.loadings):
+            rotated.loadings_[g, used] = scale * varimax(loadings / scale)
+        return rotated

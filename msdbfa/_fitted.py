@@ -98,7 +98,8 @@ class Fitted:
         """
         log_joint = self.log_joint(block.X)
         if block.labels is not None:
-            known = block.labels[:, None]
+            # Only a row without weight can have a label that no component has.
+            known = np.where(block.labels < log_joint.shape[1], block.labels, -1)[:, None]
             log_joint[(known >= 0) & (known != np.arange(log_joint.shape[1]))] = -np.inf
         log_density = normalise(log_joint)[0]
         weights = np.ones(len(block.X)) if block.weights is None else block.weights

@@ -14,7 +14,11 @@ def _refuse(name: str, wanted: str, value: Any) -> ValueError:
 
 def check_integer(name: str, value: Any, lowest: int, highest: float = np.inf) -> int:
     """Return an integer within bounds."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not lowest <= int(value) <= highest
+    ):
         upper = f" and at most {highest:,}" if np.isfinite(highest) else ""
         raise _refuse(name, f"an integer of at least {lowest}{upper}", value)
     return int(value)

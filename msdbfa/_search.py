@@ -1,12 +1,11 @@
 """Choose the estimator, the components, the factors and the constraints by a criterion."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
 from itertools import islice
+from os import PathLike
 from typing import Any, Self
 
-import joblib
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, TransformerMixin, clone
@@ -19,70 +18,19 @@ from msdbfa import _options
 from msdbfa._base import BaseMixture
 from msdbfa._factor_base import FactorMixture
 from msdbfa._fit.data import Data, prepare
-from msdbfa._fit.grid import Cell, Grid
-from msdbfa._fit.model import CONSTRAINTS, Model, Settings, Solution
+from msdbfa._fit.grid import Cell
+from msdbfa._fit.model import CONSTRAINTS
 from msdbfa._fit.rows import Rows
-from msdbfa._fit.starts import Starts
-from msdbfa._fitted import Fitted, information_criteria
 from msdbfa._inputs import as_rows, column_names
-from msdbfa._threads import resolve_threads
+from msdbfa._search_jobs import CRITERIA, Task, run_tasks, tabulate
+from msdbfa._storage import archive
+from msdbfa._storage.state import state_of
+from msdbfa._storage.values import encode
+from msdbfa._summary import summarise_search
 from msdbfa._typing import Floats, Ints
-from msdbfa._units import in_user_units, of_used_columns
 
 MAX_CELLS = 100_000
-_CRITERIA = ("bic", "icl", "aic")
-_SCORES = (*_CRITERIA, "log_likelihood", "objective", "n_parameters")
-
-
-@dataclass(frozen=True)
-class _Task:
-    """The cells of one estimator and one number of components: one job's work."""
-
-    template: BaseMixture
-    n_components: int
-    settings: Settings
-    factors: Sequence[int] | None  # None to raise q while the criterion improves
-    constraints: Sequence[str]
-    criterion: str
-
-    def estimator(self, n_factors: int | None, constraints: str | None) -> BaseMixture:
-        estimator = copy.copy(self.template)
-        estimator.n_components = self.n_components
-        if n_factors is not None:
-            vars(estimator).update(n_factors=n_factors, constraints=constraints)
-        return estimator
-
-    def run(self, starts: Starts, rows: Rows, on_cell: Callable[[], object]) -> list[Cell]:
-        data = starts.data
-
-        def describe(n_factors: int | None, constraints: str | None) -> Model:
-            return self.estimator(n_factors, constraints)._model(len(data.columns.used))
-
-        def score(model: Model, solution: Solution) -> dict[str, float]:
-            return _scores(model, solution, data, rows, self.settings.n_threads)
-
-        grid = Grid(starts, self.settings, self.criterion, describe, score, on_cell)
-        if not isinstance(self.template, FactorMixture):
-            grid.fit_all([None], [None])
-        elif self.factors is None:
-            grid.fit_while_improving(self.constraints)
-        else:
-            grid.fit_all(self.factors, self.constraints)
-        return grid.cells
-
-
-def _scores(
-    model: Model, solution: Solution, data: Data, rows: Rows, n_threads: int | None
-) -> dict[str, float]:
-    parameters = of_used_columns(in_user_units(solution.parameters, data.columns), data.columns)
-    totals = rows.total(Fitted(model.family, parameters, data.columns, n_threads).totals)
-    penalty = model.structure(data.noise_floor).penalty(solution.parameters.table)
-    n_parameters = model.n_parameters(data.n_variables)
-    return information_criteria(totals, n_parameters) | {
-        "log_likelihood": float(totals[0]),
-        "objective": float(totals[0]) - penalty,
-        "n_parameters": n_parameters,
-    }
+_COLUMN_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
 
 
 def _listed(name: str, value: Any) -> list[Any]:
@@ -114,7 +62,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
     ----------
     estimator : estimator or list of estimators
         Mixtures of this package. They keep all their parameters but the three searched.
-    n_components : int or iterable of int, default=range(1, 6)
+    n_components : int or iterable of int, default=(1, 2, 3, 4, 5)
         The numbers of groups to try.
     n_factors : "auto", int or iterable of int, default="auto"
         The numbers of factors to try. For each number of groups and each constraint, "auto"
@@ -153,7 +101,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
     def __init__(
         self,
         estimator: BaseMixture | Sequence[BaseMixture],
-        n_components: int | Iterable[int] = range(1, 6),
+        n_components: int | Iterable[int] = (1, 2, 3, 4, 5),
         n_factors: str | int | Iterable[int] = "auto",
         constraints: str | Iterable[str] = "all",
         criterion: str = "bic",
@@ -173,9 +121,9 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         tags.input_tags.allow_nan = True
         return tags
 
-    def _tasks(self) -> list[_Task]:
+    def _tasks(self) -> list[Task]:
         """Check the parameters, and return the jobs."""
-        criterion = _options.check_choice("criterion", self.criterion, _CRITERIA)
+        criterion = _options.check_choice("criterion", self.criterion, CRITERIA)
         components = _integers("n_components", self.n_components)
         factors = None
         if isinstance(self.n_factors, str):
@@ -199,24 +147,22 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
             if settings.init == "given":
                 raise ValueError("In a search, the estimator's init must be 'auto' or 'kmeans'.")
             tasks += [
-                _Task(clone(estimator), G, settings, factors, constraints, criterion)
+                Task(clone(estimator), G, settings, factors, constraints, criterion)
                 for G in components
             ]
         return tasks
 
-    def _run(self, tasks: list[_Task], data: Data, rows: Rows) -> list[list[Cell]]:
+    def _run(self, tasks: list[Task], data: Data, rows: Rows) -> list[tuple[Task, Cell]]:
         n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
-        n_workers, starts = min(joblib.effective_n_jobs(n_jobs), len(tasks)), Starts(data)
-        verbose = _options.check_verbose(self.verbose)
-        with tqdm(total=len(tasks), desc="ModelSearch", unit=" G", disable=not verbose) as bar:
-            if n_workers == 1 or not rows.travels:
-                jobs = (task.run(starts, rows, bar.refresh) for task in tasks)
-            else:
-                # The larger mixtures go first, so that no worker is left with one at the end.
-                order = sorted(range(len(tasks)), key=lambda k: -tasks[k].n_components)
-                done = _in_parallel([tasks[k] for k in order], n_workers, starts, rows, bar.update)
-                return [done[order.index(k)] for k in range(len(tasks))]
-            return [(cells, bar.update())[0] for cells in jobs]
+        quiet = not _options.check_verbose(self.verbose)
+        # The larger mixtures go first, so that no worker is left with one at the end.
+        order, done = sorted(range(len(tasks)), key=lambda k: -tasks[k].n_components), {}
+        with tqdm(total=len(tasks), desc="ModelSearch", unit=" G", disable=quiet) as bar:
+            results = run_tasks([tasks[k] for k in order], data, rows, n_jobs, bar.refresh)
+            for k, cells in zip(order, results, strict=True):
+                done[k] = cells
+                bar.update()
+        return [(task, cell) for k, task in enumerate(tasks) for cell in done[k]]
 
     def fit(
         self,
@@ -234,25 +180,24 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         vars(draft).pop("feature_names_in_", None)
         rows = as_rows(draft, X, reset=True, labels=labels, sample_weight=sample_weight)
         data = prepare(rows, column_names(draft))
-        table = [
-            (task, cell)
-            for task, cells in zip(tasks, self._run(tasks, data, rows), strict=True)
-            for cell in cells
-        ]
-        draft.results_ = _tabulate(table, self.criterion)
-        draft.best_index_ = int(draft.results_["rank"].argmin())
-        task, cell = table[draft.best_index_]
+        table = self._run(tasks, data, rows)
+        results = tabulate(table, self.criterion)
+        task, cell = table[results["rank"].argmin()]
         if cell.model is None or cell.solution is None:
             raise ValueError(f"No model could be fitted. The first failed because: {cell.error}")
         best = task.estimator(cell.n_factors, cell.constraints)
-        for name in ("n_features_in_", "feature_names_in_"):
-            if hasattr(draft, name):
-                setattr(best, name, getattr(draft, name))
+        vars(best).update({k: v for k, v in vars(draft).items() if k in _COLUMN_ATTRIBUTES})
         best._adopt(cell.model, cell.solution, data, rows)
         best._warn_about(cell.solution)
-        draft.best_estimator_ = best
+        draft._adopt(best, results)
         self.__dict__ = draft.__dict__
         return self
+
+    def _adopt(self, best: BaseMixture, results: dict[str, Any]) -> None:
+        """Set the fitted attributes."""
+        self.best_estimator_, self.results_ = best, results
+        self.best_index_ = int(results["rank"].argmin())
+        vars(self).update({k: v for k, v in vars(best).items() if k in _COLUMN_ATTRIBUTES})
 
     def _best(self) -> Any:
         check_is_fitted(self)
@@ -267,7 +212,11 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
     def best_params_(self) -> dict[str, Any]:
         """The winner's values of the searched parameters."""
         parameters = self._best().get_params()
-        return {k: parameters[k] for k in ("n_components", "n_factors", "constraints") if k in parameters}
+        return {
+            k: parameters[k]
+            for k in ("n_components", "n_factors", "constraints")
+            if k in parameters
+        }
 
     def fit_predict(
         self,
@@ -292,7 +241,9 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         """Return each row's log density under the winner."""
         return self._best().score_samples(X)
 
-    def score(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Return the rows' mean log density under the winner."""
         return self._best().score(X, sample_weight=sample_weight)
 
@@ -316,6 +267,18 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         """Draw rows, and their components, from the winner."""
         return self._best().sample(n_samples, random_state=random_state)
 
+    def summary(self) -> str:
+        """Return the leading models and the winner's report, as text to print."""
+        check_is_fitted(self)
+        return summarise_search(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the search, its results and its winner to a file that :func:`msdbfa.load` reads."""
+        header, arrays = state_of(self._best())
+        header |= {"search": encode(self), "results": list(self.results_)}
+        arrays |= {f"results_{name}": np.asarray(v) for name, v in self.results_.items()}
+        archive.write(path, header, arrays)
+
     @available_if(_best_has_factors)
     def transform(self, X: ArrayLike) -> Floats:
         """Return the winner's factor scores."""
@@ -324,49 +287,3 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
         """Return the names of the winner's factor scores."""
         return self._best().get_feature_names_out(input_features)
-
-
-def _do_nothing() -> None:
-    pass
-
-
-def _in_parallel(
-    tasks: list[_Task], n_workers: int, starts: Starts, rows: Rows, on_done: Callable[[], object]
-) -> list[list[Cell]]:
-    share = max(1, resolve_threads() // n_workers)
-    jobs = (
-        joblib.delayed(replace(task, settings=settings).run)(starts, rows, _do_nothing)
-        for task in tasks
-        for settings in [replace(task.settings, n_threads=task.settings.n_threads or share)]
-    )
-    try:
-        parallel = joblib.Parallel(n_workers, return_as="generator")
-    except ValueError:  # this backend returns only when all jobs are done
-        parallel = joblib.Parallel(n_workers)
-    done = []
-    for cells in parallel(jobs):
-        done.append(cells)
-        on_done()
-    return done
-
-
-def _tabulate(table: list[tuple[_Task, Cell]], criterion: str) -> dict[str, Any]:
-    cells = [cell for _, cell in table]
-    solutions = [cell.solution for cell in cells]
-    columns: dict[str, list[Any]] = {
-        "estimator": [type(task.template).__name__ for task, _ in table],
-        "n_components": [task.n_components for task, _ in table],
-        "n_factors": [cell.n_factors or 0 for cell in cells],
-        "constraints": [cell.constraints or "" for cell in cells],
-        **{name: [c.scores[name] if c.solution else np.nan for c in cells] for name in _SCORES},
-        "n_iter": [len(solution.history) if solution else 0 for solution in solutions],
-        "converged": [bool(solution and solution.converged) for solution in solutions],
-        "spurious": [bool(solution and solution.spurious) for solution in solutions],
-        "fit_time": [cell.seconds for cell in cells],
-        "error": [cell.error for cell in cells],
-    }
-    results = {name: np.array(values) for name, values in columns.items()}
-    failed = results["error"] != ""
-    order = np.lexsort([results[criterion], ~results["converged"], results["spurious"], failed])
-    results["rank"] = np.argsort(order) + 1
-    return results

@@ -1,6 +1,9 @@
 """How many threads the core may use."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -39,9 +42,22 @@ def _usable_cores() -> int:
     return int(joblib.cpu_count())
 
 
+_serial = ContextVar("serial", default=False)
+
+
+@contextmanager
+def one_thread_by_default() -> Iterator[None]:
+    """Make a request of None mean one thread, in this thread of Python's alone."""
+    token = _serial.set(True)
+    try:
+        yield
+    finally:
+        _serial.reset(token)
+
+
 def resolve_threads(n_threads: int | None = None) -> int:
     """Return the number of threads to use for a request, where None means OpenMP's limit."""
-    if _forked or not runtime.openmp_version():
+    if _forked or not runtime.openmp_version() or (n_threads is None and _serial.get()):
         return 1
     if n_threads is None:
         n_threads = runtime.openmp_max_threads()

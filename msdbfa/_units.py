@@ -4,19 +4,7 @@ import numpy as np
 
 from msdbfa._fit.data import Columns
 from msdbfa._parameters import Parameters
-from msdbfa._typing import Floats
-
-
-def principal_axes(loadings: Floats) -> Floats:
-    """Rotate standardised (p, q) loadings to orthogonal columns, the longest first.
-
-    Each column's entry of largest size is positive.
-    """
-    if loadings.size == 0:
-        return loadings
-    rotated = np.einsum("ja,ab->jb", loadings, np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1])
-    largest = np.take_along_axis(rotated, np.abs(rotated).argmax(axis=0)[None], axis=0)
-    return rotated * np.where(largest < 0, -1.0, 1.0)
+from msdbfa._rotation import principal_axes
 
 
 def in_user_units(standard: Parameters, columns: Columns) -> Parameters:

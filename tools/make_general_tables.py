@@ -1,7 +1,7 @@
 """Write ``msdbfa/_core/simd/general_tables.h`` and ``lattice_tables.h``. Needs mpmath."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import mpmath as mp
@@ -13,9 +13,8 @@ from scipy.special import ndtri_exp
 FOLDER = Path(__file__).parents[1] / "msdbfa" / "_core" / "simd"
 PANEL_NODES = 24
 COORDINATES = 257  # the radius and 256 variables
-SHIFTS = 8
-FIRST_LEVEL, LAST_LEVEL = 6, 17
-QUANTILE_DEGREE = 9  # at degree 8 the fit has a pole in its range
+FIRST_LEVEL, LAST_LEVEL = 7, 19
+QUANTILE_DEGREE, SINGLE_DEGREE = 9, 4
 
 
 def lobatto_rule() -> dict[str, NDArray[np.float64]]:
@@ -62,32 +61,42 @@ def generating_vector() -> list[int]:
     return vector
 
 
-def quantile_fit() -> dict[str, list[float]]:
-    """Fit r + Phi^-1(exp(-r^2 / 2)) by a ratio of polynomials, for 1.17 <= r <= 102."""
+def quantile_gap(r: mp.mpf) -> mp.mpf:
+    """Return r + Phi^-1(exp(-r^2 / 2))."""
+    z = mp.mpf(ndtri_exp(float(-r * r / 2)))
+    for _ in range(3):
+        z -= (mp.log(mp.ncdf(z)) + r * r / 2) * mp.ncdf(z) / mp.npdf(z)
+    return r + z
+
+
+def scaled_tail(x: mp.mpf) -> mp.mpf:
+    """Return Phi(-x) exp(x^2 / 2)."""
+    return mp.ncdf(-x) * mp.exp(x * x / 2)
+
+
+def rational_fit(
+    name: str, kind: str, function: Callable[[mp.mpf], mp.mpf], low: float, high: float, degree: int
+) -> list[str]:
+    """Fit a ratio of polynomials, the lower one monic, by reweighted linear least squares."""
     mp.mp.dps = 60
-    angles = np.linspace(0, np.pi, 120)
-    grid = [mp.mpf(r) for r in 1.17 * (102 / 1.17) ** ((1 - np.cos(angles)) / 2)]
-    gaps = []
-    for r in grid:
-        z = mp.mpf(ndtri_exp(float(-r * r / 2)))
-        for _ in range(3):
-            z -= (mp.log(mp.ncdf(z)) + r * r / 2) * mp.ncdf(z) / mp.npdf(z)
-        gaps.append(r + z)
-    bottom = [mp.binomial(QUANTILE_DEGREE, k) for k in range(QUANTILE_DEGREE + 1)]
+    spacing = (1 - np.cos(np.linspace(0, np.pi, 120))) / 2
+    grid = [mp.mpf(x) for x in (low + 1) * ((high + 1) / (low + 1)) ** spacing - 1]
+    points = [(x, function(x)) for x in grid]
+    bottom = [mp.binomial(degree, k) for k in range(degree + 1)]
     for _ in range(6):
         rows, targets = [], []
-        for r, gap in zip(grid, gaps, strict=True):
-            terms = [r**k / mp.polyval(bottom[::-1], r) for k in range(QUANTILE_DEGREE + 1)]
-            rows.append(terms + [-gap * term for term in terms[:-1]])
-            targets.append(gap * terms[-1])
+        for x, y in points:
+            terms = [x**k / (y * mp.polyval(bottom[::-1], x)) for k in range(degree + 1)]
+            rows.append(terms + [-y * term for term in terms[:-1]])
+            targets.append(y * terms[-1])
         solution = list(mp.qr_solve(mp.matrix(rows), mp.matrix(targets))[0])
-        top, bottom = solution[: QUANTILE_DEGREE + 1], [*solution[QUANTILE_DEGREE + 1 :], 1]
-    errors = [
-        abs(mp.polyval(top[::-1], r) / mp.polyval(bottom[::-1], r) - gap)
-        for r, gap in zip(grid, gaps, strict=True)
-    ]
-    print("largest error of the quantile", mp.nstr(max(errors), 3))
-    return {"QUANTILE_TOP": list(map(float, top)), "QUANTILE_BOTTOM": list(map(float, bottom))}
+        top, bottom = solution[: degree + 1], [*solution[degree + 1 :], 1]
+    if min(bottom) <= 0:
+        raise ArithmeticError(f"The fit of {name} may have a pole; try another degree.")
+    errors = [mp.polyval(top[::-1], x) / mp.polyval(bottom[::-1], x) / y - 1 for x, y in points]
+    print(name, "largest relative error", mp.nstr(max(map(abs, errors)), 3))
+    parts = {f"{name}_TOP": top, f"{name}_BOTTOM": bottom}
+    return [array(kind, label, list(map(float, terms))) for label, terms in parts.items()]
 
 
 def array(kind: str, name: str, values: Iterable[float]) -> str:
@@ -111,13 +120,17 @@ def main() -> None:
     write("general_tables", {"PANEL_NODES": PANEL_NODES}, rules)
     sizes = {
         "LATTICE_COORDINATES": COORDINATES,
-        "LATTICE_SHIFTS": SHIFTS,
-        "LATTICE_LEAST": 2**FIRST_LEVEL,
         "LATTICE_MOST": 2**LAST_LEVEL,
         "QUANTILE_DEGREE": QUANTILE_DEGREE,
+        "SINGLE_DEGREE": SINGLE_DEGREE,
     }
-    arrays = [array("double", *item) for item in quantile_fit().items()]
-    write("lattice_tables", sizes, [*arrays, array("int", "LATTICE_VECTOR", generating_vector())])
+    arrays = [
+        *rational_fit("QUANTILE", "double", quantile_gap, 1.17, 102, QUANTILE_DEGREE),
+        *rational_fit("SINGLE_QUANTILE", "float", quantile_gap, 1.17, 10, SINGLE_DEGREE),
+        *rational_fit("SINGLE_TAIL", "float", scaled_tail, 0, 6, SINGLE_DEGREE),
+        array("int", "LATTICE_VECTOR", generating_vector()),
+    ]
+    write("lattice_tables", sizes, arrays)
 
 
 if __name__ == "__main__":

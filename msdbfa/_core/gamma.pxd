@@ -1,7 +1,7 @@
 # Gamma functions of x > 0, by recurrence and Stirling's series. Unlike libm's lgamma, they
 # write no global, so threads can share them.
 
-from libc.math cimport log
+from libc.math cimport log, log1p
 
 
 cdef inline double stirling_remainder(double x) noexcept nogil:
@@ -30,3 +30,11 @@ cdef inline double digamma(double x) noexcept nogil:
     return log(x) - 0.5 / x - shift - s * (
         1. / 12 - s * (1. / 120 - s * (1. / 252 - s * (1. / 240 - s / 132)))
     )
+
+
+cdef inline double log_t_mass(double df, double n) noexcept nogil:
+    """log Gamma((df + n) / 2) - log Gamma(df / 2) - n / 2 log(df / 2), without cancellation."""
+    if df == 0:  # which stands for infinity
+        return 0
+    return (0.5 * (df + n - 1) * log1p(n / df) - 0.5 * n
+            + stirling_remainder(0.5 * (df + n)) - stirling_remainder(0.5 * df))

@@ -25,7 +25,7 @@ cdef Py_ssize_t scratch_size(int d) noexcept nogil
 
 # Up to three dimensions the result is smooth to well within rtol. Above that, the order of the
 # variables and the number of points change in steps, unless fixed_points > 0: then that many
-# points (rounded up to a power of two, 256 at least) are used in the given order, whatever rtol.
+# points (rounded up to a power of two, 512 at least) are used in the given order, whatever rtol.
 cdef void integrate_box(
     const Law* law, const Box* box, Wanted wanted, double rtol, int fixed_points,
     double* scratch, BoxResult* out,

@@ -239,7 +239,7 @@ cdef tuple integrate_rows(
         raise ValueError("df and n_threads must be positive, and rtol must not be negative.")
 
     cdef Py_ssize_t stored = 0 if wanted == PROBABILITY else n
-    results = np.empty((4, n)), np.empty((stored, d)), np.empty((stored, d)), np.empty((stored, d, d))
+    results = tuple(map(np.empty, [(4, n), (stored, d), (stored, d), (stored, d, d)]))
     if n == 0:
         return results
     cdef double[:, ::1] scalars = results[0], mean = results[1], weighted_mean = results[2]
@@ -248,7 +248,8 @@ cdef tuple integrate_rows(
     cdef double[:, ::1] scratch = np.zeros((workers, scratch_size(d)))
     cdef Py_ssize_t[::1] next_row = np.arange(workers, dtype=np.intp)
     cdef Batch batch
-    batch.wanted, batch.d, batch.n, batch.rtol, batch.fixed_points = wanted, d, n, rtol, fixed_points
+    batch.wanted, batch.d, batch.n = wanted, d, n
+    batch.rtol, batch.fixed_points = rtol, fixed_points
     batch.lower, batch.upper, batch.scale = &lower[0, 0], &upper[0, 0], &scale[0, 0]
     batch.scalars = &scalars[0, 0]
     if stored:

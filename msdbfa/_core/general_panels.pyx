@@ -8,7 +8,7 @@ peak, so a cliff cannot hide from a rule that has nodes at the peak and at both 
 from libc.math cimport INFINITY, asinh, cosh, expm1, fabs, hypot, isinf, log, sinh, sqrt
 from libc.string cimport memset
 
-from msdbfa._core.general_types cimport PROBABILITY, WEIGHTED, clip
+from msdbfa._core.general_types cimport MOMENTS, PROBABILITY, WEIGHTED, clip
 from msdbfa._core.runtime cimport active_isa
 
 
@@ -283,8 +283,10 @@ cdef double integrate_features(
     cdef Job job
     cdef Line line
     cdef PanelSums result
-    cdef double error = 0, ratio
-    cdef int j
+    cdef double error = 0
+    cdef double size[MAX_FEATURES]
+    cdef double sd[3]
+    cdef int i, j, feature = 1 + f.d
     memset(&line, 0, sizeof(Line))
     memset(job.peak[0], 0, sizeof(job.peak[0]))
     job.f, job.isa, job.rtol, job.panels_used = f, active_isa(), rtol, 0
@@ -294,8 +296,17 @@ cdef double integrate_features(
     integrate_line(&job, line, &result)
     for j in range(f.n_features):
         sums[j] = result.sum[j]
-        ratio = result.error[j] / (fabs(sums[j]) + (sums[0] if j else 0))
-        if job.exists[j] and ratio > error:
-            error = ratio
+        size[j] = fabs(sums[j]) + (sums[0] if j else 0)
+    if f.wanted == MOMENTS:
+        # Means and covariances count in standard deviations, where those exist.
+        for i in range(f.d):
+            sd[i] = sqrt(size[feature + i]) if job.exists[feature + i] else 0
+            size[1 + i] += sd[i] * sqrt(sums[0])
+            for j in range(i):
+                size[feature + j] += sd[i] * sd[j]
+            feature += i + 1
+    for j in range(f.n_features):
+        if job.exists[j] and result.error[j] / size[j] > error:
+            error = result.error[j] / size[j]
     work[0] = <double> PANEL_WORK * job.panels_used
     return error

@@ -221,7 +221,9 @@ cdef void integrate_by_quadrature(
             f.unit[i] = min(width, 1 / (fabs(f.slope[i]) + 1 / f.cholesky[d - 1][d - 1]))
             out.unit[k] = f.unit[i] * radius * sd[k]
             log_p += log(f.unit[i] * radius / f.cholesky[i][i])
-    f.tail = &law.tail[d - 2] if closed_form_is_safe(&f, radius, df) else NULL
+    f.tail = NULL
+    if closed_form_is_safe(&f, radius, df):
+        f.tail = &law.tail[d - 2]
 
     out.error = integrate_features(
         &f, df, tail_index(box, df), clip(rtol, 1e-13, 1e-3), sums, &out.work

@@ -1,6 +1,8 @@
 """A t distribution on a box of any dimension, by importance sampling on a fixed lattice.
 
-Shifted copies of one rank-1 lattice are doubled until their spread meets the tolerance.
+One shifted rank-1 lattice is doubled until the tolerance is met. Its cosets are smaller lattices,
+and their spread gives the error. That errs on the safe side, since together they do better
+than independent copies would.
 """
 
 from libc.math cimport INFINITY, M_PI, expm1, fabs, hypot, isinf, lgamma, log, sqrt
@@ -11,7 +13,9 @@ from msdbfa._core.general_types cimport MOMENTS, PROBABILITY, clip, is_bounded, 
 from msdbfa._core.lattice_radius cimport (
     MAX_KNOTS, Sampler, Segment, propose_radius, typical_radius,
 )
-from msdbfa._core.lattice_tilt cimport Separated, place_separated, separate, separated_size
+from msdbfa._core.lattice_tilt cimport (
+    Separated, look_ahead, offset_tilt, place_separated, separate, separated_size,
+)
 from msdbfa._core.runtime cimport active_isa
 
 
@@ -19,8 +23,6 @@ cdef extern from "simd/lattice.h" nogil:
     enum:
         BLOCK
         LATTICE_COORDINATES
-        LATTICE_SHIFTS
-        LATTICE_LEAST
         LATTICE_MOST
     const int LATTICE_VECTOR[]
 
@@ -38,13 +40,19 @@ cdef extern from "simd/lattice.h" nogil:
     draw_kernel draw_block[3]
     add_kernel add_block[3]
 
+cdef enum:
+    PARTS = 8
+    FIRST_SIZE = 256  # points in each part; fewer can miss a rare region unawares
+
 cdef double WORK_LIMIT = 2.5e8
-# Student's t with LATTICE_SHIFTS - 1 degrees of freedom exceeds this once in a hundred.
+# Student's t with PARTS - 1 degrees of freedom exceeds this size once in a hundred.
 cdef double STANDARD_ERRORS = 3.5
 # Beyond this df, the radius is taken as fixed at its mode.
 cdef double FIXED_RADIUS_DF = 1e9
 # Beyond this many standard deviations, rounding swamps a normal's spread.
 cdef double NORMAL_REACH = 1e11
+# From this tolerance up, draws are made in single precision.
+cdef double ROUGH_RTOL = 2e-5
 cdef double NARROWEST = 1e-270
 
 
@@ -57,9 +65,11 @@ ctypedef struct Workspace:
     double* tilt
     double* start
     double* stride
-    double* sums  # one row of 3 + 3 d for each shift, and one for their total
+    double* sums  # one row of 3 + 3 d for each part, and one for their total
     double* second
     double* knots
+    double* steering
+    double* drift
     double* separated
 
 
@@ -69,8 +79,8 @@ cdef int lattice_max_dimension() noexcept nogil:
 
 cdef Py_ssize_t lattice_scratch_size(int d) noexcept nogil:
     return (
-        8 + BLOCK * (3 + 2 * d) + 7 * (d + 1) + (LATTICE_SHIFTS + 1) * (3 + 3 * d) + d * d
-        + (MAX_KNOTS + 1) * d + separated_size(d)
+        8 + BLOCK * (3 + 2 * d) + 7 * (d + 1) + (PARTS + 1) * (3 + 3 * d) + d * d
+        + (MAX_KNOTS + 1) * d + d * d + d + separated_size(d)
     )
 
 
@@ -84,62 +94,74 @@ cdef void place_workspace(Workspace* w, int d, double* memory) noexcept nogil:
     w.upper, w.anchor, w.unit = w.lower + d, w.lower + 2 * d, w.lower + 3 * d
     w.tilt, w.start, w.stride = w.lower + 4 * d, w.lower + 5 * d, w.lower + 6 * d + 1
     w.sums = w.stride + d + 1
-    w.second = w.sums + (LATTICE_SHIFTS + 1) * (3 + 3 * d)
+    w.second = w.sums + (PARTS + 1) * (3 + 3 * d)
     w.knots = w.second + d * d
-    w.separated = w.knots + (MAX_KNOTS + 1) * d
+    w.steering = w.knots + (MAX_KNOTS + 1) * d
+    w.drift = w.steering + d * d
+    w.separated = w.drift + d
 
 
-cdef inline double lattice_shift(int copy, int coordinate) noexcept nogil:
+cdef inline double scramble(int index) noexcept nogil:
     """Return a fixed, well-scrambled number in [0, 1), by the SplitMix64 mixer."""
-    cdef uint64_t x = <uint64_t> (copy * LATTICE_COORDINATES + coordinate + 1)
+    cdef uint64_t x = <uint64_t> (index + 1)
     x *= 0x9e3779b97f4a7c15ULL
     x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9ULL
     x = (x ^ (x >> 27)) * 0x94d049bb133111ebULL
     return <double> (x >> 32) / 4294967296.0
 
 
-cdef void add_points(
-    const Sampler* sampler, Workspace* w, int size, bint odd_only
-) noexcept nogil:
-    """Add the lattice of `size` points, or only those that the one half its size lacks."""
-    cdef int copy, _, k, isa = active_isa(), d = sampler.d, step = 1 + odd_only
-    for k in range(d + 1):
-        w.stride[k] = <double> (step * LATTICE_VECTOR[k] & (size - 1)) / size
-    for copy in range(LATTICE_SHIFTS):
+cdef void add_points(const Sampler* sampler, Workspace* w, int size, bint doubling) noexcept nogil:
+    """Bring every part to `size` points.
+
+    Part c has the points whose index is c modulo PARTS. When the lattice doubles, the old points
+    take the even indices, so the old parts pair up and the odd parts are new.
+    """
+    cdef int part, _, k, isa = active_isa(), d = sampler.d, row = 3 + 3 * d
+    cdef double merged[PARTS]
+    if doubling:
+        for k in range(row):
+            for part in range(PARTS // 2):
+                merged[part] = w.sums[part * row + k] + w.sums[(part + PARTS // 2) * row + k]
+            for part in range(PARTS):
+                w.sums[part * row + k] = 0 if part % 2 else merged[part // 2]
+    for part in range(PARTS):
+        if doubling and part % 2 == 0:
+            continue
         for k in range(d + 1):
-            w.start[k] = lattice_shift(copy, k) + <double> (odd_only * LATTICE_VECTOR[k]) / size
-        for _ in range(size // (step * BLOCK)):
+            w.stride[k] = <double> (LATTICE_VECTOR[k] % size) / size
+            w.start[k] = scramble(k) + <double> (part * LATTICE_VECTOR[k]) / (size * PARTS)
+        for _ in range(size // BLOCK):
             draw_block[isa](sampler, w.start, w.stride, &w.block)
-            add_block[isa](sampler, &w.block, w.sums + copy * (3 + 3 * d), w.second)
+            add_block[isa](sampler, &w.block, w.sums + part * row, w.second)
             for k in range(d + 1):
-                w.start[k] += BLOCK * w.stride[k]  # exact: 32 bits of fraction, 18 of integer
+                w.start[k] += BLOCK * w.stride[k]  # exact: 32 bits of fraction, 17 of integer
 
 
 cdef double ratio_error(const double* sums, int d, int index) noexcept nogil:
     """Return the standard error of a mean, or the relative one of the mass if index is 0."""
-    cdef int copy, row = 3 + 3 * d
-    cdef const double* total = sums + LATTICE_SHIFTS * row
+    cdef int part, row = 3 + 3 * d
+    cdef const double* total = sums + PARTS * row
     cdef double size = 0, expected
-    for copy in range(LATTICE_SHIFTS):
-        expected = total[index] * (sums[copy * row] / total[0] if index else 1.0 / LATTICE_SHIFTS)
-        size = hypot(size, (sums[copy * row + index] - expected) / total[0])
-    return size * sqrt(LATTICE_SHIFTS / (LATTICE_SHIFTS - 1.0))
+    for part in range(PARTS):
+        expected = total[index] * (sums[part * row] / total[0] if index else 1.0 / PARTS)
+        size = hypot(size, (sums[part * row + index] - expected) / total[0])
+    return size * sqrt(PARTS / (PARTS - 1.0))
 
 
 cdef double total_and_error(
     const Box* box, const Separated* s, Wanted wanted, double df, double* sums
 ) noexcept nogil:
-    """Total the copies, and return the error of P, or of the moments if they are wanted.
+    """Total the parts, and return the error of P, or of the moments if they are wanted.
 
     A mean's error is in standard deviations. A variance's is relative, and counts a quarter.
     """
-    cdef int copy, j, k, d = box.d, row = 3 + 3 * d
-    cdef double* total = sums + LATTICE_SHIFTS * row
-    cdef double error, mean, square, part, index = tail_index(box, df)
+    cdef int part, j, k, d = box.d, row = 3 + 3 * d
+    cdef double* total = sums + PARTS * row
+    cdef double error, mean, square, own, index = tail_index(box, df)
     for j in range(row):
         total[j] = 0
-        for copy in range(LATTICE_SHIFTS):
-            total[j] += sums[copy * row + j]
+        for part in range(PARTS):
+            total[j] += sums[part * row + j]
     if not total[0] > 0:
         return INFINITY
     error = ratio_error(sums, d, 0)
@@ -150,22 +172,23 @@ cdef double total_and_error(
     for k in range(d):
         mean, square = total[3 + k] / total[0], total[3 + 2 * d + k] / total[0]
         if wanted != MOMENTS or index > 2 or is_bounded(box, s.order[k]):
-            part = 0.25 * ratio_error(sums, d, 3 + 2 * d + k) / square
+            own = 0.25 * ratio_error(sums, d, 3 + 2 * d + k) / square
             if index > 1:
-                part = max(part, ratio_error(sums, d, 3 + k) / sqrt(square))
+                own = max(own, ratio_error(sums, d, 3 + k) / sqrt(square))
         else:
-            part = ratio_error(sums, d, 3 + k) / (1 + fabs(mean)) if index > 1 else 0
-        if part > error:
-            error = part
+            own = ratio_error(sums, d, 3 + k) / (1 + fabs(mean)) if index > 1 else 0
+        if own > error:
+            error = own
     return STANDARD_ERRORS * error
 
 
 cdef double first_radius(const Box* box, double df) noexcept nogil:
     """Guess the radius from the coordinate whose interval is farthest from the centre."""
     cdef int k
-    cdef double distance = 0
+    cdef double distance = 0, sd
     for k in range(box.d):
-        distance = max(distance, max(box.lower[k], -box.upper[k]) / sqrt(box.scale[k * (box.d + 1)]))
+        sd = sqrt(box.scale[k * box.d + k])
+        distance = max(distance, box.lower[k] / sd, -box.upper[k] / sd)
     distance = min(distance, 1e280)
     if isinf(df):
         return min(1.0, NORMAL_REACH / distance)
@@ -213,13 +236,25 @@ cdef double centre_on_saddle(
     return log_factor
 
 
+cdef void steer(Separated* s, Workspace* w) noexcept nogil:
+    """Express each proposal's centre in the draws as the kernel measures them, from the anchor."""
+    cdef int j, k, d = s.d
+    look_ahead(s)
+    offset_tilt(s, w.tilt)
+    for k in range(d):
+        w.drift[k] = w.anchor[k]
+        for j in range(k):
+            w.steering[k * d + j] = s.factor[k * d + j] + s.gain[k * d + j]
+            w.drift[k] -= s.gain[k * d + j] * w.anchor[j]
+
+
 cdef double typical_log_weight(Sampler* sampler, Workspace* w) noexcept nogil:
     """Return the largest log weight in one block at the typical radius."""
     cdef int k
     cdef double top = -INFINITY
     sampler.n_segments, sampler.log_scale = 0, 0
     for k in range(sampler.d + 1):
-        w.start[k], w.stride[k] = lattice_shift(0, k), lattice_shift(1, k)
+        w.start[k], w.stride[k] = scramble(k), scramble(k + LATTICE_COORDINATES)
     draw_block[active_isa()](sampler, w.start, w.stride, &w.block)
     for k in range(BLOCK):
         top = max(top, w.block.log_weight[k])
@@ -228,7 +263,7 @@ cdef double typical_log_weight(Sampler* sampler, Workspace* w) noexcept nogil:
 
 cdef void collect(const Separated* s, const Workspace* w, Expectations* out) noexcept nogil:
     cdef int i, j, d = s.d
-    cdef const double* total = w.sums + LATTICE_SHIFTS * (3 + 3 * d)
+    cdef const double* total = w.sums + PARTS * (3 + 3 * d)
     out.weight, out.log_weight = total[1] / total[0], total[2] / total[0]
     for i in range(d):
         out.first[s.order[i]] = total[3 + i] / total[0]
@@ -247,7 +282,7 @@ cdef void integrate_on_lattice(
     cdef Separated s
     cdef Sampler sampler
     cdef Segment segments[MAX_KNOTS + 1]
-    cdef int k, d = box.d, size = 2 * LATTICE_LEAST
+    cdef int k, d = box.d, size = FIRST_SIZE
     cdef bint rigid = fixed_points > 0
     cdef double guess = first_radius(box, df), radius, log_factor, square = 0
     cdef double point_work = 20 + 6 * d + d * d * (0.05 if wanted == PROBABILITY else 0.5)
@@ -255,17 +290,21 @@ cdef void integrate_on_lattice(
     place_workspace(&w, d, scratch)
     place_separated(&s, d, w.separated)
     separate(&s, box, guess, not rigid)
-    radius = typical_radius(&s, df, guess, w.tilt)
+    radius = typical_radius(&s, df, guess, rigid, w.tilt)
     if not rigid and not 0.7 < radius / guess < 1.4:
         separate(&s, box, radius, True)
-        radius = typical_radius(&s, df, radius, w.tilt)
+        radius = typical_radius(&s, df, radius, False, w.tilt)
     log_factor = centre_on_saddle(box, &s, radius, &w, out)
+    steer(&s, &w)
     for k in range(d):
         square += w.anchor[k] * w.anchor[k]
 
     sampler.d, sampler.wanted, sampler.df, sampler.factor = d, wanted, df, s.factor
     sampler.lower, sampler.upper, sampler.anchor = w.lower, w.upper, w.anchor
     sampler.unit, sampler.tilt = w.unit, w.tilt
+    sampler.steering, sampler.drift, sampler.sd = w.steering, w.drift, s.spread
+    sampler.rough = not rigid and rtol >= max(ROUGH_RTOL, 1e-6 * d)
+    cdef double rounding = 2e-7 * d if sampler.rough else 1e-10
     sampler.log_scale = typical_log_weight(&sampler, &w)
     if df <= FIXED_RADIUS_DF:
         sampler.spread = df * radius * radius + square
@@ -274,22 +313,21 @@ cdef void integrate_on_lattice(
     memset(w.sums, 0, (w.knots - w.sums) * sizeof(double))
     if rigid:
         size = BLOCK
-        while size * LATTICE_SHIFTS < fixed_points and size < LATTICE_MOST:
+        while size * PARTS < fixed_points and size < LATTICE_MOST // PARTS:
             size *= 2
     add_points(&sampler, &w, size, False)
     while True:
-        out.error = total_and_error(box, &s, wanted, df, w.sums)
-        out.work = point_work * size * LATTICE_SHIFTS
-        if rigid or out.error <= rtol or size == LATTICE_MOST or 2 * out.work > WORK_LIMIT:
+        out.error = total_and_error(box, &s, wanted, df, w.sums) + rounding
+        out.work = point_work * size * PARTS
+        if rigid or out.error <= rtol or size == LATTICE_MOST // PARTS or 2 * out.work > WORK_LIMIT:
             break
         size *= 2
         add_points(&sampler, &w, size, True)
     out.work += 10.0 * d * d * d
-    out.error += 1e-10
 
     out.radius = radius
     out.log_p = log_factor + sampler.log_scale - 0.5 * square + log(
-        w.sums[LATTICE_SHIFTS * (3 + 3 * d)] / (size * LATTICE_SHIFTS)
+        w.sums[PARTS * (3 + 3 * d)] / (size * PARTS)
     )
     if not isinf(df):
         out.log_p += log_radius_density(df, radius)

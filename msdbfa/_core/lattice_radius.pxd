@@ -10,11 +10,15 @@ cdef extern from "simd/lattice.h" nogil:
 
     ctypedef struct Sampler:
         int d, n_segments
+        bint rough
         Wanted wanted
         const double* factor
         const double* lower
         const double* upper
         const double* anchor
+        const double* steering
+        const double* drift
+        const double* sd
         const double* unit
         const double* tilt
         const Segment* segments
@@ -25,7 +29,9 @@ cdef enum:
     MAX_KNOTS = 2 * SIDE_KNOTS + 1
 
 
-cdef double typical_radius(Separated* s, double df, double radius, double* tilt) noexcept nogil
+cdef double typical_radius(
+    Separated* s, double df, double radius, bint rigid, double* tilt
+) noexcept nogil
 cdef void propose_radius(
     Separated* s, double radius, double tail_index, bint rigid, Sampler* sampler,
     Segment* segments, double* memory,

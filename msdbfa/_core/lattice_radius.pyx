@@ -10,10 +10,11 @@ from libc.math cimport INFINITY, exp, expm1, fabs, isinf, log, sqrt
 from libc.string cimport memcpy
 
 from msdbfa._core.general_types cimport MOMENTS, PROBABILITY, clip
-from msdbfa._core.lattice_tilt cimport mean_square, solve_tilt
+from msdbfa._core.lattice_tilt cimport mean_square, offset_tilt, solve_tilt
 
 cdef enum:
     RADIUS_STEPS = 12
+    RIGID_RADIUS_STEPS = 4  # all are taken, since stopping early would make a jump
     MAX_TRIALS = 100
 
 # Knots end where the log density has fallen this far. Exponential tails cover the rest.
@@ -27,16 +28,18 @@ ctypedef struct Knots:
     double* tilts
 
 
-cdef double typical_radius(Separated* s, double df, double radius, double* tilt) noexcept nogil:
+cdef double typical_radius(
+    Separated* s, double df, double radius, bint rigid, double* tilt
+) noexcept nogil:
     """Improve a guess at the most probable radius by EM steps, and solve for the tilt there."""
     cdef int _, k
     cdef double ratio
     solve_tilt(s, radius, tilt)
     if isinf(df):
         return radius
-    for _ in range(RADIUS_STEPS):
+    for _ in range(RIGID_RADIUS_STEPS if rigid else RADIUS_STEPS):
         ratio = sqrt((df + s.d) / (df * radius * radius + max(mean_square(s), 0.0)))
-        if not fabs(log(ratio)) * sqrt(2 * (df + s.d)) > 0.05:
+        if not (rigid or fabs(log(ratio)) * sqrt(2 * (df + s.d)) > 0.05):
             break
         ratio = clip(ratio, 1e-8, 10)
         radius *= ratio
@@ -49,9 +52,9 @@ cdef double typical_radius(Separated* s, double df, double radius, double* tilt)
 cdef double knot_height(
     Separated* s, double df, double radius, double at, double* tilt
 ) noexcept nogil:
-    return solve_tilt(s, radius * exp(at), tilt) + df * (
-        at - 0.5 * (radius * expm1(at)) * (radius * (exp(at) + 1))
-    )
+    cdef double log_p = solve_tilt(s, radius * exp(at), tilt)
+    offset_tilt(s, tilt)
+    return log_p + df * (at - 0.5 * (radius * expm1(at)) * (radius * (exp(at) + 1)))
 
 
 cdef int march(

@@ -15,6 +15,8 @@ ctypedef struct Separated:
     double* centre  # of each coordinate's tilted normal, at the saddle point
     double* shift  # from that centre to the truncated mean
     double* variance
+    double* gain  # how far each tilt moves with the earlier whitened draws
+    double* spread  # the standard deviation of each proposal
     double* scratch  # d x d + 5 d
 
 
@@ -22,4 +24,6 @@ cdef Py_ssize_t separated_size(int d) noexcept nogil
 cdef void place_separated(Separated* s, int d, double* memory) noexcept nogil
 cdef void separate(Separated* s, const Box* box, double radius, bint reorder) noexcept nogil
 cdef double solve_tilt(Separated* s, double radius, double* tilt) noexcept nogil
+cdef void look_ahead(Separated* s) noexcept nogil
+cdef void offset_tilt(const Separated* s, double* tilt) noexcept nogil
 cdef double mean_square(const Separated* s) noexcept nogil

@@ -6,12 +6,15 @@ estimate unbiased, so a few digits are enough here.
 """
 
 from libc.math cimport INFINITY, M_SQRT1_2, erfc, exp, expm1, fabs, isinf, log, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from msdbfa._core.general_types cimport clip
 
 cdef double LOG_SQRT_2PI = 0.9189385332046727
 cdef double FARTHEST = 1e280
+# A proposal narrows only this share of the way to its target. At a half, the weights could have
+# an infinite variance.
+cdef double NARROWING = 0.3
 
 cdef enum:
     NEWTON_STEPS = 40
@@ -77,7 +80,7 @@ cdef inline double scaled(double limit, double sd) noexcept nogil:
 
 
 cdef Py_ssize_t separated_size(int d) noexcept nogil:
-    return 3 * d * d + 13 * d
+    return 4 * d * d + 14 * d
 
 
 cdef void place_separated(Separated* s, int d, double* memory) noexcept nogil:
@@ -86,7 +89,9 @@ cdef void place_separated(Separated* s, int d, double* memory) noexcept nogil:
     s.centre, s.shift, s.variance = memory + 5 * d, memory + 6 * d, memory + 7 * d
     s.factor = memory + 8 * d
     s.gram = s.factor + d * d
-    s.scratch = s.gram + d * d
+    s.gain = s.gram + d * d
+    s.spread = s.gain + d * d
+    s.scratch = s.spread + d
 
 
 cdef void separate(Separated* s, const Box* box, double radius, bint reorder) noexcept nogil:
@@ -185,7 +190,7 @@ cdef double solve_tilt(Separated* s, double radius, double* tilt) noexcept nogil
     cdef double* start = step + d
     cdef double log_p, length, before, size = residuals(s, radius, residual, &log_p)
     for _ in range(NEWTON_STEPS):
-        if not 1e-6 + 1e-29 * dot(s.centre, s.centre, d) < size < INFINITY:
+        if not 1e-9 + 1e-29 * dot(s.centre, s.centre, d) < size < INFINITY:
             break
         newton_step(s, residual, step)
         memcpy(start, s.centre, d * sizeof(double))
@@ -203,6 +208,41 @@ cdef double solve_tilt(Separated* s, double radius, double* tilt) noexcept nogil
             tilt[j] += s.factor[k * d + j] * s.shift[k]
         log_p -= tilt[j] * (0.5 * tilt[j] + s.shift[j])
     return log_p
+
+
+cdef void look_ahead(Separated* s) noexcept nogil:
+    """Let each proposal allow for the limits still to come.
+
+    Near the saddle point a limit acts like a normal factor. Integrating these out from the last
+    coordinate backwards gives the curvature that they add to the earlier ones.
+    """
+    cdef int i, j, k, d = s.d
+    cdef double* curvature = s.scratch
+    cdef double* pull = curvature + d * d
+    cdef const double* row
+    cdef double precision, held
+    memset(curvature, 0, d * d * sizeof(double))
+    for k in range(d - 1, -1, -1):
+        row, precision = s.factor + k * d, 1 + curvature[k * d + k]
+        s.spread[k] = sqrt(1 - NARROWING + NARROWING / precision)
+        held = 1 / (1 / precision + s.variance[k] / max(1 - s.variance[k], 1e-300))
+        for j in range(k):
+            s.gain[k * d + j] = -curvature[k * d + j] / precision
+            pull[j] = row[j] + s.gain[k * d + j]
+        for i in range(k):
+            for j in range(i + 1):
+                curvature[i * d + j] += (
+                    held * pull[i] * pull[j] + curvature[k * d + i] * s.gain[k * d + j]
+                )
+
+
+cdef void offset_tilt(const Separated* s, double* tilt) noexcept nogil:
+    """Turn the saddle point's tilt into the intercept of a tilt that has the gains."""
+    cdef int j, k, d = s.d
+    for k in range(d - 1, -1, -1):
+        tilt[k] += s.shift[k] * (1 - s.spread[k] * s.spread[k])
+        for j in range(k):
+            tilt[k] -= s.gain[k * d + j] * (tilt[j] + s.shift[j])
 
 
 cdef double mean_square(const Separated* s) noexcept nogil:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, isnan, log, log1p
+from libc.math cimport INFINITY, M_PI, isnan, log
 from libc.string cimport memset
 
-from msdbfa._core.gamma cimport digamma, stirling_remainder
+from msdbfa._core.gamma cimport digamma, log_t_mass
 from msdbfa._core.layout cimport DF, LOC, SCATTER, WEIGHT, Shape
 from msdbfa._core.runtime cimport MAX_LANES, active_isa
 
@@ -26,14 +26,6 @@ cdef extern from "simd/symmetric.h" nogil:
     posterior_kernel symmetric_posterior[3]
     gradient_kernel add_gradient[3]
     lanes_kernel add_lanes[3]
-
-
-cdef inline double log_t_mass(double df, double n) noexcept nogil:
-    """log Gamma((df + n) / 2) - log Gamma(df / 2) - n / 2 log(df / 2), without cancellation."""
-    if df == 0:
-        return 0
-    return (0.5 * (df + n - 1) * log1p(n / df) - 0.5 * n
-            + stirling_remainder(0.5 * (df + n)) - stirling_remainder(0.5 * df))
 
 
 cdef inline double log_t_mean(double df, double n) noexcept nogil:

@@ -15,8 +15,18 @@ from msdbfa._typing import Floats
 FITTING_CUTOFF = 16.0
 SCORING_CUTOFF = 40.0
 
+HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
+HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
+
 # Makes a pass over the rows at the given parameters, and returns the summed statistics.
 Measure = Callable[[Parameters, Extras], Floats]
+
+
+def times_precision(rows: Floats, loadings: Floats, noise: Floats) -> Floats:
+    """Return (n, p) rows times the inverse of a factor scale, by Woodbury's identity."""
+    scaled = loadings / noise[:, None]
+    inner = np.eye(scaled.shape[1]) + loadings.T @ scaled
+    return rows / noise - rows @ scaled @ np.linalg.solve(inner, scaled.T)
 
 
 class Move(NamedTuple):
@@ -66,7 +76,9 @@ class Family(ABC):
         """Return starts made from a symmetric fit, given rows and their (n, G) shares."""
         return [symmetric]
 
-    def skew_moves(self, parameters: Parameters, penalty: float, measure: Measure) -> Iterator[Move]:
+    def skew_moves(
+        self, parameters: Parameters, penalty: float, measure: Measure
+    ) -> Iterator[Move]:
         """Yield starts from which a climb may beat this optimum, most promising first."""
         yield from ()
 

@@ -7,12 +7,17 @@ import numpy as np
 from msdbfa._core import sdb_exact
 from msdbfa._core.propagation import TRIAL_ALPHAS, SdbLaw
 from msdbfa._core.structure import penalties
-from msdbfa._families.base import SCORING_CUTOFF, Family, Measure, Move
+from msdbfa._families.base import (
+    HALF_NORMAL_MEAN,
+    HALF_NORMAL_VARIANCE,
+    SCORING_CUTOFF,
+    Family,
+    Measure,
+    Move,
+    times_precision,
+)
 from msdbfa._parameters import Extras, Parameters, split_statistics
 from msdbfa._typing import Floats
-
-HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
-HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
 
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 2e-6, 1e-3
@@ -90,7 +95,7 @@ class Sdb(Family):
             precision = 1 / noise - np.einsum("ja,aj->j", scaled, solved)
             rows = share > 1e-3 * share.max()
             centred = np.nan_to_num(X[rows] - start.loc[g])
-            residual = (centred / noise - centred @ scaled @ solved) / np.sqrt(precision)
+            residual = times_precision(centred, start.loadings[g], noise) / np.sqrt(precision)
             residual = np.clip(residual, -4, 4)
             residual -= np.average(residual, axis=0, weights=share[rows])
             second, third = (np.average(residual**k, axis=0, weights=share[rows]) for k in (2, 3))
@@ -100,7 +105,9 @@ class Sdb(Family):
             alpha[g] = np.sign(third) * np.sqrt(skewed / (1 - skewed) / HALF_NORMAL_VARIANCE)
         return [with_alpha(start, alpha)]
 
-    def skew_moves(self, parameters: Parameters, penalty: float, measure: Measure) -> Iterator[Move]:
+    def skew_moves(
+        self, parameters: Parameters, penalty: float, measure: Measure
+    ) -> Iterator[Move]:
         """Yield jumps between the optima that one skewness can have: negative, zero, positive."""
         G, p, _, _ = parameters.dimensions
         scan = split_statistics(measure(parameters, Extras.SKEW_SCAN), parameters.dimensions)[1]

@@ -148,7 +148,9 @@ def prepare(rows: Rows, names: Sequence[str], start_rows: Rows | None = None) ->
     columns = _choose_columns(rows, raw, survey, names)
     pilot, used = _standard_pilot(raw, columns), columns.used
     for _, j in np.argwhere(np.abs(pilot.X) > FURTHEST_SCALES)[:1]:
-        raise ValueError(f"Column {names[np.flatnonzero(used)[j]]} holds an absurdly distant value.")
+        raise ValueError(
+            f"Column {names[np.flatnonzero(used)[j]]} holds an absurdly distant value."
+        )
     return Data(
         rows=HeldRows([pilot.block()]) if pilot.complete else rows.converted(columns.standardise),
         pilot=pilot,

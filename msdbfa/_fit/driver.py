@@ -20,7 +20,9 @@ from msdbfa._parameters import Parameters
 def smallest_sound_size(model: Model, data: Data) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
     q = model.dimensions(data.n_variables).q
-    rows = 1.5 if model.constraints.startswith("CC") else 2.5 if model.shared_loadings else 2 * q + 3.5
+    rows = (
+        1.5 if model.constraints.startswith("CC") else 2.5 if model.shared_loadings else 2 * q + 3.5
+    )
     pilot = data.pilot
     size = min(rows * data.row_weight, pilot.weights.sum() / (2 * model.n_components))
     classes = np.bincount(pilot.labels + 1, pilot.weights)[1:]
@@ -61,7 +63,9 @@ def _fit_from_starts(
 
     if settings.algorithm == "aecm":
         if settings.init == "auto":
-            symmetric = [c.solution().parameters for c in race.symmetric_heats(symmetric, rearrange)]
+            symmetric = [
+                c.solution().parameters for c in race.symmetric_heats(symmetric, rearrange)
+            ]
         entries = [start for one in symmetric for start in race.with_skew(one)] + warm
         if len(entries) > 1:  # short runs on the pilot choose among them
             scores = [run_aecm(pilot, s, race.tol, min(30, max_iter)).objective for s in entries]

@@ -9,6 +9,8 @@ MAX_COMPONENTS = 1000
 MAX_PARAMETERS = 20_000_000  # the optimiser keeps about 50 copies
 MAX_WORK_PER_ROW = 200_000_000  # G p (q + r + 1)^2
 MAX_AECM_COLUMNS = 1000  # its skewness update solves a p x p system
+MAX_DIRECTIONS = 16  # of a CFUST skewness; each is a dimension of an integral in every pass
+MAX_FULL_SCALE_COLUMNS = 64  # each is a dimension of an integral when rows are scored
 
 
 def check_size(model: Model, p: int, algorithm: str) -> None:

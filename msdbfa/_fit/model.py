@@ -43,7 +43,9 @@ class Model:
 
     def dimensions(self, p: int) -> Dimensions:
         """Return the dimensions for p variables. More than p - 1 factors would add nothing."""
-        return Dimensions(self.n_components, p, min(self.n_factors, p - 1), self.family.skew_columns)
+        return Dimensions(
+            self.n_components, p, min(self.n_factors, p - 1), self.family.skew_columns
+        )
 
     def symmetric(self) -> Self:
         """Return the same model without skewness."""

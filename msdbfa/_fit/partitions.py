@@ -49,10 +49,7 @@ class Partitioner:
             "plain": self.X if self.X.shape[1] <= _MOST_AXES else white * spread,
             "half-white": white * np.sqrt(spread),
             "local": self._locally_whitened(white),
-            "white": white,
         }
-        import os
-        if not os.environ.get("WHITE"): del views["white"]
         return {name: np.ascontiguousarray(view) for name, view in views.items()}
 
     @cached_property

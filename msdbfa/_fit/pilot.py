@@ -5,7 +5,6 @@ the pilot does not depend on the order of the rows, on how they are cut into blo
 a row is repeated or weighted. Small data are their own pilot.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +82,7 @@ def _merge(first: _Hashed, second: _Hashed) -> _Hashed:
 
 def draw_pilot(rows: Rows) -> Pilot:
     """Return the pilot, sorted by value so that a change of units keeps its order."""
-    pilot = reduce(_merge, rows.map(_thin_block)).pilot
+    pilot = rows.reduce(_merge, _thin_block).pilot
     varying = np.flatnonzero((pilot.X != pilot.X[:1]).any(axis=0))[:64]
     order = np.lexsort([pilot.labels, *pilot.X.T[varying[::-1]]])
     return Pilot(pilot.X[order], pilot.weights[order], pilot.labels[order], bool(pilot.complete))

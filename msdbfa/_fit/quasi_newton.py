@@ -53,7 +53,9 @@ class Climb:
         return Solution(best, history[-self._max_iter :], self._converged, self._ascent.smallest)
 
 
-def jump(climb: Climb, tol: float, max_iter: int, n_tries: int, least_gain: float = -np.inf) -> Climb:
+def jump(
+    climb: Climb, tol: float, max_iter: int, n_tries: int, least_gain: float = -np.inf
+) -> Climb:
     """Try the family's moves from one optimum to another, and return the best climb.
 
     A move is tried only if the family expects it to gain more than ``least_gain``.
@@ -62,7 +64,9 @@ def jump(climb: Climb, tol: float, max_iter: int, n_tries: int, least_gain: floa
     model = problem.model
     while len(tried) < n_tries and not climb.collapsed:
         solution = climb.solution()
-        for move in model.family.skew_moves(solution.parameters, model.skew_penalty, problem.measure):
+        for move in model.family.skew_moves(
+            solution.parameters, model.skew_penalty, problem.measure
+        ):
             if len(tried) == n_tries or move.expected_gain < least_gain:
                 return climb
             if move.name in tried:

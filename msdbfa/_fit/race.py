@@ -13,11 +13,10 @@ from msdbfa._parameters import Extras, Parameters
 from msdbfa._threads import resolve_threads
 from msdbfa._typing import Floats
 
-import os
 _HEAT_ITERATIONS = 6
 _RACE_ITERATIONS = 60
-_FINALISTS = int(os.environ.get("FIN", 3))
-_MOST_REARRANGED = int(os.environ.get("SM", 3))
+_FINALISTS = 3
+_MOST_REARRANGED = 3
 
 
 @dataclass(frozen=True)
@@ -93,8 +92,12 @@ class Race:
             climbs.insert(0, better[0])
         return climbs[:_FINALISTS]
 
-    def best(self, starts: list[Parameters], warm: list[Parameters], rearrange: bool) -> list[Climb]:
+    def best(
+        self, starts: list[Parameters], warm: list[Parameters], rearrange: bool
+    ) -> list[Climb]:
         """Return the model's optima from symmetric starts and its own warm ones, the best first."""
-        finalists = [climb.solution().parameters for climb in self.symmetric_heats(starts, rearrange)]
+        finalists = [
+            climb.solution().parameters for climb in self.symmetric_heats(starts, rearrange)
+        ]
         entries = [start for finalist in finalists for start in self.with_skew(finalist)]
         return self.run(self.problem, entries + warm, self._nats(1, 0))

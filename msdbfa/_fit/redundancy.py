@@ -86,7 +86,9 @@ def find_relations(X: Floats, step: Floats) -> list[Relation]:
         found.append(relation)
         columns = columns[columns != relation.column]
     return [
-        rescale(relation._replace(column=int(varying[relation.column]), sources=sources), mean, scale)
+        rescale(
+            relation._replace(column=int(varying[relation.column]), sources=sources), mean, scale
+        )
         for relation in found
         for sources in [varying[relation.sources]]
     ]

@@ -1,5 +1,7 @@
 """Rows in blocks. The fitting loop sees data only through ``Rows``, wherever the blocks are."""
 
+import functools
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -36,10 +38,22 @@ class Rows(ABC):
     def converted(self, function: Callable[..., Block], *args: Any) -> "Rows":
         """Return the rows made of ``function(block, *args)``, ready for many passes."""
 
+    def reduce(self, combine: Callable[[T, T], T], function: Callable[..., T], *args: Any) -> T:
+        """Combine ``function(block, *args)`` in the blocks' order."""
+        return functools.reduce(combine, self.map(function, *args))
+
     def total(self, function: Callable[..., Floats], *args: Any) -> Floats:
-        """Add up ``function(block, *args)`` in the blocks' order."""
-        parts = self.map(function, *args)
-        return sum(parts, start=next(parts))
+        """Add up ``function(block, *args)``."""
+        return self.reduce(operator.add, function, *args)
+
+    def joined(self, function: Callable[..., NDArray[Any]], *args: Any) -> NDArray[Any]:
+        """Stack ``function(block, *args)``."""
+        return np.concatenate(list(self.map(function, *args)))
+
+    def total_and_groups(self, assess: Callable[[Block], tuple[Any, Ints]]) -> tuple[Any, Any]:
+        """Add up the first of each block's two results, and join the second."""
+        totals, groups = zip(*self.map(assess), strict=True)
+        return sum(totals), np.concatenate(groups)
 
 
 class HeldRows(Rows):
@@ -47,6 +61,9 @@ class HeldRows(Rows):
 
     def __init__(self, blocks: list[Block]) -> None:
         self.blocks = blocks
+
+    def __sizeof__(self) -> int:  # Dask moves and spills by this
+        return sum(block.X.nbytes for block in self.blocks)
 
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
         """Yield ``function(block, *args)`` for each block, in order."""
@@ -66,8 +83,13 @@ class ArrayRows(Rows):
         weights: Floats | None = None,
         labels: Ints | None = None,
         on_disk: bool = False,
+        first: int = 0,
     ) -> None:
-        self.X, self.weights, self.labels, self.on_disk = X, weights, labels, on_disk
+        self.X, self.weights, self.labels = X, weights, labels
+        self.on_disk, self.first = on_disk, first
+
+    def __sizeof__(self) -> int:
+        return self.X.nbytes
 
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
         """Yield ``function(block, *args)`` for each block, in order."""
@@ -78,7 +100,7 @@ class ArrayRows(Rows):
             weights = None if self.weights is None else self.weights[part]
             labels = None if self.labels is None else self.labels[part]
             X = np.require(self.X[part], np.float64, ["C", "A", "E"])
-            yield function(Block(X, weights, labels, first), *args)
+            yield function(Block(X, weights, labels, self.first + first), *args)
 
     def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
         """Make the one working copy, unless the array is on disk and may not fit in memory."""

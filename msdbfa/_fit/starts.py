@@ -30,7 +30,9 @@ def from_groups(model: Model, X: Floats, weights: Floats, groups: Ints) -> Param
     dimensions = model.dimensions(X.shape[1])._replace(r=0)
     start = Parameters.zeros(dimensions)
     shared, directions = model.shared_loadings, _directions(dimensions.q, dimensions.p)
-    fill_from_groups(X, weights, groups, dimensions, shared, model.isotropic, directions, start.table)
+    fill_from_groups(
+        X, weights, groups, dimensions, shared, model.isotropic, directions, start.table
+    )
     start.df[:] = model.start_df
     return start
 
@@ -103,7 +105,9 @@ class Starts:
         if settings.init == "kmeans":
             proposals = (self._partitioner.k_means("raw", G, rng) for _ in range(settings.n_init))
         else:
-            proposals = (groups for groups in islice(self._partitioner.varied(G, rng), settings.n_init))
+            proposals = (
+                groups for groups in islice(self._partitioner.varied(G, rng), settings.n_init)
+            )
         for groups in proposals:
             yield self._with_far_rows(groups, -1)
         if not self._tame.all():

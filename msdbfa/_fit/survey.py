@@ -1,6 +1,5 @@
 """Each column's centre, scale and resolution, unmoved by wild values."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -94,7 +93,7 @@ def survey_columns(rows: Rows, pilot: Pilot) -> Survey:
 
     source = HeldRows([pilot.block()]) if pilot.complete else rows
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = reduce(_add, source.map(_sum_block, median, reach))
+        sums = source.reduce(_add, _sum_block, median, reach)
         observed, n_tame, first, second = sums.moments
         shift = first / np.maximum(n_tame, np.finfo(float).tiny)
         # Weights that sum to little cannot be counts, and get no correction for the mean.

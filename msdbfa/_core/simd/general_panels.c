@@ -127,7 +127,8 @@ static void closed_form(const Integrand *f, const Line *line, const vd *x, const
 static void density(const Integrand *f, const Line *line, const vd *x, const vd *e, inner_t *out) {
     const vd zero = v_set(0.0);
     EACH {
-        height_t at = height(f->power, line->norm, e[i], zero, f->slope[line->level], x[i], 0, zero);
+        height_t at =
+            height(f->power, line->norm, e[i], zero, f->slope[line->level], x[i], 0, zero);
         out[i].log_mass = -0.5 * f->power * at.log_b;
         out[i].centre = x[i];
         out[i].spread = out[i].first = out[i].second = out[i].weighted_first = zero;

@@ -1,191 +1,266 @@
 #include "lattice.h"
 
+#include "lattice_single.h"
 #include "normal_lanes.h"
 
-#define EACH UNROLL for (int i = 0; i < INTERLEAVE; i++)
-#define AT(array, k) ((array) + (k) * BLOCK + lane + i * LANES)
+/* Each step below is a short loop over the block. Its rounds are independent, so the processor
+ * overlaps them, which it cannot do with one long chain. */
+#define VECTORS (BLOCK / LANES)
+#define EACH for (int i = 0; i < VECTORS; i++)
+#define ROW(array, k) ((vd *)((array) + (k) * BLOCK))
 
 /* Beyond FAR standard deviations an exponential draw replaces the normal one, and a uniform draw
  * does where the log density changes by less than FLAT. The weights stay exact. */
 #define FAR 100.0
 #define FLAT 1e-3
 
-static const double LANE_INDEX[BLOCK] = {0,  1,  2,  3,  4,  5,  6,  7,  8,  9,  10,
-                                         11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21,
-                                         22, 23, 24, 25, 26, 27, 28, 29, 30, 31};
+static const double LANE_INDEX[MAX_LANES] = {0, 1, 2, 3, 4, 5, 6, 7};
 
 /* The tent map makes the integrand periodic, as a lattice rule needs. */
-INLINE vd uniform(double start, double stride, int lane) {
+INLINE void fill_uniform(double start, double stride, vd *u) {
     const double round_to_integer = 6755399441055744.0;
-    vd x = start + stride * v_load(LANE_INDEX + lane);
-    return v_abs(x - ((x + round_to_integer) - round_to_integer)) * (2.0 - 4e-13) + 1e-13;
-}
-
-/* Phi^-1(p exp(-near^2 / 2)), where near is 0 unless the result is below it. */
-INLINE vd quantile(vd p, vd near) {
-    vmask high = v_less(v_set(0.5), p);
-    p = v_max(v_set(1e-300), v_select(high, 1.0 - p, p));
-    near = v_max(v_set(-FAR), near);
-    vd square = near * near - 2.0 * v_log(p), r = square * v_rsqrt(square);
-    vd top = v_set(QUANTILE_TOP[QUANTILE_DEGREE]), bottom = v_set(1.0);
-    UNROLL for (int k = QUANTILE_DEGREE - 1; k >= 0; k--) {
-        top = top * r + QUANTILE_TOP[k];
-        bottom = bottom * r + QUANTILE_BOTTOM[k];
+    vd x = start + stride * v_load(LANE_INDEX);
+    EACH {
+        u[i] = v_abs(x - ((x + round_to_integer) - round_to_integer)) * (2.0 - 4e-13) + 1e-13;
+        x += stride * LANES;
     }
-    vd z = top * v_reciprocal(bottom) - r;
-    return v_select(high, -z, z);
 }
 
-/* A draw lies `depth` below min(upper limit, 0), or below the upper limit if `from_limit`. Its
- * density is exp(-fall) / (mass sqrt(2 pi)). */
+/* out = -Phi^-1(p exp(-near^2 / 2)), where near is 0 unless the quantile is below it. */
+INLINE void fill_quantile(const vd *p, const vd *near, vd *out) {
+    EACH out[i] = v_log(v_max(v_set(1e-300), v_min(p[i], 1.0 - p[i])));
+    EACH {
+        vd capped = v_max(v_set(-FAR), near[i]), square = capped * capped - 2.0 * out[i];
+        out[i] = square * v_rsqrt(square);
+    }
+    EACH {
+        vd r = out[i], top = v_set(QUANTILE_TOP[QUANTILE_DEGREE]), bottom = v_set(1.0);
+        UNROLL for (int k = QUANTILE_DEGREE - 1; k >= 0; k--) {
+            top = top * r + QUANTILE_TOP[k];
+            bottom = bottom * r + QUANTILE_BOTTOM[k];
+        }
+        r -= top * v_reciprocal(bottom);
+        out[i] = v_select(v_less(v_set(0.5), p[i]), -r, r);
+    }
+}
+
+/* out = Phi(-|x|) exp(x^2 / 2) */
+INLINE void fill_scaled_tail(const vd *x, vd *out) {
+    EACH {
+        vd top, bottom;
+        v_mills(v_min(v_set(1e30), v_abs(x[i])), &top, &bottom);
+        out[i] = INV_SQRT_2PI * top * v_reciprocal(bottom);
+    }
+}
+
+/* Standard normal draws on [upper - width, upper]. Each lies `depth` below `near`, which is
+ * min(upper, 0) or, on a flat interval, `upper`. Its density is exp(-fall) / (mass sqrt(2 pi)). */
 typedef struct {
-    vd depth, mass, fall;
-    vmask from_limit;
-} draw_t;
+    vd upper[VECTORS], width[VECTORS], u[VECTORS];
+    vd near[VECTORS], depth[VECTORS], mass[VECTORS], fall[VECTORS];
+} draws_t;
 
-INLINE draw_t draw_normal(vd upper, vd below, vd mass, vd u) {
-    vd near = v_min(v_set(0.0), upper);
-    draw_t out;
-    out.depth = near - quantile(below + u * mass, near);
-    out.mass = mass;
-    out.fall = out.depth * (0.5 * out.depth - near);
-    out.from_limit = v_less(upper, v_set(0.0));
-    return out;
+INLINE vmask is_flat(const draws_t *z, int i) {
+    return v_less(z->width[i] * (v_abs(z->upper[i]) + 1.0), v_set(FLAT));
 }
 
-static void redraw_extremes(const vd *upper, const vd *width, const vd *u, draw_t *draw) {
-    for (int i = 0; i < INTERLEAVE; i++) {
-        vmask far = v_less(upper[i], v_set(-FAR));
-        vmask flat = v_less(width[i] * (v_abs(upper[i]) + 1.0), v_set(FLAT));
-        vd rate = v_max(v_set(FAR), -upper[i]), cut = v_exp(-rate * width[i]);
-        vd fall = -v_log(cut + u[i] * (1.0 - cut));
-        vd mass = v_select(far, (1.0 - cut) * INV_SQRT_2PI / rate, draw[i].mass);
-        vd depth = v_select(far, fall / rate, draw[i].depth);
-        draw[i].mass = v_select(flat, width[i] * INV_SQRT_2PI, mass);
-        draw[i].depth = v_select(flat, width[i] * (1.0 - u[i]), depth);
-        draw[i].fall = v_select(flat, v_set(0.0), v_select(far, fall, draw[i].fall));
-        draw[i].from_limit = draw[i].from_limit | flat;
+static void redraw_extremes(draws_t *z, int two_sided) {
+    EACH {
+        if (!two_sided) z->width[i] = v_set(1e100);
+        vmask far = v_less(z->upper[i], v_set(-FAR)), flat = is_flat(z, i);
+        vd rate = v_max(v_set(FAR), -z->upper[i]), cut = v_exp(-rate * z->width[i]);
+        vd fall = -v_log(cut + z->u[i] * (1.0 - cut));
+        vd mass = v_select(far, (1.0 - cut) * INV_SQRT_2PI / rate, z->mass[i]);
+        vd depth = v_select(far, fall / rate, z->depth[i]);
+        z->mass[i] = v_select(flat, z->width[i] * INV_SQRT_2PI, mass);
+        z->depth[i] = v_select(flat, z->width[i] * (1.0 - z->u[i]), depth);
+        z->fall[i] = v_select(flat, v_set(0.0), v_select(far, fall, z->fall[i]));
+        z->near[i] = v_select(flat, z->upper[i], z->near[i]);
     }
+}
+
+/* `lower` is NULL for one-sided intervals. Without `place`, any point of the interval will do. */
+INLINE void draw_normals(draws_t *z, const vd *lower, int place) {
+    const vd zero = v_set(0.0);
+    vd p[VECTORS], least = zero;
+    fill_scaled_tail(z->upper, z->mass);
+    EACH p[i] = v_exp(v_max(v_set(-300.0), -0.5 * z->upper[i] * z->upper[i]));
+    EACH {
+        z->mass[i] = v_select(v_less(z->upper[i], zero), z->mass[i], 1.0 - z->mass[i] * p[i]);
+        z->near[i] = v_min(zero, z->upper[i]);
+        least = v_min(least, z->upper[i]);
+        p[i] = z->u[i] * z->mass[i];
+    }
+    if (lower) {
+        fill_scaled_tail(lower, p);
+        EACH {
+            vd gap = v_select(v_less(z->upper[i], zero), z->width[i], -lower[i]);
+            p[i] *= v_exp(v_max(v_set(-300.0), gap * (z->near[i] - 0.5 * gap)));
+        }
+        EACH {
+            z->mass[i] -= p[i];
+            p[i] += z->u[i] * z->mass[i];
+            least = v_select(is_flat(z, i), v_set(-2 * FAR), least);
+        }
+    }
+    if (place) {
+        fill_quantile(p, z->near, z->depth);
+        EACH z->depth[i] += z->near[i];
+        EACH z->fall[i] = z->depth[i] * (0.5 * z->depth[i] - z->near[i]);
+    } else
+        EACH z->depth[i] = z->fall[i] = zero;
+    if (v_any(v_less(least, v_set(-FAR)))) redraw_extremes(z, lower != NULL);
+}
+
+/* The same for one-sided intervals, in single precision. Returns 0 if one is out of its reach. */
+INLINE int draw_normals_roughly(draws_t *z, int place) {
+    vd upper[VECTORS], least = v_set(0.0);
+    EACH {
+        upper[i] = v_min(v_set(SINGLE_REACH), z->upper[i]);
+        z->near[i] = v_min(v_set(0.0), upper[i]);
+        least = v_min(least, upper[i]);
+    }
+    if (v_any(v_less(least, v_set(-SINGLE_REACH)))) return 0;
+    single_draws((double *)upper, (double *)z->u, place, (double *)z->mass, (double *)z->depth);
+    if (place) {
+        EACH z->depth[i] = z->near[i] - z->depth[i];
+        EACH z->fall[i] = z->depth[i] * (0.5 * z->depth[i] - z->near[i]);
+    } else
+        EACH z->depth[i] = z->fall[i] = v_set(0.0);
+    return 1;
+}
+
+INLINE vmask reaches(const Sampler *s, int j, int first, vd u) {
+    return v_less(v_set(j == first ? -1.0 : s->segments[j].begin), u);
 }
 
 /* Draw tau, and leave each point's tilts in block->point. */
-static void draw_radius(const Sampler *s, double start, double stride, int lane, Block *block) {
-    for (int i = 0; i < INTERLEAVE; i++) {
-        vd u = uniform(start, stride, lane + i * LANES), zero = v_set(0.0);
-        vd height = zero, at = zero, rate = zero, below = zero;
-        int first = 0, last;
-        while (first + 1 < s->n_segments && !v_any(v_less(u, v_set(s->segments[first + 1].begin))))
-            first++;
-        for (last = first; last < s->n_segments; last++) {
-            const Segment *segment = s->segments + last;
-            vmask in = v_less(v_set(segment->begin), u);
-            if (last == first) in = v_equal(u, u);
-            if (!v_any(in)) break;
+static void draw_radius(const Sampler *s, double start, double stride, Block *block) {
+    const vd zero = v_set(0.0);
+    vd u[VECTORS], density[VECTORS], at[VECTORS], rate[VECTORS], drawn[VECTORS];
+    vd *tau = ROW(block->tau, 0), *log_tau = ROW(block->log_tau, 0);
+    int first[VECTORS], last[VECTORS], j = 0;
+    fill_uniform(start, stride, u);
+    EACH {
+        /* Neighbouring points have neighbouring radii, so the search starts where it ended. */
+        while (j > 0 && v_any(v_less(u[i], v_set(s->segments[j].begin)))) j--;
+        while (j + 1 < s->n_segments && !v_any(v_less(u[i], v_set(s->segments[j + 1].begin)))) j++;
+        vd height = zero, below = at[i] = rate[i] = zero;
+        for (first[i] = j; j < s->n_segments && v_any(reaches(s, j, first[i], u[i])); j++) {
+            const Segment *segment = s->segments + j;
+            vmask in = reaches(s, j, first[i], u[i]);
             height = v_select(in, v_set(segment->height), height);
-            at = v_select(in, v_set(segment->at), at);
-            rate = v_select(in, v_set(segment->rate), rate);
+            at[i] = v_select(in, v_set(segment->at), at[i]);
+            rate[i] = v_select(in, v_set(segment->rate), rate[i]);
             below = v_select(in, v_set(segment->below), below);
         }
-        vd density = v_max(v_set(1e-30), height + rate * (u - below));
-        vd drawn = at + v_log(density / height) / rate;
-        vd log_tau = v_min(v_set(300.0), v_max(v_set(s->log_least), drawn)), tau = v_exp(log_tau);
-        v_store(AT(block->tau, 0), tau);
-        v_store(AT(block->log_tau, 0), log_tau);
-        v_store(AT(block->log_weight, 0),
-                s->df * log_tau - 0.5 * s->spread * (tau * tau - 1.0) - v_log(density) +
-                    s->least_rate * v_min(zero, drawn - s->log_least));
-        for (int j = first; j < last; j++) {
-            const Segment *segment = s->segments + j;
-            const double *from = segment->tilt, *to = segment->next_tilt;
-            vmask in = j == first ? v_equal(u, u) : v_less(v_set(segment->begin), u);
-            vd share = v_min(v_set(1.0), v_max(zero, (tau - segment->tau) * segment->inverse_span));
-            double *tilt = AT(block->point, 0);
-            for (int k = 0, d = s->d; k < d; k++, tilt += BLOCK)
-                v_store(tilt, v_select(in, from[k] + share * (to[k] - from[k]), v_load(tilt)));
+        last[i] = --j;
+        density[i] = v_max(v_set(1e-30), height + rate[i] * (u[i] - below));
+        drawn[i] = density[i] * v_reciprocal(height);
+    }
+    EACH drawn[i] = at[i] + v_log(drawn[i]) / rate[i];
+    EACH {
+        log_tau[i] = v_min(v_set(300.0), v_max(v_set(s->log_least), drawn[i]));
+        tau[i] = v_exp(log_tau[i]);
+    }
+    EACH ROW(block->log_weight, 0)[i] =
+        s->df * log_tau[i] - 0.5 * s->spread * (tau[i] * tau[i] - 1.0) - v_log(density[i]) +
+        s->least_rate * v_min(zero, drawn[i] - s->log_least);
+    EACH for (j = first[i]; j <= last[i]; j++) {
+        const Segment *segment = s->segments + j;
+        const double *from = segment->tilt, *to = segment->next_tilt;
+        vmask in = reaches(s, j, first[i], u[i]);
+        vd share = v_min(v_set(1.0), v_max(zero, (tau[i] - segment->tau) * segment->inverse_span));
+        vd *tilt = ROW(block->point, 0) + i;
+        for (int k = 0, d = s->d; k < d; k++, tilt += VECTORS)
+            *tilt = v_select(in, from[k] + share * (to[k] - from[k]), *tilt);
+    }
+}
+
+static void fix_radius(const Sampler *s, Block *block) {
+    EACH {
+        ROW(block->tau, 0)[i] = v_set(1.0);
+        ROW(block->log_tau, 0)[i] = ROW(block->log_weight, 0)[i] = v_set(0.0);
+        for (int k = 0; k < s->d; k++) ROW(block->point, k)[i] = v_set(s->tilt[k]);
+    }
+}
+
+/* Find the mean of coordinate k given the earlier draws, and the centre of its proposal. */
+INLINE void regress(const Sampler *s, int k, const Block *block, vd *mean, vd *centre) {
+    const double *row = s->factor + k * s->d, *steering = s->steering + k * s->d;
+    for (int i = 0; i < VECTORS; i += INTERLEAVE) {
+        vd a[INTERLEAVE], b[INTERLEAVE];
+        UNROLL for (int l = 0; l < INTERLEAVE; l++) {
+            a[l] = v_set(0.0);
+            b[l] = ROW(block->point, k)[i + l] - ROW(block->tau, 0)[i + l] * s->drift[k];
+        }
+        for (int j = 0; j < k; j++) UNROLL for (int l = 0; l < INTERLEAVE; l++) {
+            vd e = ROW(block->whitened, j)[i + l];
+            a[l] += row[j] * e;
+            b[l] += steering[j] * e;
+        }
+        UNROLL for (int l = 0; l < INTERLEAVE; l++) {
+            mean[i + l] = a[l];
+            centre[i + l] = b[l];
         }
     }
 }
 
-static void fix_radius(const Sampler *s, int lane, Block *block) {
-    EACH {
-        v_store(AT(block->tau, 0), v_set(1.0));
-        v_store(AT(block->log_tau, 0), v_set(0.0));
-        v_store(AT(block->log_weight, 0), v_set(0.0));
-        for (int k = 0; k < s->d; k++) v_store(AT(block->point, k), v_set(s->tilt[k]));
-    }
-}
-
-static void draw_variables(const Sampler *s, const double *start, const double *stride, int lane,
+static void draw_variables(const Sampler *s, const double *start, const double *stride,
                            Block *block) {
-    double *whitened = block->whitened, *point = block->point;
-    vd tau[INTERLEAVE], log_weight[INTERLEAVE], product[INTERLEAVE], power[INTERLEAVE];
+    const vd *tau = ROW(block->tau, 0);
+    vd *log_weight = ROW(block->log_weight, 0), product[VECTORS], power[VECTORS];
     EACH {
-        tau[i] = v_load(AT(block->tau, 0));
-        log_weight[i] = v_load(AT(block->log_weight, 0));
         product[i] = v_set(1.0);
         power[i] = v_set(0.0);
     }
     for (int k = 0; k < s->d; k++) {
-        const double *row = s->factor + k * s->d;
         const double low = s->lower[k], high = s->upper[k], anchor = s->anchor[k];
-        vd mean[INTERLEAVE], centre[INTERLEAVE], u[INTERLEAVE], upper[INTERLEAVE];
-        vd width[INTERLEAVE], limit[INTERLEAVE], sign[INTERLEAVE], below[INTERLEAVE];
-        vd mass[INTERLEAVE], extreme = v_set(0.0);
-        draw_t draw[INTERLEAVE];
-        EACH mean[i] = v_set(0.0);
-        for (int j = 0; j < k; j++) EACH mean[i] += row[j] * v_load(AT(whitened, j));
+        const double sd = s->sd[k], precision = 1.0 / sd;
+        vd *point = ROW(block->point, k), *whitened = ROW(block->whitened, k);
+        vd mean[VECTORS], centre[VECTORS], limit[VECTORS], step[VECTORS], lower[VECTORS];
+        draws_t z;
+        regress(s, k, block, mean, centre);
+        fill_uniform(start[k], stride[k], z.u);
         EACH {
-            centre[i] = mean[i] + (v_load(AT(point, k)) - tau[i] * anchor);
-            u[i] = uniform(start[k], stride[k], lane + i * LANES);
             limit[i] = tau[i] * high;
-            upper[i] = limit[i] - centre[i];
-            width[i] = v_max(v_set(1e-300), tau[i] * (high - low));
-            sign[i] = v_set(1.0);
-            below[i] = v_set(0.0);
+            z.upper[i] = (limit[i] - centre[i]) * precision;
+            step[i] = v_set(sd);
         }
         if (!isinf(low)) EACH {
             /* Mirror the interval where it leans right: Phi is accurate on the left. */
-            vd lower = tau[i] * low - centre[i];
-            vmask mirror = v_less(-lower, upper[i]);
-            vd depth = v_select(mirror, upper[i], -lower);
-            upper[i] = v_select(mirror, -lower, upper[i]);
+            vd mirrored = (centre[i] - tau[i] * low) * precision;
+            vmask mirror = v_less(mirrored, z.upper[i]);
+            lower[i] = -v_max(mirrored, z.upper[i]);
+            z.upper[i] = v_min(mirrored, z.upper[i]);
+            z.width[i] = v_max(v_set(1e-300), tau[i] * ((high - low) * precision));
+            z.u[i] = v_select(mirror, 1.0 - z.u[i], z.u[i]);
             limit[i] = v_select(mirror, tau[i] * low, limit[i]);
-            sign[i] = v_select(mirror, -sign[i], sign[i]);
-            u[i] = v_select(mirror, 1.0 - u[i], u[i]);
-            vd near = v_min(v_set(0.0), upper[i]), top, bottom;
-            vd gap = v_select(v_less(upper[i], v_set(0.0)), width[i], depth);
-            v_mills(v_min(v_set(1e30), v_abs(depth)), &top, &bottom);
-            below[i] = INV_SQRT_2PI * top * v_reciprocal(bottom) *
-                       v_exp(v_max(v_set(-300.0), gap * (near - 0.5 * gap)));
-            vmask flat = v_less(width[i] * (v_abs(upper[i]) + 1.0), v_set(FLAT));
-            extreme = v_select(flat, v_set(-2 * FAR), extreme);
+            step[i] = v_select(mirror, -step[i], step[i]);
         }
-        EACH mass[i] = v_normal(upper[i]).scaled - below[i];
-        EACH draw[i] = draw_normal(upper[i], below[i], mass[i], u[i]);
-        EACH extreme = v_min(extreme, upper[i]);
-        if (v_any(v_less(extreme, v_set(-FAR)))) redraw_extremes(upper, width, u, draw);
+        /* The last coordinate is not tilted, so its place does not change the weight. */
+        const int place = k + 1 < s->d || s->wanted != PROBABILITY;
+        if (!(s->rough && isinf(low) && draw_normals_roughly(&z, place)))
+            draw_normals(&z, isinf(low) ? NULL : lower, place);
         EACH {
-            vd x = v_select(draw[i].from_limit, limit[i], centre[i]) - sign[i] * draw[i].depth;
-            vd e = x - mean[i];
-            v_store(AT(point, k), x);
-            v_store(AT(whitened, k), e);
-            log_weight[i] += draw[i].fall - e * (tau[i] * anchor + 0.5 * e);
-            product[i] = v_split(product[i] * draw[i].mass, power + i);
+            vd from = v_select(v_less(z.near[i], z.upper[i]), centre[i], limit[i]);
+            vd x = from - step[i] * z.depth[i], e = x - mean[i];
+            point[i] = x;
+            whitened[i] = e;
+            log_weight[i] += z.fall[i] - e * (tau[i] * anchor + 0.5 * e);
+            product[i] = v_split(product[i] * z.mass[i] * sd, power + i);
         }
     }
-    EACH v_store(AT(block->log_weight, 0),
-                 log_weight[i] + v_log(product[i]) + LOG_2 * power[i] - s->log_scale);
+    EACH log_weight[i] += v_log(product[i]) + LOG_2 * power[i] - s->log_scale;
 }
 
 void KERNEL(draw_block)(const Sampler *s, const double *start, const double *stride, Block *block) {
-    for (int lane = 0; lane < BLOCK; lane += INTERLEAVE * LANES) {
-        if (s->n_segments)
-            draw_radius(s, start[0], stride[0], lane, block);
-        else
-            fix_radius(s, lane, block);
-        const int used = s->n_segments > 0;
-        draw_variables(s, start + used, stride + used, lane, block);
-    }
+    const int used = s->n_segments > 0;
+    if (used)
+        draw_radius(s, start[0], stride[0], block);
+    else
+        fix_radius(s, block);
+    draw_variables(s, start + used, stride + used, block);
 }
 
 INLINE double dot(const double *a, const double *b) {

@@ -11,7 +11,7 @@
 #include "general_wanted.h"
 #include "lattice_tables.h"
 
-#define BLOCK 32
+#define BLOCK 64
 
 /* From cumulative probability `begin` on, the density of log tau is exponential, with `height`
  * at log tau = `at`, where the cumulative probability is `below`. */
@@ -23,9 +23,13 @@ typedef struct {
 
 typedef struct {
     int d, n_segments; /* with no segment, tau is 1 */
+    int rough;         /* single precision will do */
     Wanted wanted;
     const double *factor; /* d x d, unit lower triangular */
     const double *lower, *upper, *anchor; /* the anchor is whitened */
+    /* Before truncation, coordinate k is drawn from a normal with the standard deviation sd[k]
+     * and the centre tilt[k] - tau drift[k] + steering[k] . (the earlier whitened draws). */
+    const double *steering, *drift, *sd;
     const double *unit, *tilt;
     const Segment *segments;
     /* The target has the factor exp(df log tau - spread (tau^2 - 1) / 2). Below log_least, the

@@ -1,0 +1,3 @@
+from msdbfa._core.directional import DirectionalLaw
+
+class HyperbolicLaw(DirectionalLaw): ...

@@ -1,0 +1,49 @@
+"""SDB skew-t components with a full scale matrix.
+
+Any p x p scale is a factor scale with p - 1 factors, so the factor engine fits it. Reported
+values come from the general integrator, by way of the CFUST law with a diagonal skewness.
+"""
+
+import numpy as np
+
+from msdbfa._families.fundamental import Fundamental
+from msdbfa._families.sdb import Sdb
+from msdbfa._parameters import Parameters
+from msdbfa._typing import Floats
+
+
+def factor_form(scale: Floats) -> tuple[Floats, Floats]:
+    """Return loadings (p, p - 1) and noise for a scale. Without positive noise, it is singular."""
+    deviation = np.sqrt(scale.diagonal())
+    values, vectors = np.linalg.eigh(scale / np.outer(deviation, deviation))
+    loadings = deviation[:, None] * vectors[:, 1:] * np.sqrt(values[1:] - values[0])
+    return loadings, values[0] * deviation**2
+
+
+def _as_fundamental(parameters: Parameters, g: int) -> tuple[Fundamental, Parameters]:
+    p = parameters.dimensions.p
+    dense = parameters.take([g]).resized(r=p)
+    dense.skewness[0] = np.diag(parameters.skewness[g, :, 0])
+    return Fundamental(p), dense
+
+
+class FullSdb(Sdb):
+    """X = loc + skewness * V + (normal) / t, where the normal has any covariance."""
+
+    def count_scale(self, G: int, p: int, in_factor_form: int) -> int:
+        """Count the distinct entries of the matrices."""
+        return G * p * (p + 1) // 2
+
+    def exact_log_density(
+        self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int
+    ) -> Floats:
+        """Return component g's log density."""
+        family, dense = _as_fundamental(parameters, g)
+        return family.log_density(dense, X, n_threads)[:, 0]
+
+    def latent_means(
+        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+    ) -> tuple[Floats, Floats]:
+        """Return the scores of the factor form, and the mean shift."""
+        family, dense = _as_fundamental(parameters, g)
+        return family.latent_means(dense, 0, X, n_threads)

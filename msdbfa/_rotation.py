@@ -1,0 +1,38 @@
+"""Rules that fix the rotation, the order and the signs of standardised (p, q) loadings."""
+
+from itertools import combinations
+
+import numpy as np
+
+from msdbfa._typing import Floats
+
+_MOST_SWEEPS, _SMALLEST_ANGLE = 200, 1e-10
+
+
+def _ordered(loadings: Floats) -> Floats:
+    """Put the longest column first, and make each one's entry of largest size positive."""
+    loadings = loadings[:, np.argsort(-np.sum(loadings**2, axis=0), kind="stable")]
+    largest = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=0)[None], axis=0)
+    return loadings * np.where(largest < 0, -1.0, 1.0)
+
+
+def principal_axes(loadings: Floats) -> Floats:
+    """Rotate to orthogonal columns."""
+    vectors = np.linalg.eigh(np.einsum("ja,jb->ab", loadings, loadings))[1]
+    return _ordered(np.einsum("ja,ab->jb", loadings, vectors))
+
+
+def varimax(loadings: Floats) -> Floats:
+    """Maximise the variance of the squared loadings, by Kaiser's turns of one plane at a time."""
+    rotated = loadings.copy()
+    for _ in range(_MOST_SWEEPS):
+        largest = 0.0
+        for a, b in combinations(range(rotated.shape[1]), 2):
+            plane = rotated[:, a] + 1j * rotated[:, b]
+            angle = float(np.angle(np.sum((plane**2 - np.mean(plane**2)) ** 2))) / 4
+            plane *= np.exp(-1j * angle)
+            rotated[:, a], rotated[:, b] = plane.real, plane.imag
+            largest = max(largest, abs(angle))
+        if largest < _SMALLEST_ANGLE:
+            break
+    return _ordered(rotated)

@@ -1,0 +1,1 @@
+"""Fitted models in ``.npz`` files. ``docs/file-format.md`` describes the format."""

@@ -78,7 +78,9 @@ def measure(method: Method, data: Labelled, free: bool, seeds: int) -> NDArray[n
     return np.mean(runs, axis=0)
 
 
-def print_table(sets: dict[str, Labelled], methods: dict[str, Method], free: bool, seeds: int) -> None:
+def print_table(
+    sets: dict[str, Labelled], methods: dict[str, Method], free: bool, seeds: int
+) -> None:
     """Print one Markdown table, a row at a time."""
 
     def print_row(name: str, results: Sequence[NDArray[np.float64]], with_count: bool) -> None:

@@ -15,7 +15,10 @@ from numpy.typing import NDArray
 def has_package(name: str) -> bool:
     """Tell whether Rscript is present and has a package."""
     command = ["Rscript", "-e", f"library({name})"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 def run(

@@ -28,6 +28,7 @@ class Fitted:
     parameters: Parameters
     columns: Columns
     n_threads: int | None
+    rough: bool = False  # whether densities need only be good enough to compare fits
 
     def _used(self, X: Floats) -> Floats:
         return X if self.columns.used.all() else np.ascontiguousarray(X[:, self.columns.used])
@@ -35,7 +36,8 @@ class Fitted:
     def log_joint(self, X: Floats) -> Floats:
         """Return log(weight_g f_g(x)), (n, G)."""
         threads = resolve_threads(self.n_threads)
-        log_density = self.family.log_density(self.parameters, self._used(X), threads)
+        evaluate = self.family.rough_log_density if self.rough else self.family.log_density
+        log_density = evaluate(self.parameters, self._used(X), threads)
         for i in np.flatnonzero(~np.isfinite(log_density.max(axis=1)))[:1]:
             raise ValueError(f"The row {X[i]} is too far from every component to be scored.")
         return log_density + np.log(self.parameters.weights)
@@ -96,11 +98,7 @@ class Fitted:
         A known label fixes its row's component. The entropy is that of ICL: minus the log
         membership of each row's own component.
         """
-        log_joint = self.log_joint(block.X)
-        if block.labels is not None:
-            # Only a row without weight can have a label that no component has.
-            known = np.where(block.labels < log_joint.shape[1], block.labels, -1)[:, None]
-            log_joint[(known >= 0) & (known != np.arange(log_joint.shape[1]))] = -np.inf
+        log_joint = block.enforce_labels(self.log_joint(block.X))
         log_density = normalise(log_joint)[0]
         weights = np.ones(len(block.X)) if block.weights is None else block.weights
         weights = np.where(np.isnan(self._used(block.X)).all(axis=1), 0.0, weights)

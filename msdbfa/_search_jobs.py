@@ -66,7 +66,9 @@ def _scores(
     model: Model, solution: Solution, data: Data, rows: Rows, n_threads: int | None
 ) -> dict[str, float]:
     parameters = of_used_columns(in_user_units(solution.parameters, data.columns), data.columns)
-    totals = rows.total(Fitted(model.family, parameters, data.columns, n_threads).totals)
+    totals = rows.total(
+        Fitted(model.family, parameters, data.columns, n_threads, rough=True).totals
+    )
     penalty = model.structure(data.noise_floor).penalty(solution.parameters.table)
     n_parameters = model.n_parameters(data.n_variables)
     return information_criteria(totals, n_parameters) | {

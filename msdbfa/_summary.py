@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from msdbfa._core.structure import MAX_DF, MIN_DF
+from msdbfa._core.structure import MAX_DF
+from msdbfa._fit.model import MIN_DF
 from msdbfa._fitted import information_criteria
 
 _WIDTH, _MOST_COLUMNS, _LONGEST_NAME, _MOST_MODELS = 80, 30, 28, 5
@@ -86,14 +87,21 @@ def _by_column(mixture: Any, title: str, values: Any) -> list[str]:
 
 def _notes(mixture: Any, df: Any) -> list[str]:
     notes, used = [], mixture._columns.used
-    for bound, side, meaning in (
-        (MAX_DF, "upper", "the tails are no heavier than normal"),
-        (MIN_DF, "lower", "the tails may be heavier than the model allows"),
+    model = mixture._fitted_model
+    least = model.least_df(
+        np.asarray(mixture.weights_) * max(mixture._totals[1], len(mixture.labels_)), used.sum()
+    )
+    for hit, bound, meaning in (
+        (df > 0.999 * MAX_DF, "upper", "the tails are no heavier than normal"),
+        (
+            df < np.where(least > MIN_DF, 1.1, 1.001) * least,
+            "lower",
+            "the tails may be heavier than the model allows",
+        ),
     ):
-        hit = np.flatnonzero(np.isclose(df, bound, rtol=1e-3))
-        if isinstance(mixture._fitted_model.df, str) and len(hit):
-            where = ", ".join(map(str, hit))
-            notes.append(f"df is at its {side} bound ({bound:g}) in component {where}: {meaning}.")
+        if isinstance(model.df, str) and hit.any():
+            where = ", ".join(map(str, np.flatnonzero(hit)))
+            notes.append(f"df is at its {bound} bound in component {where}: {meaning}.")
     if used.sum() > _MOST_COLUMNS:
         notes.append(f"Only the first {_MOST_COLUMNS} columns are shown.")
     if not used.all():

@@ -60,7 +60,7 @@ cdef class Chart:
     cdef void encode(self, const double* table, double* x) noexcept nogil:
         """Find coordinates near `table`: ties averaged, and just inside the bounds."""
         cdef Shape s = self.model.shape
-        cdef double low = 1 / self.model.max_df, high = 1 / self.model.min_df, floor
+        cdef double low = 1 / self.model.max_df, floor
         cdef Py_ssize_t g, j, k, at, owner
         memset(x, 0, self.size * sizeof(double))
         for g in range(s.G):
@@ -68,7 +68,7 @@ cdef class Chart:
             x[at + WEIGHT] = log(table[at + WEIGHT])
             if self.model.df_mode != FIXED_DF:
                 x[DF + (at if self.model.df_mode == FREE_DF else 0)] += (
-                    asin(sqrt(min(max((1 / table[at + DF] - low) / (high - low), 1e-3), 0.98)))
+                    asin(sqrt(min(max((1 / table[at + DF] - low) / self.model.df_span(g), 1e-3), 0.98)))
                     * (1 if self.model.df_mode == FREE_DF else table[at + WEIGHT])
                 )
             if g == 0 or not self.model.shared_loadings:
@@ -101,8 +101,7 @@ cdef class Chart:
     cdef void decode(self, const double* x, double* table) noexcept nogil:
         """Write the parameters at x. A fixed df is left as it is."""
         cdef Shape s = self.model.shape
-        cdef double low = 1 / self.model.max_df, high = 1 / self.model.min_df
-        cdef double total = 0, growth
+        cdef double low = 1 / self.model.max_df, total = 0, growth
         cdef Py_ssize_t g, j, k, at, owner
         for g in range(s.G):
             table[g * s.width + WEIGHT] = exp(x[g * s.width + WEIGHT])
@@ -117,7 +116,7 @@ cdef class Chart:
             table[at + WEIGHT] /= total
             if self.model.df_mode != FIXED_DF:
                 owner = DF + (at if self.model.df_mode == FREE_DF else 0)
-                table[at + DF] = 1 / (low + (high - low) * sin(x[owner]) ** 2)
+                table[at + DF] = 1 / (low + self.model.df_span(g) * sin(x[owner]) ** 2)
             memcpy(table + at + s.loadings, x + (0 if self.model.shared_loadings else at) + s.loadings,
                    s.p * s.q * sizeof(double))
             for j in range(s.p):
@@ -137,7 +136,7 @@ cdef class Chart:
         """Return the penalised log-likelihood at x, and write its gradient in coordinates."""
         cdef Shape s = self.model.shape
         cdef double* raw = self.raw_gradient
-        cdef double span = 1 / self.model.min_df - 1 / self.model.max_df, n = 0, penalty, by_stretch
+        cdef double n = 0, penalty, by_stretch
         cdef Py_ssize_t g, j, k, at, owner
         memcpy(raw, statistics + 1, self.size * sizeof(double))
         penalty = self.model.subtract_penalty(table, raw, self.work)
@@ -150,7 +149,7 @@ cdef class Chart:
             if self.model.df_mode != FIXED_DF:
                 owner = DF + (at if self.model.df_mode == FREE_DF else 0)
                 raw[at + DF] *= -table[at + DF] ** 2  # now by 1 / df
-                gradient[owner] += raw[at + DF] * span * sin(2 * x[owner])
+                gradient[owner] += raw[at + DF] * self.model.df_span(g) * sin(2 * x[owner])
             add_scaled(gradient + (0 if self.model.shared_loadings else at) + s.loadings, 1,
                        raw + at + s.loadings, s.p * s.q)
             for j in range(s.p):
@@ -183,8 +182,7 @@ cdef class Chart:
         cdef double* pooled = self.specific + s.G * s.p
         cdef double* specific
         cdef const double* loadings
-        cdef double span = 1 / self.model.min_df - 1 / self.model.max_df
-        cdef double size, n = 0, precision, alpha, growth, df
+        cdef double span, size, n = 0, precision, alpha, growth, df
         cdef Py_ssize_t g, j, a, at, owner
         memcpy(self.anchor, table, self.size * sizeof(double))
         memset(information, 0, self.size * sizeof(double))
@@ -197,6 +195,7 @@ cdef class Chart:
             information[at + WEIGHT] = size
             if self.model.df_mode != FIXED_DF:
                 owner = DF + (at if self.model.df_mode == FREE_DF else 0)
+                span = self.model.df_span(g)
                 information[owner] += (
                     size * df_information(df, s.p) * (span * sin(2 * x[owner])) ** 2
                     + 2 * span * fabs(self.raw_gradient[at + DF] * cos(2 * x[owner])) + sqrt(size)
@@ -302,7 +301,7 @@ cdef class Chart:
                     information += self.raw_gradient[h * s.width + WEIGHT] * df_information(
                         table[g * s.width + DF], s.p
                     )
-            bound = self.model.min_df if slope > 0 else self.model.max_df
+            bound = self.model.min_df[g] if slope > 0 else self.model.max_df
             gap = 1 / bound - 1 / table[g * s.width + DF]
             if gap * gap * information < min(slope * gap, 0.1):
                 table[g * s.width + DF] = bound

@@ -17,10 +17,12 @@ cdef class Structure:
     cdef SkewKind skew_kind
     cdef DfMode df_mode
     cdef bint shared_loadings, shared_noise, isotropic
-    cdef double skew_mean, skew_variance, skew_penalty, min_df, max_df
+    cdef double skew_mean, skew_variance, skew_penalty, max_df
+    cdef double* min_df  # for each component
     cdef Buffer floor_memory
     cdef const double* noise_floor
 
+    cdef double df_span(self, Py_ssize_t g) noexcept nogil
     cdef Py_ssize_t noise_owner(self, Py_ssize_t g, Py_ssize_t j) noexcept nogil
     cdef double subtract_penalty(
         self, const double* table, double* gradient, double* work

@@ -1,6 +1,5 @@
 from msdbfa._typing import Floats
 
-MIN_DF: float
 MAX_DF: float
 
 def penalties(alpha_squared: Floats) -> Floats: ...
@@ -15,5 +14,6 @@ class Structure:
         df_mode: str,
         skew_penalty: float,
         noise_floor: Floats,
+        min_df: Floats,
     ) -> None: ...
     def penalty(self, table: Floats) -> float: ...

@@ -8,7 +8,6 @@ from msdbfa._core.layout cimport check_table, make_shape
 from msdbfa._core.skewness cimport PENALTY_RATE, PENALTY_SIZE, penalty_at, penalty_slope
 from msdbfa._core.small_matrix cimport add_scaled, cholesky, cholesky_solve, dot, factor_precision
 
-MIN_DF = 1.0
 MAX_DF = 200.0
 
 
@@ -27,26 +26,36 @@ cdef class Structure:
     def __init__(
         self, dimensions, bint diagonal_skew, tuple skew_moments, str constraints,
         str df_mode, double skew_penalty, const double[::1] noise_floor,
+        const double[::1] min_df,
     ):
         self.shape = make_shape(dimensions)
         if noise_floor.shape[0] != self.shape.p or (diagonal_skew and self.shape.r > 1):
             raise ValueError("The floor or the skewness does not match the model's dimensions.")
+        if min_df.shape[0] != self.shape.G:
+            raise ValueError("There must be one least df for each component.")
         self.skew_kind = (
             NO_SKEW if self.shape.r == 0 else DIAGONAL_SKEW if diagonal_skew else DENSE_SKEW
         )
         self.skew_mean, self.skew_variance = skew_moments
         self.shared_loadings, self.shared_noise, self.isotropic = [c == "C" for c in constraints]
         self.df_mode = <DfMode> <int> ("fixed", "shared", "free").index(df_mode)
-        self.min_df, self.max_df = MIN_DF, MAX_DF
+        self.max_df = MAX_DF
         self.skew_penalty = skew_penalty
-        self.floor_memory = Buffer(self.shape.p)
+        self.floor_memory = Buffer(self.shape.p + self.shape.G)
+        self.min_df = self.floor_memory.data + self.shape.p
         self.noise_floor = self.floor_memory.data
         cdef double highest = 0
         cdef Py_ssize_t j
+        for j in range(self.shape.G):
+            self.min_df[j] = min_df[j]
         for j in range(self.shape.p):
             highest = max(highest, noise_floor[j])
         for j in range(self.shape.p):
             self.floor_memory.data[j] = highest if self.isotropic else noise_floor[j]
+
+    cdef double df_span(self, Py_ssize_t g) noexcept nogil:
+        """The length of the range of 1 / df."""
+        return 1 / self.min_df[g] - 1 / self.max_df
 
     cdef Py_ssize_t noise_owner(self, Py_ssize_t g, Py_ssize_t j) noexcept nogil:
         """The place in the table of the first noise variance that is tied to (g, j)."""

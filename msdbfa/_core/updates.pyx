@@ -114,7 +114,7 @@ cdef class Updates:
                     size += self.gradient[h * s.width + WEIGHT]
             table[g * s.width + DF] = solve_df(
                 df_score(table[g * s.width + DF]) - 2 * slope / size,
-                self.model.min_df, self.model.max_df,
+                self.model.min_df[g], self.model.max_df,
             )
 
     cdef double dense_ridge(self, const double* row, Py_ssize_t k, double* work) noexcept nogil:

@@ -1,6 +1,6 @@
 """SDB skew-t components with a factor scale."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -19,8 +19,12 @@ from msdbfa._families.base import (
 from msdbfa._parameters import Extras, Parameters, split_statistics
 from msdbfa._typing import Floats
 
+# Returns component g's log density, with one tolerance for each row.
+Integrator = Callable[[Parameters, int, Floats, Floats, int], Floats]
+
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 2e-6, 1e-3
+_ROUGH_RTOL = 1e-2  # true errors are ten times smaller
 # A scan holds the other parameters still, so a move that it puts this far behind may yet gain.
 _DOUBTFUL_GAIN = -1.5
 
@@ -28,6 +32,10 @@ _DOUBTFUL_GAIN = -1.5
 def _component(parameters: Parameters, g: int) -> tuple[Floats, Floats, Floats, Floats, float]:
     loc, skewness = parameters.loc[g], parameters.skewness[g, :, 0]
     return loc, skewness, parameters.loadings[g], parameters.noise[g], float(parameters.df[g])
+
+
+def _integrate(parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int) -> Floats:
+    return sdb_exact.log_density(X, *_component(parameters, g), rtol, n_threads)[0]
 
 
 def _rtol(parameters: Parameters) -> float:
@@ -50,25 +58,29 @@ class Sdb(Family):
         return SdbLaw(parameters.table, parameters.dimensions, extras, cutoff)
 
     def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Integrate adaptively, each pair as closely as its share of the row needs."""
+        """Integrate adaptively."""
+        return self.refined(parameters, X, _rtol(parameters), n_threads, _integrate)
+
+    def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Integrate loosely. Expectation propagation alone is biased where skewness is sharp."""
+        if parameters.dimensions.q > _FEW_FACTORS:  # only sampling, which is slow, does better
+            return super().rough_log_density(parameters, X, n_threads)
+        return self.refined(parameters, X, _ROUGH_RTOL, n_threads, _integrate)
+
+    def refined(
+        self, parameters: Parameters, X: Floats, rtol: float, n_threads: int, integrate: Integrator
+    ) -> Floats:
+        """Return the log densities, each pair as closely as its share of the row needs."""
         log_density = self.law(parameters, Extras.NONE, SCORING_CUTOFF).log_density(X, n_threads)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             joint = log_density + np.log(parameters.weights)
-        share = np.exp(joint - joint.max(axis=1, keepdims=True))
-        rtol = _rtol(parameters)
+            share = np.exp(joint - joint.max(axis=1, keepdims=True))
         for g in range(parameters.dimensions.G):
             # Expectation propagation, good to 0.1 at its worst, serves for the other pairs.
             rows = np.flatnonzero(share[:, g] > 10 * rtol)
-            log_density[rows, g] = self.exact_log_density(
-                parameters, g, X[rows], rtol / share[rows, g], n_threads
-            )
+            tolerances = rtol / share[rows, g]
+            log_density[rows, g] = integrate(parameters, g, X[rows], tolerances, n_threads)
         return log_density
-
-    def exact_log_density(
-        self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int
-    ) -> Floats:
-        """Return component g's log density, with one tolerance for each row."""
-        return sdb_exact.log_density(X, *_component(parameters, g), rtol, n_threads)[0]
 
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int

@@ -20,7 +20,8 @@ def aitken_converged(history: list[float], tol: float) -> bool:
 
 def run_aecm(problem: Problem, start: Parameters, tol: float, max_iter: int) -> Solution:
     """Iterate from a start until Aitken's rule holds or a component collapses."""
-    updates = Updates(problem.structure)
+    structure = problem.model.structure(problem.noise_floor, problem.least_df(start))
+    updates = Updates(structure)
     current = Parameters(updates.feasible(start.table), start.dimensions)
     history: list[float] = []
     solution = Solution(current)
@@ -28,7 +29,7 @@ def run_aecm(problem: Problem, start: Parameters, tol: float, max_iter: int) -> 
         statistics = problem.measure(current, Extras.SCATTER)
         if not np.isfinite(statistics).all():
             return solution
-        history.append(float(statistics[0]) - problem.structure.penalty(current.table))
+        history.append(float(statistics[0]) - structure.penalty(current.table))
         smallest = float(split_statistics(statistics, current.dimensions)[0].weights.min())
         collapsed = smallest < problem.min_size
         # One small gain can follow a large one by chance, so the rule must hold twice running.

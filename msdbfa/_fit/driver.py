@@ -16,6 +16,8 @@ from msdbfa._fit.rows import HeldRows
 from msdbfa._fit.starts import Starts
 from msdbfa._parameters import Parameters
 
+_SHORT_RUN = 30
+
 
 def smallest_sound_size(model: Model, data: Data) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
@@ -42,7 +44,15 @@ def fit(
     sound = smallest_sound_size(model, data)
     # A start that collapses is dropped. If all do, the best of them is still an answer.
     for min_size in (sound, 0.0):
-        whole = Problem(model, data.rows, data.noise_floor, min_size, settings.n_threads, on_pass)
+        whole = Problem(
+            model,
+            data.rows,
+            data.noise_floor,
+            data.size / data.row_weight,
+            min_size,
+            settings.n_threads,
+            on_pass,
+        )
         solution = _fit_from_starts(whole, starts, settings, list(warm))
         if solution is not None:
             return replace(solution, spurious=solution.smallest < sound)
@@ -55,36 +65,34 @@ def fit(
 def _fit_from_starts(
     whole: Problem, starts: Starts, settings: Settings, warm: list[Parameters]
 ) -> Solution | None:
-    pilot = replace(whole, rows=HeldRows([starts.track]))
-    race = Race(pilot, starts, settings.max_iter, settings.seed)
-    symmetric = starts.parameters(whole.model, settings)
+    race = Race(replace(whole, rows=HeldRows([starts.track])), starts, settings)
     tol, max_iter = settings.tol * starts.data.row_weight, settings.max_iter
-    rearrange = settings.init == "auto" and whole.model.n_components > 1
-
     if settings.algorithm == "aecm":
-        if settings.init == "auto":
-            symmetric = [
-                c.solution().parameters for c in race.symmetric_heats(symmetric, rearrange)
-            ]
-        entries = [start for one in symmetric for start in race.with_skew(one)] + warm
-        if len(entries) > 1:  # short runs on the pilot choose among them
-            scores = [run_aecm(pilot, s, race.tol, min(30, max_iter)).objective for s in entries]
-            entries = [entries[k] for k in np.argsort(np.negative(scores), kind="stable")]
-        solutions = (run_aecm(whole, start, tol, max_iter) for start in entries)
+        solutions = (run_aecm(whole, start, tol, max_iter) for start in _aecm_starts(race, warm))
     else:
-        leaders = race.best(symmetric, warm, rearrange)
-        solutions = (
-            _finish(jump(climb, race.tol, max_iter, settings.n_jumps), whole, starts, tol, max_iter)
-            for climb in leaders
-        )
+        climbs = [_on_all_rows(climb, race, whole, tol) for climb in race.rivals(warm)]
+        if len(climbs) > 1:
+            climbs.sort(key=lambda climb: -whole.objective(climb.solution().parameters))
+        solutions = (climb.run(tol, max_iter).solution() for climb in climbs)
     return next((s for s in solutions if s.history and s.smallest >= whole.min_size), None)
 
 
-def _finish(climb: Climb, whole: Problem, starts: Starts, tol: float, max_iter: int) -> Solution:
-    """Carry an optimum of the pilot over to all the rows, and converge there."""
-    if not starts.is_whole:
-        climb = Climb(whole, climb.solution().parameters)
-        # More rows can show a skewness that was too slight for the pilot.
-        loose = max(tol, 1e-4 * starts.data.size)
-        climb = jump(climb.run(loose, max_iter), loose, max_iter, 2, least_gain=loose)
-    return climb.run(tol, max_iter).solution()
+def _aecm_starts(race: Race, warm: list[Parameters]) -> list[Parameters]:
+    """Return the starts, in the order in which short runs on the pilot leave them."""
+    entries = [start for one in race.symmetric_starts() for start in race.with_skew(one)] + warm
+    if len(entries) > 1:
+        limit = min(_SHORT_RUN, race.settings.max_iter)
+        entries.sort(key=lambda start: -run_aecm(race.problem, start, race.tol, limit).objective)
+    return entries
+
+
+def _on_all_rows(climb: Climb, race: Race, whole: Problem, tol: float) -> Climb:
+    """Try the jumps near an optimum of the pilot, and carry the best over to all the rows."""
+    max_iter = race.settings.max_iter
+    climb = jump(climb, race.tol, max_iter, race.settings.n_jumps)
+    if race.starts.is_whole:
+        return climb
+    loose = max(tol, 1e-4 * race.starts.data.size)
+    climb = Climb(whole, climb.solution().parameters).run(loose, max_iter)
+    # More rows can show a skewness that was too slight for the pilot.
+    return jump(climb, loose, max_iter, 2, least_gain=loose)

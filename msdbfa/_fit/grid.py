@@ -57,18 +57,25 @@ class Grid:
                 self._add(Cell(q, letters))
 
     def fit_while_improving(self, constraints: Sequence[str | None]) -> None:
-        """For each constraint raise q from 1, while the criterion improves and q saves parameters."""
-        p, q = self.starts.data.n_variables, 1
-        best = dict.fromkeys(constraints, np.inf)
-        while best and (q == 1 or (q < p and (p - q) ** 2 > p + q)):
-            for letters, before in list(best.items()):
-                cell = self._add(Cell(q, letters))
-                sound = cell.solution is not None and not cell.solution.spurious
-                if sound and cell.scores[self.criterion] < before:
-                    best[letters] = cell.scores[self.criterion]
-                else:
-                    del best[letters]
+        """Raise q from 1 while it saves parameters, for each constraint whose criterion improves.
+
+        Once the best criterion stops improving, a constraint goes on only if it is catching up.
+        """
+        p, q, best = self.starts.data.n_variables, 1, np.inf
+        last = dict.fromkeys(constraints, np.inf)
+        while last and (q == 1 or (q < p and (p - q) ** 2 > p + q)):
+            now = {letters: self._criterion(self._add(Cell(q, letters))) for letters in last}
+            improved, best = min(now.values()) < best, min(best, *now.values())
+            last = {
+                letters: value
+                for letters, value in now.items()
+                if value < last[letters] and (improved or last[letters] - value > value - best)
+            }
             q += 1
+
+    def _criterion(self, cell: Cell) -> float:
+        sound = cell.solution is not None and not cell.solution.spurious
+        return cell.scores[self.criterion] if sound else np.inf
 
     def _add(self, cell: Cell) -> Cell:
         began = time.perf_counter()

@@ -12,7 +12,8 @@ from msdbfa._parameters import Dimensions, Parameters
 from msdbfa._typing import Floats
 
 CONSTRAINTS = ("CCC", "CCU", "CUC", "CUU", "UCC", "UCU", "UUC", "UUU")
-START_DF = 30.0
+START_DF, MIN_DF = 30.0, 1.0
+_SMALL_GROUP_DF = 4.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,17 @@ class Model:
         """Return the same model without skewness."""
         return replace(self, family=Symmetric(), skew_penalty=0.0)
 
-    def structure(self, noise_floor: Floats) -> Structure:
+    def least_df(self, sizes: Floats, p: int) -> Floats:
+        """Return the lower bounds on df for components with these numbers of rows.
+
+        Below p / (rows - 1), the likelihood grows without limit as a component shrinks onto one
+        row (Kent and Tyler). Twice that keeps clear of it. The cap leaves wide data heavy tails.
+        """
+        if self.df == "shared":
+            sizes = np.full_like(sizes, sizes.min())
+        return np.clip(2 * p / np.maximum(sizes - 1, 1e-3), MIN_DF, _SMALL_GROUP_DF)
+
+    def structure(self, noise_floor: Floats, least_df: Floats | None = None) -> Structure:
         """Return the compiled form of the rules."""
         return Structure(
             self.dimensions(len(noise_floor)),
@@ -61,6 +72,7 @@ class Model:
             self.df if isinstance(self.df, str) else "fixed",
             self.skew_penalty,
             noise_floor,
+            np.full(self.n_components, MIN_DF) if least_df is None else least_df,
         )
 
     def n_parameters(self, p: int) -> int:

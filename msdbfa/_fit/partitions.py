@@ -87,10 +87,12 @@ class Partitioner:
         draws = rng.random((n_runs, G, _SEEDING_CANDIDATES))
         return min((k_means(X, self.weights, d) for d in draws), key=lambda run: run[1])[0]
 
-    def halve(self, rows: Ints, rng: np.random.Generator) -> Ints:
-        """Return one of the two halves that k-means makes of the given rows."""
-        draws = rng.random((2, _SEEDING_CANDIDATES))
-        return rows[k_means(self.views["local"][rows], self.weights[rows], draws)[0] == 1]
+    def halve(self, rows: Ints, rng: np.random.Generator) -> tuple[Ints, float]:
+        """Return one half that k-means makes of some rows, and the fall in their sum of squares."""
+        X, weights = self.views["local"][rows], self.weights[rows]
+        groups, within = k_means(X, weights, rng.random((2, _SEEDING_CANDIDATES)))
+        centred = X - np.einsum("i,ij->j", weights, X) / weights.sum()
+        return rows[groups == 1], float(np.einsum("i,ij,ij->", weights, centred, centred) - within)
 
     def varied(self, G: int, rng: np.random.Generator) -> Iterator[Ints]:
         """Yield partitions without end, those that most often serve first."""

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from msdbfa._fit.rows import Block, Rows
 from msdbfa._typing import Floats, Ints
 
-_MOST_ROWS, _FEWEST_ROWS, _MOST_CELLS = 3000, 200, 2_000_000
+_USUAL_ROWS, _FEWEST_ROWS, _MOST_ROWS = 3000, 200, 10_000
+_FEWEST_CELLS, _MOST_CELLS = 30_000, 2_000_000
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -45,9 +46,15 @@ def _hash_rows(X: Floats, labels: Ints) -> NDArray[np.uint64]:
     return (hashes ^ (hashes >> np.uint64(31))) * _ODD
 
 
+def _row_limit(p: int) -> int:
+    """Return the pilot's size: narrow rows are cheap, and wide ones dear."""
+    rows = min(max(_USUAL_ROWS, _FEWEST_CELLS // p), _MOST_CELLS // p)
+    return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+
+
 def _thin(hashes: NDArray[np.uint64], rows: Pilot) -> _Hashed:
     """Merge equal rows, and keep those with the lowest hashes for each label."""
-    limit = int(np.clip(_MOST_CELLS // rows.X.shape[1], _FEWEST_ROWS, _MOST_ROWS))
+    limit = _row_limit(rows.X.shape[1])
     hashes, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
     weights = np.bincount(inverse, rows.weights, minlength=len(first))
     labels = rows.labels[first]

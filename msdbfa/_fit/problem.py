@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from msdbfa._core.structure import Structure
-from msdbfa._families.base import FITTING_CUTOFF, Family
+import numpy as np
+
+from msdbfa._families.base import FITTING_CUTOFF, SCORING_CUTOFF, Family
 from msdbfa._fit.model import Model
 from msdbfa._fit.rows import Block, Rows
 from msdbfa._parameters import Dimensions, Extras, Parameters
@@ -22,6 +23,15 @@ def block_statistics(
     return law.statistics(block.X, block.weights, block.labels, resolve_threads(n_threads))
 
 
+def _block_log_likelihood(
+    block: Block, family: Family, parameters: Parameters, n_threads: int | None
+) -> Floats:
+    log_density = family.rough_log_density(parameters, block.X, resolve_threads(n_threads))
+    joint = block.enforce_labels(log_density + np.log(parameters.weights))
+    weights = 1.0 if block.weights is None else block.weights
+    return np.sum(weights * np.logaddexp.reduce(joint, axis=1))
+
+
 @dataclass(frozen=True)
 class Problem:
     """What a climb needs. A component smaller than ``min_size`` has collapsed."""
@@ -29,14 +39,20 @@ class Problem:
     model: Model
     rows: Rows
     noise_floor: Floats
+    n_rows: float  # of all the data, even where ``rows`` are a sample
     min_size: float
     n_threads: int | None
     on_pass: Callable[[], object]
 
-    @cached_property
-    def structure(self) -> Structure:
-        """The compiled form of the model's rules."""
-        return self.model.structure(self.noise_floor)
+    def least_df(self, parameters: Parameters) -> Floats:
+        """Return the lower bounds on df that suit these mixing weights."""
+        return self.model.least_df(self.n_rows * parameters.weights, len(self.noise_floor))
+
+    def has_too_heavy_tails(self, parameters: Parameters) -> bool:
+        """Tell whether a component has shrunk so far that its df needs a higher bound."""
+        if not isinstance(self.model.df, str):
+            return False
+        return bool((parameters.df < 0.9 * self.least_df(parameters)).any())
 
     @cached_property
     def dimensions(self) -> Dimensions:
@@ -52,3 +68,15 @@ class Problem:
         self.on_pass()
         family = self.model.family
         return self.rows.total(block_statistics, family, parameters, extras, self.n_threads)
+
+    def log_joint(self, parameters: Parameters, block: Block) -> Floats:
+        """Return a block's (n, G) log joint densities, with known labels enforced."""
+        law = self.model.family.law(parameters, Extras.NONE, SCORING_CUTOFF)
+        log_density = law.log_density(block.X, resolve_threads(self.n_threads))
+        return block.enforce_labels(log_density + np.log(parameters.weights))
+
+    def objective(self, parameters: Parameters) -> float:
+        """Return the objective without the E-step's bias, at the cost of a few passes."""
+        family, table = self.model.family, parameters.table
+        total = self.rows.total(_block_log_likelihood, family, parameters, self.n_threads)
+        return float(total) - self.model.structure(self.noise_floor).penalty(table)

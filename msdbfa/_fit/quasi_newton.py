@@ -14,10 +14,14 @@ class Climb:
     """An ascent from one start, which can be paused while starts are compared."""
 
     def __init__(self, problem: Problem, start: Parameters, earlier: Sequence[float] = ()) -> None:
-        self.problem, self._earlier = problem, list(earlier)
-        self._ascent = Ascent(problem.structure, start.table)
-        self._trial = Parameters(self._ascent.trial, problem.dimensions)
+        self.problem, self._least_df = problem, problem.least_df(start)
+        self._begin(start, earlier)
         self._converged, self._max_iter = False, 1
+
+    def _begin(self, start: Parameters, earlier: Sequence[float]) -> None:
+        structure = self.problem.model.structure(self.problem.noise_floor, self._least_df)
+        self._ascent, self._earlier = Ascent(structure, start.table), list(earlier)
+        self._trial = Parameters(self._ascent.trial, self.problem.dimensions)
 
     @property
     def objective(self) -> float:
@@ -41,6 +45,12 @@ class Climb:
             if len(ascent.history) >= max_iter:
                 break
             ascent.advance(measure(self._trial))
+        best = Parameters(ascent.best(), self.problem.dimensions)
+        if not self.collapsed and self.problem.has_too_heavy_tails(best):
+            # The bounds only rise, so this ends.
+            self._least_df = np.maximum(self._least_df, self.problem.least_df(best))
+            self._begin(best, ())
+            return self.run(tol, max_iter)
         self._converged = (ascent.outlook < tol or ascent.stalled) and not self.collapsed
         self._max_iter = max_iter
         return self

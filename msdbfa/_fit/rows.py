@@ -24,6 +24,15 @@ class Block(NamedTuple):
     labels: Ints | None = None
     first: int = 0
 
+    def enforce_labels(self, log_joint: Floats) -> Floats:
+        """Return (n, G) log joint densities with -inf where a known label rules a pair out."""
+        if self.labels is None:
+            return log_joint
+        G = log_joint.shape[1]
+        # Only a row without weight can have a label that no component has.
+        known = np.where(self.labels < G, self.labels, -1)[:, None]
+        return np.where((known < 0) | (known == np.arange(G)), log_joint, -np.inf)
+
 
 class Rows(ABC):
     """A sequence of blocks. Functions given to it must be picklable."""

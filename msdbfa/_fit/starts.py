@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from msdbfa._core.partition import fill_from_groups
+from msdbfa._fit import regroup
 from msdbfa._fit.data import Data
 from msdbfa._fit.model import Model, Settings
 from msdbfa._fit.partitions import Partitioner, disagreement
@@ -46,6 +47,8 @@ class Starts:
         The rows on which starts are raced: the pilot, less stray wild rows and heavy repeats.
     is_whole : bool
         Whether that is all of the data, unchanged.
+    rearranged : dict
+        Where races keep the partitions that they share.
     """
 
     def __init__(self, data: Data) -> None:
@@ -62,6 +65,8 @@ class Starts:
         self._X = np.nan_to_num(self.track.X)
         self._partitioner = Partitioner(self._X[self._tame], self._weights[self._tame])
         self._partitions: dict[tuple[int, str, int, int], list[Ints]] = {}
+        self.rearranged: dict[tuple[int, int, int], list[Ints]] = {}
+        self.track_weight = float(self._weights.sum())
 
     def parameters(self, model: Model, settings: Settings) -> list[Parameters]:
         """Return distinct symmetric starts."""
@@ -73,27 +78,19 @@ class Starts:
             self._partitions[key] = self._distinct(self._proposals(G, settings), G) or [
                 self._follow_labels(np.arange(len(self._X)) * G // len(self._X), G)
             ]
-        return [self.fit_groups(model, groups) for groups in self._partitions[key]]
+        return [from_groups(model, self._X, self._weights, g) for g in self._partitions[key]]
 
-    def fit_groups(self, model: Model, groups: Ints) -> Parameters:
-        """Return the start for a partition of the track. A row marked -1 is left out."""
-        return from_groups(model, self._X, self._weights, groups)
+    def fit_groups(self, model: Model, partitions: Iterable[Ints]) -> list[Parameters]:
+        """Return the starts for the distinct ones of some partitions of the track."""
+        distinct = self._distinct(partitions, model.n_components)
+        return [from_groups(model, self._X, self._weights, groups) for groups in distinct]
 
-    def rearranged(self, model: Model, shares: Floats, seed: int) -> list[Parameters]:
-        """Return starts that dissolve one component of a fit and split another in two."""
-        G, rng = model.n_components, np.random.default_rng(seed)
-        groups, runner_up = np.argsort(-shares, axis=1, kind="stable")[:, :2].T
-        moves = []
-        for dissolved in range(G):
-            merged = np.where(groups == dissolved, runner_up, groups)
-            for split in np.setdiff1d(np.arange(G), dissolved):
-                rows = np.flatnonzero(merged[self._tame] == split)
-                if len(rows) > 3:
-                    move = np.where(self._tame, merged, groups)
-                    half = self._partitioner.halve(rows, rng)
-                    move[np.flatnonzero(self._tame)[half]] = dissolved
-                    moves.append(move)
-        return [self.fit_groups(model, move) for move in self._distinct([groups, *moves], G)[1:]]
+    def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Ints]:
+        """Yield partitions that dissolve one component of a fit and split another."""
+        groups = log_joint.argmax(axis=1)
+        for move in regroup.splits(log_joint[self._tame], self._partitioner, rng):
+            groups[self._tame] = move
+            yield groups.copy()
 
     def _proposals(self, G: int, settings: Settings) -> Iterator[Ints]:
         rng, known = np.random.default_rng([settings.seed, G]), self._labels >= 0

@@ -14,13 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from msdbfa import _options
+from msdbfa._criteria import information_criteria
 from msdbfa._fit import driver
 from msdbfa._fit.data import Data, prepare
 from msdbfa._fit.limits import check_size
 from msdbfa._fit.model import Model, Settings, Solution
 from msdbfa._fit.rows import Rows
 from msdbfa._fit.starts import Starts
-from msdbfa._fitted import Fitted, information_criteria
+from msdbfa._fitted import Fitted
 from msdbfa._inputs import as_rows, column_names, map_rows
 from msdbfa._parameters import Dimensions, Parameters
 from msdbfa._storage import archive
@@ -151,8 +152,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
             faults.append(f"did not converge in {self.n_iter_} iterations: raise max_iter or tol")
         if solution.spurious:
             faults.append(
-                f"found no start that kept enough rows in every component (one has "
-                f"{solution.smallest:.1f}): try fewer components or factors"
+                "found no start that kept enough rows in every component: try fewer components or factors"
             )
         if faults:
             message = f"{type(self).__name__} {'. It also '.join(faults)}."

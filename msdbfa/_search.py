@@ -22,7 +22,7 @@ from msdbfa._fit.grid import Cell
 from msdbfa._fit.model import CONSTRAINTS
 from msdbfa._fit.rows import Rows
 from msdbfa._inputs import as_rows, column_names
-from msdbfa._search_jobs import CRITERIA, Task, run_tasks, tabulate
+from msdbfa._search_jobs import CRITERIA, Task, run_tasks, settle
 from msdbfa._storage import archive
 from msdbfa._storage.state import state_of
 from msdbfa._storage.values import encode
@@ -181,7 +181,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         rows = as_rows(draft, X, reset=True, labels=labels, sample_weight=sample_weight)
         data = prepare(rows, column_names(draft))
         table = self._run(tasks, data, rows)
-        results = tabulate(table, self.criterion)
+        results = settle(table, self.criterion, data, rows)
         task, cell = table[results["rank"].argmin()]
         if cell.model is None or cell.solution is None:
             raise ValueError(f"No model could be fitted. The first failed because: {cell.error}")

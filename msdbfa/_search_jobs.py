@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import joblib
@@ -15,8 +16,9 @@ from msdbfa._fit.grid import Cell, Grid
 from msdbfa._fit.model import Model, Settings, Solution
 from msdbfa._fit.rows import Rows
 from msdbfa._fit.starts import Starts
-from msdbfa._fitted import Fitted, information_criteria
+from msdbfa._fitted import Fitted
 from msdbfa._threads import resolve_threads
+from msdbfa._typing import Floats
 from msdbfa._units import in_user_units, of_used_columns
 
 CRITERIA = ("bic", "icl", "aic")
@@ -49,10 +51,10 @@ class Task:
         def describe(n_factors: int | None, constraints: str | None) -> Model:
             return self.estimator(n_factors, constraints)._model(len(data.columns.used))
 
-        def score(model: Model, solution: Solution) -> dict[str, float]:
-            return _scores(model, solution, data, rows, self.settings.n_threads)
-
-        grid = Grid(starts, self.settings, self.criterion, describe, score, on_cell)
+        assess = partial(
+            _assess, data=data, rows=rows, n_threads=self.settings.n_threads, rough=True
+        )
+        grid = Grid(starts, self.settings, self.criterion, describe, assess, on_cell)
         if not isinstance(self.template, FactorMixture):
             grid.fit_all([None], [None])
         elif self.factors is None:
@@ -62,20 +64,11 @@ class Task:
         return grid.cells
 
 
-def _scores(
-    model: Model, solution: Solution, data: Data, rows: Rows, n_threads: int | None
-) -> dict[str, float]:
+def _assess(
+    model: Model, solution: Solution, data: Data, rows: Rows, n_threads: int | None, rough: bool
+) -> Floats:
     parameters = of_used_columns(in_user_units(solution.parameters, data.columns), data.columns)
-    totals = rows.total(
-        Fitted(model.family, parameters, data.columns, n_threads, rough=True).totals
-    )
-    penalty = model.structure(data.noise_floor).penalty(solution.parameters.table)
-    n_parameters = model.n_parameters(data.n_variables)
-    return information_criteria(totals, n_parameters) | {
-        "log_likelihood": float(totals[0]),
-        "objective": float(totals[0]) - penalty,
-        "n_parameters": n_parameters,
-    }
+    return rows.total(Fitted(model.family, parameters, data.columns, n_threads, rough).totals)
 
 
 def _do_nothing() -> None:
@@ -102,7 +95,7 @@ def run_tasks(
     return iter(parallel(jobs))
 
 
-def tabulate(table: list[tuple[Task, Cell]], criterion: str) -> dict[str, Any]:
+def _tabulate(table: list[tuple[Task, Cell]], criterion: str) -> dict[str, Any]:
     """Return the columns of ``results_``."""
     cells = [cell for _, cell in table]
     solutions = [cell.solution for cell in cells]
@@ -123,3 +116,19 @@ def tabulate(table: list[tuple[Task, Cell]], criterion: str) -> dict[str, Any]:
     order = np.lexsort([results[criterion], ~results["converged"], results["spurious"], failed])
     results["rank"] = np.argsort(order) + 1
     return results
+
+
+def settle(
+    table: list[tuple[Task, Cell]], criterion: str, data: Data, rows: Rows
+) -> dict[str, Any]:
+    """Return ``results_``, having scored the leader exactly until it stays in the lead."""
+    exact: list[Floats] = []
+    while True:
+        results = _tabulate(table, criterion)
+        task, cell = table[results["rank"].argmin()]
+        if not cell.model or not cell.solution or any(cell.totals is one for one in exact):
+            return results
+        exact.append(_assess(cell.model, cell.solution, data, rows, task.settings.n_threads, False))
+        for heir in [other for _, other in table if other.totals is cell.totals]:
+            assert heir.solution is not None
+            heir.record(heir.solution, exact[-1], data)

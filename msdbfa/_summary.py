@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from msdbfa._core.structure import MAX_DF
+from msdbfa._criteria import information_criteria
 from msdbfa._fit.model import MIN_DF
-from msdbfa._fitted import information_criteria
 
 _WIDTH, _MOST_COLUMNS, _LONGEST_NAME, _MOST_MODELS = 80, 30, 28, 5
 

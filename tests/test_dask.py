@@ -5,11 +5,11 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from catalogue import everything, groups, name_of, winner, with_holes
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from catalogue import everything, groups, name_of, winner, with_holes
 from msdbfa import MSDBFA, ModelSearch, load
 from msdbfa._fit.dask_rows import DaskRows
 
@@ -50,9 +50,11 @@ def test_predictions_are_lazy(in_memory, method):
 
 def test_a_frame_with_labels_and_weights(tmp_path):
     rng = np.random.default_rng(0)
-    frame = FRAME.assign(w=rng.integers(0, 3, len(X)), y=np.where(rng.random(len(X)) < 0.01, Y, -1))
+    frame = FRAME.assign(
+        row=FRAME.index, w=rng.integers(0, 3, len(X)), y=np.where(rng.random(len(X)) < 0.01, Y, -1)
+    )
     lazy = dd.from_pandas(frame, npartitions=8)
-    lazy, frame = lazy[lazy.index >= 1000], frame[1000:]  # of unknown lengths, and one is empty
+    lazy, frame = lazy[lazy.row >= 1000], frame[1000:]  # of unknown lengths, and one is empty
     found, plain = (
         clone(MODEL).fit(f[list("abcde")], labels=f.y, sample_weight=f.w) for f in (lazy, frame)
     )

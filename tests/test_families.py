@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
+from catalogue import MODELS, draw, groups, name_of, with_holes
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 from sklearn.metrics import adjusted_rand_score
 
-from catalogue import MODELS, draw, groups, name_of, with_holes
 from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA, SDBMixture
 
 LOC, SKEWNESS = np.array([0.3, -1.0, 0.5]), np.array([1.5, -0.8, 0.4])
@@ -65,7 +65,7 @@ def test_hyperbolic_density(df, size):
         normal = stats.multivariate_normal(LOC + np.exp(y) * size * SKEWNESS, np.exp(y) * SCALE)
         return np.exp(normal.logpdf(x) + stats.invgamma(df / 2, 0, df / 2).logpdf(np.exp(y)) + y)
 
-    y = np.linspace(-1, 1, 241) * min(18, 50 / np.sqrt(df))
+    y = np.linspace(-1, 1, 481) * min(18, 50 / np.sqrt(df))
     expected = np.log(integrate.trapezoid([integrand(one, POINTS) for one in y], y, axis=0))
     found = with_parameters(MSTFA, size * SKEWNESS, df).score_samples(POINTS)
     assert_allclose(found, expected, atol=1e-6, rtol=0)

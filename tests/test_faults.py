@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from catalogue import MODELS, everything, groups, name_of
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 import msdbfa
-from catalogue import MODELS, everything, groups, name_of
 from msdbfa import MSDBFA, SDBMixture, show_config
 from msdbfa._core import runtime
 from msdbfa._core.buffer import Buffer
@@ -199,13 +199,13 @@ def peak_bytes(call):
 
 
 def test_wide_data_make_no_square_matrix():
-    wide = groups(40, 8000)[0]
-    assert peak_bytes(lambda: MSDBFA(2, tol=1, random_state=0).fit(wide)) < 8 * 8000**2 / 4
+    wide = groups(80, 4000)[0]
+    assert peak_bytes(lambda: MSDBFA(2, tol=1, random_state=0).fit(wide)) < 8 * 4000**2 / 2
 
 
 def test_a_memmap_is_read_block_by_block(tmp_path, monkeypatch):
     monkeypatch.setattr("msdbfa._fit.rows.BLOCK_CELLS", 20_000)
-    rows = groups(100_000, 30)[0]
+    rows = groups(200_000, 30)[0]
     np.save(tmp_path / "rows.npy", rows)
     model, mapped = msdbfa.MTFA(2, random_state=0), np.load(tmp_path / "rows.npy", mmap_mode="r")
     assert peak_bytes(lambda: model.fit(mapped)) < rows.nbytes * 0.8

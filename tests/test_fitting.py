@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
+from catalogue import FACTOR_MODELS, MODELS, groups, name_of, objective, wine, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
-from catalogue import FACTOR_MODELS, MODELS, groups, name_of, objective, wine, with_holes
 from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA
 from msdbfa._fit.aecm import aitken_converged
 from msdbfa._fit.model import CONSTRAINTS
@@ -186,3 +186,10 @@ def test_verbose_shows_a_progress_bar(capsys):
     assert capsys.readouterr() == ("", "")
     MSDBFA(2, verbose=1).fit(X)
     assert "passes" in capsys.readouterr().err
+
+
+def test_wide_data_do_not_collapse_onto_a_row():
+    X, y = groups(60, 600, gap=1.0, df=4.0)
+    model = MSDBFA(2, random_state=0).fit(X)
+    assert adjusted_rand_score(y, model.labels_) == 1
+    assert np.median(model.noise_variance_, axis=1).min() > 0.1

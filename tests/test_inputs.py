@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from catalogue import MODELS, everything, groups, name_of, wine, winner, with_holes
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,7 +15,6 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
-from catalogue import MODELS, everything, groups, name_of, wine, winner, with_holes
 from msdbfa import MSDBFA, MTFA
 
 X, Y = groups()

@@ -13,7 +13,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from msdbfa._core.factor_peak cimport log_t_density
-from msdbfa._core.factor_sites cimport BATCH, PROBABILITY, dot, whiten
+from msdbfa._core.factor_sites cimport BATCH, PROBABILITY, dot, log_volume, whiten
 from msdbfa._core.factor_sums cimport add_node, inverse_order
 from msdbfa._core.runtime cimport MAX_LANES
 
@@ -25,18 +25,28 @@ cdef struct HermiteRule:
     double last[3][MAX_NODES]  # the orthonormal polynomials of degrees n - 1, n - 2 and n - 3
 
 
+cdef enum:
+    SHELLS = 340  # enough for the corners of the largest rule
+    RIM = 6  # the outermost shells, from which the mass beyond is judged
+
+
 cdef struct Product:
     ScaleRule scale
     int size[MAX_PRODUCT_FACTORS]
     double marginal[MAX_PRODUCT_FACTORS + 1][MAX_NODES]  # the last is that of t
+    double centre[MAX_PRODUCT_FACTORS]
+    int n_shells
+    double shell_mass[SHELLS]
+    double level, log_unit  # masses are in this unit, which is the level times the axes' volume
     int count  # of the nodes that wait in the batch
+    short shell[BATCH]
     unsigned char index[BATCH][MAX_PRODUCT_FACTORS + 1]
 
 
 cdef HermiteRule RULES[MAX_NODES + 1]
 
 # Past these numbers of nodes in w, for each q, nested quadrature is quicker.
-cdef double[MAX_PRODUCT_FACTORS + 1] MOST_NODES = [1, 48, 1200, 20000]
+cdef double[MAX_PRODUCT_FACTORS + 1] MOST_NODES = [1, 48, 2304, 64000]
 
 
 cdef int next_size(int n) noexcept nogil:
@@ -153,7 +163,7 @@ cdef double scale_rule_error(
 
 cdef bint suits_scale_rule(const Box* box) noexcept nogil:
     """Tell whether small t matters little enough for Gauss nodes to serve."""
-    return min(box.df, box.peak.shape) >= 2 + 1.5 * inverse_order(box)
+    return min(box.df, box.peak.shape) >= 2.9 + 1.5 * inverse_order(box)
 
 
 cdef void reflect(double* rows, Py_ssize_t count, Py_ssize_t n, const double* unit) noexcept nogil:
@@ -240,10 +250,12 @@ cdef int size_for_kinks(
         if error[0] <= tolerance:
             break
         n = next_size(n)
+        if error[0] > 1e3 * tolerance and n > 5:
+            n = next_size(n)
     return n
 
 
-cdef void flush(Box* box, Product* rule, double log_unit, bint collect) noexcept nogil:
+cdef void flush(Box* box, Product* rule, bint collect) noexcept nogil:
     """Evaluate the waiting nodes, and add them to the marginals or to the moment sums."""
     cdef Py_ssize_t i, k, q = box.sites.q
     cdef double w[MAX_PRODUCT_FACTORS]
@@ -255,59 +267,96 @@ cdef void flush(Box* box, Product* rule, double log_unit, bint collect) noexcept
     box.work += rule.count * (box.sites.p + 4)
     for i in range(rule.count):
         if not collect:
+            rule.shell_mass[rule.shell[i]] += box.values[i]
             for k in range(q + 1):
                 rule.marginal[k][rule.index[i][k]] += box.values[i]
-        elif box.values[i] > 1e-18:
+        elif box.values[i] > 1e-100:
             for k in range(q):
                 w[k] = box.nodes[(k + 1) * BATCH + i]
-            add_node(box, box.nodes[i], w, log(box.values[i]) + log_unit)
+            add_node(box, box.nodes[i], w, log(box.values[i]) + rule.log_unit)
     rule.count = 0
 
 
-cdef double apply_product(Box* box, const Peak* peak, Product* rule, bint collect) noexcept nogil:
-    """Visit every node. Returns the log of the unit in which the marginals are given."""
+cdef void visit_shells(
+    Box* box, const Peak* peak, Product* rule, int inner, int outer, bint collect
+) noexcept nogil:
+    """Visit the nodes in shells inner to outer - 1. Shell s has s <= |x|^2 / 2 < s + 1."""
     cdef Py_ssize_t k, m, q = box.sites.q
-    cdef int i, n, first, size = rule.size[0] if q else 1
+    cdef int i, n, first, shell, size = rule.size[0] if q else 1
     cdef int index[MAX_PRODUCT_FACTORS + 1]
     cdef double start[MAX_PRODUCT_FACTORS]
-    cdef double t, log_weight, volume = 1, log_unit
-    cdef double level = peak.height + (box.log_constant if peak.shape < INFINITY else 0)
-    for k in range(q):
-        volume *= peak.root[k * q + k]
-    log_unit = level + log(volume)
-    memset(rule.marginal, 0, (q + 1) * sizeof(rule.marginal[0]))
+    cdef double t, x, log_weight, energy, t_energy
     memset(index, 0, sizeof(index))
     rule.count = 0
     for i in range(rule.scale.n):
+        x = RULES[rule.scale.n].node[i]
+        t_energy = 0 if x < 0 and inverse_order(box) else 0.5 * x * x
         t = exp(rule.scale.log_t[i])
         index[q] = i
         while True:
-            log_weight = rule.scale.log_weight[i] - level
+            log_weight, energy = rule.scale.log_weight[i] - rule.level, t_energy
             for m in range(q):
-                start[m] = peak.w[m] + (t / peak.t - 1) * box.peak.drift[m]
+                start[m] = rule.centre[m] + (t / peak.t - 1) * box.peak.drift[m]
             for k in range(1, q):
+                x = RULES[rule.size[k]].node[index[k]]
                 log_weight += RULES[rule.size[k]].log_plain_weight[index[k]]
+                energy += 0.5 * x * x
                 for m in range(q):
-                    start[m] += RULES[rule.size[k]].node[index[k]] * box.axes[k * q + m]
-            for first in range(size):
+                    start[m] += x * box.axes[k * q + m]
+            for first in range(size if energy < outer else 0):
+                x = RULES[size].node[first]
+                shell = min(<int> (energy + 0.5 * x * x), SHELLS - 1)
+                if not inner <= shell < outer:
+                    continue
                 n = rule.count
                 box.nodes[n] = t
                 box.values[n] = log_weight + RULES[size].log_plain_weight[first]
-                rule.index[n][0] = first if q else i
+                rule.shell[n], rule.index[n][0] = shell, first if q else i
                 for m in range(q):
-                    box.nodes[(m + 1) * BATCH + n] = start[m] + RULES[size].node[first] * box.axes[m]
+                    box.nodes[(m + 1) * BATCH + n] = start[m] + x * box.axes[m]
                     rule.index[n][m + 1] = index[m + 1]
                 rule.count += 1
                 if rule.count == BATCH:
-                    flush(box, rule, log_unit, collect)
+                    flush(box, rule, collect)
             for k in range(1, q):
                 index[k] = (index[k] + 1) % rule.size[k]
                 if index[k]:
                     break
             else:
                 break
-    flush(box, rule, log_unit, collect)
-    return log_unit
+    flush(box, rule, collect)
+
+
+cdef double apply_product(Box* box, const Peak* peak, Product* rule, double rtol) noexcept nogil:
+    """Add shells of nodes from the centre outwards, until the rest is negligible. Returns the sum.
+
+    Most nodes of a large rule lie in corners that hold no mass.
+    """
+    cdef Py_ssize_t k, q = box.sites.q
+    cdef int done = 0
+    cdef double total, rim, rate, excess, corner = 0.5 * RULES[rule.scale.n].node[0] ** 2
+    cdef double negligible = rtol * (0.003 if box.wanted != PROBABILITY else 0.1)
+    for k in range(q):
+        corner += 0.5 * RULES[rule.size[k]].node[0] ** 2
+    rule.n_shells = RIM + q + <int> max(0.0, -3 - 0.7 * rough_log2(negligible))
+    memset(rule.marginal, 0, (q + 1) * sizeof(rule.marginal[0]))
+    while True:
+        memset(rule.shell_mass + done, 0, (rule.n_shells - done) * sizeof(double))
+        visit_shells(box, peak, rule, done, rule.n_shells, False)
+        done = rule.n_shells
+        total = rim = 0
+        for k in range(rule.scale.n):
+            total += rule.marginal[q][k]
+        if done > corner or done == SHELLS:
+            return total
+        for k in range(done - RIM, done):
+            rim += rule.shell_mass[k] / total
+        # The mass goes on falling at the rate at which it fell to the rim.
+        rate = min(1.0, max(0.05, -log(rim) / (done - RIM + 1)))
+        excess = log(3 * rim / negligible) / rate - RIM
+        if not excess > 0:
+            return total
+        rule.n_shells = <int> min(done + excess + 2, SHELLS)
 
 
 cdef int enlarged(int n, double error, double tolerance) noexcept nogil:
@@ -319,6 +368,34 @@ cdef int enlarged(int n, double error, double tolerance) noexcept nogil:
     return n
 
 
+cdef bint refit_axis(Box* box, Product* rule, Py_ssize_t k) noexcept nogil:
+    """Move and widen an axis to fit its marginal. False means that it fitted well enough.
+
+    A peak that leans on a sharp limit has a curvature that understates the spread.
+    """
+    cdef Py_ssize_t j, q = box.sites.q, stride = box.sites.stride
+    cdef int i, n = rule.size[k]
+    cdef double total = 0, mean = 0, square = 0, spread
+    for i in range(n):
+        total += rule.marginal[k][i]
+        mean += rule.marginal[k][i] * RULES[n].node[i]
+        square += rule.marginal[k][i] * RULES[n].node[i] ** 2
+    mean /= total
+    spread = sqrt(square / total - mean * mean)
+    if not spread > 1.04:
+        return False
+    spread *= 1.1
+    rule.log_unit += log(spread)
+    for j in range(q):
+        rule.centre[j] += mean * box.axes[k * q + j]
+        box.axes[k * q + j] *= spread
+    for j in range(k * stride, (k + 1) * stride):
+        box.turned[j] *= spread
+        box.rates[j] = 2 / (box.turned[j] * box.turned[j] + 1e-100)
+    box.kernels.log1p_all(stride, box.rates + k * stride)
+    return True
+
+
 cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* out) noexcept nogil:
     """Integrate over w, and over t if the peak has a finite shape. False means too hard.
 
@@ -328,14 +405,17 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
     cdef Py_ssize_t k, q = box.sites.q, n_axes = q + (peak.shape < INFINITY)
     cdef int size[MAX_PRODUCT_FACTORS + 1]
     cdef double predicted[MAX_PRODUCT_FACTORS + 1]
-    cdef double share = rtol / max(1, n_axes), count, log_unit, error, total = 0
-    cdef int i, least = fewest_nodes(box, rtol)
-    cdef bint accepted = False
+    cdef double errors[MAX_PRODUCT_FACTORS + 1]
+    cdef double share = 0.9 * rtol / max(1, n_axes), count, total
+    cdef int least = fewest_nodes(box, rtol)
     survey_kinks(box, peak)
+    rule.level = peak.height + (box.log_constant if peak.shape < INFINITY else 0)
+    rule.log_unit = rule.level + log_volume(peak.root, q)
+    memcpy(rule.centre, peak.w, q * sizeof(double))
     size[q] = 1
     for k in range(n_axes):
         size[k] = least
-    while not accepted:
+    while True:
         count = 1
         for k in range(n_axes):
             size[k] = size_for_kinks(box, k, size[k], share, &predicted[k])
@@ -347,20 +427,26 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
         if count > MOST_NODES[q] or box.work + count * size[q] * box.sites.p > box.work_limit:
             return False
         make_scale_rule(box, peak, size[q], &rule.scale)
-        log_unit = apply_product(box, peak, &rule, False)
+        total = apply_product(box, peak, &rule, rtol)
         out.error = 0
         for k in range(n_axes):
             if k < q:
-                error = spectral_error(size[k], rule.marginal[k], False)
+                errors[k] = spectral_error(size[k], rule.marginal[k], False)
             else:
-                error = scale_rule_error(box, &rule.scale, rule.marginal[k])
-            out.error += max(error, predicted[k])
-            if error > share:
-                size[k] = enlarged(size[k], error, share)
-        accepted = out.error <= rtol * (1 + 1e-9)
-    for i in range(rule.scale.n):
-        total += rule.marginal[q][i]
-    out.log_value = log_unit + log(total)
+                errors[k] = scale_rule_error(box, &rule.scale, rule.marginal[k])
+            out.error += max(errors[k], predicted[k])
+        if not total > 0:
+            return False
+        if out.error <= 0.900001 * rtol:
+            break
+        for k in range(n_axes):
+            if not errors[k] <= share:
+                if k < q and refit_axis(box, &rule, k):
+                    size[k] = next_size(size[k])
+                else:
+                    size[k] = enlarged(size[k], errors[k], share)
+    out.log_value = rule.log_unit + log(total)
+    out.error += 0.1 * rtol
     if box.collecting:
-        apply_product(box, peak, &rule, True)
+        visit_shells(box, peak, &rule, 0, rule.n_shells, True)
     return True

@@ -27,7 +27,7 @@ cdef Sums integrate(double a, double b) noexcept nogil:
     if not a + b < LAPLACE_CURVATURE:
         return Sums(sqrt(2 * M_PI / (a + b)), 0, 1, 1)
     cdef Sums sums = Sums(1, 0, 1, 1)
-    cdef double step = 1 / sqrt(1.6 * (a + b) + 10), ratio = exp(step), u, up, down, value
+    cdef double step = 1 / sqrt(2 * (a + b) + 12), ratio = exp(step), u, up, down, value
     for _ in range(2):
         u, up, down = 0, 1, 1
         while True:

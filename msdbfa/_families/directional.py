@@ -10,7 +10,7 @@ from msdbfa._parameters import Parameters
 from msdbfa._typing import Floats
 
 _START_SHARE = 0.5  # of the variance along a direction, that its skewness starts with
-_POWER_STEPS = 8
+_POWER_STEPS, _NO_SKEWNESS = 8, 1e-6
 
 
 def skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) -> Floats:
@@ -18,22 +18,24 @@ def skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) ->
 
     ``solved`` is the centred rows times the precision. This is the tensor power method.
     """
-    n, p = centred.shape
+    p = centred.shape[1]
     distance = np.einsum("ij,ij->i", centred, solved)
     # Wild rows would decide the third moments alone.
-    shrink = np.minimum(1, np.sqrt((p + 6 * np.sqrt(p) + 6) / (distance + 1e-300)))[:, None]
+    shrink = np.minimum(1, np.sqrt((p + 6 * np.sqrt(p) + 6) / np.maximum(distance, 1.0)))[:, None]
     centred, solved = (rows * shrink - share @ (rows * shrink) for rows in (centred, solved))
-    directions, projections = np.zeros((p, r)), np.zeros((n, r))
+    directions = np.zeros((p, r))
     for k in range(r):
         square = np.einsum("ij,ij->i", centred, solved)
         for _ in range(_POWER_STEPS):
             direction, dual = (share * square) @ centred, (share * square) @ solved
-            projections[:, k] = solved @ direction / np.sqrt(max(direction @ dual, 1e-300))
-            directions[:, k] = direction / np.sqrt(max(direction @ dual, 1e-300))
-            square = projections[:, k] ** 2
-        dual /= np.sqrt(max(direction @ dual, 1e-300))
-        centred = centred - np.outer(projections[:, k], directions[:, k])
-        solved = solved - np.outer(projections[:, k], dual)
+            length = np.sqrt(max(direction @ dual, 0.0))
+            if length < _NO_SKEWNESS:
+                return directions
+            directions[:, k], dual = direction / length, dual / length
+            projection = solved @ directions[:, k]
+            square = projection**2
+        centred = centred - np.outer(projection, directions[:, k])
+        solved = solved - np.outer(projection, dual)
     return directions
 
 

@@ -24,7 +24,7 @@ Integrator = Callable[[Parameters, int, Floats, Floats, int], Floats]
 
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 2e-6, 1e-3
-_ROUGH_RTOL = 1e-2  # true errors are ten times smaller
+_ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
 # A scan holds the other parameters still, so a move that it puts this far behind may yet gain.
 _DOUBTFUL_GAIN = -1.5
 
@@ -63,7 +63,7 @@ class Sdb(Family):
 
     def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
         """Integrate loosely. Expectation propagation alone is biased where skewness is sharp."""
-        if parameters.dimensions.q > _FEW_FACTORS:  # only sampling, which is slow, does better
+        if parameters.dimensions.q > _ROUGH_FACTORS:  # sharp skewness then takes milliseconds a row
             return super().rough_log_density(parameters, X, n_threads)
         return self.refined(parameters, X, _ROUGH_RTOL, n_threads, _integrate)
 

@@ -43,7 +43,7 @@ def fit(
     check_request(model, settings, data)
     sound = smallest_sound_size(model, data)
     # A start that collapses is dropped. If all do, the best of them is still an answer.
-    for min_size in (sound, 0.0):
+    for min_size, patient in ((sound, False), (sound, True), (0.0, False)):
         whole = Problem(
             model,
             data.rows,
@@ -53,7 +53,8 @@ def fit(
             settings.n_threads,
             on_pass,
         )
-        solution = _fit_from_starts(whole, starts, settings, list(warm))
+        race = Race(replace(whole, rows=HeldRows([starts.track])), starts, settings, patient)
+        solution = _fit_from_starts(whole, race, list(warm))
         if solution is not None:
             return replace(solution, spurious=solution.smallest < sound)
     raise ValueError(
@@ -62,10 +63,8 @@ def fit(
     )
 
 
-def _fit_from_starts(
-    whole: Problem, starts: Starts, settings: Settings, warm: list[Parameters]
-) -> Solution | None:
-    race = Race(replace(whole, rows=HeldRows([starts.track])), starts, settings)
+def _fit_from_starts(whole: Problem, race: Race, warm: list[Parameters]) -> Solution | None:
+    starts, settings = race.starts, race.settings
     tol, max_iter = settings.tol * starts.data.row_weight, settings.max_iter
     if settings.algorithm == "aecm":
         solutions = (run_aecm(whole, start, tol, max_iter) for start in _aecm_starts(race, warm))

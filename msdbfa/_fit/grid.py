@@ -10,10 +10,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from msdbfa._criteria import information_criteria
 from msdbfa._fit import driver
+from msdbfa._fit.data import Data
 from msdbfa._fit.model import Model, Settings, Solution
 from msdbfa._fit.starts import Starts
 from msdbfa._parameters import Parameters
+from msdbfa._typing import Floats
 
 _JUMPS_IN_A_SEARCH = 2
 
@@ -26,9 +29,22 @@ class Cell:
     constraints: str | None
     model: Model | None = None
     solution: Solution | None = None
+    totals: Floats | None = None  # as ``Fitted.totals`` gives them; heirs share the array
     scores: dict[str, float] = field(default_factory=dict)
     seconds: float = 0.0
     error: str = ""
+
+    def record(self, solution: Solution, totals: Floats, data: Data) -> None:
+        """Take a solution, and work out its scores."""
+        assert self.model is not None
+        n_parameters = self.model.n_parameters(data.n_variables)
+        penalty = self.model.structure(data.noise_floor).penalty(solution.parameters.table)
+        self.solution, self.totals = solution, totals
+        self.scores = information_criteria(totals, n_parameters) | {
+            "log_likelihood": float(totals[0]),
+            "objective": float(totals[0]) - penalty,
+            "n_parameters": n_parameters,
+        }
 
     def nests_in(self, other: "Cell") -> bool:
         """Tell whether this cell's model is a special case of the other's."""
@@ -40,13 +56,13 @@ class Cell:
 
 @dataclass
 class Grid:
-    """``describe`` makes a cell's model, and ``score`` assesses a solution on the user's rows."""
+    """``describe`` makes a cell's model, and ``assess`` totals a solution over the user's rows."""
 
     starts: Starts
     settings: Settings
     criterion: str
     describe: Callable[[int | None, str | None], Model]
-    score: Callable[[Model, Solution], dict[str, float]]
+    assess: Callable[[Model, Solution], Floats]
     on_cell: Callable[[], object]
     cells: list[Cell] = field(default_factory=list)
 
@@ -90,23 +106,22 @@ class Grid:
         return cell
 
     def _fit(self, cell: Cell, model: Model) -> None:
-        p = self.starts.data.n_variables
-        nested = [(c, c.solution) for c in self.cells if c.solution and c.nests_in(cell)]
-        nested.sort(key=lambda pair: -pair[0].scores["objective"])
-        q = model.dimensions(p).q
-        for other, solution in nested:
-            if other.model and other.model.n_parameters(p) == model.n_parameters(p):
-                # With one component, sharing between components is no constraint.
-                cell.solution, cell.scores = solution, other.scores
-                return
-        warm = [_with_spare_factors(s.parameters, q) for _, s in nested if not s.spurious][:1]
-        settings = replace(self.settings, n_jumps=_JUMPS_IN_A_SEARCH)
-        cell.solution = driver.fit(self.starts, model, settings, _ignore, warm)
-        cell.scores = self.score(model, cell.solution)
-        if nested and nested[0][0].scores["objective"] > cell.scores["objective"]:
-            inherited = nested[0][1]
-            cell.solution = replace(inherited, parameters=inherited.parameters.resized(q=q))
-            cell.scores = self.score(model, cell.solution)
+        data = self.starts.data
+        p, q = data.n_variables, model.dimensions(data.n_variables).q
+        nested = [other for other in self.cells if other.solution and other.nests_in(cell)]
+        nested.sort(key=lambda other: -other.scores["objective"])
+        # With one component, sharing between components is no constraint.
+        if all(other.scores["n_parameters"] < model.n_parameters(p) for other in nested):
+            sound = [c.solution for c in nested if c.solution and not c.solution.spurious]
+            warm = [_with_spare_factors(solution.parameters, q) for solution in sound[:1]]
+            settings = replace(self.settings, n_jumps=_JUMPS_IN_A_SEARCH)
+            solution = driver.fit(self.starts, model, settings, _ignore, warm)
+            cell.record(solution, self.assess(model, solution), data)
+        for best in nested[:1]:
+            assert best.solution is not None and best.totals is not None
+            if best.scores["objective"] > cell.scores.get("objective", -np.inf):
+                parameters = best.solution.parameters.resized(q=q)
+                cell.record(replace(best.solution, parameters=parameters), best.totals, data)
 
 
 def _ignore() -> None:

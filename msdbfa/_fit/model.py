@@ -13,7 +13,7 @@ from msdbfa._typing import Floats
 
 CONSTRAINTS = ("CCC", "CCU", "CUC", "CUU", "UCC", "UCU", "UUC", "UUU")
 START_DF, MIN_DF = 30.0, 1.0
-_SMALL_GROUP_DF = 4.0
+HIGHEST_LEAST_DF = 150.0  # it leaves the estimate some room
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,11 @@ class Model:
         """Return the lower bounds on df for components with these numbers of rows.
 
         Below p / (rows - 1), the likelihood grows without limit as a component shrinks onto one
-        row (Kent and Tyler). Twice that keeps clear of it. The cap leaves wide data heavy tails.
+        row (Kent and Tyler). Twice that keeps clear of it.
         """
         if self.df == "shared":
             sizes = np.full_like(sizes, sizes.min())
-        return np.clip(2 * p / np.maximum(sizes - 1, 1e-3), MIN_DF, _SMALL_GROUP_DF)
+        return np.clip(2 * p / np.maximum(sizes - 1, 1e-3), MIN_DF, HIGHEST_LEAST_DF)
 
     def structure(self, noise_floor: Floats, least_df: Floats | None = None) -> Structure:
         """Return the compiled form of the rules."""

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from msdbfa._families.base import FITTING_CUTOFF, SCORING_CUTOFF, Family
-from msdbfa._fit.model import Model
+from msdbfa._fit.model import HIGHEST_LEAST_DF, Model
 from msdbfa._fit.rows import Block, Rows
 from msdbfa._parameters import Dimensions, Extras, Parameters
 from msdbfa._threads import resolve_threads
@@ -47,6 +47,12 @@ class Problem:
     def least_df(self, parameters: Parameters) -> Floats:
         """Return the lower bounds on df that suit these mixing weights."""
         return self.model.least_df(self.n_rows * parameters.weights, len(self.noise_floor))
+
+    def has_spike(self, parameters: Parameters) -> bool:
+        """Tell whether a component, too small for any df to protect, has shrunk onto a few rows."""
+        unprotected = self.least_df(parameters) >= HIGHEST_LEAST_DF
+        at_floor = parameters.noise[unprotected] < 2 * self.noise_floor
+        return bool((at_floor.mean(axis=1) > 0.5).any())
 
     def has_too_heavy_tails(self, parameters: Parameters) -> bool:
         """Tell whether a component has shrunk so far that its df needs a higher bound."""

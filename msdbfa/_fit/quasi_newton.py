@@ -16,7 +16,7 @@ class Climb:
     def __init__(self, problem: Problem, start: Parameters, earlier: Sequence[float] = ()) -> None:
         self.problem, self._least_df = problem, problem.least_df(start)
         self._begin(start, earlier)
-        self._converged, self._max_iter = False, 1
+        self._converged, self._spike, self._max_iter = False, False, 1
 
     def _begin(self, start: Parameters, earlier: Sequence[float]) -> None:
         structure = self.problem.model.structure(self.problem.noise_floor, self._least_df)
@@ -36,7 +36,11 @@ class Climb:
     @property
     def collapsed(self) -> bool:
         """Whether the start was unusable, or a component has all but vanished."""
-        return not self._ascent.history or self._ascent.smallest < self.problem.min_size
+        return not self._ascent.history or self._smallest < self.problem.min_size
+
+    @property
+    def _smallest(self) -> float:
+        return 0.0 if self._spike else self._ascent.smallest
 
     def run(self, tol: float, max_iter: int) -> "Climb":
         """Go on until about ``tol`` is left to gain, or ``max_iter`` iterations in all."""
@@ -46,6 +50,7 @@ class Climb:
                 break
             ascent.advance(measure(self._trial))
         best = Parameters(ascent.best(), self.problem.dimensions)
+        self._spike = self.problem.has_spike(best)
         if not self.collapsed and self.problem.has_too_heavy_tails(best):
             # The bounds only rise, so this ends.
             self._least_df = np.maximum(self._least_df, self.problem.least_df(best))
@@ -60,7 +65,7 @@ class Climb:
         best = Parameters(self._ascent.best(), self.problem.dimensions)
         reached = self._earlier[-1] if self._earlier else -np.inf
         history = self._earlier + [value for value in self._ascent.history if value > reached]
-        return Solution(best, history[-self._max_iter :], self._converged, self._ascent.smallest)
+        return Solution(best, history[-self._max_iter :], self._converged, self._smallest)
 
 
 def jump(

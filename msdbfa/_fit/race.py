@@ -28,6 +28,7 @@ class Race:
     problem: Problem
     starts: Starts
     settings: Settings
+    patient: bool = False  # whether to keep every start, because the leaders may collapse
 
     def _nats(self, fixed: float, per_row: float) -> float:
         """Return a difference of objectives that grows with the rows."""
@@ -36,7 +37,12 @@ class Race:
     @property
     def tol(self) -> float:
         """The tolerance at which optima are compared."""
-        return self._nats(0.1, 5e-4)
+        G, p, _, _ = self.problem.dimensions
+        return self._nats(max(0.1, 1e-3 * G * p), 5e-4)
+
+    @property
+    def _most_finalists(self) -> int | None:
+        return None if self.patient else _FINALISTS
 
     @property
     def _explores(self) -> bool:
@@ -47,6 +53,7 @@ class Race:
         return self._heats([Climb(problem, start) for start in starts], margin)
 
     def _heats(self, climbs: list[Climb], margin: float) -> list[Climb]:
+        margin = np.inf if self.patient else margin
         tol, catching_up = self.tol, self._nats(3, 0.01)
         for limit, slack in ((_HEAT_ITERATIONS, 1.0), (_RACE_ITERATIONS, 0.0)):
             climbs = [climb.run(tol, min(limit, self.settings.max_iter)) for climb in climbs]
@@ -100,14 +107,14 @@ class Race:
         if self._explores:
             key = (model.n_components, self.settings.seed, self.settings.max_iter)
             if key not in starts.rearranged:
-                starts.rearranged[key] = self._rearranged()
+                starts.rearranged[key] = replace(self, patient=False)._rearranged()
             entries += starts.fit_groups(model, starts.rearranged[key])
         elif self.settings.algorithm == "aecm":
             return entries
         # Skewness can overturn a lead of this size.
         margin = self._nats(10, 0.15) if self.problem.dimensions.r else 0.0
         climbs = self.run(self.problem.with_model(model), entries, margin)
-        return [climb.solution().parameters for climb in climbs[:_FINALISTS]]
+        return [climb.solution().parameters for climb in climbs[: self._most_finalists]]
 
     def _regrouped(self, leader: Climb, margin: float) -> list[Climb]:
         """Move one component elsewhere: the symmetric heats spend some on a group's skewness."""
@@ -126,7 +133,11 @@ class Race:
         climbs = self.run(problem, entries + warm, margin)
         if climbs and self._explores and regroup.has_strays(len(self.starts.track.X)):
             climbs = self._heats(climbs + self._regrouped(climbs[0], margin), margin)
-        return climbs if len(climbs) < 2 else self._one_for_each_clustering(climbs)[:_FINALISTS]
+        return (
+            climbs
+            if len(climbs) < 2
+            else self._one_for_each_clustering(climbs)[: self._most_finalists]
+        )
 
     def _one_for_each_clustering(self, climbs: list[Climb]) -> list[Climb]:
         G, kept = self.problem.model.n_components, dict[Climb, Ints]()

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, Ints
 
 
 class Dimensions(NamedTuple):
@@ -84,6 +84,23 @@ class Parameters:
     def take(self, components: list[int]) -> Self:
         """Return a copy that holds the given components, in that order."""
         return type(self)(self.table[components], self.dimensions._replace(G=len(components)))
+
+    def of_variables(self, variables: Ints) -> Self:
+        """Return the parameters of the marginal law of some variables."""
+        kept = self.zeros(self.dimensions._replace(p=len(variables)))
+        kept.table[:, :2] = self.table[:, :2]
+        for name in ("loc", "noise", "loadings", "skewness"):
+            getattr(kept, name)[:] = getattr(self, name)[:, variables]
+        return kept
+
+    def with_fewest_factors(self) -> Self:
+        """Return the same law with no more factors than variables."""
+        fewer = self.resized(q=min(self.dimensions.q, self.dimensions.p))
+        if fewer.dimensions.q < self.dimensions.q:
+            fewer.loadings[:] = np.linalg.qr(self.loadings.transpose(0, 2, 1), "r").transpose(
+                0, 2, 1
+            )
+        return fewer
 
     def resized(self, *, q: int | None = None, r: int | None = None) -> Self:
         """Return a copy with factors or columns of skewness dropped, or added as zeros."""

@@ -29,11 +29,4 @@ def in_user_units(standard: Parameters, columns: Columns) -> Parameters:
 
 def of_used_columns(user: Parameters, columns: Columns) -> Parameters:
     """Return the parameters of the used columns alone."""
-    used = columns.used
-    if used.all():
-        return user
-    kept = Parameters.zeros(user.dimensions._replace(p=int(used.sum())))
-    kept.weights[:], kept.df[:] = user.weights, user.df
-    for name in ("loc", "noise", "loadings", "skewness"):
-        getattr(kept, name)[:] = getattr(user, name)[:, used]
-    return kept
+    return user if columns.used.all() else user.of_variables(np.flatnonzero(columns.used))

@@ -159,5 +159,7 @@ def prepare(rows: Rows, names: Sequence[str], start_rows: Rows | None = None) ->
         noise_floor=survey.noise_floor(used),
         size=float(survey.observed.max()),
         log_jacobian=-float(np.sum(survey.observed[used] * np.log(survey.scale[used]))),
-        given_start=start_rows and _standard_pilot(draw_pilot(start_rows), columns),
+        given_start=None
+        if start_rows is None
+        else _standard_pilot(draw_pilot(start_rows), columns),
     )

@@ -88,7 +88,7 @@ def _aecm_starts(race: Race, warm: list[Parameters]) -> list[Parameters]:
 def _on_all_rows(climb: Climb, race: Race, whole: Problem, tol: float) -> Climb:
     """Try the jumps near an optimum of the pilot, and carry the best over to all the rows."""
     max_iter = race.settings.max_iter
-    climb = jump(climb, race.tol, max_iter, race.settings.n_jumps)
+    climb = jump(climb, race.tol, max_iter, 0 if race.patient else race.settings.n_jumps)
     if race.starts.is_whole:
         return climb
     loose = max(tol, 1e-4 * race.starts.data.size)

@@ -55,12 +55,15 @@ class Model:
     def least_df(self, sizes: Floats, p: int) -> Floats:
         """Return the lower bounds on df for components with these numbers of rows.
 
-        Below p / (rows - 1), the likelihood grows without limit as a component shrinks onto one
-        row (Kent and Tyler). Twice that keeps clear of it.
+        Where df < (k + 1) p / (rows - k - 1), the likelihood grows without limit as a component
+        shrinks onto a flat through k + 1 rows (Kent and Tyler). A factor offers a line, and the
+        skewness widens that to a plane; fits rarely find larger flats.
         """
         if self.df == "shared":
             sizes = np.full_like(sizes, sizes.min())
-        return np.clip(2 * p / np.maximum(sizes - 1, 1e-3), MIN_DF, HIGHEST_LEAST_DF)
+        on_flat = 3 if self.family.skew_columns else 2
+        bounds = 1.1 * on_flat * p / np.maximum(sizes - on_flat, 1e-3)
+        return np.clip(bounds, MIN_DF, HIGHEST_LEAST_DF)
 
     def structure(self, noise_floor: Floats, least_df: Floats | None = None) -> Structure:
         """Return the compiled form of the rules."""

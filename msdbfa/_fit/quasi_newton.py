@@ -9,6 +9,8 @@ from msdbfa._fit.model import Solution
 from msdbfa._fit.problem import Problem
 from msdbfa._parameters import Parameters
 
+_STEPS_BETWEEN_CHECKS = 30
+
 
 class Climb:
     """An ascent from one start, which can be paused while starts are compared."""
@@ -44,21 +46,29 @@ class Climb:
 
     def run(self, tol: float, max_iter: int) -> "Climb":
         """Go on until about ``tol`` is left to gain, or ``max_iter`` iterations in all."""
-        ascent, measure, min_size = self._ascent, self.problem.measure, self.problem.min_size
-        while not (ascent.outlook < tol or ascent.stalled or ascent.smallest < min_size):
-            if len(ascent.history) >= max_iter:
+        while not (self._settled(tol) or self._smallest < self.problem.min_size):
+            if len(self._ascent.history) >= max_iter:
                 break
-            ascent.advance(measure(self._trial))
-        best = Parameters(ascent.best(), self.problem.dimensions)
-        self._spike = self.problem.has_spike(best)
-        if not self.collapsed and self.problem.has_too_heavy_tails(best):
-            # The bounds only rise, so this ends.
-            self._least_df = np.maximum(self._least_df, self.problem.least_df(best))
-            self._begin(best, ())
-            return self.run(tol, max_iter)
-        self._converged = (ascent.outlook < tol or ascent.stalled) and not self.collapsed
-        self._max_iter = max_iter
+            self._advance(tol, min(max_iter, len(self._ascent.history) + _STEPS_BETWEEN_CHECKS))
+        self._converged, self._max_iter = self._settled(tol) and not self.collapsed, max_iter
         return self
+
+    def _settled(self, tol: float) -> bool:
+        return self._ascent.outlook < tol or self._ascent.stalled
+
+    def _advance(self, tol: float, until: int) -> None:
+        """Take some steps, and then look for a component that is shrinking onto a few rows."""
+        ascent, problem = self._ascent, self.problem
+        while len(ascent.history) < until and ascent.smallest >= problem.min_size:
+            ascent.advance(problem.measure(self._trial))
+            if self._settled(tol):
+                break
+        best = Parameters(ascent.best(), problem.dimensions)
+        self._spike = problem.has_spike(best)
+        if not self.collapsed and problem.has_too_heavy_tails(best):
+            # The bounds only rise, so the restarts come to an end.
+            self._least_df = np.maximum(self._least_df, problem.least_df(best))
+            self._begin(best, ())
 
     def solution(self) -> Solution:
         """Return the best point so far."""

@@ -34,10 +34,17 @@ class Block(NamedTuple):
         return np.where((known < 0) | (known == np.arange(G)), log_joint, -np.inf)
 
 
+def _length(block: Block) -> int:
+    return len(block.X)
+
+
 class Rows(ABC):
     """A sequence of blocks. Functions given to it must be picklable."""
 
     travels = True  # whether the rows can be sent to a joblib worker
+
+    def __len__(self) -> int:
+        return self.reduce(operator.add, _length)
 
     @abstractmethod
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:

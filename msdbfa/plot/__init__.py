@@ -1,1 +1,21 @@
-"""Plots."""
+"""Pictures of fitted models and searches. They need Matplotlib, the ``plot`` extra.
+
+Each function takes a fitted model, or a search that stands for its winner. It returns the axes or
+the figure that it drew, and never calls ``show``. A component has one colour in all of them.
+"""
+
+from msdbfa.plot._criteria import convergence, criterion, parameter_counts
+from msdbfa.plot._heat_maps import loadings, skewness
+from msdbfa.plot._pairs import pairs
+from msdbfa.plot._rows import factor_scores, uncertainty
+
+__all__ = [
+    "convergence",
+    "criterion",
+    "factor_scores",
+    "loadings",
+    "pairs",
+    "parameter_counts",
+    "skewness",
+    "uncertainty",
+]

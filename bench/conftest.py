@@ -1,0 +1,74 @@
+"""Timing of msdbfa against a peer in the same run. See docs/performance.md."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+_REPORT: list[str] = []
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """Take the folder of public data."""
+    parser.addoption("--data", type=Path, help="a folder that holds gvhd.csv and colon.csv")
+
+
+def pytest_terminal_summary(terminalreporter: Any) -> None:
+    """Print the ratios after pytest-benchmark's table."""
+    terminalreporter.section("ratios")
+    for line in _REPORT:
+        terminalreporter.write_line(line)
+
+
+def best_seconds(call: Callable[[], object], rounds: int = 5) -> float:
+    """Return the least time of some calls, which noise can only lengthen."""
+    times = []
+    for _ in range(rounds):
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+class Meter:
+    """Times our side through pytest-benchmark, and reports and checks ratios."""
+
+    def __init__(self, benchmark: Any) -> None:
+        self.benchmark = benchmark
+
+    def ours(self, call: Callable[[], object], rounds: int = 10) -> float:
+        """Return the least time of our call, which is the one that baselines keep."""
+        self.benchmark.pedantic(call, rounds=rounds, warmup_rounds=int(rounds > 1))
+        return self.benchmark.stats.stats.min
+
+    def report(
+        self, what: str, value: float, at_least: float = 0.0, at_most: float = float("inf")
+    ) -> None:
+        """Record a figure, and fail if it misses its target."""
+        self.benchmark.extra_info[what] = float(value)
+        target = f" (at least {at_least:g})" * (at_least > 0)
+        target += f" (at most {at_most:g})" * (at_most < float("inf"))
+        _REPORT.append(f"{self.benchmark.name}: {what} = {value:.3g}{target}")
+        assert at_least <= value <= at_most, what
+
+
+@pytest.fixture
+def meter(benchmark: Any) -> Meter:
+    """Return this benchmark's meter."""
+    return Meter(benchmark)
+
+
+@pytest.fixture
+def one_thread() -> Iterator[None]:
+    """Limit OpenMP and BLAS to one thread."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def data_folder(request: pytest.FixtureRequest) -> Path:
+    """Return the folder given by --data."""
+    return request.config.getoption("--data") or pytest.skip("needs --data=FOLDER")

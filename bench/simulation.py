@@ -1,0 +1,17 @@
+"""Rows from mixtures of SDB skew-t factor analyzers."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msdbfa import stats
+
+
+def mixture_rows(n: int, p: int, G: int = 4, q: int = 2, seed: int = 0) -> NDArray[np.float64]:
+    """Return rows of a mixture that depends only on p, G and q. Row i is in group i mod G."""
+    rng, X = np.random.default_rng(0), np.empty((n, p))
+    for g in range(G):
+        scale = stats.FactorScale(0.7 * rng.normal(size=(p, q)), rng.uniform(0.3, 1, p))
+        loc = rng.normal(size=p) * max(1, 7 / np.sqrt(p))
+        law = stats.sdb_skew_t(loc, rng.normal(size=p), scale, rng.uniform(5, 12))
+        X[g::G] = law.rvs(len(X[g::G]), np.random.default_rng([seed, g]))
+    return X

@@ -1,0 +1,125 @@
+"""Colours, labels, axes and samples of rows, as all the pictures use them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._base import BaseMixture
+from msdbfa._fit.data import check_values
+from msdbfa._fit.rows import Block
+from msdbfa._inputs import as_rows, column_names
+from msdbfa._search import ModelSearch
+from msdbfa._summary import plain_names
+from msdbfa._typing import Floats, Ints
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+MARKERS = "os^Dv<>PX"
+# Column names are the user's text, never mathematics or TeX.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LONGEST_LABEL = 30
+
+
+def pyplot() -> Any:
+    """Import Matplotlib, which the package itself does not need."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("msdbfa.plot needs Matplotlib: pip install matplotlib") from error
+    return plt
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
+    """Return the given axes, or those of a new figure."""
+    return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def colour(g: int) -> str:
+    """Return component g's colour."""
+    return COLOURS[g % len(COLOURS)]
+
+
+def marker(g: int) -> str:
+    """Return component g's marker. There are more of them, so pairs stay distinct for 72."""
+    return MARKERS[g % len(MARKERS)]
+
+
+def mixture_of(model: Any, needs: str | None = None) -> Any:
+    """Return a fitted mixture, or a search's winner, which must have the attribute ``needs``."""
+    if not isinstance(model, BaseMixture | ModelSearch):
+        raise ValueError(f"model must be a fitted msdbfa estimator or search; got {model!r}.")
+    check_is_fitted(model)
+    mixture = getattr(model, "best_estimator_", model)
+    if needs and not hasattr(mixture, needs):
+        raise ValueError(f"{type(mixture).__name__} has no {needs.rstrip('_')} to plot.")
+    return mixture
+
+
+def labels_of(mixture: Any, columns: Sequence[int]) -> list[str]:
+    """Return the names of some columns, short enough for an axis."""
+    names = plain_names(mixture)
+    return [
+        names[j] if len(names[j]) <= _LONGEST_LABEL else names[j][: _LONGEST_LABEL - 1] + "…"
+        for j in columns
+    ]
+
+
+def positions_of(mixture: Any, columns: Any) -> list[int]:
+    """Return the positions of columns that are given by name or by position."""
+    names, positions = plain_names(mixture), []
+    for column in [columns] if isinstance(columns, str | Integral) else columns:
+        if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
+            positions.append(int(column) % len(names))
+        elif column in names:
+            positions.append(names.index(column))
+        else:
+            raise ValueError(f"columns holds {column!r}, which is not a column of the model.")
+        if not mixture._columns.used[positions[-1]]:
+            raise ValueError(f"columns holds {column!r}, which was left out of the model.")
+    if not positions or len(set(positions)) < len(positions):
+        raise ValueError("columns must hold at least one column, and none twice.")
+    return positions
+
+
+def _pick(block: Block, chosen: Ints, names: list[str]) -> Floats:
+    check_values(block, names)
+    return block.X[
+        chosen[(chosen >= block.first) & (chosen < block.first + len(block.X))] - block.first
+    ]
+
+
+def some_rows(mixture: Any, X: Any, max_rows: int) -> Floats:
+    """Return at most ``max_rows`` checked rows of X, the same ones every time."""
+    max_rows = _options.check_integer("max_rows", max_rows, 1)
+    rows = as_rows(mixture, X, reset=False)
+    n = len(rows)
+    chosen = np.random.default_rng(0).choice(n, min(n, max_rows), replace=False)
+    return rows.joined(_pick, np.sort(chosen), column_names(mixture))
+
+
+def scatter(ax: Axes, x: Floats, y: Floats, groups: Any) -> None:
+    """Draw points in their components' colours; the more points, the smaller and fainter."""
+    size, alpha = np.clip(2500 / len(x), 1.5, 14), np.clip(1500 / len(x), 0.35, 0.8)
+    for g in np.unique(groups):
+        rows = groups == g
+        style = {"color": colour(g), "marker": marker(g), "linewidths": 0, "alpha": alpha}
+        ax.scatter(x[rows], y[rows], size, rasterized=len(x) > 1000, **style)
+
+
+def add_legend(parent: Axes | Figure, n_components: int, **options: Any) -> None:
+    """Say which colour is which component."""
+    handles = [
+        pyplot().Line2D([], [], color=colour(g), marker=marker(g), linestyle="", label=str(g))
+        for g in range(n_components)
+    ]
+    parent.legend(handles=handles, title="component", frameon=False, **options)

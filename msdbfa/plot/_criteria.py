@@ -1,0 +1,137 @@
+"""Pictures for choosing and checking a model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msdbfa import _options
+from msdbfa._estimators import MSDBFA
+from msdbfa._families.full_sdb import FullSdb
+from msdbfa._fit.model import CONSTRAINTS, Model
+from msdbfa._search import ModelSearch
+from msdbfa.plot import _common
+from msdbfa.plot._common import COLOURS, MARKERS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LINES = ("-", "--", ":", "-.")
+
+
+def _whole_numbers(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(_common.pyplot().MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
+    """Draw a search's criterion against the number of components, and mark the winner.
+
+    Colour shows the constraints, the marker the number of factors, and the line the estimator.
+    A hollow marker is a fit that did not converge or has a spurious component.
+
+    Parameters
+    ----------
+    search : fitted ModelSearch
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if _common.mixture_of(search) is search:
+        raise ValueError(f"search must be a fitted ModelSearch; got {search!r}.")
+    results, ax = search.results_, _common.axes(ax, (7.5, 4.8))
+    G, values, fitted = results["n_components"], results[search.criterion], results["error"] == ""
+    sound = results["converged"] & ~results["spurious"]
+    keys = np.rec.fromarrays([results[name] for name in ("estimator", "constraints", "n_factors")])
+    estimators = list(dict.fromkeys(results["estimator"]))
+    legend: dict[tuple[int, str], dict[str, Any]] = {}
+    for key in np.unique(keys[fitted]):
+        (name, letters, q), rows = key, fitted & (keys == key)
+        colour = COLOURS[CONSTRAINTS[::-1].index(letters)] if letters else "0.5"
+        marker, line = MARKERS[(q - 1) % len(MARKERS)], _LINES[estimators.index(name) % len(_LINES)]
+        style = {"color": colour, "marker": marker, "markersize": 5, "linewidth": 1}
+        ax.plot(G[rows], values[rows], linestyle=line, markerfacecolor="white", **style)
+        ax.plot(G[rows & sound], values[rows & sound], linestyle="", **style)
+        legend[0, letters or "full scale"] = {"color": colour}
+        if q:
+            legend[1, f"q = {q:2}"] = {"color": "0.3", "marker": marker, "linestyle": ""}
+        if len(estimators) > 1:
+            legend[2, name] = {"color": "0.3", "linestyle": line}
+    name, letters, q = keys[best := search.best_index_]
+    winner = f"best: {name}, G = {G[best]}" + f", q = {q}, {letters}" * bool(q)
+    ax.plot(
+        G[best], values[best], "o", markersize=14, color="black", fillstyle="none", label=winner
+    )
+    ax.set(xlabel="number of components, G", ylabel=f"{search.criterion.upper()} (lower is better)")
+    ax.set_title(f"○ {winner}", fontsize="medium")
+    _whole_numbers(ax)
+    handles = [_common.pyplot().Line2D([], [], label=k[1], **legend[k]) for k in sorted(legend)]
+    options = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(handles) // 19}
+    ax.legend(handles=handles, frameon=False, fontsize="small", **options)
+    return ax
+
+
+def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the objective at each iteration that led to the fit.
+
+    Parameters
+    ----------
+    model : fitted estimator or ModelSearch
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    mixture, ax = _common.mixture_of(model), _common.axes(ax)
+    history = mixture.history_
+    ax.plot(np.arange(1, len(history) + 1), history, ".-" if len(history) < 100 else "-", c="0.2")
+    penalised = "penalised " * bool(mixture._fitted_model.skew_penalty)
+    ax.set(xlabel="iteration", ylabel=f"{penalised}log-likelihood")
+    ax.set_title("converged" if mixture.converged_ else "did not converge", fontsize="medium")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    _whole_numbers(ax)
+    return ax
+
+
+def parameter_counts(model: Any, max_columns: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the free parameters against the number of columns, with factors and with a full scale.
+
+    Parameters
+    ----------
+    model : fitted estimator or ModelSearch
+        It sets the numbers of components and factors, and is marked. ``SDBMixture`` is compared
+        with ``MSDBFA`` of one factor.
+    max_columns : int, optional
+        The end of the axis. The default is twice the model's columns, and at least 30.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    mixture = _common.mixture_of(model)
+    fitted, p = mixture._fitted_model, int(mixture._columns.used.sum())
+    G, name = fitted.n_components, type(mixture).__name__
+    if not hasattr(mixture, "loadings_"):
+        fitted, name = MSDBFA(G, df=fitted.df)._model(2), "MSDBFA"
+    q, full = fitted.n_factors, Model(FullSdb(), G, 0, df=fitted.df)
+    last = max(2 * p, 30) if max_columns is None else max_columns
+    last = _options.check_integer("max_columns", last, q + 2)
+    columns = np.unique(np.linspace(q + 1, last, 200).round().astype(int))
+    ax = _common.axes(ax)
+    for one, line, label in (
+        (full, "--", "full scale (SDBMixture)"),
+        (fitted, "-", f"{name}, q = {q}, {fitted.constraints}"),
+    ):
+        ax.plot(columns, [one.n_parameters(k) for k in columns], line, color="0.2", label=label)
+    ax.plot(p, mixture.n_parameters_, "o", color=COLOURS[5], label="this fit")
+    ax.set(xlabel="number of columns, p", ylabel=f"free parameters at G = {G}")
+    ax.legend(frameon=False)
+    _whole_numbers(ax)
+    return ax

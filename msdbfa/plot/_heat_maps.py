@@ -1,0 +1,72 @@
+"""Loadings and skewness as heat maps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msdbfa._typing import Floats
+from msdbfa.plot import _common
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ROWS = 40
+
+
+def _heat_map(
+    mixture: Any, values: Floats, noun: str, unit: str, columns: Any, ax: Axes | None
+) -> Axes:
+    """Draw (G, p, k) values in standard deviations of the columns, one block for each component."""
+    G, _, k = values.shape
+    used, scale = np.flatnonzero(mixture._columns.used), mixture._columns.scale
+    if columns is None:
+        sizes = np.abs(values[:, used]).max(axis=(0, 2)) / scale[used]
+        columns = np.sort(used[np.argsort(-sizes, kind="stable")[:_MOST_ROWS]])
+    shown = _common.positions_of(mixture, columns)
+    table = np.hstack(list(values[:, shown] / scale[shown, None]))
+    ax = _common.axes(ax, (min(4.2 + 0.4 * G * k, 16), min(1.6 + 0.24 * len(shown), 30)))
+    reach = max(np.abs(table).max(), 1e-3)
+    image = ax.imshow(table, "RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="none")
+    ax.figure.colorbar(image, ax=ax, label=f"{noun} / column's s.d.")
+    ax.set_yticks(range(len(shown)), _common.labels_of(mixture, shown), **_common.PLAIN)
+    ax.set_xticks(k * np.arange(G) + (k - 1) / 2, map(str, range(G)), fontweight="bold")
+    ax.tick_params(length=0)
+    for g, label in enumerate(ax.get_xticklabels()):
+        label.set_color(_common.colour(g))
+        if g:
+            ax.axvline(g * k - 0.5, color="white", linewidth=4)
+    ax.set_xlabel("component" + f" ({unit}s 1 to {k} in each)" * (k > 1))
+    return ax
+
+
+def loadings(
+    model: Any, columns: Sequence[str | int] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the factor loadings of each component, in standard deviations of the columns.
+
+    Parameters
+    ----------
+    model : fitted estimator or ModelSearch
+        For rotated loadings, pass ``model.varimax()``.
+    columns : sequence of str or int, optional
+        Names or positions. The default is all, or the 40 with the largest values.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    mixture = _common.mixture_of(model, "loadings_")
+    return _heat_map(mixture, mixture._collect().loadings, "loading", "factor", columns, ax)
+
+
+def skewness(
+    model: Any, columns: Sequence[str | int] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the skewness of each component, with the arguments and result of :func:`loadings`."""
+    mixture = _common.mixture_of(model, "skewness_")
+    return _heat_map(mixture, mixture._collect().skewness, "skewness", "direction", columns, ax)

@@ -1,0 +1,169 @@
+"""The pairs plot, with the model's exact marginal densities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msdbfa._fitted import Fitted
+from msdbfa._threads import resolve_threads
+from msdbfa._typing import Floats, Ints
+from msdbfa.plot import _common
+from msdbfa.plot._common import PLAIN, colour
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_USUAL_COLUMNS, _MOST_COLUMNS = 4, 12
+_CURVE_POINTS, _GRID_POINTS, _DRAWS = 200, 48, 2000
+_MASSES = (0.9, 0.5)
+
+
+def _telling_columns(used: Ints, X: Floats, groups: Ints) -> list[int]:
+    """Choose, one at a time, the columns that add most to the separation of the groups."""
+    if len(used) <= _USUAL_COLUMNS + 1:
+        return used.tolist()
+    # Ranks, so that neither wild nor missing values decide.
+    ranks = np.argsort(np.argsort(X[:, used], axis=0, kind="stable"), axis=0) / len(X)
+    total = np.where(np.isnan(X[:, used]), 0, ranks - 0.5 * np.mean(~np.isnan(X[:, used]), axis=0))
+    within = total.copy()
+    for g in np.unique(groups):
+        within[groups == g] -= total[groups == g].mean(axis=0)
+    chosen: list[int] = []
+    for _ in range(_USUAL_COLUMNS):
+        wilks = (np.sum(within**2, axis=0) + 1e-9) / (np.sum(total**2, axis=0) + 1e-9)
+        wilks[chosen] = np.inf
+        chosen.append(int(wilks.argmin()))
+        for rows in (total, within):
+            column = rows[:, chosen[-1]].copy()
+            rows -= np.outer(column, column @ rows / (column @ column + 1e-9))
+    return sorted(used[chosen].tolist())
+
+
+def _limits(values: Floats, drawn: Floats) -> tuple[float, float]:
+    """Span the values, but not those so wild that they would squeeze the rest."""
+    values = drawn if np.isnan(values).all() else values[~np.isnan(values)]
+    low, high = np.quantile(np.concatenate([values, drawn]), [0.01, 0.99])
+    reach = 0.6 * (high - low)
+    low, high = max(min(values.min(), low), low - reach), min(max(values.max(), high), high + reach)
+    return low - 0.05 * (high - low), high + 0.05 * (high - low)
+
+
+class _Margins:
+    """Each component's marginal densities, which are those of rows with the rest missing."""
+
+    def __init__(self, fitted: Fitted, columns: list[int]) -> None:
+        self.family, rng = fitted.family, np.random.default_rng(0)
+        kept = (np.cumsum(fitted.columns.used) - 1)[columns]
+        self.components = [
+            fitted.parameters.take([g]).of_variables(kept)
+            for g in range(fitted.parameters.dimensions.G)
+        ]
+        self.weights = fitted.parameters.weights
+        self.draws = [self.family.sample(one, 0, _DRAWS, rng) for one in self.components]
+
+    def log_density(self, g: int, variables: list[int], points: Floats) -> Floats:
+        margin = self.components[g].of_variables(np.array(variables)).with_fewest_factors()
+        return self.family.log_density(margin, np.ascontiguousarray(points), resolve_threads())[
+            :, 0
+        ]
+
+    def span(self, g: int, k: int, limits: tuple[float, float], n: int) -> Floats:
+        """Return n points that cover component g, so that a narrow one is still smooth."""
+        low, high = np.quantile(self.draws[g][:, k], [0.005, 0.995])
+        return np.linspace(*np.clip([1.2 * low - 0.2 * high, 1.2 * high - 0.2 * low], *limits), n)
+
+
+def _draw_margin(
+    ax: Axes, margins: _Margins, k: int, values: Floats, groups: Ints, limits: tuple[float, float]
+) -> None:
+    seen = ~np.isnan(values)
+    edges = np.linspace(*limits, int(np.clip(1.5 * np.sqrt(len(values)), 12, 60)))
+    for g, weight in enumerate(margins.weights):
+        counts = np.histogram(values[seen & (groups == g)], edges)[0]
+        heights = counts / (max(seen.sum(), 1) * np.diff(edges))
+        ax.stairs(heights, edges, fill=True, color=colour(g), alpha=0.3)
+        x = np.union1d(
+            np.linspace(*limits, _CURVE_POINTS), margins.span(g, k, limits, _CURVE_POINTS)
+        )
+        ax.plot(x, weight * np.exp(margins.log_density(g, [k], x[:, None])), color=colour(g))
+
+
+def _draw_contours(ax: Axes, margins: _Margins, pair: list[int], limits: list[Any]) -> None:
+    for g, draws in enumerate(margins.draws):
+        x, y = np.meshgrid(*(margins.span(g, k, limits[k], _GRID_POINTS) for k in pair))
+        heights = margins.log_density(g, pair, np.column_stack([x.ravel(), y.ravel()]))
+        levels = np.quantile(margins.log_density(g, pair, draws[:, pair]), 1 - np.array(_MASSES))
+        if (
+            np.ptp(x) > 0
+            and np.ptp(y) > 0
+            and heights.min() < levels[1]
+            and levels[0] < heights.max()
+        ):
+            style = {"colors": colour(g), "linewidths": [0.7, 1.3], "linestyles": "solid"}
+            ax.contour(x, y, heights.reshape(x.shape), levels, **style)
+
+
+def pairs(
+    model: Any, X: ArrayLike, columns: Sequence[str | int] | None = None, *, max_rows: int = 5000
+) -> Figure:
+    """Draw pairs of columns, coloured by cluster, under the model's marginal densities.
+
+    The contours enclose 50% and 90% of each component. Wild values lie outside the axes.
+
+    Parameters
+    ----------
+    model : fitted estimator or ModelSearch
+    X : array-like or data frame of shape (n_samples, n_features)
+        The rows, with all the model's columns.
+    columns : sequence of str or int, optional
+        Up to 12 names or positions. The default is all of up to five columns, or else the four
+        that separate the clusters best.
+    max_rows : int, default=5000
+        Of more rows than this, a fixed random sample is drawn.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    mixture = _common.mixture_of(model)
+    fitted, rows = mixture._fitted(), _common.some_rows(mixture, X, max_rows)
+    groups = fitted.predict(rows)
+    if columns is None:
+        columns = _telling_columns(np.flatnonzero(fitted.columns.used), rows, groups)
+    shown = _common.positions_of(mixture, columns)
+    if len(shown) > _MOST_COLUMNS:
+        raise ValueError(f"columns holds {len(shown)} columns, and the limit is {_MOST_COLUMNS}.")
+    rows, labels, size = rows[:, shown], _common.labels_of(mixture, shown), len(shown)
+    margins = _Margins(fitted, shown)
+    drawn = np.vstack(
+        [d[: int(w * _DRAWS) + 1] for d, w in zip(margins.draws, margins.weights, strict=True)]
+    )
+    limits = [_limits(rows[:, k], drawn[:, k]) for k in range(size)]
+
+    side = max(2.0 * size, 4.5)
+    figure = _common.pyplot().figure(figsize=(side, side), layout="constrained")
+    grid = figure.add_gridspec(size, size)
+    for i, k in zip(*np.tril_indices(size), strict=True):
+        ax = figure.add_subplot(grid[i, k])
+        ax.spines[["top", "right"]].set_visible(False)
+        if i == k:
+            _draw_margin(ax, margins, k, rows[:, k], groups, limits[k])
+            ax.set_yticks([])
+        else:
+            _common.scatter(ax, rows[:, k], rows[:, i], groups)
+            _draw_contours(ax, margins, [k, i], limits)
+            ax.set_ylim(limits[i])
+        ax.set_xlim(limits[k])
+        ax.tick_params(labelbottom=bool(i == size - 1), labelleft=bool(k == 0), labelsize="small")
+        if i == size - 1:
+            ax.set_xlabel(labels[k], **PLAIN)
+        if k == 0:
+            ax.set_ylabel(labels[i] if i else "density", **PLAIN)
+    G = len(margins.weights)
+    _common.add_legend(figure, G, loc="upper right", ncols=1 + G // 9)
+    return figure

@@ -1,0 +1,86 @@
+"""What a model says of each row: its factor scores, and how sure its cluster is."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msdbfa import _options
+from msdbfa.plot import _common
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def factor_scores(
+    model: Any,
+    X: ArrayLike,
+    factors: tuple[int, int] = (1, 2),
+    *,
+    max_rows: int = 5000,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw two factor scores against each other, or a lone factor's scores by component.
+
+    Each row is scored under its own component, so every cluster is centred near 0.
+
+    Parameters
+    ----------
+    model : fitted estimator or ModelSearch
+    X : array-like or data frame of shape (n_samples, n_features)
+        The rows.
+    factors : pair of int, default=(1, 2)
+        The factors to draw, counted from 1. A model with one factor ignores it.
+    max_rows : int, default=5000
+        Of more rows than this, a fixed random sample is drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    mixture = _common.mixture_of(model, "loadings_")
+    fitted, rows = mixture._fitted(), _common.some_rows(mixture, X, max_rows)
+    scores, groups = fitted.transform(rows), fitted.predict(rows)
+    G, _, q, _ = fitted.parameters.dimensions
+    if q == 1:
+        ax = _common.axes(ax)
+        jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
+        _common.scatter(ax, scores[:, 0], groups + jitter, groups)
+        ax.set(xlabel="factor 1", ylabel="component", yticks=range(G))
+        return ax
+    if np.shape(factors) != (2,):
+        raise ValueError(f"factors must be a pair of numbers; got {factors!r}.")
+    first, second = (_options.check_integer("factors", factor, 1, q) for factor in factors)
+    ax = _common.axes(ax)
+    _common.scatter(ax, scores[:, first - 1], scores[:, second - 1], groups)
+    ax.set(xlabel=f"factor {first}", ylabel=f"factor {second}")
+    _common.add_legend(ax, G, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def uncertainty(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | None = None) -> Axes:
+    """Draw each row's chance of belonging elsewhere, from the surest row to the least sure.
+
+    Parameters
+    ----------
+    model, X, max_rows, ax
+        As for :func:`factor_scores`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    mixture = _common.mixture_of(model)
+    shares = mixture._fitted().predict_proba(_common.some_rows(mixture, X, max_rows))
+    shares = shares[np.argsort(-shares.max(axis=1), kind="stable")]
+    doubt, percent = 1 - shares.max(axis=1), 100 * np.arange(1, len(shares) + 1) / len(shares)
+    ax = _common.axes(ax)
+    _common.scatter(ax, percent, doubt, shares.argmax(axis=1))
+    ax.set(xlabel="rows, in order of uncertainty (%)", ylabel="1 − highest membership")
+    ax.set_ylim(-0.02, max(0.5, 1.05 * doubt.max()))
+    _common.add_legend(ax, shares.shape[1], loc="upper left")
+    return ax

@@ -84,7 +84,7 @@ class BuildCore(build_ext):
             extension.extra_link_args += link_flags
             if len(self.kernel_flags) > 1:
                 extension.define_macros.append(("MSDBFA_X86", "1"))
-        self.parallel = self.parallel or min(os.cpu_count() or 1, 4)
+        self.parallel: int | None = self.parallel or min(os.cpu_count() or 1, 4)
         super().build_extensions()
 
     def build_extension(self, ext: Extension) -> None:

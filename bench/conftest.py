@@ -49,8 +49,8 @@ class Meter:
     ) -> None:
         """Record a figure, and fail if it misses its target."""
         self.benchmark.extra_info[what] = float(value)
-        target = f" (at least {at_least:g})" * (at_least > 0)
-        target += f" (at most {at_most:g})" * (at_most < float("inf"))
+        target = f" (at least {at_least:g})" * bool(at_least > 0)
+        target += f" (at most {at_most:g})" * bool(at_most < float("inf"))
         _REPORT.append(f"{self.benchmark.name}: {what} = {value:.3g}{target}")
         assert at_least <= value <= at_most, what
 

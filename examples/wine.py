@@ -1,5 +1,7 @@
 """Cluster the Italian wines that come with scikit-learn, and save pictures of the fit."""
 
+from typing import Any
+
 import pandas as pd
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
@@ -19,7 +21,7 @@ def main() -> None:
     true = pd.Categorical.from_codes(cultivar, CULTIVARS)
     print(pd.crosstab(true, model.labels_, rownames=["true"], colnames=["found"]), end="\n\n")
 
-    pictures = {
+    pictures: dict[str, Any] = {
         "pairs": plot.pairs(model, X),
         "loadings": plot.loadings(model.varimax()),
         "skewness": plot.skewness(model),

@@ -49,7 +49,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def _keep_parameters(self, arguments: dict[str, Any]) -> None:
         """Store the arguments of ``__init__`` untouched, as scikit-learn requires."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def _model(self, n_features: int) -> Model:
         """Check the parameters that describe the model, and return it."""
@@ -132,7 +132,7 @@ class BaseMixture(DensityMixin, BaseEstimator):
 
     def _unfitted_copy(self) -> Self:
         draft = copy.copy(self)
-        vars(draft).pop("feature_names_in_", None)
+        draft.__dict__.pop("feature_names_in_", None)
         return draft
 
     def _adopt(self, model: Model, solution: Solution, data: Data, rows: Rows) -> None:
@@ -152,7 +152,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
             faults.append(f"did not converge in {self.n_iter_} iterations: raise max_iter or tol")
         if solution.spurious:
             faults.append(
-                "found no start that kept enough rows in every component: try fewer components or factors"
+                "found no start that kept enough rows in every component: "
+                "try fewer components or factors"
             )
         if faults:
             message = f"{type(self).__name__} {'. It also '.join(faults)}."

@@ -102,7 +102,7 @@ class Fitted:
         log_density = normalise(log_joint)[0]
         weights = np.ones(len(block.X)) if block.weights is None else block.weights
         weights = np.where(np.isnan(self._used(block.X)).all(axis=1), 0.0, weights)
-        terms = [log_density, 1.0, log_density - log_joint.max(axis=1)]
+        terms = [log_density, np.ones_like(weights), log_density - log_joint.max(axis=1)]
         return np.array([np.sum(weights * term) for term in terms]), log_joint.argmax(axis=1)
 
     def totals(self, block: Block, names: list[str] | None = None) -> Floats:

@@ -97,9 +97,7 @@ class Parameters:
         """Return the same law with no more factors than variables."""
         fewer = self.resized(q=min(self.dimensions.q, self.dimensions.p))
         if fewer.dimensions.q < self.dimensions.q:
-            fewer.loadings[:] = np.linalg.qr(self.loadings.transpose(0, 2, 1), "r").transpose(
-                0, 2, 1
-            )
+            fewer.loadings[:] = [np.linalg.qr(loadings.T).R.T for loadings in self.loadings]
         return fewer
 
     def resized(self, *, q: int | None = None, r: int | None = None) -> Self:

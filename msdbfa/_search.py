@@ -177,7 +177,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         If this fails or is interrupted, an earlier search stays whole.
         """
         tasks, draft = self._tasks(), copy.copy(self)
-        vars(draft).pop("feature_names_in_", None)
+        draft.__dict__.pop("feature_names_in_", None)
         rows = as_rows(draft, X, reset=True, labels=labels, sample_weight=sample_weight)
         data = prepare(rows, column_names(draft))
         table = self._run(tasks, data, rows)
@@ -186,7 +186,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         if cell.model is None or cell.solution is None:
             raise ValueError(f"No model could be fitted. The first failed because: {cell.error}")
         best = task.estimator(cell.n_factors, cell.constraints)
-        vars(best).update({k: v for k, v in vars(draft).items() if k in _COLUMN_ATTRIBUTES})
+        best.__dict__.update({k: v for k, v in vars(draft).items() if k in _COLUMN_ATTRIBUTES})
         best._adopt(cell.model, cell.solution, data, rows)
         best._warn_about(cell.solution)
         draft._adopt(best, results)
@@ -197,7 +197,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
         """Set the fitted attributes."""
         self.best_estimator_, self.results_ = best, results
         self.best_index_ = int(results["rank"].argmin())
-        vars(self).update({k: v for k, v in vars(best).items() if k in _COLUMN_ATTRIBUTES})
+        self.__dict__.update({k: v for k, v in vars(best).items() if k in _COLUMN_ATTRIBUTES})
 
     def _best(self) -> Any:
         check_is_fitted(self)

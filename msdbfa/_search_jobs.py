@@ -41,7 +41,7 @@ class Task:
         estimator = copy.copy(self.template)
         estimator.n_components = self.n_components
         if n_factors is not None:
-            vars(estimator).update(n_factors=n_factors, constraints=constraints)
+            estimator.__dict__.update(n_factors=n_factors, constraints=constraints)
         return estimator
 
     def run(self, starts: Starts, rows: Rows, on_cell: Callable[[], object]) -> list[Cell]:

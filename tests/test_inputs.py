@@ -124,7 +124,7 @@ def test_text_is_named_and_shown(estimator, value):
 @pytest.mark.parametrize(
     ("data", "arguments", "message"),
     [
-        (np.where(X == X[3, 1], np.inf, X), {}, "infinity .* row 3, column 1"),
+        (np.where(X[3, 1] == X, np.inf, X), {}, "infinity .* row 3, column 1"),
         (sparse.csr_array(X), {}, "Sparse"),
         (X + 0j, {}, "Complex"),
         (X[:0], {}, "0 sample"),

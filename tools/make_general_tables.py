@@ -21,7 +21,7 @@ def lobatto_rule() -> dict[str, NDArray[np.float64]]:
     """Return the Lobatto rule on [0, 1] and the rules for its two highest Legendre terms."""
     top = legendre.Legendre.basis(PANEL_NODES - 1)
     inner = top.deriv().roots()
-    inner -= top.deriv()(inner) / top.deriv(2)(inner)
+    inner = inner - top.deriv()(inner) / top.deriv(2)(inner)
     nodes = np.r_[-1.0, inner, 1.0]
     weights = 1 / (PANEL_NODES * (PANEL_NODES - 1) * top(nodes) ** 2)
     rules = {"PANEL_NODE": (nodes + 1) / 2, "PANEL_WEIGHT": weights}

@@ -60,15 +60,16 @@ cdef class Chart:
     cdef void encode(self, const double* table, double* x) noexcept nogil:
         """Find coordinates near `table`: ties averaged, and just inside the bounds."""
         cdef Shape s = self.model.shape
-        cdef double low = 1 / self.model.max_df, floor
+        cdef double low = 1 / self.model.max_df, floor, part
         cdef Py_ssize_t g, j, k, at, owner
         memset(x, 0, self.size * sizeof(double))
         for g in range(s.G):
             at = g * s.width
             x[at + WEIGHT] = log(table[at + WEIGHT])
             if self.model.df_mode != FIXED_DF:
+                part = (1 / table[at + DF] - low) / self.model.df_span(g)
                 x[DF + (at if self.model.df_mode == FREE_DF else 0)] += (
-                    asin(sqrt(min(max((1 / table[at + DF] - low) / self.model.df_span(g), 1e-3), 0.98)))
+                    asin(sqrt(min(max(part, 1e-3), 0.98)))
                     * (1 if self.model.df_mode == FREE_DF else table[at + WEIGHT])
                 )
             if g == 0 or not self.model.shared_loadings:
@@ -96,7 +97,9 @@ cdef class Chart:
                 owner, floor = self.model.noise_owner(g, j), self.model.noise_floor[j]
                 if owner == g * s.width + s.noise + j:
                     # sigma = 0 is stationary, so a start there could never leave the floor.
-                    x[owner] = sqrt(max((x[owner] - floor) * self.stretch[owner], 1e-4 + floor / 50))
+                    x[owner] = sqrt(
+                        max((x[owner] - floor) * self.stretch[owner], 1e-4 + floor / 50)
+                    )
 
     cdef void decode(self, const double* x, double* table) noexcept nogil:
         """Write the parameters at x. A fixed df is left as it is."""
@@ -117,7 +120,8 @@ cdef class Chart:
             if self.model.df_mode != FIXED_DF:
                 owner = DF + (at if self.model.df_mode == FREE_DF else 0)
                 table[at + DF] = 1 / (low + self.model.df_span(g) * sin(x[owner]) ** 2)
-            memcpy(table + at + s.loadings, x + (0 if self.model.shared_loadings else at) + s.loadings,
+            memcpy(table + at + s.loadings,
+                   x + (0 if self.model.shared_loadings else at) + s.loadings,
                    s.p * s.q * sizeof(double))
             for j in range(s.p):
                 owner = self.model.noise_owner(g, j)
@@ -157,7 +161,9 @@ cdef class Chart:
                 for k in range(at + s.skewness + j * s.r, at + s.skewness + (j + 1) * s.r):
                     gradient[k] = raw[k] - self.model.skew_mean * raw[at + LOC + j]
                     if self.model.skew_kind == DIAGONAL_SKEW:
-                        raw[at + s.noise + j] += 0.5 * gradient[k] * table[k] / table[at + s.noise + j]
+                        raw[at + s.noise + j] += (
+                            0.5 * gradient[k] * table[k] / table[at + s.noise + j]
+                        )
                         gradient[k] *= sqrt(table[at + s.noise + j])
                 owner = self.model.noise_owner(g, j)
                 if owner != at + s.noise + j:
@@ -169,8 +175,8 @@ cdef class Chart:
                 if self.model.skew_kind == DIAGONAL_SKEW:
                     by_stretch = -raw[owner] * (x[owner] / self.stretch[owner]) ** 2
                     gradient[at] = sqrt(1 + self.alpha[at] ** 2) * (
-                        gradient[at]
-                        + by_stretch * 2 * self.model.skew_variance * self.alpha[at] / self.tied_cells
+                        gradient[at] + by_stretch * 2 * self.model.skew_variance * self.alpha[at]
+                        / self.tied_cells
                     )
         return statistics[0] - penalty
 
@@ -210,7 +216,9 @@ cdef class Chart:
             for j in range(s.p):
                 precision = specific[j]  # becomes the diagonal of the inverse covariance
                 for a in range(s.q):
-                    precision -= loadings[j * s.q + a] * dot(covariance + a * s.q, loadings + j * s.q, s.q)
+                    precision -= loadings[j * s.q + a] * dot(
+                        covariance + a * s.q, loadings + j * s.q, s.q
+                    )
                 precision = max(precision, 0) / specific[j] ** 2
                 owner = self.model.noise_owner(g, j)
                 growth = specific[j] / (table[at + s.noise + j] * self.stretch[owner])
@@ -219,10 +227,11 @@ cdef class Chart:
                     0.5 * sqrt(size / self.tied_cells) * precision * growth
                 )
                 if owner == at + s.noise + j:
-                    information[owner] += max(-2 * self.raw_gradient[owner] / self.stretch[owner], 0)
+                    information[owner] -= 2 * min(self.raw_gradient[owner], 0) / self.stretch[owner]
                 if self.model.skew_kind == DIAGONAL_SKEW:
                     alpha = self.alpha[at + s.skewness + j]
-                    information[at + s.skewness + j] = 0.3 + 0.7 * self.model.skew_penalty + size * (
+                    information[at + s.skewness + j] = 0.3 + 0.7 * self.model.skew_penalty
+                    information[at + s.skewness + j] += size * (
                         alpha_information(alpha, precision * specific[j], df, self.tied_cells,
                                           self.model.skew_variance)
                     )

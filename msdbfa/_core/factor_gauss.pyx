@@ -8,7 +8,7 @@ error models are empirical: tests/test_factor_t.py checks them on random problem
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, exp, expm1, fabs, log, sqrt
+from libc.math cimport INFINITY, M_PI, exp, fabs, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
@@ -113,22 +113,19 @@ cdef double spectral_error(int n, const double* masses, bint is_t) noexcept nogi
 
 cdef double straighten(double eta, double* derivative) noexcept nogil:
     """Solve exp(y) - 1 - y = eta^2 / 2 for the y that has the sign of eta."""
-    cdef double y, grown
-    cdef int _
-    if fabs(eta) < 1:
-        derivative[0] = 1 + eta * (-2.0 / 6 + eta * (3.0 / 36 + eta * (-4.0 / 270 + eta * (
-            5.0 / 4320 + eta * (6.0 / 17010 + eta * (-7 * 139.0 / 5443200 + eta * (
-                8.0 / 204120 + eta * (-9 * 571.0 / 2351462400.0 + eta * (
-                    -10 * 281.0 / 1515591000.0 + eta * 11 * 163879.0 / 2172751257600.0)))))))))
-        return eta * (1 + eta * (-1.0 / 6 + eta * (1.0 / 36 + eta * (-1.0 / 270 + eta * (
+    cdef double grown, excess, y = eta * (
+        1 + eta * (-1.0 / 6 + eta * (1.0 / 36 + eta * (-1.0 / 270 + eta * (
             1.0 / 4320 + eta * (1.0 / 17010 + eta * (-139.0 / 5443200 + eta * (
                 1.0 / 204120 + eta * (-571.0 / 2351462400.0 + eta * (
                     -281.0 / 1515591000.0 + eta * 163879.0 / 2172751257600.0))))))))))
-    y = log(1 + eta + eta * eta / 3) if eta > 0 else eta - eta * eta / 6
-    for _ in range(4):
-        grown = expm1(y)
-        y -= (grown - y - 0.5 * eta * eta) / grown
-    derivative[0] = eta / expm1(y)
+    cdef int _, n_steps = fabs(eta) > 0.5
+    if fabs(eta) > 2:  # the series no longer gives a good start
+        y, n_steps = log(1 + eta + eta * eta / 3) if eta > 0 else -1 - 0.5 * eta * eta, 3
+    for _ in range(n_steps):  # Halley's method
+        grown = exp(y) - 1
+        excess = grown - y - 0.5 * eta * eta
+        y -= excess * grown / (grown * grown - 0.5 * excess * (grown + 1))
+    derivative[0] = 1 / (y / eta + 0.5 * eta) if eta else 1
     return y
 
 

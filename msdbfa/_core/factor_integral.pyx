@@ -100,7 +100,9 @@ cdef bint sum_gauss_sections(Box* box, Plan* plan, Estimate* out) noexcept nogil
         total = section_error = 0
         for turn in range(n):
             i = n // 2 + turn if turn < n - n // 2 else n - 1 - turn  # from the middle outwards
-            weight = normal_weight(n, i) * exp(inverse_order(box) * (box.peak.log_t - rule.log_t[i]))
+            weight = normal_weight(n, i) * exp(
+                inverse_order(box) * (box.peak.log_t - rule.log_t[i])
+            )
             section = integrate_section(
                 box, plan, rule.log_t[i], rule.log_weight[i], 0.6 * plan.rtol / sqrt(n * weight),
                 min(0.7, 1.5 * normal_weight(n, i)),
@@ -112,7 +114,7 @@ cdef bint sum_gauss_sections(Box* box, Plan* plan, Estimate* out) noexcept nogil
         out[0] = Estimate(log(total), error + section_error / total)
         if plan.failed or error <= 0.4 * max(plan.rtol, section_error / total):
             return True
-        for i in range(max(1, min(n // 2, 4))):
+        for _ in range(max(1, min(n // 2, 4))):
             n = next_size(n)
     return False
 

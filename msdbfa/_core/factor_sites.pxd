@@ -31,7 +31,9 @@ cdef extern from "simd/factor_sites.h" nogil:
 
     ctypedef struct Kernels:
         # nodes is (1 + q, BATCH), t first. values <- exp(values - |w|^2 / 2) * product of P.
-        void (*integrand)(const Sites*, Py_ssize_t n, const double* nodes, double* values) noexcept nogil
+        void (*integrand)(
+            const Sites*, Py_ssize_t n, const double* nodes, double* values
+        ) noexcept nogil
         # The sum of log P, with slopes_j . w = centres_j and e_j divided by precisions_j, if any.
         double (*moments)(
             const Sites*, double t, const double* centres, const double* precisions,
@@ -50,7 +52,9 @@ cdef extern from "simd/factor_sites.h" nogil:
             Py_ssize_t count, Py_ssize_t n, const double* left, const double* right, double* out
         ) noexcept nogil
         # The sum of squares of each column.
-        void (*squares)(Py_ssize_t count, Py_ssize_t n, const double* rows, double* out) noexcept nogil
+        void (*squares)(
+            Py_ssize_t count, Py_ssize_t n, const double* rows, double* out
+        ) noexcept nogil
         double (*total)(Py_ssize_t n, const double* x) noexcept nogil
         # x <- log(1 + x); returns the sum.
         double (*log1p_all)(Py_ssize_t n, double* x) noexcept nogil

@@ -28,7 +28,7 @@ cdef struct Task:
 
 
 cdef inline double signed_deviation(const Task* task, Py_ssize_t row, Py_ssize_t j) noexcept nogil:
-    """Return a coordinate's unit. It is mirrored if need be, so that a lone limit is an upper one."""
+    """Return a coordinate's unit, mirrored if need be so that a lone limit is an upper one."""
     return -task.deviation[j] if task.upper[row * task.d + j] == INFINITY else task.deviation[j]
 
 

@@ -99,7 +99,7 @@ cdef class FundamentalLaw(DirectionalLaw):
 cdef void store_moments(
     Py_ssize_t r, const double* upper, double radius, double df, const BoxResult* box, Mixing* out
 ) noexcept nogil:
-    """For the box's standard t vector X and weight W: V = (upper - X) / radius, t^2 = radius^2 W."""
+    """With the box's t vector X and weight W, V = (upper - X) / radius and t^2 = radius^2 W."""
     cdef Py_ssize_t m = r + 1, a, b
     cdef double first
     out.second[0] = radius * radius * box.weight

@@ -184,7 +184,7 @@ cdef void newton_step(Separated* s, const double* residual, double* step) noexce
 
 cdef double solve_tilt(Separated* s, double radius, double* tilt) noexcept nogil:
     """Move from the current centres to the saddle point; return the log of the largest weight."""
-    cdef int _, halving, j, k, d = s.d
+    cdef int _, j, k, d = s.d
     cdef double* residual = s.scratch + d * d + 2 * d
     cdef double* step = residual + d
     cdef double* start = step + d
@@ -195,7 +195,7 @@ cdef double solve_tilt(Separated* s, double radius, double* tilt) noexcept nogil
         newton_step(s, residual, step)
         memcpy(start, s.centre, d * sizeof(double))
         before, length = size, 1
-        for halving in range(HALVINGS):
+        for _ in range(HALVINGS):
             for k in range(d):
                 s.centre[k] = start[k] - length * step[k]
             size = residuals(s, radius, residual, &log_p)

@@ -122,7 +122,8 @@ def fill_from_groups(
                 total += weights[i]
         for i in range(n):
             if 0 <= groups[i] < s.G:
-                add_scaled(&table[groups[i], LOC], weights[i] / table[groups[i], WEIGHT], &X[i, 0], s.p)
+                add_scaled(&table[groups[i], LOC], weights[i] / table[groups[i], WEIGHT],
+                           &X[i, 0], s.p)
         for g in range(s.G):
             if shared_loadings and g > 0:
                 memcpy(&table[g, s.noise], &table[0, s.noise], s.p * (s.q + 1) * sizeof(double))
@@ -175,7 +176,8 @@ cdef void principal_factors(
                 for j in range(p):
                     row[j] = (X[i, j] - table[groups[i], LOC + j]) * unit[j]
                 for a in range(q):
-                    add_scaled(image + a * p, weights[i] / size * dot(row, basis + a * p, p), row, p)
+                    add_scaled(image + a * p, weights[i] / size * dot(row, basis + a * p, p),
+                               row, p)
     for a in range(q):
         left -= strength[a]
     left = max(left, 0) / max(p - q, 1)

@@ -209,7 +209,9 @@ cdef class SdbLaw(SymmetricLaw):
         const double* rivals, Py_ssize_t count,
     ) noexcept nogil:
         cdef Py_ssize_t p = self.shape.p, lane, i, j, sweeps
-        cdef double* slot = slots.data + (g * slots.capacity + <Py_ssize_t> slots.used[g]) * slots.size
+        cdef double* slot = (
+            slots.data + (g * slots.capacity + <Py_ssize_t> slots.used[g]) * slots.size
+        )
         cdef double* x = slot + SLOT_HEAD * MAX_LANES
         cdef double* posterior = x + 3 * p * MAX_LANES
         cdef const double* source[MAX_LANES]

@@ -230,7 +230,8 @@ cdef tuple run(
     deviation = np.sqrt(noise)
     omega = np.hypot(deviation, skewness)
     inputs = (
-        np.asarray(loadings) / omega[:, None], 1 / omega, np.log(omega), np.asarray(skewness) / deviation
+        np.asarray(loadings) / omega[:, None], 1 / omega, np.log(omega),
+        np.asarray(skewness) / deviation,
     )
     log_densities, errors = np.zeros(n), np.zeros(n)
     task.p, task.q, task.df = p, loadings.shape[1], df

@@ -68,10 +68,9 @@ cdef class Structure:
         """Return the penalty, and take its derivatives from `gradient`. work: q (q + 1)."""
         cdef Shape s = self.shape
         cdef double total = 0
-        cdef Py_ssize_t g
         if self.skew_kind == NO_SKEW or self.skew_penalty == 0:
             return 0
-        for g in range(s.G):
+        for _ in range(s.G):
             if self.skew_kind == DIAGONAL_SKEW:
                 total += by_variable(s, self.skew_penalty, table, gradient)
             else:
@@ -98,10 +97,14 @@ cdef class Structure:
         cholesky_solve(work, scores, s.q)
         total = dot(scores, scores, s.q)
         for j in range(s.p):
-            total += (column[j * s.r] - dot(loadings + j * s.q, scores, s.q)) ** 2 / row[s.noise + j]
+            total += (
+                (column[j * s.r] - dot(loadings + j * s.q, scores, s.q)) ** 2 / row[s.noise + j]
+            )
         return total
 
-    cdef double by_direction(self, const double* row, double* gradient, double* work) noexcept nogil:
+    cdef double by_direction(
+        self, const double* row, double* gradient, double* work
+    ) noexcept nogil:
         """Penalise the alpha of each column of a dense skewness."""
         cdef Shape s = self.shape
         cdef const double* scores = work + s.q * s.q

@@ -43,7 +43,8 @@ cdef class Updates:
         self.m = 1 + (s.p if model.skew_kind == DIAGONAL_SKEW else s.r)
         self.extras_width = s.q * s.q + self.m * self.m
         self.memory = Buffer(
-            s.G * (2 * s.width + self.extras_width) + 3 * (s.q + self.m) ** 2 + s.p * (s.q + self.m + 2)
+            s.G * (2 * s.width + self.extras_width) + 3 * (s.q + self.m) ** 2
+            + s.p * (s.q + self.m + 2)
         )
         self.gradient = self.memory.data
         self.extras = self.gradient + s.G * s.width
@@ -132,7 +133,8 @@ cdef class Updates:
         cdef double* step = self.work
         for k in range(s.r):
             scatter[(k + 1) * (m + 1)] += self.dense_ridge(row, k, self.work)
-        times_scale(row + s.loadings, row + s.noise, s.p, s.q, 1, 1, gradient + s.skewness, s.r, step)
+        times_scale(row + s.loadings, row + s.noise, s.p, s.q, 1, 1, gradient + s.skewness, s.r,
+                    step)
         times_scale(row + s.loadings, row + s.noise, s.p, s.q, 1, 1, gradient + LOC, 1, step)
         cholesky(scatter, m)
         for j in range(s.p):
@@ -163,7 +165,8 @@ cdef class Updates:
             for k in range(j + 1):
                 precision = ((j == k) - dot(pulled, loadings + k * q, q)) / noise[k]
                 system[j * p + k] = precision * (
-                    scatter[(1 + j) * (p + 1) + 1 + k] - scatter[1 + j] * scatter[1 + k] / scatter[0]
+                    scatter[(1 + j) * (p + 1) + 1 + k]
+                    - scatter[1 + j] * scatter[1 + k] / scatter[0]
                 )
             system[j * (p + 1)] += 2 * self.model.skew_penalty / noise[j] * penalty_slope(
                 row[s.skewness + j] ** 2 / noise[j]
@@ -195,7 +198,8 @@ cdef class Updates:
                 cholesky(system, q)
                 cholesky_solve(system, step, q)
                 for g in range(first, first + tied):
-                    gradient, scatter = self.gradient + g * s.width, self.extras + g * self.extras_width
+                    gradient = self.gradient + g * s.width
+                    scatter = self.extras + g * self.extras_width
                     noise = table[g * s.width + s.noise + j]
                     change = 2 * noise * (
                         noise * gradient[s.noise + j] - dot(step, gradient + s.loadings + j * q, q)

@@ -154,7 +154,7 @@ def prepare(rows: Rows, names: Sequence[str], start_rows: Rows | None = None) ->
     return Data(
         rows=HeldRows([pilot.block()]) if pilot.complete else rows.converted(columns.standardise),
         pilot=pilot,
-        tame=~(np.abs(pilot.X) > survey.reach[used] / survey.scale[used]).any(axis=1),
+        tame=np.sum(np.abs(pilot.X) > survey.reach[used] / survey.scale[used], axis=1) == 0,
         columns=columns,
         noise_floor=survey.noise_floor(used),
         size=float(survey.observed.max()),

@@ -56,7 +56,7 @@ def _thin(hashes: NDArray[np.uint64], rows: Pilot) -> _Hashed:
     """Merge equal rows, and keep those with the lowest hashes for each label."""
     limit = _row_limit(rows.X.shape[1])
     hashes, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
-    weights = np.bincount(inverse, rows.weights, minlength=len(first))
+    weights = np.bincount(inverse, rows.weights, minlength=len(first)).astype(np.float64)
     labels = rows.labels[first]
     wanted = weights > 0
     keep = np.zeros(len(first), dtype=bool)
@@ -90,6 +90,6 @@ def _merge(first: _Hashed, second: _Hashed) -> _Hashed:
 def draw_pilot(rows: Rows) -> Pilot:
     """Return the pilot, sorted by value so that a change of units keeps its order."""
     pilot = rows.reduce(_merge, _thin_block).pilot
-    varying = np.flatnonzero((pilot.X != pilot.X[:1]).any(axis=0))[:64]
+    varying = np.flatnonzero((pilot.X[:1] != pilot.X).any(axis=0))[:64]
     order = np.lexsort([pilot.labels, *pilot.X.T[varying[::-1]]])
     return Pilot(pilot.X[order], pilot.weights[order], pilot.labels[order], bool(pilot.complete))

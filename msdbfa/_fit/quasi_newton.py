@@ -1,6 +1,6 @@
 """The default algorithm: L-BFGS on the penalised log-likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def jump(
 
     A move is tried only if the family expects it to gain more than ``least_gain``.
     """
-    problem, tried = climb.problem, set()
+    problem, tried = climb.problem, set[Hashable]()
     model = problem.model
     while len(tried) < n_tries and not climb.collapsed:
         solution = climb.solution()

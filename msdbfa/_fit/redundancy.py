@@ -1,4 +1,4 @@
-"""Find columns that are linear functions of others. They make any mixture's likelihood unbounded."""
+"""Find columns that are linear functions of others, which make the likelihood unbounded."""
 
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ def _copies(Z: Floats) -> list[Relation]:
 
 def _first_combination(Z: Floats, columns: Ints, rounding: Floats) -> Relation | None:
     """Return the first relation among the given centred columns of unit length."""
-    triangle = np.linalg.qr(Z[:, columns], mode="r")
+    triangle = np.asarray(np.linalg.qr(Z[:, columns], mode="r"))
     for k in np.flatnonzero(np.diag(triangle) ** 2 < _LOOSEST):
         null = np.append(linalg.solve_triangular(triangle[:k, :k], -triangle[:k, k]), 1.0)
         allowed = _EXACT + min(2 * null**2 @ rounding[columns[: k + 1]], _LOOSEST)

@@ -116,7 +116,7 @@ class Starts:
         return groups
 
     def _follow_labels(self, groups: Ints, G: int) -> Ints:
-        """Number the groups as the known labels do, and put the labelled rows right."""
+        """Renumber the groups as the known labels do, and put the labelled rows right."""
         known = (self._labels >= 0) & (groups >= 0)
         if not known.any():
             return groups

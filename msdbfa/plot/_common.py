@@ -81,7 +81,7 @@ def positions_of(mixture: Any, columns: Any) -> list[int]:
         if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
             positions.append(int(column) % len(names))
         elif column in names:
-            positions.append(names.index(column))
+            positions.append(names.index(str(column)))
         else:
             raise ValueError(f"columns holds {column!r}, which is not a column of the model.")
         if not mixture._columns.used[positions[-1]]:
@@ -112,7 +112,12 @@ def scatter(ax: Axes, x: Floats, y: Floats, groups: Any) -> None:
     size, alpha = np.clip(2500 / len(x), 1.5, 14), np.clip(1500 / len(x), 0.35, 0.8)
     for g in np.unique(groups):
         rows = groups == g
-        style = {"color": colour(g), "marker": marker(g), "linewidths": 0, "alpha": alpha}
+        style: dict[str, Any] = {
+            "color": colour(g),
+            "marker": marker(g),
+            "linewidths": 0,
+            "alpha": alpha,
+        }
         ax.scatter(x[rows], y[rows], size, rasterized=len(x) > 1000, **style)
 
 

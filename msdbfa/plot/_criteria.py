@@ -52,7 +52,7 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
         (name, letters, q), rows = key, fitted & (keys == key)
         colour = COLOURS[CONSTRAINTS[::-1].index(letters)] if letters else "0.5"
         marker, line = MARKERS[(q - 1) % len(MARKERS)], _LINES[estimators.index(name) % len(_LINES)]
-        style = {"color": colour, "marker": marker, "markersize": 5, "linewidth": 1}
+        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5, "linewidth": 1}
         ax.plot(G[rows], values[rows], linestyle=line, markerfacecolor="white", **style)
         ax.plot(G[rows & sound], values[rows & sound], linestyle="", **style)
         legend[0, letters or "full scale"] = {"color": colour}
@@ -69,7 +69,11 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     ax.set_title(f"○ {winner}", fontsize="medium")
     _whole_numbers(ax)
     handles = [_common.pyplot().Line2D([], [], label=k[1], **legend[k]) for k in sorted(legend)]
-    options = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(handles) // 19}
+    options: dict[str, Any] = {
+        "loc": "upper left",
+        "bbox_to_anchor": (1, 1),
+        "ncols": 1 + len(handles) // 19,
+    }
     ax.legend(handles=handles, frameon=False, fontsize="small", **options)
     return ax
 

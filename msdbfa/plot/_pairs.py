@@ -75,7 +75,8 @@ class _Margins:
     def span(self, g: int, k: int, limits: tuple[float, float], n: int) -> Floats:
         """Return n points that cover component g, so that a narrow one is still smooth."""
         low, high = np.quantile(self.draws[g][:, k], [0.005, 0.995])
-        return np.linspace(*np.clip([1.2 * low - 0.2 * high, 1.2 * high - 0.2 * low], *limits), n)
+        low, high = np.clip([1.2 * low - 0.2 * high, 1.2 * high - 0.2 * low], *limits)
+        return np.linspace(low, high, n)
 
 
 def _draw_margin(
@@ -104,7 +105,11 @@ def _draw_contours(ax: Axes, margins: _Margins, pair: list[int], limits: list[An
             and heights.min() < levels[1]
             and levels[0] < heights.max()
         ):
-            style = {"colors": colour(g), "linewidths": [0.7, 1.3], "linestyles": "solid"}
+            style: dict[str, Any] = {
+                "colors": colour(g),
+                "linewidths": [0.7, 1.3],
+                "linestyles": "solid",
+            }
             ax.contour(x, y, heights.reshape(x.shape), levels, **style)
 
 
@@ -148,7 +153,7 @@ def pairs(
     side = max(2.0 * size, 4.5)
     figure = _common.pyplot().figure(figsize=(side, side), layout="constrained")
     grid = figure.add_gridspec(size, size)
-    for i, k in zip(*np.tril_indices(size), strict=True):
+    for i, k in np.transpose(np.tril_indices(size)).tolist():
         ax = figure.add_subplot(grid[i, k])
         ax.spines[["top", "right"]].set_visible(False)
         if i == k:

@@ -127,6 +127,6 @@ def suits_quadrature(scale: FactorScale | Floats) -> bool:
     return size <= FEW_FACTORS
 
 
-def default_rtol(scale: FactorScale | Floats) -> float:
+def default_rtol(scale: FactorScale | Floats, by_quadrature: float = 1e-7) -> float:
     """Return the tolerance that ``rtol=None`` stands for."""
-    return 1e-7 if suits_quadrature(scale) else 5e-4
+    return by_quadrature if suits_quadrature(scale) else 5e-4

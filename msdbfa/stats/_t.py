@@ -27,6 +27,7 @@ from msdbfa.stats._scale import (
 
 # The share of a huge logarithm that rounding takes, whatever the tolerance.
 ROUNDING = 1e-13
+PROBABILITY_RTOL, MOMENT_RTOL = 5e-7, 1e-7  # the defaults where quadrature serves
 
 
 class Boxes(NamedTuple):
@@ -52,6 +53,7 @@ def check_boxes(
     lower: ArrayLike | None,
     loc: ArrayLike | None,
     rtol: float | None,
+    by_quadrature: float = PROBABILITY_RTOL,
 ) -> Boxes:
     """Check the arguments that the three public functions share."""
     checked = as_scale(scale)
@@ -78,7 +80,9 @@ def check_boxes(
         np.zeros(d) if loc is None else as_vector(loc, "loc", d),
         checked,
         as_positive(df, "df"),
-        default_rtol(checked) if rtol is None else as_positive(rtol, "rtol", below=1),
+        default_rtol(checked, by_quadrature)
+        if rtol is None
+        else as_positive(rtol, "rtol", below=1),
         is_batch,
     )
 
@@ -162,7 +166,7 @@ def t_cdf(
     loc : array-like of shape (d,), optional
         The location; 0 by default.
     rtol : float, optional
-        The relative tolerance of the probability, however small that is. The default is 1e-7 for
+        The relative tolerance of the probability, however small that is. The default is 5e-7 for
         up to three factors or a general matrix of up to three dimensions, and otherwise 5e-4.
     return_error : bool, default=False
         Whether to return an estimate of the error too.
@@ -242,7 +246,8 @@ def truncated_t_moments(
         As for `t_cdf`. Each lower limit must be less than its upper one.
     rtol : float, optional
         The tolerance of the mean, in standard deviations of the truncated distribution.
-        Covariances may be off five times as much. The defaults are those of `t_cdf`.
+        Covariances may be off five times as much. The default is 1e-7 where that of
+        `t_cdf` is 5e-7, and otherwise 5e-4.
 
     Returns
     -------
@@ -261,7 +266,7 @@ def truncated_t_moments(
     >>> print(mean.round(5), cov.round(5))
     [-1.] [[1.]]
     """
-    boxes = check_boxes(upper, scale, df, lower, loc, rtol)
+    boxes = check_boxes(upper, scale, df, lower, loc, rtol, MOMENT_RTOL)
     if np.any(boxes.lower == boxes.upper):
         row, column = np.argwhere(boxes.lower == boxes.upper)[0]
         raise ValueError(f"lower equals upper in row {row}, column {column}, so the box is empty.")

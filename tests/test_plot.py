@@ -1,0 +1,121 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_hex
+from numpy.testing import assert_allclose
+from scipy import integrate
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+from catalogue import everything, groups, name_of, winner, with_holes
+from msdbfa import MFA, MSDBFA, ModelSearch, plot, stats
+
+plt.switch_backend("agg")
+NAMES = ["$x_{1$", "a<b & c_d", "цена", "$\\nocommand$"]
+X, Y = groups()
+FRAME = pd.DataFrame(with_holes(X, 0.05), columns=NAMES)
+
+
+@pytest.fixture(autouse=True)
+def never_shown(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("show was called"))
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def model():
+    return MSDBFA(2, 2, random_state=0).fit(FRAME)
+
+
+@pytest.mark.parametrize("estimator", everything(), ids=name_of)
+def test_every_picture_renders_on_given_axes(estimator):
+    fitted = clone(estimator).fit(FRAME)
+    figure, axes = plt.subplots(2, 3)
+    calls = [
+        (plot.convergence, [], None), (plot.parameter_counts, [], None),
+        (plot.uncertainty, [FRAME], None), (plot.factor_scores, [FRAME], "loadings_"),
+        (plot.loadings, [], "loadings_"), (plot.skewness, [], "skewness_"),
+    ]  # fmt: skip
+    for (draw, arguments, needs), ax in zip(calls, axes.flat, strict=True):
+        if needs is None or hasattr(winner(fitted), needs):
+            assert draw(fitted, *arguments, ax=ax) is ax and ax.has_data()
+        else:
+            with pytest.raises(ValueError, match="has no"):
+                draw(fitted, *arguments, ax=ax)
+    pairs = plot.pairs(fitted, FRAME, NAMES[2:])
+    assert [ax.get_xlabel() for ax in pairs.axes[1:]] == NAMES[2:]
+    for drawn in (figure, pairs):  # the names would fail here, if they were read as mathematics
+        drawn.savefig(io.BytesIO(), dpi=30)
+
+
+def test_the_margins_are_exact(model):
+    for g, line in enumerate(plot.pairs(model, FRAME, [1]).axes[0].lines):
+        x, height = line.get_data()
+        scale = model.loadings_[g, 1] @ model.loadings_[g, 1] + model.noise_variance_[g, 1]
+        law = stats.sdb_skew_t(model.locations_[g, 1], model.skewness_[g, 1], scale, model.df_[g])
+        assert_allclose(height, model.weights_[g] * law.pdf(x), rtol=1e-4)
+        assert_allclose(integrate.trapezoid(height, x), model.weights_[g], atol=0.01)
+
+
+def test_the_inner_contour_holds_half(model):
+    contours = plot.pairs(model, FRAME, [0, 1]).axes[1].collections[-2:]
+    rows, component = model.sample(20_000)
+    for g, contour in enumerate(contours):
+        inside = contour.get_paths()[1].contains_points(rows[component == g, :2])
+        assert_allclose(inside.mean(), 0.5, atol=0.04)
+
+
+def test_a_component_keeps_its_colour(model):
+    second_alone = FRAME[model.labels_ == 1]
+    colours = {
+        to_hex(plot.pairs(model, FRAME, [0]).axes[0].lines[1].get_color()),
+        to_hex(plot.uncertainty(model, second_alone).collections[0].get_facecolor()[0]),
+        to_hex(plot.factor_scores(model, second_alone).collections[0].get_facecolor()[0]),
+        to_hex(plot.skewness(model).get_xticklabels()[1].get_color()),
+    }
+    assert len(colours) == 1
+
+
+def test_pairs_picks_telling_columns_and_few_rows():
+    rows = np.random.default_rng(0).normal(size=(30_000, 12))
+    rows[::2, 7] += 8
+    rows[5, 7] = -9999
+    figure = plot.pairs(MFA(2, random_state=0).fit(rows[6:2000]), rows, max_rows=800)
+    assert len(figure.axes) == 10 and "x7" in [ax.get_xlabel() for ax in figure.axes]
+    assert sum(len(points.get_offsets()) for points in figure.axes[1].collections[:2]) == 800
+
+
+def test_heat_maps_show_standardised_values(model):
+    ax = plot.loadings(model)
+    assert [label.get_text() for label in ax.get_yticklabels()] == NAMES
+    assert_allclose(
+        ax.images[0].get_array(), np.hstack(model.loadings_) / FRAME.std().to_numpy()[:, None]
+    )
+
+
+def test_the_winner_is_marked():
+    search = ModelSearch([MFA(), MSDBFA()], [1, 2, 500], [1, 2], ["CCC", "UUU"], "icl").fit(X)
+    ax = plot.criterion(search)
+    assert_allclose(ax.lines[-1].get_xydata(), [[2, search.icl(X)]])
+    assert len(ax.lines) == 2 * 8 + 1 and "ICL" in ax.get_ylabel()
+
+
+def test_parameter_counts_follow_the_formulas(model):
+    full, factor = (line.get_xydata()[-1] for line in plot.parameter_counts(model, 50).lines[:2])
+    assert list(full) == [50, 1 + 2 * (101 + 50 * 51 // 2)]
+    assert list(factor) == [50, 1 + 2 * (101 + 50 * 3 - 1)]
+
+
+def test_bad_arguments_are_named(model):
+    with pytest.raises(NotFittedError):
+        plot.convergence(MFA())
+    with pytest.raises(ValueError, match="ModelSearch"):
+        plot.criterion(model)
+    with pytest.raises(ValueError, match="'nope'"):
+        plot.pairs(model, FRAME, ["nope"])
+    with pytest.raises(ValueError, match="factors"):
+        plot.factor_scores(model, FRAME, (1, 3))

@@ -9,7 +9,7 @@ import pytest
 import r_peers
 from conftest import best_seconds
 from labelled_data import read
-from simulation import mixture_rows
+from simulation import constrained_rows, mixture_rows
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
@@ -93,3 +93,17 @@ peak()
         meter.report("peak memory / the data's", (peak - imported) / (8 * n * p), at_most=2.5)
     else:
         meter.report("peak memory in GiB", peak / 2**30, at_most=1)
+
+
+@pytest.mark.parametrize("constraints", ["CCU", "CUU", "UCU", "UUU"])
+def test_the_search_finds_the_true_model(meter, constraints):
+    truth = {"n_components": 3, "n_factors": 2, "constraints": constraints}
+    hits = []
+
+    def search_ten_data_sets():
+        for seed in range(10):
+            search = ModelSearch(MSDBFA(random_state=seed), [2, 3, 4])
+            hits.append(search.fit(constrained_rows(constraints, seed)).best_params_ == truth)
+
+    meter.ours(search_ten_data_sets, 1)
+    meter.report("right of 10", sum(hits), at_least=9)

@@ -11,7 +11,6 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
-from tqdm.auto import tqdm
 
 from msdbfa import _options
 from msdbfa._criteria import information_criteria
@@ -24,6 +23,7 @@ from msdbfa._fit.starts import Starts
 from msdbfa._fitted import Fitted
 from msdbfa._inputs import as_rows, column_names, map_rows
 from msdbfa._parameters import Dimensions, Parameters
+from msdbfa._progress import progress
 from msdbfa._storage import archive
 from msdbfa._storage.state import state_of
 from msdbfa._summary import summarise
@@ -123,8 +123,8 @@ class BaseMixture(DensityMixin, BaseEstimator):
                 labels_name="init",
             )
         data = prepare(rows, column_names(draft), start_rows)
-        with tqdm(desc=type(self).__name__, unit=" passes", disable=not self.verbose) as bar:
-            solution = driver.fit(Starts(data), model, settings, bar.update)
+        with progress(self.verbose, type(self).__name__, "passes") as on_pass:
+            solution = driver.fit(Starts(data), model, settings, on_pass)
         draft._adopt(model, solution, data, rows)
         draft._warn_about(solution)
         self.__dict__ = draft.__dict__

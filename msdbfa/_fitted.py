@@ -33,11 +33,11 @@ class Fitted:
     def _used(self, X: Floats) -> Floats:
         return X if self.columns.used.all() else np.ascontiguousarray(X[:, self.columns.used])
 
-    def log_joint(self, X: Floats) -> Floats:
+    def log_joint(self, X: Floats, for_memberships: bool = False) -> Floats:
         """Return log(weight_g f_g(x)), (n, G)."""
-        threads = resolve_threads(self.n_threads)
-        evaluate = self.family.rough_log_density if self.rough else self.family.log_density
-        log_density = evaluate(self.parameters, self._used(X), threads)
+        evaluate = self.family.log_odds if for_memberships else self.family.log_density
+        evaluate = self.family.rough_log_density if self.rough else evaluate
+        log_density = evaluate(self.parameters, self._used(X), resolve_threads(self.n_threads))
         for i in np.flatnonzero(~np.isfinite(log_density.max(axis=1)))[:1]:
             raise ValueError(f"The row {X[i]} is too far from every component to be scored.")
         return log_density + np.log(self.parameters.weights)
@@ -48,11 +48,11 @@ class Fitted:
 
     def predict_proba(self, X: Floats) -> Floats:
         """Return the memberships, (n, G)."""
-        return normalise(self.log_joint(X))[1]
+        return normalise(self.log_joint(X, for_memberships=True))[1]
 
     def predict(self, X: Floats) -> Ints:
         """Return each row's most probable component."""
-        return self.log_joint(X).argmax(axis=1)
+        return self.log_joint(X, for_memberships=True).argmax(axis=1)
 
     def transform(self, X: Floats) -> Floats:
         """Return the factor scores under each row's most probable component."""

@@ -12,7 +12,6 @@ from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, Transf
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
-from tqdm.auto import tqdm
 
 from msdbfa import _options
 from msdbfa._base import BaseMixture
@@ -22,6 +21,7 @@ from msdbfa._fit.grid import Cell
 from msdbfa._fit.model import CONSTRAINTS
 from msdbfa._fit.rows import Rows
 from msdbfa._inputs import as_rows, column_names
+from msdbfa._progress import progress
 from msdbfa._search_jobs import CRITERIA, Task, run_tasks, settle
 from msdbfa._storage import archive
 from msdbfa._storage.state import state_of
@@ -154,14 +154,14 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, BaseEstima
 
     def _run(self, tasks: list[Task], data: Data, rows: Rows) -> list[tuple[Task, Cell]]:
         n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
-        quiet = not _options.check_verbose(self.verbose)
+        verbose = _options.check_verbose(self.verbose)
         # The larger mixtures go first, so that no worker is left with one at the end.
         order, done = sorted(range(len(tasks)), key=lambda k: -tasks[k].n_components), {}
-        with tqdm(total=len(tasks), desc="ModelSearch", unit=" G", disable=quiet) as bar:
-            results = run_tasks([tasks[k] for k in order], data, rows, n_jobs, bar.refresh)
+        with progress(verbose, "ModelSearch", "G", len(tasks)) as on_task:
+            results = run_tasks([tasks[k] for k in order], data, rows, n_jobs)
             for k, cells in zip(order, results, strict=True):
                 done[k] = cells
-                bar.update()
+                on_task()
         return [(task, cell) for k, task in enumerate(tasks) for cell in done[k]]
 
     def fit(

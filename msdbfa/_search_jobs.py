@@ -1,7 +1,7 @@
 """The jobs of a model search, and the table of their results."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -44,7 +44,7 @@ class Task:
             estimator.__dict__.update(n_factors=n_factors, constraints=constraints)
         return estimator
 
-    def run(self, starts: Starts, rows: Rows, on_cell: Callable[[], object]) -> list[Cell]:
+    def run(self, starts: Starts, rows: Rows) -> list[Cell]:
         """Fit and score the cells."""
         data = starts.data
 
@@ -54,7 +54,7 @@ class Task:
         assess = partial(
             _assess, data=data, rows=rows, n_threads=self.settings.n_threads, rough=True
         )
-        grid = Grid(starts, self.settings, self.criterion, describe, assess, on_cell)
+        grid = Grid(starts, self.settings, self.criterion, describe, assess)
         if not isinstance(self.template, FactorMixture):
             grid.fit_all([None], [None])
         elif self.factors is None:
@@ -71,20 +71,16 @@ def _assess(
     return rows.total(Fitted(model.family, parameters, data.columns, n_threads, rough).totals)
 
 
-def _do_nothing() -> None:
-    pass
-
-
 def run_tasks(
-    tasks: list[Task], data: Data, rows: Rows, n_jobs: int | None, on_cell: Callable[[], object]
+    tasks: list[Task], data: Data, rows: Rows, n_jobs: int | None
 ) -> Iterator[list[Cell]]:
-    """Yield each task's cells, in order. Jobs share the threads, and do not call ``on_cell``."""
+    """Yield each task's cells, in order. Jobs share the threads."""
     n_workers, starts = min(joblib.effective_n_jobs(n_jobs), len(tasks)), Starts(data)
     if n_workers == 1 or not rows.travels:
-        return (task.run(starts, rows, on_cell) for task in tasks)
+        return (task.run(starts, rows) for task in tasks)
     share = max(1, resolve_threads() // n_workers)
     jobs = (
-        joblib.delayed(replace(task, settings=settings).run)(starts, rows, _do_nothing)
+        joblib.delayed(replace(task, settings=settings).run)(starts, rows)
         for task in tasks
         for settings in [replace(task.settings, n_threads=task.settings.n_threads or share)]
     )

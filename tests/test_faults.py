@@ -86,7 +86,6 @@ def test_thread_limits_are_obeyed():
             msdbfa.MSDBFA(2).fit(catalogue.groups(2000)[0])
             return len(os.listdir("/proc/self/task")) - before
         with threadpoolctl.threadpool_limits(1, "openmp"):
-            started_by_a_fit()  # tqdm starts a thread of its own
             print(started_by_a_fit())
         print(started_by_a_fit())
     """

@@ -282,3 +282,15 @@ def test_a_factor_scale_keeps_its_own_copy():
     scale = FactorScale(loadings, 1)
     loadings[0] = 5
     assert_array_equal(np.asarray(scale), [[2, 1], [1, 2]])
+
+
+@pytest.mark.parametrize("q", [1, 2])
+def test_factor_error_estimates_cover_true_errors(q):
+    """The general path, which shares no rule with the factor path, gives the true values."""
+    rng, ratios = np.random.default_rng(q), []
+    for df in [0.5, 3.2, 7, 30, INF] * 4:
+        scale = FactorScale(rng.choice([0.5, 2]) * rng.normal(size=(3, q)), rng.uniform(0.2, 1, 3))
+        upper = np.sqrt(np.diag(scale)) * rng.normal(size=(10, 3)) * 2
+        found, error = t_logcdf(upper, scale, df, rtol=1e-4, return_error=True)
+        ratios.extend(np.abs(found - t_logcdf(upper, np.asarray(scale), df)) / error)
+    assert np.mean(np.array(ratios) <= 1) >= 0.98 and max(ratios) < 5

@@ -3,7 +3,7 @@
 The error of a product rule is, to first order, the sum of each axis's error on its own marginal.
 So each axis gets its own size. It is predicted from how near and how sharp each site's limit is,
 and then checked against the last Hermite coefficients of the marginal. The constants of both
-error models are empirical: tests/test_factor_t.py checks them on random problems.
+error models are empirical: tests/test_stats_t.py checks them on random problems.
 """
 
 import numpy as np

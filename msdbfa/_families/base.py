@@ -68,6 +68,10 @@ class Family(ABC):
         """Return the (n, G) log densities, to the accuracy that is reported to users."""
         return self.rough_log_density(parameters, X, n_threads)
 
+    def log_odds(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Return what ``log_density`` does, except in rows that one component holds alone."""
+        return self.log_density(parameters, X, n_threads)
+
     def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
         """Return the (n, G) log densities to about 1e-3, which is enough to compare fits."""
         return self.law(parameters, Extras.NONE, SCORING_CUTOFF).log_density(X, n_threads)

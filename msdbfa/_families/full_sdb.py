@@ -11,8 +11,6 @@ from msdbfa._families.sdb import Sdb
 from msdbfa._parameters import Parameters
 from msdbfa._typing import Floats
 
-_RTOL = 1e-7
-
 
 def factor_form(scale: Floats) -> tuple[Floats, Floats]:
     """Return loadings (p, p - 1) and noise for a scale. Without positive noise, it is singular."""
@@ -29,11 +27,6 @@ def _as_fundamental(parameters: Parameters, g: int) -> tuple[Fundamental, Parame
     return Fundamental(p), dense
 
 
-def _integrate(parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int) -> Floats:
-    family, dense = _as_fundamental(parameters, g)
-    return family.log_density(dense, X, n_threads)[:, 0]
-
-
 class FullSdb(Sdb):
     """X = loc + skewness * V + (normal) / t, where the normal has any covariance."""
 
@@ -41,9 +34,12 @@ class FullSdb(Sdb):
         """Count the distinct entries of the matrices."""
         return G * p * (p + 1) // 2
 
-    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Integrate over the p skewing variables."""
-        return self.refined(parameters, X, _RTOL, n_threads, _integrate)
+    def integrate(
+        self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int
+    ) -> Floats:
+        """Integrate over the p skewing variables, to the CFUST law's own tolerance."""
+        family, dense = _as_fundamental(parameters, g)
+        return family.log_density(dense, X, n_threads)[:, 0]
 
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int

@@ -1,6 +1,6 @@
 """SDB skew-t components with a factor scale."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from msdbfa._core.structure import penalties
 from msdbfa._families.base import (
     HALF_NORMAL_MEAN,
     HALF_NORMAL_VARIANCE,
-    SCORING_CUTOFF,
     Family,
     Measure,
     Move,
@@ -18,9 +17,6 @@ from msdbfa._families.base import (
 )
 from msdbfa._parameters import Extras, Parameters, split_statistics
 from msdbfa._typing import Floats
-
-# Returns component g's log density, with one tolerance for each row.
-Integrator = Callable[[Parameters, int, Floats, Floats, int], Floats]
 
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 2e-6, 1e-3
@@ -32,10 +28,6 @@ _DOUBTFUL_GAIN = -1.5
 def _component(parameters: Parameters, g: int) -> tuple[Floats, Floats, Floats, Floats, float]:
     loc, skewness = parameters.loc[g], parameters.skewness[g, :, 0]
     return loc, skewness, parameters.loadings[g], parameters.noise[g], float(parameters.df[g])
-
-
-def _integrate(parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int) -> Floats:
-    return sdb_exact.log_density(X, *_component(parameters, g), rtol, n_threads)[0]
 
 
 def _rtol(parameters: Parameters) -> float:
@@ -57,29 +49,41 @@ class Sdb(Family):
         """Return the compiled E-step at these parameters."""
         return SdbLaw(parameters.table, parameters.dimensions, extras, cutoff)
 
+    def integrate(
+        self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int
+    ) -> Floats:
+        """Return component g's log density, with one tolerance for each row."""
+        return sdb_exact.log_density(X, *_component(parameters, g), rtol, n_threads)[0]
+
     def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
         """Integrate adaptively."""
-        return self.refined(parameters, X, _rtol(parameters), n_threads, _integrate)
+        return self._refined(parameters, X, _rtol(parameters), n_threads)
+
+    def log_odds(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Integrate only the rows for which components compete."""
+        return self._refined(parameters, X, _rtol(parameters), n_threads, fewest_rivals=2)
 
     def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
         """Integrate loosely. Expectation propagation alone is biased where skewness is sharp."""
         if parameters.dimensions.q > _ROUGH_FACTORS:  # sharp skewness then takes milliseconds a row
             return super().rough_log_density(parameters, X, n_threads)
-        return self.refined(parameters, X, _ROUGH_RTOL, n_threads, _integrate)
+        return Sdb()._refined(parameters, X, _ROUGH_RTOL, n_threads)
 
-    def refined(
-        self, parameters: Parameters, X: Floats, rtol: float, n_threads: int, integrate: Integrator
+    def _refined(
+        self, parameters: Parameters, X: Floats, rtol: float, n_threads: int, fewest_rivals: int = 1
     ) -> Floats:
         """Return the log densities, each pair as closely as its share of the row needs."""
-        log_density = self.law(parameters, Extras.NONE, SCORING_CUTOFF).log_density(X, n_threads)
+        log_density = super().rough_log_density(parameters, X, n_threads)
         with np.errstate(divide="ignore", invalid="ignore"):
             joint = log_density + np.log(parameters.weights)
             share = np.exp(joint - joint.max(axis=1, keepdims=True))
-        for g in range(parameters.dimensions.G):
-            # Expectation propagation, good to 0.1 at its worst, serves for the other pairs.
-            rows = np.flatnonzero(share[:, g] > 10 * rtol)
+        # Expectation propagation, good to 0.1 at its worst, serves for the other pairs.
+        matters = share > 10 * rtol
+        matters[matters.sum(axis=1) < fewest_rivals] = False
+        for g in np.flatnonzero(matters.any(axis=0)).tolist():
+            rows = np.flatnonzero(matters[:, g])
             tolerances = rtol / share[rows, g]
-            log_density[rows, g] = integrate(parameters, g, X[rows], tolerances, n_threads)
+            log_density[rows, g] = self.integrate(parameters, g, X[rows], tolerances, n_threads)
         return log_density
 
     def latent_means(

@@ -16,6 +16,7 @@ from msdbfa._fit.data import Data
 from msdbfa._fit.model import Model, Settings, Solution
 from msdbfa._fit.starts import Starts
 from msdbfa._parameters import Parameters
+from msdbfa._progress import ignore
 from msdbfa._typing import Floats
 
 _JUMPS_IN_A_SEARCH = 2
@@ -63,7 +64,6 @@ class Grid:
     criterion: str
     describe: Callable[[int | None, str | None], Model]
     assess: Callable[[Model, Solution], Floats]
-    on_cell: Callable[[], object]
     cells: list[Cell] = field(default_factory=list)
 
     def fit_all(self, factors: Sequence[int | None], constraints: Sequence[str | None]) -> None:
@@ -102,7 +102,6 @@ class Grid:
             cell.solution, cell.error = None, str(error) or type(error).__name__
         cell.seconds = time.perf_counter() - began
         self.cells.append(cell)
-        self.on_cell()
         return cell
 
     def _fit(self, cell: Cell, model: Model) -> None:
@@ -115,17 +114,13 @@ class Grid:
             sound = [c.solution for c in nested if c.solution and not c.solution.spurious]
             warm = [_with_spare_factors(solution.parameters, q) for solution in sound[:1]]
             settings = replace(self.settings, n_jumps=_JUMPS_IN_A_SEARCH)
-            solution = driver.fit(self.starts, model, settings, _ignore, warm)
+            solution = driver.fit(self.starts, model, settings, ignore, warm)
             cell.record(solution, self.assess(model, solution), data)
         for best in nested[:1]:
             assert best.solution is not None and best.totals is not None
             if best.scores["objective"] > cell.scores.get("objective", -np.inf):
                 parameters = best.solution.parameters.resized(q=q)
                 cell.record(replace(best.solution, parameters=parameters), best.totals, data)
-
-
-def _ignore() -> None:
-    pass
 
 
 def _with_spare_factors(parameters: Parameters, q: int) -> Parameters:

@@ -6,10 +6,10 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from conftest import best_seconds
 from distributed import Client, LocalCluster
 from simulation import mixture_rows
 
+from conftest import best_seconds
 from msdbfa import MSDBFA
 from msdbfa._fit.problem import block_statistics
 from msdbfa._fit.rows import Block

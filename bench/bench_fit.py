@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import r_peers
-from conftest import best_seconds
 from labelled_data import read
 from simulation import constrained_rows, mixture_rows
 from sklearn.datasets import load_wine
@@ -16,6 +15,7 @@ from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
+from conftest import best_seconds
 from msdbfa import MSDBFA, ModelSearch, SDBMixture
 
 WINE = scale(load_wine().data)

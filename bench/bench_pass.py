@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from conftest import best_seconds
 from simulation import mixture_rows
 
+from conftest import best_seconds
 from msdbfa import MSDBFA
 from msdbfa._core import normal, runtime
 from msdbfa._families.base import FITTING_CUTOFF

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import r_peers
-from conftest import best_seconds
 from scipy.stats import multivariate_t
 from sklearn.datasets import load_wine
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
+from conftest import best_seconds
 from msdbfa import MSDBFA, stats
 
 DF = 10  # R takes only whole numbers

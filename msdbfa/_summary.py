@@ -88,9 +88,7 @@ def _by_column(mixture: Any, title: str, values: Any) -> list[str]:
 def _notes(mixture: Any, df: Any) -> list[str]:
     notes, used = [], mixture._columns.used
     model = mixture._fitted_model
-    least = model.least_df(
-        np.asarray(mixture.weights_) * max(mixture._totals[1], len(mixture.labels_)), used.sum()
-    )
+    least = model.least_df(np.asarray(mixture.weights_) * len(mixture.labels_), used.sum())
     for hit, bound, meaning in (
         (df > 0.999 * MAX_DF, "upper", "the tails are no heavier than normal"),
         (

@@ -5,11 +5,11 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import everything, groups, name_of, winner, with_holes
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
+from catalogue import everything, groups, name_of, winner, with_holes
 from msdbfa import MSDBFA, ModelSearch, load
 from msdbfa._fit.dask_rows import DaskRows
 

@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from catalogue import MODELS, draw, groups, name_of, with_holes
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 from sklearn.metrics import adjusted_rand_score
 
+from catalogue import MODELS, draw, groups, name_of, with_holes
 from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA, SDBMixture
 
 LOC, SKEWNESS = np.array([0.3, -1.0, 0.5]), np.array([1.5, -0.8, 0.4])

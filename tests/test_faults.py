@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from catalogue import MODELS, everything, groups, name_of
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 import msdbfa
+from catalogue import MODELS, everything, groups, name_of
 from msdbfa import MSDBFA, SDBMixture, show_config
 from msdbfa._core import runtime
 from msdbfa._core.buffer import Buffer

@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
-from catalogue import FACTOR_MODELS, MODELS, groups, name_of, objective, wine, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
+from catalogue import FACTOR_MODELS, MODELS, groups, name_of, objective, wine, with_holes
 from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA
 from msdbfa._fit.aecm import aitken_converged
 from msdbfa._fit.model import CONSTRAINTS

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from catalogue import MODELS, everything, groups, name_of, wine, winner, with_holes
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,7 +14,8 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
-from msdbfa import MSDBFA, MTFA
+from catalogue import MODELS, everything, groups, name_of, wine, winner, with_holes
+from msdbfa import MFA, MSDBFA, MTFA
 
 X, Y = groups()
 NAMES = ["a", "b", "c", "d"]
@@ -245,3 +245,13 @@ def test_impute_keeps_the_container(estimator):
     polars = estimator.impute(pl.DataFrame(frame.to_dict("list")).fill_nan(None))
     assert polars.columns == NAMES
     assert_array_equal(polars.to_numpy(), filled.to_numpy())
+
+
+@pytest.mark.parametrize("cls", [MSDBFA, MTFA, MFA], ids=name_of)
+@pytest.mark.parametrize("fault", ["code", "block"])
+def test_one_odd_row_does_not_regroup_the_wines(cls, fault):
+    clean, _ = wine()
+    odd = np.vstack([clean, np.tile(clean[5], (60, 1))]) if fault == "block" else clean.copy()
+    odd[3, 4] = -9999 if fault == "code" else odd[3, 4]
+    expected, found = (cls(3, 2, random_state=0).fit_predict(rows) for rows in (clean, odd))
+    assert adjusted_rand_score(expected, found[: len(clean)]) > 0.8

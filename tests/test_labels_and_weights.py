@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from catalogue import everything, groups, name_of, wine, winner, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
+from catalogue import everything, groups, name_of, wine, winner, with_holes
 from msdbfa import MFA, MSDBFA, ModelSearch
 
 X, Y = groups(G=3)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from catalogue import with_holes
 from numpy.testing import assert_allclose, assert_array_equal
 
+from catalogue import with_holes
 from msdbfa._core import sdb_exact
 from msdbfa._core.fundamental import FundamentalLaw
 from msdbfa._core.hyperbolic import HyperbolicLaw

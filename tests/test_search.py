@@ -3,11 +3,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import draw, groups, wine
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
+from catalogue import draw, groups, wine
 from msdbfa import MFA, MSDBFA, MTFA, ModelSearch, SDBMixture
 
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import FACTOR_MODELS, MODELS, groups, name_of, small_search
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
+from catalogue import FACTOR_MODELS, MODELS, groups, name_of, small_search
 from msdbfa import MSDBFA
 
 ESTIMATORS = [cls() for cls in MODELS] + [small_search(1, random_state=0)]

@@ -7,11 +7,11 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import everything, groups, name_of, winner, with_holes
 from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
+from catalogue import everything, groups, name_of, winner, with_holes
 from msdbfa import MCFUSTFA, MFA, MSDBFA, ModelSearch, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import FACTOR_MODELS, groups, name_of, wine
 from numpy.testing import assert_allclose
 
+from catalogue import FACTOR_MODELS, groups, name_of, wine
 from msdbfa import MSDBFA
 from msdbfa._rotation import varimax
 

@@ -64,6 +64,11 @@ class Data:
         return len(self.noise_floor)
 
     @property
+    def n_rows(self) -> float:
+        """The size in typical rows. Repeating every row does not change it."""
+        return self.size / float(np.median(self.pilot.weights))
+
+    @property
     def row_weight(self) -> float:
         """The weight of one observation: 1, unless the weights are too small to be counts."""
         return min(1.0, float(self.pilot.weights.mean()))

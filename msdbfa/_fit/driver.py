@@ -48,7 +48,7 @@ def fit(
             model,
             data.rows,
             data.noise_floor,
-            data.size / data.row_weight,
+            data.n_rows,
             min_size,
             settings.n_threads,
             on_pass,
@@ -91,7 +91,17 @@ def _on_all_rows(climb: Climb, race: Race, whole: Problem, tol: float) -> Climb:
     climb = jump(climb, race.tol, max_iter, 0 if race.patient else race.settings.n_jumps)
     if race.starts.is_whole:
         return climb
-    loose = max(tol, 1e-4 * race.starts.data.size)
-    climb = Climb(whole, climb.solution().parameters).run(loose, max_iter)
+    loose, start = max(tol, 1e-4 * race.starts.data.size), climb.solution().parameters
+    data, held = race.starts.data, None
+    if data.pilot.complete:
+        # All that the race left out was a wild row or a row's repeats, and those must not decide.
+        block = data.pilot.block()
+        groups, repeats = whole.log_joint(start, block).argmax(axis=1), np.ones(len(start.table))
+        np.maximum.at(repeats, groups, data.pilot.weights * data.n_rows / data.size)
+        whole = replace(whole, repeats=repeats)
+        held = replace(whole, rows=HeldRows([block._replace(labels=groups)]))
+    climb = Climb(whole, start).run(loose, max_iter)
+    if held and race.regroups(start, climb):
+        return Climb(held, start).run(loose, max_iter)
     # More rows can show a skewness that was too slight for the pilot.
     return jump(climb, loose, max_iter, 2, least_gain=loose)

@@ -52,17 +52,18 @@ class Model:
         """Return the same model without skewness."""
         return replace(self, family=Symmetric(), skew_penalty=0.0)
 
-    def least_df(self, sizes: Floats, p: int) -> Floats:
+    def least_df(self, sizes: Floats, p: int, repeats: Floats | float = 1.0) -> Floats:
         """Return the lower bounds on df for components with these numbers of rows.
 
         Where df < (k + 1) p / (rows - k - 1), the likelihood grows without limit as a component
         shrinks onto a flat through k + 1 rows (Kent and Tyler). A factor offers a line, and the
-        skewness widens that to a plane; fits rarely find larger flats.
+        skewness widens that to a plane; fits rarely find larger flats. ``repeats`` is how many
+        times each component's commonest row counts.
         """
-        if self.df == "shared":
-            sizes = np.full_like(sizes, sizes.min())
-        on_flat = 3 if self.family.skew_columns else 2
+        on_flat = repeats + (2 if self.family.skew_columns else 1)
         bounds = 1.1 * on_flat * p / np.maximum(sizes - on_flat, 1e-3)
+        if self.df == "shared":
+            bounds[:] = bounds.max()
         return np.clip(bounds, MIN_DF, HIGHEST_LEAST_DF)
 
     def structure(self, noise_floor: Floats, least_df: Floats | None = None) -> Structure:

@@ -43,10 +43,13 @@ class Problem:
     min_size: float
     n_threads: int | None
     on_pass: Callable[[], object]
+    repeats: Floats | float = 1.0  # see ``Model.least_df``
 
     def least_df(self, parameters: Parameters) -> Floats:
         """Return the lower bounds on df that suit these mixing weights."""
-        return self.model.least_df(self.n_rows * parameters.weights, len(self.noise_floor))
+        return self.model.least_df(
+            self.n_rows * parameters.weights, len(self.noise_floor), self.repeats
+        )
 
     def has_spike(self, parameters: Parameters) -> bool:
         """Tell whether a component, too small for any df to protect, has shrunk onto a few rows."""

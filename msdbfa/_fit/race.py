@@ -73,6 +73,12 @@ class Race:
     def _log_joint(self, climb: Climb) -> Floats:
         return climb.problem.log_joint(climb.solution().parameters, self.starts.track)
 
+    def regroups(self, start: Parameters, climb: Climb) -> bool:
+        """Tell whether a climb from a start has ended with other groups on the track."""
+        before = self.problem.log_joint(start, self.starts.track).argmax(axis=1)
+        after, G = self._log_joint(climb).argmax(axis=1), self.problem.model.n_components
+        return climb.collapsed or disagreement(before, after, G) > _OTHER_CLUSTERING
+
     def with_skew(self, symmetric: Parameters) -> list[Parameters]:
         """Return the model's starts for symmetric parameters."""
         model, track = self.problem.model, self.starts.track

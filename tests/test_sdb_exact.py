@@ -9,7 +9,7 @@ from scipy import special, stats
 from msdbfa._core import sdb_exact
 
 CASES = json.loads((Path(__file__).parent / "reference" / "sdb_logpdf.json").read_text())
-ENTRIES = [sdb_exact.log_density, sdb_exact.latent_means, sdb_exact.expectations]
+ENTRIES = [sdb_exact.log_density, sdb_exact.latent_means]
 
 
 def component(p, q, df, seed=0, alpha=1.5):
@@ -63,7 +63,7 @@ def test_without_skewness_it_is_the_t_density(q, df):
 
 
 @pytest.mark.parametrize(("q", "df"), [(0, 4.0), (1, 0.7), (2, 9.0), (2, np.inf), (5, 6.0)])
-def test_expectations_agree_with_simulation(q, df):
+def test_latent_means_agree_with_simulation(q, df):
     model = component(4, q, df)
     x = draw(model, 1)
     rng, n = np.random.default_rng(2), 400_000
@@ -74,36 +74,12 @@ def test_expectations_agree_with_simulation(q, df):
     a = y * model["skewness"] / np.sqrt(model["noise"])
     weight = t**4 * np.exp((special.log_ndtr(a) - y**2 / 2).sum(axis=1))
     weight /= weight.sum()
-    ratio = np.exp(stats.norm.logpdf(a) - special.log_ndtr(a))
 
-    found = call(sdb_exact.expectations, x, model)[1:] + call(sdb_exact.latent_means, x, model)
-    samples = [u, u[:, :, None] * u[:, None], ratio[:, :, None] * u[:, None], np.log(t)]
-    for value, sample in zip(found, [*samples, u[:, 1:] / t[:, None], 1 / t], strict=True):
+    found = call(sdb_exact.latent_means, x, model)
+    for value, sample in zip(found, [u[:, 1:] / t[:, None], 1 / t], strict=True):
         mean = np.tensordot(weight, sample, 1)
         error = np.sqrt(np.tensordot(weight**2, (sample - mean) ** 2, 1))
         assert np.all(np.abs(value[0] - mean) <= 4.5 * error + 1e-9)
-
-
-@pytest.mark.parametrize(("q", "df", "alpha"), [(1, 3.0, 2), (1, 20.0, 80), (2, 8.0, 3)])
-def test_expectations_give_the_gradient(kernel, q, df, alpha):
-    model = component(5, q, df, alpha=alpha)
-    X = draw(model, 3)
-    logpdf, _, second, ratios, log_t = call(sdb_exact.expectations, X, model)
-    assert_allclose(logpdf, log_density(X, model), atol=1e-8)
-
-    def slope(name, direction, step=1e-4):
-        ends = [model | {name: model[name] + side * step * direction} for side in (1, -1)]
-        return (log_density(X, ends[0]) - log_density(X, ends[1])) / (2 * step)
-
-    expected = (np.log(df / 2) + 1 - special.digamma(df / 2) - second[:, 0, 0]) / 2 + log_t
-    assert_allclose(slope("df", 1, 1e-3), expected, atol=1e-5)
-    for j, unit in enumerate(np.eye(5)):
-        square = model["noise"][j] + model["skewness"][j] ** 2
-        g = np.column_stack([X[:, j] - model["loc"][j], np.tile(-model["loadings"][j], (3, 1))])
-        h = model["skewness"][j] / np.sqrt(model["noise"][j] * square) * ratios[:, j]
-        h -= np.einsum("nkl,nl->nk", second, g) / square
-        assert_allclose(slope("loc", unit), -h[:, 0], atol=2e-5)
-        assert_allclose(slope("loadings", np.outer(unit, np.eye(q)[-1])), -h[:, -1], atol=2e-5)
 
 
 @pytest.mark.parametrize("q", [0, 2, 5])
@@ -113,22 +89,16 @@ def test_a_missing_value_leaves_the_model(q):
     X[1:3, [0, 4]] = np.nan
     seen = ~np.isnan(X[1])
     smaller = {k: v[seen] if k != "df" else v for k, v in model.items()}
-    found = call(sdb_exact.expectations, X, model)
-    expected = call(sdb_exact.expectations, np.ascontiguousarray(X[1:3, seen]), smaller)
-    assert_array_equal(found[0][1:3], expected[0])
-    assert_array_equal(found[3][1:3, seen], expected[3])
-    assert not found[3][1:3, ~seen].any()
+    for entry in ENTRIES:
+        expected = call(entry, np.ascontiguousarray(X[1:3, seen]), smaller)
+        assert_array_equal(call(entry, X, model)[0][1:3], expected[0])
 
 
 @pytest.mark.parametrize("df", [0.8, 5.0])
 def test_a_row_with_nothing_observed_has_the_prior(df):
     model, X = component(3, 2, df), np.full((1, 3), np.nan)
     chi = stats.chi(df, scale=df**-0.5)
-    logpdf, first, second, ratios, log_t = call(sdb_exact.expectations, X, model)
-    assert logpdf[0] == 0 and not ratios.any()
-    assert_allclose(first[0], [chi.mean(), 0, 0])
-    assert_allclose(second[0], np.eye(3))
-    assert_allclose(log_t[0], chi.expect(np.log), rtol=1e-6)
+    assert log_density(X, model)[0] == 0
     inverse = chi.expect(np.reciprocal) if df > 1 else np.inf
     assert_allclose(call(sdb_exact.latent_means, X, model)[1], inverse, rtol=1e-6)
 

@@ -1,6 +1,6 @@
 """One factor integral: the choice of method, and the integral over t of sections in w."""
 
-from libc.math cimport INFINITY, M_PI, atan, exp, expm1, fabs, log, log1p, sinh, sqrt, tgamma
+from libc.math cimport INFINITY, M_PI, atan, exp, expm1, fabs, log, log1p, sinh, sqrt
 from libc.string cimport memcpy
 
 from msdbfa._core.factor_ep cimport propagate, start_propagation
@@ -13,9 +13,10 @@ from msdbfa._core.factor_peak cimport find_peak, find_section_peak, log_t_densit
 from msdbfa._core.factor_sampling cimport sample_section
 from msdbfa._core.factor_sites cimport BOX_MOMENTS, PROBABILITY, log_volume, whiten
 from msdbfa._core.factor_sums cimport (
-    add_axis_nodes, add_gaussian, add_node, clear_sums, inverse_order, restore_sums, save_sums,
+    add_axis_nodes, add_node, clear_sums, inverse_order, restore_sums, save_sums,
     scale_new_sums, set_origin,
 )
+from msdbfa._core.gamma cimport stirling_remainder
 
 
 cdef enum Method:  # for the integral over w
@@ -46,14 +47,6 @@ cdef double SAMPLING_REACH = 1e-5
 cdef int MAX_SECTIONS = 6000
 
 
-cdef double log_gamma_remainder(double x) noexcept nogil:
-    """Return log Gamma(x) less Stirling's formula. lgamma is avoided: it writes to a global."""
-    cdef double y = 1 / (x * x)
-    if x < 15:
-        return log(tgamma(x + 1)) - (x + 0.5) * log(x) + x - 0.5 * log(2 * M_PI)
-    return (1.0 / 12 + y * (-1.0 / 360 + y * (1.0 / 1260 + y * (-1.0 / 1680 + y / 1188)))) / x
-
-
 cdef Estimate integrate_section(
     Box* box, Plan* plan, double log_t, double log_weight, double rtol, double effort
 ) noexcept nogil:
@@ -74,7 +67,7 @@ cdef Estimate integrate_section(
             add_axis_nodes(box, t, box.section.w, out.log_value)
             out.error += 1
         elif box.collecting:
-            add_gaussian(box, t, box.section.w, out.log_value)
+            add_node(box, t, box.section.w, out.log_value)
     elif not plan.failed:
         find_section_peak(box, log_t)
         if box.sites.q == 0:
@@ -254,7 +247,7 @@ cdef void begin(Box* box, Plan* plan, double rtol, double work_limit) noexcept n
     box.collecting = box.wanted != PROBABILITY
     if box.df != box.constant_df and box.df < INFINITY:
         box.constant_df = box.df
-        box.log_constant = 0.5 * log(box.df / M_PI) - log_gamma_remainder(0.5 * box.df)
+        box.log_constant = 0.5 * log(box.df / M_PI) - stirling_remainder(0.5 * box.df)
     find_peak(box)
     if box.wanted == BOX_MOMENTS:
         set_origin(box)

@@ -75,7 +75,6 @@ cdef enum:
 cdef enum Wanted:
     PROBABILITY
     INVERSE_MOMENTS  # sums: 1, 1/t, w/t
-    LATENT_MOMENTS  # sums: 1, log t, u, uu', and site_sums: u mean_j, where u = (t, w)
     BOX_MOMENTS  # site_sums: x, xx', where x = (slopes w + e) / t - origin, in units of 1 / t0
 
 

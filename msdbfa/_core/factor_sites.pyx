@@ -60,9 +60,7 @@ cdef Py_ssize_t lay_out(Box* box, double* memory, Py_ssize_t stride, Py_ssize_t 
     box.spare = take(memory, &used, 6 * stride)
     box.small = take(memory, &used, 4 * (q + 1))
     box.n_sums = head
-    if box.wanted == LATENT_MOMENTS:
-        box.n_sums += (q + 1) * stride
-    elif box.wanted == BOX_MOMENTS:
+    if box.wanted == BOX_MOMENTS:
         box.n_sums += (stride + 1) * stride
     box.sums = take(memory, &used, box.n_sums)
     box.saved_sums = take(memory, &used, box.n_sums)

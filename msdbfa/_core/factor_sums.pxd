@@ -5,7 +5,6 @@ cdef int inverse_order(const Box* box) noexcept nogil
 cdef void set_origin(Box* box) noexcept nogil
 cdef void clear_sums(Box* box) noexcept nogil
 cdef void add_node(Box* box, double t, const double* w, double log_value) noexcept nogil
-cdef void add_gaussian(Box* box, double t, const double* mean, double log_value) noexcept nogil
 cdef void add_axis_nodes(Box* box, double t, const double* mean, double log_value) noexcept nogil
 cdef void save_sums(Box* box) noexcept nogil
 cdef void restore_sums(Box* box) noexcept nogil

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
-from msdbfa._core.factor_sites cimport BOX_MOMENTS, INVERSE_MOMENTS, LATENT_MOMENTS
+from msdbfa._core.factor_sites cimport BOX_MOMENTS, INVERSE_MOMENTS
 
 
 cdef int inverse_order(const Box* box) noexcept nogil:
@@ -35,25 +35,6 @@ cdef void clear_sums(Box* box) noexcept nogil:
     memset(box.sums, 0, box.n_sums * sizeof(double))
 
 
-cdef void add_latent(Box* box, double t, const double* w, double weight) noexcept nogil:
-    """Add the terms in t and w alone, and leave weight * (t, w) in box.small."""
-    cdef Py_ssize_t k, m, q = box.sites.q
-    cdef double* sums = box.sums
-    cdef double* weighted = box.small
-    sums[0] += weight
-    if box.wanted == INVERSE_MOMENTS:
-        sums[1] += weight / t
-        for k in range(q):
-            sums[2 + k] += weight / t * w[k]
-        return
-    sums[1] += weight * log(t)
-    for k in range(q + 1):
-        weighted[k] = weight * (w[k - 1] if k else t)
-        sums[2 + k] += weighted[k]
-        for m in range(k + 1):
-            sums[3 + q + k * (q + 1) + m] += weighted[k] * (w[m - 1] if m else t)
-
-
 cdef void add_position(Box* box, double t, double root_weight) noexcept nogil:
     """Add x and xx'. Each factor takes the root of the weight, which keeps t^-2 in range."""
     cdef Py_ssize_t j, p = box.sites.p, stride = box.sites.stride
@@ -78,40 +59,19 @@ cdef void add_position(Box* box, double t, double root_weight) noexcept nogil:
 
 cdef void add_node(Box* box, double t, const double* w, double log_value) noexcept nogil:
     """Add one node, whose weight is exp(log_value + box.log_weight)."""
-    cdef Py_ssize_t q = box.sites.q, stride = box.sites.stride
-    cdef double root_weight = exp(0.5 * (log_value + box.log_weight))
-    if box.wanted != INVERSE_MOMENTS:
+    cdef Py_ssize_t k, q = box.sites.q, stride = box.sites.stride
+    cdef double weight
+    if box.wanted == BOX_MOMENTS:
         box.work += 2 * stride + 20 + box.n_sums / 8.0
         box.kernels.combine(q, stride, box.sites.slopes, w, box.centres)
         box.kernels.moments(&box.sites, t, box.centres, NULL, &box.at)
-    if box.wanted == BOX_MOMENTS:
-        add_position(box, t, root_weight)
+        add_position(box, t, exp(0.5 * (log_value + box.log_weight)))
         return
-    add_latent(box, t, w, root_weight * root_weight)
-    if box.wanted == LATENT_MOMENTS:
-        box.kernels.add_outer(q + 1, stride, box.small, box.at.mean, box.site_sums)
-
-
-cdef void add_gaussian(Box* box, double t, const double* mean, double log_value) noexcept nogil:
-    """Add the latent moments of the Gaussian that expectation propagation has left in the box."""
-    cdef Py_ssize_t j, k, m, i, q = box.sites.q, stride = box.sites.stride
-    cdef double weight = exp(log_value + box.log_weight)
-    cdef double* column = box.small + q + 1
-    cdef double* row = box.spare
-    add_latent(box, t, mean, weight)
-    if box.wanted != LATENT_MOMENTS:
-        return
-    for j in range(stride):
-        row[j] = box.site_shift[j] - box.site_precision[j] * box.centres[j]
-    box.kernels.add_outer(q + 1, stride, box.small, row, box.site_sums)
+    weight = exp(log_value + box.log_weight)
+    box.sums[0] += weight
+    box.sums[1] += weight / t
     for k in range(q):
-        for i in range(q):
-            column[i] = weight * box.axes[i * q + k]
-            for m in range(k + 1):
-                box.sums[3 + q + (k + 1) * (q + 1) + m + 1] += column[i] * box.axes[i * q + m]
-        box.kernels.combine(q, stride, box.turned, column, row)
-        for j in range(stride):
-            box.site_sums[(k + 1) * stride + j] -= box.site_precision[j] * row[j]
+        box.sums[2 + k] += weight / t * w[k]
 
 
 cdef void add_axis_nodes(Box* box, double t, const double* mean, double log_value) noexcept nogil:

@@ -90,7 +90,7 @@ cdef double find_start(const Integrand* f, Line* line, double* radius) noexcept 
     The slope is per conditional standard deviation, and `radius` gets sqrt(b).
     """
     cdef int k = line.level
-    cdef double sd = f.cholesky[k][k], link, next_sd, e, next_x, next_e = 0, gradient
+    cdef double sd = f.cholesky[k][k], link = 0, next_sd = 1, e, next_x, next_e = 0, gradient
     if k == 0:
         line.start = 0
         radius[0] = 1

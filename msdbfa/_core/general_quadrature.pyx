@@ -4,9 +4,10 @@ The problem is centred on the highest point of the box and scaled by the radius 
 tail looks like the bulk. The last coordinate has a closed form in the univariate t tail.
 """
 
-from libc.math cimport INFINITY, M_PI, cos, fabs, hypot, isinf, lgamma, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, cos, fabs, hypot, isinf, log, log1p, sqrt
 from libc.string cimport memset
 
+from msdbfa._core.gamma cimport log_gamma
 from msdbfa._core.general_panels cimport MAX_FEATURES, TAIL_TERMS, Integrand, integrate_features
 from msdbfa._core.general_types cimport MOMENTS, PROBABILITY, WEIGHTED, clip, tail_index
 
@@ -70,7 +71,7 @@ cdef void prepare_law(Law* law, double df, int max_dimension) noexcept nogil:
     cdef double s = 1 / (df * df), univariate
     cdef int d
     if df < 50:
-        univariate = lgamma(0.5 * df + 0.5) - lgamma(0.5 * df) - 0.5 * log(df * M_PI)
+        univariate = log_gamma(0.5 * df + 0.5) - log_gamma(0.5 * df) - 0.5 * log(df * M_PI)
     else:
         univariate = -0.5 * log(2 * M_PI) - (0.25 - s * (1. / 24 - s * (0.05 - s * 17 / 112))) / df
     law.df = df

@@ -5,10 +5,11 @@ and their spread gives the error. That errs on the safe side, since together the
 than independent copies would.
 """
 
-from libc.math cimport INFINITY, M_PI, expm1, fabs, hypot, isinf, lgamma, log, sqrt
+from libc.math cimport INFINITY, M_PI, expm1, fabs, hypot, isinf, log, sqrt
 from libc.stdint cimport uint64_t, uintptr_t
 from libc.string cimport memset
 
+from msdbfa._core.gamma cimport log_gamma
 from msdbfa._core.general_types cimport MOMENTS, PROBABILITY, clip, is_bounded, tail_index
 from msdbfa._core.lattice_radius cimport (
     MAX_KNOTS, Sampler, Segment, propose_radius, typical_radius,
@@ -204,7 +205,7 @@ cdef double log_radius_density(double df, double radius) noexcept nogil:
         return df * shape
     if df > 1000:
         return df * shape + 0.5 * log(df / M_PI) - 1 / (6 * df)
-    return df * shape + log(2.0) + half * (log(half) - 1) - lgamma(half)
+    return df * shape + log(2.0) + half * (log(half) - 1) - log_gamma(half)
 
 
 cdef double centre_on_saddle(

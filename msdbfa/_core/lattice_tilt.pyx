@@ -9,6 +9,7 @@ from libc.math cimport INFINITY, M_SQRT1_2, erfc, exp, expm1, fabs, isinf, log, 
 from libc.string cimport memcpy, memset
 
 from msdbfa._core.general_types cimport clip
+from msdbfa._core.small_matrix cimport dot
 
 cdef double LOG_SQRT_2PI = 0.9189385332046727
 cdef double FARTHEST = 1e280
@@ -58,21 +59,6 @@ cdef Truncated truncate(double a, double b, double width) noexcept nogil:
     out.mean *= sign
     out.variance = clip(out.variance, 1e-14, 1)
     return out
-
-
-cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:
-    cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
-    cdef int i = 0
-    while i + 4 <= n:
-        s0 += a[i] * b[i]
-        s1 += a[i + 1] * b[i + 1]
-        s2 += a[i + 2] * b[i + 2]
-        s3 += a[i + 3] * b[i + 3]
-        i += 4
-    while i < n:
-        s0 += a[i] * b[i]
-        i += 1
-    return (s0 + s1) + (s2 + s3)
 
 
 cdef inline double scaled(double limit, double sd) noexcept nogil:

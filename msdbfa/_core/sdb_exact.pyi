@@ -20,13 +20,3 @@ def latent_means(
     rtol: Floats,
     n_threads: int,
 ) -> tuple[Floats, Floats]: ...
-def expectations(
-    X: Floats,
-    loc: Floats,
-    skewness: Floats,
-    loadings: Floats,
-    noise: Floats,
-    df: float,
-    rtol: Floats,
-    n_threads: int,
-) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...

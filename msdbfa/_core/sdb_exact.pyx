@@ -1,4 +1,4 @@
-"""The SDB skew-t density and its latent moments, for one component, to a stated tolerance.
+"""The SDB skew-t density and its latent means, for one component, to a stated tolerance.
 
 Completing the square in the factors z turns a row into the standard form of `factor_sites`, with
 df + p degrees of freedom: t = shrink t' and z = mean t + inverse(root') w. NaN marks a missing
@@ -6,17 +6,17 @@ value. With four or more factors, a tolerance below 1e-3 counts as 1e-3.
 """
 
 import numpy as np
-from scipy.special import digamma
 
 from libc.math cimport INFINITY, M_PI, exp, fabs, isnan, log, log1p, sqrt
 
 from msdbfa._core.factor_gauss cimport MAX_PRODUCT_FACTORS
-from msdbfa._core.factor_integral cimport integrate, log_gamma_remainder, refine
+from msdbfa._core.factor_integral cimport integrate, refine
 from msdbfa._core.factor_rows cimport address, run_rows
 from msdbfa._core.factor_sites cimport (
-    INVERSE_MOMENTS, LATENT_MOMENTS, PROBABILITY, Box, Estimate, Wanted, cholesky, dot, log_volume,
+    INVERSE_MOMENTS, PROBABILITY, Box, Estimate, Wanted, cholesky, dot, log_volume,
     pad_sites, padded, solve_lower, solve_upper, whiten,
 )
+from msdbfa._core.gamma cimport log_t_mass, stirling_remainder
 
 cdef double WORK_LIMIT = 6e7
 cdef double SAMPLING_LIMIT = 1e7
@@ -34,10 +34,8 @@ cdef struct Task:
     const double* alpha
     double* log_density
     double* error
-    double* first  # E[z / t] or E[u]
-    double* scalar  # E[1 / t] or E[log t]
-    double* second
-    double* ratios
+    double* scores  # E[z / t]
+    double* inverse_t  # E[1 / t]
 
 
 cdef inline double* completed_root(Box* box) noexcept nogil:
@@ -76,7 +74,7 @@ cdef void set_slopes(Box* box, const Task* task, const double* x, Py_ssize_t see
     if task.df < INFINITY:
         constant += (
             (half + 0.5 * seen - 0.5) * log1p(seen / task.df) - 0.5 * seen
-            + log_gamma_remainder(half + 0.5 * seen) - log_gamma_remainder(half)
+            + stirling_remainder(half + 0.5 * seen) - stirling_remainder(half)
         )
     box.frame_constant = constant
 
@@ -132,59 +130,14 @@ cdef double set_limits(Box* box, const Task* task, const double* x, double* shri
     return box.frame_constant + log_kernel
 
 
-cdef void restore_latent(
-    Box* box, double shrink, const double* source, double* target, Py_ssize_t step
-) noexcept nogil:
-    """Map a moment that is linear in (t', w) to the one in (t, z). Entries are `step` apart."""
-    cdef Py_ssize_t k, q = box.sites.q
-    cdef double t = source[0]
-    for k in range(q):
-        box.small[k] = source[(k + 1) * step]
-    solve_upper(completed_root(box), q, q, box.small)
-    target[0] = shrink * t
-    for k in range(q):
-        target[(k + 1) * step] = completed_mean(box)[k] * t + box.small[k]
-
-
 cdef void write_inverse_moments(
     Box* box, const Task* task, Py_ssize_t row, double shrink
 ) noexcept nogil:
     cdef Py_ssize_t k, q = task.q
     solve_upper(completed_root(box), q, q, box.sums + 2)
-    task.scalar[row] = box.sums[1] / box.sums[0] / shrink
+    task.inverse_t[row] = box.sums[1] / box.sums[0] / shrink
     for k in range(q):
-        task.first[row * q + k] = (completed_mean(box)[k] + box.sums[2 + k] / box.sums[0]) / shrink
-
-
-cdef void write_latent_moments(
-    Box* box, const Task* task, Py_ssize_t row, double shrink
-) noexcept nogil:
-    cdef Py_ssize_t i = 0, j, k, m, size = task.q + 1
-    cdef double* second = task.second + row * size * size
-    cdef double* sums = box.sums
-    cdef double* ratios
-    cdef double unit = 1 / sums[0]
-    for k in range(box.n_sums):
-        sums[k] *= unit
-    task.scalar[row] = sums[1] + log(shrink)
-    restore_latent(box, shrink, sums + 2, task.first + row * size, 1)
-    for k in range(size):
-        for m in range(k + 1):
-            second[k * size + m] = second[m * size + k] = sums[2 + size + k * size + m]
-    for k in range(size):
-        restore_latent(box, shrink, second + k * size, second + k * size, 1)
-    for k in range(size):
-        restore_latent(box, shrink, second + k, second + k, size)
-    for k in range(size):
-        for m in range(k):
-            second[m * size + k] = second[k * size + m]
-    for j in range(task.p):
-        if not isnan(task.X[row * task.p + j]):
-            ratios = task.ratios + (row * task.p + j) * size
-            for k in range(size):
-                ratios[k] = -box.site_sums[k * box.sites.stride + i]
-            restore_latent(box, shrink, ratios, ratios, 1)
-            i += 1
+        task.scores[row * q + k] = (completed_mean(box)[k] + box.sums[2 + k] / box.sums[0]) / shrink
 
 
 cdef void integrate_row(Box* box, Py_ssize_t row, const void* shared) noexcept nogil:
@@ -210,8 +163,6 @@ cdef void integrate_row(Box* box, Py_ssize_t row, const void* shared) noexcept n
     task.error[row] = estimate.error
     if box.wanted == INVERSE_MOMENTS:
         write_inverse_moments(box, task, row, shrink)
-    elif box.wanted == LATENT_MOMENTS:
-        write_latent_moments(box, task, row, shrink)
 
 
 cdef tuple run(
@@ -244,17 +195,11 @@ cdef tuple run(
     return log_densities, errors
 
 
-cdef double prior_t_moment(double df, double power) noexcept:
-    """Return E[t^power], for power 1 or -1."""
-    cdef double half = 0.5 * df
+cdef double prior_inverse_t(double df) noexcept:
+    """Return E[1 / t]."""
     if df == INFINITY:
         return 1
-    if df + power <= 0:
-        return INFINITY
-    return exp(
-        (half + 0.5 * power - 0.5) * log1p(power / df) - 0.5 * power
-        + log_gamma_remainder(half + 0.5 * power) - log_gamma_remainder(half)
-    )
+    return exp(log_t_mass(df, -1)) if df > 1 else INFINITY
 
 
 def log_density(X, loc, skewness, loadings, noise, df, rtol, n_threads):
@@ -267,27 +212,7 @@ def latent_means(X, loc, skewness, loadings, noise, df, rtol, n_threads):
     """Return E[z / t] and E[1 / t] for each row. The latter is inf where it does not exist."""
     cdef Task task
     scores = np.zeros((len(X), loadings.shape[1]))
-    inverse_t = np.full(len(X), prior_t_moment(df, -1))
-    task.first, task.scalar = address(scores), address(inverse_t)
+    inverse_t = np.full(len(X), prior_inverse_t(df))
+    task.scores, task.inverse_t = address(scores), address(inverse_t)
     run(&task, INVERSE_MOMENTS, X, loc, skewness, loadings, noise, df, rtol, n_threads)
     return scores, inverse_t
-
-
-def expectations(X, loc, skewness, loadings, noise, df, rtol, n_threads):
-    """Return each row's log density, E[u], E[uu'], E[R_j u] and E[log t], where u = (t, z).
-
-    R_j is phi / Phi at alpha_j (t (x_j - loc_j) - loadings_j . z) / omega_j, and 0 for a missing j.
-    """
-    cdef Task task
-    n, p = X.shape
-    size = loadings.shape[1] + 1
-    first, second = np.zeros((n, size)), np.tile(np.eye(size), (n, 1, 1))
-    first[:, 0] = prior_t_moment(df, 1)
-    ratios = np.zeros((n, p, size))
-    log_t = np.full(n, 0.5 * (digamma(df / 2) - log(df / 2)) if df < INFINITY else 0.0)
-    task.first, task.second = address(first), address(second)
-    task.ratios, task.scalar = address(ratios), address(log_t)
-    log_densities, _ = run(
-        &task, LATENT_MOMENTS, X, loc, skewness, loadings, noise, df, rtol, n_threads
-    )
-    return log_densities, first, second, ratios, log_t

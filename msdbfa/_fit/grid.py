@@ -72,10 +72,11 @@ class Grid:
             for letters in constraints:
                 self._add(Cell(q, letters))
 
-    def fit_while_improving(self, constraints: Sequence[str | None]) -> None:
+    def fit_while_improving(self, constraints: Sequence[str]) -> None:
         """Raise q from 1 while it saves parameters, for each constraint whose criterion improves.
 
         Once the best criterion stops improving, a constraint goes on only if it is catching up.
+        Isotropic noise must always be: it improves for many costly factors, far behind the rest.
         """
         p, q, best = self.starts.data.n_variables, 1, np.inf
         last = dict.fromkeys(constraints, np.inf)
@@ -85,7 +86,8 @@ class Grid:
             last = {
                 letters: value
                 for letters, value in now.items()
-                if value < last[letters] and (improved or last[letters] - value > value - best)
+                if value < last[letters]
+                and (last[letters] - value > value - best or (improved and letters[2] == "U"))
             }
             q += 1
 

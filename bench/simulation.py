@@ -19,13 +19,13 @@ def mixture_rows(n: int, p: int, G: int = 4, q: int = 2, seed: int = 0) -> NDArr
 
 def constrained_rows(constraints: str, seed: int) -> NDArray[np.float64]:
     """Return 2,000 rows of three well-separated groups, with two factors and anisotropic noise."""
-    rng, p = np.random.default_rng(seed), 8
-    loadings = rng.normal(size=(3, p, 2))
-    noise = np.array([rng.permutation(np.geomspace(0.15, 1.5, p)) for _ in range(3)])
+    rng, p = np.random.default_rng(seed), 10
+    loadings = 1.5 * rng.normal(size=(3, p, 2))
+    noise = np.array([rng.permutation(np.geomspace(0.2, 4, p)) for _ in range(3)])
     parts = []
     for g, n in enumerate([700, 700, 600]):
         own = [g * (letter == "U") for letter in constraints]
         scale = stats.FactorScale(loadings[own[0]], noise[own[1]])
-        law = stats.sdb_skew_t(12 * np.eye(p)[g], rng.choice([-1.5, 1.5], p), scale, 9)
+        law = stats.sdb_skew_t(18 * np.eye(p)[g], rng.choice([-1.5, 1.5], p), scale, 9)
         parts.append(law.rvs(n, rng))
     return np.vstack(parts)

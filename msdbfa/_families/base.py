@@ -42,6 +42,8 @@ class Family(ABC):
     """The law of X = loc + shift + (loadings U + noise) / t, for a random shift and radius t."""
 
     diagonal_skew: ClassVar[bool] = False
+    # For each row, the gain in the objective below which the E-step is too rough to steer by.
+    resolution: ClassVar[float] = 0.0
     # The typical mean and variance of the variable that multiplies the skewness.
     skew_moments: ClassVar[tuple[float, float]] = (0.0, 0.0)
 

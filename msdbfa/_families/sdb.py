@@ -38,6 +38,7 @@ class Sdb(Family):
     """X = loc + skewness * V + (loadings U + noise) / t, where t V is p half-normals."""
 
     diagonal_skew = True
+    resolution = 3e-7
     skew_moments = (HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE)
 
     @property

@@ -69,6 +69,7 @@ def _fit_from_starts(whole: Problem, race: Race, warm: list[Parameters]) -> Solu
     if settings.algorithm == "aecm":
         solutions = (run_aecm(whole, start, tol, max_iter) for start in _aecm_starts(race, warm))
     else:
+        tol = max(tol, whole.model.family.resolution * starts.data.size)
         climbs = [_on_all_rows(climb, race, whole, tol) for climb in race.rivals(warm)]
         if len(climbs) > 1:
             climbs.sort(key=lambda climb: -whole.objective(climb.solution().parameters))

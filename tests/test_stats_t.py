@@ -22,6 +22,14 @@ def reference(name):
     return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
 
 
+@pytest.fixture(autouse=True, scope="module")
+def factor_path_first():
+    """Small problems with many factors would otherwise test the general path twice."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("msdbfa.stats._t.MATRIX_FIRST", 0)
+        yield
+
+
 @pytest.fixture(params=["factor", "general"])
 def form(request):
     """Build a scale from loadings and noise, for one path or the other."""
@@ -294,3 +302,12 @@ def test_factor_error_estimates_cover_true_errors(q):
         found, error = t_logcdf(upper, scale, df, rtol=1e-4, return_error=True)
         ratios.extend(np.abs(found - t_logcdf(upper, np.asarray(scale), df)) / error)
     assert np.mean(np.array(ratios) <= 1) >= 0.98 and max(ratios) < 5
+
+
+def test_many_factors_in_few_dimensions_go_by_the_matrix(monkeypatch):
+    scale, upper = random_scale(FactorScale, 9, 5), np.linspace(-1, 2, 9)
+    by_factors = t_logcdf(upper, scale, 6), truncated_t_moments(upper, scale, 6)
+    monkeypatch.setattr("msdbfa.stats._t.MATRIX_FIRST", 64)
+    assert t_logcdf(upper, scale, 6) == t_logcdf(upper, np.asarray(scale), 6) != by_factors[0]
+    assert_allclose(t_logcdf(upper, scale, 6), by_factors[0], atol=1e-3)
+    assert_moments_close(truncated_t_moments(upper, scale, 6), *by_factors[1], 1e-3)

@@ -23,10 +23,12 @@ from msdbfa.stats._scale import (
     default_rtol,
     dimension,
     is_positive_definite,
+    suits_quadrature,
 )
 
 # The share of a huge logarithm that rounding takes, whatever the tolerance.
 ROUNDING = 1e-13
+MATRIX_FIRST = 64  # up to this dimension, the general path is quicker than sampling many factors
 PROBABILITY_RTOL, MOMENT_RTOL = 5e-7, 1e-7  # the defaults where quadrature serves
 
 
@@ -96,20 +98,30 @@ def integrate(
     scale = boxes.scale
     if not isinstance(scale, FactorScale):
         return on_matrix(boxes)
-    results = on_factors(
-        *boxes[:3], scale._fewest_loadings, scale.noise, boxes.df, boxes.rtol, resolve_threads()
-    )
-    # Many sharp limits are hard for the factor path, and no harder than others for the general.
-    hard = np.flatnonzero(~(results[-1] <= boxes.rtol * (1 + 1e-6)))
-    if hard.size and dimension(scale) <= general.MAX_DIMENSION:
+
+    def by_factors(rows: Boxes) -> tuple[Floats, ...] | None:
+        loadings, threads = scale._fewest_loadings, resolve_threads()
+        return on_factors(*rows[:3], loadings, scale.noise, rows.df, rows.rtol, threads)
+
+    def by_matrix(rows: Boxes) -> tuple[Floats, ...] | None:
+        if dimension(scale) > general.MAX_DIMENSION:
+            return None
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = np.asarray(scale)
-        if is_positive_definite(matrix):
-            rows = boxes._replace(lower=boxes.lower[hard], upper=boxes.upper[hard], scale=matrix)
-            second_try = on_matrix(rows)
-            better = second_try[-1] < np.nan_to_num(results[-1][hard], nan=np.inf)
-            for result, other in zip(results, second_try, strict=True):
-                result[hard[better]] = other[better]
+        return on_matrix(rows._replace(scale=matrix)) if is_positive_definite(matrix) else None
+
+    first, second = by_factors, by_matrix
+    if not suits_quadrature(scale) and dimension(scale) <= MATRIX_FIRST:
+        first, second = second, first
+    results = first(boxes) or second(boxes)
+    assert results is not None
+    # What is hard for one path, such as many sharp limits, is often easy for the other.
+    hard = np.flatnonzero(~(results[-1] <= boxes.rtol * (1 + 1e-6)))
+    rows = boxes._replace(lower=boxes.lower[hard], upper=boxes.upper[hard])
+    if hard.size and (second_try := second(rows)):
+        better = second_try[-1] < np.nan_to_num(results[-1][hard], nan=np.inf)
+        for result, other in zip(results, second_try, strict=True):
+            result[hard[better]] = other[better]
     return results
 
 

@@ -70,7 +70,7 @@ n_iter_ : int
     The length of ``history_``.
 converged_ : bool
     Whether the fit met ``tol``.
-history_ : ndarray of shape (n_iter_,)
+history_ : ndarray of shape (n_iter,)
     The objective, penalty included, at each iteration that led to this fit.
 n_features_in_ : int
     The number of columns.

@@ -13,5 +13,6 @@ default_role = "code"
 myst_heading_anchors = 2
 autodoc_typehints = "none"  # the docstrings give the types
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+strip_signature_backslash = True  # which also makes napoleon keep a trailing underscore
 napoleon_use_rtype = False

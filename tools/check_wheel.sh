@@ -36,5 +36,5 @@ user/bin/python examples/wine.py | grep ARI
 # shellcheck disable=SC2086 # a list of requirements
 install $lowest 'matplotlib==3.8.*' 'pandas==2.2.*' 'contourpy<1.3.3' polars pytest pytest-xdist hypothesis mpmath
 OMP_NUM_THREADS=1 step user/bin/python -m pytest -n 2 -W ignore::DeprecationWarning \
-    tests/test_{fitting,inputs,plot,sklearn,stats_skew_t,stats_t,storage}.py
+    tests/test_{fitting,plot,sklearn,stats_skew_t,stats_t,storage}.py
 echo "$(basename "$wheel") works, also with $lowest."

@@ -79,7 +79,7 @@ def _fit_from_starts(whole: Problem, race: Race, warm: list[Parameters]) -> Solu
 
 def _aecm_starts(race: Race, warm: list[Parameters]) -> list[Parameters]:
     """Return the starts, in the order in which short runs on the pilot leave them."""
-    entries = [start for one in race.symmetric_starts() for start in race.with_skew(one)] + warm
+    entries = race.entries(warm)
     if len(entries) > 1:
         limit = min(_SHORT_RUN, race.settings.max_iter)
         entries.sort(key=lambda start: -run_aecm(race.problem, start, race.tol, limit).objective)

@@ -79,7 +79,7 @@ class Race:
         after, G = self._log_joint(climb).argmax(axis=1), self.problem.model.n_components
         return climb.collapsed or disagreement(before, after, G) > _OTHER_CLUSTERING
 
-    def with_skew(self, symmetric: Parameters) -> list[Parameters]:
+    def _with_skew(self, symmetric: Parameters) -> list[Parameters]:
         """Return the model's starts for symmetric parameters."""
         model, track = self.problem.model, self.starts.track
         joint = self.problem.with_model(model.symmetric()).log_joint(symmetric, track)
@@ -106,7 +106,7 @@ class Race:
             leaders = better
         return [] if leaders is first else [self._log_joint(leaders[0]).argmax(axis=1)]
 
-    def symmetric_starts(self) -> list[Parameters]:
+    def _symmetric_starts(self) -> list[Parameters]:
         """Return the starts without skewness: as they are, or with ``init="auto"`` the winners."""
         model, starts = self.problem.model.symmetric(), self.starts
         entries = starts.parameters(model, self.settings)
@@ -122,12 +122,16 @@ class Race:
         climbs = self.run(self.problem.with_model(model), entries, margin)
         return [climb.solution().parameters for climb in climbs[: self._most_finalists]]
 
+    def entries(self, warm: list[Parameters]) -> list[Parameters]:
+        """Return the model's own starts: the symmetric ones with skewness, and the warm ones."""
+        return [start for one in self._symmetric_starts() for start in self._with_skew(one)] + warm
+
     def _regrouped(self, leader: Climb, margin: float) -> list[Climb]:
         """Move one component elsewhere: the symmetric heats spend some on a group's skewness."""
         joint, rng = self._log_joint(leader), np.random.default_rng(self.settings.seed)
         moves = chain(regroup.strays(joint), self.starts.splits(joint, rng))
         symmetric = self.starts.fit_groups(self.problem.model.symmetric(), moves)
-        return self.run(self.problem, (self.with_skew(one)[0] for one in symmetric), margin)
+        return self.run(self.problem, (self._with_skew(one)[0] for one in symmetric), margin)
 
     def rivals(self, warm: list[Parameters]) -> list[Climb]:
         """Return the best optimum, and those with other groups that all the rows might prefer."""
@@ -135,8 +139,7 @@ class Race:
         # The bias of the E-step where skewness is sharp, and the luck of the pilot.
         luck = 0.0 if self.starts.is_whole else 0.5 / np.sqrt(len(self.starts.track.X))
         margin = self._nats(1, 0.012 * problem.model.family.diagonal_skew + luck)
-        entries = [start for one in self.symmetric_starts() for start in self.with_skew(one)]
-        climbs = self.run(problem, entries + warm, margin)
+        climbs = self.run(problem, self.entries(warm), margin)
         if climbs and self._explores and regroup.has_strays(len(self.starts.track.X)):
             climbs = self._heats(climbs + self._regrouped(climbs[0], margin), margin)
         return (

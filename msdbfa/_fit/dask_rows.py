@@ -48,6 +48,10 @@ class DaskRows(Rows):
     def __init__(self, parts: list[Any], lengths: tuple[int, ...], n_columns: int) -> None:
         self.parts, self.lengths, self.n_columns = parts, lengths, n_columns
 
+    def count(self) -> int:
+        """Return the number of rows."""
+        return sum(self.lengths)
+
     def _each(self, method: str, *args: Any) -> list[Any]:
         call = dask.delayed(_Call(method, *args), name=f"msdbfa-{method}", pure=False)
         return [call(part) for part in self.parts]
@@ -69,7 +73,7 @@ class DaskRows(Rows):
         """Keep the converted blocks, unless they would fill a local scheduler's memory."""
         parts = self._each("converted", function, *args)
         on_cluster = isinstance(getattr(dask.base.get_scheduler(), "__self__", None), Client)
-        size = 8 * sum(self.lengths) * self.n_columns
+        size = 8 * self.count() * self.n_columns
         if on_cluster or size < psutil.virtual_memory().available / 3:
             parts = list(dask.persist(*parts))
         return DaskRows(parts, self.lengths, self.n_columns)

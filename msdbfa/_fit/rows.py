@@ -34,17 +34,14 @@ class Block(NamedTuple):
         return np.where((known < 0) | (known == np.arange(G)), log_joint, -np.inf)
 
 
-def _length(block: Block) -> int:
-    return len(block.X)
-
-
 class Rows(ABC):
     """A sequence of blocks. Functions given to it must be picklable."""
 
     travels = True  # whether the rows can be sent to a joblib worker
 
-    def __len__(self) -> int:
-        return self.reduce(operator.add, _length)
+    @abstractmethod
+    def count(self) -> int:
+        """Return the number of rows, without reading them."""
 
     @abstractmethod
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
@@ -81,6 +78,10 @@ class HeldRows(Rows):
     def __sizeof__(self) -> int:  # Dask moves and spills by this
         return sum(block.X.nbytes for block in self.blocks)
 
+    def count(self) -> int:
+        """Return the number of rows."""
+        return sum(len(block.X) for block in self.blocks)
+
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
         """Yield ``function(block, *args)`` for each block, in order."""
         return (function(block, *args) for block in self.blocks)
@@ -107,6 +108,10 @@ class ArrayRows(Rows):
     def __sizeof__(self) -> int:
         return self.X.nbytes
 
+    def count(self) -> int:
+        """Return the number of rows."""
+        return len(self.X)
+
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
         """Yield ``function(block, *args)`` for each block, in order."""
         n, p = self.X.shape
@@ -128,6 +133,9 @@ class ArrayRows(Rows):
 class _ConvertedOnRead(Rows):
     def __init__(self, source: Rows, convert: Callable[..., Block], args: tuple[Any, ...]) -> None:
         self.source, self.convert, self.args = source, convert, args
+
+    def count(self) -> int:
+        return self.source.count()
 
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
         return (function(block, *args) for block in self.source.map(self.convert, *self.args))

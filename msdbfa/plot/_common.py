@@ -102,7 +102,7 @@ def some_rows(mixture: Any, X: Any, max_rows: int) -> Floats:
     """Return at most ``max_rows`` checked rows of X, the same ones every time."""
     max_rows = _options.check_integer("max_rows", max_rows, 1)
     rows = as_rows(mixture, X, reset=False)
-    n = len(rows)
+    n = rows.count()
     chosen = np.random.default_rng(0).choice(n, min(n, max_rows), replace=False)
     return rows.joined(_pick, np.sort(chosen), column_names(mixture))
 

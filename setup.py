@@ -1,7 +1,7 @@
 """Build the Cython modules in ``msdbfa/_core`` and their SIMD kernels.
 
-Each ``_core/NAME.pyx`` is one extension. Where ``_core/simd/NAME.c`` exists, it is compiled
-once for each instruction set and linked in.
+Each ``.pyx`` file is one extension. The C kernels that it owns are compiled once for each
+instruction set and linked in.
 
 Environment variables: ``MSDBFA_OPENMP=0`` builds without OpenMP, and ``MSDBFA_DEBUG=1``
 builds with bounds checks, AddressSanitizer and UBSan.
@@ -20,6 +20,15 @@ from setuptools.errors import CompileError, LinkError
 
 CORE = Path("msdbfa", "_core")
 SIMD = CORE / "simd"
+KERNELS = {
+    "integrate/factor/sites": ["factor/sites.c"],
+    "integrate/general/lattice": ["general/lattice.c"],
+    "integrate/general/panels": ["general/panels.c"],
+    "laws/passes": ["laws/memberships.c"],
+    "laws/sdb": ["laws/sdb_single.c", "laws/sdb_double.c"],
+    "laws/symmetric": ["laws/symmetric.c"],
+    "optimise/kmeans": ["nearest.c"],
+}
 DEBUG = os.environ.get("MSDBFA_DEBUG") == "1"
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
 X86_FLAGS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
@@ -89,15 +98,13 @@ class BuildCore(build_ext):
 
     def build_extension(self, ext: Extension) -> None:
         """Compile the extension's kernel for each instruction set, then the extension."""
-        kernel = SIMD / (ext.name.rpartition(".")[2] + ".c")
+        kernels = [name for name in ext.depends if name.endswith(".c")]
         target = Path(self.get_ext_fullpath(ext.name))
         newest = max(Path(name).stat().st_mtime for name in ext.sources + ext.depends)
-        if kernel.exists() and (
-            self.force or not target.exists() or target.stat().st_mtime < newest
-        ):
+        if kernels and (self.force or not target.exists() or target.stat().st_mtime < newest):
             for name, flags in self.kernel_flags.items():
                 ext.extra_objects += self.compiler.compile(
-                    [str(kernel)],
+                    kernels,
                     output_dir=str(Path(self.build_temp, name)),
                     macros=[*ext.define_macros, (f"MSDBFA_ISA_{name.upper()}", "1")],
                     extra_postargs=ext.extra_compile_args + flags,
@@ -107,10 +114,11 @@ class BuildCore(build_ext):
 
 def extension_for(source: Path) -> Extension:
     """Describe the extension that one ``.pyx`` file makes."""
-    kernel = SIMD / f"{source.stem}.c"
-    kernel_files = [kernel, *sorted(SIMD.glob("*.h"))] if kernel.exists() else []
+    module = source.relative_to(CORE).with_suffix("")
+    kernels = [SIMD / name for name in KERNELS.get(module.as_posix(), [])]
+    kernel_files = [*kernels, *sorted(SIMD.rglob("*.h"))] if kernels else []
     return Extension(
-        f"msdbfa._core.{source.stem}",
+        ".".join([*CORE.parts, *module.parts]),
         [source.as_posix()],
         include_dirs=[CORE.as_posix()],
         depends=[path.as_posix() for path in kernel_files],
@@ -119,7 +127,7 @@ def extension_for(source: Path) -> Extension:
 
 setup(
     ext_modules=cythonize(
-        [extension_for(source) for source in sorted(CORE.glob("*.pyx"))],
+        [extension_for(source) for source in sorted(CORE.rglob("*.pyx"))],
         build_dir="build/cython-debug" if DEBUG else "build/cython",
         compiler_directives={
             "language_level": 3,
@@ -129,6 +137,8 @@ setup(
             "cdivision": True,
             "cpow": True,
             "auto_pickle": False,
+            "binding": False,
+            "emit_code_comments": False,
         },
     ),
     cmdclass={"build_ext": BuildCore},

@@ -96,14 +96,18 @@ peak()
 
 
 @pytest.mark.parametrize("constraints", ["CCU", "CUU", "UCU", "UUU"])
-def test_the_search_finds_the_true_model(meter, constraints):
+@pytest.mark.parametrize("noise", [(0.2, 4.0), (0.15, 1.5)], ids=["varied noise", "little noise"])
+def test_the_search_finds_the_true_model(meter, constraints, noise):
+    """With little noise beside the skewness, BIC may rightly prefer to share it, so no target."""
     truth = {"n_components": 3, "n_factors": 2, "constraints": constraints}
     hits = []
 
     def search_ten_data_sets():
         for seed in range(10):
             search = ModelSearch(MSDBFA(random_state=seed), [2, 3, 4])
-            hits.append(search.fit(constrained_rows(constraints, seed)).best_params_ == truth)
+            hits.append(
+                search.fit(constrained_rows(constraints, noise, seed)).best_params_ == truth
+            )
 
     meter.ours(search_ten_data_sets, 1)
-    meter.report("right of 10", sum(hits), at_least=9)
+    meter.report("right of 10", sum(hits), at_least=9 * (noise[1] > 2))

@@ -1,4 +1,4 @@
-"""One E-step over the rows: against the bare kernel, and as threads and sizes change."""
+"""One E-step over the rows: as the kernel, the threads and the sizes change."""
 
 import numpy as np
 import pytest
@@ -6,62 +6,42 @@ from simulation import mixture_rows
 
 from conftest import best_seconds
 from msdbfa import MSDBFA
-from msdbfa._core import normal, runtime
-from msdbfa._families.base import FITTING_CUTOFF
-from msdbfa._parameters import Extras
+from msdbfa._core.common import runtime
+from msdbfa._data.rows import Block
+from msdbfa._fit.problem import Evaluator
 
 
 def e_step(n, p, q=2):
-    """Return the E-step of a fitted model, and n rows from the same mixture."""
+    """Return a fitted model, and n rows from the same mixture."""
     model = MSDBFA(4, q, init=np.arange(2000) % 4, tol=5).fit(mixture_rows(2000, p, q=q, seed=1))
-    fitted = model._fitted()
-    return fitted.family.law(fitted.parameters, Extras.NONE, FITTING_CUTOFF), mixture_rows(
-        n, p, q=q
-    )
+    return model._predictor(), mixture_rows(n, p, q=q)
 
 
-def one_pass(law, X, n_threads=1):
-    return lambda: law.statistics(X, None, None, n_threads)
+def one_pass(fitted, X, n_threads=1):
+    rows = Evaluator(fitted.law, fitted.parameters.dimensions, False, n_threads).open(Block(X))
+    return lambda: rows.statistics(fitted.parameters.table)
 
 
-def kernel_pass():
-    """Return a call of the bare kernel on 2^20 values that stay in cache."""
-    a, scaled, ratio = np.random.default_rng(0).normal(size=(3, 2**15)) * 2
-    return lambda: [normal.scaled_cdf_and_ratio(a, scaled, ratio) for _ in range(2**5)]
-
-
-def test_simd_against_portable(meter):
-    best = runtime.active_kernel()
+@pytest.mark.parametrize(("p", "q"), [(13, 1), (50, 2)])
+def test_simd_against_portable(meter, p, q):
+    best, (fitted, X) = runtime.active_kernel(), e_step(20_000, p, q)
     if best == "portable":
         pytest.skip("this processor has no SIMD kernel")
-    ours = meter.ours(kernel_pass(), 50)
+    ours = meter.ours(one_pass(fitted, X), 20)
     runtime.cap_kernel("portable")
     try:
-        portable = best_seconds(kernel_pass(), 50)
+        portable = best_seconds(one_pass(fitted, X), 20)
     finally:
         runtime.cap_kernel(best)
-    meter.report("nanoseconds a pair", ours / 2**20 * 1e9)
+    meter.report("nanoseconds for each cell of X", ours / X.size * 1e9)
     meter.report(f"portable kernel's time / {best}'s", portable / ours, at_least=2)
 
 
-@pytest.mark.xfail(reason="a site update does more than evaluate the kernel", raises=AssertionError)
-@pytest.mark.parametrize(("p", "q"), [(13, 1), (50, 2)])
-def test_against_the_bare_kernel(meter, p, q):
-    law, X = e_step(20_000, p, q)
-    counter = np.zeros(1, dtype=np.intp)
-    law.count_evaluations(X, counter)
-    each = meter.ours(one_pass(law, X)) / counter[0]
-    meter.report("evaluations for each cell of X", counter[0] / X.size)
-    meter.report("nanoseconds for each cell of X", each * counter[0] / X.size * 1e9)
-    bare = best_seconds(kernel_pass(), 50) / 2**20
-    meter.report("time an evaluation / the kernel's", each / bare, at_most=2)
-
-
 def test_two_threads(meter):
-    law, X = e_step(100_000, 50)
-    two = meter.ours(one_pass(law, X, 2), 20)
+    fitted, X = e_step(100_000, 50)
+    two = meter.ours(one_pass(fitted, X, 2), 20)
     meter.report(
-        "one thread's time / two's", best_seconds(one_pass(law, X), 20) / two, at_least=1.7
+        "one thread's time / two's", best_seconds(one_pass(fitted, X), 20) / two, at_least=1.7
     )
 
 

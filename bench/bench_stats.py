@@ -85,9 +85,9 @@ def papers_log_density(model, X):
             np.asarray(stats.FactorScale(model.loadings_[g], model.noise_variance_[g])) + delta**2
         )
         solved = np.linalg.solve(omega, residuals.T).T
-        radius = np.sqrt((df + p) / (df + np.sum(solved * residuals, axis=1, keepdims=True)))
+        stretch = np.sqrt((df + p) / (df + np.sum(solved * residuals, axis=1, keepdims=True)))
         inner = np.eye(p) - delta @ np.linalg.solve(omega, delta)
-        probability = multivariate_t(shape=inner, df=df + p, seed=0).cdf(solved @ delta * radius)
+        probability = multivariate_t(shape=inner, df=df + p, seed=0).cdf(solved @ delta * stretch)
         density = multivariate_t(shape=omega, df=df).pdf(residuals)
         terms.append(model.weights_[g] * 2**p * density * probability)
     return np.log(np.sum(terms, axis=0))

@@ -17,11 +17,13 @@ def mixture_rows(n: int, p: int, G: int = 4, q: int = 2, seed: int = 0) -> NDArr
     return X
 
 
-def constrained_rows(constraints: str, seed: int) -> NDArray[np.float64]:
+def constrained_rows(
+    constraints: str, noise_range: tuple[float, float], seed: int
+) -> NDArray[np.float64]:
     """Return 2,000 rows of three well-separated groups, with two factors and anisotropic noise."""
     rng, p = np.random.default_rng(seed), 10
     loadings = 1.5 * rng.normal(size=(3, p, 2))
-    noise = np.array([rng.permutation(np.geomspace(0.2, 4, p)) for _ in range(3)])
+    noise = np.array([rng.permutation(np.geomspace(*noise_range, p)) for _ in range(3)])
     parts = []
     for g, n in enumerate([700, 700, 600]):
         own = [g * (letter == "U") for letter in constraints]

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from msdbfa._core import runtime
-from msdbfa._threads import resolve_threads
+from msdbfa._core.threads import resolve_threads, runtime, why_one_thread
 
 try:
     __version__ = version("msdbfa")
@@ -20,8 +19,10 @@ def show_config() -> None:
         loaded = [Path(p["filepath"]).name for p in threadpool_info() if p["user_api"] == "openmp"]
         openmp = f"standard {runtime.openmp_version()}; runtimes loaded: {', '.join(loaded)}"
     else:
-        openmp = "none (this build runs serially)"
+        openmp = "none"
     print(f"msdbfa: {__version__}")
     print(f"SIMD kernel: {runtime.active_kernel()}")
     print(f"OpenMP: {openmp}")
     print(f"threads: {resolve_threads()}")
+    if reason := why_one_thread():
+        print(f"One thread, because {reason}")

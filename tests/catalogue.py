@@ -1,7 +1,12 @@
 """The test models, and rows drawn from them without the package's own samplers."""
 
+import json
+import warnings
+from pathlib import Path
+
 import numpy as np
 from sklearn.datasets import load_wine
+from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA, ModelSearch, SDBMixture
@@ -76,3 +81,29 @@ def objective(model):
     alpha_squared = model.skewness_**2 / model.noise_variance_
     penalty = 0.875913 * np.log1p(0.85625 * alpha_squared).sum()
     return model.log_likelihood_ - model.skew_penalty * penalty
+
+
+def normal_groups(seed, sizes, centres, p):
+    """Return rows of unit normal noise around each centre, and their groups."""
+    truth = np.repeat(np.arange(len(sizes)), sizes)
+    noise = np.random.default_rng(seed).normal(size=(len(truth), p))
+    return noise + np.reshape(centres, (len(sizes), -1))[truth], truth
+
+
+def finds(fitted, truth, rows=slice(None)):
+    return adjusted_rand_score(truth[rows], fitted.labels_[: len(truth)][rows]) > 0.95
+
+
+def is_finite(fitted):
+    model = winner(fitted)
+    return all(np.isfinite(getattr(model, name)).all() for name in [*model._arrays, "history_"])
+
+
+def reference(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+def warnings_of(call, *arguments, **options):
+    """Return a call's result, and the texts of its warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return call(*arguments, **options), [str(warning.message) for warning in caught]

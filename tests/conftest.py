@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from msdbfa._core import runtime
+from msdbfa._core.common import runtime
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -19,8 +19,7 @@ build() {
 try() {
     env "$@" "$python" -c 'import msdbfa; print(msdbfa.__file__); msdbfa.show_config()'
     env OMP_NUM_THREADS=1 "$@" "$python" -m pytest -q -n 2 --capture=sys \
-        tests/test_{families,fitting,general,general_weighted,inputs,law,normal}.py \
-        tests/test_{sdb_exact,stats_skew_t,stats_t}.py
+        tests/{_core/{integrate,laws,simd},_data/test_reading.py,_fit,_model,stats}
 }
 
 [ $# -gt 0 ] || set -- sanitizers serial clang aarch64
@@ -36,7 +35,7 @@ for kind in "$@"; do (
         serial) build MSDBFA_OPENMP=0 && try ;;
         clang) build CC=clang LDSHARED='clang -shared' && try ;;
         aarch64)
-            for kernel in msdbfa/_core/simd/*.c; do
+            for kernel in msdbfa/_core/simd/{,*/}*.c; do
                 aarch64-linux-gnu-gcc -O3 -Wall -Werror -DMSDBFA_ISA_PORTABLE -c "$kernel" -o "$scratch/kernel.o"
             done
             echo "The portable kernels compile."

@@ -18,7 +18,7 @@ step auditwheel repair --wheel-dir dist "$scratch"/plain/*.whl
 cp "$scratch"/plain/*.tar.gz dist
 wheel=$(echo "$checkout"/dist/*manylinux*.whl)
 python -m zipfile --list "$wheel" >"$scratch/contents"
-for needed in 'msdbfa/py.typed' 'msdbfa/_core/law.pyi' 'msdbfa.libs/lib[a-z]*omp'; do
+for needed in 'msdbfa/py.typed' 'msdbfa/_core/laws/passes.pyi' 'msdbfa.libs/lib[a-z]*omp'; do
     grep -q "$needed" "$scratch/contents" || { echo "The wheel lacks $needed." && exit 1; }
 done
 lowest=$(python -c '
@@ -36,5 +36,5 @@ user/bin/python examples/wine.py | grep ARI
 # shellcheck disable=SC2086 # a list of requirements
 install $lowest 'matplotlib==3.8.*' 'pandas==2.2.*' 'contourpy<1.3.3' polars pytest pytest-xdist hypothesis mpmath
 OMP_NUM_THREADS=1 step user/bin/python -m pytest -n 2 -W ignore::DeprecationWarning \
-    tests/test_{fitting,plot,sklearn,stats_skew_t,stats_t,storage}.py
+    tests/{_fit/test_driver.py,_estimators/test_sklearn.py,_io,plot,stats}
 echo "$(basename "$wheel") works, also with $lowest."

@@ -1,12 +1,16 @@
-"""Print the rational approximation to Mills' ratio that ``simd/normal_lanes.h`` uses.
+"""Print the rational approximations that ``simd/normal.h`` uses. Needs mpmath.
 
-The ratio (1 - Phi(x)) / phi(x) is fitted on all of [0, inf) by P(x) / Q(x). Both are
-monic and Q is one degree higher, so the limit 1 / x is exact. Needs mpmath.
+In double precision, Mills' ratio (1 - Phi(x)) / phi(x) is fitted on all of [0, inf) by
+P(x) / Q(x). In single precision the excess of its reciprocal over x is, since that difference
+would lose its digits. Both functions tend to 1 / x, which is exact in the fit: the polynomials
+are monic, and Q is one degree higher.
 """
+
+from collections.abc import Callable
 
 import mpmath as mp
 
-DEGREE = 8
+DOUBLE_DEGREE, SINGLE_DEGREE = 8, 4
 N_POINTS = 160
 N_ROUNDS = 14
 
@@ -16,22 +20,21 @@ def mills_ratio(x: mp.mpf) -> mp.mpf:
     return mp.ncdf(-x) / mp.npdf(x)
 
 
-def main() -> None:
+def fit(function: Callable[[mp.mpf], mp.mpf], degree: int) -> None:
     """Fit by linearised least squares, reweighted towards equal ripple."""
-    mp.mp.dps = 80
     grid = [4 * mp.tan(mp.pi * i / (2 * N_POINTS)) ** 2 for i in range(N_POINTS)]
-    points = [(x, mills_ratio(x)) for x in grid]
-    denominator = [mp.binomial(DEGREE + 1, k) * 3 ** (DEGREE + 1 - k) for k in range(DEGREE + 2)]
+    points = [(x, function(x)) for x in grid]
+    denominator = [mp.binomial(degree + 1, k) * 3 ** (degree + 1 - k) for k in range(degree + 2)]
     weights = [mp.mpf(1)] * N_POINTS
     for round_ in range(N_ROUNDS):
         rows, targets = [], []
         for (x, y), weight in zip(points, weights, strict=True):
             scale = mp.sqrt(weight) / (y * mp.polyval(denominator[::-1], x))
-            powers = [scale * x**k for k in range(DEGREE + 2)]
-            rows.append(powers[:DEGREE] + [-y * power for power in powers[:-1]])
+            powers = [scale * x**k for k in range(degree + 2)]
+            rows.append(powers[:degree] + [-y * power for power in powers[:-1]])
             targets.append(y * powers[-1] - powers[-2])
         solution = list(mp.qr_solve(mp.matrix(rows), mp.matrix(targets))[0])
-        numerator, denominator = [*solution[:DEGREE], 1], [*solution[DEGREE:], 1]
+        numerator, denominator = [*solution[:degree], 1], [*solution[degree:], 1]
         errors = [
             abs(mp.polyval(numerator[::-1], x) / mp.polyval(denominator[::-1], x) / y - 1)
             for x, y in points
@@ -45,4 +48,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    mp.mp.dps = 80
+    fit(mills_ratio, DOUBLE_DEGREE)
+    fit(lambda x: 1 / mills_ratio(x) - x, SINGLE_DEGREE)

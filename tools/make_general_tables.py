@@ -1,4 +1,4 @@
-"""Write ``msdbfa/_core/simd/general_tables.h`` and ``lattice_tables.h``. Needs mpmath."""
+"""Write ``msdbfa/_core/simd/general/panel_tables.h`` and ``lattice_tables.h``. Needs mpmath."""
 
 import textwrap
 from collections.abc import Callable, Iterable
@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.special import ndtri_exp
 
-FOLDER = Path(__file__).parents[1] / "msdbfa" / "_core" / "simd"
+FOLDER = Path(__file__).parents[1] / "msdbfa" / "_core" / "simd" / "general"
 PANEL_NODES = 24
 COORDINATES = 257  # the radius and 256 variables
 FIRST_LEVEL, LAST_LEVEL = 7, 19
@@ -117,7 +117,7 @@ def write(name: str, sizes: dict[str, int], arrays: list[str]) -> None:
 def main() -> None:
     """Write both headers."""
     rules = [array("double", *item) for item in lobatto_rule().items()]
-    write("general_tables", {"PANEL_NODES": PANEL_NODES}, rules)
+    write("panel_tables", {"PANEL_NODES": PANEL_NODES}, rules)
     sizes = {
         "LATTICE_COORDINATES": COORDINATES,
         "LATTICE_MOST": 2**LAST_LEVEL,

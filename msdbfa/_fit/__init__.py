@@ -1,1 +1,1 @@
-"""The fitting loop: row blocks, preparation, starts and the two algorithms."""
+"""The fitting loop. ``driver.fit`` reads from top to bottom as the algorithm."""

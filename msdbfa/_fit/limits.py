@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from msdbfa._fit.data import Data
-from msdbfa._fit.model import Model, Settings
+from msdbfa._data.dataset import Dataset
+from msdbfa._fit.settings import Settings
+from msdbfa._model.model import Model
 
 MAX_COMPONENTS = 1000
-MAX_PARAMETERS = 20_000_000  # the optimiser keeps about 50 copies
+MAX_PARAMETERS = 20_000_000  # the optimiser keeps about 25 copies
 MAX_WORK_PER_ROW = 200_000_000  # G p (q + r + 1)^2
 MAX_AECM_COLUMNS = 1000  # its skewness update solves a p x p system
 MAX_DIRECTIONS = 16  # of a CFUST skewness; each is a dimension of an integral in every pass
@@ -16,7 +17,7 @@ MAX_FULL_SCALE_COLUMNS = 64  # each is a dimension of an integral when rows are 
 def check_size(model: Model, p: int, algorithm: str) -> None:
     """Check what the model and the number of columns settle alone."""
     dimensions = model.dimensions(p)
-    G, _, q, r = dimensions
+    G, _, q, r, _ = dimensions
     what = f"n_components={G} with {q} factors and {p} columns"
     if G > MAX_COMPONENTS:
         raise ValueError(f"n_components={G} is above the limit of {MAX_COMPONENTS}.")
@@ -27,28 +28,29 @@ def check_size(model: Model, p: int, algorithm: str) -> None:
             f"{what} is above the limit of {MAX_WORK_PER_ROW:,} operations a row; lower "
             "n_factors or n_components."
         )
-    if algorithm == "aecm" and model.family.diagonal_skew and p > MAX_AECM_COLUMNS:
+    if algorithm == "aecm" and model.law.diagonal_skew and p > MAX_AECM_COLUMNS:
         raise ValueError(
             f"algorithm='aecm' has a limit of {MAX_AECM_COLUMNS} columns, but X has {p}; "
             "use algorithm='auto'."
         )
 
 
-def check_request(model: Model, settings: Settings, data: Data) -> None:
+def check_request(model: Model, settings: Settings, data: Dataset) -> None:
     """Check the model against the rows, their labels and the starting labels."""
     check_size(model, data.n_variables, settings.algorithm)
-    G, pilot = model.n_components, data.pilot
-    if len(pilot.X) < G:
-        rows = "distinct rows in X" if pilot.complete else "rows from which starts are made"
-        raise ValueError(f"n_components={G} is more than the {len(pilot.X)} {rows}.")
-    for name, source in (("labels", pilot), ("init", data.given_start)):
-        if source is None:
+    G, block = model.n_components, data.subsample
+    if len(block.X) < G:
+        rows = "distinct rows in X" if data.is_small else "rows from which starts are made"
+        raise ValueError(f"n_components={G} is more than the {len(block.X)} {rows}.")
+    for name, labels in (("labels", block.labels), ("init", block.init)):
+        if labels is None:
             continue
-        if source.labels.max() >= G:
-            raise ValueError(
-                f"{name} holds {source.labels.max()}, but with n_components={G} the largest "
-                f"allowed is {G - 1}."
+        if labels.max() >= G:
+            largest = f"{labels.max() + 1} classes" if data.table.classes else labels.max()
+            allowed = (
+                f"most allowed is {G}" if data.table.classes else f"largest allowed is {G - 1}"
             )
-        absent = np.setdiff1d(np.arange(G), source.labels)
-        if len(absent) > (np.sum(source.labels < 0) if name == "labels" else 0):
+            raise ValueError(f"{name} holds {largest}, but with n_components={G} the {allowed}.")
+        absent = np.setdiff1d(np.arange(G), labels)
+        if len(absent) > (np.sum(labels < 0) if name == "labels" else 0):
             raise ValueError(f"{name} leaves no row for component {absent[0]} of n_components={G}.")

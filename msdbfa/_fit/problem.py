@@ -1,91 +1,155 @@
 """A model joined to rows: the one place where the fitting algorithms make a pass."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from msdbfa._families.base import FITTING_CUTOFF, SCORING_CUTOFF, Family
-from msdbfa._fit.model import HIGHEST_LEAST_DF, Model
-from msdbfa._fit.rows import Block, Rows
-from msdbfa._parameters import Dimensions, Extras, Parameters
-from msdbfa._threads import resolve_threads
-from msdbfa._typing import Floats
+from msdbfa._core.laws.passes import Pass
+from msdbfa._core.optimise.lbfgs import Ascent
+from msdbfa._core.threads import resolve_threads
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block, HeldRows, Rows
+from msdbfa._fit import bounds, tuning
+from msdbfa._fit.report import Logbook
+from msdbfa._fit.settings import Settings
+from msdbfa._model.laws.base import FITTING_CUTOFF, Law
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Dimensions, Extras, Parameters
+from msdbfa._typing import Bools, Floats
 
 
-def block_statistics(
-    block: Block, family: Family, parameters: Parameters, extras: Extras, n_threads: int | None
-) -> Floats:
-    """Run the E-step on one block. The threads are settled here, where the block is."""
-    law = family.law(parameters, extras, FITTING_CUTOFF)
-    return law.statistics(block.X, block.weights, block.labels, resolve_threads(n_threads))
+@dataclass(frozen=True)
+class Evaluator:
+    """The work on one block. It travels to wherever the block is, and settles its threads there."""
 
+    law: Law
+    dimensions: Dimensions
+    precise: bool
+    n_threads: int | None
 
-def _block_log_likelihood(
-    block: Block, family: Family, parameters: Parameters, n_threads: int | None
-) -> Floats:
-    log_density = family.rough_log_density(parameters, block.X, resolve_threads(n_threads))
-    joint = block.enforce_labels(log_density + np.log(parameters.weights))
-    weights = 1.0 if block.weights is None else block.weights
-    return np.sum(weights * np.logaddexp.reduce(joint, axis=1))
+    def open(self, block: Block, extras: Extras = Extras.NONE) -> Pass:
+        """Return the workspace for passes over a block."""
+        step = self.law.e_step(self.dimensions, extras, FITTING_CUTOFF, self.precise)
+        return Pass(step, block.X, block.weights, block.labels, resolve_threads(self.n_threads))
+
+    def statistics(self, block: Block, parameters: Parameters, extras: Extras) -> Floats:
+        """Run the E-step."""
+        return self.open(block, extras).statistics(parameters.table)
+
+    def log_joint(self, block: Block, parameters: Parameters) -> Floats:
+        """Return the (n, G) log joint densities, with known labels enforced."""
+        log_density = self.open(block).log_density(parameters.table)
+        return block.enforce_labels(log_density + np.log(parameters.weights))
+
+    def log_likelihood(self, block: Block, parameters: Parameters) -> Floats:
+        """Return the log-likelihood without the E-step's bias."""
+        threads = resolve_threads(self.n_threads)
+        log_density = self.law.rough_log_density(parameters, block.X, threads)
+        joint = block.enforce_labels(log_density + np.log(parameters.weights))
+        return np.sum(block.row_weights * np.logaddexp.reduce(joint, axis=1))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What a climb needs. A component smaller than ``min_size`` has collapsed."""
+    """What a run needs. ``rows`` are all of the data's, or some of them."""
 
     model: Model
+    data: Dataset
     rows: Rows
-    noise_floor: Floats
-    n_rows: float  # of all the data, even where ``rows`` are a sample
-    min_size: float
+    precise: bool
     n_threads: int | None
-    on_pass: Callable[[], object]
-    repeats: Floats | float = 1.0  # see ``Model.least_df``
+    logbook: Logbook
+    role: str = "full"  # or the name of the simpler model that this one is
+    repeats: Floats | float = 1.0  # see ``bounds.least_df``
 
-    def least_df(self, parameters: Parameters) -> Floats:
-        """Return the lower bounds on df that suit these mixing weights."""
-        return self.model.least_df(
-            self.n_rows * parameters.weights, len(self.noise_floor), self.repeats
-        )
-
-    def has_spike(self, parameters: Parameters) -> bool:
-        """Tell whether a component, too small for any df to protect, has shrunk onto a few rows."""
-        unprotected = self.least_df(parameters) >= HIGHEST_LEAST_DF
-        at_floor = parameters.noise[unprotected] < 2 * self.noise_floor
-        return bool((at_floor.mean(axis=1) > 0.5).any())
-
-    def has_too_heavy_tails(self, parameters: Parameters) -> bool:
-        """Tell whether a component has shrunk so far that its df needs a higher bound."""
-        if not isinstance(self.model.df, str):
-            return False
-        return bool((parameters.df < 0.9 * self.least_df(parameters)).any())
+    @classmethod
+    def of(cls, model: Model, data: Dataset, settings: Settings, logbook: Logbook) -> Self:
+        """Return the problem of fitting a model to all the rows."""
+        extreme = (data.survey.extent / np.sqrt(data.noise_floor)).max() > tuning.PRECISE_RANGE
+        precise = bool(extreme) or settings.tol < tuning.PRECISE_TOL
+        return cls(model, data, data.rows, precise, settings.n_threads, logbook)
 
     @cached_property
     def dimensions(self) -> Dimensions:
         """The model's dimensions on these rows."""
-        return self.model.dimensions(len(self.noise_floor))
+        return self.model.dimensions(self.data.n_variables)
 
-    def with_model(self, model: Model) -> Self:
-        """Return the problem of fitting another model to the same rows."""
-        return replace(self, model=model)
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        """The work on each block."""
+        return Evaluator(self.model.law, self.dimensions, self.precise, self.n_threads)
+
+    @cached_property
+    def sound_size(self) -> float:
+        """The size below which a component has collapsed."""
+        return bounds.sound_size(self.model, self.data)
+
+    @property
+    def block(self) -> Block:
+        """The rows, where they are one block in memory."""
+        assert isinstance(self.rows, HeldRows)
+        return self.rows.blocks[0]
+
+    @cached_property
+    def _workspace(self) -> Pass | None:
+        at_hand = isinstance(self.rows, HeldRows) and len(self.rows.blocks) == 1
+        return self.evaluator.open(self.block) if at_hand else None
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What turns an objective into one in the user's units."""
+        return self.data.log_jacobian(None if self._workspace is None else self.block)
+
+    def with_model(self, model: Model, role: str) -> Self:
+        """Return the problem of fitting a simpler model to the same rows."""
+        return replace(self, model=model, role=role)
+
+    def on(self, block: Block) -> Self:
+        """Return the problem of fitting the same model to other rows."""
+        return replace(self, rows=HeldRows([block]))
+
+    def needed_df(self, parameters: Parameters) -> Floats:
+        """Return the df that suit these mixing weights."""
+        sizes = self.data.n_rows * parameters.weights
+        return bounds.least_df(self.model, sizes, self.data.n_variables, self.repeats)
+
+    def spikes(self, parameters: Parameters, needed_df: Floats) -> Bools:
+        """Mark the components, too small for a df to protect, that have shrunk onto a few rows."""
+        unprotected = needed_df >= bounds.highest_least_df(self.data.n_variables)
+        if not unprotected.any():
+            return unprotected
+        on_floor = parameters.noise < tuning.ON_FLOOR * self.data.noise_floor
+        return unprotected & (on_floor.mean(axis=1) > tuning.SPIKE_SHARE)
 
     def measure(self, parameters: Parameters, extras: Extras = Extras.NONE) -> Floats:
         """Make one pass, and return the summed statistics."""
-        self.on_pass()
-        family = self.model.family
-        return self.rows.total(block_statistics, family, parameters, extras, self.n_threads)
+        self.logbook.count_passes(1)
+        return self.rows.total(self.evaluator.statistics, parameters, extras)
 
-    def log_joint(self, parameters: Parameters, block: Block) -> Floats:
-        """Return a block's (n, G) log joint densities, with known labels enforced."""
-        law = self.model.family.law(parameters, Extras.NONE, SCORING_CUTOFF)
-        log_density = law.log_density(block.X, resolve_threads(self.n_threads))
-        return block.enforce_labels(log_density + np.log(parameters.weights))
+    def advance(self, ascent: Ascent, tol: float, n_steps: int, min_size: float) -> None:
+        """Take up to ``n_steps``; fewer once ``tol`` is met or a component is too small."""
+        if self._workspace is not None:
+            before = self._workspace.count
+            ascent.run(self._workspace, tol, n_steps, min_size)
+            self.logbook.count_passes(self._workspace.count - before)
+            return
+        end, trial = len(ascent.history) + n_steps, Parameters(ascent.trial, self.dimensions)
+        while len(ascent.history) < end and not (
+            ascent.stalled or ascent.expected_gain < tol or ascent.smallest < min_size
+        ):
+            ascent.advance(self.measure(trial))
 
-    def objective(self, parameters: Parameters) -> float:
+    def log_joint(self, parameters: Parameters) -> Floats:
+        """Return the (n, G) log joint densities of the one block."""
+        assert self._workspace is not None
+        self.logbook.count_passes(1)
+        log_density = self._workspace.log_density(parameters.table)
+        return self.block.enforce_labels(log_density + np.log(parameters.weights))
+
+    def unbiased_objective(self, parameters: Parameters) -> float:
         """Return the objective without the E-step's bias, at the cost of a few passes."""
-        family, table = self.model.family, parameters.table
-        total = self.rows.total(_block_log_likelihood, family, parameters, self.n_threads)
-        return float(total) - self.model.structure(self.noise_floor).penalty(table)
+        self.logbook.count_passes(1)
+        total = self.rows.total(self.evaluator.log_likelihood, parameters)
+        return float(total) - self.model.penalty(parameters)

@@ -10,12 +10,12 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._base import BaseMixture
-from msdbfa._fit.data import check_values
-from msdbfa._fit.rows import Block
-from msdbfa._inputs import as_rows, column_names
-from msdbfa._search import ModelSearch
-from msdbfa._summary import plain_names
+from msdbfa._data.header import Header
+from msdbfa._data.reading import check_values, read_table
+from msdbfa._data.rows import Block
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators import ModelSearch
+from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def mixture_of(model: Any, needs: str | None = None) -> Any:
 
 def labels_of(mixture: Any, columns: Sequence[int]) -> list[str]:
     """Return the names of some columns, short enough for an axis."""
-    names = plain_names(mixture)
+    names = mixture._header.plain()
     return [
         names[j] if len(names[j]) <= _LONGEST_LABEL else names[j][: _LONGEST_LABEL - 1] + "…"
         for j in columns
@@ -76,7 +76,7 @@ def labels_of(mixture: Any, columns: Sequence[int]) -> list[str]:
 
 def positions_of(mixture: Any, columns: Any) -> list[int]:
     """Return the positions of columns that are given by name or by position."""
-    names, positions = plain_names(mixture), []
+    names, positions = mixture._header.plain(), []
     for column in [columns] if isinstance(columns, str | Integral) else columns:
         if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
             positions.append(int(column) % len(names))
@@ -91,8 +91,8 @@ def positions_of(mixture: Any, columns: Any) -> list[int]:
     return positions
 
 
-def _pick(block: Block, chosen: Ints, names: list[str]) -> Floats:
-    check_values(block, names)
+def _pick(block: Block, chosen: Ints, header: Header) -> Floats:
+    check_values(block, header)
     return block.X[
         chosen[(chosen >= block.first) & (chosen < block.first + len(block.X))] - block.first
     ]
@@ -101,10 +101,10 @@ def _pick(block: Block, chosen: Ints, names: list[str]) -> Floats:
 def some_rows(mixture: Any, X: Any, max_rows: int) -> Floats:
     """Return at most ``max_rows`` checked rows of X, the same ones every time."""
     max_rows = _options.check_integer("max_rows", max_rows, 1)
-    rows = as_rows(mixture, X, reset=False)
-    n = rows.count()
+    table = read_table(X, Vectors(), mixture._check_header)
+    n = table.rows.count()
     chosen = np.random.default_rng(0).choice(n, min(n, max_rows), replace=False)
-    return rows.joined(_pick, np.sort(chosen), column_names(mixture))
+    return table.rows.joined(_pick, np.sort(chosen), table.header)
 
 
 def scatter(ax: Axes, x: Floats, y: Floats, groups: Any) -> None:

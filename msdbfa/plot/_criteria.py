@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msdbfa import _options
-from msdbfa._estimators import MSDBFA
-from msdbfa._families.full_sdb import FullSdb
-from msdbfa._fit.model import CONSTRAINTS, Model
-from msdbfa._search import ModelSearch
+from msdbfa._estimators import MSDBFA, ModelSearch
+from msdbfa._model.laws.full_sdb import FullSdb
+from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa.plot import _common
 from msdbfa.plot._common import COLOURS, MARKERS
 
@@ -123,8 +122,8 @@ def parameter_counts(model: Any, max_columns: int | None = None, *, ax: Axes | N
     fitted, p = mixture._fitted_model, int(mixture._columns.used.sum())
     G, name = fitted.n_components, type(mixture).__name__
     if not hasattr(mixture, "loadings_"):
-        fitted, name = MSDBFA(G, df=fitted.df)._model(2), "MSDBFA"
-    q, full = fitted.n_factors, Model(FullSdb(), G, 0, df=fitted.df)
+        fitted, name = MSDBFA(G, df=fitted.law.df)._model(2), "MSDBFA"
+    q, full = fitted.n_factors, Model(FullSdb(fitted.law.df), G, 0)
     last = max(2 * p, 30) if max_columns is None else max_columns
     last = _options.check_integer("max_columns", last, q + 2)
     columns = np.unique(np.linspace(q + 1, last, 200).round().astype(int))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msdbfa._fitted import Fitted
-from msdbfa._threads import resolve_threads
+from msdbfa._core.threads import resolve_threads
+from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats, Ints
 from msdbfa.plot import _common
 from msdbfa.plot._common import PLAIN, colour
@@ -56,21 +56,19 @@ def _limits(values: Floats, drawn: Floats) -> tuple[float, float]:
 class _Margins:
     """Each component's marginal densities, which are those of rows with the rest missing."""
 
-    def __init__(self, fitted: Fitted, columns: list[int]) -> None:
-        self.family, rng = fitted.family, np.random.default_rng(0)
+    def __init__(self, fitted: Predictor, columns: list[int]) -> None:
+        self.law, rng = fitted.law, np.random.default_rng(0)
         kept = (np.cumsum(fitted.columns.used) - 1)[columns]
         self.components = [
             fitted.parameters.take([g]).of_variables(kept)
             for g in range(fitted.parameters.dimensions.G)
         ]
         self.weights = fitted.parameters.weights
-        self.draws = [self.family.sample(one, 0, _DRAWS, rng) for one in self.components]
+        self.draws = [self.law.sample(one, 0, _DRAWS, rng) for one in self.components]
 
     def log_density(self, g: int, variables: list[int], points: Floats) -> Floats:
         margin = self.components[g].of_variables(np.array(variables)).with_fewest_factors()
-        return self.family.log_density(margin, np.ascontiguousarray(points), resolve_threads())[
-            :, 0
-        ]
+        return self.law.log_density(margin, np.ascontiguousarray(points), resolve_threads())[:, 0]
 
     def span(self, g: int, k: int, limits: tuple[float, float], n: int) -> Floats:
         """Return n points that cover component g, so that a narrow one is still smooth."""
@@ -136,7 +134,7 @@ def pairs(
     matplotlib.figure.Figure
     """
     mixture = _common.mixture_of(model)
-    fitted, rows = mixture._fitted(), _common.some_rows(mixture, X, max_rows)
+    fitted, rows = mixture._predictor(), _common.some_rows(mixture, X, max_rows)
     groups = fitted.predict(rows)
     if columns is None:
         columns = _telling_columns(np.flatnonzero(fitted.columns.used), rows, groups)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from msdbfa._core import general
+from msdbfa._core.integrate.general import general_t
 from msdbfa._typing import Floats
 from msdbfa.stats._checks import as_floats, as_vector
 
@@ -13,6 +13,7 @@ from msdbfa.stats._checks import as_floats, as_vector
 FEW_FACTORS = 3
 # The least noise, as a share of its variable's scale, that double precision can resolve.
 LEAST_NOISE = 1e-20
+SYMMETRY = 1e-5  # of a correlation: what sums in single precision leave between mirrored entries
 
 
 class FactorScale:
@@ -92,14 +93,14 @@ def as_scale(scale: FactorScale | ArrayLike) -> FactorScale | Floats:
         matrix = matrix.reshape(1, 1)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"scale must be a square matrix or a FactorScale; got {matrix.shape}.")
-    if len(matrix) > general.MAX_DIMENSION:
+    if len(matrix) > general_t.MAX_DIMENSION:
         raise ValueError(
             f"scale has dimension {len(matrix)}, and the limit for a general matrix is "
-            f"{general.MAX_DIMENSION}. A FactorScale has no limit."
+            f"{general_t.MAX_DIMENSION}. A FactorScale has no limit."
         )
     if matrix.diagonal().min() > 0:
         deviation = np.sqrt(matrix.diagonal())
-        if np.any(np.abs(matrix - matrix.T) > 1e-8 * np.outer(deviation, deviation)):
+        if np.any(np.abs(matrix - matrix.T) > SYMMETRY * np.outer(deviation, deviation)):
             raise ValueError("scale must be symmetric.")
         matrix = 0.5 * matrix + 0.5 * matrix.T
         if is_positive_definite(matrix):

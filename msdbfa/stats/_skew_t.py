@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from msdbfa._core import general, sdb_exact
-from msdbfa._threads import resolve_threads
+from msdbfa._core.integrate.factor import sdb_density
+from msdbfa._core.integrate.general import general_t
+from msdbfa._core.threads import resolve_threads
 from msdbfa._typing import Floats
 from msdbfa.stats._checks import (
     as_floats,
@@ -148,7 +149,7 @@ class sdb_skew_t:
         finite = np.isfinite(rows).all(axis=1)
         values, errors = np.full(len(rows), -np.inf), np.zeros(len(rows))
         if isinstance(scale, FactorScale):
-            values[finite], errors[finite] = sdb_exact.log_density(
+            values[finite], errors[finite] = sdb_density.log_density(
                 rows[finite],
                 self._loc,
                 self._skewness,
@@ -193,7 +194,7 @@ class sdb_skew_t:
                 log_kernel = -0.5 * (df + p) * np.logaddexp(0, log_ratio)
                 halves = (df + np.arange(p)) / 2
                 log_front += np.log(special.poch(halves, 0.5) / np.sqrt(df / 2)).sum()
-        log_p, errors = general.log_probability(
+        log_p, errors = general_t.log_probability(
             np.full_like(limits, -np.inf),
             limits,
             inverse_root @ inverse_root.T,

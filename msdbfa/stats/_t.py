@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msdbfa._core import factor_t, general
-from msdbfa._threads import resolve_threads
+from msdbfa._core.integrate.factor import factor_t
+from msdbfa._core.integrate.general import general_t
+from msdbfa._core.threads import resolve_threads
 from msdbfa._typing import Floats
 from msdbfa.stats._checks import (
     as_floats,
@@ -28,7 +29,8 @@ from msdbfa.stats._scale import (
 
 # The share of a huge logarithm that rounding takes, whatever the tolerance.
 ROUNDING = 1e-13
-MATRIX_FIRST = 64  # up to this dimension, the general path is quicker than sampling many factors
+# As far as it reaches, the general path is quicker than sampling many factors.
+MATRIX_FIRST = general_t.MAX_DIMENSION
 PROBABILITY_RTOL, MOMENT_RTOL = 5e-7, 1e-7  # the defaults where quadrature serves
 
 
@@ -104,7 +106,7 @@ def integrate(
         return on_factors(*rows[:3], loadings, scale.noise, rows.df, rows.rtol, threads)
 
     def by_matrix(rows: Boxes) -> tuple[Floats, ...] | None:
-        if dimension(scale) > general.MAX_DIMENSION:
+        if dimension(scale) > general_t.MAX_DIMENSION:
             return None
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = np.asarray(scale)
@@ -134,12 +136,12 @@ def general_arguments(boxes: Boxes) -> tuple[Floats, Floats, Floats, float, floa
 
 def general_log_probability(boxes: Boxes) -> tuple[Floats, ...]:
     """Return the log probability and its error under a general matrix."""
-    return general.log_probability(*general_arguments(boxes))
+    return general_t.log_probability(*general_arguments(boxes))
 
 
 def general_moments(boxes: Boxes) -> tuple[Floats, ...]:
     """Return the mean, the covariance and their error under a general matrix."""
-    mean, cov, error = general.moments(*general_arguments(boxes))
+    mean, cov, error = general_t.moments(*general_arguments(boxes))
     return mean + boxes.loc, cov, error
 
 

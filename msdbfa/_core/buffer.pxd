@@ -1,3 +1,0 @@
-cdef class Buffer:
-    cdef void* allocation
-    cdef double* data

@@ -1,0 +1,1 @@
+"""Buffers, threads, small matrices and special functions: one of each."""

@@ -1,0 +1,10 @@
+cdef class Memory:
+    cdef void* newest  # each block starts with a pointer to the one before
+
+    cdef void* take_items(self, Py_ssize_t count, Py_ssize_t item_size) except NULL
+    cdef double* take(self, Py_ssize_t count) except NULL
+
+
+cdef const double* doubles(array, tuple shape, str name) except NULL
+cdef const Py_ssize_t* integers(array, tuple shape, str name) except NULL
+cdef double* output(array) except NULL

@@ -1,0 +1,42 @@
+# How parameters and summed statistics lie in memory. `_model.parameters` is the Python view.
+#
+# A parameter table has one row for each component:
+#     weight, shapes (s), loc (p), noise (p), loadings (p x q), skewness (p x r)
+# The shapes are the law's own parameters, such as df.
+#
+# The statistics of a pass are one flat array, so that they add over rows and machines:
+#     the log-likelihood, its gradient as a table, then the extras of each component.
+# In the gradient table, the place of the weight holds the component's size n_g.
+
+cdef enum:
+    WEIGHT = 0
+    SHAPES = 1
+
+cdef enum Extras:
+    NO_EXTRAS = 0
+    # For AECM, the summed E[zz'] (q x q) and then E[ww'] ((1 + m) x (1 + m)). The model is
+    # t x = (loc, Delta) w + loadings z + noise with w[0] = t, and Delta has m columns.
+    SCATTER = 1
+    # For each variable, the leave-one-out log-likelihood at each of the law's trial skewnesses.
+    SKEW_SCAN = 2
+
+cdef struct Layout:
+    Py_ssize_t G, p, q, r, s
+    Py_ssize_t loc, noise, loadings, skewness, width  # offsets in a row, and its length
+
+
+cdef inline Layout make_layout(dimensions) except *:
+    cdef Layout at
+    at.G, at.p, at.q, at.r, at.s = dimensions
+    if at.G < 1 or at.p < 1 or at.q < 0 or at.r < 0 or at.s < 0:
+        raise ValueError("The model's dimensions are impossible.")
+    at.loc = SHAPES + at.s
+    at.noise = at.loc + at.p
+    at.loadings = at.noise + at.p
+    at.skewness = at.loadings + at.p * at.q
+    at.width = at.skewness + at.p * at.r
+    return at
+
+
+cdef inline Py_ssize_t blocks_of(Py_ssize_t n, Py_ssize_t size) noexcept nogil:
+    return (n + size - 1) // size

@@ -1,0 +1,71 @@
+"""What the processor and the build offer: the instruction set and OpenMP."""
+
+import os
+
+
+cdef extern from *:
+    """
+    static int best_isa(void) {
+    #ifdef MSDBFA_X86
+        if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 2 : 1;
+    #else
+        return 0;
+    #endif
+    }
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define OPENMP_VERSION _OPENMP
+    #else
+    #define OPENMP_VERSION 0
+    #define omp_get_max_threads() 1
+    #define omp_get_num_procs() 1
+    #endif
+    """
+    int best_isa()
+    int omp_get_max_threads()
+    int omp_get_num_procs()
+    int OPENMP_VERSION
+
+KERNELS = ("portable", "avx2", "avx512")
+cdef int isa = 0
+
+
+cdef int active_isa() noexcept nogil:
+    return isa
+
+
+def available_kernels():
+    """Return the kernels that this processor can run, slowest first."""
+    return KERNELS[:best_isa() + 1]
+
+
+def active_kernel():
+    """Return the name of the kernel in use."""
+    return KERNELS[isa]
+
+
+def cap_kernel(name):
+    """Use the best kernel that is no higher than `name`."""
+    global isa
+    if name not in KERNELS:
+        raise ValueError(f"MSDBFA_SIMD must be one of {', '.join(KERNELS)}; got {name!r}.")
+    isa = min(<int> KERNELS.index(name), best_isa())
+
+
+def openmp_version():
+    """Return the date of the OpenMP standard built against, or 0 in a serial build."""
+    return OPENMP_VERSION
+
+
+def openmp_max_threads():
+    """Return OpenMP's limit for the calling thread, which threadpoolctl can lower."""
+    return omp_get_max_threads()
+
+
+def openmp_processors():
+    """Return the number of cores that OpenMP saw when it was loaded."""
+    return omp_get_num_procs()
+
+
+cap_kernel(os.environ.get("MSDBFA_SIMD", "").strip().lower() or "avx512")

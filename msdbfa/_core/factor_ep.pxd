@@ -1,5 +1,0 @@
-from msdbfa._core.factor_sites cimport Box, Estimate
-
-
-cdef void start_propagation(Box* box) noexcept nogil
-cdef void propagate(Box* box, double t, double rtol, Estimate* out) noexcept nogil

@@ -1,6 +1,0 @@
-from msdbfa._core.factor_sites cimport Box, Estimate
-
-
-cdef Estimate sample_section(
-    Box* box, double t, double log_guess, double rtol, double work
-) noexcept nogil

@@ -1,3 +1,0 @@
-from msdbfa._core.directional import DirectionalLaw
-
-class HyperbolicLaw(DirectionalLaw): ...

@@ -1,0 +1,1 @@
+"""Probabilities and truncated moments of the multivariate t."""

@@ -1,0 +1,1 @@
+"""Integrals over the factors and the mixing variable, for a scale in factor form."""

@@ -1,0 +1,450 @@
+"""Products of Gauss-Hermite rules, centred on the peak: the quick way for smooth integrands.
+
+The error of a product rule is, to first order, the sum of each axis's error on its own marginal.
+So each axis gets its own size. It is predicted from how near and how sharp each site's limit is,
+and then checked against the last Hermite coefficients of the marginal. The constants of both
+error models are empirical: tests/test_stats_t.py checks them on random problems.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, M_PI, exp, fabs, log, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+
+from msdbfa._core.integrate.factor.peak cimport log_t_density
+from msdbfa._core.common.matrices cimport dot, log_volume
+from msdbfa._core.integrate.factor.sites cimport BATCH, PROBABILITY, whiten
+from msdbfa._core.integrate.factor.sums cimport add_node, inverse_order
+from msdbfa._core.common.runtime cimport MAX_LANES
+
+
+cdef struct HermiteRule:
+    double node[MAX_NODES]
+    double weight[MAX_NODES]  # for the standard normal density
+    double log_plain_weight[MAX_NODES]  # for dx / sqrt(2 pi)
+    double last[3][MAX_NODES]  # the orthonormal polynomials of degrees n - 1, n - 2 and n - 3
+
+
+cdef enum:
+    SHELLS = 340  # enough for the corners of the largest rule
+    RIM = 6  # the outermost shells, from which the mass beyond is judged
+
+
+cdef struct Product:
+    ScaleRule scale
+    int size[MAX_PRODUCT_FACTORS]
+    double marginal[MAX_PRODUCT_FACTORS + 1][MAX_NODES]  # the last is that of t
+    double centre[MAX_PRODUCT_FACTORS]
+    int n_shells
+    double shell_mass[SHELLS]
+    double level, log_unit  # masses are in this unit, which is the level times the axes' volume
+    int count  # of the nodes that wait in the batch
+    short shell[BATCH]
+    unsigned char index[BATCH][MAX_PRODUCT_FACTORS + 1]
+
+
+cdef HermiteRule RULES[MAX_NODES + 1]
+
+# Past these numbers of nodes in w, for each q, nested quadrature is quicker.
+cdef double[MAX_PRODUCT_FACTORS + 1] MOST_NODES = [1, 48, 2304, 64000]
+
+
+cdef int next_size(int n) noexcept nogil:
+    return n + 1 if n < 12 else n + 2 if n < 24 else n + 4
+
+
+cdef void tabulate():
+    cdef int n = 1, i, k
+    cdef double x, value, previous
+    while n <= MAX_NODES:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(n)
+        for i in range(n):
+            x = RULES[n].node[i] = nodes[i]
+            RULES[n].weight[i] = weights[i] / sqrt(2 * M_PI)
+            RULES[n].log_plain_weight[i] = log(RULES[n].weight[i]) + 0.5 * x * x
+            value, previous = 1, 0
+            for k in range(1, n):
+                value, previous = (x * value - sqrt(k - 1) * previous) / sqrt(k), value
+                if n - k <= 3:
+                    RULES[n].last[n - k - 1][i] = value
+        n = next_size(n)
+
+
+tabulate()
+
+
+cdef double normal_weight(int n, int i) noexcept nogil:
+    return RULES[n].weight[i]
+
+
+cdef int fewest_nodes(const Box* box, double rtol) noexcept nogil:
+    """Return the size below which a marginal says too little to vouch for the tolerance."""
+    return 1 + (rtol < 0.1) + (rtol < 5e-3) + (rtol < 1e-6) + (box.wanted != PROBABILITY)
+
+
+cdef inline double rough_log2(double x) noexcept nogil:
+    """Return log2(x) to within 0.05, for x > 0. Error models need no more, and are run often."""
+    cdef int64_t bits
+    memcpy(&bits, &x, sizeof(x))
+    return bits * 2.0 ** -52 - 1022.957
+
+
+cdef inline double rough_exp2(double x) noexcept nogil:
+    cdef int64_t bits = <int64_t> ((min(max(x, -500.0), 500.0) + 1022.957) * 2.0 ** 52)
+    memcpy(&x, &bits, sizeof(x))
+    return x
+
+
+cdef double spectral_error(int n, const double* masses, bint is_t) noexcept nogil:
+    """Extrapolate the marginal's last Hermite coefficients to degree 2n, where the rule fails."""
+    cdef double total = 0, decay = -INFINITY, coefficient
+    cdef int i
+    for i in range(n):
+        total += masses[i]
+    for i in range(min(n - 1, 2 if n < 8 else 3)):
+        coefficient = fabs(dot(masses, RULES[n].last[i], n)) / total
+        if not coefficient < 1:
+            return 1
+        decay = max(decay, rough_log2(coefficient) * n / (n - 1 - i))
+    if is_t:  # the map to t has singularities, so its coefficients fall more slowly
+        return 2 * rough_exp2(1.6 * decay - 0.3 * rough_log2(n))
+    return 10 * rough_exp2(2 * decay - 0.6 * rough_log2(n))
+
+
+cdef double straighten(double eta, double* derivative) noexcept nogil:
+    """Solve exp(y) - 1 - y = eta^2 / 2 for the y that has the sign of eta."""
+    cdef double grown, excess, y = eta * (
+        1 + eta * (-1.0 / 6 + eta * (1.0 / 36 + eta * (-1.0 / 270 + eta * (
+            1.0 / 4320 + eta * (1.0 / 17010 + eta * (-139.0 / 5443200 + eta * (
+                1.0 / 204120 + eta * (-571.0 / 2351462400.0 + eta * (
+                    -281.0 / 1515591000.0 + eta * 163879.0 / 2172751257600.0))))))))))
+    cdef int _, n_steps = fabs(eta) > 0.5
+    if fabs(eta) > 2:  # the series no longer gives a good start
+        y, n_steps = log(1 + eta + eta * eta / 3) if eta > 0 else -1 - 0.5 * eta * eta, 3
+    for _ in range(n_steps):  # Halley's method
+        grown = exp(y) - 1
+        excess = grown - y - 0.5 * eta * eta
+        y -= excess * grown / (grown * grown - 0.5 * excess * (grown + 1))
+    derivative[0] = 1 / (y / eta + 0.5 * eta) if eta else 1
+    return y
+
+
+cdef void make_scale_rule(const Box* box, const Peak* peak, int n, ScaleRule* rule) noexcept nogil:
+    """Place n nodes by the map that makes the chi density matched to the peak a Gaussian."""
+    cdef double spread = sqrt(2 / peak.shape), derivative
+    cdef int i
+    rule.n = n
+    if peak.shape == INFINITY:
+        rule.log_t[0], rule.log_weight[0] = peak.log_t, 0
+        return
+    for i in range(n):
+        rule.log_t[i] = peak.log_t + 0.5 * straighten(spread * RULES[n].node[i], &derivative)
+        rule.log_weight[i] = (
+            RULES[n].log_plain_weight[i] + log(sqrt(M_PI / 2) * spread * derivative)
+            + box.log_constant + log_t_density(box.df, rule.log_t[i])
+        )
+
+
+cdef double scale_rule_error(
+    const Box* box, const ScaleRule* rule, const double* masses
+) noexcept nogil:
+    """Estimate the rule's error from the mass at each node, for powers of 1 / t too."""
+    cdef double tilted[MAX_NODES]
+    cdef int i, order = inverse_order(box)
+    if not order:
+        return spectral_error(rule.n, masses, True)
+    for i in range(rule.n):
+        tilted[i] = masses[i] * exp(order * (box.peak.log_t - rule.log_t[i]))
+    return max(spectral_error(rule.n, masses, True), spectral_error(rule.n, tilted, True))
+
+
+cdef bint suits_scale_rule(const Box* box) noexcept nogil:
+    """Tell whether small t matters little enough for Gauss nodes to serve."""
+    return min(box.df, box.peak.shape) >= 2.9 + 1.5 * inverse_order(box)
+
+
+cdef void reflect(double* rows, Py_ssize_t count, Py_ssize_t n, const double* unit) noexcept nogil:
+    cdef Py_ssize_t j, k
+    cdef double along
+    for j in range(n):
+        along = 0
+        for k in range(count):
+            along += unit[k] * rows[k * n + j]
+        for k in range(count):
+            rows[k * n + j] -= 2 * along * unit[k]
+
+
+cdef void face_sharpest_sites(Box* box) noexcept nogil:
+    """Turn the axes so that the hardest site's limit crosses only the first, and so on."""
+    cdef Py_ssize_t j, k, axis, hardest, q = box.sites.q, stride = box.sites.stride
+    cdef double* sharpness = box.spare
+    cdef double unit[MAX_PRODUCT_FACTORS]
+    cdef double score, best, length
+    for axis in range(q - 1):
+        box.kernels.squares(q - axis, stride, box.turned + axis * stride, sharpness)
+        best, hardest = 0, -1
+        for j in range(box.sites.p):
+            score = sharpness[j] * (15 - box.depths[j])
+            if score > best:
+                best, hardest = score, j
+        if best < 1e-6:
+            return
+        for k in range(q - axis):
+            unit[k] = box.turned[(axis + k) * stride + hardest]
+        unit[0] += sqrt(sharpness[hardest]) * (1 if unit[0] > 0 else -1)
+        length = sqrt(dot(unit, unit, q - axis))
+        for k in range(q - axis):
+            unit[k] /= length
+        reflect(box.turned + axis * stride, q - axis, stride, unit)
+        reflect(box.axes + axis * q, q - axis, q, unit)
+
+
+cdef void survey_kinks(Box* box, const Peak* peak) noexcept nogil:
+    """Choose the axes, and model each site's part in the error of n nodes on each of them.
+
+    The part is exp(-depth - n rate). The depth says how little mass lies at the site's limit. On
+    an axis along which the site has slope s, the rate is log(1 + 2 / s^2). Axis q is that of t.
+    """
+    cdef Py_ssize_t j, q = box.sites.q, stride = box.sites.stride
+    cdef double* blur = box.spare
+    cdef double* along_ridge = box.spare + stride
+    cdef double* t_rates = box.rates + q * stride
+    cdef double slope, shape = min(peak.shape, 1e6), steepness = 0.4 * shape
+    cdef double t_variance = 0.5 / peak.shape
+    box.work += 300 + 10 * stride
+    whiten(box, peak.root)
+    box.kernels.squares(q, stride, box.turned, blur)
+    box.kernels.combine(q, stride, box.sites.slopes, box.peak.drift, along_ridge)
+    for j in range(stride):
+        slope = box.at.limit[j] - along_ridge[j]
+        slope = t_variance * min(20.0, slope * slope / (1 + blur[j]))
+        box.depths[j] = box.at.near[j] * box.at.near[j] / (shape * (1 + blur[j]) * (1 + slope))
+        t_rates[j] = 2 / (slope + 2 * t_variance + 1e-100)
+    box.kernels.log1p_all(stride, box.depths)
+    for j in range(stride):
+        box.depths[j] *= steepness
+    if q > MAX_PRODUCT_FACTORS:
+        box.kernels.log1p_all(stride, t_rates)
+        return
+    face_sharpest_sites(box)
+    for j in range(q * stride):
+        box.rates[j] = 2 / (box.turned[j] * box.turned[j] + 1e-100)
+    box.kernels.log1p_all((q + 1) * stride, box.rates)
+
+
+cdef int size_for_kinks(
+    Box* box, Py_ssize_t axis, int least, double tolerance, double* error
+) noexcept nogil:
+    """Return the fewest nodes that the survey allows on an axis; above MAX_NODES if none do."""
+    cdef Py_ssize_t stride = box.sites.stride
+    cdef int n = least, spare = box.wanted != PROBABILITY  # second moments cost one node
+    while n <= MAX_NODES:
+        error[0] = box.kernels.decayed_sum(
+            stride, box.depths, box.rates + axis * stride, n - spare
+        )
+        if axis == box.sites.q:  # the map from the Gaussian to t is itself not a polynomial
+            error[0] += 0.3 * rough_exp2((spare - n) * rough_log2(1.8 + 5 * box.peak.shape / n))
+        if error[0] <= tolerance:
+            break
+        n = next_size(n)
+        if error[0] > 1e3 * tolerance and n > 5:
+            n = next_size(n)
+    return n
+
+
+cdef void flush(Box* box, Product* rule, bint collect) noexcept nogil:
+    """Evaluate the waiting nodes, and add them to the marginals or to the moment sums."""
+    cdef Py_ssize_t i, k, q = box.sites.q
+    cdef double w[MAX_PRODUCT_FACTORS]
+    for i in range(rule.count, (rule.count + MAX_LANES - 1) // MAX_LANES * MAX_LANES):
+        box.values[i] = box.values[0]
+        for k in range(q + 1):
+            box.nodes[k * BATCH + i] = box.nodes[k * BATCH]
+    box.kernels.integrand(&box.sites, rule.count, box.nodes, box.values)
+    box.work += rule.count * (box.sites.p + 4)
+    for i in range(rule.count):
+        if not collect:
+            rule.shell_mass[rule.shell[i]] += box.values[i]
+            for k in range(q + 1):
+                rule.marginal[k][rule.index[i][k]] += box.values[i]
+        elif box.values[i] > 1e-100:
+            for k in range(q):
+                w[k] = box.nodes[(k + 1) * BATCH + i]
+            add_node(box, box.nodes[i], w, log(box.values[i]) + rule.log_unit)
+    rule.count = 0
+
+
+cdef void visit_shells(
+    Box* box, const Peak* peak, Product* rule, int inner, int outer, bint collect
+) noexcept nogil:
+    """Visit the nodes in shells inner to outer - 1. Shell s has s <= |x|^2 / 2 < s + 1."""
+    cdef Py_ssize_t k, m, q = box.sites.q
+    cdef int i, n, first, shell, size = rule.size[0] if q else 1
+    cdef int index[MAX_PRODUCT_FACTORS + 1]
+    cdef double start[MAX_PRODUCT_FACTORS]
+    cdef double t, x, log_weight, energy, t_energy
+    memset(index, 0, sizeof(index))
+    rule.count = 0
+    for i in range(rule.scale.n):
+        x = RULES[rule.scale.n].node[i]
+        t_energy = 0 if x < 0 and inverse_order(box) else 0.5 * x * x
+        t = exp(rule.scale.log_t[i])
+        index[q] = i
+        while True:
+            log_weight, energy = rule.scale.log_weight[i] - rule.level, t_energy
+            for m in range(q):
+                start[m] = rule.centre[m] + (t / peak.t - 1) * box.peak.drift[m]
+            for k in range(1, q):
+                x = RULES[rule.size[k]].node[index[k]]
+                log_weight += RULES[rule.size[k]].log_plain_weight[index[k]]
+                energy += 0.5 * x * x
+                for m in range(q):
+                    start[m] += x * box.axes[k * q + m]
+            for first in range(size if energy < outer else 0):
+                x = RULES[size].node[first]
+                shell = min(<int> (energy + 0.5 * x * x), SHELLS - 1)
+                if not inner <= shell < outer:
+                    continue
+                n = rule.count
+                box.nodes[n] = t
+                box.values[n] = log_weight + RULES[size].log_plain_weight[first]
+                rule.shell[n], rule.index[n][0] = shell, first if q else i
+                for m in range(q):
+                    box.nodes[(m + 1) * BATCH + n] = start[m] + x * box.axes[m]
+                    rule.index[n][m + 1] = index[m + 1]
+                rule.count += 1
+                if rule.count == BATCH:
+                    flush(box, rule, collect)
+            for k in range(1, q):
+                index[k] = (index[k] + 1) % rule.size[k]
+                if index[k]:
+                    break
+            else:
+                break
+    flush(box, rule, collect)
+
+
+cdef double apply_product(Box* box, const Peak* peak, Product* rule, double rtol) noexcept nogil:
+    """Add shells of nodes from the centre outwards, until the rest is negligible. Returns the sum.
+
+    Most nodes of a large rule lie in corners that hold no mass.
+    """
+    cdef Py_ssize_t k, q = box.sites.q
+    cdef int done = 0
+    cdef double total, rim, rate, excess, corner = 0.5 * RULES[rule.scale.n].node[0] ** 2
+    cdef double negligible = rtol * (0.003 if box.wanted != PROBABILITY else 0.1)
+    for k in range(q):
+        corner += 0.5 * RULES[rule.size[k]].node[0] ** 2
+    rule.n_shells = RIM + q + <int> max(0.0, -3 - 0.7 * rough_log2(negligible))
+    memset(rule.marginal, 0, (q + 1) * sizeof(rule.marginal[0]))
+    while True:
+        memset(rule.shell_mass + done, 0, (rule.n_shells - done) * sizeof(double))
+        visit_shells(box, peak, rule, done, rule.n_shells, False)
+        done = rule.n_shells
+        total = rim = 0
+        for k in range(rule.scale.n):
+            total += rule.marginal[q][k]
+        if done > corner or done == SHELLS:
+            return total
+        for k in range(done - RIM, done):
+            rim += rule.shell_mass[k] / total
+        # The mass goes on falling at the rate at which it fell to the rim.
+        rate = min(1.0, max(0.05, -log(rim) / (done - RIM + 1)))
+        excess = log(3 * rim / negligible) / rate - RIM
+        if not excess > 0:
+            return total
+        rule.n_shells = <int> min(done + excess + 2, SHELLS)
+
+
+cdef int enlarged(int n, double error, double tolerance) noexcept nogil:
+    """Return the size at which an error that falls geometrically should meet the tolerance."""
+    cdef double wanted = n * min(2.0, 1.1 * log(tolerance) / log(min(error, 0.5)))
+    n = next_size(n)
+    while n < wanted:
+        n = next_size(n)
+    return n
+
+
+cdef bint refit_axis(Box* box, Product* rule, Py_ssize_t k) noexcept nogil:
+    """Move and widen an axis to fit its marginal. False means that it fitted well enough.
+
+    A peak that leans on a sharp limit has a curvature that understates the spread.
+    """
+    cdef Py_ssize_t j, q = box.sites.q, stride = box.sites.stride
+    cdef int i, n = rule.size[k]
+    cdef double total = 0, mean = 0, square = 0, spread
+    for i in range(n):
+        total += rule.marginal[k][i]
+        mean += rule.marginal[k][i] * RULES[n].node[i]
+        square += rule.marginal[k][i] * RULES[n].node[i] ** 2
+    mean /= total
+    spread = sqrt(square / total - mean * mean)
+    if not spread > 1.04:
+        return False
+    spread *= 1.1
+    rule.log_unit += log(spread)
+    for j in range(q):
+        rule.centre[j] += mean * box.axes[k * q + j]
+        box.axes[k * q + j] *= spread
+    for j in range(k * stride, (k + 1) * stride):
+        box.turned[j] *= spread
+        box.rates[j] = 2 / (box.turned[j] * box.turned[j] + 1e-100)
+    box.kernels.log1p_all(stride, box.rates + k * stride)
+    return True
+
+
+cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* out) noexcept nogil:
+    """Integrate over w, and over t if the peak has a finite shape. False means too hard.
+
+    box.at must hold the sites' moments at the peak.
+    """
+    cdef Product rule
+    cdef Py_ssize_t k, q = box.sites.q, n_axes = q + (peak.shape < INFINITY)
+    cdef int size[MAX_PRODUCT_FACTORS + 1]
+    cdef double predicted[MAX_PRODUCT_FACTORS + 1]
+    cdef double errors[MAX_PRODUCT_FACTORS + 1]
+    cdef double share = 0.9 * rtol / max(1, n_axes), count, total
+    cdef int least = fewest_nodes(box, rtol)
+    survey_kinks(box, peak)
+    rule.level = peak.height + (box.log_constant if peak.shape < INFINITY else 0)
+    rule.log_unit = rule.level + log_volume(peak.root, q)
+    memcpy(rule.centre, peak.w, q * sizeof(double))
+    size[q] = 1
+    for k in range(n_axes):
+        size[k] = least
+    while True:
+        count = 1
+        for k in range(n_axes):
+            size[k] = size_for_kinks(box, k, size[k], share, &predicted[k])
+            if size[k] > MAX_NODES:
+                return False
+            if k < q:
+                rule.size[k] = size[k]
+                count *= size[k]
+        if count > MOST_NODES[q] or box.work + count * size[q] * box.sites.p > box.work_limit:
+            return False
+        make_scale_rule(box, peak, size[q], &rule.scale)
+        total = apply_product(box, peak, &rule, rtol)
+        out.error = 0
+        for k in range(n_axes):
+            if k < q:
+                errors[k] = spectral_error(size[k], rule.marginal[k], False)
+            else:
+                errors[k] = scale_rule_error(box, &rule.scale, rule.marginal[k])
+            out.error += max(errors[k], predicted[k])
+        if not total > 0:
+            return False
+        if out.error <= 0.900001 * rtol:
+            break
+        for k in range(n_axes):
+            if not errors[k] <= share:
+                if k < q and refit_axis(box, &rule, k):
+                    size[k] = next_size(size[k])
+                else:
+                    size[k] = enlarged(size[k], errors[k], share)
+    out.log_value = rule.log_unit + log(total)
+    out.error += 0.1 * rtol
+    if box.collecting:
+        visit_shells(box, peak, &rule, 0, rule.n_shells, True)
+    return True

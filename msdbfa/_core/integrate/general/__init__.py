@@ -1,0 +1,1 @@
+"""Integrals over all the variables, for any scale matrix."""

@@ -1,0 +1,38 @@
+from msdbfa._core.integrate.general.types cimport Wanted
+from msdbfa._core.integrate.general.tilt cimport Separated
+
+
+cdef extern from "simd/general/lattice.h" nogil:
+    ctypedef struct Segment:
+        double begin, below, at, height, rate, tau, inverse_span
+        const double* tilt
+        const double* next_tilt
+
+    ctypedef struct Sampler:
+        int d, n_segments
+        bint rough
+        Wanted wanted
+        const double* factor
+        const double* lower
+        const double* upper
+        const double* anchor
+        const double* steering
+        const double* drift
+        const double* sd
+        const double* unit
+        const double* tilt
+        const Segment* segments
+        double df, spread, log_least, least_rate, log_scale
+
+cdef enum:
+    SIDE_KNOTS = 40
+    MAX_KNOTS = 2 * SIDE_KNOTS + 1
+
+
+cdef double typical_mixing(
+    Separated* s, double df, double mixing, bint rigid, double* tilt
+) noexcept nogil
+cdef void propose_mixing(
+    Separated* s, double mixing, double tail_index, bint rigid, Sampler* sampler,
+    Segment* segments, double* memory,
+) noexcept nogil

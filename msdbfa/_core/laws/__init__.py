@@ -1,0 +1,1 @@
+"""One E-step for each component law, and the pass over rows that they share."""

@@ -1,0 +1,3 @@
+from msdbfa._core.laws.directional import DirectionalEStep
+
+class HyperbolicEStep(DirectionalEStep): ...

@@ -1,0 +1,24 @@
+from msdbfa._core.common.buffers cimport Memory
+from msdbfa._core.laws.estep cimport EStep
+
+
+cdef class Pass:
+    cdef EStep step
+    cdef Memory memory
+    cdef object arrays  # keeps alive what the next three point to
+    cdef const double* X
+    cdef const double* weights
+    cdef const Py_ssize_t* labels
+    cdef Py_ssize_t n, stride, n_chunks, per_round
+    cdef Py_ssize_t size  # of the statistics
+    cdef int n_threads, threads_across, threads_within
+    cdef double* scratch  # of each thread across chunks
+    cdef Py_ssize_t scratch_size
+    cdef double* partial  # the statistics of one round's chunks
+    cdef double* log_density_out
+    cdef double unchecked_work
+    cdef bint has_run
+    cdef readonly Py_ssize_t count
+
+    cdef int run(self, const double* table, double* statistics) except -1 nogil
+    cdef double visit(self, Py_ssize_t index, int thread) noexcept nogil

@@ -1,0 +1,168 @@
+"""The E-step's loop over rows, shared by every component law."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, log
+from libc.string cimport memcpy, memset
+
+from msdbfa._core.common.buffers cimport doubles, integers, output
+from msdbfa._core.common.layout cimport WEIGHT, blocks_of
+from msdbfa._core.common.matrices cimport add_scaled, total
+from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
+from msdbfa._core.common.threads cimport count_work, run_interruptibly
+from msdbfa._core.laws.estep cimport Chunk
+
+
+cdef extern from "simd/laws/memberships.h" nogil:
+    ctypedef double (*share_kernel)(
+        const double*, const double*, double*, const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t,
+        double,
+    ) noexcept nogil
+    share_kernel share_rows[3]
+
+cdef enum:
+    CHUNK_CELLS = 12288  # so that a thread's scratch stays in its cache
+    FEWEST_CHUNK_ROWS = 128  # fewer would leave each component's vectors part empty
+    MOST_CHUNK_ROWS = 384
+    WIDE = 512  # from this many columns on, the threads work within a chunk
+    WIDE_CHUNK_CELLS = 1048576  # bounds the scratch of such a chunk
+    ROUND_CHUNKS = 64  # for each thread, between two sums of the chunks' statistics
+    ROUND_DOUBLES = 262144  # bounds those statistics
+
+cdef double CHUNK_NANOSECONDS = 2e7  # at most, so that Ctrl-C is seen soon
+cdef double PARALLEL_NANOSECONDS = 4e4  # less work does not repay waking a thread
+
+
+cdef Py_ssize_t chunk_rows(EStep step, Py_ssize_t n) noexcept:
+    """Rows in a chunk. It never depends on the threads, so neither does the order of sums."""
+    cdef Py_ssize_t p = step.at.p, n_chunks
+    cdef double most = min(
+        max(CHUNK_CELLS // p, FEWEST_CHUNK_ROWS), MOST_CHUNK_ROWS, WIDE_CHUNK_CELLS // p
+    )
+    most = min(most, CHUNK_NANOSECONDS / (step.pair_cost * step.at.G))
+    n_chunks = max(1, blocks_of(n, max(<Py_ssize_t> most, MAX_LANES)))
+    if n * step.at.G * step.pair_cost > 2 * PARALLEL_NANOSECONDS and p < WIDE:
+        n_chunks += n_chunks % 2  # an even count keeps two threads busy
+    return max(1, blocks_of(blocks_of(n, n_chunks), MAX_LANES)) * MAX_LANES
+
+
+cdef double visit_chunk(void* rows, Py_ssize_t index, int thread) noexcept nogil:
+    return (<Pass> rows).visit(index, thread)
+
+
+cdef class Pass:
+    """An E-step joined to rows, with the workspace for any number of passes over them.
+
+    `weights` may be None for all 1, and `labels` None for all unknown; -1 is unknown.
+    `count` is the number of passes made.
+    """
+
+    def __init__(self, EStep step not None, X, weights, labels, int n_threads):
+        n = len(X)
+        self.step, self.memory, self.arrays, self.n = step, Memory(), (X, weights, labels), n
+        self.X = doubles(X, (n, step.at.p), "X")
+        if weights is not None:
+            self.weights = doubles(weights, (n,), "The weights")
+        if labels is not None:
+            self.labels = integers(labels, (n,), "The labels")
+        self.size = 1 + step.at.G * (step.at.width + step.extras_width)
+        self.stride = chunk_rows(step, self.n)
+        self.n_chunks = blocks_of(self.n, self.stride)
+        if self.n * step.at.G * step.pair_cost < PARALLEL_NANOSECONDS:
+            n_threads = 1
+        self.n_threads = max(n_threads, 1)
+        self.threads_within = self.n_threads if step.splits_columns and step.at.p >= WIDE else 1
+        self.threads_across = max(1, min(self.n_threads // self.threads_within, self.n_chunks))
+        self.per_round = 1 if self.threads_across == 1 else min(
+            self.n_chunks,
+            self.threads_across * max(1, min(ROUND_CHUNKS, ROUND_DOUBLES // self.size)),
+        )
+        self.scratch_size = MAX_LANES * blocks_of(
+            (3 * step.at.G + 1) * self.stride + step.scratch_size(self.stride, self.threads_within),
+            MAX_LANES,
+        )
+        self.scratch = self.memory.take(self.threads_across * self.scratch_size)
+        self.partial = self.memory.take(self.per_round * self.size)
+
+    cdef int run(self, const double* table, double* statistics) except -1 nogil:
+        """Make a pass. It fills `statistics`, or if that is NULL, self.log_density_out."""
+        cdef Py_ssize_t first = 0, end, k
+        self.step.set_parameters(table, self.threads_within)
+        if statistics != NULL:
+            self.log_density_out = NULL
+            memset(statistics, 0, self.size * sizeof(double))
+        while first < self.n_chunks:
+            end = min(first + self.per_round, self.n_chunks)
+            run_interruptibly(visit_chunk, <void*> self, first, end, self.threads_across)
+            for k in range(end - first if statistics != NULL else 0):
+                add_scaled(statistics, 1, self.partial + k * self.size, self.size)
+            count_work(
+                &self.unchecked_work,
+                self.per_round * self.stride * self.step.at.G * self.step.pair_cost,
+            )
+            first = end
+        self.has_run = True
+        self.count += 1
+        return 0
+
+    cdef double visit(self, Py_ssize_t index, int thread) noexcept nogil:
+        """Do one chunk, and return its cost."""
+        cdef Py_ssize_t G = self.step.at.G, width = self.step.at.width, stride = self.stride, g, i
+        cdef Py_ssize_t first = index * stride, n = min(stride, self.n - first)
+        cdef double* weights = self.scratch + thread * self.scratch_size
+        cdef double* pairs = weights + stride
+        cdef double* statistics = self.partial + index % self.per_round * self.size
+        cdef double log_weight
+        cdef Chunk chunk = Chunk(
+            self.X + first * self.step.at.p, n, stride, self.threads_within,
+            self.has_run and self.n_chunks == 1,
+            pairs, pairs + G * stride, pairs + 2 * G * stride, pairs + 3 * G * stride,
+        )
+        for g in range(G):
+            log_weight = log(self.step.table[g * width + WEIGHT])
+            for i in range(n):
+                chunk.log_prior[g * stride + i] = log_weight
+            for i in range(n if self.labels != NULL else 0):
+                if 0 <= self.labels[first + i] != g:
+                    chunk.log_prior[g * stride + i] = -INFINITY
+        self.step.log_densities(&chunk)
+        if self.log_density_out != NULL:
+            for i in range(n):
+                for g in range(G):
+                    self.log_density_out[(first + i) * G + g] = chunk.log_density[g * stride + i]
+            return n * G * self.step.pair_cost
+        for i in range(stride):
+            weights[i] = i < n
+        if self.weights != NULL:
+            memcpy(weights, self.weights + first, n * sizeof(double))
+        memset(statistics, 0, self.size * sizeof(double))
+        statistics[0] = share_rows[active_isa()](
+            chunk.log_prior, chunk.log_density, chunk.share, weights,
+            blocks_of(n, MAX_LANES) * MAX_LANES, G, stride, self.step.cutoff,
+        )
+        for g in range(G):
+            statistics[1 + g * width + WEIGHT] = total(chunk.share + g * stride, n)
+        self.step.add_statistics(&chunk, statistics + 1, statistics + 1 + G * width)
+        return n * G * self.step.pair_cost
+
+    def statistics(self, table):
+        """Return the summed statistics of the rows, in the layout of layout.pxd."""
+        summed = np.empty(self.size)
+        cdef double* out = output(summed)
+        cdef const double* parameters = table_of(self.step, table)
+        with nogil:
+            self.run(parameters, out)
+        return summed
+
+    def log_density(self, table):
+        """Return each row's log density under each component, (n, G)."""
+        densities = np.empty((self.n, self.step.at.G))
+        cdef const double* parameters = table_of(self.step, table)
+        self.log_density_out = output(densities)
+        with nogil:
+            self.run(parameters, NULL)
+        return densities
+
+
+cdef const double* table_of(EStep step, table) except NULL:
+    return doubles(table, (step.at.G, step.at.width), "The parameter table")

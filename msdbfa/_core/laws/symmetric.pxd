@@ -1,0 +1,40 @@
+from msdbfa._core.laws.estep cimport Chunk, EStep
+
+
+cdef extern from "simd/laws/sums.h" nogil:
+    enum:
+        SUM_LOC, SUM_OBSERVED, SUM_SQUARE, SUM_SLOPE, SUMS_HEAD
+    Py_ssize_t WORK_SIZE(Py_ssize_t q)
+
+cdef enum:
+    COLUMN_BLOCK = 128  # the variables in one thread's job
+
+
+# What a job within a chunk needs.
+cdef struct Context:
+    void* law
+    Chunk* chunk
+    double* gradient
+    double* extras
+
+
+cdef class SymmetricEStep(EStep):
+    cdef void* components
+    cdef double* precisions  # G x p
+    cdef double* prepare_work  # of each component
+    cdef bint widens  # whether the squared skewness is added to the noise
+
+    cdef void prepare(self, Py_ssize_t g) noexcept nogil
+    cdef double df(self, Py_ssize_t g) noexcept nogil
+    cdef double log_normaliser(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil
+    cdef double* n_observed(self, Chunk* chunk) noexcept nogil
+    cdef double* posterior(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil
+    cdef void scores(
+        self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i, double* out, Py_ssize_t step
+    ) noexcept nogil
+    cdef double* work(self, Chunk* chunk, int thread) noexcept nogil
+    cdef void store_sums(
+        self, Py_ssize_t g, Py_ssize_t first, Py_ssize_t end, const double* sums, double unit,
+        double* gradient,
+    ) noexcept nogil
+    cdef void store_df_score(self, Py_ssize_t g, double t_score, double* gradient) noexcept nogil

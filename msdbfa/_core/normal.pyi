@@ -1,3 +1,0 @@
-from msdbfa._typing import Floats
-
-def scaled_cdf_and_ratio(a: Floats, scaled: Floats, ratio: Floats) -> None: ...

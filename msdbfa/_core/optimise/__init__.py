@@ -1,0 +1,1 @@
+"""L-BFGS, its parametrisation, the AECM updates and the first guesses."""

@@ -1,0 +1,3 @@
+from msdbfa._core.optimise.factor_coordinates import FactorCoordinates
+
+class FactorParametrisation(FactorCoordinates): ...

@@ -1,0 +1,13 @@
+from msdbfa._typing import Floats, Ints
+
+def fill_from_groups(
+    X: Floats,
+    weights: Floats,
+    groups: Ints,
+    dimensions: tuple[int, ...],
+    shared_loadings: bool,
+    isotropic: bool,
+    typical: Floats,
+    directions: Floats,
+    table: Floats,
+) -> None: ...

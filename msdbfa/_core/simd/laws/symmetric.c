@@ -1,0 +1,174 @@
+#include "symmetric.h"
+
+#include "factor_algebra.h"
+
+/* Quantity i of a tile, from a pointer to the first lane being worked on. */
+#define AT(tile, i) (*(vec *)((tile) + (i) * MAX_LANES))
+#define EACH_PART(lane) for (int lane = 0; lane < MAX_LANES; lane += LANES)
+
+int KERNEL(make_tiles)(const double *rows, ptrdiff_t n, ptrdiff_t p, double *x,
+                       double *n_observed) {
+    int holes = 0;
+    for (ptrdiff_t first = 0; first < n; first += MAX_LANES, x += p * MAX_LANES) {
+        const double *row[MAX_LANES];
+        for (int lane = 0; lane < MAX_LANES; lane++)
+            row[lane] = rows + (first + lane < n ? first + lane : n - 1) * p;
+        for (ptrdiff_t j = 0; j < p; j++)
+            UNROLL for (int lane = 0; lane < MAX_LANES; lane++)
+                x[j * MAX_LANES + lane] = row[lane][j];
+        EACH_PART(lane) {
+            vec seen = v_set(0);
+            for (ptrdiff_t j = 0; j < p; j++)
+                seen += v_or_zero(is_observed(AT(x + lane, j)), v_set(1));
+            v_store(n_observed + first + lane, seen);
+            holes |= v_any(v_less(seen, v_set((double)p)));
+        }
+    }
+    return holes;
+}
+
+/* Write Cov(z) and its log determinant for the holes in x, or for none if x is NULL. */
+static void find_covariance(const component_t *c, const double *x, double *out, vec *work) {
+    const ptrdiff_t q = c->q;
+    vec *matrix = work, *inverse = work + q * q;
+    set_identity(q, matrix);
+    for (ptrdiff_t j = 0; j < c->p; j++) {
+        vec precision = v_set(c->precision[j]);
+        if (x) precision = v_or_zero(is_observed(AT(x, j)), precision);
+        add_outer(q, matrix, precision, c->loadings + j * q);
+    }
+    AT(out, q * q) = invert(q, matrix, inverse);
+    for (ptrdiff_t i = 0; i < q * q; i++) AT(out, i) = inverse[i];
+}
+
+void KERNEL(prepare_component)(const component_t *c, double *work) {
+    find_covariance(c, NULL, c->complete, (vec *)work);
+}
+
+INLINE void find_posterior(const ptrdiff_t q, vec *cross, const component_t *c, const double *x,
+                           const double *covariance, double *posterior,
+                           double *log_mass) {
+    vec distance = v_set(0);
+    for (ptrdiff_t a = 0; a < q; a++) cross[a] = v_set(0);
+    for (ptrdiff_t j = 0; j < c->p; j++) {
+        vec residual = v_or_zero(is_observed(AT(x, j)), AT(x, j) - c->loc[j]);
+        vec scaled = residual * c->precision[j];
+        distance += scaled * residual;
+        for (ptrdiff_t a = 0; a < q; a++) cross[a] += scaled * c->loadings[j * q + a];
+    }
+    for (ptrdiff_t a = 0; a < q; a++) {
+        vec score = v_set(0);
+        for (ptrdiff_t b = 0; b < q; b++) score += AT(covariance, a * q + b) * cross[b];
+        distance -= score * cross[a];
+        AT(posterior, SCORES + a) = score;
+    }
+    AT(posterior, T_SQUARE) = v_max(v_set(0), distance);
+    v_store(log_mass, -0.5 * AT(covariance, q * q));
+}
+
+/* Integrate over t, given the squared distance in the place of E[t^2]. */
+INLINE void mix(double df, vec n_observed, double *posterior, double *log_mass) {
+    vec distance = AT(posterior, T_SQUARE), exponent = distance;
+    AT(posterior, T_SQUARE) = v_set(1);
+    if (df != 0) {
+        /* log1p, by adding back what rounding the sum lost: df may be huge. */
+        vec shape = df + n_observed, excess = distance * (1 / df), growth = 1.0 + excess;
+        vec shrink = v_reciprocal(growth), t_square = shape * shrink * (1 / df);
+        vec log_growth = v_log(growth) + (excess - (growth - 1.0)) * shrink;
+        exponent = shape * log_growth;
+        AT(posterior, T_SQUARE) = t_square;
+        AT(posterior, T_SCORE) = -0.5 * (log_growth + t_square - 1.0);
+    }
+    v_store(log_mass, v_load(log_mass) - 0.5 * exponent);
+}
+
+INLINE void find_posteriors(const ptrdiff_t q, vec *work, const component_t *c,
+                            const tiles_t *rows, double *posteriors, double *log_mass) {
+    const ptrdiff_t size = POSTERIOR_SIZE(q, rows->holes) * MAX_LANES;
+    for (ptrdiff_t k = 0; k < rows->n_tiles; k++)
+        EACH_PART(lane) {
+            double *posterior = posteriors + k * size + lane;
+            find_posterior(q, work, c, rows->x + k * c->p * MAX_LANES + lane,
+                           rows->holes ? posterior + (SCORES + q) * MAX_LANES : c->complete,
+                           posterior, log_mass + k * MAX_LANES + lane);
+        }
+}
+
+void KERNEL(symmetric_posteriors)(const component_t *c, const tiles_t *rows, double *posteriors,
+                                  double *log_mass, double *work) {
+    const ptrdiff_t size = POSTERIOR_SIZE(c->q, rows->holes) * MAX_LANES;
+    for (ptrdiff_t k = 0; rows->holes && k < rows->n_tiles; k++)
+        EACH_PART(lane)
+            find_covariance(c, rows->x + k * c->p * MAX_LANES + lane,
+                            posteriors + k * size + (SCORES + c->q) * MAX_LANES + lane,
+                            (vec *)work);
+    WITH_ANY_Q(find_posteriors, c->q, work, c, rows, posteriors, log_mass)
+    for (ptrdiff_t k = 0; k < rows->n_tiles; k++)
+        EACH_PART(lane)
+            mix(c->df, v_load(rows->n_observed + k * MAX_LANES + lane),
+                posteriors + k * size + lane, log_mass + k * MAX_LANES + lane);
+}
+
+/* The part of one variable's sums that comes from the factors' means. */
+INLINE void sum_means(const ptrdiff_t q, vec *by_loadings, const component_t *c,
+                      const tiles_t *rows, const double *posteriors, const double *share,
+                      const ptrdiff_t *active, ptrdiff_t n, ptrdiff_t j, double *sums) {
+    const ptrdiff_t size = POSTERIOR_SIZE(q, rows->holes) * MAX_LANES;
+    const double *lambda = c->loadings + j * q, loc = c->loc[j];
+    vec by_loc = v_set(0), square = by_loc;
+    for (ptrdiff_t a = 0; a < q; a++) by_loadings[a] = v_set(0);
+    for (ptrdiff_t i = 0; i < n; i++)
+        EACH_PART(lane) {
+            const double *posterior = posteriors + active[i] * size + lane;
+            vec residual = AT(rows->x + active[i] * c->p * MAX_LANES + lane, j) - loc;
+            for (ptrdiff_t a = 0; a < q; a++) residual -= AT(posterior, SCORES + a) * lambda[a];
+            residual = v_or_zero(is_observed(residual), residual);
+            vec weighted = AT(share + lane, active[i]) * AT(posterior, T_SQUARE) * residual;
+            by_loc += weighted;
+            square += weighted * residual;
+            for (ptrdiff_t a = 0; a < q; a++)
+                by_loadings[a] += weighted * AT(posterior, SCORES + a);
+        }
+    sums[SUM_LOC] = c->precision[j] * v_sum(by_loc);
+    sums[SUM_SQUARE] = v_sum(square);
+    for (ptrdiff_t a = 0; a < q; a++) sums[SUMS_HEAD + a] = c->precision[j] * v_sum(by_loadings[a]);
+}
+
+/* Write the summed share * Cov(z) of the rows that have variable j, and then their size. */
+static void sum_covariances(const component_t *c, const tiles_t *rows, const double *posteriors,
+                            const double *share, const ptrdiff_t *active, ptrdiff_t n, ptrdiff_t j,
+                            vec *total, double *out) {
+    const ptrdiff_t q = c->q, size = POSTERIOR_SIZE(q, 1) * MAX_LANES;
+    for (ptrdiff_t a = 0; a <= q * q; a++) total[a] = v_set(0);
+    for (ptrdiff_t i = 0; i < n; i++)
+        EACH_PART(lane) {
+            vec weight = v_or_zero(is_observed(AT(rows->x + active[i] * c->p * MAX_LANES + lane, j)),
+                                   AT(share + lane, active[i]));
+            total[q * q] += weight;
+            for (ptrdiff_t a = 0; rows->holes && a < q * q; a++)
+                total[a] += weight * AT(posteriors + active[i] * size + lane, SCORES + q + a);
+        }
+    out[q * q] = v_sum(total[q * q]);
+    for (ptrdiff_t a = 0; a < q * q; a++)
+        out[a] = rows->holes ? v_sum(total[a]) : out[q * q] * c->complete[a * MAX_LANES];
+}
+
+void KERNEL(symmetric_sums)(const component_t *c, const tiles_t *rows, const double *posteriors,
+                            const double *share, const ptrdiff_t *active, ptrdiff_t n,
+                            ptrdiff_t first, ptrdiff_t end, double *sums, double *work) {
+    const ptrdiff_t q = c->q;
+    double *covariance = work + (q * q + 1) * MAX_LANES;
+    for (ptrdiff_t j = first; j < end; j++, sums += SUMS_HEAD + q) {
+        const double *lambda = c->loadings + j * q;
+        WITH_ANY_Q(sum_means, q, work, c, rows, posteriors, share, active, n, j, sums)
+        if (rows->holes || j == first)
+            sum_covariances(c, rows, posteriors, share, active, n, j, (vec *)work, covariance);
+        sums[SUM_OBSERVED] = covariance[q * q];
+        for (ptrdiff_t a = 0; a < q; a++) {
+            double pull = 0;
+            for (ptrdiff_t b = 0; b < q; b++) pull += covariance[a * q + b] * lambda[b];
+            sums[SUM_SQUARE] += pull * lambda[a];
+            sums[SUMS_HEAD + a] -= c->precision[j] * pull;
+        }
+    }
+}

@@ -1,0 +1,112 @@
+"""Which of the user's columns are modelled, and in what units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msdbfa._data.header import MOST_NAMED, Header
+from msdbfa._data.relations import Relation, complete_rows, find_relations, rescale
+from msdbfa._data.rows import Block, Rows
+from msdbfa._data.subsample import Subsample
+from msdbfa._data.survey import Survey
+from msdbfa._typing import Bools, Floats
+
+SMALLEST_SCALE = 1e-100  # its square stays far inside the range of a double
+BREACH = 10.0  # a row this many of a relation's spreads away from it breaks it
+TOLERATED_BREACHES = 1e-5  # of the rows: a few slips in a huge table leave a column derived
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What became of each of the user's columns."""
+
+    used: Bools
+    centre: Floats  # NaN if nothing was observed
+    scale: Floats
+    relations: tuple[Relation, ...]  # those of the derived columns, which are not used
+
+    def of_used(self, X: Floats) -> Floats:
+        """Return the used columns. A derived column stands in for a source that is missing."""
+        if self.used.all():
+            return X
+        return np.ascontiguousarray(complete_rows(X, self.relations)[:, self.used])
+
+    def standardise(self, block: Block) -> Block:
+        """Return the used columns in standard units. Rows with nothing observed get no weight."""
+        X = self.of_used(block.X) - self.centre[self.used]
+        X /= self.scale[self.used]
+        weights = block.weights
+        if np.isnan(X[:, 0]).any():
+            weights = np.where(np.isnan(X).all(axis=1), 0.0, block.row_weights)
+        return block._replace(X=X, weights=weights)
+
+    def fill_unused(self, X: Floats) -> None:
+        """Fill NaN in the unused columns of X, in place, from the constants and the relations."""
+        for j in np.flatnonzero(self.scale == 0):
+            X[np.isnan(X[:, j]), j] = self.centre[j]
+        for relation in reversed(self.relations):
+            missing = np.isnan(X[:, relation.column])
+            X[missing, relation.column] = relation.predict(X[missing])
+
+    def reconcile(self, X: Floats, guessed: Bools) -> None:
+        """Move the guessed cells of X, in place, so that they add up to an observed total."""
+        for relation in self.relations:
+            room = guessed[:, relation.sources] * self.scale[relation.sources] ** 2
+            rows = np.flatnonzero(room.any(axis=1) & ~guessed[:, relation.column])
+            shares = room[rows] * relation.coefficients
+            gap = X[rows, relation.column] - relation.predict(X[rows])
+            moves = shares * (gap / (shares @ relation.coefficients))[:, None]
+            X[np.ix_(rows, relation.sources)] += np.nan_to_num(moves)
+
+
+def _count_breaches(block: Block, relations: list[Relation]) -> Floats:
+    X = block.X[block.row_weights > 0]
+    gaps = [np.abs(X[:, r.column] - r.predict(X)) / r.spread for r in relations]
+    return np.array([[np.sum(gap > BREACH), np.sum(gap >= 0)] for gap in gaps], dtype=float)
+
+
+def derived_columns(rows: Rows, subsample: Subsample, survey: Survey) -> list[Relation]:
+    """Return the relations that hold in the subsample, and in the other rows too."""
+    scale = np.where(survey.scale > 0, survey.scale, np.inf)
+    gaps = np.where(survey.scale > 0, subsample.block.X - survey.centre, 0.0)
+    near = ~(np.abs(gaps) > survey.reach).any(axis=1)
+    found = find_relations(gaps[near] / scale, survey.step / scale, survey.spread / scale)
+    found = [rescale(relation, survey.centre, survey.scale) for relation in found]
+    if found and not subsample.complete:
+        breaches, checked = rows.total(_count_breaches, found).T
+        holds = breaches <= TOLERATED_BREACHES * checked
+        found = [relation for relation, kept in zip(found, holds, strict=True) if kept]
+    return found
+
+
+def choose_columns(survey: Survey, relations: list[Relation], header: Header) -> Columns:
+    """Keep the columns that vary and are not derived."""
+    used = survey.scale > 0
+    if not used.any():
+        raise ValueError("X has no column that varies: each is constant or entirely missing.")
+    for j in np.flatnonzero(used & (survey.scale < SMALLEST_SCALE))[:1]:
+        raise ValueError(
+            f"Column {header.name(j)} varies by less than {SMALLEST_SCALE:g}; rescale it."
+        )
+    used[[relation.column for relation in relations]] = False
+    centre = np.where(survey.observed == 0, np.nan, survey.centre)
+    return Columns(used, centre, survey.scale, tuple(relations))
+
+
+def describe_unused(columns: Columns, header: Header) -> str:
+    """Say which columns were left out and why, or nothing."""
+    empty, relations = np.isnan(columns.centre), columns.relations
+    reasons = [
+        f"{header.names(np.flatnonzero(mask))} ({reason})"
+        for mask, reason in (
+            (empty, "entirely missing"),
+            (~empty & (columns.scale == 0), "constant"),
+        )
+        if mask.any()
+    ] + [
+        f"{header.name(r.column)} (a linear function of {header.names(r.sources)})"
+        for r in relations[:MOST_NAMED]
+    ]
+    if len(relations) > MOST_NAMED:
+        reasons.append(f"{len(relations) - MOST_NAMED} more linear functions of other columns")
+    return f"Left out of the model: column {'; column '.join(reasons)}." if reasons else ""

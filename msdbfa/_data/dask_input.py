@@ -1,0 +1,191 @@
+"""Dask arrays and data frames as rows in blocks, and lazy results for them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from msdbfa._data.dask_rows import DaskRows, serially
+from msdbfa._data.rows import ArrayRows
+from msdbfa._data.tables import LARGEST_EXACT_INTEGER, as_matrix, filled_like, is_pandas
+from msdbfa._data.vectors import Vectors, check_shape
+from msdbfa._typing import Bools
+from msdbfa._warnings import warn
+
+
+def _is_frame(X: Any) -> bool:
+    return hasattr(X, "to_dask_array") and X.ndim == 2
+
+
+def _with_known_width(X: da.Array) -> da.Array:
+    if X.ndim != 2:
+        raise ValueError(f"X must have two dimensions, but has {X.ndim}.")
+    return X.copy().compute_chunk_sizes() if np.isnan(X.shape[1]) else X
+
+
+def specimen(X: Any) -> Any:
+    """Return one row of zeros, in memory, with the columns of X."""
+    if _is_frame(X):
+        return type(X._meta)(np.zeros((1, len(X.columns))), columns=X.columns)
+    if not isinstance(X, da.Array):
+        raise ValueError(f"X must be a Dask array or data frame; got a {type(X).__name__}.")
+    return np.zeros((1, _with_known_width(X).shape[1]))
+
+
+def _parts(X: Any) -> tuple[list[Any], tuple[float, ...]]:
+    """Return delayed tables of whole rows, and their lengths, which are NaN if unknown."""
+    if _is_frame(X):
+        parts = X.to_delayed()  # the optimiser may merge partitions, whatever npartitions says
+        return parts, (np.nan,) * len(parts)
+    X = _with_known_width(X).rechunk({1: -1})
+    # Optimising would fuse away the tasks that X shares with its labels.
+    return list(X.to_delayed(optimize_graph=False).ravel()), X.chunks[0]
+
+
+def _shuffles(values: Any) -> set[str]:
+    """Return the names of the shuffles behind a collection. Each run of one gives a new order."""
+    if not dask.is_dask_collection(values):
+        return set()
+    if hasattr(values, "expr"):
+        names = (step._name for step in values.expr.lower_completely().walk())
+    else:
+        names = (key[0] if isinstance(key, tuple) else key for key in values.__dask_graph__())
+    return {name for name in map(str, names) if "shuffle" in name.lower() or "p2p" in name.lower()}
+
+
+def _shares_partitions(X: Any, values: Any) -> bool:
+    if not (_is_frame(X) and hasattr(values, "to_dask_array") and values.ndim == 1):
+        return False
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    return are_co_aligned(X.expr, values.expr)
+
+
+def _cut_like(values: Any, lengths: tuple[int, ...], name: str) -> list[Any]:
+    """Cut one value for each row, lazy or not, into pieces of the given lengths."""
+    if values is None or np.isscalar(values):
+        return [values] * len(lengths)
+    if hasattr(values, "to_dask_array"):
+        check_shape((sum(lengths),) if values.ndim == 1 else (-1, -1), sum(lengths), name)
+        pieces = [dask.delayed(np.asarray)(part) for part in values.to_delayed()]
+        values = da.concatenate([da.from_delayed(one, (np.nan,), object) for one in pieces])
+    if not isinstance(values, da.Array):
+        check_shape(np.shape(values), sum(lengths), name)
+        if not isinstance(values, np.ndarray):
+            values = np.array(values, dtype=object)
+        return np.split(values, np.cumsum(lengths)[:-1])
+    if np.isnan(values.size):
+        values = values.copy().compute_chunk_sizes()
+    check_shape(values.shape, sum(lengths), name)
+    return list(values.rechunk((lengths,)).to_delayed(optimize_graph=False))
+
+
+def _split(table: Any, attached: tuple[str, ...], *pieces: Any) -> tuple[Any, Vectors]:
+    """Take the attached vectors, which are the last columns, off a table again."""
+    vectors, p = Vectors(*pieces), table.shape[1] - len(attached)
+    taken = {name: table.iloc[:, p + k] for k, name in enumerate(attached)}
+    return table.iloc[:, :p] if attached else table, vectors._replace(**taken)
+
+
+def _classes(table: Any, attached: tuple[str, ...], *pieces: Any) -> list[str]:
+    return _split(table, attached, *pieces)[1].classes()
+
+
+def _part(classes: list[str], first: int, *arguments: Any) -> ArrayRows:
+    table, vectors = _split(*arguments)
+    return ArrayRows(vectors.block(as_matrix(table), classes, first))
+
+
+def _may_hold_text(values: Any) -> bool:
+    return values is not None and getattr(getattr(values, "dtype", None), "kind", "O") in "OUT"
+
+
+def as_rows(X: Any, vectors: Vectors) -> tuple[DaskRows, list[str]]:
+    """Return the rows of a Dask collection, without its empty blocks, and the classes.
+
+    A vector that comes from the same frame as X is made a column of it. Only so is each row sure
+    to keep its own value, since a shuffle leaves the order within a partition to chance.
+    """
+    n_columns, text = specimen(X).shape[1], any(map(_may_hold_text, vectors[1:]))
+    attached = {k: v for k, v in vectors._asdict().items() if _shares_partitions(X, v)}
+    vectors = vectors._replace(**dict.fromkeys(attached))
+    for name, values in vectors._asdict().items():
+        if values is not None and not np.isscalar(values) and _pairs_by_chance(X, values):
+            warn(
+                f"{name} is paired with X by position, but a shuffle, merge, sort or set_index "
+                f"can leave the row order to chance. Pass X and {name} as columns of one Dask "
+                "data frame, or persist that frame first."
+            )
+    if attached:
+        X = X.assign(**{f"msdbfa {name}": values for name, values in attached.items()})
+    tables, sizes = _parts(X)
+    if np.isnan(sizes).any():
+        sizes = dask.compute(*map(dask.delayed(len), tables))
+    tables = [table for table, size in zip(tables, sizes, strict=True) if size]
+    lengths = tuple(int(size) for size in sizes if size)
+    if not lengths:
+        raise ValueError("X has no rows (0 samples).")
+    pieces = [_cut_like(values, lengths, name) for name, values in vectors._asdict().items()]
+    arguments = [
+        (table, tuple(attached), *own) for table, *own in zip(tables, *pieces, strict=True)
+    ]
+    classes: list[str] = []
+    if text:
+        found = dask.compute(*(dask.delayed(_classes)(*one) for one in arguments))
+        classes = sorted({name for names in found for name in names})
+    firsts = np.cumsum([0, *lengths[:-1]]).tolist()
+    parts = [
+        dask.delayed(_part)(classes, k, *one) for k, one in zip(firsts, arguments, strict=True)
+    ]
+    return DaskRows(parts, lengths, n_columns), classes
+
+
+def _pairs_by_chance(X: Any, values: Any) -> bool:
+    ours, theirs = _shuffles(X), _shuffles(values)
+    # Arrays are not optimised here, so they do share the shuffles that they have in common.
+    both_arrays = isinstance(X, da.Array) and isinstance(values, da.Array)
+    return ours != theirs if both_arrays else bool(ours or theirs)
+
+
+def map_parts(X: Any, function: Callable[[Any], Any]) -> da.Array:
+    """Return the lazy, joined results of a function of each block."""
+    empty = function(specimen(X)[:0])
+    results = [
+        da.from_delayed(
+            dask.delayed(serially)(function, table), (size, *empty.shape[1:]), meta=empty
+        )
+        for table, size in zip(*_parts(X), strict=True)
+    ]
+    return da.concatenate(results, allow_unknown_chunksizes=True)
+
+
+def _fill_part(part: Any, function: Callable[[Any], Any], integral: Bools, types: Any) -> Any:
+    values = serially(function, part)
+    filled = filled_like(values, part, integral)
+    if is_pandas(part):
+        for j in np.flatnonzero((np.abs(values) >= LARGEST_EXACT_INTEGER).any(axis=0) & ~integral):
+            if part.dtypes.iloc[j].kind in "iu":
+                raise ValueError(
+                    f"Column {part.columns[j]!r} holds integers that would lose digits beside "
+                    "imputed values. Convert it to float first."
+                )
+    return filled.astype(types)
+
+
+def fill(X: Any, function: Callable[[Any], Any], huge: Bools) -> Any:
+    """Return X with its holes filled, lazily. A column's type cannot depend on the partition."""
+    if not _is_frame(X):
+        if X.dtype.kind not in "iu" or not huge.any():
+            return map_parts(X, function)
+        whole = _with_known_width(X).rechunk({1: -1})
+        return whole.map_blocks(_fill_part, function, huge, X.dtype, meta=np.empty((0, 0), X.dtype))
+    # NumPy's integers have no holes.
+    integral = np.array(
+        [t.kind in "iu" and (isinstance(t, np.dtype) or huge[j]) for j, t in enumerate(X.dtypes)]
+    )
+    types = {name: t if integral[j] else float for j, (name, t) in enumerate(X.dtypes.items())}
+    return X.map_partitions(
+        lambda part: _fill_part(part, function, integral, types), meta=X._meta.astype(types)
+    )

@@ -1,0 +1,155 @@
+"""From a user's table to standardised rows, ready for any number of fits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msdbfa._data.columns import Columns, choose_columns, derived_columns
+from msdbfa._data.header import Header
+from msdbfa._data.reading import Table, check_values
+from msdbfa._data.relations import Relation, complete_rows
+from msdbfa._data.rows import Block, HeldRows, Rows
+from msdbfa._data.subsample import draw_subsample
+from msdbfa._data.survey import Survey, survey_columns
+from msdbfa._typing import Bools, Floats, Ints
+
+FURTHEST_SCALES = 1e100  # the square of a standardised value must stay inside a double's range
+COMPOSITION_SLACK = 0.02  # of the parts' spread: what rounding leaves of a constant sum
+FEWEST_PARTS_ROWS = 10  # fewer rows can share a sum by chance
+# Fractional weights whose mean is outside this range do not count rows, so BIC has no meaning.
+LOWEST_MEAN_WEIGHT, HIGHEST_MEAN_WEIGHT = 0.5, 2.0
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Standardised rows of the columns that can be modelled."""
+
+    table: Table  # as the user gave it
+    columns: Columns
+    rows: Rows
+    subsample: Block
+    is_small: bool  # whether the subsample holds every row that counts
+    survey: Survey  # of the used columns, in standard units
+    noise_floor: Floats
+    cautions: tuple[str, ...]  # what the user should know of the table, whatever the model
+
+    @property
+    def n_variables(self) -> int:
+        """The number of columns in use."""
+        return len(self.noise_floor)
+
+    @property
+    def size(self) -> float:
+        """The total weight of the best observed column."""
+        return float(self.survey.observed.max())
+
+    @cached_property
+    def n_rows(self) -> float:
+        """The size in typical rows. Repeating every row does not change it."""
+        return self.size / float(np.median(self.subsample.row_weights))
+
+    @cached_property
+    def row_weight(self) -> float:
+        """The weight of one observation: 1, unless the weights are too small to be counts."""
+        return min(1.0, float(self.subsample.row_weights.mean()))
+
+    def names(self, variables: Ints | list[int]) -> str:
+        """Return some of the used columns as a list for a message."""
+        return self.table.header.names(np.flatnonzero(self.columns.used)[variables])
+
+    def is_outlying(self, X: Floats) -> Bools:
+        """Mark the standardised values that lie beyond any ordinary tail."""
+        return np.abs(X) > self.survey.reach
+
+    def log_jacobian(self, block: Block | None = None) -> float:
+        """Return what takes a block's log-likelihood, or all the rows', to the user's units."""
+        observed = self.survey.observed
+        if block is not None:
+            observed = np.einsum("i,ij->j", block.row_weights, ~np.isnan(block.X))
+        return -float(np.sum(observed * np.log(self.columns.scale[self.columns.used])))
+
+
+def check_block(block: Block, header: Header) -> Floats:
+    """Check the values. Return how many rows count, their weight, and how many have a fraction."""
+    check_values(block, header)
+    weights = block.row_weights
+    return np.array([np.count_nonzero(weights), weights.sum(), np.count_nonzero(weights % 1)])
+
+
+def caution_about_weights(sums: Floats) -> list[str]:
+    """Say so if the summed results of ``check_block`` show weights that cannot be counts."""
+    n, total, n_fractions = sums
+    if not n_fractions or LOWEST_MEAN_WEIGHT <= total / n <= HIGHEST_MEAN_WEIGHT:
+        return []
+    return [
+        f"sample_weight sums to {total:.4g} over {n:,.0f} rows. A weight counts as that many "
+        "rows, so BIC, ICL, AIC and the skewness penalty will mislead. If the weights are only "
+        "relative, divide them by their mean."
+    ]
+
+
+def _caution_about_sums(X: Floats, columns: Columns, header: Header) -> list[str]:
+    """Look for parts of a whole: all the columns that vary, or those of one relation."""
+    groups = [np.append(r.sources, r.column) for r in columns.relations]
+    for group in [np.flatnonzero(columns.scale > 0), *groups]:
+        parts = X[:, group]
+        sums = parts.sum(axis=1)
+        sums = sums[~np.isnan(sums)]
+        if len(group) < 3 or len(sums) < FEWEST_PARTS_ROWS or (parts < 0).any():
+            continue
+        if sums.std() < COMPOSITION_SLACK * np.linalg.norm(columns.scale[group]):
+            return [
+                f"Columns {header.names(np.sort(group))} sum to {np.median(sums):.4g} in every "
+                "row, so they are a composition, whose groups tend to be split. Cluster their "
+                "log-ratios instead: np.log(parts[:, :-1] / parts[:, -1:]), with any zeros first "
+                "replaced by a small value."
+            ]
+    return []
+
+
+def _completed(block: Block, relations: list[Relation]) -> Block:
+    return block._replace(X=complete_rows(block.X, relations))
+
+
+def _in_standard_units(survey: Survey, columns: Columns) -> Survey:
+    used = Survey._make(values[columns.used] for values in survey)
+    lengths = ("scale", "spread", "reach", "extent", "step")
+    scaled = {name: getattr(used, name) / used.scale for name in lengths}
+    return used._replace(centre=np.zeros_like(used.centre), **scaled)
+
+
+def prepare(table: Table) -> Dataset:
+    """Study and standardise a table."""
+    rows, header = table.rows, table.header
+    cautions = caution_about_weights(rows.total(check_block, header))
+    subsample = draw_subsample(rows)
+    if len(subsample.block.X) < 2:
+        raise ValueError(
+            "X needs at least 2 distinct rows with an observed value and a weight above zero, "
+            f"but has n_samples={len(subsample.block.X)}."
+        )
+    survey = survey_columns(rows, subsample)
+    relations = derived_columns(rows, subsample, survey)
+    if any(survey.observed[r.sources].min() < survey.observed.max() for r in relations):
+        completed = rows.converted(_completed, relations)
+        subsample = draw_subsample(completed)
+        survey = survey_columns(completed, subsample)
+    columns = choose_columns(survey, relations, header)
+    cautions += _caution_about_sums(subsample.block.X, columns, header)
+    with np.errstate(over="ignore"):
+        survey = _in_standard_units(survey, columns)
+    for j in np.flatnonzero(columns.used)[survey.extent > FURTHEST_SCALES][:1]:
+        raise ValueError(f"Column {header.name(j)} holds an absurdly distant value.")
+    block = columns.standardise(subsample.block)
+    block = block if block.row_weights.all() else block.take(block.row_weights > 0)
+    return Dataset(
+        table,
+        columns,
+        HeldRows([block]) if subsample.complete else rows.converted(columns.standardise),
+        block,
+        subsample.complete,
+        survey,
+        survey.noise_floor(),
+        tuple(cautions),
+    )

@@ -1,0 +1,165 @@
+"""Rows in blocks. The fitting loop sees data only through ``Rows``, wherever the blocks are."""
+
+import functools
+import mmap
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msdbfa._typing import Floats, Ints
+
+T = TypeVar("T")
+
+BLOCK_CELLS = 1 << 20  # bounds the temporary arrays of whatever is mapped over a block
+FEWEST_BLOCK_ROWS = 64  # however wide the rows, a block fills the kernels' vectors
+
+
+class Block(NamedTuple):
+    """C-contiguous rows, with whichever of the user's values for each row were given."""
+
+    X: Floats
+    weights: Floats | None = None
+    labels: Ints | None = None  # known components, or -1
+    init: Ints | None = None  # starting components, or -1
+    first: int = 0  # the number of row 0 in the whole table
+
+    @property
+    def row_weights(self) -> Floats:
+        """The weights, or ones."""
+        return np.ones(len(self.X)) if self.weights is None else self.weights
+
+    @property
+    def row_labels(self) -> Ints:
+        """The labels, or -1 for all."""
+        return np.full(len(self.X), -1, dtype=np.intp) if self.labels is None else self.labels
+
+    def take(self, rows: Any) -> "Block":
+        """Return some rows."""
+        X, *vectors = (None if array is None else array[rows] for array in self[:4])
+        assert X is not None
+        return Block(X, *vectors)  # type: ignore[arg-type]
+
+    def enforce_labels(self, log_joint: Floats) -> Floats:
+        """Return (n, G) log joint densities with -inf where a known label rules a pair out."""
+        if self.labels is None:
+            return log_joint
+        G = log_joint.shape[1]
+        # Only a row without weight can have a label that no component has.
+        known = np.where(self.labels < G, self.labels, -1)[:, None]
+        return np.where((known < 0) | (known == np.arange(G)), log_joint, -np.inf)
+
+
+def join_blocks(*blocks: Block) -> Block:
+    """Stack blocks that hold the same kinds of values."""
+    arrays = zip(*(block[:4] for block in blocks), strict=True)
+    joined: list[Any] = [None if parts[0] is None else np.concatenate(parts) for parts in arrays]
+    return Block(*joined)
+
+
+class Rows(ABC):
+    """A sequence of blocks. Functions given to it must be picklable."""
+
+    travels = True  # whether the rows can be sent to another process
+
+    @abstractmethod
+    def count(self) -> int:
+        """Return the number of rows, without reading them."""
+
+    @abstractmethod
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Yield ``function(block, *args)`` for each block, in order."""
+
+    def converted(self, function: Callable[..., Block], *args: Any) -> "Rows":
+        """Return the rows made of ``function(block, *args)``, ready for many passes."""
+        return HeldRows(list(self.map(function, *args)))
+
+    def reduce(self, combine: Callable[[T, T], T], function: Callable[..., T], *args: Any) -> T:
+        """Combine ``function(block, *args)`` in the blocks' order."""
+        return functools.reduce(combine, self.map(function, *args))
+
+    def total(self, function: Callable[..., Floats], *args: Any) -> Floats:
+        """Add up ``function(block, *args)``."""
+        return self.reduce(operator.add, function, *args)
+
+    def joined(self, function: Callable[..., NDArray[Any]], *args: Any) -> NDArray[Any]:
+        """Stack ``function(block, *args)``."""
+        return np.concatenate(list(self.map(function, *args)))
+
+    def total_and_groups(self, assess: Callable[[Block], tuple[Any, Ints]]) -> tuple[Any, Any]:
+        """Add up the first of each block's two results, and join the second."""
+        totals, groups = zip(*self.map(assess), strict=True)
+        return sum(totals), np.concatenate(groups)
+
+
+class HeldRows(Rows):
+    """Blocks that are held in memory."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self.blocks = blocks
+
+    def __sizeof__(self) -> int:  # Dask moves and spills by this
+        return sum(block.X.nbytes for block in self.blocks)
+
+    def count(self) -> int:
+        """Return the number of rows."""
+        return sum(len(block.X) for block in self.blocks)
+
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Yield ``function(block, *args)`` for each block, in order."""
+        return (function(block, *args) for block in self.blocks)
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+class ArrayRows(Rows):
+    """One large block whose X has any numeric type and layout. It is cut up as it is read."""
+
+    def __init__(self, whole: Block, on_disk: bool = False) -> None:
+        self.whole, self.on_disk = whole, on_disk
+        # joblib sends a mapped array as its file's name, which loses edits and scrambles views.
+        self.travels = not _is_mapped(whole.X)
+
+    def __sizeof__(self) -> int:
+        return self.whole.X.nbytes
+
+    def count(self) -> int:
+        """Return the number of rows."""
+        return len(self.whole.X)
+
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """Yield ``function(block, *args)`` for each block, in order."""
+        n, p = self.whole.X.shape
+        size = max(BLOCK_CELLS // p, FEWEST_BLOCK_ROWS)
+        for first in range(0, n, size):
+            part = self.whole.take(slice(first, first + size))
+            X = np.require(part.X, np.float64, ["C", "A", "E"])
+            yield function(part._replace(X=X, first=self.whole.first + first), *args)
+
+    def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
+        """Make the one working copy, unless the array is on disk and may not fit in memory."""
+        if self.on_disk:
+            return _ConvertedOnRead(self, function, args)
+        return super().converted(function, *args)
+
+
+class _ConvertedOnRead(Rows):
+    def __init__(self, source: Rows, convert: Callable[..., Block], args: tuple[Any, ...]) -> None:
+        self.source, self.convert, self.args = source, convert, args
+        self.travels = source.travels
+
+    def count(self) -> int:
+        return self.source.count()
+
+    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        return (function(block, *args) for block in self.source.map(self.convert, *self.args))
+
+    def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
+        return _ConvertedOnRead(self, function, args)

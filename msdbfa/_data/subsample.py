@@ -1,0 +1,110 @@
+"""The subsample: the distinct rows on which the columns are studied and the starts are compared.
+
+Rows are chosen by a hash of their values, and equal rows are merged into one weighted row. So the
+subsample does not depend on the order of the rows, on how they are cut into blocks, or on whether
+a row is repeated or weighted. Small data are their own subsample.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msdbfa._data.rows import Block, Rows, join_blocks
+
+USUAL_ROWS = 3000  # enough to rank starts, and few enough that ranking them is quick
+FEWEST_ROWS, MOST_ROWS = 200, 10_000
+FEWEST_CELLS, MOST_CELLS = 30_000, 2_000_000  # narrow rows are cheap, and wide ones dear
+_SORTED_COLUMNS = 64  # rows that agree on this many keep the order of their hashes
+
+Keys = NDArray[np.uint64]
+
+
+class Subsample(NamedTuple):
+    """Distinct rows with their summed weights."""
+
+    block: Block
+    hashes: Keys
+    complete: bool  # whether it holds every row that counts
+
+
+def _scramble(keys: Keys) -> Keys:
+    """Mix each key's bits in place, one to one, with the finaliser of SplitMix64."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys ^= keys >> np.uint64(shift)
+        keys *= np.uint64(factor)
+    keys ^= keys >> np.uint64(31)
+    return keys
+
+
+def _strata(block: Block) -> NDArray[np.int64]:
+    """Return a number for each row's pair of known and starting label."""
+    return block.row_labels.astype(np.int64) * 2**32 + (0 if block.init is None else block.init)
+
+
+def _hash_rows(block: Block) -> Keys:
+    salts = _scramble(np.arange(1, block.X.shape[1] + 1, dtype=np.uint64))
+    cells = _scramble(block.X.view(np.uint64) + salts)
+    return _scramble(cells.sum(axis=1, dtype=np.uint64) + _strata(block).view(np.uint64))
+
+
+def row_limit(p: int) -> int:
+    """Return the most rows that a subsample of p columns takes with each label."""
+    rows = min(max(USUAL_ROWS, FEWEST_CELLS // p), MOST_CELLS // p)
+    return min(max(rows, FEWEST_ROWS), MOST_ROWS)
+
+
+def _runs_of_equal_rows(block: Block, hashes: Keys) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return an order of the rows by hash, and where each run of equal ones starts in it."""
+    bits, strata, order = block.X.view(np.uint64), _strata(block), np.argsort(hashes)
+
+    def repeats_and_clash() -> tuple[NDArray[np.intp], bool]:
+        tied = np.flatnonzero(np.diff(hashes[order]) == 0)
+        a, b = order[tied], order[tied + 1]
+        equal = (bits[a] == bits[b]).all(axis=1) & (strata[a] == strata[b])
+        return tied[equal] + 1, not equal.all()
+
+    repeats, clash = repeats_and_clash()
+    if clash:  # different rows share a hash, so their values must order them
+        order = np.lexsort([*bits.T, strata, hashes])
+        repeats = repeats_and_clash()[0]
+    return order, np.delete(np.arange(len(order)), repeats)
+
+
+def _thin(rows: Subsample) -> Subsample:
+    """Merge equal rows, and keep those with the lowest hashes in each stratum."""
+    order, starts = _runs_of_equal_rows(rows.block, rows.hashes)
+    if not len(order):
+        return rows
+    first, weights = order[starts], np.add.reduceat(rows.block.row_weights[order], starts)
+    strata, keep = _strata(rows.block)[first], np.zeros(len(first), dtype=bool)
+    for stratum in np.unique(strata):
+        keep[np.flatnonzero(strata == stratum)[: row_limit(rows.block.X.shape[1])]] = True
+    block = rows.block.take(first[keep])._replace(weights=weights[keep])
+    return Subsample(block, rows.hashes[first[keep]], rows.complete and bool(keep.all()))
+
+
+def _thin_block(block: Block) -> Subsample:
+    missing = np.isnan(block.X)
+    counts = (block.row_weights > 0) & ~missing.all(axis=1)
+    X = block.X + 0.0  # which turns -0.0 into 0.0
+    X[missing] = np.nan  # whatever its bits were
+    block = block._replace(X=X, weights=block.row_weights)
+    block = block if counts.all() else block.take(counts)
+    return _thin(Subsample(block, _hash_rows(block), True))
+
+
+def _merge(a: Subsample, b: Subsample) -> Subsample:
+    hashes = np.concatenate([a.hashes, b.hashes])
+    return _thin(Subsample(join_blocks(a.block, b.block), hashes, a.complete and b.complete))
+
+
+def draw_subsample(rows: Rows) -> Subsample:
+    """Return the subsample, sorted by value so that a change of units keeps its order."""
+    block, hashes, complete = rows.reduce(_merge, _thin_block)
+    varying = np.flatnonzero((block.X[:1] != block.X).any(axis=0))[:_SORTED_COLUMNS]
+    order = np.lexsort([_strata(block), *block.X.T[varying[::-1]]])
+    block = block.take(order)
+    if block.labels is not None and block.labels.max(initial=-1) < 0:
+        block = block._replace(labels=None)
+    return Subsample(block, hashes[order], complete)

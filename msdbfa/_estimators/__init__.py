@@ -1,0 +1,44 @@
+"""One module for each public estimator, and what they share."""
+
+from os import PathLike
+from typing import Any
+
+from msdbfa._estimators.mcfustfa import MCFUSTFA
+from msdbfa._estimators.mfa import MFA
+from msdbfa._estimators.model_search import ModelSearch
+from msdbfa._estimators.msdbfa import MSDBFA
+from msdbfa._estimators.mstfa import MSTFA
+from msdbfa._estimators.mtfa import MTFA
+from msdbfa._estimators.sdb_mixture import SDBMixture
+from msdbfa._io.legacy import register_old_modules
+from msdbfa._io.stored import load_from
+
+__all__ = ["MCFUSTFA", "MFA", "MSDBFA", "MSTFA", "MTFA", "ModelSearch", "SDBMixture", "load"]
+
+_CLASSES: dict[str, type] = {
+    cls.__name__: cls for cls in (MSDBFA, MFA, MTFA, MSTFA, MCFUSTFA, SDBMixture, ModelSearch)
+}
+for _cls in _CLASSES.values():
+    _cls.__module__ = "msdbfa"  # the name that pickles record, which must never change
+register_old_modules(_CLASSES)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Read a model that ``save`` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    estimator
+        The fitted object that was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a model, or has a newer format than this release reads.
+    """
+    return load_from(path, _CLASSES)

@@ -1,0 +1,56 @@
+"""Mixtures of canonical fundamental skew-t factor analyzers."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from msdbfa import _options
+from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
+from msdbfa._fit.limits import MAX_DIRECTIONS
+from msdbfa._model.laws.fundamental import Fundamental
+from msdbfa._model.model import Model
+
+
+@document
+class MCFUSTFA(FactorMixture):
+    """A mixture of canonical fundamental skew-t (CFUST) factor analyzers.
+
+    The skewness is a free p x r matrix::
+
+        X = location + skewness @ V + (loadings @ U + noise) / sqrt(W)
+
+    where W is Gamma(df / 2, rate df / 2) and sqrt(W) V holds r independent half-normals. Each row
+    costs an r-dimensional integral, so keep r small.
+    """
+
+    n_skew: int
+    df: str | float
+    skew_penalty: float
+    _arrays = SKEW_T_ARRAYS
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        n_factors: int = 1,
+        *,
+        n_skew: int = 1,
+        constraints: str = "UUU",
+        df: str | float = "free",
+        skew_penalty: float = 1.0,
+        algorithm: str = "auto",
+        init: str | ArrayLike = "auto",
+        n_init: int = 6,
+        tol: float = 0.01,
+        max_iter: int = 5000,
+        random_state: Any = None,
+        n_threads: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _model(self, n_features: int) -> Model:
+        n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(n_features, MAX_DIRECTIONS))
+        return self._factor_model(
+            Fundamental(_options.check_df(self.df), n_skew), n_features, self.skew_penalty
+        )

@@ -1,0 +1,37 @@
+"""Mixtures of normal factor analyzers."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.shared.factor_mixture import NORMAL_ARRAYS, FactorMixture
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.model import Model
+
+
+@document
+class MFA(FactorMixture):
+    """A mixture of normal factor analyzers."""
+
+    _arrays = NORMAL_ARRAYS
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        n_factors: int = 1,
+        *,
+        constraints: str = "UUU",
+        algorithm: str = "auto",
+        init: str | ArrayLike = "auto",
+        n_init: int = 6,
+        tol: float = 0.01,
+        max_iter: int = 5000,
+        random_state: Any = None,
+        n_threads: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _model(self, n_features: int) -> Model:
+        return self._factor_model(Symmetric(None), n_features)

@@ -1,0 +1,280 @@
+"""Choose the estimator, the components, the factors and the constraints by a criterion."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import DensityMixin, MetaEstimatorMixin, TransformerMixin, clone
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._data.dataset import prepare
+from msdbfa._data.reading import read_table
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.shared.factor_mixture import FactorMixture
+from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._estimators.shared.table_estimator import TableEstimator
+from msdbfa._io.archive import Tree
+from msdbfa._io.progress import progress
+from msdbfa._io.summary import summarise_search
+from msdbfa._model.criteria import CRITERIA
+from msdbfa._model.model import CONSTRAINTS, Model
+from msdbfa._selection.grid import Task
+from msdbfa._selection.jobs import run_tasks
+from msdbfa._selection.results import edge_cautions, settle
+from msdbfa._typing import Floats, Ints
+
+MAX_CELLS = 100_000  # a larger grid is a slip, such as a huge range
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return [value]
+    values = list(islice(value, MAX_CELLS + 1))
+    if not values:
+        raise ValueError(f"{name} must not be empty.")
+    return values
+
+
+def _integers(name: str, value: Any) -> list[int]:
+    return sorted({_options.check_integer(name, one, 1) for one in _listed(name, value)})
+
+
+def _best_has_factors(search: "ModelSearch") -> bool:
+    if hasattr(search, "best_estimator_"):
+        return isinstance(search.best_estimator_, FactorMixture)
+    return any(isinstance(one, FactorMixture) for one in _listed("estimator", search.estimator))
+
+
+def _for_cell(template: BaseMixture, G: int, q: int | None, letters: str | None) -> BaseMixture:
+    estimator = template._draft()
+    estimator.n_components = G
+    if q is not None:
+        estimator.__dict__.update(n_factors=q, constraints=letters)
+    return estimator
+
+
+def _describe(template: BaseMixture, G: int, q: int | None, letters: str | None, p: int) -> Model:
+    return _for_cell(template, G, q, letters)._model(p)
+
+
+class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstimator):
+    """Fit a grid of mixtures, and keep the best by an information criterion.
+
+    A fit that converged beats one that did not, and one whose components all have enough rows
+    beats one with a spurious component, whatever their criteria.
+
+    Parameters
+    ----------
+    estimator : estimator or list of estimators
+        Mixtures of this package. They keep all their parameters but the three searched.
+    n_components : int or iterable of int, default=(1, 2, 3, 4, 5)
+        The numbers of groups to try.
+    n_factors : "auto", int or iterable of int, default="auto"
+        The numbers of factors to try. For each number of groups and each constraint, "auto"
+        raises q from 1 while the criterion improves, within (p - q)^2 > p + q.
+    constraints : "all", str or iterable of str, default="all"
+        The constraints to try; "all" is the eight from "CCC" to "UUU".
+    criterion : {"bic", "icl", "aic"}, default="bic"
+        What to minimise.
+    n_jobs : int, optional
+        The number of joblib jobs. They share the threads, and the answer does not depend on it.
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    best_estimator_ : estimator
+        The winner, fitted.
+    best_index_ : int
+        Its row in ``results_``.
+    best_params_ : dict
+        Its values of the searched parameters.
+    results_ : dict of ndarray
+        Columns of equal length, one row for each model, ready for ``pandas.DataFrame``:
+        ``estimator``, ``n_components``, ``n_factors`` (0 without factors), ``constraints``,
+        ``bic``, ``icl``, ``aic``, ``log_likelihood``, ``objective`` (with the penalty),
+        ``n_parameters``, ``n_iter``, ``converged``, ``spurious``, ``rank`` (1 is the winner),
+        ``fit_time`` and ``error``. A model that failed has NaN scores and its reason in ``error``.
+    labels_ : ndarray of shape (n_samples,)
+        The winner's ``labels_``.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of str
+        The column names, if X had any.
+    """
+
+    estimator: BaseMixture | Sequence[BaseMixture]
+    n_components: int | Iterable[int]
+    n_factors: str | int | Iterable[int]
+    constraints: str | Iterable[str]
+    criterion: str
+    n_jobs: int | None
+    verbose: int
+
+    def __init__(
+        self,
+        estimator: BaseMixture | Sequence[BaseMixture],
+        n_components: int | Iterable[int] = (1, 2, 3, 4, 5),
+        n_factors: str | int | Iterable[int] = "auto",
+        constraints: str | Iterable[str] = "all",
+        criterion: str = "bic",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _tasks(self) -> dict[Task, BaseMixture]:
+        """Check the parameters, and return the jobs, each with its estimator."""
+        criterion = _options.check_choice("criterion", self.criterion, CRITERIA)
+        components = _integers("n_components", self.n_components)
+        factors = None
+        if isinstance(self.n_factors, str):
+            _options.check_choice("n_factors", self.n_factors, ["auto"])
+        else:
+            factors = _integers("n_factors", self.n_factors)
+        asked = {
+            _options.check_choice("constraints", letters, ("all", *CONSTRAINTS))
+            for letters in _listed("constraints", self.constraints)
+        }
+        constraints = [letters for letters in CONSTRAINTS if asked & {letters, "all"}]
+        estimators = _listed("estimator", self.estimator)
+        if len(estimators) * len(components) * len(factors or [1]) * len(constraints) > MAX_CELLS:
+            raise ValueError(f"The search has more models than the limit of {MAX_CELLS:,}.")
+        tasks = {}
+        for estimator in estimators:
+            if not isinstance(estimator, BaseMixture):
+                raise ValueError(f"estimator must be an msdbfa mixture; got {estimator!r}.")
+            settings = estimator._settings()
+            if settings.init == "given":
+                raise ValueError("In a search, the estimator's init must be 'auto' or 'kmeans'.")
+            template, name = clone(estimator), type(estimator).__name__
+            searched = constraints if isinstance(estimator, FactorMixture) else None
+            for G in components:
+                describe = partial(_describe, template, G)
+                tasks[Task(name, G, describe, settings, factors, searched, criterion)] = template
+        return tasks
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        *,
+        labels: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the grid. The arguments are those of the estimators' ``fit``.
+
+        If this fails or is interrupted, an earlier search stays whole.
+        """
+        tasks, draft = self._tasks(), self._draft()
+        n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
+        data = prepare(read_table(X, Vectors(sample_weight, labels)))
+        with progress(
+            _options.check_verbose(self.verbose), "ModelSearch", "G", len(tasks)
+        ) as on_tasks:
+            cells = run_tasks(list(tasks), data, n_jobs, on_tasks)
+        results = settle(cells, self.criterion, data)
+        task, cell = cells[results["rank"].argmin()]
+        if cell.model is None or cell.solution is None:
+            raise ValueError(f"No model could be fitted. The first failed because: {cell.error}")
+        best = _for_cell(tasks[task], task.n_components, cell.n_factors, cell.constraints)
+        best._adopt(cell.model, cell.solution, data)
+        cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
+        best.fit_report_ = replace(best.fit_report_, cautions=cautions)
+        best._warn_about(cell.solution)
+        draft._restore({"best_estimator_": best, "results_": results})
+        self.__dict__ = draft.__dict__
+        return self
+
+    def _fit_attributes(self) -> tuple[str, ...]:
+        return ("best_estimator_", "results_", "best_index_", *super()._fit_attributes())
+
+    def _fit_state(self) -> Tree:
+        results = {name: np.asarray(column) for name, column in self.results_.items()}
+        return {"best_estimator_": self.best_estimator_, "results_": results}
+
+    def _restore(self, state: Tree) -> None:
+        self.best_estimator_, self.results_ = state["best_estimator_"], state["results_"]
+        self.best_index_ = int(self.results_["rank"].argmin())
+        self._set_header(self.best_estimator_._header)
+
+    def _best(self) -> Any:
+        check_is_fitted(self)
+        return self.best_estimator_
+
+    @property
+    def labels_(self) -> Ints:
+        """The winner's ``labels_``."""
+        return self._best().labels_
+
+    @property
+    def best_params_(self) -> dict[str, Any]:
+        """The winner's values of the searched parameters."""
+        parameters = self._best().get_params()
+        return {
+            k: parameters[k]
+            for k in ("n_components", "n_factors", "constraints")
+            if k in parameters
+        }
+
+    def predict(self, X: ArrayLike) -> Ints:
+        """Return each row's most probable component under the winner."""
+        return self._best().predict(X)
+
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Return the winner's membership probabilities."""
+        return self._best().predict_proba(X)
+
+    def score_samples(self, X: ArrayLike) -> Floats:
+        """Return each row's log density under the winner."""
+        return self._best().score_samples(X)
+
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the rows' mean log density under the winner."""
+        return self._best().score(X, sample_weight=sample_weight)
+
+    def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the winner's BIC. Lower is better."""
+        return self._best().bic(X, sample_weight)
+
+    def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the winner's AIC. Lower is better."""
+        return self._best().aic(X, sample_weight)
+
+    def icl(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the winner's ICL. Lower is better."""
+        return self._best().icl(X, sample_weight)
+
+    def impute(self, X: ArrayLike) -> Any:
+        """Return X with its missing values filled in by the winner."""
+        return self._best().impute(X)
+
+    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Floats, Ints]:
+        """Draw rows, and their components, from the winner."""
+        return self._best().sample(n_samples, random_state=random_state)
+
+    def summary(self) -> str:
+        """Return the leading models and the winner's report, as text to print."""
+        check_is_fitted(self)
+        return summarise_search(self)
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Return the winner's factor scores."""
+        return self._best()._factor_scores(X)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
+        """Return the names of the winner's factor scores."""
+        return self._best().get_feature_names_out(input_features)
+
+
+# scikit-learn wraps these two as it makes the class, and would drop a condition set before that.
+for _name in ("transform", "fit_transform"):
+    setattr(ModelSearch, _name, available_if(_best_has_factors)(getattr(ModelSearch, _name)))

@@ -1,0 +1,48 @@
+"""Mixtures of generalised hyperbolic skew-t factor analyzers."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from msdbfa import _options
+from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
+from msdbfa._model.laws.hyperbolic import Hyperbolic
+from msdbfa._model.model import Model
+
+
+@document
+class MSTFA(FactorMixture):
+    """A mixture of generalised hyperbolic skew-t factor analyzers, the paper's rival.
+
+    One variable sets both the skewness and the tails::
+
+        X = location + W * skewness + sqrt(W) * (loadings @ U + noise)
+
+    where 1 / W is Gamma(df / 2, rate df / 2). As df grows the skewness turns into a mere shift,
+    so for ``df=np.inf`` use :class:`MFA`.
+    """
+
+    df: str | float
+    _arrays = SKEW_T_ARRAYS
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        n_factors: int = 1,
+        *,
+        constraints: str = "UUU",
+        df: str | float = "free",
+        algorithm: str = "auto",
+        init: str | ArrayLike = "auto",
+        n_init: int = 6,
+        tol: float = 0.01,
+        max_iter: int = 5000,
+        random_state: Any = None,
+        n_threads: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _model(self, n_features: int) -> Model:
+        return self._factor_model(Hyperbolic(_options.check_df(self.df)), n_features)

@@ -1,0 +1,40 @@
+"""Mixtures of t factor analyzers."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from msdbfa import _options
+from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.shared.factor_mixture import T_ARRAYS, FactorMixture
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.model import Model
+
+
+@document
+class MTFA(FactorMixture):
+    """A mixture of t factor analyzers: symmetric components with heavy tails."""
+
+    df: str | float
+    _arrays = T_ARRAYS
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        n_factors: int = 1,
+        *,
+        constraints: str = "UUU",
+        df: str | float = "free",
+        algorithm: str = "auto",
+        init: str | ArrayLike = "auto",
+        n_init: int = 6,
+        tol: float = 0.01,
+        max_iter: int = 5000,
+        random_state: Any = None,
+        n_threads: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _model(self, n_features: int) -> Model:
+        return self._factor_model(Symmetric(_options.check_df(self.df)), n_features)

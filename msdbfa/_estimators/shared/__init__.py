@@ -1,0 +1,1 @@
+"""The base classes of the estimators, and the text that their docstrings share."""

@@ -1,0 +1,92 @@
+"""The parts of the estimators' docstrings that they share."""
+
+from inspect import cleandoc, signature
+from typing import TypeVar
+
+from msdbfa._estimators.shared.mixture import BaseMixture
+
+T = TypeVar("T", bound=type[BaseMixture])
+
+_PARAMETERS = {
+    "n_components": """int, default=1
+    The number of groups, G.""",
+    "n_factors": """int, default=1
+    The number of factors, q. It must be less than the number of columns, p, unless both are 1.""",
+    "n_skew": """int, default=1
+    The number of directions of skewness, r, from 1 to p. 1 gives the classical skew-t.""",
+    "constraints": """str, default="UUU"
+    Three letters, each C (constrained) or U: the loadings are shared between components, the
+    noise is shared between components, the noise is isotropic in standardised units.""",
+    "df": """{"free", "shared"} or float, default="free"
+    The degrees of freedom: estimated for each component or once for all, or a fixed number above
+    0, ``np.inf`` included. Estimates lie in [1, 200], or higher for few rows of many columns.""",
+    "skew_penalty": """float, default=1.0
+    The weight of Azzalini and Arellano-Valle's penalty, which keeps the skewness finite. 0 gives
+    plain maximum likelihood.""",
+    "algorithm": """{"auto", "aecm"}, default="auto"
+    "auto" is the fastest, a quasi-Newton method. "aecm" is the paper's algorithm.""",
+    "init": """{"auto", "kmeans"} or array-like of int, default="auto"
+    "auto" compares varied starts, and "kmeans" uses k-means alone. An array gives the starting
+    component of each row.""",
+    "n_init": """int, default=6
+    The number of starting partitions. Duplicates among them are dropped.""",
+    "tol": """float, default=0.01
+    Stop when the total log-likelihood has about this much left to gain; with ``algorithm="auto"``,
+    this much for every 50 parameters.""",
+    "max_iter": """int, default=5000
+    The most iterations from one start.""",
+    "random_state": """int, RandomState or Generator, optional
+    Seeds the starts and :meth:`sample`.""",
+    "n_threads": """int, optional
+    The number of threads. The default is OpenMP's limit. Results do not depend on it.""",
+    "verbose": """int, default=0
+    1 shows a progress bar.""",
+}
+
+_ATTRIBUTES = {
+    "weights_": """ndarray of shape (G,)
+    The mixing weights.""",
+    "locations_": """ndarray of shape (G, p)
+    The locations. Like all attributes, they are in the units of X.""",
+    "loadings_": """ndarray of shape (G, p, q)
+    The factor loadings. In standardised units a component's columns are orthogonal, the longest
+    comes first, and each one's entry of largest size is positive.""",
+    "noise_variance_": """ndarray of shape (G, p)
+    The specific variances. They are 0 for a column that was left out.""",
+    "scales_": """ndarray of shape (G, p, p)
+    The scale matrices.""",
+    "df_": """ndarray of shape (G,)
+    The degrees of freedom.""",
+    "skewness_": """ndarray of shape (G, p), or (G, p, r) for ``MCFUSTFA``
+    The skewness.""",
+}
+
+_RESULTS = """log_likelihood_ : float
+    The total log-likelihood of the fitted rows, without the penalty.
+n_parameters_ : int
+    The number of free parameters.
+labels_ : ndarray of shape (n_samples,)
+    Each fitted row's known label, or else its most probable component.
+n_iter_ : int
+    The length of ``history_``.
+converged_ : bool
+    Whether the fit met ``tol``.
+history_ : ndarray of shape (n_iter,)
+    The objective, penalty included, at each accepted step of the run that was returned.
+fit_report_ : FitReport
+    The passes and starts that the fit made, why it stopped, and any reason for doubt. Print it.
+classes_ : ndarray of str
+    What each component stands for, if the known labels were text.
+n_features_in_ : int
+    The number of columns.
+feature_names_in_ : ndarray of str
+    The column names, if X had any."""
+
+
+def document(cls: T) -> T:
+    """Complete an estimator's docstring with its parameters and its fitted attributes."""
+    parameters = [f"{name} : {_PARAMETERS[name]}" for name in signature(cls).parameters]
+    attributes = [f"{name} : {_ATTRIBUTES[name]}" for name in cls._arrays]
+    sections = ["", "Parameters", "-" * 10, *parameters, "", "Attributes", "-" * 10]
+    cls.__doc__ = "\n".join([cleandoc(cls.__doc__ or ""), *sections, *attributes, _RESULTS])
+    return cls

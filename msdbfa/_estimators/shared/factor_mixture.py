@@ -1,0 +1,89 @@
+"""What the mixtures of factor analyzers add to the shared interface."""
+
+import copy
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+
+from msdbfa import _options
+from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._model.laws.base import Law
+from msdbfa._model.model import CONSTRAINTS, Model
+from msdbfa._model.parameters import Dimensions
+from msdbfa._model.rotation import varimax
+from msdbfa._typing import Floats
+
+NORMAL_ARRAYS: dict[str, str | None] = {
+    "weights_": "weights",
+    "locations_": "loc",
+    "loadings_": "loadings",
+    "noise_variance_": "noise",
+}
+T_ARRAYS = NORMAL_ARRAYS | {"df_": "shapes"}
+SKEW_T_ARRAYS = T_ARRAYS | {"skewness_": "skewness"}
+
+
+class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixture):
+    """A mixture whose scale matrices are loadings loadings' + diag(noise)."""
+
+    n_factors: int
+    constraints: str
+    loadings_: Floats
+
+    def _factor_model(self, law: Law, n_features: int, skew_penalty: object = 0.0) -> Model:
+        n_factors = _options.check_integer("n_factors", self.n_factors, 1)
+        if n_factors >= max(n_features, 2):  # a lone column takes one factor, which stays at zero
+            raise ValueError(
+                f"n_factors={n_factors} is too many: X has n_features={n_features}, so it can be "
+                f"at most {max(n_features - 1, 1)}."
+            )
+        return Model(
+            law,
+            _options.check_integer("n_components", self.n_components, 1),
+            n_factors,
+            _options.check_choice("constraints", self.constraints, CONSTRAINTS),
+            _options.check_non_negative("skew_penalty", skew_penalty),
+        )
+
+    def _dimensions(self) -> Dimensions:
+        return super()._dimensions()._replace(q=self._fitted_model.n_factors)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._dimensions().q
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Return each row's factor scores under its most probable component.
+
+        The scores are the conditional means of the factors that ``loadings_`` multiply.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_factors)
+        """
+        return self._factor_scores(X)
+
+    def _factor_scores(self, X: ArrayLike) -> Floats:
+        """Do ``transform``'s work, without scikit-learn's wrapping of the output."""
+        return self._map_rows(X, self._predictor().transform)
+
+    def varimax(self) -> Self:
+        """Return a copy of the fitted model whose loadings have the varimax rotation.
+
+        The rotation is found in standardised units, for each component. The copy's ``transform``
+        gives factor scores to match, and its likelihood is unchanged.
+        """
+        fitted, rotated = self._predictor(), copy.deepcopy(self)
+        used = fitted.columns.used
+        scale = fitted.columns.scale[used, None]
+        rotated.loadings_ = np.zeros(np.shape(self.loadings_))
+        for g, loadings in enumerate(fitted.parameters.loadings):
+            rotated.loadings_[g, used] = scale * varimax(loadings / scale)
+        return rotated

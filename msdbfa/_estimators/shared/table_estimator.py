@@ -1,0 +1,62 @@
+"""What every estimator that is fitted to a table has."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Tags
+
+from msdbfa._data.header import Header
+from msdbfa._data.reading import RowFunction, map_rows
+from msdbfa._io.stored import Stored
+from msdbfa._typing import Ints
+
+
+class TableEstimator(Stored):
+    """It takes missing values, and checks new columns against those that it was fitted to."""
+
+    def _keep_parameters(self, arguments: dict[str, Any]) -> None:
+        """Store the arguments of ``__init__`` untouched, as scikit-learn requires."""
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _fit_attributes(self) -> tuple[str, ...]:
+        return ("_other_names", "n_features_in_", "feature_names_in_")
+
+    def _set_header(self, header: Header) -> None:
+        self.n_features_in_ = header.n_columns
+        self._other_names = None if header.is_text else header.labels
+        if header.is_text:
+            self.feature_names_in_ = np.array(header.labels, dtype=object)
+
+    @property
+    def _header(self) -> Header:
+        """The fitted columns. Users may have replaced their names."""
+        if hasattr(self, "feature_names_in_"):
+            return Header(self.n_features_in_, tuple(map(str, self.feature_names_in_)), True)
+        return Header(self.n_features_in_, self._other_names)
+
+    def _check_header(self, header: Header) -> None:
+        self._header.check(header, type(self).__name__)
+
+    def _map_rows(self, X: Any, function: RowFunction) -> Any:
+        return map_rows(X, self._check_header, function)
+
+    def fit(self, X: Any, y: Any = None, *, labels: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to a table."""
+        raise NotImplementedError
+
+    def fit_predict(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        *,
+        labels: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Ints:
+        """Fit as :meth:`fit` does, and return ``labels_``."""
+        return self.fit(X, labels=labels, sample_weight=sample_weight).labels_

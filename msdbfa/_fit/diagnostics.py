@@ -1,0 +1,149 @@
+"""What a user should know of a solution: the bounds that it reached, and reasons to doubt it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.survey import FEW_VALUES
+from msdbfa._fit import bounds, tuning
+from msdbfa._fit.driver import Solution
+from msdbfa._fit.problem import Evaluator
+from msdbfa._fit.report import Bound, FitReport
+from msdbfa._model.factor_scale import precision_diagonal
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters
+from msdbfa._typing import Bools, Floats, Ints
+
+AT_BOUND = 1e-3  # relative; the optimiser puts a shape that is creeping to its bound on it
+PINNED_SHARE = 0.3  # a floor that is this much of a variable's variance, given the rest, sets it
+TAKEOVER = 0.9  # of the errors of guessing the largest group, that one column alone removes
+SUPPORT = 0.5  # the other columns support the groups if they remove this share of those errors
+
+
+def shapes_at_bounds(model: Model, shapes: Floats, limits: Floats) -> list[Bound]:
+    """Return the estimated shapes that are at an end of their (G, s, 2) ranges."""
+    return [
+        Bound(shape.name, side, tuple(hit.tolist()))
+        for k, shape in enumerate(model.law.shapes)
+        for end, side in ((1, "upper"), (0, "lower"))
+        for hit in [np.flatnonzero(np.isclose(shapes[:, k], limits[:, k, end], AT_BOUND, 0))]
+        if len(hit) and shape.mode != "fixed"
+    ]
+
+
+def _where(cells: Bools, data: Dataset) -> tuple[tuple[int, ...], str]:
+    """Return the components and the names of the columns of some (G, p) cells."""
+    components = tuple(np.flatnonzero(cells.any(axis=1)).tolist())
+    return components, data.names(np.flatnonzero(cells.any(axis=0)))
+
+
+def _listed(components: tuple[int, ...]) -> str:
+    return ", ".join(map(str, components))
+
+
+def _pinned(model: Model, parameters: Parameters, data: Dataset, on_floor: Bools) -> Iterator[str]:
+    """Find variables with no spread left in a component, whose likelihood only the floor limits."""
+    variance = parameters.noise
+    if model.law.diagonal_skew:
+        variance = variance + model.law.skew_moments[1] * parameters.skewness[..., 0] ** 2
+    pinned = on_floor & (
+        parameters.noise * precision_diagonal(parameters.loadings, variance) > PINNED_SHARE
+    )
+    pinned &= data.noise_floor > data.survey.step**2 / 6  # rounding accounts for a lower floor
+    if pinned.any():
+        components, names = _where(pinned, data)
+        yield (
+            f"In component {_listed(components)}, column {names} is all but constant or fixed by "
+            "other columns. Its noise variance is on its floor, which inflates the likelihood and "
+            "BIC. Leave such a column out, or if its one value stands for none, make that NaN."
+        )
+
+
+def _skill(guesses: Ints, groups: Ints) -> float:
+    """Return the share of the largest group's errors that the best use of the guesses removes."""
+    table = np.zeros((guesses.max() + 1, groups.max() + 1))
+    np.add.at(table, (guesses, groups), 1)
+    by_chance = table.sum(axis=0).max()
+    return (table.max(axis=1).sum() - by_chance) / max(len(groups) - by_chance, 1)
+
+
+def _takeovers(
+    evaluator: Evaluator, parameters: Parameters, data: Dataset, groups: Ints
+) -> Iterator[str]:
+    """Find columns with few values that make the groups, against the other columns."""
+    block, culprits = data.subsample, []
+    for j in np.flatnonzero(data.survey.n_values <= FEW_VALUES).tolist():
+        if _skill(np.unique(block.X[:, j], return_inverse=True)[1], groups) > TAKEOVER:
+            culprits.append(j)
+    if not culprits or len(culprits) == data.n_variables or block.labels is not None:
+        return
+    X = block.X.copy()
+    X[:, culprits] = np.nan
+    if (
+        _skill(evaluator.log_joint(block._replace(X=X), parameters).argmax(axis=1), groups)
+        < SUPPORT
+    ):
+        yield (
+            f"The groups merely follow column {data.names(culprits)}, which has few distinct "
+            "values. The model is for continuous columns: leave this one out, or cluster the rows "
+            "of each of its values apart."
+        )
+
+
+def _unidentified(model: Model, data: Dataset, groups: Ints) -> Iterator[str]:
+    p, block = data.n_variables, data.subsample
+    q, G = model.dimensions(p).q, model.n_components
+    n_matrices = 1 if model.shared_loadings and model.shared_noise else G
+    most = next(
+        (
+            k
+            for k in range(q, 1, -1)
+            if replace(model, n_factors=k).n_scale_parameters(p) <= n_matrices * p * (p + 1) // 2
+        ),
+        1,
+    )
+    if q > most:
+        yield (
+            f"{p} columns cannot identify {q} factors. The groups are not harmed, but the loadings "
+            f"and noise are arbitrary, and BIC overcharges. Use n_factors={most} or fewer."
+        )
+    holes = np.isnan(block.X)
+    if holes.any() and data.is_small:
+        unseen = np.array([holes[groups == g].all(axis=0) & (groups == g).any() for g in range(G)])
+        if unseen.any():
+            components, names = _where(unseen, data)
+            yield (
+                f"Column {names} is never observed in component {_listed(components)}, so the data "
+                "cannot identify its parameters or imputed values there. Do not read them, or "
+                "leave the column out."
+            )
+
+
+def diagnose(solution: Solution, model: Model, data: Dataset, n_threads: int | None) -> FitReport:
+    """Return the solution's report, with its bounds and its cautions filled in."""
+    parameters = solution.parameters
+    reached = shapes_at_bounds(model, parameters.shapes, solution.shape_bounds)
+    on_floor = parameters.noise < tuning.ON_FLOOR * model.floor(data.noise_floor)
+    if on_floor.any() and not model.law.full_scale:
+        reached.append(Bound("noise", "lower", *_where(on_floor, data)))
+    cautions = list(data.cautions)
+    if solution.report.stop_reason != "max_iter":
+        evaluator = Evaluator(model.law, parameters.dimensions, True, n_threads)
+        needs_groups = np.isnan(data.subsample.X).any() or data.survey.n_values.min() <= FEW_VALUES
+        groups = np.zeros(len(data.subsample.X), dtype=np.intp)
+        if needs_groups:
+            groups = evaluator.log_joint(data.subsample, parameters).argmax(axis=1)
+        small = data.size * parameters.weights < bounds.sound_size(model, data)
+        if small.any() and not solution.spurious:
+            cautions.append(
+                f"Component {_listed(tuple(np.flatnonzero(small)))} has too few rows to identify "
+                "its shape: trust its members and its location alone, or share the scale with "
+                "constraints='CCU'."
+            )
+        cautions += list(_takeovers(evaluator, parameters, data, groups)) or _pinned(
+            model, parameters, data, on_floor & ~small[:, None]
+        )
+        cautions += _unidentified(model, data, groups)
+    return replace(solution.report, bounds=tuple(reached), cautions=tuple(cautions))

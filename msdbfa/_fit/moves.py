@@ -1,0 +1,163 @@
+"""Moves from one optimum to a better one: of whole components, and of the signs of the skewness."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from msdbfa._data.rows import Block, join_blocks
+from msdbfa._fit import tuning
+from msdbfa._fit.problem import Problem
+from msdbfa._fit.runs.run import Run
+from msdbfa._fit.screening import Screening, rank
+from msdbfa._fit.starts import distant, regroup, skewness
+from msdbfa._fit.starts.start import Partition
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.model import Model
+from msdbfa._typing import Ints
+
+
+def merge_and_split(screening: Screening, first: Partition) -> list[Partition]:
+    """Return the partition that merging and splitting make of one, if they change it.
+
+    The components share one scale here. With scales of their own, the moves find likelier fits
+    that are worse clusterings.
+    """
+    partitions, settings = screening.partitions, screening.settings
+    G = screening.problem.model.n_components
+    key = (G, settings.seed, settings.max_iter)
+    if key in partitions.merged_and_split:
+        return partitions.merged_and_split[key]
+    model = Model(Symmetric("free"), G, tuning.SHARED_SCALE_FACTORS, "CCU")
+    problem = screening.problem.with_model(model, "shared scale")
+    screening, rng = replace(screening, allows_collapse=False), np.random.default_rng(settings.seed)
+
+    def best_of(proposals: Iterator[Partition]) -> list[Run]:
+        starts = partitions.starts(model, partitions.distinct(proposals, G))
+        return screening.short_runs((screening.begin(problem, start) for start in starts), 0.0)
+
+    leaders = unmoved = best_of(iter([first]))
+    for _ in range(G if leaders else 0):
+        better = best_of(partitions.splits(problem.log_joint(leaders[0].parameters), rng))
+        if not better or better[0].merit < leaders[0].merit + tuning.SPLIT_GAIN * screening.tol:
+            break
+        leaders = better
+    found = [] if leaders is unmoved else [Partition("merge and split", leaders[0].groups)]
+    partitions.merged_and_split[key] = found
+    return found
+
+
+def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
+    """Try the leader's least useful component elsewhere, and return the new leaders.
+
+    The symmetric runs may have spent a component on a group's skewness.
+    """
+    problem, partitions = screening.problem, screening.partitions
+    if not regroup.has_enough_worst_rows(len(problem.block.X)):
+        return runs
+    log_joint = problem.log_joint(runs[0].parameters)
+    rng = np.random.default_rng(screening.settings.seed)
+    moves = chain(regroup.worst_rows_apart(log_joint), partitions.splits(log_joint, rng))
+    new = screening.runs_from(partitions.distinct(moves, problem.model.n_components))
+    return screening.short_runs(
+        runs + screening.short_runs(new, screening.rival_margin), screening.rival_margin
+    )
+
+
+def find_distant_groups(screening: Screening, whole: Problem, leader: Run) -> list[Run]:
+    """Return a run that gives components to tight groups of badly fitted rows, if it may win."""
+    groups = list(islice(_tight_groups(whole, leader), whole.dimensions.G - 1))
+    while groups:
+        block, members = _including(leader.problem.block, groups)
+        if len(block.X) == len(leader.groups) and _are_components(members, leader.groups):
+            break
+        wider = screening.on(screening.problem.on(block))
+        runs = wider.short_runs(
+            wider.runs_from(_partitions_with(members, wider.problem, leader)), 0.0
+        )
+        before = wider.begin(wider.problem, leader.as_start())
+        best = rank(runs + wider.short_runs([before], 0.0))[:1]
+        # A subsample overstates a rare group, so one that loses here would lose on all the rows.
+        if best and best[0] is not before:
+            return best
+        groups.pop()
+    return []
+
+
+def _tight_groups(whole: Problem, leader: Run) -> Iterator[Block]:
+    """Yield groups among the worst fitted rows of all the data.
+
+    A small component may be covering such a group along with a few ordinary rows, so it is ignored.
+    """
+    sizes = leader.sizes.copy()
+    sizes[list(leader.start.small_groups)] = np.inf
+    small = min(
+        tuning.SUSPECT_ROWS * whole.data.row_weight, tuning.SMALL_SHARE * leader.sizes.mean()
+    )
+    ignored = sizes.argmin() if sizes.min() < small and leader.problem.block.labels is None else -1
+    parameters = leader.parameters.take([g for g in range(len(sizes)) if g != ignored])
+    evaluator = replace(whole.evaluator, dimensions=parameters.dimensions)
+    whole.logbook.count_passes(1)
+    suspects = whole.rows.reduce(distant.merge_suspects, distant.worst_rows, evaluator, parameters)
+    return map(suspects.block.take, distant.tight_groups(suspects, parameters, whole.data))
+
+
+def _are_components(members: Ints, groups: Ints) -> bool:
+    """Tell whether each set of members is all, or nearly all, of one component."""
+    counts = [np.bincount(groups[members == k]) for k in range(members.max() + 1)]
+    return all(one.max() >= tuning.KEPT_SIZE * np.sum(groups == one.argmax()) for one in counts)
+
+
+def _including(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
+    """Return a block with the groups' rows that it lacks, and each row's group or -1."""
+    places = {row.tobytes(): i for i, row in enumerate(block.X + 0.0)}
+    members = np.full(len(block.X), -1)
+    for k, group in enumerate(groups):
+        found = np.array([places.get(row.tobytes(), -1) for row in group.X + 0.0])
+        new = group.take(found < 0)
+        block = join_blocks(
+            block, new._replace(labels=None if block.labels is None else new.row_labels)
+        )
+        members[found[found >= 0]] = k
+        members = np.append(members, np.full(len(new.X), k))
+    return block, members
+
+
+def _partitions_with(members: Ints, problem: Problem, leader: Run) -> list[Partition]:
+    """Return the partition, if any, in which the components least missed take the members."""
+    log_joint, groups = problem.log_joint(leader.parameters)[members < 0], members.copy()
+    kept, small = np.arange(problem.dimensions.G), dict(leader.start.small_groups)
+    for k in range(members.max() + 1):
+        choice = next(regroup.without_a_component(log_joint[:, kept], np.inf), None)
+        if choice is None:  # each has rows of a known class
+            return []
+        spare, kept = int(kept[choice[0]]), np.delete(kept, choice[0])
+        groups[members == k], small[spare] = spare, problem.block.row_weights[members == k].sum()
+    groups[members < 0] = kept[log_joint[:, kept].argmax(axis=1)]
+    whole = np.bincount(groups, minlength=problem.dimensions.G).all()
+    return [Partition("distant group", groups, small)] if whole else []
+
+
+def flip_skewness(
+    screening: Screening, run: Run, tol: float, n_flips: int, least_gain: float = -np.inf
+) -> Run:
+    """Try flips that are expected to gain more than ``least_gain``, and return the best run."""
+    problem, max_iter, tried = run.problem, screening.settings.max_iter, set[Hashable]()
+    if screening.settings.algorithm == "aecm" or not problem.dimensions.r:
+        return run
+    while len(tried) < n_flips and not run.collapsed:
+        for flip in skewness.flips(problem, run.parameters):
+            if len(tried) == n_flips or flip.expected_gain < least_gain:
+                return run
+            if flip.key in tried:
+                continue
+            tried.add(flip.key)
+            start = run.as_start("flip")._replace(parameters=flip.parameters)
+            trial = screening.begin(problem, start).advance(tol, max_iter)
+            if not trial.collapsed and trial.merit > run.merit + tuning.SAME_OPTIMUM * tol:
+                run = trial
+                break
+        else:
+            break
+    return run

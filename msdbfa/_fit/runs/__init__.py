@@ -1,0 +1,1 @@
+"""An ascent from one start, and the two algorithms that make one."""

@@ -1,0 +1,36 @@
+"""The default algorithm: L-BFGS on the penalised log-likelihood."""
+
+from msdbfa._core.optimise.lbfgs import Ascent
+from msdbfa._core.threads import resolve_threads
+from msdbfa._fit.runs.run import Run
+from msdbfa._model.parameters import Parameters
+from msdbfa._typing import Floats
+
+
+class QuasiNewton(Run):
+    """It stops when the last three gains and the next expected one sum to less than ``tol``."""
+
+    def _restart(self) -> None:
+        problem = self.problem
+        space = problem.model.parametrisation(
+            problem.data.noise_floor, self.shape_bounds, resolve_threads(problem.n_threads)
+        )
+        self._ascent = Ascent(space, self.parameters.table)
+        self.history = self._ascent.history
+
+    def _step(self, tol: float, n_steps: int, min_size: float) -> None:
+        self.problem.advance(self._ascent, tol, n_steps, min_size)
+        self.parameters = Parameters(self._ascent.best(), self.problem.dimensions)
+
+    def _has_ended(self, tol: float) -> str:
+        return "converged" if self.expected_gain < tol else "stalled" * self._ascent.stalled
+
+    @property
+    def expected_gain(self) -> float:
+        """The last few gains plus the next one expected."""
+        return self._ascent.expected_gain
+
+    @property
+    def sizes(self) -> Floats:
+        """The components' summed memberships at the best point."""
+        return self._ascent.sizes

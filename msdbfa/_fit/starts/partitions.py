@@ -1,0 +1,150 @@
+"""The rows on which starts are compared, and the first partitions of them."""
+
+from collections.abc import Iterable, Iterator
+from itertools import count, islice
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from msdbfa._data.dataset import Dataset
+from msdbfa._fit import tuning
+from msdbfa._fit.settings import Settings
+from msdbfa._fit.starts import distant, regroup
+from msdbfa._fit.starts.start import Partition, Start, disagreement, fit_groups
+from msdbfa._fit.starts.views import Views
+from msdbfa._model.model import Model
+from msdbfa._typing import Bools, Floats, Ints
+
+# Those that most often serve come first. Full whitening is left out, because it leads to likely
+# but wrong groups.
+CUTS = (
+    ("k-means", "standardised"),
+    ("Ward", "logarithmic"),
+    ("k-means", "half-whitened"),
+    ("Ward", "half-whitened"),
+    ("k-means", "locally whitened"),
+    ("Ward", "locally whitened"),
+    ("Ward", "standardised"),
+    ("k-means", "logarithmic"),
+)
+
+
+class Partitions:
+    """The partitions of one data set's subsample, each made once for all the models that want it.
+
+    Attributes
+    ----------
+    block : Block
+        The subsample, less a few outlying rows, and with heavy repeats capped.
+    n_set_aside, n_capped : int
+        The rows that are not in it, and those whose weight it lowers.
+    is_whole : bool
+        Whether it is all of the data, unchanged.
+    merged_and_split : dict
+        Where fits keep the partitions that they found by merging and splitting components.
+    """
+
+    def __init__(self, data: Dataset) -> None:
+        self.data, block = data, data.subsample
+        ordinary = ~data.is_outlying(block.X).any(axis=1) | (block.row_labels >= 0)
+        if block.init is not None:
+            ordinary |= _is_in_outlying_group(block.init, ordinary)
+        if ordinary.sum() < max(len(ordinary) // 2, 2):
+            ordinary[:] = True
+        keep = ordinary | ((~ordinary).sum() >= tuning.FEWEST_OUTLIERS_KEPT)
+        weights = block.row_weights
+        cap = (
+            tuning.MOST_REPEATS
+            * np.sort(weights)[int(tuning.TYPICAL_QUANTILE * (len(weights) - 1))]
+        )
+        self.n_set_aside, self.n_capped = int(np.sum(~keep)), int(np.sum(weights > cap))
+        self.is_whole = data.is_small and not (self.n_set_aside or self.n_capped)
+        self.block = block._replace(weights=np.minimum(weights, cap)).take(keep)
+        self.filled = self.block._replace(X=np.nan_to_num(self.block.X))
+        self.total_weight = float(self.block.row_weights.sum())
+        self._ordinary, self._labels = ordinary[keep], self.block.row_labels
+        self._views = Views(self.filled.X[self._ordinary], self.block.row_weights[self._ordinary])
+        self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
+        self.merged_and_split: dict[tuple[int, int, int], list[Partition]] = {}
+
+    def first(self, G: int, settings: Settings) -> list[Partition]:
+        """Return the distinct partitions that a fit begins with."""
+        if self.block.init is not None:
+            sizes = np.bincount(self.block.init + 1, self.block.row_weights)[1:]
+            return [Partition("given", self.block.init, dict(enumerate(sizes.tolist())))]
+        key = (G, settings.init, settings.n_init, settings.seed)
+        if key not in self._first:
+            even = self._follow_labels(np.arange(len(self._labels)) * G // len(self._labels), G)
+            found = self.distinct(self._proposals(G, settings), G) or [Partition("even", even)]
+            self._first[key] = [distant.mark_isolated(one, self.filled) for one in found]
+        return self._first[key]
+
+    def starts(self, model: Model, partitions: Iterable[Partition]) -> list[Start]:
+        """Return a symmetric model's start for each partition."""
+        return [fit_groups(model, self.data, self.filled, one) for one in partitions]
+
+    def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
+        """Yield partitions that dissolve one component of a fit and split another."""
+        groups = log_joint.argmax(axis=1)
+        for move in regroup.splits(log_joint[self._ordinary], self._views, rng):
+            groups[self._ordinary] = move
+            yield Partition("merge and split", groups.copy())
+
+    def distinct(self, proposals: Iterable[Partition], G: int) -> list[Partition]:
+        """Return the proposals that have G groups and are new, with the known labels put right."""
+        kept: list[Partition] = []
+        for proposal in proposals:
+            groups = self._follow_labels(proposal.groups, G)
+            sizes = np.bincount(groups + 1, minlength=G + 1)[1:]
+            # A few rows are all the difference where they make a group.
+            same = min(tuning.SAME_PARTITION, sizes.min() / (2 * len(groups)))
+            if sizes.all() and all(disagreement(groups, one.groups) > same for one in kept):
+                kept.append(proposal._replace(groups=groups))
+        return kept
+
+    def _proposals(self, G: int, settings: Settings) -> Iterator[Partition]:
+        rng, known = np.random.default_rng([settings.seed, G]), self._labels >= 0
+        if G == 1 or known.all():
+            yield Partition("one group" if G == 1 else "labels", np.maximum(self._labels, 0))
+            return
+        if known.any():
+            yield Partition("labels", self._labels)
+        for name, groups in islice(self._cuts(G, settings.init, rng), settings.n_init):
+            yield Partition(name, self._with_outliers(groups, -1))
+        if not self._ordinary.all():
+            groups = self._views.k_means("standardised", G - 1, rng, tuning.K_MEANS_RUNS)
+            yield Partition("outliers apart", self._with_outliers(groups, G - 1))
+
+    def _cuts(self, G: int, init: str, rng: np.random.Generator) -> Iterator[tuple[str, Ints]]:
+        """Yield partitions of the ordinary rows without end."""
+        views = self._views
+        while init == "kmeans":
+            yield "k-means", views.k_means("raw", G, rng)
+        for method, view in CUTS:
+            if method == "Ward":
+                yield f"Ward, {view}", views.ward(view, G)
+            else:
+                yield f"k-means, {view}", views.k_means(view, G, rng, tuning.K_MEANS_RUNS)
+        names = list(dict.fromkeys(view for _, view in CUTS))
+        for k in count():
+            yield f"k-means, {names[k % len(names)]}", views.k_means(names[k % len(names)], G, rng)
+
+    def _with_outliers(self, ordinary_groups: Ints, outlying_group: int) -> Ints:
+        groups = np.full(len(self._labels), outlying_group, dtype=np.intp)
+        groups[self._ordinary] = ordinary_groups
+        return groups
+
+    def _follow_labels(self, groups: Ints, G: int) -> Ints:
+        """Renumber the groups as the known labels do, and put the labelled rows right."""
+        known = (self._labels >= 0) & (groups >= 0)
+        if not known.any():
+            return groups
+        table = np.bincount(groups[known] * G + self._labels[known], minlength=G * G).reshape(G, G)
+        renamed = np.append(linear_sum_assignment(table, maximize=True)[1], -1)[groups]
+        return np.where(self._labels >= 0, self._labels, renamed)
+
+
+def _is_in_outlying_group(init: Ints, ordinary: Bools) -> Bools:
+    """Mark the rows of starting groups that are mostly outlying: the user knows of those."""
+    shares = np.bincount(init + 1, ordinary) / np.maximum(np.bincount(init + 1), 1)
+    return (init >= 0) & (shares[init + 1] <= 0.5)

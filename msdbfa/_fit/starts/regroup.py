@@ -1,0 +1,50 @@
+"""New partitions from a fit: dissolve a component that is little missed, and use it elsewhere."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from msdbfa._fit import tuning
+from msdbfa._fit.starts.start import Partition
+from msdbfa._fit.starts.views import Views
+from msdbfa._typing import Floats, Ints
+
+
+def without_a_component(log_joint: Floats, bearable: float) -> Iterator[tuple[int, Ints]]:
+    """Yield the components that cost the least to lose, each with the groups that remain.
+
+    ``bearable`` is the largest loss, for each row of a component of average size.
+    """
+    rows, groups = np.arange(len(log_joint)), log_joint.argmax(axis=1)
+    others = log_joint.copy()
+    others[rows, groups] = -np.inf
+    runner_up = others.argmax(axis=1)
+    lead = log_joint[rows, groups] - others[rows, runner_up]
+    loss = np.bincount(groups, np.logaddexp(0, lead), log_joint.shape[1])
+    for spare in np.argsort(loss, kind="stable")[: tuning.MOST_DISSOLVED]:
+        if loss[spare] < bearable * len(log_joint) / len(loss):
+            yield int(spare), np.where(groups == spare, runner_up, groups)
+
+
+def splits(log_joint: Floats, views: Views, rng: np.random.Generator) -> Iterator[Ints]:
+    """Yield groups in which the spare component takes half of a loose one."""
+    for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
+        members = [np.flatnonzero(groups == g) for g in range(log_joint.shape[1])]
+        halved = [views.halve(rows, rng) for rows in members if len(rows) >= tuning.FEWEST_TO_SPLIT]
+        for half, _ in sorted(halved, key=lambda pair: -pair[1])[: tuning.MOST_SPLIT]:
+            moved = groups.copy()
+            moved[half] = spare
+            yield moved
+
+
+def has_enough_worst_rows(n_rows: int) -> bool:
+    """Tell whether the rows fitted worst are enough to start a broad component."""
+    return tuning.WORST_SHARE * n_rows >= tuning.FEWEST_WORST
+
+
+def worst_rows_apart(log_joint: Floats) -> Iterator[Partition]:
+    """Yield partitions in which the spare component takes the rows that are fitted worst."""
+    order = np.argsort(log_joint.max(axis=1), kind="stable")
+    for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
+        groups[order[: int(tuning.WORST_SHARE * len(order))]] = spare
+        yield Partition("worst rows apart", groups)

@@ -1,0 +1,176 @@
+"""Starting values of the skewness, and flips from one of its optima toward another.
+
+A run seldom changes the sign of a skewness, since the likelihood is flat where it is zero.
+"""
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from msdbfa._core.laws.sdb import TRIAL_ALPHAS
+from msdbfa._core.optimise.structure import PENALTY
+from msdbfa._data.rows import Block
+from msdbfa._fit import tuning
+from msdbfa._fit.problem import Problem
+from msdbfa._model.factor_scale import precision_diagonal, times_precision
+from msdbfa._model.laws.base import (
+    HALF_NORMAL_MEAN,
+    HALF_NORMAL_VARIANCE,
+    Law,
+)
+from msdbfa._model.parameters import Extras, Parameters, split_statistics
+from msdbfa._typing import Floats
+
+HALF_NORMAL_SKEWNESS = (4 / np.pi - 1) * HALF_NORMAL_MEAN / HALF_NORMAL_VARIANCE**1.5
+
+
+class Flip(NamedTuple):
+    """A start near an optimum, in the basin of another."""
+
+    key: Hashable  # the same for the same flip from a later optimum
+    expected_gain: float
+    parameters: Parameters
+
+
+def skewed_starts(
+    law: Law, symmetric: Parameters, block: Block, log_joint: Floats
+) -> list[Parameters]:
+    """Return the law's starts, made from a symmetric fit and its log joint densities."""
+    start = symmetric.resized(r=law.skew_columns, s=len(law.shapes))
+    start.shapes[:] = law.shapes_like(symmetric.shapes)
+    if not law.skew_columns:
+        return [start]
+    shares = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
+    shares = shares * (block.row_weights / shares.sum(axis=1))[:, None] + np.finfo(float).tiny
+    groups = []
+    for g, share in enumerate(shares.T):
+        rows = share > tuning.LEAST_MEMBERSHIP * share.max()
+        centred = block.X[rows] - start.loc[g]
+        centred[np.isnan(centred)] = 0
+        solved = times_precision(centred, start.loadings[g], start.noise[g])
+        groups.append((centred, solved, share[rows] / share[rows].sum()))
+    return (
+        _diagonal_starts(start, groups) if law.diagonal_skew else _dense_starts(law, start, groups)
+    )
+
+
+def flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
+    """Yield starts from which a run may beat this optimum, the most promising first."""
+    law = problem.model.law
+    return (
+        _diagonal_flips(problem, parameters) if law.diagonal_skew else _dense_flips(law, parameters)
+    )
+
+
+def with_alpha(parameters: Parameters, alpha: Floats) -> Parameters:
+    """Set a diagonal skewness over the root of the noise, holding each mean and variance."""
+    moved = parameters.copy()
+    old = parameters.skewness[..., 0]
+    specific = parameters.noise + HALF_NORMAL_VARIANCE * old**2
+    moved.noise[:] = specific / (1 + HALF_NORMAL_VARIANCE * alpha**2)
+    moved.skewness[..., 0] = alpha * np.sqrt(moved.noise)
+    moved.loc[:] += HALF_NORMAL_MEAN * (old - moved.skewness[..., 0])
+    return moved
+
+
+def _diagonal_starts(
+    start: Parameters, groups: list[tuple[Floats, Floats, Floats]]
+) -> list[Parameters]:
+    """Match the third moment of each variable's residual, given the other variables."""
+    precision = precision_diagonal(start.loadings, start.noise)
+    second, third = np.empty((2, *precision.shape))
+    for g, (_, solved, share) in enumerate(groups):
+        limit = tuning.RESIDUAL_LIMIT
+        residual = np.clip(solved / np.sqrt(precision[g]), -limit, limit)
+        residual -= np.einsum("i,ij->j", share, residual)
+        square = residual * residual
+        second[g], third[g] = (np.einsum("i,ij->j", share, m) for m in (square, square * residual))
+    # The share of the specific variance that a half-normal needs for that moment.
+    skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 / np.maximum(second, np.finfo(float).eps)
+    skewed = np.minimum(skewed / (precision * start.noise), tuning.MOST_SKEWED_SHARE)
+    return [
+        with_alpha(start, np.sign(third) * np.sqrt(skewed / (1 - skewed) / HALF_NORMAL_VARIANCE))
+    ]
+
+
+def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
+    """Yield moves between the optima that one skewness can have: negative, zero and positive."""
+    G, p = parameters.noise.shape
+    scan = split_statistics(problem.measure(parameters, Extras.SKEW_SCAN), parameters.dimensions)[1]
+    alpha = parameters.skewness[..., 0] / np.sqrt(parameters.noise)
+    trials = np.dstack([np.broadcast_to(TRIAL_ALPHAS, (G, p, len(TRIAL_ALPHAS))), alpha])
+    size, rate = PENALTY
+    scores = scan.reshape(G, p, -1) - problem.model.skew_penalty * size * np.log1p(rate * trials**2)
+    basin = np.sign(trials) * (np.abs(trials) > tuning.BASIN_EDGE)
+    gains = np.where(basin != basin[..., -1:], scores - scores[..., -1:], -np.inf)
+    gain = gains.max(axis=2)
+    target = np.take_along_axis(trials, gains.argmax(axis=2)[..., None], axis=2)[..., 0]
+    doubtful = np.argsort(-gain, axis=None, kind="stable")[: np.sum(gain > tuning.DOUBTFUL_GAIN)]
+    sure = doubtful[: np.sum(gain > 0)]
+    for cells in [sure] * (len(sure) > 1) + list(doubtful[:, None]):
+        moved = alpha.copy()
+        moved.flat[cells] = target.flat[cells]
+        key = frozenset(zip(cells.tolist(), np.sign(target.flat[cells]), strict=True))
+        yield Flip(key, float(gain.flat[cells].sum()), with_alpha(parameters, moved))
+
+
+def _skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) -> Floats:
+    """Return r directions of large third moment, (p, r), orthonormal under the precision.
+
+    ``solved`` is the centred rows times the precision. This is the tensor power method.
+    """
+    p = centred.shape[1]
+    distance = np.einsum("ij,ij->i", centred, solved)
+    # About RESIDUAL_LIMIT deviations of a squared distance above its mean.
+    limit = p + tuning.RESIDUAL_LIMIT * (np.sqrt(2 * p) + 1)
+    shrink = np.minimum(1, np.sqrt(limit / np.maximum(distance, 1.0)))[:, None]
+    centred, solved = (rows * shrink - share @ (rows * shrink) for rows in (centred, solved))
+    directions = np.zeros((p, r))
+    for k in range(r):
+        square = np.einsum("ij,ij->i", centred, solved)
+        for _ in range(tuning.POWER_STEPS):
+            direction, dual = (share * square) @ centred, (share * square) @ solved
+            length = np.sqrt(max(direction @ dual, 0.0))
+            if length < tuning.NO_SKEWNESS:
+                return directions
+            directions[:, k], dual = direction / length, dual / length
+            projection = solved @ directions[:, k]
+            square = projection**2
+        centred = centred - np.outer(projection, directions[:, k])
+        solved = solved - np.outer(projection, dual)
+    return directions
+
+
+def _dense_starts(
+    law: Law, mild: Parameters, groups: list[tuple[Floats, Floats, Floats]]
+) -> list[Parameters]:
+    """Point the skewness along the third moments; once more, taking that from the loadings."""
+    mean, variance = law.skew_moments
+    bold = mild.copy()
+    for g, group in enumerate(groups):
+        directions = _skewed_directions(*group, law.skew_columns)
+        bold.skewness[g] = directions * np.sqrt(tuning.DIRECTION_SHARE / variance)
+        mild.skewness[g] = tuning.MILD_START * bold.skewness[g]
+        overlap = times_precision(directions.T, mild.loadings[g], mild.noise[g]) @ mild.loadings[g]
+        bold.loadings[g] -= (1 - np.sqrt(1 - tuning.DIRECTION_SHARE)) * directions @ overlap
+    for start in (mild, bold):
+        start.loc[:] -= mean * start.skewness.sum(axis=2)
+    return [mild, bold]
+
+
+def _dense_flips(law: Law, parameters: Parameters) -> Iterator[Flip]:
+    """Yield exchanges of one direction with the longest factor, and then its reversals."""
+    G, _, q, r, _ = parameters.dimensions
+    mean, variance = law.skew_moments
+    for sign in (1, -1, 0) if q else (0,):
+        for g, k in np.ndindex(G, r):
+            moved, old = parameters.copy(), parameters.skewness[g, :, k]
+            moved.skewness[g, :, k] = -old
+            if sign:
+                axis = np.linalg.svd(parameters.loadings[g], full_matrices=False)[2][0]
+                factor = parameters.loadings[g] @ axis
+                moved.skewness[g, :, k] = sign * factor / np.sqrt(variance)
+                moved.loadings[g] += np.outer(old * np.sqrt(variance) - factor, axis)
+            moved.loc[g] += mean * (old - moved.skewness[g, :, k])
+            yield Flip((sign, g, k), 0.0, moved)

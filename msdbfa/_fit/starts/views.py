@@ -1,0 +1,126 @@
+"""Views of some rows, under metrics that expose different kinds of groups, and cuts of them."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.cluster import hierarchy
+
+from msdbfa._core.optimise.kmeans import Points
+from msdbfa._fit import tuning
+from msdbfa._typing import Floats, Ints
+
+
+def principal_components(X: Floats, weights: Floats, most: int) -> tuple[Floats, Floats]:
+    """Return the leading components with unit variance, and their standard deviations."""
+    share = weights / weights.sum()
+    centred = X - np.einsum("i,ij->j", share, X)
+    scaled = centred * np.sqrt(share)[:, None]
+    n, p = scaled.shape
+    if min(n, p) > 2 * (most + tuning.SPARE_AXES):  # even the smaller Gram matrix is large
+        image = np.random.default_rng(0).standard_normal((p, most + tuning.SPARE_AXES))
+        for _ in range(tuning.SUBSPACE_ROUNDS):
+            image = scaled.T @ np.linalg.qr(scaled @ image)[0]
+        basis = image / np.maximum(np.linalg.norm(image, axis=0), np.finfo(float).tiny)
+        basis = np.linalg.qr(basis)[0]
+        centred, scaled = centred @ basis, scaled @ basis
+    by_rows = scaled.shape[1] > n
+    variances, vectors = np.linalg.eigh(scaled @ scaled.T if by_rows else scaled.T @ scaled)
+    keep = np.flatnonzero(variances > tuning.LEAST_AXIS_VARIANCE * variances[-1])[::-1][:most]
+    if not len(keep):
+        return np.zeros((n, 1)), np.ones(1)
+    spread = np.sqrt(variances[keep])
+    axes = scaled.T @ vectors[:, keep] / spread if by_rows else vectors[:, keep]
+    return centred @ axes / spread, spread
+
+
+class Views:
+    """Cuts complete, standardised rows into groups. It keeps the work that all G share."""
+
+    def __init__(self, X: Floats, weights: Floats) -> None:
+        self.X, self.weights = X, weights
+        self._views: dict[str, tuple[Floats, Points]] = {}
+        self._trees: dict[str, Floats] = {}
+        n = len(X)
+        self._n_axes = min(tuning.MOST_AXES, max(n // tuning.ROWS_PER_AXIS, 2))
+        self._tree_rows = (
+            np.linspace(0, n - 1, min(n, tuning.MOST_TREE_ROWS)).round().astype(np.intp)
+        )
+
+    @cached_property
+    def _components(self) -> tuple[Floats, Floats]:
+        return principal_components(self.X, self.weights, self._n_axes)
+
+    def _make(self, view: str) -> Floats:
+        if view == "raw" or (view == "standardised" and self.X.shape[1] <= tuning.MOST_AXES):
+            return self.X
+        if view == "logarithmic":
+            return self._logarithms()
+        white, spread = self._components
+        if view == "locally whitened":
+            return self._locally_whitened(white)
+        return white * (np.sqrt(spread) if view == "half-whitened" else spread)
+
+    def _view(self, view: str) -> tuple[Floats, Points]:
+        if view not in self._views:
+            X = np.ascontiguousarray(self._make(view))
+            self._views[view] = X, Points(X)
+        return self._views[view]
+
+    def _logarithms(self) -> Floats:
+        """Measure each column on a log scale from its denser end, whatever its origin."""
+        X = self.X * np.where(np.einsum("ij,ij,ij->j", self.X, self.X, self.X) < 0, -1.0, 1.0)
+        X -= X.min(axis=0)
+        k = int(tuning.LOG_OFFSET_SHARE * len(X))
+        offset = np.partition(X, k, axis=0)[k]
+        logs = np.log(X + np.where(offset > 0, offset, X.mean(axis=0) + np.finfo(float).tiny))
+        logs = (logs - logs.mean(axis=0)) / np.maximum(logs.std(axis=0), np.finfo(float).eps)
+        if logs.shape[1] <= tuning.MOST_AXES:
+            return logs
+        white, spread = principal_components(logs, self.weights, self._n_axes)
+        return white * spread
+
+    def _locally_whitened(self, white: Floats) -> Floats:
+        """Whiten by the differences between near neighbours, which mostly share a group."""
+        rows = white[self._tree_rows]
+        n, d = rows.shape
+        k = min(max(int(tuning.NEIGHBOUR_SHARE * n), tuning.FEWEST_NEIGHBOURS), n - 1)
+        root = np.eye(d)
+        for _ in range(tuning.WHITENING_ROUNDS if k else 0):
+            turned = rows @ root
+            distances = np.einsum("ij,ij->i", turned, turned) - 2 * turned @ turned.T
+            nearest = np.argpartition(distances, k, axis=1)[:, : k + 1]
+            gaps = (rows[nearest] - rows[:, None]).reshape(-1, d)
+            variances, vectors = np.linalg.eigh(gaps.T @ gaps)
+            relative = variances / max(variances[-1], np.finfo(float).tiny)
+            root = vectors / np.sqrt(relative + tuning.WHITENING_RIDGE)
+        return white @ root
+
+    def ward(self, view: str, G: int) -> Ints:
+        """Cut Ward's tree of a view. Rows outside the tree join their nearest neighbour."""
+        (X, points), rows = self._view(view), self._tree_rows
+        if view not in self._trees:
+            self._trees[view] = hierarchy.ward(X[rows])
+        groups = _cut_tree(self._trees[view], G)
+        return groups if len(rows) == len(X) else groups[points.nearest_of(X[rows])]
+
+    def k_means(self, view: str, G: int, rng: np.random.Generator, n_runs: int = 1) -> Ints:
+        """Return the best of some runs of k-means on a view."""
+        points, draws = self._view(view)[1], rng.random((n_runs, G, tuning.SEEDING_CANDIDATES))
+        return min((points.k_means(self.weights, d) for d in draws), key=lambda run: run[1])[0]
+
+    def halve(self, rows: Ints, rng: np.random.Generator) -> tuple[Ints, float]:
+        """Return one half that k-means makes of some rows, and the fall in their sum of squares."""
+        X, weights = self._view("locally whitened")[0][rows], self.weights[rows]
+        groups, within = Points(X).k_means(weights, rng.random((2, tuning.SEEDING_CANDIDATES)))
+        centred = X - np.einsum("i,ij->j", weights, X) / weights.sum()
+        return rows[groups == 1], float(np.einsum("i,ij,ij->", weights, centred, centred) - within)
+
+
+def _cut_tree(linkage: Floats, G: int) -> Ints:
+    """Undo a tree's last G - 1 merges. SciPy's fcluster takes longer to check its input."""
+    n = len(linkage) + 1
+    parent, made = np.arange(2 * n - 1), max(n - G, 0)
+    parent[linkage[:made, :2].astype(np.intp)] = n + np.arange(made)[:, None]
+    for _ in range(n.bit_length()):
+        parent = parent[parent]
+    return np.unique(parent[:n], return_inverse=True)[1]

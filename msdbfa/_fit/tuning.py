@@ -1,0 +1,109 @@
+"""The values that steer a fit, each with its reason.
+
+Gains and margins are in units of log-likelihood. ``bench/ablation.py`` switches each heuristic
+off in turn. What defines the standardised data, such as the noise floor, is in ``_data/survey.py``.
+"""
+
+from typing import NamedTuple
+
+
+class Margin(NamedTuple):
+    """A difference of objectives that grows with the rows."""
+
+    fixed: float
+    per_row: float
+
+
+# Partitions
+
+MOST_AXES = 30  # principal components in a view; later ones are mostly noise
+ROWS_PER_AXIS = 5  # whitening more axes than the rows support makes all distances alike
+SPARE_AXES, SUBSPACE_ROUNDS = 10, 3  # enough for subspace iteration to find the leading axes
+LEAST_AXIS_VARIANCE = 1e-8  # of the first axis's; anything less is rounding
+MOST_TREE_ROWS = 400  # Ward's method is quadratic in the rows
+K_MEANS_RUNS = 4  # for each view; the best is seldom a poor optimum
+SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
+NEIGHBOUR_SHARE, FEWEST_NEIGHBOURS = 0.05, 3  # near enough that they mostly share a group
+WHITENING_ROUNDS = 4  # by then the neighbours have settled
+WHITENING_RIDGE = 1e-3  # keeps a tied direction from being stretched without limit
+LOG_OFFSET_SHARE = 0.1  # the logarithmic view is linear over this share of the lowest values
+SAME_PARTITION = 0.02  # starts that differ in fewer rows lead to one optimum
+
+# Rows that would mislead the comparison of starts
+
+FEWEST_OUTLIERS_KEPT = 8  # fewer outlying rows are set aside; more are part of the data's shape
+MOST_REPEATS, TYPICAL_QUANTILE = 3.0, 0.9  # caps a weight, so that one repeated row decides nothing
+
+# Short runs
+
+FIRST_STEPS, SHORT_STEPS = 6, 60  # hopeless starts show in the first, and the rest by the second
+SHORT_TOL = Margin(0.1, 5e-4)  # enough to rank optima
+SHORT_TOL_PER_CELL = 1e-3  # for each component and variable: many parameters leave more to gain
+SAME_OPTIMUM = 0.3  # times that tolerance: closer objectives are one optimum
+CATCH_UP = Margin(3, 0.01)  # what a run may yet gain on the leader after its first steps,
+CATCH_UP_GAINS = 2.0  # with this multiple of its expected gain
+SKEWNESS_MARGIN = Margin(10, 0.15)  # skewness can overturn a lead of this size
+RIVAL_MARGIN = Margin(1, 0.0)  # flips and the last steps can overturn this one,
+E_STEP_BIAS = 0.012  # and so can the SDB E-step's bias, for each row, where skewness is sharp,
+SUBSAMPLE_LUCK = 0.5  # and the luck of a subsample, for each row and over the root of their number
+FINALISTS = 3  # more seldom change the winner
+OTHER_CLUSTERING = 0.1  # the share of rows on which two optima must differ to be rivals
+AECM_SHORT_STEPS = 30  # AECM is slow, so its starts are ranked sooner
+
+# Moving a component elsewhere
+
+MOST_DISSOLVED, MOST_SPLIT = 2, 3  # the likeliest of each; the rest seldom pay
+BEARABLE_LOSS = 4.0  # for each row of an average component; one missed more is never dissolved
+FEWEST_TO_SPLIT = 4  # rows, so that each half can have two
+SHARED_SCALE_FACTORS = 2  # in the model under which components are merged and split
+SPLIT_GAIN = 3.0  # times the short tolerance: a smaller gain may be the same optimum
+WORST_SHARE, FEWEST_WORST = 0.03, 20  # the badly fitted rows that may start a broad component
+
+# Small distant groups
+
+SUSPECT_ROWS = 64  # the worst fitted rows of all the data; a larger group shows in the subsample
+SMALL_SHARE = 0.5  # of the mean size: a smaller component may be covering such a group
+MOST_SEEDS = 4  # groups that are sought among them
+FEWEST_IN_GROUP = 3  # two rows far away may be a slip made twice
+MOST_SMALL_ROWS = 20  # a larger group needs no excuse for its size
+SEPARATION = 2.0  # a group is this many times further from other rows than it is wide
+# Noise puts a row this far from its neighbours, squared: a fixed part, and one for each variable.
+ISOLATION = Margin(16.0, 2.0)
+KEPT_SIZE = 0.8  # the share of its rows that such a component must keep
+
+# Skewness
+
+LEAST_MEMBERSHIP = 1e-3  # of a component's largest; other rows add nothing to its moments
+RESIDUAL_LIMIT = 4.0  # in deviations; outliers would decide the third moments alone
+MOST_SKEWED_SHARE = 0.8  # of a specific variance at the start; sharper skewness is hard to undo
+DIRECTION_SHARE = 0.5  # of the variance along a direction, that its skewness starts with
+MILD_START = 0.4  # of that, for the start that leaves the loadings alone
+POWER_STEPS = 8  # of the tensor power method; a start needs no more
+NO_SKEWNESS = 1e-6  # a third moment that is only rounding
+BASIN_EDGE = 0.5  # a skewness over the root of the noise that is smaller has no sign to speak of
+DOUBTFUL_GAIN = -1.5  # a scan holds the rest still, so a flip that it puts this far behind may gain
+FLIPS, FLIPS_IN_A_SEARCH, FLIPS_ON_ALL_ROWS = 8, 2, 2  # the most that are tried; each costs a run
+SPARE_FACTOR = 0.5  # a new factor's length, in noise deviations; zero would be stationary
+
+# Components with few rows
+
+# A component this small fits its rows exactly: with a shared scale, with shared loadings, and with
+# loadings of its own, where each factor takes two more.
+SOUND_SIZE_SHARED_SCALE, SOUND_SIZE_SHARED_LOADINGS, SOUND_SIZE_OWN = 1.5, 2.5, 3.5
+ROWS_PER_FACTOR = 2.0
+KEPT_OF_CLASS = 0.9  # a labelled class is sound however small, so the limit is just below it
+DF_SAFETY = 1.1  # over the df at which the likelihood becomes unbounded
+WIDE_DF_SAFETY = 1.5  # the same where rows are so few that the ascent drifts toward that point
+HIGHEST_LEAST_DF = 150.0  # unless the columns are more; it leaves the estimate some room
+DF_ROOM = 4 / 3  # the upper bound stays this far above the lower
+DF_SLACK = 0.9  # a run restarts only once its df is below this share of the bound that it needs
+ON_FLOOR = 2.0  # a noise variance within this factor of its floor is on it
+SPIKE_SHARE = 0.5  # with more of its variables on the floor, a small component is a spike
+
+# Finishing
+
+STEPS_BETWEEN_CHECKS = 30  # for a spike or a shrinking component; a check costs a few passes
+LOOSE_TOL_PER_ROW = 1e-4  # enough to rank optima on all the rows
+TOL_PARAMETERS = 50  # ``tol`` is for this many parameters, so it means the same in standard errors
+PRECISE_TOL = 1e-3  # a tighter ``tol`` needs the E-step in double precision,
+PRECISE_RANGE = 1e6  # and so does a value that many times the root of its noise floor

@@ -1,0 +1,1 @@
+"""What leaves the package: saved files, pickles, text summaries and progress bars."""

@@ -1,0 +1,100 @@
+"""The container: a tree of values in one ``.npz`` file. ``docs/file-format.md`` describes it.
+
+Arrays are stored under their paths in the tree, and all else in a JSON header.
+"""
+
+import errno
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from msdbfa._io.files import replacing
+
+FORMAT, FORMAT_VERSION = "msdbfa", 2
+
+Tree = dict[str, Any]
+
+
+def _take_arrays(tree: Tree, arrays: Tree, prefix: str = "") -> Tree:
+    """Move a tree's arrays to ``arrays``, and return what is left."""
+    rest = {}
+    for key, value in tree.items():
+        if isinstance(value, np.ndarray):
+            arrays[prefix + key] = value
+        else:
+            is_tree = isinstance(value, dict)
+            rest[key] = _take_arrays(value, arrays, f"{prefix}{key}/") if is_tree else value
+    return rest
+
+
+def write(path: str | PathLike[str], tree: Tree) -> None:
+    """Write a tree of dicts, whose leaves are arrays or fit for JSON."""
+    arrays: Tree = {}
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION} | _take_arrays(tree, arrays)
+    with replacing(path) as file:
+        np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
+
+
+@contextmanager
+def blaming(path: str | PathLike[str]) -> Iterator[None]:
+    """Report a failure as damage, unless it is the machine's.
+
+    zipfile, zlib and NumPy each have their own exceptions. A bad offset gives EINVAL.
+    """
+    try:
+        yield
+    except Exception as error:
+        of_disk = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+        if of_disk or isinstance(error, MemoryError | ImportError | Warning):
+            raise
+        reason = f"{type(error).__name__}: {error}"
+        raise ValueError(f"{path} is damaged, or is not an msdbfa model ({reason}).") from error
+
+
+def refuse_newer(version: int, what: object) -> None:
+    """Refuse a format that this release does not know."""
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{what} has format version {version}, which is newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade msdbfa."
+        )
+
+
+def _check_sizes(file: BinaryIO) -> None:
+    """Refuse an array that claims more than its file holds, before memory is sought for it."""
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                np.lib.format.read_magic(stream)
+                shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+            if np.prod(shape, dtype=float) * dtype.itemsize > member.file_size:
+                raise ValueError(f"{member.filename} is shorter than it claims")
+    file.seek(0)
+
+
+def read(path: str | PathLike[str]) -> Tree:
+    """Return the tree of a file in a format that this release knows."""
+    with Path(path).open("rb") as file, blaming(path):
+        if file.read(2) != b"PK":
+            raise ValueError("it is not an .npz file")
+        _check_sizes(file)
+        with np.load(file, allow_pickle=False) as archive:
+            if "header" not in archive:
+                raise ValueError("it has no header")
+            tree = json.loads(archive["header"].item())
+            if tree["format"] != FORMAT or not tree["format_version"] >= 1:
+                raise ValueError("its header is of another kind")
+            for name in archive if tree["format_version"] <= FORMAT_VERSION else ():
+                *branches, leaf = name.split("/")
+                branch = tree
+                for key in branches:
+                    branch = branch[key]
+                branch[leaf] = archive[name]
+    refuse_newer(tree["format_version"], path)
+    return tree

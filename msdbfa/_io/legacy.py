@@ -1,0 +1,112 @@
+"""Files of format version 1, and pickles of release 0.1.0, which name classes that have moved."""
+
+import sys
+from collections import namedtuple
+from collections.abc import Mapping
+from inspect import signature
+from types import ModuleType
+from typing import Any
+
+from msdbfa._data.rows import ArrayRows, Block
+from msdbfa._data.tables import as_matrix
+from msdbfa._data.vectors import Vectors
+from msdbfa._io.archive import FORMAT_VERSION, Tree
+from msdbfa._io.state import columns_state, restored_columns
+from msdbfa._io.summary import Text
+from msdbfa._io.values import encode, own_class
+from msdbfa._model.laws.full_sdb import FullSdb
+from msdbfa._model.laws.fundamental import Fundamental
+from msdbfa._model.laws.hyperbolic import Hyperbolic
+from msdbfa._model.laws.sdb import Sdb
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._model.prediction import Predictor
+
+_ABSENT_IN_VERSION_1: Tree = {
+    "other_names": [],
+    "classes": [],
+    "fit_report_": None,
+    "lazy_labels": False,
+}
+
+
+def upgrade_file(tree: Tree) -> Tree:
+    """Return a file's tree in today's format. A search's file was its winner's, with additions."""
+    mixture = tree | _ABSENT_IN_VERSION_1
+    if "search" not in tree:
+        return mixture
+    results = {name: tree[f"results_{name}"] for name in tree["results"]}
+    return {"estimator": tree["search"], "best_estimator_": mixture, "results_": results}
+
+
+def upgrade_pickle(estimator: Any, old: Tree) -> Tree:
+    """Return today's state for a pickled ``__dict__``."""
+    added = {name: p.default for name, p in signature(own_class(estimator)).parameters.items()}
+    fit = None
+    if "best_estimator_" in old:
+        fit = {name: old[name] for name in ("best_estimator_", "results_")}
+    elif "_fitted_model" in old:
+        model = vars(old.pop("_fitted_model")).copy()
+        model["n_skew"] = getattr(model.pop("family"), "n_skew", 1)
+        fit = old | _ABSENT_IN_VERSION_1 | columns_state(old["_columns"])
+        fit |= {"model": {name: encode(value) for name, value in model.items()}}
+        fit |= {"feature_names": list(old.get("feature_names_in_", [])), "totals": old["_totals"]}
+    return {"format_version": FORMAT_VERSION, "attributes": added | old, "fit": fit}
+
+
+class _Record:
+    """Holds the attributes of an old object."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name)
+
+
+# After a fit to Dask input, labels_ held the graph that computes them. These three run it.
+
+
+class _Call(_Record):
+    def __call__(self, part: ArrayRows) -> Any:
+        return getattr(part, self.method)(*self.args)
+
+
+class _Fitted(_Record):
+    def assess(self, block: Block) -> Any:
+        law = _LAWS[type(self.family).__name__]("free", **vars(self.family))
+        parameters = Parameters(self.parameters.table, Dimensions(*self.parameters.dimensions, s=1))  # type: ignore[misc]
+        return Predictor(law, parameters, restored_columns(columns_state(self.columns)), 1).assess(
+            block
+        )
+
+
+def _part(table: Any, weights: Any, labels: Any, labels_name: str, first: int) -> ArrayRows:
+    return ArrayRows(Vectors(weights, labels).block(as_matrix(table), [], first))
+
+
+_LAWS = {law.__name__: law for law in (Symmetric, Sdb, FullSdb, Fundamental, Hyperbolic)}
+
+
+def register_old_modules(estimators: Mapping[str, type]) -> None:
+    """Give pickle something to find under each old name."""
+    contents: dict[str, Tree] = {
+        "_full_scale": {"SDBMixture": estimators["SDBMixture"]},
+        "_search": {"ModelSearch": estimators["ModelSearch"]},
+        "_summary": {"Report": Text},
+        "_fit.model": {"Model": _Record},
+        "_fit.data": {"Columns": _Record},
+        "_fit.redundancy": {
+            "Relation": namedtuple("Relation", "column sources coefficients intercept spread")
+        },
+        "_fit.dask_rows": {"_Call": _Call},
+        "_fitted": {"Fitted": _Fitted},
+        "_parameters": {"Parameters": _Record, "Dimensions": namedtuple("Dimensions", "G p q r")},
+        "_inputs": {},
+        "_inputs.lazy": {"_part": _part},
+        "_families": {},
+    }
+    for name, law in _LAWS.items():
+        contents[f"_families.{law.__module__.rpartition('.')[2]}"] = {
+            name: type(name, (_Record,), {})
+        }
+    for name, members in contents.items():
+        sys.modules[f"msdbfa.{name}"] = module = ModuleType(f"msdbfa.{name}")
+        vars(module).update(members)

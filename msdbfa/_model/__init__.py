@@ -1,0 +1,1 @@
+"""What a model is: its parameters, its constraints, its units and its predictions."""

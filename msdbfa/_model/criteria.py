@@ -1,0 +1,14 @@
+"""Information criteria."""
+
+import numpy as np
+
+from msdbfa._typing import Floats
+
+CRITERIA = ("bic", "icl", "aic")
+
+
+def information_criteria(totals: Floats, n_parameters: int) -> dict[str, float]:
+    """Return BIC, AIC and ICL from the sum of ``Predictor.assess``. Lower is better."""
+    log_likelihood, size, entropy = map(float, totals)
+    bic = n_parameters * float(np.log(size)) - 2 * log_likelihood
+    return {"bic": bic, "aic": 2 * (n_parameters - log_likelihood), "icl": bic + 2 * entropy}

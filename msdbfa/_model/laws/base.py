@@ -1,0 +1,94 @@
+"""What the fitting loop and the estimators ask of a component law."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from msdbfa._core.laws.estep import EStep
+from msdbfa._core.laws.passes import Pass
+from msdbfa._model.laws.shapes import Shape, degrees_of_freedom, next_gamma_shape
+from msdbfa._model.parameters import Dimensions, Extras, Parameters
+from msdbfa._typing import Floats
+
+# A pair this far below its row's best log joint density is negligible.
+FITTING_CUTOFF = 16.0
+SCORING_CUTOFF = 40.0
+
+HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
+HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
+
+
+@dataclass(frozen=True)
+class Law(ABC):
+    """The law of X = loc + shift + (loadings U + noise) / t, for a random shift and t.
+
+    Unless a subclass says otherwise, df t^2 is chi-squared, and df is the one shape parameter.
+    """
+
+    df: str | float | None  # "free", "shared" or a value; None for the normal law
+    diagonal_skew: ClassVar[bool] = False
+    full_scale: ClassVar[bool] = False  # whether the factors are only a way to hold any scale
+    # For each row, the gain in the objective below which the E-step is too rough to steer by.
+    resolution: ClassVar[float] = 0.0
+    # The typical mean and variance of the variable that multiplies the skewness.
+    skew_moments: ClassVar[tuple[float, float]] = (0.0, 0.0)
+
+    @property
+    def skew_columns(self) -> int:
+        """The number r of skewness values that each variable has."""
+        return 0
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        """The law's own parameters."""
+        return () if self.df is None else (degrees_of_freedom(self.df),)
+
+    def shapes_like(self, t_shapes: Floats) -> Floats:
+        """Return the (G, s) shapes that are nearest to those of a symmetric fit."""
+        return t_shapes
+
+    def next_shapes(self, shapes: Floats, mean_slopes: Floats) -> Floats:
+        """Return AECM's update of (G, s) shapes, given their mean derivatives for each row."""
+        return 2 * next_gamma_shape(shapes / 2, 2 * mean_slopes)
+
+    @abstractmethod
+    def e_step(self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool) -> EStep:
+        """Return the compiled E-step. Unless it must be ``precise``, it may work in floats."""
+
+    @abstractmethod
+    def latent_means(
+        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+    ) -> tuple[Floats, Floats]:
+        """Return E[U / t | x], (n, q), and E[shift | x] as it applies to missing cells, (n, p)."""
+
+    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Return the (n, G) log densities, to the accuracy that is reported to users."""
+        return self.rough_log_density(parameters, X, n_threads)
+
+    def competing_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Return what ``log_density`` does, but roughly in rows that one component holds alone."""
+        return self.log_density(parameters, X, n_threads)
+
+    def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Return the (n, G) log densities to about 1e-3, which is enough to compare fits."""
+        step = self.e_step(parameters.dimensions, Extras.NONE, SCORING_CUTOFF, True)
+        return Pass(step, X, None, None, n_threads).log_density(parameters.table)
+
+    def draw_mixing(self, shapes: Floats, n: int, rng: np.random.Generator) -> Floats:
+        """Draw n values of t, for one component's shapes."""
+        df = shapes[0] if len(shapes) else np.inf
+        return np.sqrt(rng.chisquare(df, n) / df) if np.isfinite(df) else np.ones(n)
+
+    def draw_shift(self, skewness: Floats, t: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the (n, p) shifts for one component's (p, r) skewness and (n, 1) values of t."""
+        return np.zeros((len(t), len(skewness)))
+
+    def sample(self, parameters: Parameters, g: int, n: int, rng: np.random.Generator) -> Floats:
+        """Draw n rows from component g."""
+        p, q = parameters.loadings[g].shape
+        t = self.draw_mixing(parameters.shapes[g], n, rng)[:, None]
+        normal = rng.standard_normal((n, q)) @ parameters.loadings[g].T
+        normal += rng.standard_normal((n, p)) * np.sqrt(parameters.noise[g])
+        return parameters.loc[g] + self.draw_shift(parameters.skewness[g], t, rng) + normal / t

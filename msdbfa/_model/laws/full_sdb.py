@@ -1,0 +1,47 @@
+"""SDB skew-t components with a full scale matrix.
+
+Any p x p scale is a factor scale with p - 1 factors, so the factor engine fits it. Reported
+values come from the general integrator, by way of the CFUST law with a diagonal skewness.
+"""
+
+import numpy as np
+
+from msdbfa._model.laws.fundamental import Fundamental
+from msdbfa._model.laws.sdb import Sdb
+from msdbfa._model.parameters import Parameters
+from msdbfa._typing import Floats
+
+
+def factor_form(scale: Floats) -> tuple[Floats, Floats]:
+    """Return loadings (p, p - 1) and noise for a scale. Without positive noise, it is singular."""
+    deviation = np.sqrt(scale.diagonal())
+    values, vectors = np.linalg.eigh(scale / np.outer(deviation, deviation))
+    loadings = deviation[:, None] * vectors[:, 1:] * np.sqrt(values[1:] - values[0])
+    return loadings, values[0] * deviation**2
+
+
+def _as_fundamental(parameters: Parameters, g: int) -> tuple[Fundamental, Parameters]:
+    p = parameters.dimensions.p
+    dense = parameters.take([g]).resized(r=p)
+    dense.skewness[0] = np.diag(parameters.skewness[g, :, 0])
+    return Fundamental("free", p), dense
+
+
+class FullSdb(Sdb):
+    """X = loc + skewness * V + (normal) / t, where the normal has any covariance."""
+
+    full_scale = True
+
+    def integrate(
+        self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int
+    ) -> Floats:
+        """Integrate over the p skewing variables, to the CFUST law's own tolerance."""
+        law, dense = _as_fundamental(parameters, g)
+        return law.log_density(dense, X, n_threads)[:, 0]
+
+    def latent_means(
+        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+    ) -> tuple[Floats, Floats]:
+        """Return the scores of the factor form, and the mean shift."""
+        law, dense = _as_fundamental(parameters, g)
+        return law.latent_means(dense, 0, X, n_threads)

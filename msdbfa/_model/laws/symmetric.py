@@ -1,0 +1,26 @@
+"""Normal and t components."""
+
+import numpy as np
+
+from msdbfa._core.laws.symmetric import SymmetricEStep
+from msdbfa._model.laws.base import SCORING_CUTOFF, Law
+from msdbfa._model.parameters import Dimensions, Extras, Parameters
+from msdbfa._typing import Floats
+
+
+class Symmetric(Law):
+    """X = loc + (loadings U + noise) / t."""
+
+    def e_step(
+        self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
+    ) -> SymmetricEStep:
+        """Return the compiled E-step, which is exact."""
+        return SymmetricEStep(dimensions, extras, cutoff)
+
+    def latent_means(
+        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+    ) -> tuple[Floats, Floats]:
+        """Return the factor scores, and a shift of zero."""
+        one = parameters.take([g])
+        step = self.e_step(one.dimensions, Extras.NONE, SCORING_CUTOFF, True)
+        return step.factor_scores(one.table, X, 0), np.broadcast_to(0.0, X.shape)

@@ -1,0 +1,94 @@
+"""One member of a family of mixtures: a law, its sizes and its constraints."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from msdbfa._core.optimise.factor_metric import FactorParametrisation
+from msdbfa._core.optimise.parametrisation import Parametrisation
+from msdbfa._core.optimise.structure import Structure
+from msdbfa._data.survey import HIGHEST_FLOOR
+from msdbfa._model.laws.base import Law
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._typing import Floats
+
+# In this order a constraint comes after all that are nested in it.
+CONSTRAINTS = ("CCC", "CCU", "CUC", "CUU", "UCC", "UCU", "UUC", "UUU")
+
+
+@dataclass(frozen=True)
+class Model:
+    """A mixture whose scale matrices are loadings loadings' + diag(noise)."""
+
+    law: Law
+    n_components: int
+    n_factors: int
+    constraints: str = "UUU"
+    skew_penalty: float = 0.0
+
+    @property
+    def shared_loadings(self) -> bool:
+        """Whether all components have the same loadings."""
+        return self.constraints[0] == "C"
+
+    @property
+    def shared_noise(self) -> bool:
+        """Whether all components have the same noise."""
+        return self.constraints[1] == "C"
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether all variables have the same noise, in standardised units."""
+        return self.constraints[2] == "C"
+
+    def dimensions(self, p: int) -> Dimensions:
+        """Return the dimensions for p variables. More than p - 1 factors would add nothing."""
+        q = min(self.n_factors, p - 1)
+        return Dimensions(self.n_components, p, q, self.law.skew_columns, len(self.law.shapes))
+
+    def symmetric(self) -> Self:
+        """Return the nearest model without skewness."""
+        return replace(self, law=Symmetric(self.law.df), skew_penalty=0.0)
+
+    def floor(self, noise_floor: Floats) -> Floats:
+        """Return the least noise of each variable, given what each would need alone."""
+        if not self.isotropic:
+            return noise_floor
+        return np.full_like(noise_floor, min(noise_floor.max(), HIGHEST_FLOOR))
+
+    def structure(self, noise_floor: Floats) -> Structure:
+        """Return the compiled form of the constraints and the penalty."""
+        return Structure(
+            self.dimensions(len(noise_floor)),
+            self.law.diagonal_skew,
+            self.law.skew_moments,
+            self.constraints,
+            self.skew_penalty,
+            self.floor(noise_floor),
+        )
+
+    def parametrisation(
+        self, noise_floor: Floats, shape_bounds: Floats, n_threads: int
+    ) -> Parametrisation:
+        """Return the coordinates in which the optimiser moves."""
+        rules = [(shape.mode, shape.df_per_unit) for shape in self.law.shapes]
+        return FactorParametrisation(self.structure(noise_floor), rules, shape_bounds, n_threads)
+
+    def penalty(self, parameters: Parameters) -> float:
+        """Return the skewness penalty."""
+        return self.structure(np.zeros(parameters.dimensions.p)).penalty(parameters.table)
+
+    def n_scale_parameters(self, p: int) -> int:
+        """Count the free parameters of the scale matrices."""
+        G, q = self.n_components, self.dimensions(p).q
+        loadings = (p * q - q * (q - 1) // 2) * (1 if self.shared_loadings else G)
+        noise = (1 if self.isotropic else p) * (1 if self.shared_noise else G)
+        return G * p * (p + 1) // 2 if self.law.full_scale else loadings + noise
+
+    def n_parameters(self, p: int) -> int:
+        """Count the free parameters for p variables."""
+        G = self.n_components
+        shapes = sum({"free": G, "shared": 1, "fixed": 0}[s.mode] for s in self.law.shapes)
+        return G - 1 + G * p * (1 + self.law.skew_columns) + self.n_scale_parameters(p) + shapes

@@ -1,1 +1,0 @@
-"""Fitted models in ``.npz`` files. ``docs/file-format.md`` describes the format."""

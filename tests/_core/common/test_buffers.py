@@ -1,0 +1,61 @@
+"""Memory, as the operating system sees it, so that the core's own allocations count."""
+
+import numpy as np
+import pytest
+
+from catalogue import groups
+from msdbfa._core.laws.symmetric import SymmetricEStep
+from processes import linux_only, output_of, start
+
+pytestmark = linux_only
+
+
+def growth_in_bytes(prepare, work, field="VmHWM"):
+    """Return by how much the work raises a field of /proc/self/status, in a fresh process."""
+    script = f"""
+        import re, catalogue, msdbfa, numpy as np
+        def used():
+            return 1024 * int(re.search(r"{field}:\\s*(\\d+)", open("/proc/self/status").read())[1])
+        msdbfa.MSDBFA(2).fit(catalogue.groups()[0])
+        {prepare}
+        before = used()
+        {work}
+        print(used() - before)
+    """
+    return int(output_of(start(script, PYTHONWARNINGS="ignore")))
+
+
+def test_a_failed_allocation_raises_memory_error():
+    with pytest.raises(MemoryError):
+        SymmetricEStep((1, 2**55, 1, 0, 0), 0, 1.0)
+
+
+def test_the_measure_sees_the_cores_memory():
+    """Each of the 16 components holds 8 bytes for each variable."""
+    prepare = """from msdbfa._core.laws.symmetric import SymmetricEStep; p = 10**6
+        table, X = np.ones((16, 1 + 2 * p)), np.ones((1, p))"""
+    work = "SymmetricEStep((16, p, 0, 0, 0), 0, 1.0).factor_scores(table, X, 0)"
+    assert growth_in_bytes(prepare, work) > 16 * 8 * 10**6
+
+
+def test_wide_data_make_no_square_matrix():
+    prepare, work = "X = catalogue.groups(80, 6000)[0]", "msdbfa.MSDBFA(2, tol=1).fit(X)"
+    assert growth_in_bytes(prepare, work) < 8 * 6000**2 / 2
+
+
+def test_repeated_fits_leak_nothing():
+    work = "[msdbfa.MSDBFA(2).fit(X).n_iter_ for _ in range(40)]"
+    assert growth_in_bytes(f"X = catalogue.groups(200, 30)[0]; {work}", work) < 2**20
+
+
+def test_a_memmap_is_read_block_by_block(tmp_path):
+    """The file's own pages are the system's to drop, so only the others count."""
+    rows = groups(400_000, 30)[0]
+    np.save(tmp_path / "rows.npy", rows)
+    prepare = f"""import threading, time; msdbfa._data.rows.BLOCK_CELLS = 20_000
+        X, peak = np.load({str(tmp_path / "rows.npy")!r}, mmap_mode="r"), [0]
+        fit = threading.Thread(target=msdbfa.MTFA(2, random_state=0).fit, args=[X])"""
+    work = """fit.start()
+        while fit.is_alive(): peak[0] = max(peak[0], used()); time.sleep(0.002)
+        used = lambda: peak[0]"""
+    assert 0 < growth_in_bytes(prepare, work, "RssAnon") < 0.4 * rows.nbytes

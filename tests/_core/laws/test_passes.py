@@ -1,0 +1,167 @@
+"""The compiled E-steps."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from catalogue import with_holes
+from msdbfa._core.integrate.factor import sdb_density
+from msdbfa._core.laws.fundamental import FundamentalEStep
+from msdbfa._core.laws.hyperbolic import HyperbolicEStep
+from msdbfa._core.laws.passes import Pass
+from msdbfa._core.laws.sdb import SdbEStep
+from msdbfa._core.laws.symmetric import SymmetricEStep
+from msdbfa._model.laws.base import FITTING_CUTOFF
+from msdbfa._model.laws.fundamental import Fundamental
+from msdbfa._model.laws.sdb import Sdb
+from msdbfa._model.parameters import Dimensions, Extras, Parameters, split_statistics
+
+LAWS = {
+    "symmetric": (0, lambda *arguments: SymmetricEStep(*arguments, 100.0)),
+    "sdb": (1, lambda *arguments: SdbEStep(*arguments, 100.0, 1e-14, True)),
+    "hyperbolic": (1, lambda *arguments: HyperbolicEStep(*arguments, 100.0)),
+    "one direction": (1, lambda *arguments: FundamentalEStep(*arguments, 100.0, 1e-10)),
+    "two directions": (2, lambda *arguments: FundamentalEStep(*arguments, 100.0, 1e-10)),
+}
+AS_IN_FITS = {
+    "fitted sdb": (1, lambda *arguments: Sdb("free").e_step(*arguments, FITTING_CUTOFF, False)),
+    "fitted cfust": (2, lambda *a: Fundamental("free", 2).e_step(*a, FITTING_CUTOFF, False)),
+}
+ALL_LAWS = LAWS | AS_IN_FITS
+
+
+def random_parameters(G, p, q, r, df, seed=0):
+    rng = np.random.default_rng(seed)
+    parameters = Parameters.zeros(Dimensions(G, p, q, r, 1))
+    parameters.table[:] = 0.7 * rng.normal(size=parameters.table.shape)
+    parameters.noise[:] = rng.uniform(0.5, 1.5, (G, p))
+    parameters.weights[:], parameters.shapes[:] = 1 / G, df
+    return parameters, 1.5 * rng.normal(size=(21, p))
+
+
+def pass_of(name, parameters, X, weights=None, labels=None, n_threads=1, extras=Extras.NONE):
+    return Pass(ALL_LAWS[name][1](parameters.dimensions, extras), X, weights, labels, n_threads)
+
+
+def gradient_of(rows, parameters):
+    return split_statistics(rows.statistics(parameters.table), parameters.dimensions)[0]
+
+
+def differences(rows, parameters, first, step):
+    """Return central differences of the log-likelihood by component 0's parameters."""
+    slopes = []
+    for k in range(first, parameters.dimensions.width):
+        up, down = parameters.table.copy(), parameters.table.copy()
+        up[0, k] += step
+        down[0, k] -= step
+        slopes.append((rows.statistics(up)[0] - rows.statistics(down)[0]) / (2 * step))
+    return slopes
+
+
+@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(("q", "df"), [(1, 6.0), (2, np.inf), (4, 25.0)])
+def test_gradient_agrees_with_finite_differences(kernel, name, q, df):
+    parameters, X = random_parameters(2, 6, q, LAWS[name][0], df)
+    X, weights = with_holes(X, 0.15), np.linspace(0.5, 2, len(X))
+    labels = np.where(np.arange(len(X)) < 4, 1, -1)
+    rows, first = pass_of(name, parameters, X, weights, labels), 1 if np.isfinite(df) else 2
+    gradient = gradient_of(rows, parameters)
+    assert_allclose(gradient.weights.sum(), weights.sum())
+    # The SDB law integrates over t by an asymptotic series.
+    tolerance = 2e-3 if name == "sdb" and np.isfinite(df) else 1e-5
+    assert_allclose(
+        gradient.table[0, first:], differences(rows, parameters, first, 1e-4), atol=tolerance
+    )
+
+
+@pytest.mark.parametrize("name", AS_IN_FITS)
+@pytest.mark.parametrize(("q", "df"), [(1, 6.0), (2, np.inf), (4, 25.0)])
+@pytest.mark.parametrize("holes", [0, 0.15])
+def test_the_gradient_that_fits_use_agrees_too(kernel, name, q, df, holes):
+    parameters, X = random_parameters(2, 6, q, AS_IN_FITS[name][0], df)
+    rows, first = pass_of(name, parameters, with_holes(X, holes)), 1 if np.isfinite(df) else 2
+    found, expected = (
+        gradient_of(rows, parameters).table[0, first:],
+        differences(rows, parameters, first, 1e-2),
+    )
+    assert np.linalg.norm(found - expected) < 2e-3 * np.linalg.norm(expected)
+
+
+@given(
+    p=st.sampled_from([1, 3, 13, 70, 600]),
+    q=st.integers(0, 5),
+    df=st.sampled_from([1.0, 8.0, 200.0, 1e6, np.inf]),
+    noise=st.sampled_from([1.0, 1e-2, 1e-4]),
+    seed=st.integers(0, 999),
+)
+def test_single_precision_is_as_good_as_the_sweeps(p, q, df, noise, seed):
+    parameters, _ = random_parameters(1, p, q, 1, df, seed)
+    parameters.noise[:, ::3] *= noise
+    X = Sdb(df).sample(parameters, 0, 50, np.random.default_rng(seed))
+    single, double = (
+        Pass(Sdb(df).e_step(parameters.dimensions, Extras.NONE, 40.0, precise), X, None, None, 1)
+        for precise in (False, True)
+    )
+    errors = single.log_density(parameters.table) - double.log_density(parameters.table)
+    assert np.abs(errors).mean() < 1e-4 + 5e-6 * p
+
+
+@pytest.mark.parametrize("q", [1, 3, 6])
+def test_propagation_is_close_to_quadrature(kernel, q):
+    parameters, X = random_parameters(1, 12, q, 1, 9.0)
+    component = parameters.loc[0], parameters.skewness[0, :, 0], parameters.loadings[0]
+    exact = sdb_density.log_density(X, *component, parameters.noise[0], 9.0, np.full(21, 1e-7), 1)[
+        0
+    ]
+    assert_allclose(
+        pass_of("sdb", parameters, X).log_density(parameters.table)[:, 0], exact, atol=3e-3
+    )
+
+
+@pytest.mark.parametrize("name", ["sdb", "two directions"])
+def test_moments_agree_with_simulation(name):
+    """These are the paper's e1, e2 and E3, by importance sampling from the prior."""
+    r, df, n = LAWS[name][0], 12.0, 1_000_000
+    parameters, X = random_parameters(1, 3, 1, r, df)
+    skewness = np.diag(parameters.skewness[0, :, 0]) if name == "sdb" else parameters.skewness[0]
+    rng = np.random.default_rng(1)
+    t, z = np.sqrt(rng.chisquare(df, n) / df), rng.normal(size=(n, 1))
+    w = np.column_stack([t, np.abs(rng.normal(size=(n, skewness.shape[1])))])
+    x = 0.5 * X[:1]
+    noise = t[:, None] * (x - parameters.loc) - w[:, 1:] @ skewness.T - z @ parameters.loadings[0].T
+    weight = t**3 * np.exp(-0.5 * np.sum(noise**2 / parameters.noise, axis=1))
+    weight /= weight.sum()
+    statistics = pass_of(name, parameters, x, extras=Extras.SCATTER).statistics(parameters.table)
+    extras = split_statistics(statistics, parameters.dimensions)[1][0]
+    assert_allclose(extras[0], weight @ z[:, 0] ** 2, rtol=0.015)
+    assert_allclose(extras[1:], ((w.T * weight) @ w).ravel(), rtol=0.015)
+
+
+@pytest.mark.parametrize("name", ALL_LAWS)
+@pytest.mark.parametrize("shape", [(1003, 7), (45, 700)], ids=["long", "wide"])
+def test_threads_change_no_bit(kernel, name, shape):
+    parameters, _ = random_parameters(3, shape[1], 2, ALL_LAWS[name][0], 5.0)
+    X, table = with_holes(np.random.default_rng(2).normal(size=shape), 0.05), parameters.table
+    one, two, five = (pass_of(name, parameters, X, n_threads=n) for n in (1, 2, 5))
+    for rows in (two, five, two):
+        assert_array_equal(rows.statistics(table), one.statistics(table))
+    alone = pass_of(name, parameters, X[17:18])
+    assert_array_equal(five.log_density(table)[17], alone.log_density(table)[0])
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_mismatched_arrays_are_refused(name):
+    parameters, X = random_parameters(2, 4, 1, LAWS[name][0], 5.0)
+    with pytest.raises(ValueError, match="X must have shape"):
+        pass_of(name, parameters, np.zeros((3, 5)))
+    with pytest.raises(ValueError, match="weights"):
+        pass_of(name, parameters, X, np.ones(2))
+    with pytest.raises(ValueError, match="table"):
+        pass_of(name, parameters, X).statistics(parameters.table[:1])
+    with pytest.raises(ValueError, match="contiguous"):
+        pass_of(name, parameters, np.asfortranarray(X))
+    for other in (np.float32, ">f8"):
+        with pytest.raises(TypeError, match="cannot read"):
+            pass_of(name, parameters, X.astype(other))

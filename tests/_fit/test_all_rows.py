@@ -1,0 +1,86 @@
+"""Outlying and much repeated rows, which the short runs are spared."""
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score
+
+from catalogue import (
+    everything,
+    finds,
+    groups,
+    is_finite,
+    name_of,
+    normal_groups,
+    objective,
+    warnings_of,
+    wine,
+)
+from msdbfa import MFA, MSDBFA, MTFA
+
+X, Y = groups()
+
+
+@pytest.fixture(params=everything(), ids=name_of)
+def estimator(request):
+    return clone(request.param)
+
+
+def test_a_block_of_identical_rows(estimator):
+    estimator.fit(np.vstack([X, np.tile(X[0], (60, 1))]))
+    assert is_finite(estimator) and finds(estimator, Y)
+
+
+def test_a_lone_code_takes_no_component(estimator):
+    coded = X.copy()
+    coded[5, 2] = -9999
+    assert is_finite(estimator.fit(coded)) and finds(estimator, Y, np.arange(len(X)) != 5)
+
+
+@pytest.mark.parametrize("cls", [MSDBFA, MTFA, MFA], ids=name_of)
+@pytest.mark.parametrize("fault", ["code", "block"])
+def test_one_odd_row_does_not_regroup_the_wines(cls, fault):
+    clean, _ = wine()
+    odd = np.vstack([clean, np.tile(clean[5], (60, 1))]) if fault == "block" else clean.copy()
+    odd[3, 4] = -9999 if fault == "code" else odd[3, 4]
+    expected, found = (cls(3, 2, random_state=0).fit_predict(rows) for rows in (clean, odd))
+    assert adjusted_rand_score(expected, found[: len(clean)]) > 0.8
+
+
+@pytest.mark.parametrize("n", [150, 20_000])
+@pytest.mark.parametrize("cls", [MSDBFA, MFA], ids=name_of)
+@pytest.mark.parametrize("n_codes", [1, 4])
+def test_wild_rows_cost_no_component(cls, n, n_codes):
+    rows, truth = normal_groups(0, [n, n], [0, 6], 5)
+    rows[:n_codes, 2] = -999_999
+    assert finds(cls(2, random_state=0).fit(rows), truth, slice(n_codes, None))
+
+
+@pytest.mark.parametrize("cls", [MSDBFA, MTFA, MFA], ids=name_of)
+@pytest.mark.parametrize("row", [5, 70, 150])
+def test_the_history_ends_on_the_objective_despite_a_repeated_row(cls, row):
+    rows = np.vstack([wine()[0], np.tile(wine()[0][row], (60, 1))])
+    model, said = warnings_of(cls(3, 2, random_state=0).fit, rows)
+    report = model.fit_report_
+    assert abs(
+        model.history_[-1] - (objective(model) if cls is MSDBFA else model.log_likelihood_)
+    ) < 0.01 * len(rows)
+    assert report.n_capped_rows == 1 and "capped" in model.summary()
+    held = report.stop_reason == "held"
+    assert report.n_held_rows == held * len(rows) and model.converged_ != held
+    assert (
+        held
+        == ("held in their groups" in " ".join(model.summary().split()))
+        == ("held" in "".join(said))
+    )
+
+
+def test_held_rows_are_reported_and_the_advice_works():
+    coded = normal_groups(0, [120, 120], [0, 2.5], 4)[0]
+    coded[5, 2] = -9999
+    with pytest.warns(ConvergenceWarning, match="held the rows .* NaN"):
+        report = MFA(2, random_state=0).fit(coded).fit_report_
+    assert (report.stop_reason, report.n_held_rows, report.n_set_aside_rows) == ("held", 240, 1)
+    coded[5, 2] = np.nan
+    assert not warnings_of(MFA(2, random_state=0).fit, coded)[1]

@@ -1,0 +1,133 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_wine
+from sklearn.metrics import adjusted_rand_score
+
+from catalogue import draw, groups, wine
+from msdbfa import MFA, MSDBFA, MTFA, ModelSearch, SDBMixture
+
+
+@pytest.fixture(scope="module")
+def wine_search():
+    return ModelSearch(MSDBFA(random_state=0)).fit(load_wine().data)
+
+
+def test_the_default_finds_the_three_wines(wine_search):
+    X, y = load_wine(return_X_y=True)
+    assert wine_search.best_params_["n_components"] == 3
+    assert adjusted_rand_score(y, wine_search.labels_) > 0.9
+    assert_array_equal(wine_search.predict(X), wine_search.labels_)
+    assert_allclose(wine_search.results_["bic"][wine_search.best_index_], wine_search.bic(X))
+
+
+def test_no_model_ends_below_one_nested_in_it(wine_search):
+    rows = pd.DataFrame(wine_search.results_).itertuples()
+    pairs = [
+        (small, large)
+        for small, large in itertools.permutations(rows, 2)
+        if small.n_components == large.n_components
+        and small.n_factors <= large.n_factors
+        and ("U", "C") not in zip(small.constraints, large.constraints, strict=True)
+    ]
+    assert len(pairs) > 100
+    assert all(large.objective >= small.objective - 1e-6 for small, large in pairs)
+
+
+def shared_noise_groups(seed):
+    """Three groups of the model with q = 2 and constraints UCU, 2,000 rows in all."""
+    rng, p = np.random.default_rng(seed), 8
+    noise = rng.permutation(np.geomspace(0.15, 1.5, p))
+    signs = rng.choice([-1, 1], (3, p))
+    parts = [
+        draw(MSDBFA, n, 12 * np.eye(p)[g], 1.5 * signs[g], rng.normal(size=(p, 2)), noise, 9, rng)
+        for g, n in enumerate([700, 700, 600])
+    ]
+    return np.vstack(parts)
+
+
+def test_finds_the_true_model():
+    search = ModelSearch(MSDBFA(random_state=0), [2, 3, 4]).fit(shared_noise_groups(0))
+    assert search.best_params_ == {"n_components": 3, "n_factors": 2, "constraints": "UCU"}
+
+
+@pytest.mark.parametrize("criterion", ["bic", "icl", "aic"])
+def test_the_winner_has_the_lowest_criterion(criterion):
+    X, _ = groups()
+    estimators = [MFA(random_state=0), MSDBFA(random_state=0), SDBMixture(random_state=0)]
+    search = ModelSearch(estimators, [1, 2], [1, 2], ["CCC", "UUU"], criterion).fit(X)
+    results = pd.DataFrame(search.results_)
+    assert results.estimator.value_counts().to_dict() == {"MFA": 8, "MSDBFA": 8, "SDBMixture": 2}
+    assert_allclose(getattr(search, criterion)(X), results[criterion].min())
+
+
+def test_jobs_do_not_change_the_answer():
+    estimators = [MTFA(random_state=0), MSDBFA(random_state=0)]
+    one, two = (ModelSearch(estimators, [2, 3], [1, 2], n_jobs=n).fit(wine()[0]) for n in (1, 2))
+    assert_array_equal(one.results_["bic"], two.results_["bic"])
+    assert_array_equal(one.labels_, two.labels_)
+
+
+def test_an_impossible_cell_is_recorded():
+    search = ModelSearch(MFA(random_state=0), [2, 500], [1, 9], "UUU").fit(groups()[0])
+    errors = search.results_["error"]
+    assert errors[0] == "" and "n_factors=9" in errors[1] and "distinct rows" in errors[2]
+    assert np.isnan(search.results_["bic"][1:]).all() and search.best_index_ == 0
+    assert "1 model fitted, 3 failed" in search.summary()
+    with pytest.raises(ValueError, match="n_factors=9"):
+        ModelSearch(MFA(), 2, 9).fit(groups()[0])
+
+
+def test_a_converged_fit_is_preferred():
+    estimators = [MSDBFA(max_iter=3, random_state=0), MFA(random_state=0)]
+    search = ModelSearch(estimators, 2, 1, "UUU").fit(groups(1000, df=3.0)[0])
+    assert list(search.results_["converged"]) == [False, True]
+    assert search.results_["bic"].argmin() == 0 and isinstance(search.best_estimator_, MFA)
+
+
+def test_auto_keeps_to_factors_that_save_parameters():
+    for p, most in [(2, 1), (4, 1), (5, 2)]:
+        search = ModelSearch(MFA(random_state=0), 1).fit(groups(2000, p, 1, q=3)[0])
+        assert search.results_["n_factors"].max() == most
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("estimator", "MFA"), ("n_components", []), ("n_components", range(1, 10**9)),
+        ("n_factors", "all"), ("constraints", "UU"), ("criterion", "hic"), ("n_jobs", 0),
+    ],
+)  # fmt: skip
+def test_a_bad_parameter_is_named(name, value):
+    with pytest.raises(ValueError, match=f"{name}|limit"):
+        ModelSearch(**({"estimator": MFA()} | {name: value})).fit(groups()[0])
+
+
+def test_verbose_shows_a_progress_bar(capsys):
+    ModelSearch(MFA(), [1, 2], verbose=1).fit(groups()[0])
+    assert "2/2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", ["transposed", "edited", "plain view", "every other row"])
+def test_jobs_see_a_memory_map_as_it_is(kind, tmp_path):
+    X = groups(600)[0]
+    np.save(tmp_path / "X.npy", X.T.copy() if kind in ("transposed", "plain view") else X)
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="c" if kind == "edited" else "r")
+    if kind == "edited":
+        mapped[:, 0] *= 100
+    rows = {"transposed": mapped.T, "plain view": np.asarray(mapped).T, "edited": mapped}.get(
+        kind, mapped[::-2]
+    )
+    search = ModelSearch(MFA(random_state=0), [1, 2], 1, "UUU")
+    expected = search.fit(np.array(rows)).results_["bic"]
+    assert_array_equal(search.set_params(n_jobs=2).fit(rows).results_["bic"], expected)
+
+
+def test_a_search_without_factors_has_no_transform():
+    search = ModelSearch(SDBMixture(random_state=0), [1, 2])
+    for _ in range(2):
+        assert not hasattr(search, "transform") and not hasattr(search, "fit_transform")
+        search.fit(groups(200, 2)[0])

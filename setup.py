@@ -21,6 +21,7 @@ from setuptools.errors import CompileError, LinkError
 CORE = Path("msdbfa", "_core")
 SIMD = CORE / "simd"
 KERNELS = {
+    "integrate/factor/grid": ["factor/grid.c"],
     "integrate/factor/sites": ["factor/sites.c"],
     "integrate/general/lattice": ["general/lattice.c"],
     "integrate/general/panels": ["general/panels.c"],
@@ -32,7 +33,7 @@ KERNELS = {
 DEBUG = os.environ.get("MSDBFA_DEBUG") == "1"
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
 X86_FLAGS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
-SCHEDULE = "-fschedule-insns"
+SCHEDULE = ["-fschedule-insns", "-fsched-pressure"]
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 X86_PROBE = (
     "#if !defined(__x86_64__) || defined(_MSC_VER)\n#error\n#endif\n"
@@ -86,8 +87,8 @@ class BuildCore(build_ext):
             if self.builds(X86_PROBE, X86_FLAGS["avx512"], []):
                 self.kernel_flags |= X86_FLAGS
             # The kernels are long dependent chains. GCC interleaves them only when asked.
-            if self.builds("int main(void) { return 0; }\n", ["-Werror", SCHEDULE], []):
-                self.kernel_flags = {k: [*v, SCHEDULE] for k, v in self.kernel_flags.items()}
+            if self.builds("int main(void) { return 0; }\n", ["-Werror", *SCHEDULE], []):
+                self.kernel_flags = {k: v + SCHEDULE for k, v in self.kernel_flags.items()}
         for extension in self.extensions:
             extension.extra_compile_args += compile_flags
             extension.extra_link_args += link_flags

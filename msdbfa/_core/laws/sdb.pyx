@@ -98,7 +98,7 @@ cdef class SdbEStep(SymmetricEStep):
         cdef Layout at = self.at
         if at.r != 1 or at.s != 1:
             raise ValueError("An SDB model has a df, and one skewness for each variable.")
-        self.widens, self.tolerance = True, tolerance
+        self.tangents, self.tolerance = self.memory.take(2 * at.G * at.p), tolerance
         precise |= extras == SCATTER
         self.kernels = sdb_double[active_isa()]() if precise else sdb_single[active_isa()]()
         self.pair_cost = (40 + at.p * (4 + 0.3 * at.q * at.q)) * (3 if precise else 1)
@@ -170,8 +170,8 @@ cdef class SdbEStep(SymmetricEStep):
         cdef const double* n_observed = self.n_observed(chunk)
         cdef Context context = Context(<void*> self, chunk, NULL, NULL)
         self.lay_out(slots, <double*> slots, chunk.stride, chunk.n_threads)
-        # 2^p times the t density with scale Omega bounds the density. Each row's most promising
-        # pair goes first, and the others only if their bound then still matters.
+        # Each row's most promising pair goes first, and the others only if their bound then
+        # still matters.
         SymmetricEStep.log_densities(self, chunk)
         for i in range(chunk.n):
             best = 0

@@ -22,7 +22,8 @@ cdef class SymmetricEStep(EStep):
     cdef void* components
     cdef double* precisions  # G x p
     cdef double* prepare_work  # of each component
-    cdef bint widens  # whether the squared skewness is added to the noise
+    # G x p x 2, or NULL. With these, the log densities bound those of the SDB law, less p log 2.
+    cdef double* tangents
 
     cdef void prepare(self, Py_ssize_t g) noexcept nogil
     cdef double df(self, Py_ssize_t g) noexcept nogil

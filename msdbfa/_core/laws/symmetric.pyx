@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, isnan, log
+from libc.math cimport INFINITY, M_PI, isnan, log, sqrt
 
 from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.common.layout cimport SCATTER, SHAPES, WEIGHT, Layout, blocks_of
-from msdbfa._core.common.matrices cimport dot, total
+from msdbfa._core.common.matrices cimport dot, quadratic_form, total
 from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.common.special cimport digamma, log_t_mass
 from msdbfa._core.common.threads cimport run_all
@@ -36,6 +36,10 @@ cdef extern from "simd/laws/symmetric.h" nogil:
     ctypedef void (*posteriors_kernel)(
         const component_t*, const tiles_t*, double*, double*, double*
     ) noexcept nogil
+    const double TANGENT_CURVATURE
+    ctypedef void (*bound_kernel)(
+        const component_t*, const tiles_t*, const double*, const double*, double*, double*
+    ) noexcept nogil
     ctypedef void (*sums_kernel)(
         const component_t*, const tiles_t*, const double*, const double*, const Py_ssize_t*,
         Py_ssize_t, Py_ssize_t, Py_ssize_t, double*, double*,
@@ -43,6 +47,7 @@ cdef extern from "simd/laws/symmetric.h" nogil:
     tiles_kernel make_tiles[3]
     prepare_kernel prepare_component[3]
     posteriors_kernel symmetric_posteriors[3]
+    bound_kernel add_skewness_bound[3]
     sums_kernel symmetric_sums[3]
 
 
@@ -105,6 +110,11 @@ cdef void find_posteriors(
     symmetric_posteriors[active_isa()](
         &c.kernel, tiles, law.posterior(chunk, g, first), out + first, law.work(chunk, thread)
     )
+    if law.tangents != NULL and law.at.G > 1:
+        add_skewness_bound[active_isa()](
+            &c.kernel, tiles, law.posterior(chunk, g, first), law.tangents + 2 * g * law.at.p,
+            out + first, law.work(chunk, thread),
+        )
     for i in range(first, min(first + tiles.n_tiles * MAX_LANES, chunk.n)):
         n = tiles.n_observed[i - first]
         if n == c.kernel.p:
@@ -114,6 +124,21 @@ cdef void find_posteriors(
             law.posterior(chunk, g, i)[T_SCORE * MAX_LANES] += (
                 log_t_mean(c.kernel.df, n) - c.log_t_mean
             )
+
+
+cdef void prepare_tangents(SymmetricEStep law, Py_ssize_t g) noexcept nogil:
+    cdef Layout at = law.at
+    cdef const double* row = law.table + g * at.width
+    cdef double* covariance = law.prepare_work + g * WORK_SIZE(at.q) * MAX_LANES
+    cdef double* terms = law.tangents + 2 * g * at.p
+    cdef Py_ssize_t j
+    for j in range(at.q * at.q):
+        covariance[j] = component(law, g).kernel.complete[j * MAX_LANES]
+    for j in range(at.p):
+        terms[2 * j] = row[at.skewness + j] * sqrt(law.precisions[g * at.p + j] / row[at.noise + j])
+        terms[2 * j + 1] = 1 / (TANGENT_CURVATURE + terms[2 * j] ** 2 * quadratic_form(
+            covariance, row + at.loadings + j * at.q, at.q
+        ))
 
 
 cdef void sum_block(
@@ -204,7 +229,7 @@ cdef class SymmetricEStep(EStep):
         cdef Py_ssize_t j
         c.kernel.df, c.kernel.loc, c.kernel.loadings = self.df(g), row + at.loc, row + at.loadings
         for j in range(at.p):
-            variance = row[at.noise + j] + (row[at.skewness + j] ** 2 if self.widens else 0)
+            variance = row[at.noise + j] + (row[at.skewness + j] ** 2 if self.tangents != NULL else 0)
             self.precisions[g * at.p + j] = 1 / variance
             product *= variance
             if not 1e-50 < product < 1e50:  # logarithms are dear, so one serves many variables
@@ -214,6 +239,8 @@ cdef class SymmetricEStep(EStep):
         prepare_component[active_isa()](
             &c.kernel, self.prepare_work + g * WORK_SIZE(at.q) * MAX_LANES
         )
+        if self.tangents != NULL:
+            prepare_tangents(self, g)
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
         return (MAX_LANES + stride * (1 + self.at.p + self.at.G * POSTERIOR_SIZE(self.at.q, True))

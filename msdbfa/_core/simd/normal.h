@@ -19,16 +19,24 @@ typedef struct {
 
 #ifdef MSDBFA_SINGLE
 
-/* With x = |a|, phi(x) / Phi(-x) = x + gap. tools/fit_mills_ratio.py prints the coefficients. */
-INLINE normal_t v_normal(vec a) {
+/* phi(x) / Phi(-x) - x = top / bottom to 1e-7, for 0 <= x <= 1e6.
+ * tools/fit_mills_ratio.py prints the coefficients. */
+INLINE void v_gap(vec x, vec *top, vec *bottom) {
     static const float P[4] = {173.771786f, 130.303838f, 48.2300292f, 9.91416015f};
     static const float Q[5] = {217.790617f, 262.500848f, 150.236500f, 50.2269467f, 9.91419052f};
-    vec size = v_abs(a), x = v_min(v_set(1e6), size), p = x + P[3], q = (x + Q[4]) * x + Q[3];
+    vec p = x + P[3], q = (x + Q[4]) * x + Q[3];
     UNROLL for (int k = 2; k >= 0; k--) {
         p = p * x + P[k];
         q = q * x + Q[k];
     }
-    vec gap = p * v_reciprocal(q), hazard = x + gap;
+    *top = p;
+    *bottom = q;
+}
+
+INLINE normal_t v_normal(vec a) {
+    vec size = v_abs(a), x = v_min(v_set(1e6), size), top, bottom;
+    v_gap(x, &top, &bottom);
+    vec gap = top * v_reciprocal(bottom), hazard = x + gap;
     vmask left = v_less(a, v_set(0));
     /* The cap keeps products of the density clear of slow denormal numbers. */
     vec density = R(INV_SQRT_2PI) * v_exp_within(v_max(v_set(-25), R(-0.5) * x * x));

@@ -13,7 +13,7 @@ from msdbfa._model.parameters import Dimensions, Extras, Parameters
 from msdbfa._typing import Floats
 
 # A pair this far below its row's best log joint density is negligible.
-FITTING_CUTOFF = 16.0
+FITTING_CUTOFF = 12.0
 SCORING_CUTOFF = 40.0
 
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))

@@ -9,7 +9,7 @@ from msdbfa._model.parameters import Dimensions, Extras, Parameters
 from msdbfa._typing import Floats
 
 # The error allowed in a row's log-likelihood, by the number of factors.
-_FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 2e-6, 1e-3
+_FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 8e-6, 1e-3
 _ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
 _WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
 # Sweeps end when the posterior moves less than this, squared and in standard deviations.

@@ -1,3 +1,4 @@
+from msdbfa.stats import FactorScale, sdb_skew_t
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -133,3 +134,29 @@ def test_shapes_are_checked():
         call(sdb_density.log_density, X, model | {"noise": np.ones(2)})
     with pytest.raises(ValueError, match="rtol"):
         sdb_density.log_density(X, **model, rtol=np.ones(1), n_threads=1)
+
+
+def sharp_problem(seed):
+    """Return a component whose limits are sharp, and rows from it and from beyond it."""
+    rng = np.random.default_rng(seed)
+    p, q, df = rng.integers(3, 20), rng.integers(1, 4), rng.choice([1.0, 3, 8, 40, np.inf])
+    loadings, skewness = rng.normal(size=(p, q)) * 10 ** rng.uniform(-1, 1, (p, 1)), rng.normal(size=p)
+    noise = skewness**2 * 10 ** rng.uniform(-1.3, 1, p)
+    rows = sdb_skew_t(np.zeros(p), skewness, FactorScale(loadings, noise), df).rvs(12, rng)
+    rows[8:] += 0.7 * rng.normal(size=(4, p)) * np.sqrt(noise + skewness**2)
+    return rows, np.zeros(p), skewness, loadings, noise, df
+
+
+def test_the_lattice_keeps_its_tolerance(kernel):
+    """The adaptive rules serve at the tight tolerance, and the lattice at the others."""
+    on_lattice = 0
+    for seed in range(30):
+        problem = sharp_problem(seed)
+        exact = sdb_density.log_density(*problem, np.full(12, 5e-7), 1)[0]
+        for rtol in (8e-6, 3e-4):
+            found, errors = sdb_density.log_density(*problem, np.full(12, rtol), 2)
+            assert_allclose(found, exact, rtol=0, atol=1.25 * rtol)
+            alone = sdb_density.log_density(problem[0][5:6], *problem[1:], np.full(1, rtol), 1)
+            assert alone[0] == found[5]
+            on_lattice += np.sum(errors == 8e-6)
+    assert on_lattice > 150

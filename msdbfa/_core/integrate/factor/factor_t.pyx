@@ -5,8 +5,8 @@ import numpy as np
 from libc.math cimport INFINITY, fabs
 
 from msdbfa._core.integrate.factor.integral cimport integrate, refine
-from msdbfa._core.integrate.factor.rows cimport run_rows
-from msdbfa._core.common.buffers cimport doubles, output
+from msdbfa._core.integrate.factor.rows cimport open_boxes, run_rows
+from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.integrate.factor.sites cimport (
     BOX_MOMENTS, PROBABILITY, Box, Estimate, Wanted, pad_sites, padded,
 )
@@ -111,8 +111,11 @@ cdef tuple run(
     task.loc, task.deviation = doubles(loc, (d,), "loc"), doubles(deviation, (d,), "noise")
     task.loadings = doubles(loadings, (d, task.q), "loadings")
     task.log_probability, task.error = output(log_probabilities), output(errors)
-    if d:
-        run_rows(integrate_row, task, n, d, task.q, wanted, n_threads)
+    cdef Memory memory = Memory()
+    if n and d:
+        n_threads = min(n_threads, n)
+        run_rows(integrate_row, task, n, open_boxes(d, task.q, wanted, n_threads, memory),
+                 n_threads)
     return log_probabilities, errors
 
 

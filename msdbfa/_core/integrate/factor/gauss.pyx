@@ -17,6 +17,7 @@ from msdbfa._core.common.matrices cimport dot, log_volume
 from msdbfa._core.integrate.factor.sites cimport BATCH, PROBABILITY, whiten
 from msdbfa._core.integrate.factor.sums cimport add_node, inverse_order
 from msdbfa._core.common.runtime cimport MAX_LANES
+from msdbfa._core.common.special cimport stirling_remainder
 
 
 cdef struct HermiteRule:
@@ -130,20 +131,45 @@ cdef double straighten(double eta, double* derivative) noexcept nogil:
     return y
 
 
+cdef void place_scale_nodes(
+    double df, double shape, int n, double* log_t, double* log_weight
+) noexcept nogil:
+    """Place n nodes around log t = 0, by the map that makes a chi law of this shape a Gaussian.
+
+    The weights hold the constant of the density of log t, but not the rest of it.
+    """
+    cdef double spread = sqrt(2 / shape), derivative
+    cdef double log_constant = 0.5 * log(df / shape) - stirling_remainder(0.5 * df)
+    cdef int i
+    for i in range(n):
+        log_t[i] = 0.5 * straighten(spread * RULES[n].node[i], &derivative)
+        log_weight[i] = RULES[n].log_plain_weight[i] + log(derivative) + log_constant
+
+
+cdef inline double map_error(double shape, int n, int spare) noexcept nogil:
+    """Return the error that comes of that map's not being a polynomial."""
+    return 0.3 * rough_exp2((spare - n) * rough_log2(1.8 + 5 * shape / n))
+
+
+cdef int fewest_scale_nodes(double shape, double rtol) noexcept nogil:
+    """Return the nodes that a chi law needs by itself, and that can vouch for more."""
+    cdef int n = 3
+    while n < MAX_NODES and map_error(shape, n, 0) > rtol:
+        n = next_size(n)
+    return n
+
+
 cdef void make_scale_rule(const Box* box, const Peak* peak, int n, ScaleRule* rule) noexcept nogil:
-    """Place n nodes by the map that makes the chi density matched to the peak a Gaussian."""
-    cdef double spread = sqrt(2 / peak.shape), derivative
+    """Place n nodes that are matched to the peak."""
     cdef int i
     rule.n = n
     if peak.shape == INFINITY:
         rule.log_t[0], rule.log_weight[0] = peak.log_t, 0
         return
+    place_scale_nodes(box.df, peak.shape, n, rule.log_t, rule.log_weight)
     for i in range(n):
-        rule.log_t[i] = peak.log_t + 0.5 * straighten(spread * RULES[n].node[i], &derivative)
-        rule.log_weight[i] = (
-            RULES[n].log_plain_weight[i] + log(sqrt(M_PI / 2) * spread * derivative)
-            + box.log_constant + log_t_density(box.df, rule.log_t[i])
-        )
+        rule.log_t[i] += peak.log_t
+        rule.log_weight[i] += log_t_density(box.df, rule.log_t[i])
 
 
 cdef double scale_rule_error(
@@ -243,8 +269,8 @@ cdef int size_for_kinks(
         error[0] = box.kernels.decayed_sum(
             stride, box.depths, box.rates + axis * stride, n - spare
         )
-        if axis == box.sites.q:  # the map from the Gaussian to t is itself not a polynomial
-            error[0] += 0.3 * rough_exp2((spare - n) * rough_log2(1.8 + 5 * box.peak.shape / n))
+        if axis == box.sites.q:
+            error[0] += map_error(box.peak.shape, n, spare)
         if error[0] <= tolerance:
             break
         n = next_size(n)

@@ -7,13 +7,14 @@ value. With four or more factors, a tolerance below 1e-3 counts as 1e-3.
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, exp, fabs, isnan, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, log1p, sqrt
 
 from msdbfa._core.integrate.factor.gauss cimport MAX_PRODUCT_FACTORS
+from msdbfa._core.integrate.factor.grid cimport GridRows, integrate_on_grid
 from msdbfa._core.integrate.factor.integral cimport integrate, refine
-from msdbfa._core.integrate.factor.rows cimport run_rows
-from msdbfa._core.common.buffers cimport doubles, output
-from msdbfa._core.common.matrices cimport cholesky, dot, log_volume, solve_lower, solve_upper
+from msdbfa._core.integrate.factor.rows cimport open_boxes, run_rows
+from msdbfa._core.common.buffers cimport Memory, doubles, output
+from msdbfa._core.common.matrices cimport cholesky, dot, log_volume, solve_lower, solve_upper, total
 from msdbfa._core.integrate.factor.sites cimport (
     INVERSE_MOMENTS, PROBABILITY, Box, Estimate, Wanted, pad_sites, padded, whiten,
 )
@@ -147,6 +148,9 @@ cdef void integrate_row(Box* box, Py_ssize_t row, const void* shared) noexcept n
     cdef Py_ssize_t j, seen = 0
     cdef double shrink, log_front, rtol = task.rtol[row]
     cdef Estimate estimate
+    if task.error[row] < INFINITY:  # the grid has done it
+        return
+    task.error[row] = 0
     for j in range(task.p):
         seen += not isnan(x[j])
     if not seen:  # the outputs already hold the prior's values
@@ -164,6 +168,26 @@ cdef void integrate_row(Box* box, Py_ssize_t row, const void* shared) noexcept n
     task.error[row] = estimate.error
     if box.wanted == INVERSE_MOMENTS:
         write_inverse_moments(box, task, row, shrink)
+
+
+cdef double set_complete_row(Box* box, Py_ssize_t row, const void* task) noexcept nogil:
+    cdef double shrink
+    return set_limits(box, <const Task*> task, (<const Task*> task).X + row * box.sites.p, &shrink)
+
+
+cdef int integrate_complete_rows(Task* task, Py_ssize_t n, Box** boxes, int n_threads) except -1:
+    """Offer the grid the rows without holes, which share their slopes."""
+    cdef GridRows rows = GridRows(
+        n, boxes, set_complete_row, task, task.rtol, task.log_density, task.error
+    )
+    cdef Py_ssize_t row
+    cdef int thread
+    for thread in range(n_threads):
+        set_slopes(boxes[thread], task, task.loc, task.p)
+    for row in range(n):
+        if not isnan(total(task.X + row * task.p, task.p)):
+            task.error[row] = NAN
+    return integrate_on_grid(&rows, n_threads)
 
 
 cdef tuple run(
@@ -186,8 +210,15 @@ cdef tuple run(
     task.inverse_omega, task.log_omega = task.loc + task.p, task.loc + 2 * task.p
     task.alpha = task.loc + 3 * task.p
     task.log_density, task.error = output(log_densities), output(errors)
-    if p:
-        run_rows(integrate_row, task, n, p, task.q, wanted, n_threads)
+    if not (n and p):
+        return log_densities, errors
+    n_threads = min(n_threads, n)
+    cdef Memory memory = Memory()
+    cdef Box** boxes = open_boxes(p, task.q, wanted, n_threads, memory)
+    errors.fill(INFINITY)
+    if wanted == PROBABILITY:
+        integrate_complete_rows(task, n, boxes, n_threads)
+    run_rows(integrate_row, task, n, boxes, n_threads)
     return log_densities, errors
 
 

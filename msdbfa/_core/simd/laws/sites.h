@@ -4,7 +4,7 @@
 
 #include "../half_normal.h"
 #include "../normal.h"
-#include "factor_algebra.h"
+#include "../factor_algebra.h"
 #include "sdb.h"
 
 #define UNDAMPED_SWEEPS 6 /* parallel updates can cycle, so later ones go half way */

@@ -1,6 +1,6 @@
 #include "symmetric.h"
 
-#include "factor_algebra.h"
+#include "../factor_algebra.h"
 
 /* Quantity i of a tile, from a pointer to the first lane being worked on. */
 #define AT(tile, i) (*(vec *)((tile) + (i) * MAX_LANES))
@@ -107,6 +107,56 @@ void KERNEL(symmetric_posteriors)(const component_t *c, const tiles_t *rows, dou
         EACH_PART(lane)
             mix(c->df, v_load(rows->n_observed + k * MAX_LANES + lane),
                 posteriors + k * size + lane, log_mass + k * MAX_LANES + lane);
+}
+
+/* Tangents make the product log-linear in z and t, whose laws are normal and narrower than a normal.
+ * The bound is quadratic in a factor on all the tangents' slopes, so the best one is taken. */
+INLINE void bound_part(const ptrdiff_t q, vec *pull, const component_t *c, const double *x,
+                       const double *posterior, const double *covariance, vec n_observed,
+                       const double *terms, double *log_density) {
+    const vec zero = v_set(0), t = v_sqrt(AT(posterior, T_SQUARE));
+    vec by_t = zero, total = zero, square = zero;
+    for (ptrdiff_t a = 0; a < q; a++) pull[a] = zero;
+    for (ptrdiff_t j = 0; j < c->p; j++, terms += 2) {
+        const double *lambda = c->loadings + j * q;
+        vec y = AT(x, j) - c->loc[j];
+        for (ptrdiff_t a = 0; a < q; a++) y -= AT(posterior, SCORES + a) * lambda[a];
+        y *= t * terms[0];
+        vec h = v_max((TANGENT_REACH - y) * terms[1], zero); /* which is 0 for a hole */
+        by_t += h * v_min(y, v_set(TANGENT_REACH));
+        total += h;
+        square += h * h;
+        h *= terms[0];
+        for (ptrdiff_t a = 0; a < q; a++) pull[a] += h * lambda[a];
+    }
+    vec slope = by_t - TANGENT_REACH * total, curvature = TANGENT_CURVATURE * square + 1e-300;
+    for (ptrdiff_t a = 0; a < q; a++)
+        for (ptrdiff_t b = 0; b < q; b++) curvature += pull[a] * pull[b] * AT(covariance, a * q + b);
+    if (c->df != 0) {
+        vec spread = v_reciprocal(v_max(v_set(1), c->df + n_observed));
+        slope += v_abs(by_t) * spread;
+        curvature += by_t * by_t * spread;
+    }
+    slope = v_min(slope, zero);
+    v_store(log_density, v_load(log_density) - v_max(0.5 * slope * slope / curvature, zero));
+}
+
+INLINE void add_bounds(const ptrdiff_t q, vec *work, const component_t *c, const tiles_t *rows,
+                       const double *posteriors, const double *terms, double *log_density) {
+    const ptrdiff_t size = POSTERIOR_SIZE(q, rows->holes) * MAX_LANES;
+    for (ptrdiff_t k = 0; k < rows->n_tiles; k++)
+        EACH_PART(lane) {
+            const double *posterior = posteriors + k * size + lane;
+            bound_part(q, work, c, rows->x + k * c->p * MAX_LANES + lane, posterior,
+                       rows->holes ? posterior + (SCORES + q) * MAX_LANES : c->complete,
+                       v_load(rows->n_observed + k * MAX_LANES + lane), terms,
+                       log_density + k * MAX_LANES + lane);
+        }
+}
+
+void KERNEL(add_skewness_bound)(const component_t *c, const tiles_t *rows, const double *posteriors,
+                                const double *terms, double *log_density, double *work) {
+    WITH_ANY_Q(add_bounds, c->q, work, c, rows, posteriors, terms, log_density)
 }
 
 /* The part of one variable's sums that comes from the factors' means. */

@@ -42,6 +42,17 @@ KERNEL_TABLE(void, symmetric_posteriors,
              (const component_t *c, const tiles_t *rows, double *posteriors, double *log_mass,
               double *work));
 
+/* Add to each row's log density a bound on the log of E[product of Phi(slope_j y_j)] under its
+ * posterior, which is what the SDB law multiplies it by. `terms` is p x 2: each slope, and
+ * 1 / (TANGENT_CURVATURE + the variance of slope_j y_j). */
+KERNEL_TABLE(void, add_skewness_bound,
+             (const component_t *c, const tiles_t *rows, const double *posteriors,
+              const double *terms, double *log_density, double *work));
+
+/* For all a and h >= 0, log Phi(a) <= h (a - TANGENT_REACH) + TANGENT_CURVATURE h^2 / 2. */
+#define TANGENT_REACH 1.7374
+#define TANGENT_CURVATURE 2.1776
+
 /* Write the sums of variables `first` to `end` - 1, over the n tiles that are `active`. */
 KERNEL_TABLE(void, symmetric_sums,
              (const component_t *c, const tiles_t *rows, const double *posteriors,

@@ -2,10 +2,10 @@
 #ifndef MSDBFA_FACTOR_ALGEBRA_H
 #define MSDBFA_FACTOR_ALGEBRA_H
 
-#include "../elementary.h"
-#include "sums.h"
+#include "elementary.h"
 
-/* Call body(q, work, ...). For a small q the loops unroll, and `work` lives in registers. */
+/* Call body(q, work, ...). For a small q the loops unroll, and `work` lives in registers. The
+ * caller defines WORK_SIZE. */
 #define FIXED_Q(Q, body, ...)            \
     case Q: {                            \
         vec registers[WORK_SIZE(Q)];     \

@@ -16,7 +16,7 @@ FEW_VALUES = 10  # a column with no more distinct values than this is discrete
 # The spread within groups is judged from the densest window of this share of the distinct values.
 WINDOW_SHARE, FEWEST_IN_WINDOW = 0.05, 10
 WINDOW_ALLOWANCE = 10.0  # skewness and chance alone make a window up to this much denser
-ATOM_ERRORS = 3.0  # standard errors by which one value must outnumber the next, to be an atom
+ATOM_ERRORS = 3.0  # standard errors by which one value must outnumber others, to be an atom
 ROOT_2PI = float(np.sqrt(2 * np.pi))
 
 
@@ -80,14 +80,17 @@ def _add(a: _Sums, b: _Sums) -> _Sums:
 
 
 def _largest_atom(ordered: Floats, counts: Ints) -> Floats:
-    """Return, for sorted columns, the share by which one value outnumbers every other."""
+    """Return, for sorted columns, the share by which the commonest value outnumbers the third.
+
+    The second may be an atom too, as where a scale is cut off at both ends.
+    """
     position = np.arange(len(ordered))[:, None]
     starts = np.ones(ordered.shape, dtype=bool)
     starts[1:] = ordered[1:] != ordered[:-1]
     run = position + 1 - np.maximum.accumulate(np.where(starts, position, 0), axis=0)
     run[:-1] *= starts[1:]  # keep each run's length at its end alone
-    second, first = np.partition(run, -2, axis=0)[-2:]
-    excess = first - second - ATOM_ERRORS * np.sqrt(first + second)
+    third, first = np.sort(run, axis=0)[[-min(3, len(run)), -1]]
+    excess = first - third - ATOM_ERRORS * np.sqrt(first + third)
     return np.maximum(excess, 0) / np.maximum(counts, 1)
 
 

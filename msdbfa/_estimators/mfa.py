@@ -24,7 +24,7 @@ class MFA(FactorMixture):
         constraints: str = "UUU",
         algorithm: str = "auto",
         init: str | ArrayLike = "auto",
-        n_init: int = 6,
+        n_init: int = 8,
         tol: float = 0.01,
         max_iter: int = 5000,
         random_state: Any = None,

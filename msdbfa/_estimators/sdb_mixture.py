@@ -45,7 +45,7 @@ class SDBMixture(BaseMixture):
         skew_penalty: float = 1.0,
         algorithm: str = "auto",
         init: str | ArrayLike = "auto",
-        n_init: int = 6,
+        n_init: int = 8,
         tol: float = 0.01,
         max_iter: int = 5000,
         random_state: Any = None,

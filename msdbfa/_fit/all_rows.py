@@ -29,7 +29,7 @@ def carry_to_all_rows(screening: Screening, whole: Problem, run: Run, tol: float
     if _left_out_odd_rows(screening, run) and _has_regrouped(run, carried):
         return _hold_groups(screening, whole, run, tol)
     # More rows can show a skewness that was too slight for the subsample.
-    return flip_skewness(screening, carried, loose, tuning.FLIPS_ON_ALL_ROWS, least_gain=loose)
+    return flip_skewness(screening, carried, loose, 0)
 
 
 def _left_out_odd_rows(screening: Screening, run: Run) -> bool:

@@ -7,6 +7,8 @@ from msdbfa._fit import tuning
 from msdbfa._model.model import Model
 from msdbfa._typing import Floats
 
+_EPSILON = float(np.finfo(float).eps)
+
 
 def sound_size(model: Model, data: Dataset) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
@@ -37,9 +39,11 @@ def least_df(model: Model, sizes: Floats, p: int, repeats: Floats | float = 1.0)
     """
 
     def bound(k: Floats | float, safety: float) -> Floats:
-        return safety * k * p / np.maximum(sizes - k, np.finfo(float).eps)
+        return safety * k * p / np.maximum(sizes - k, _EPSILON)
 
     usual = bound(repeats + (2 if model.law.skew_columns else 1), tuning.DF_SAFETY)
+    if usual.max() <= tuning.HIGHEST_LEAST_DF:
+        return usual
     wide = bound(repeats + model.dimensions(p).q + 1, tuning.WIDE_DF_SAFETY)
     return np.minimum(np.where(usual > tuning.HIGHEST_LEAST_DF, wide, usual), highest_least_df(p))
 

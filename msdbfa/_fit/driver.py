@@ -34,7 +34,7 @@ class Solution:
     @property
     def converged(self) -> bool:
         """Whether it is a maximum, to within the tolerance."""
-        return self.report.stop_reason in ("converged", "stalled")
+        return self.report.stop_reason in ("converged", "crawling", "stalled")
 
 
 def fit(
@@ -48,6 +48,7 @@ def fit(
     check_request(model, settings, partitions.data)
     whole = Problem.of(model, partitions.data, settings, Logbook(on_passes))
     tol = _total_tolerance(whole, settings)
+    n_flips = tuning.FAILED_FLIPS if model.law.diagonal_skew else tuning.MOST_FLIPS
     explores = settings.init == "auto" and model.n_components > 1
 
     # The first attempt nearly always succeeds. Later ones are for when all its runs collapse.
@@ -67,9 +68,7 @@ def fit(
         runs = one_for_each_clustering(runs)
         if explores:
             runs += moves.find_distant_groups(screening, whole, runs[0])
-        runs = [
-            moves.flip_skewness(screening, run, screening.tol, settings.n_flips) for run in runs
-        ]
+        runs = [moves.flip_skewness(screening, run, screening.tol, n_flips) for run in runs]
 
         # Compare the rivals on all the rows, and finish the best.
         runs = [carry_to_all_rows(screening, whole, run, tol) for run in runs]

@@ -1,6 +1,6 @@
 """Moves from one optimum to a better one: of whole components, and of the signs of the skewness."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 
@@ -33,14 +33,24 @@ def merge_and_split(screening: Screening, first: Partition) -> list[Partition]:
     problem = screening.problem.with_model(model, "shared scale")
     screening, rng = replace(screening, allows_collapse=False), np.random.default_rng(settings.seed)
 
-    def best_of(proposals: Iterator[Partition]) -> list[Run]:
+    def runs_from(proposals: Iterable[Partition]) -> list[Run]:
         starts = partitions.starts(model, partitions.distinct(proposals, G))
-        return screening.short_runs((screening.begin(problem, start) for start in starts), 0.0)
+        return [screening.begin(problem, start) for start in starts]
 
-    leaders = unmoved = best_of(iter([first]))
+    # Well separated groups show in a few steps that no component can be spared.
+    unmoved = rank(run.advance(screening.tol, tuning.ROUNDS[0]) for run in runs_from([first]))
+    if unmoved and regroup.can_spare_a_component(problem.log_joint(unmoved[0].parameters)):
+        unmoved = screening.short_runs(unmoved, 0.0)
+    else:
+        unmoved = []
+    leaders = unmoved
     for _ in range(G if leaders else 0):
-        better = best_of(partitions.splits(problem.log_joint(leaders[0].parameters), rng))
-        if not better or better[0].merit < leaders[0].merit + tuning.SPLIT_GAIN * screening.tol:
+        proposals = partitions.splits(
+            problem.log_joint(leaders[0].parameters), tuning.BEARABLE_LOSS, rng
+        )
+        target = leaders[0].merit + tuning.SPLIT_GAIN * screening.tol
+        better = screening.short_runs(leaders[:1] + runs_from(proposals), 0.0)
+        if not better or better[0].merit < target:
             break
         leaders = better
     found = [] if leaders is unmoved else [Partition("merge and split", leaders[0].groups)]
@@ -54,15 +64,13 @@ def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
     The symmetric runs may have spent a component on a group's skewness.
     """
     problem, partitions = screening.problem, screening.partitions
-    if not regroup.has_enough_worst_rows(len(problem.block.X)):
-        return runs
     log_joint = problem.log_joint(runs[0].parameters)
     rng = np.random.default_rng(screening.settings.seed)
-    moves = chain(regroup.worst_rows_apart(log_joint), partitions.splits(log_joint, rng))
+    moves = regroup.worst_rows_apart(log_joint)
+    if problem.dimensions.G > 2:  # with two, a split is one more cut of all the rows
+        moves = chain(moves, partitions.splits(log_joint, tuning.BEARABLE_OWN_LOSS, rng))
     new = screening.runs_from(partitions.distinct(moves, problem.model.n_components))
-    return screening.short_runs(
-        runs + screening.short_runs(new, screening.rival_margin), screening.rival_margin
-    )
+    return screening.short_runs(runs + new, screening.rival_margin)
 
 
 def find_distant_groups(screening: Screening, whole: Problem, leader: Run) -> list[Run]:
@@ -72,15 +80,15 @@ def find_distant_groups(screening: Screening, whole: Problem, leader: Run) -> li
         block, members = _including(leader.problem.block, groups)
         if len(block.X) == len(leader.groups) and _are_components(members, leader.groups):
             break
-        wider = screening.on(screening.problem.on(block))
-        runs = wider.short_runs(
-            wider.runs_from(_partitions_with(members, wider.problem, leader)), 0.0
-        )
-        before = wider.begin(wider.problem, leader.as_start())
-        best = rank(runs + wider.short_runs([before], 0.0))[:1]
+        wider, before = screening, leader
+        if len(block.X) > len(leader.groups):
+            wider = screening.on(screening.problem.on(block))
+            before = wider.begin(wider.problem, leader.as_start())
+            before.advance(wider.tol, tuning.ROUNDS[-1])
         # A subsample overstates a rare group, so one that loses here would lose on all the rows.
-        if best and best[0] is not before:
-            return best
+        for run in wider.runs_from(_partitions_with(members, wider.problem, leader)):
+            if wider.overtakes(run, -np.inf if before.collapsed else before.merit, wider.tol):
+                return [run]
         groups.pop()
     return []
 
@@ -139,25 +147,24 @@ def _partitions_with(members: Ints, problem: Problem, leader: Run) -> list[Parti
     return [Partition("distant group", groups, small)] if whole else []
 
 
-def flip_skewness(
-    screening: Screening, run: Run, tol: float, n_flips: int, least_gain: float = -np.inf
-) -> Run:
-    """Try flips that are expected to gain more than ``least_gain``, and return the best run."""
-    problem, max_iter, tried = run.problem, screening.settings.max_iter, set[Hashable]()
-    if screening.settings.algorithm == "aecm" or not problem.dimensions.r:
+def flip_skewness(screening: Screening, run: Run, tol: float, n_failures: int) -> Run:
+    """Return the best run that flips lead to.
+
+    Those that promise a gain are always tried, and doubtful ones until ``n_failures`` have failed.
+    """
+    problem, tried = run.problem, set[Hashable]()
+    if screening.settings.algorithm == "aecm" or not problem.dimensions.r or run.collapsed:
         return run
-    while len(tried) < n_flips and not run.collapsed:
-        for flip in skewness.flips(problem, run.parameters):
-            if len(tried) == n_flips or flip.expected_gain < least_gain:
-                return run
-            if flip.key in tried:
-                continue
-            tried.add(flip.key)
-            start = run.as_start("flip")._replace(parameters=flip.parameters)
-            trial = screening.begin(problem, start).advance(tol, max_iter)
-            if not trial.collapsed and trial.merit > run.merit + tuning.SAME_OPTIMUM * tol:
-                run = trial
-                break
-        else:
+    flips = skewness.flips(problem, run.parameters)
+    while len(tried) < tuning.MOST_FLIPS:
+        flip = next((flip for flip in flips if flip.key not in tried), None)
+        doubt = tuning.DOUBTFUL_GAIN if n_failures > 0 else 0.0
+        if flip is None or flip.expected_gain < tol + doubt or n_failures < 0:
             break
+        tried.add(flip.key)
+        trial = screening.begin(problem, run.as_start("flip")._replace(parameters=flip.parameters))
+        if screening.overtakes(trial, run.merit + tuning.SAME_OPTIMUM * tol, tol):
+            run, flips = trial, skewness.flips(problem, trial.parameters)
+        else:
+            n_failures -= 1
     return run

@@ -10,6 +10,7 @@ _MOST_SHOWN = 12  # starts, when a report is printed
 
 STOP_REASONS = {
     "converged": "less than tol was left to gain",
+    "crawling": "a long run had all but ceased to gain",
     "stalled": "no step raised the objective any more",
     "max_iter": "it reached max_iter",
     "held": "going on would have let a few odd rows regroup all the others",
@@ -71,8 +72,8 @@ class FitReport:
     ----------
     n_passes : int
         The passes over the rows or their subsample, from all the starts.
-    stop_reason : {"converged", "stalled", "max_iter", "held", "unknown"}
-        Why the returned run stopped. The first two count as converged.
+    stop_reason : {"converged", "crawling", "stalled", "max_iter", "held", "unknown"}
+        Why the returned run stopped. The first three count as converged.
     starts : tuple
         Every run, in order, with its ``name``, ``model``, ``n_rows``, ``n_iter``, ``objective``
         and whether it ``collapsed``. Objectives compare only within one model and ``n_rows``.

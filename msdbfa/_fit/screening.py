@@ -34,9 +34,13 @@ class Screening:
     @cached_property
     def tol(self) -> float:
         """The tolerance at which optima are compared."""
-        cells = self.problem.dimensions.G * self.problem.dimensions.p
-        fixed = max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_CELL * cells)
-        return self.size_of(tuning.SHORT_TOL._replace(fixed=fixed))
+        G, p = self.problem.dimensions[:2]
+        return self.size_of(
+            tuning.Margin(
+                max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_VARIABLE.fixed * G * p),
+                max(tuning.SHORT_TOL.per_row, tuning.SHORT_TOL_PER_VARIABLE.per_row * p),
+            )
+        )
 
     @cached_property
     def rival_margin(self) -> float:
@@ -61,14 +65,18 @@ class Screening:
 
     def short_runs(self, runs: Iterable[Run], margin: float) -> list[Run]:
         """Advance runs, and return the distinct ones within ``margin`` of the best, that first."""
-        runs, by_aecm = list(runs), self.settings.algorithm == "aecm"
-        last = tuning.AECM_SHORT_STEPS if by_aecm else tuning.SHORT_STEPS
-        for n_steps, may_catch_up in ((tuning.FIRST_STEPS, True), (last, False)):
+        entrants, by_aecm = list(runs), self.settings.algorithm == "aecm"
+        rounds = tuning.AECM_ROUNDS if by_aecm else tuning.ROUNDS
+        runs = entrants
+        for n_steps in rounds:
             for run in runs:
                 run.advance(self.tol, min(n_steps, self.settings.max_iter))
+            if n_steps > rounds[0] and any(run.collapsed for run in runs):
+                # Runs may have been dropped for trailing one that has now collapsed.
+                return self.short_runs(rank(entrants), margin)
             ranked, runs = rank(runs), []
             for ahead, run in zip([None, *ranked], ranked, strict=False):
-                reach = margin + (self._catch_up(run) if may_catch_up else 0.0)
+                reach = margin + (self._catch_up(run, n_steps) if n_steps < rounds[-1] else 0.0)
                 if ahead is None or (
                     ahead.merit - run.merit > tuning.SAME_OPTIMUM * self.tol
                     and ranked[0].merit - run.merit < reach
@@ -76,8 +84,18 @@ class Screening:
                     runs.append(run)
         return runs
 
-    def _catch_up(self, run: Run) -> float:
-        return self.size_of(tuning.CATCH_UP) + tuning.CATCH_UP_GAINS * run.expected_gain
+    def _catch_up(self, run: Run, n_steps: int) -> float:
+        """Return what a run may yet gain on a leader. Surprises grow rarer as it goes on."""
+        surprise = self.size_of(tuning.CATCH_UP) * tuning.ROUNDS[0] / n_steps
+        return surprise + tuning.CATCH_UP_GAINS * run.expected_gain
+
+    def overtakes(self, run: Run, merit: float, tol: float) -> bool:
+        """Advance a run while it may still beat a merit, and tell whether it does."""
+        for n_steps in tuning.ROUNDS:
+            run.advance(tol, min(n_steps, self.settings.max_iter))
+            if run.collapsed or run.merit + self._catch_up(run, n_steps) < merit:
+                return False
+        return run.merit > merit
 
     def symmetric_leaders(self, partitions: Sequence[Partition]) -> Iterator[list[Run]]:
         """Yield the best symmetric fits of some partitions; if asked for more, the next best."""

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from msdbfa._fit import tuning
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -16,4 +14,3 @@ class Settings:
     max_iter: int
     seed: int
     n_threads: int | None
-    n_flips: int = tuning.FLIPS

@@ -36,9 +36,10 @@ MOST_REPEATS, TYPICAL_QUANTILE = 3.0, 0.9  # caps a weight, so that one repeated
 
 # Short runs
 
-FIRST_STEPS, SHORT_STEPS = 6, 60  # hopeless starts show in the first, and the rest by the second
+ROUNDS = (6, 14, 30, 60)  # the steps after which runs that cannot catch up are dropped
 SHORT_TOL = Margin(0.1, 5e-4)  # enough to rank optima
-SHORT_TOL_PER_CELL = 1e-3  # for each component and variable: many parameters leave more to gain
+# Many columns leave more to gain, and put optima further apart. The fixed part is per component.
+SHORT_TOL_PER_VARIABLE = Margin(1e-3, 1e-4)
 SAME_OPTIMUM = 0.3  # times that tolerance: closer objectives are one optimum
 CATCH_UP = Margin(3, 0.01)  # what a run may yet gain on the leader after its first steps,
 CATCH_UP_GAINS = 2.0  # with this multiple of its expected gain
@@ -48,12 +49,13 @@ E_STEP_BIAS = 0.012  # and so can the SDB E-step's bias, for each row, where ske
 SUBSAMPLE_LUCK = 0.5  # and the luck of a subsample, for each row and over the root of their number
 FINALISTS = 3  # more seldom change the winner
 OTHER_CLUSTERING = 0.1  # the share of rows on which two optima must differ to be rivals
-AECM_SHORT_STEPS = 30  # AECM is slow, so its starts are ranked sooner
+AECM_ROUNDS = (6, 30)  # AECM is slow, so its starts are ranked sooner
 
 # Moving a component elsewhere
 
-MOST_DISSOLVED, MOST_SPLIT = 2, 3  # the likeliest of each; the rest seldom pay
+MOST_DISSOLVED, MOST_SPLIT = 2, 2  # the likeliest of each; the rest seldom pay
 BEARABLE_LOSS = 4.0  # for each row of an average component; one missed more is never dissolved
+BEARABLE_OWN_LOSS = 40.0  # the same with scales of their own, which cling to their rows
 FEWEST_TO_SPLIT = 4  # rows, so that each half can have two
 SHARED_SCALE_FACTORS = 2  # in the model under which components are merged and split
 SPLIT_GAIN = 3.0  # times the short tolerance: a smaller gain may be the same optimum
@@ -82,7 +84,8 @@ POWER_STEPS = 8  # of the tensor power method; a start needs no more
 NO_SKEWNESS = 1e-6  # a third moment that is only rounding
 BASIN_EDGE = 0.5  # a skewness over the root of the noise that is smaller has no sign to speak of
 DOUBTFUL_GAIN = -1.5  # a scan holds the rest still, so a flip that it puts this far behind may gain
-FLIPS, FLIPS_IN_A_SEARCH, FLIPS_ON_ALL_ROWS = 8, 2, 2  # the most that are tried; each costs a run
+MOST_FLIPS = 8  # each costs a run
+FAILED_FLIPS = 2  # a scan ranks the flips, so after so many failures the rest are hopeless
 SPARE_FACTOR = 0.5  # a new factor's length, in noise deviations; zero would be stationary
 
 # Components with few rows
@@ -103,6 +106,9 @@ SPIKE_SHARE = 0.5  # with more of its variables on the floor, a small component 
 # Finishing
 
 STEPS_BETWEEN_CHECKS = 30  # for a spike or a shrinking component; a check costs a few passes
+# A run that is twice this long is crawling, if its last so many steps gained less than half of
+# ``tol`` for each step of the whole run. Sharp edges on tied values cause that.
+CRAWL_STEPS, CRAWL_GAIN = 60, 0.5
 LOOSE_TOL_PER_ROW = 1e-4  # enough to rank optima on all the rows
 TOL_PARAMETERS = 50  # ``tol`` is for this many parameters, so it means the same in standard errors
 PRECISE_TOL = 1e-3  # a tighter ``tol`` needs the E-step in double precision,

@@ -159,7 +159,7 @@ class Grid:
                 Start("nested model", _with_spare_factors(one.parameters, q), one.small_groups)
                 for one in sound[:1]
             ]
-            settings = replace(self.task.settings, n_flips=tuning.FLIPS_IN_A_SEARCH)
+            settings = self.task.settings
             solution = driver.fit(self.partitions, model, settings, None, warm)
             cell.record(solution, assess(model, solution, data, settings.n_threads, True), data)
         for best in nested[:1]:

@@ -229,7 +229,9 @@ cdef class SymmetricEStep(EStep):
         cdef Py_ssize_t j
         c.kernel.df, c.kernel.loc, c.kernel.loadings = self.df(g), row + at.loc, row + at.loadings
         for j in range(at.p):
-            variance = row[at.noise + j] + (row[at.skewness + j] ** 2 if self.tangents != NULL else 0)
+            variance = row[at.noise + j]
+            if self.tangents != NULL:
+                variance += row[at.skewness + j] ** 2
             self.precisions[g * at.p + j] = 1 / variance
             product *= variance
             if not 1e-50 < product < 1e50:  # logarithms are dear, so one serves many variables

@@ -28,6 +28,9 @@ cdef double LEAST_ALPHA_INFORMATION = 0.3, PENALTY_INFORMATION = 0.7  # of the w
 # One step may move sigma by twice its size, plus this many times the root of its floor, up to a
 # limit in standard units.
 cdef double SIGMA_STEP = 30, LONGEST_SIGMA_STEP = 0.3
+# One step may move a loading by twice its size, plus this much in standard units. A row far out
+# asks for the square of the step that would fit it.
+cdef double LOADING_STEP = 3
 cdef double KEPT_SLOPE = 0.2  # what clipping must keep of the gain of a plainly shortened step
 
 
@@ -106,6 +109,21 @@ cdef Information skew_normal_information(double skewness, double noise) noexcept
     )
 
 
+cdef inline void stiffen(Information* one, double excess) noexcept nogil:
+    """Add information about loc alone.
+
+    Rows that are tied at a sharp edge hold it far more firmly than the law expects. By the heat
+    equation, the curvature that they add is minus twice the derivative by the noise.
+    """
+    cdef double kept = 1 / (1 + excess * one.variance), freed = excess * kept
+    one.skew += freed * one.skew_shear * one.skew_shear
+    one.cross += freed * one.skew_shear * one.noise_shear
+    one.noise += freed * one.noise_shear * one.noise_shear
+    one.variance *= kept
+    one.skew_shear *= kept
+    one.noise_shear *= kept
+
+
 cdef class FactorParametrisation(FactorCoordinates):
     """The coordinates of a model with a factor scale, with their metric."""
 
@@ -167,7 +185,7 @@ cdef class FactorParametrisation(FactorCoordinates):
                 )
             invert(self.work, self.factor_metrics + g * q * q, q)
             gram += self.sums_width
-        self.each_block(cells_job, x, table, NULL, NULL)
+        self.each_block(cells_job, x, table, statistics + 1, NULL)
 
     cdef void sum_grams(self, const double* table, Py_ssize_t block) noexcept nogil:
         """Sum loadings' inverse(specific) loadings, with the sharpness of the last step."""
@@ -219,7 +237,9 @@ cdef class FactorParametrisation(FactorCoordinates):
                 variance = self.own_variance(row, j)
                 ratio = arrays.x[noise_owner(self.model, g, j)] / self.cells[owner].stretch
                 if self.model.skew_kind == DIAGONAL_SKEW:
-                    by_sigma = self.set_skewed_cell(row, g, j, doubt, ratio)
+                    by_sigma = self.set_skewed_cell(
+                        row, g, j, doubt, ratio, arrays.raw[g * at.width + at.noise + j]
+                    )
                 else:
                     by_sigma = 2 * self.sizes[g] * (ratio / (variance + doubt)) ** 2
                 # Near sigma = 0 the information vanishes, and the gradient gives the curvature.
@@ -236,7 +256,8 @@ cdef class FactorParametrisation(FactorCoordinates):
                 cell.sigma = 1 / cell.sigma if cell.sigma > 0 else 0
 
     cdef double set_skewed_cell(
-        self, const double* row, Py_ssize_t g, Py_ssize_t j, double doubt, double ratio
+        self, const double* row, Py_ssize_t g, Py_ssize_t j, double doubt, double ratio,
+        double noise_slope,
     ) noexcept nogil:
         """Set a cell's block, and return the information that is left about sigma."""
         cdef const Cell* point = self.cells + g * self.p + j
@@ -244,6 +265,7 @@ cdef class FactorParametrisation(FactorCoordinates):
         cdef double noise = row[self.at.noise + j], root = sqrt(noise), size = self.sizes[g]
         cdef double variance = self.own_variance(row, j)
         cdef Information one = skew_normal_information(row[self.at.skewness + j], noise + doubt)
+        stiffen(&one, max(0, -2 * noise_slope / size))
         cell.specific = min(max(one.variance - doubt, noise), variance)
         cell.sharpness = cell.specific / variance
         # How the noise and the skewness move with sigma, and with alpha's coordinate.
@@ -349,7 +371,13 @@ cdef class FactorParametrisation(FactorCoordinates):
         self, const double* x, const double* gradient, double slope, double* direction
     ) noexcept nogil:
         cdef double step = Parametrisation.limit_step(self, x, gradient, slope, direction), lost = 0
-        cdef double reach = self.clip(x, gradient, direction, &lost, False)
+        cdef double reach = self.clip(x, gradient, direction, &lost, False), room
+        cdef Py_ssize_t g, k
+        for g in range(self.G):
+            for k in range(g * self.width + self.at.loadings, g * self.width + self.at.skewness):
+                room = 2 * fabs(x[k]) + LOADING_STEP
+                if step * fabs(direction[k]) > room:
+                    step = room / fabs(direction[k])
         if reach > 1 and slope - lost > KEPT_SLOPE * slope / reach:
             self.clip(x, gradient, direction, &lost, True)
             return step

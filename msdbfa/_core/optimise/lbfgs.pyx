@@ -22,7 +22,7 @@ cdef enum:
 cdef double SUFFICIENT_GAIN = 1e-4  # Armijo's share of the gain that the slope promises
 cdef double LEAST_CURVATURE = 1e-3  # as a share of the slope; flatter steps are not remembered
 cdef double LEAST_PROMISE = 1e-5  # a step that promises less is lost in the E-step's error
-cdef double LEAST_SCALING = 0.1, MOST_SCALING = 3  # of the metric, by the last step's curvature
+cdef double LEAST_SCALING = 0.003, MOST_SCALING = 3  # of the metric, by the last step's curvature
 
 
 # Products of a vector with some rows, or a combination of the rows added to it.

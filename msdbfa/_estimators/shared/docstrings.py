@@ -28,7 +28,7 @@ _PARAMETERS = {
     "init": """{"auto", "kmeans"} or array-like of int, default="auto"
     "auto" compares varied starts, and "kmeans" uses k-means alone. An array gives the starting
     component of each row.""",
-    "n_init": """int, default=6
+    "n_init": """int, default=8
     The number of starting partitions. Duplicates among them are dropped.""",
     "tol": """float, default=0.01
     Stop when the total log-likelihood has about this much left to gain; with ``algorithm="auto"``,

@@ -2,6 +2,7 @@
 
 from msdbfa._core.optimise.lbfgs import Ascent
 from msdbfa._core.threads import resolve_threads
+from msdbfa._fit import tuning
 from msdbfa._fit.runs.run import Run
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
@@ -23,7 +24,14 @@ class QuasiNewton(Run):
         self.parameters = Parameters(self._ascent.best(), self.problem.dimensions)
 
     def _has_ended(self, tol: float) -> str:
-        return "converged" if self.expected_gain < tol else "stalled" * self._ascent.stalled
+        if self.expected_gain < tol:
+            return "converged"
+        history, n = self.history, tuning.CRAWL_STEPS
+        if len(history) >= 2 * n and history[-1] - history[-n] < (
+            tuning.CRAWL_GAIN * tol * len(history)
+        ):
+            return "crawling"
+        return "stalled" * self._ascent.stalled
 
     @property
     def expected_gain(self) -> float:

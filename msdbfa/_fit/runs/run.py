@@ -59,7 +59,7 @@ class Run(ABC):
 
     @abstractmethod
     def _has_ended(self, tol: float) -> str:
-        """Return "converged", "stalled" or nothing."""
+        """Return "converged", "crawling", "stalled" or nothing."""
 
     @property
     @abstractmethod

@@ -83,10 +83,12 @@ class Partitions:
         """Return a symmetric model's start for each partition."""
         return [fit_groups(model, self.data, self.filled, one) for one in partitions]
 
-    def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
+    def splits(
+        self, log_joint: Floats, bearable: float, rng: np.random.Generator
+    ) -> Iterator[Partition]:
         """Yield partitions that dissolve one component of a fit and split another."""
         groups = log_joint.argmax(axis=1)
-        for move in regroup.splits(log_joint[self._ordinary], self._views, rng):
+        for move in regroup.splits(log_joint[self._ordinary], self._views, bearable, rng):
             groups[self._ordinary] = move
             yield Partition("merge and split", groups.copy())
 

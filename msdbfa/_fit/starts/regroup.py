@@ -26,9 +26,16 @@ def without_a_component(log_joint: Floats, bearable: float) -> Iterator[tuple[in
             yield int(spare), np.where(groups == spare, runner_up, groups)
 
 
-def splits(log_joint: Floats, views: Views, rng: np.random.Generator) -> Iterator[Ints]:
+def can_spare_a_component(log_joint: Floats) -> bool:
+    """Tell whether ``splits`` would have anything to try."""
+    return next(without_a_component(log_joint, tuning.BEARABLE_LOSS), None) is not None
+
+
+def splits(
+    log_joint: Floats, views: Views, bearable: float, rng: np.random.Generator
+) -> Iterator[Ints]:
     """Yield groups in which the spare component takes half of a loose one."""
-    for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
+    for spare, groups in without_a_component(log_joint, bearable):
         members = [np.flatnonzero(groups == g) for g in range(log_joint.shape[1])]
         halved = [views.halve(rows, rng) for rows in members if len(rows) >= tuning.FEWEST_TO_SPLIT]
         for half, _ in sorted(halved, key=lambda pair: -pair[1])[: tuning.MOST_SPLIT]:
@@ -37,13 +44,10 @@ def splits(log_joint: Floats, views: Views, rng: np.random.Generator) -> Iterato
             yield moved
 
 
-def has_enough_worst_rows(n_rows: int) -> bool:
-    """Tell whether the rows fitted worst are enough to start a broad component."""
-    return tuning.WORST_SHARE * n_rows >= tuning.FEWEST_WORST
-
-
 def worst_rows_apart(log_joint: Floats) -> Iterator[Partition]:
     """Yield partitions in which the spare component takes the rows that are fitted worst."""
+    if tuning.WORST_SHARE * len(log_joint) < tuning.FEWEST_WORST:
+        return
     order = np.argsort(log_joint.max(axis=1), kind="stable")
     for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
         groups[order[: int(tuning.WORST_SHARE * len(order))]] = spare

@@ -86,12 +86,12 @@ class Views:
         k = min(max(int(tuning.NEIGHBOUR_SHARE * n), tuning.FEWEST_NEIGHBOURS), n - 1)
         root = np.eye(d)
         for _ in range(tuning.WHITENING_ROUNDS if k else 0):
-            turned = rows @ root
+            turned = (rows @ root).astype(np.float32)
             distances = np.einsum("ij,ij->i", turned, turned) - 2 * turned @ turned.T
-            nearest = np.argpartition(distances, k, axis=1)[:, : k + 1]
-            gaps = (rows[nearest] - rows[:, None]).reshape(-1, d)
-            variances, vectors = np.linalg.eigh(gaps.T @ gaps)
-            relative = variances / max(variances[-1], np.finfo(float).tiny)
+            near = (distances <= np.partition(distances, k, axis=1)[:, [k]]).astype(np.float64)
+            cross, degrees = rows.T @ (near @ rows), near.sum(axis=0) + near.sum(axis=1)
+            variances, vectors = np.linalg.eigh(rows.T * degrees @ rows - cross - cross.T)
+            relative = np.maximum(variances, 0) / max(variances[-1], np.finfo(float).tiny)
             root = vectors / np.sqrt(relative + tuning.WHITENING_RIDGE)
         return white @ root
 

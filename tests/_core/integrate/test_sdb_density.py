@@ -1,4 +1,3 @@
-from msdbfa.stats import FactorScale, sdb_skew_t
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -6,6 +5,7 @@ from scipy import special, stats
 
 from catalogue import reference
 from msdbfa._core.integrate.factor import sdb_density
+from msdbfa.stats import FactorScale, sdb_skew_t
 
 CASES = reference("sdb_logpdf")
 ENTRIES = [sdb_density.log_density, sdb_density.latent_means]
@@ -140,7 +140,10 @@ def sharp_problem(seed):
     """Return a component whose limits are sharp, and rows from it and from beyond it."""
     rng = np.random.default_rng(seed)
     p, q, df = rng.integers(3, 20), rng.integers(1, 4), rng.choice([1.0, 3, 8, 40, np.inf])
-    loadings, skewness = rng.normal(size=(p, q)) * 10 ** rng.uniform(-1, 1, (p, 1)), rng.normal(size=p)
+    loadings, skewness = (
+        rng.normal(size=(p, q)) * 10 ** rng.uniform(-1, 1, (p, 1)),
+        rng.normal(size=p),
+    )
     noise = skewness**2 * 10 ** rng.uniform(-1.3, 1, p)
     rows = sdb_skew_t(np.zeros(p), skewness, FactorScale(loadings, noise), df).rvs(12, rng)
     rows[8:] += 0.7 * rng.normal(size=(4, p)) * np.sqrt(noise + skewness**2)

@@ -49,7 +49,7 @@ cdef enum:
 cdef double FINEST = 8e-6  # what single precision is sure to allow
 cdef double TIER_RATIO = 6
 cdef double FULL_SECTION = 0.6  # a section with a tier's ratio less weight takes the next lattice
-cdef double SECTIONS_MARGIN = 1.5  # for what those sections add to the error
+cdef double SECTIONS_MARGIN = 2  # for what those sections add to the error
 cdef double CANCELLING = 2.5  # the log of what cancels, for each unit of curvature that sites add
 cdef double SCALE_MARGIN = 100  # the sites make the rule in t this much worse than it is alone
 cdef double CHECK_MARGIN = 3  # its estimated error must be this far inside the tolerance

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import r_peers
-from labelled_data import read
 from simulation import constrained_rows, mixture_rows
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
@@ -46,15 +45,6 @@ def test_search_on_wine(meter):
     ours = meter.ours(lambda: ModelSearch(MSDBFA(random_state=0)).fit(WINE), 3)
     theirs = min(r_peers.mclust(WINE)[1] for _ in range(3))
     meter.report("time / Mclust's", ours / theirs, at_most=3)
-
-
-@pytest.mark.filterwarnings("ignore:Left out")
-@pytest.mark.parametrize(("name", "G", "kind"), [("gvhd", 4, "full"), ("colon", 2, "diag")])
-def test_public_data(meter, data_folder, name, G, kind):
-    X = read(data_folder, name)[0]
-    ours = meter.ours(lambda: MSDBFA(G, random_state=0).fit(X), 1)
-    theirs = gaussian_seconds(scale(X), G, covariance_type=kind)
-    meter.report(f"time / GaussianMixture's ({kind})", ours / theirs)
 
 
 def test_ten_million_rows(meter):

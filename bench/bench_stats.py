@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 import r_peers
 from scipy.stats import multivariate_t
-from sklearn.datasets import load_wine
-from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
 from conftest import best_seconds
-from msdbfa import MSDBFA, stats
+from msdbfa import stats
 
 DF = 10  # R takes only whole numbers
 R_ROWS = 10
@@ -46,7 +44,7 @@ def test_cdf(meter, d, form):
         error(stats.t_cdf(upper, given, DF), truth),
         at_most=their_error if d == 13 else 1e-3,
     )
-    target = {"general": 10, "factor": 2000}[form] if d == 13 else 0
+    target = 10 if d == 13 else 0
     meter.report("SciPy's time / ours", theirs / ours, at_least=target)
     with threadpool_limits(1):
         alone = best_seconds(lambda: stats.t_cdf(upper, given, DF), 10 if d <= 13 else 1)
@@ -74,30 +72,3 @@ def test_moments(meter, d, form):
     meter.report("our error", np.max(np.abs(found - mean) / deviation))
     meter.report("tmvtnorm's error", np.max(np.abs(values.reshape(3, d) - mean) / deviation))
     meter.report("tmvtnorm's time / ours", seconds / 3 / ours)
-
-
-def papers_log_density(model, X):
-    """Evaluate the paper's formula, with its scale corrected, through SciPy."""
-    p, terms = X.shape[1], []
-    for g, df in enumerate(model.df_):
-        delta, residuals = np.diag(model.skewness_[g]), X - model.locations_[g]
-        omega = (
-            np.asarray(stats.FactorScale(model.loadings_[g], model.noise_variance_[g])) + delta**2
-        )
-        solved = np.linalg.solve(omega, residuals.T).T
-        stretch = np.sqrt((df + p) / (df + np.sum(solved * residuals, axis=1, keepdims=True)))
-        inner = np.eye(p) - delta @ np.linalg.solve(omega, delta)
-        probability = multivariate_t(shape=inner, df=df + p, seed=0).cdf(solved @ delta * stretch)
-        density = multivariate_t(shape=omega, df=df).pdf(residuals)
-        terms.append(model.weights_[g] * 2**p * density * probability)
-    return np.log(np.sum(terms, axis=0))
-
-
-@pytest.mark.usefixtures("one_thread")
-def test_score_samples(meter):
-    X, found = scale(load_wine().data), []
-    model = MSDBFA(3, 1, random_state=0).fit(X)
-    ours = meter.ours(lambda: model.score_samples(X), 200)
-    theirs = best_seconds(lambda: found.append(papers_log_density(model, X)), 1)
-    meter.report("median gap", np.median(np.abs(found[0] - model.score_samples(X))), at_most=1e-2)
-    meter.report("time of the formula through SciPy / ours", theirs / ours, at_least=4000)

@@ -13,7 +13,8 @@ _REPORT: list[str] = []
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     """Take the folder of public data."""
-    parser.addoption("--data", type=Path, help="a folder that holds gvhd.csv and colon.csv")
+    parser.addoption("--data", type=Path, help="a folder of CSV files, each with a column `label`")
+    parser.addoption("--release", help="a Python that has msdbfa 0.1.0, for the E-step's ratio")
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:
@@ -33,32 +34,49 @@ def best_seconds(call: Callable[[], object], rounds: int = 5) -> float:
     return min(times)
 
 
+def processor_seconds(call: Callable[[], object]) -> float:
+    """Return the least processor time of one call, or of three if it is short."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 1:
+        began = time.process_time()
+        call()
+        times.append(time.process_time() - began)
+    return min(times)
+
+
 class Meter:
     """Times our side through pytest-benchmark, and reports and checks ratios."""
 
     def __init__(self, benchmark: Any) -> None:
         self.benchmark = benchmark
+        self.missed: list[str] = []
 
     def ours(self, call: Callable[[], object], rounds: int = 10) -> float:
         """Return the least time of our call, which is the one that baselines keep."""
         self.benchmark.pedantic(call, rounds=rounds, warmup_rounds=int(rounds > 1))
         return self.benchmark.stats.stats.min
 
+    def note(self, line: str) -> None:
+        """Add a line to the report."""
+        _REPORT.append(f"{self.benchmark.name}: {line}")
+
     def report(
         self, what: str, value: float, at_least: float = 0.0, at_most: float = float("inf")
     ) -> None:
-        """Record a figure, and fail if it misses its target."""
+        """Record a figure, and whether it misses its target."""
         self.benchmark.extra_info[what] = float(value)
         target = f" (at least {at_least:g})" * bool(at_least > 0)
         target += f" (at most {at_most:g})" * bool(at_most < float("inf"))
-        _REPORT.append(f"{self.benchmark.name}: {what} = {value:.3g}{target}")
-        assert at_least <= value <= at_most, what
+        if not at_least <= value <= at_most:
+            self.missed.append(what)
+        self.note(f"{what} = {value:.3g}{target}{' MISSED' * (what in self.missed)}")
 
 
 @pytest.fixture
-def meter(benchmark: Any) -> Meter:
-    """Return this benchmark's meter."""
-    return Meter(benchmark)
+def meter(benchmark: Any) -> Iterator[Meter]:
+    """Yield this benchmark's meter, and fail at the end if a figure missed its target."""
+    yield (meter := Meter(benchmark))
+    assert not meter.missed
 
 
 @pytest.fixture

@@ -9,20 +9,44 @@ from numpy.typing import NDArray
 
 Labelled = tuple[NDArray[np.float64], NDArray[np.intp]]
 
-MAIN_SETS = (
-    "wine13", "seeds", "ais", "banknote", "crabs", "thyroid", "diabetes", "penguins", "coffee",
-    "wine27", "olive",
-)  # fmt: skip
+MOST_ROWS = 2000  # a larger set is cut to this many, so that the peers finish
+WIDE = 100  # from this many columns on, the peers have diagonal scales
 
 
-def read(folder: Path, name: str) -> Labelled:
-    """Return the complete rows of ``name.csv`` and their classes; -1 is not to be scored."""
+def read(folder: Path, name: str, most_rows: int | None = MOST_ROWS) -> Labelled:
+    """Return complete rows of ``name.csv``, without constant columns, and their classes.
+
+    A class of -1 is not to be scored.
+    """
     frame = pd.read_csv(folder / f"{name}.csv").dropna()
     if name == "seeds":  # as in the paper; both are functions of other columns
         frame = frame.drop(columns=["area", "compactness"])
     label = frame.pop("label")
-    classes = pd.factorize(label.where(label != 0))[0]  # dlbcl's 0 is "in no gate"
-    return frame.to_numpy(float), classes
+    classes = pd.factorize(label.where(label != 0) if name == "dlbcl" else label)[0]  # in no gate
+    X = frame.to_numpy(float)
+    if most_rows and len(X) > most_rows:
+        rows = np.sort(np.random.default_rng(0).choice(len(X), most_rows, replace=False))
+        X, classes = X[rows], classes[rows]
+    return np.ascontiguousarray(X[:, np.ptp(X, axis=0) > 0]), classes
+
+
+def names_in(folder: Path) -> list[str]:
+    """Return the sets of the folder's ``baseline.tsv`` if it has one, or else all its CSV files."""
+    if (folder / "baseline.tsv").exists():
+        return list(pd.read_csv(folder / "baseline.tsv", sep="\t")["set"])
+    if not (names := sorted(path.stem for path in folder.glob("*.csv"))):
+        raise SystemExit(f"{folder} holds no CSV file.")
+    return names
+
+
+def read_all(folder: Path, most_rows: int = MOST_ROWS) -> dict[str, Labelled]:
+    """Return the folder's sets."""
+    return {name: read(folder, name, most_rows) for name in names_in(folder)}
+
+
+def n_classes(classes: NDArray[np.intp]) -> int:
+    """Count the classes that are scored."""
+    return len(np.unique(classes[classes >= 0]))
 
 
 def _groups(

@@ -1,5 +1,6 @@
 """Peers in R, which are timed inside R so that its start-up does not count."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -8,7 +9,11 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from labelled_data import WIDE
 from numpy.typing import NDArray
+
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+PATIENCE, START_UP = 60.0, 3.0  # seconds
 
 
 @cache
@@ -24,18 +29,31 @@ def has_package(name: str) -> bool:
 def run(
     package: str, expression: str, seed: int = 0, **matrices: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], float]:
-    """Return the numbers that an R expression gives for named matrices, and its seconds."""
+    """Return the numbers that an R expression gives for named matrices, and its seconds.
+
+    They are processor seconds, on one thread.
+    """
     with tempfile.TemporaryDirectory() as folder:
         lines = [f"suppressMessages(library({package}))", f"set.seed({seed})"]
         for name, matrix in matrices.items():
             np.savetxt(Path(folder, name), matrix)
             lines.append(f"{name} <- unname(as.matrix(read.table('{name}')))")
         lines += [
-            f"began <- Sys.time(); value <- {expression}",
-            "cat(sprintf('%.17g', c(difftime(Sys.time(), began, units='secs'), value)))",
+            f"began <- Sys.time(); used <- sum(system.time(value <- {expression}, FALSE)[1:2])",
+            # The processor's clock ticks too seldom for a short call.
+            "if (used < 0.1) used <- as.numeric(difftime(Sys.time(), began, units='secs'))",
+            "cat(sprintf('%.17g', c(used, value)))",
         ]
         command = ["Rscript", "-e", "; ".join(lines)]
-        output = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+        output = subprocess.run(
+            command,
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            check=True,
+            env=os.environ | ONE_THREAD,
+            timeout=PATIENCE + START_UP,
+        )
     numbers = np.array(output.stdout.split(), dtype=float)
     return numbers[1:], float(numbers[0])
 
@@ -43,7 +61,14 @@ def run(
 def mclust(
     X: NDArray[np.float64], counts: Sequence[int] = range(1, 10), seed: int = 0
 ) -> tuple[NDArray[np.intp], float]:
-    """Return Mclust's groups and its seconds. The default counts are its own."""
-    call = f"Mclust(X, G=c({', '.join(map(str, counts))}), verbose=FALSE)$classification"
-    groups, seconds = run("mclust", call, seed, X=X)
+    """Return Mclust's groups and its seconds. The default counts are its own.
+
+    If it runs out of PATIENCE, that is its time, and there are no groups.
+    """
+    diagonal = ', modelNames=c("EII", "VII", "EEI", "VEI", "EVI", "VVI")' * (X.shape[1] >= WIDE)
+    call = f"Mclust(X, G=c({', '.join(map(str, counts))}){diagonal}, verbose=FALSE)$classification"
+    try:
+        groups, seconds = run("mclust", call, seed, X=X)
+    except subprocess.TimeoutExpired:
+        groups, seconds = np.empty(0), PATIENCE
     return groups.astype(np.intp), seconds

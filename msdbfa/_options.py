@@ -47,8 +47,10 @@ def check_df(value: Any) -> str | float:
     return float(value)
 
 
-def check_verbose(value: Any) -> bool:
-    """Return whether to show progress."""
+def check_verbose(value: Any) -> bool | None:
+    """Return whether to show progress, or None to leave that open."""
+    if value is None:
+        return None
     return value if isinstance(value, bool) else check_integer("verbose", value, 0) > 0
 
 

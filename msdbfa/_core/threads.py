@@ -84,23 +84,24 @@ def why_one_thread() -> str:
     return ""
 
 
-_serial = ContextVar("serial", default=False)
+_default: ContextVar[int | None] = ContextVar("default", default=None)
 
 
 @contextmanager
-def one_thread_by_default() -> Iterator[None]:
-    """Make a request of None mean one thread, in this thread of Python's alone."""
-    token = _serial.set(True)
+def default_threads(n_threads: int) -> Iterator[None]:
+    """Say what a request of None means, in this thread of Python's alone."""
+    token = _default.set(n_threads)
     try:
         yield
     finally:
-        _serial.reset(token)
+        _default.reset(token)
 
 
 def resolve_threads(n_threads: int | None = None) -> int:
     """Return the number of threads to use for a request, where None means OpenMP's limit."""
-    if _forked or not runtime.openmp_version() or (n_threads is None and _serial.get()):
+    if _forked or not runtime.openmp_version():
         return 1
+    n_threads = n_threads or _default.get()
     if n_threads is None:
         n_threads = runtime.openmp_max_threads()
         if not os.environ.get("OMP_NUM_THREADS"):

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from distributed import Client
 
-from msdbfa._core.threads import one_thread_by_default
+from msdbfa._core.threads import default_threads
 from msdbfa._data.rows import Block, Rows
 from msdbfa._typing import Ints
 
@@ -23,7 +23,7 @@ _MOST_FETCHED_GROUPS = 100_000_000
 
 def serially(function: Callable[..., T], *args: Any) -> T:
     """Call a function on one thread, since Dask already runs blocks side by side."""
-    with one_thread_by_default():
+    with default_threads(1):
         return function(*args)
 
 

@@ -62,6 +62,10 @@ class Dataset:
         """Mark the standardised values that lie beyond any ordinary tail."""
         return np.abs(X) > self.survey.reach
 
+    def outlying_rows(self, X: Floats) -> Bools:
+        """Mark the rows whose outlying values outweigh all that is ordinary in a row."""
+        return np.sum(X * X, axis=1, where=self.is_outlying(X)) > self.n_variables
+
     def log_jacobian(self, block: Block | None = None) -> float:
         """Return what takes a block's log-likelihood, or all the rows', to the user's units."""
         observed = self.survey.observed

@@ -45,7 +45,7 @@ class MCFUSTFA(FactorMixture):
         max_iter: int = 5000,
         random_state: Any = None,
         n_threads: int | None = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self._keep_parameters(locals())
 

@@ -19,13 +19,14 @@ from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.factor_mixture import FactorMixture
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import TableEstimator
+from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
 from msdbfa._io.summary import summarise_search
 from msdbfa._model.criteria import CRITERIA
 from msdbfa._model.model import CONSTRAINTS, Model
-from msdbfa._selection.grid import Task
-from msdbfa._selection.jobs import run_tasks
+from msdbfa._selection.cells import Task
+from msdbfa._selection.grid import search_tasks
 from msdbfa._selection.results import edge_cautions, settle
 from msdbfa._typing import Floats, Ints
 
@@ -66,8 +67,10 @@ def _describe(template: BaseMixture, G: int, q: int | None, letters: str | None,
 class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstimator):
     """Fit a grid of mixtures, and keep the best by an information criterion.
 
-    A fit that converged beats one that did not, and one whose components all have enough rows
-    beats one with a spurious component, whatever their criteria.
+    Every model is screened by short runs from the solutions of the others, and the leaders for each
+    number of groups get a full fit. A fit that converged beats one that reached ``max_iter``, and
+    one whose components all have enough rows beats one with a spurious component, whatever their
+    criteria.
 
     Parameters
     ----------
@@ -77,15 +80,17 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstim
         The numbers of groups to try.
     n_factors : "auto", int or iterable of int, default="auto"
         The numbers of factors to try. For each number of groups and each constraint, "auto"
-        raises q from 1 while the criterion improves, within (p - q)^2 > p + q.
+        raises q from 1, in growing steps, while the criterion improves. It keeps within
+        (p - q)^2 > p + q, and on a large table within what takes about a minute.
     constraints : "all", str or iterable of str, default="all"
         The constraints to try; "all" is the eight from "CCC" to "UUU".
     criterion : {"bic", "icl", "aic"}, default="bic"
         What to minimise.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
-    verbose : int, default=0
-        1 shows a progress bar.
+    verbose : int, optional
+        1 shows a progress bar, and 0 never does. By default a long search shows one on a terminal
+        or in a notebook.
 
     Attributes
     ----------
@@ -99,8 +104,10 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstim
         Columns of equal length, one row for each model, ready for ``pandas.DataFrame``:
         ``estimator``, ``n_components``, ``n_factors`` (0 without factors), ``constraints``,
         ``bic``, ``icl``, ``aic``, ``log_likelihood``, ``objective`` (with the penalty),
-        ``n_parameters``, ``n_iter``, ``converged``, ``spurious``, ``rank`` (1 is the winner),
-        ``fit_time`` and ``error``. A model that failed has NaN scores and its reason in ``error``.
+        ``n_parameters``, ``n_iter``, ``converged``, ``spurious``, ``screened``, ``rank`` (1 is the
+        winner), ``fit_time`` and ``error``. A model that is ``screened`` was dropped after short
+        runs, so a full fit would score somewhat better. One that failed has NaN scores and its
+        reason in ``error``.
     labels_ : ndarray of shape (n_samples,)
         The winner's ``labels_``.
     n_features_in_ : int
@@ -115,7 +122,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstim
     constraints: str | Iterable[str]
     criterion: str
     n_jobs: int | None
-    verbose: int
+    verbose: int | None
 
     def __init__(
         self,
@@ -125,7 +132,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstim
         constraints: str | Iterable[str] = "all",
         criterion: str = "bic",
         n_jobs: int | None = None,
-        verbose: int = 0,
+        verbose: int | None = None,
     ) -> None:
         self._keep_parameters(locals())
 
@@ -174,17 +181,17 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstim
         """
         tasks, draft = self._tasks(), self._draft()
         n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
-        data = prepare(read_table(X, Vectors(sample_weight, labels)))
-        with progress(
-            _options.check_verbose(self.verbose), "ModelSearch", "G", len(tasks)
-        ) as on_tasks:
-            cells = run_tasks(list(tasks), data, n_jobs, on_tasks)
-        results = settle(cells, self.criterion, data)
+        shown = _options.check_verbose(self.verbose)
+        with progress(shown, "ModelSearch", "G", len(tasks)) as on_tasks:
+            data = prepare(read_table(X, Vectors(sample_weight, labels)))
+            partitions = Partitions(data)
+            cells = search_tasks(list(tasks), partitions, n_jobs, on_tasks)
+            results, assessment = settle(cells, self.criterion, partitions)
         task, cell = cells[results["rank"].argmin()]
         if cell.model is None or cell.solution is None:
             raise ValueError(f"No model could be fitted. The first failed because: {cell.error}")
         best = _for_cell(tasks[task], task.n_components, cell.n_factors, cell.constraints)
-        best._adopt(cell.model, cell.solution, data)
+        best._adopt(cell.model, cell.solution, data, assessment)
         cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
         best._warn_about(cell.solution)
@@ -201,6 +208,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstim
 
     def _restore(self, state: Tree) -> None:
         self.best_estimator_, self.results_ = state["best_estimator_"], state["results_"]
+        self.results_.setdefault("screened", np.zeros(len(self.results_["rank"]), dtype=bool))
         self.best_index_ = int(self.results_["rank"].argmin())
         self._set_header(self.best_estimator_._header)
 

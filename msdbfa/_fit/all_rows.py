@@ -14,8 +14,10 @@ from msdbfa._fit.starts.start import disagreement
 from msdbfa._model.parameters import Parameters
 
 
-def carry_to_all_rows(screening: Screening, whole: Problem, run: Run, tol: float) -> Run:
-    """Return a run on all the rows, advanced far enough to be compared with others."""
+def carry_to_all_rows(
+    screening: Screening, whole: Problem, run: Run, tol: float, bar: float | None = None
+) -> Run:
+    """Return a run on all the rows, advanced far enough to be compared with others or a bar."""
     partitions, data, max_iter = screening.partitions, whole.data, screening.settings.max_iter
     if partitions.is_whole:
         return run
@@ -25,11 +27,15 @@ def carry_to_all_rows(screening: Screening, whole: Problem, run: Run, tol: float
         groups = whole.on(block).log_joint(run.parameters).argmax(axis=1)
         np.maximum.at(repeats, groups, block.row_weights * data.n_rows / data.size)
         whole = replace(whole, repeats=repeats)
-    carried = screening.begin(whole, run.as_start()).advance(loose, max_iter)
+    carried = screening.begin(whole, run.as_start())
+    if bar is None:
+        carried.advance(loose, max_iter)
+    else:
+        screening.overtakes(carried, bar, loose)
     if _left_out_odd_rows(screening, run) and _has_regrouped(run, carried):
         return _hold_groups(screening, whole, run, tol)
     # More rows can show a skewness that was too slight for the subsample.
-    return flip_skewness(screening, carried, loose, 0)
+    return flip_skewness(screening, carried, loose, 0) if bar is None else carried
 
 
 def _left_out_odd_rows(screening: Screening, run: Run) -> bool:
@@ -38,7 +44,7 @@ def _left_out_odd_rows(screening: Screening, run: Run) -> bool:
     unseen = data.survey.extent > np.fmax(
         data.survey.reach, np.fmax.reduce(np.abs(run.problem.block.X))
     )
-    few = data.is_outlying(partitions.block.X).any(axis=1).sum() < tuning.FEWEST_OUTLIERS_KEPT
+    few = data.outlying_rows(partitions.block.X).sum() < tuning.FEWEST_OUTLIERS_KEPT
     return bool(partitions.n_capped or (few and unseen.any()))
 
 

@@ -45,12 +45,13 @@ def _listed(components: tuple[int, ...]) -> str:
 
 def _pinned(model: Model, parameters: Parameters, data: Dataset, on_floor: Bools) -> Iterator[str]:
     """Find variables with no spread left in a component, whose likelihood only the floor limits."""
-    variance = parameters.noise
+    variance, loadings = parameters.noise, parameters.loadings
+    skewed = np.sqrt(model.law.skew_moments[1]) * parameters.skewness
     if model.law.diagonal_skew:
-        variance = variance + model.law.skew_moments[1] * parameters.skewness[..., 0] ** 2
-    pinned = on_floor & (
-        parameters.noise * precision_diagonal(parameters.loadings, variance) > PINNED_SHARE
-    )
+        variance = variance + skewed[..., 0] ** 2
+    else:
+        loadings = np.concatenate([loadings, skewed], axis=2)
+    pinned = on_floor & (parameters.noise * precision_diagonal(loadings, variance) > PINNED_SHARE)
     pinned &= data.noise_floor > data.survey.step**2 / 6  # rounding accounts for a lower floor
     if pinned.any():
         components, names = _where(pinned, data)

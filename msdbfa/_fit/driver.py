@@ -1,7 +1,7 @@
 """The fitting loop that every estimator, algorithm and kind of storage goes through."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from msdbfa._fit.limits import check_request
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport, Logbook
 from msdbfa._fit.runs.run import Run
-from msdbfa._fit.screening import Screening, one_for_each_clustering
+from msdbfa._fit.screening import Screening, one_for_each_clustering, rank
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import Partitions
-from msdbfa._fit.starts.start import Start
+from msdbfa._fit.starts.start import Partition, Start
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
@@ -52,9 +52,8 @@ def fit(
     explores = settings.init == "auto" and model.n_components > 1
 
     # The first attempt nearly always succeeds. Later ones are for when all its runs collapse.
-    for screening, symmetric in _attempts(
-        whole.on(partitions.block), partitions, settings, explores
-    ):
+    first = Screening(whole.on(partitions.block), partitions, settings)
+    for screening, symmetric in _attempts(first, explores):
         # Add skewness to the best symmetric fits of the subsample, and compare short runs.
         runs = [run for one in symmetric for run in screening.add_skewness(one)]
         runs += [screening.begin(screening.problem, start) for start in extra_starts]
@@ -77,19 +76,69 @@ def fit(
         for run in runs:
             if not run.advance(tol, settings.max_iter).collapsed:
                 return _solution(run, partitions)
-    raise ValueError(
+    raise _no_finite_start(model)
+
+
+def short_fit(
+    partitions: Partitions,
+    model: Model,
+    settings: Settings,
+    groups: Sequence[Partition],
+    starts: Sequence[Start],
+    bar: float,
+    on_passes: Callable[[int], object] | None = None,
+) -> Solution:
+    """Fit from a few other models' groups and solutions, only while the objective may reach a bar.
+
+    If there are none, or none of them lasts, it takes the usual partitions.
+    """
+    check_request(model, settings, partitions.data)
+    whole = Problem.of(model, partitions.data, settings, Logbook(on_passes))
+    data = partitions.data
+    price = 0.5 * data.n_variables * np.log(max(data.size, np.e))  # BIC's, of one factor
+    tol = tuning.SCREENING_TOL * price * partitions.total_weight / data.size
+    own = Screening(whole.on(partitions.block), partitions, settings, least_tol=tol)
+    bar -= data.log_jacobian()
+
+    tol = max(tuning.SCREENING_TOL * price, tuning.LOOSE_TOL_PER_ROW * data.size)
+    for start in starts:
+        if start.small_groups and not partitions.is_whole:  # the subsample may lack their rows
+            run = own.begin(whole, start)
+            own.overtakes(run, bar, tol)
+            if not run.collapsed:
+                return _solution(run, partitions)
+
+    def entrants() -> Iterator[tuple[Screening, list[Run]]]:
+        symmetric = partitions.starts(
+            own.symmetric.model, partitions.distinct(groups, model.n_components)
+        )
+        leaders = rank(own.trial(one, tuning.ROUNDS[1]) for one in symmetric)
+        runs = [run for one in leaders[:1] for run in own.add_skewness(one)]
+        yield own, runs + [own.begin(own.problem, start) for start in starts]
+        explores = settings.init == "auto" and model.n_components > 1
+        for screening, leaders in _attempts(own, explores):
+            yield screening, screening.add_skewness(leaders[0])
+
+    for screening, runs in entrants():
+        for run in screening.short_runs(runs, 0.0, bar if partitions.is_whole else -np.inf)[:1]:
+            run = carry_to_all_rows(screening, whole, run, tol, bar)
+            if not run.collapsed:
+                return _solution(run, partitions)
+    raise _no_finite_start(model)
+
+
+def _no_finite_start(model: Model) -> ValueError:
+    return ValueError(
         f"No start gave a finite likelihood with n_components={model.n_components}. "
         "Look for extreme values in X."
     )
 
 
-def _attempts(
-    problem: Problem, partitions: Partitions, settings: Settings, explores: bool
-) -> Iterator[tuple[Screening, list[Run]]]:
+def _attempts(screening: Screening, explores: bool) -> Iterator[tuple[Screening, list[Run]]]:
     """Yield symmetric fits, the best few first. In the end, components may be of any size."""
-    first = partitions.first(problem.model.n_components, settings)
+    first = screening.partitions.first(screening.problem.model.n_components, screening.settings)
     for allows_collapse in (False, True):
-        screening = Screening(problem, partitions, settings, allows_collapse)
+        screening = replace(screening, allows_collapse=allows_collapse)
         rearranged = moves.merge_and_split(screening, first[0]) if explores else []
         for leaders in screening.symmetric_leaders(first + rearranged):
             yield screening, leaders

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.screening import Screening, rank
 from msdbfa._fit.starts import distant, regroup, skewness
-from msdbfa._fit.starts.start import Partition
+from msdbfa._fit.starts.start import Partition, disagreement
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
 from msdbfa._typing import Ints
@@ -31,7 +31,10 @@ def merge_and_split(screening: Screening, first: Partition) -> list[Partition]:
         return partitions.merged_and_split[key]
     model = Model(Symmetric("free"), G, tuning.SHARED_SCALE_FACTORS, "CCU")
     problem = screening.problem.with_model(model, "shared scale")
-    screening, rng = replace(screening, allows_collapse=False), np.random.default_rng(settings.seed)
+    screening, rng = (
+        replace(screening, allows_collapse=False, least_tol=0.0),
+        np.random.default_rng(settings.seed),
+    )
 
     def runs_from(proposals: Iterable[Partition]) -> list[Run]:
         starts = partitions.starts(model, partitions.distinct(proposals, G))
@@ -61,16 +64,23 @@ def merge_and_split(screening: Screening, first: Partition) -> list[Partition]:
 def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
     """Try the leader's least useful component elsewhere, and return the new leaders.
 
-    The symmetric runs may have spent a component on a group's skewness.
+    The symmetric runs may have spent a component on a group's skewness. They still serve to pick
+    the one split that is worth the model's own, dearer run.
     """
-    problem, partitions = screening.problem, screening.partitions
-    log_joint = problem.log_joint(runs[0].parameters)
-    rng = np.random.default_rng(screening.settings.seed)
-    moves = regroup.worst_rows_apart(log_joint)
-    if problem.dimensions.G > 2:  # with two, a split is one more cut of all the rows
-        moves = chain(moves, partitions.splits(log_joint, tuning.BEARABLE_OWN_LOSS, rng))
-    new = screening.runs_from(partitions.distinct(moves, problem.model.n_components))
-    return screening.short_runs(runs + new, screening.rival_margin)
+    problem, partitions, leader = screening.problem, screening.partitions, runs[0]
+    G, log_joint = problem.dimensions.G, problem.log_joint(leader.parameters)
+    new = screening.runs_from(partitions.distinct(regroup.worst_rows_apart(log_joint), G))
+    if G > 2:  # with two, a split is one more cut of all the rows
+        rng = np.random.default_rng(screening.settings.seed)
+        splits = partitions.distinct(partitions.splits(log_joint, tuning.BEARABLE_OWN_LOSS, rng), G)
+        trials = rank(
+            screening.trial(start, tuning.ROUNDS[0])
+            for start in partitions.starts(screening.symmetric.model, splits)
+        )
+        groups = log_joint.argmax(axis=1)
+        moved = (run for run in trials if disagreement(run.groups, groups) > tuning.SAME_PARTITION)
+        new += [run for one in islice(moved, 1) for run in screening.add_skewness(one)]
+    return screening.short_runs(runs + new, screening.rival_margin) if new else runs
 
 
 def find_distant_groups(screening: Screening, whole: Problem, leader: Run) -> list[Run]:

@@ -111,9 +111,19 @@ class Problem:
         return replace(self, rows=HeldRows([block]))
 
     def needed_df(self, parameters: Parameters) -> Floats:
-        """Return the df that suit these mixing weights."""
+        """Return the df that suit these mixing weights, and these variables on the noise floor.
+
+        With m of them, a component slips under the floor by a mixing variable of about 1 + m / df.
+        """
         sizes = self.data.n_rows * parameters.weights
-        return bounds.least_df(self.model, sizes, self.data.n_variables, self.repeats)
+        needed = bounds.least_df(self.model, sizes, self.data.n_variables, self.repeats)
+        if self.data.n_variables <= tuning.FLOORS_PER_DF * parameters.shapes.min(initial=np.inf):
+            return needed
+        variance = parameters.noise + self.model.law.diagonal_skew * np.sum(
+            parameters.skewness**2, axis=2
+        )
+        pinned = np.sum(variance < tuning.ON_FLOOR * self.data.noise_floor, axis=1)
+        return np.maximum(needed, pinned / tuning.FLOORS_PER_DF)
 
     def spikes(self, parameters: Parameters, needed_df: Floats) -> Bools:
         """Mark the components, too small for a df to protect, that have shrunk onto a few rows."""

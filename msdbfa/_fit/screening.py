@@ -25,6 +25,7 @@ class Screening:
     partitions: Partitions
     settings: Settings
     allows_collapse: bool = False
+    least_tol: float = 0.0
 
     def size_of(self, margin: tuning.Margin) -> float:
         """Return a margin for these rows."""
@@ -35,12 +36,13 @@ class Screening:
     def tol(self) -> float:
         """The tolerance at which optima are compared."""
         G, p = self.problem.dimensions[:2]
-        return self.size_of(
+        tol = self.size_of(
             tuning.Margin(
                 max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_VARIABLE.fixed * G * p),
                 max(tuning.SHORT_TOL.per_row, tuning.SHORT_TOL_PER_VARIABLE.per_row * p),
             )
         )
+        return max(tol, self.least_tol)
 
     @cached_property
     def rival_margin(self) -> float:
@@ -63,8 +65,16 @@ class Screening:
         run = (Aecm if by_aecm else QuasiNewton)(problem, start)
         return run.allow_collapse() if self.allows_collapse else run
 
-    def short_runs(self, runs: Iterable[Run], margin: float) -> list[Run]:
-        """Advance runs, and return the distinct ones within ``margin`` of the best, that first."""
+    def trial(self, start: Start, n_steps: int) -> Run:
+        """Return a symmetric run of a few steps."""
+        run = self.begin(self.symmetric, start)
+        return run.advance(self.tol, min(n_steps, self.settings.max_iter))
+
+    def short_runs(self, runs: Iterable[Run], margin: float, bar: float = -np.inf) -> list[Run]:
+        """Advance runs, and return the distinct ones within ``margin`` of the best, that first.
+
+        They stop early if none can reach ``bar``.
+        """
         entrants, by_aecm = list(runs), self.settings.algorithm == "aecm"
         rounds = tuning.AECM_ROUNDS if by_aecm else tuning.ROUNDS
         runs = entrants
@@ -73,7 +83,7 @@ class Screening:
                 run.advance(self.tol, min(n_steps, self.settings.max_iter))
             if n_steps > rounds[0] and any(run.collapsed for run in runs):
                 # Runs may have been dropped for trailing one that has now collapsed.
-                return self.short_runs(rank(entrants), margin)
+                return self.short_runs(rank(entrants), margin, bar)
             ranked, runs = rank(runs), []
             for ahead, run in zip([None, *ranked], ranked, strict=False):
                 reach = margin + (self._catch_up(run, n_steps) if n_steps < rounds[-1] else 0.0)
@@ -82,6 +92,8 @@ class Screening:
                     and ranked[0].merit - run.merit < reach
                 ):
                     runs.append(run)
+            if all(run.merit + self._catch_up(run, n_steps) < bar for run in runs):
+                break
         return runs
 
     def _catch_up(self, run: Run, n_steps: int) -> float:

@@ -21,6 +21,7 @@ ROWS_PER_AXIS = 5  # whitening more axes than the rows support makes all distanc
 SPARE_AXES, SUBSPACE_ROUNDS = 10, 3  # enough for subspace iteration to find the leading axes
 LEAST_AXIS_VARIANCE = 1e-8  # of the first axis's; anything less is rounding
 MOST_TREE_ROWS = 400  # Ward's method is quadratic in the rows
+MOST_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences
 K_MEANS_RUNS = 4  # for each view; the best is seldom a poor optimum
 SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
 NEIGHBOUR_SHARE, FEWEST_NEIGHBOURS = 0.05, 3  # near enough that they mostly share a group
@@ -101,7 +102,29 @@ HIGHEST_LEAST_DF = 150.0  # unless the columns are more; it leaves the estimate 
 DF_ROOM = 4 / 3  # the upper bound stays this far above the lower
 DF_SLACK = 0.9  # a run restarts only once its df is below this share of the bound that it needs
 ON_FLOOR = 2.0  # a noise variance within this factor of its floor is on it
+FLOORS_PER_DF = 4  # variables on the floor for each df; with more, rows would lie far inside it
 SPIKE_SHARE = 0.5  # with more of its variables on the floor, a small component is a spike
+
+# Searching a grid of models
+
+PIONEERS = (
+    "CCU",
+    "UUU",
+)  # the constraints that begin from all the starts; their groups differ most
+DONORS = 2  # the best cells so far, whose groups a new cell starts from
+SCREENING_MARGIN = Margin(8, 0.02)  # what a full fit may gain on short runs from other cells
+FINISHED_CELLS = 3  # get a full fit if they are within that margin; a leader always does
+OFFERED_CELLS, MOST_OFFERS = 3, 3  # the cells that start again from a new leader, and how often
+NEW_OPTIMUM = 0.1  # in margins: a full fit that gains less has nothing new to offer
+OFFER_REACH = 2.0  # in margins: a cell further behind would not catch up from a better start
+CHEAP_CELLS = 50_000  # in a larger table, a cell that can take another's solution tries no more
+SCREENING_TOL = 0.02  # of BIC's price of one factor: cells are seldom closer
+FRONT = 2  # the constraints that take the next step in q, however the others fare
+FACTOR_GROWTH = 1.5  # from one number of factors to the next; the gaps by the leader are filled
+FACTOR_RESOLUTION = 0.1  # as a share of q; a finer step hardly changes the model
+STEPS_TO_CATCH_UP = 2.0  # a constraint goes on if this many more such gains would put it first
+# Rows x columns x factors^2, which a pass's time follows. More would make a search take minutes.
+MOST_FACTOR_WORK, ALWAYS_AFFORDABLE = 4e6, 2
 
 # Finishing
 

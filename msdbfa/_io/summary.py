@@ -112,11 +112,13 @@ def summarise(mixture: Any) -> Text:
 def summarise_search(search: Any) -> Text:
     """Return the leading models of a fitted search, and then its winner's report."""
     results, criterion = search.results_, search.criterion
-    fitted = results["error"] == ""
-    rows = [["estimator", "G", "q", "constraints", criterion.upper(), "converged", "spurious"]]
+    fitted, shown = results["error"] == "", ("converged", "spurious", "screened")
+    rows = [["estimator", "G", "q", "constraints", criterion.upper(), *shown]]
     for k in np.argsort(results["rank"])[: min(_MOST_MODELS, fitted.sum())]:
         names = ("estimator", "n_components", "n_factors", "constraints")
-        flags = ["yes" if results[name][k] else "no" for name in ("converged", "spurious")]
+        flags = ["yes" if results[name][k] else "no" for name in shown]
         rows.append([*(str(results[n][k]) for n in names), f"{results[criterion][k]:.2f}", *flags])
     heading = f"ModelSearch: {_count(fitted.sum(), 'model')} fitted, {np.sum(~fitted)} failed"
+    if n_screened := results["screened"].sum():
+        heading += f"; {n_screened} dropped after short runs"
     return Text("\n".join([heading, "", *table(rows), summarise(search.best_estimator_)]))

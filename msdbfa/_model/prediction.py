@@ -23,6 +23,16 @@ def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
     return (best + np.log(mass))[:, 0], shares / mass
 
 
+def totals_of(log_joint: Floats, weights: Floats) -> Floats:
+    """Return some rows' log-likelihood, size and entropy.
+
+    The entropy is that of ICL: minus the log membership of each row's own component.
+    """
+    log_density = normalise(log_joint)[0]
+    terms = [log_density, np.ones_like(weights), log_density - log_joint.max(axis=1)]
+    return np.array([np.sum(weights * term) for term in terms])
+
+
 @dataclass(frozen=True)
 class Predictor:
     """The parameters cover the used columns; the methods take and give all of the user's."""
@@ -31,12 +41,15 @@ class Predictor:
     parameters: Parameters
     columns: Columns
     n_threads: int | None
-    rough: bool = False  # whether densities need only be good enough to compare fits
+    accuracy: str = "exact"  # or "rough", to compare fits, or "fitting", the E-step's own
 
     def log_joint(self, X: Floats, for_memberships: bool = False) -> Floats:
         """Return log(weight_g f_g(x)), (n, G)."""
-        evaluate = self.law.competing_log_density if for_memberships else self.law.log_density
-        evaluate = self.law.rough_log_density if self.rough else evaluate
+        evaluate = {
+            "exact": self.law.competing_log_density if for_memberships else self.law.log_density,
+            "rough": self.law.rough_log_density,
+            "fitting": self.law.fitting_log_density,
+        }[self.accuracy]
         log_density = evaluate(
             self.parameters, self.columns.of_used(X), resolve_threads(self.n_threads)
         )
@@ -97,17 +110,11 @@ class Predictor:
         return X, groups
 
     def assess(self, block: Block) -> tuple[Floats, Ints]:
-        """Return a block's (log-likelihood, size, entropy) and its rows' components.
-
-        A known label fixes its row's component. The entropy is that of ICL: minus the log
-        membership of each row's own component.
-        """
+        """Return a block's ``totals_of`` and its rows' components, which known labels fix."""
         log_joint = block.enforce_labels(self.log_joint(block.X))
-        log_density = normalise(log_joint)[0]
         empty = np.isnan(self.columns.of_used(block.X)).all(axis=1)
         weights = np.where(empty, 0.0, block.row_weights)
-        terms = [log_density, np.ones_like(weights), log_density - log_joint.max(axis=1)]
-        return np.array([np.sum(weights * term) for term in terms]), log_joint.argmax(axis=1)
+        return totals_of(log_joint, weights), log_joint.argmax(axis=1)
 
     def totals(self, block: Block) -> Floats:
         """Return the totals of ``assess``."""

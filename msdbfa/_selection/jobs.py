@@ -1,40 +1,49 @@
-"""Spread a search's tasks over joblib's workers."""
+"""Spread tasks on one data set over joblib's workers, or else over threads."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import joblib
 
-from msdbfa._core.threads import resolve_threads
-from msdbfa._data.dataset import Dataset
-from msdbfa._fit.starts.partitions import Partitions
-from msdbfa._selection.grid import Cell, Task, fit_cells
+from msdbfa._core.threads import default_threads, resolve_threads
+from msdbfa._selection.crew import Crew
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
-def _fit_on_worker(task: Task, data: Dataset, n_threads: int) -> list[Cell]:
-    settings = replace(task.settings, n_threads=task.settings.n_threads or n_threads)
-    return fit_cells(replace(task, settings=settings), Partitions(data))
+def _on_worker(function: Callable[[T, Crew], R], task: T, n_threads: int) -> R:
+    with default_threads(n_threads):
+        return function(task, Crew(1))
 
 
-def run_tasks(
-    tasks: list[Task], data: Dataset, n_jobs: int | None, on_tasks: Callable[[int], object]
-) -> list[tuple[Task, Cell]]:
-    """Return all the tasks' cells, in order. Jobs share the threads."""
-    # The larger mixtures go first, so that no worker is left with one at the end.
-    ordered = sorted(tasks, key=lambda task: -task.n_components)
+def spread(
+    function: Callable[[T, Crew], R],
+    tasks: Sequence[T],
+    n_jobs: int | None,
+    crew: Crew,
+    on_tasks: Callable[[int], object],
+) -> list[R]:
+    """Return ``function(task, crew)`` for each task. Jobs share the threads.
+
+    Put the longest tasks first, so that no worker is left with one at the end.
+    """
     n_workers = min(joblib.effective_n_jobs(n_jobs), len(tasks))
-    if n_workers == 1 or not data.table.rows.travels:
-        partitions = Partitions(data)
-        results = (fit_cells(task, partitions) for task in ordered)
-    else:
+
+    def counted(result: Any) -> Any:
+        on_tasks(1)
+        return result
+
+    if n_workers > 1:
         try:
             parallel = joblib.Parallel(n_workers, return_as="generator")
         except ValueError:  # this backend returns only when all jobs are done
             parallel = joblib.Parallel(n_workers)
         share = max(1, resolve_threads() // n_workers)
-        results = parallel(joblib.delayed(_fit_on_worker)(task, data, share) for task in ordered)
-    done = {}
-    for task, cells in zip(ordered, results, strict=True):
-        done[task] = cells
-        on_tasks(1)
-    return [(task, cell) for task in tasks for cell in done[task]]
+        results: Iterable[R] = parallel(
+            joblib.delayed(_on_worker)(function, task, share) for task in tasks
+        )
+        return [counted(result) for result in results]
+    if len(tasks) > crew.n_threads:  # enough to keep the threads level
+        return crew.map(lambda task: counted(function(task, crew.alone())), tasks)
+    return [counted(function(task, crew)) for task in tasks]

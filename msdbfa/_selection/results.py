@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 
 from msdbfa._data.dataset import Dataset
+from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._model.criteria import CRITERIA
-from msdbfa._selection.grid import Cell, Task, assess, saves_parameters
+from msdbfa._selection.cells import Cell, Task, predictor_of
+from msdbfa._selection.crew import Crew
+from msdbfa._selection.factors import most_factors, saves_parameters
+from msdbfa._selection.grid import Grid
 from msdbfa._typing import Floats
 
 _SCORES = (*CRITERIA, "log_likelihood", "objective", "n_parameters")
@@ -26,29 +30,44 @@ def _tabulate(table: list[tuple[Task, Cell]], criterion: str) -> dict[str, Any]:
         "n_iter": [len(solution.history) if solution else 0 for solution in solutions],
         "converged": [bool(solution and solution.converged) for solution in solutions],
         "spurious": [bool(solution and solution.spurious) for solution in solutions],
+        "screened": [cell.screened and not cell.error for cell in cells],
         "fit_time": [cell.seconds for cell in cells],
         "error": [cell.error for cell in cells],
     }
     results = {name: np.array(values) for name, values in columns.items()}
-    # A fit that held its rows stopped by choice, so it competes with those that converged.
-    cut_short = np.array([not s or s.report.stop_reason == "max_iter" for s in solutions])
+    # A fit that was screened or held its rows stopped by choice, so it competes with the converged.
+    limits = [task.settings.max_iter for task, _ in table]
+    cut_short = (results["n_iter"] >= limits) & ~results["converged"]
     order = np.lexsort([results[criterion], cut_short, results["spurious"], results["error"] != ""])
     results["rank"] = np.argsort(order) + 1
     return results
 
 
-def settle(table: list[tuple[Task, Cell]], criterion: str, data: Dataset) -> dict[str, Any]:
-    """Return ``results_``, having scored the leader exactly until it stays in the lead."""
-    exact: list[Floats] = []
+def settle(
+    table: list[tuple[Task, Cell]], criterion: str, partitions: Partitions
+) -> tuple[dict[str, Any], tuple[Floats, Any] | None]:
+    """Score the leader exactly until it stays in the lead.
+
+    Return ``results_``, and the winner's totals and groups.
+    """
+    data = partitions.data
+    exact: list[tuple[Floats, Any]] = []
     while True:
         results = _tabulate(table, criterion)
         task, cell = table[results["rank"].argmin()]
-        if not cell.model or not cell.solution or any(cell.totals is one for one in exact):
-            return results
-        exact.append(assess(cell.model, cell.solution, data, task.settings.n_threads, rough=False))
+        assessment = next((one for one in exact if one[0] is cell.totals), None)
+        if not cell.model or not cell.solution or (assessment and not cell.screened):
+            return results, assessment
+        if cell.screened:
+            grid = Grid(task, partitions, Crew(1), [one for of, one in table if of is task])
+            grid.finish([cell.same_as or cell])
+            grid.inherit()
+            continue
+        predictor = predictor_of(cell.model, cell.solution, data, task.settings.n_threads, "exact")
+        exact.append(data.table.rows.total_and_groups(predictor.assess))
         for same in [other for _, other in table if other.totals is cell.totals]:
             assert same.solution is not None
-            same.record(same.solution, exact[-1], data)
+            same.record(same.solution, exact[-1][0], data)
 
 
 def edge_cautions(results: dict[str, Any], winner: Task, data: Dataset) -> Iterator[str]:
@@ -65,7 +84,15 @@ def edge_cautions(results: dict[str, Any], winner: Task, data: Dataset) -> Itera
             f"Widen the search, as with n_components=range(1, {sizes[-1] + 1})."
         )
     q, factors = results["n_factors"][results["rank"].argmin()], winner.factors or ()
-    if len(factors) > 1 and q == max(factors) and saves_parameters(q + 1, data.n_variables):
+    if not saves_parameters(q + 1, data.n_variables):
+        return
+    if winner.factors is None and q >= most_factors(*data.subsample.X.shape):
+        yield (
+            f"The winner has {q} factors, the most that n_factors='auto' tries on a table of this "
+            f"size, and the data may hold more. To try them, which takes longer, give "
+            f"n_factors=[{q}, {2 * q}]."
+        )
+    if len(factors) > 1 and q == max(factors):
         yield (
             f"The winner has the most factors that were tried, {q}, and the data may hold more. "
             "Widen the search, as with n_factors='auto'."

@@ -27,7 +27,7 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     """Draw a search's criterion against the number of components, and mark the winner.
 
     Colour shows the constraints, the marker the number of factors, and the line the estimator.
-    A hollow marker is a fit that did not converge or has a spurious component.
+    A hollow marker is a fit that was screened out, did not converge or has a spurious component.
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
         raise ValueError(f"search must be a fitted ModelSearch; got {search!r}.")
     results, ax = search.results_, _common.axes(ax, (7.5, 4.8))
     G, values, fitted = results["n_components"], results[search.criterion], results["error"] == ""
-    sound = results["converged"] & ~results["spurious"]
+    sound = results["converged"] & ~results["spurious"] & ~results["screened"]
     keys = np.rec.fromarrays([results[name] for name in ("estimator", "constraints", "n_factors")])
     estimators = list(dict.fromkeys(results["estimator"]))
     legend: dict[tuple[int, str], dict[str, Any]] = {}

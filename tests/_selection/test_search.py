@@ -131,3 +131,35 @@ def test_a_search_without_factors_has_no_transform():
     for _ in range(2):
         assert not hasattr(search, "transform") and not hasattr(search, "fit_transform")
         search.fit(groups(200, 2)[0])
+
+
+def test_every_cell_keeps_its_row_and_says_if_it_was_screened():
+    X = wine()[0]
+    search = ModelSearch(MSDBFA(random_state=0), [2, 3], [1, 2, 3]).fit(X)
+    results = pd.DataFrame(search.results_)
+    assert len(results) == 48 and np.isfinite(results.bic).all()
+    assert results.screened.sum() > 24 and not results.screened[search.best_index_]
+    assert not results.groupby("n_components").screened.all().any()
+    for row in results[results.n_components == 3].itertuples():
+        alone = MSDBFA(3, row.n_factors, constraints=row.constraints, random_state=0).fit(X)
+        assert alone.bic(X) > results.bic.min() - 2
+
+
+@pytest.mark.parametrize("counts", [[3], [1, 2, 3, 4]])
+def test_threads_change_no_bit(counts):
+    one, two = (
+        ModelSearch(MSDBFA(random_state=0, n_threads=n), counts).fit(wine()[0]) for n in (1, 2)
+    )
+    assert_array_equal(one.results_["bic"], two.results_["bic"])
+
+
+def test_auto_finds_many_factors_without_trying_each_number():
+    X = groups(1500, 30, 1, q=10)[0]
+    search = ModelSearch(MTFA(random_state=0), 1).fit(X)
+    assert abs(search.best_params_["n_factors"] - 10) <= 1
+    assert len(set(search.results_["n_factors"])) < search.results_["n_factors"].max()
+
+
+def test_auto_says_where_the_size_of_the_table_stopped_it():
+    with pytest.warns(UserWarning, match=r"n_factors=\[2, 4\]"):
+        ModelSearch(MFA(random_state=0), 1).fit(groups(1000, 600, 1, q=4)[0])

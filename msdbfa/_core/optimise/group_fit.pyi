@@ -11,3 +11,11 @@ def fill_from_groups(
     directions: Floats,
     table: Floats,
 ) -> None: ...
+def residual_moments(
+    X: Floats,
+    shares: Floats,
+    dimensions: tuple[int, ...],
+    table: Floats,
+    precision: Floats,
+    limit: float,
+) -> Floats: ...

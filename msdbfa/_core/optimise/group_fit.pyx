@@ -1,11 +1,15 @@
-"""From groups of rows without NaN to starting parameters."""
+"""From groups of rows to starting parameters."""
 
-from libc.math cimport sqrt
+import numpy as np
+
+from libc.math cimport isnan, sqrt
 from libc.string cimport memcpy
 
 from msdbfa._core.common.buffers cimport Memory, doubles, integers, output
 from msdbfa._core.common.layout cimport WEIGHT, Layout, make_layout
-from msdbfa._core.common.matrices cimport add_scaled, dot
+from msdbfa._core.common.matrices cimport (
+    add_scaled, cholesky, cholesky_solve, dot, factor_precision,
+)
 
 cdef enum:
     SUBSPACE_ROUNDS = 4
@@ -32,9 +36,9 @@ def fill_from_groups(
 ):
     """Fit each group by its mean and its principal components, into a table of zeros.
 
-    A row whose group is outside [0, G) is left out, and no group may be empty. `typical` holds
-    each variable's usual variance within groups, and `directions` (q x p) any full-rank start for
-    the subspace iteration.
+    X has no NaN. A row whose group is outside [0, G) is left out, and no group may be empty.
+    `typical` holds each variable's usual variance within groups, and `directions` (q x p) any
+    full-rank start for the subspace iteration.
     """
     cdef Layout at = make_layout(dimensions)
     cdef Py_ssize_t n = len(X), i, g
@@ -133,3 +137,60 @@ cdef void principal_factors(
             noise[j] -= loadings[j * q + a] ** 2
     for j in range(p):
         noise[j] = max(noise[j], LEAST_NOISE * variance[j])
+
+
+def residual_moments(X, shares, dimensions, table, precision, double limit):
+    """Return the second and third central moments, (2, G, p), of each variable given the others.
+
+    `shares` (G, n) weigh the rows in each component, and `precision` (G, p) is the diagonal of
+    each inverse scale. Residuals are in deviations, clipped to `limit`; a missing value has none.
+    """
+    cdef Layout at = make_layout(dimensions)
+    cdef Py_ssize_t n = len(X), p = at.p, q = at.q, g, i, j, a
+    cdef const double* x = doubles(X, (n, p), "X")
+    cdef const double* share = doubles(shares, (at.G, n), "The shares")
+    cdef const double* row = doubles(table, (at.G, at.width), "The parameter table")
+    cdef const double* diagonal = doubles(precision, (at.G, p), "The precisions")
+    moments = np.zeros((2, at.G, p))
+    cdef double* second = output(moments)
+    cdef double* third = second + at.G * p
+    cdef Memory memory = Memory()
+    cdef double* root = memory.take(q * q + q + (4 + q) * p)
+    cdef double* scores = root + q * q
+    cdef double* first = scores + q
+    cdef double* unit = first + p
+    cdef double* inverse_noise = unit + p
+    cdef double* solved = inverse_noise + p
+    cdef double* scaled = solved + p  # q x p: the loadings over the noise
+    cdef double value
+    with nogil:
+        for g in range(at.G):
+            factor_precision(row + at.loadings, row + at.noise, p, q, root)
+            cholesky(root, q, q, 1)
+            for j in range(p):
+                first[j], unit[j] = 0, 1 / sqrt(diagonal[g * p + j])
+                inverse_noise[j] = 1 / row[at.noise + j]
+                for a in range(q):
+                    scaled[a * p + j] = row[at.loadings + j * q + a] * inverse_noise[j]
+            for i in range(n):
+                if share[i] == 0:
+                    continue
+                for j in range(p):
+                    solved[j] = 0 if isnan(x[i * p + j]) else x[i * p + j] - row[at.loc + j]
+                for a in range(q):
+                    scores[a] = dot(solved, scaled + a * p, p)
+                cholesky_solve(root, q, scores)
+                for j in range(p):
+                    solved[j] *= inverse_noise[j]
+                for a in range(q):
+                    add_scaled(solved, -scores[a], scaled + a * p, p)
+                for j in range(p):
+                    value = min(max(solved[j] * unit[j], -limit), limit)
+                    first[j] += share[i] * value
+                    second[j] += share[i] * value * value
+                    third[j] += share[i] * value * value * value
+            for j in range(p):
+                third[j] -= first[j] * (3 * second[j] - 2 * first[j] * first[j])
+                second[j] = max(second[j] - first[j] * first[j], 0)
+            row, share, second, third = row + at.width, share + n, second + p, third + p
+    return moments

@@ -1,7 +1,7 @@
-"""Weighted k-means, on rows without NaN.
+"""Weighted k-means and Ward's method, on rows without NaN.
 
-scikit-learn's is not used: it costs milliseconds a call on small data, its sums depend on the
-number of threads, and it can hang in a forked child.
+scikit-learn's and SciPy's cost milliseconds a call on small data. The sums of the former also
+depend on the number of threads, and it can hang in a forked child.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
-from msdbfa._core.common.buffers cimport Memory, doubles, integers
+from msdbfa._core.common.buffers cimport Memory, doubles, integers, output
 from msdbfa._core.common.layout cimport blocks_of
 from msdbfa._core.common.matrices cimport add_scaled, dot
 from msdbfa._core.common.runtime cimport active_isa
@@ -141,3 +141,66 @@ cdef class Points:
                     memcpy(centres + g * p, self.X + pick * p, p * sizeof(double))
                     memcpy(best, distance, n * sizeof(double))
             memcpy(reached, best, n * sizeof(double))
+
+
+def ward_tree(X):
+    """Return Ward's merges of the rows: (n - 1, 2) rows that stand for the clusters, and the costs.
+
+    It follows chains of nearest neighbours among centroids, so it needs no matrix of distances. The
+    merges are not sorted by cost.
+    """
+    cdef Py_ssize_t n = len(X), p = X.shape[1], left = n, depth = 0, a, b, i, j
+    cdef const double* x = doubles(X, (n, p), "X")
+    pairs, costs = np.empty((n - 1, 2), dtype=np.intp), np.empty(n - 1)
+    cdef Py_ssize_t* pair = <Py_ssize_t*> integers(pairs, (n - 1, 2), "pairs")
+    cdef double* cost = output(costs)
+    cdef Memory memory = Memory()
+    cdef float* centres = <float*> memory.take_items((p + 2) * n, sizeof(float))  # p x n
+    cdef float* size = centres + p * n
+    cdef float* gap = size + n
+    cdef Py_ssize_t* name = <Py_ssize_t*> memory.take_items(2 * n, sizeof(Py_ssize_t))
+    cdef Py_ssize_t* chain = name + n
+    cdef float own, least
+    with nogil:
+        for i in range(n):
+            name[i], size[i] = i, 1
+            for j in range(p):
+                centres[j * n + i] = <float> x[i * p + j]
+        while left > 1:
+            if depth == 0:
+                chain[0], depth = 0, 1
+            a = chain[depth - 1]
+            memset(gap, 0, left * sizeof(float))
+            for j in range(p):
+                own = centres[j * n + a]
+                for i in range(left):
+                    gap[i] += (centres[j * n + i] - own) * (centres[j * n + i] - own)
+            own = size[a]
+            for i in range(left):
+                gap[i] *= size[i] * own / (size[i] + own)
+            # Only a strictly nearer cluster beats the one before, or ties would make a cycle.
+            b = chain[depth - 2] if depth > 1 else a == 0
+            gap[a], least = INFINITY, gap[b]
+            for i in range(left):
+                if gap[i] < least:
+                    b, least = i, gap[i]
+            for i in range(depth):
+                if chain[i] == b:  # the one before, unless rounding has closed a longer loop
+                    depth = i
+                    break
+            else:
+                chain[depth], depth = b, depth + 1
+                continue
+            a, b, left = min(a, b), max(a, b), left - 1
+            pair[0], pair[1], cost[0] = name[a], name[b], least
+            pair, cost = pair + 2, cost + 1
+            own = size[b] / (size[a] + size[b])
+            for j in range(p):
+                centres[j * n + a] += own * (centres[j * n + b] - centres[j * n + a])
+                centres[j * n + b] = centres[j * n + left]
+            size[a] += size[b]
+            size[b], name[b] = size[left], name[left]  # the last cluster fills the gap
+            for i in range(depth):
+                if chain[i] == left:
+                    chain[i] = b
+    return pairs, costs

@@ -39,8 +39,9 @@ _PARAMETERS = {
     Seeds the starts and :meth:`sample`.""",
     "n_threads": """int, optional
     The number of threads. The default is OpenMP's limit. Results do not depend on it.""",
-    "verbose": """int, default=0
-    1 shows a progress bar.""",
+    "verbose": """int, optional
+    1 shows a progress bar, and 0 never does. By default a long fit shows one on a terminal or in a
+    notebook.""",
 }
 
 _ATTRIBUTES = {

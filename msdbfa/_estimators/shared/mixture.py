@@ -61,7 +61,8 @@ class BaseMixture(DensityMixin, TableEstimator):
     max_iter: int
     random_state: Any
     n_threads: int | None
-    verbose: int
+    verbose: int | None
+    _totals: Floats
 
     def _model(self, n_features: int) -> Model:
         """Check the parameters that describe the model, and return it."""
@@ -121,16 +122,23 @@ class BaseMixture(DensityMixin, TableEstimator):
         table = read_table(X, Vectors(sample_weight, labels, init))
         model = draft._model(table.header.n_columns)
         check_size(model, table.header.n_columns, settings.algorithm)
-        data = prepare(table)
-        with progress(self.verbose, type(self).__name__, "passes") as on_passes:
+        shown = _options.check_verbose(self.verbose)
+        with progress(shown, type(self).__name__, "passes") as on_passes:
+            data = prepare(table)
             solution = driver.fit(Partitions(data), model, settings, on_passes)
-        draft._adopt(model, solution, data)
+            draft._adopt(model, solution, data)
         draft._warn_about(solution)
         self.__dict__ = draft.__dict__
         return self
 
-    def _adopt(self, model: Model, solution: driver.Solution, data: Dataset) -> None:
-        """Set the fitted attributes, with one accurate pass over the user's rows."""
+    def _adopt(
+        self,
+        model: Model,
+        solution: driver.Solution,
+        data: Dataset,
+        assessment: tuple[Floats, Any] | None = None,
+    ) -> None:
+        """Set the fitted attributes. An assessment is an accurate pass over the user's rows."""
         self._set_header(data.table.header)
         self._fitted_model, self._columns = model, data.columns
         self._fitted_with = {
@@ -144,7 +152,9 @@ class BaseMixture(DensityMixin, TableEstimator):
         self.history_, self.n_iter_ = np.array(solution.history), len(solution.history)
         self.converged_ = solution.converged
         self.fit_report_ = diagnose(solution, model, data, self._threads())
-        self._totals, self.labels_ = data.table.rows.total_and_groups(self._predictor().assess)
+        self._totals, self.labels_ = assessment or data.table.rows.total_and_groups(
+            self._predictor().assess
+        )
         self.log_likelihood_ = float(self._totals[0])
 
     def _warn_about(self, solution: driver.Solution) -> None:

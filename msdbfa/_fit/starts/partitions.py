@@ -46,7 +46,7 @@ class Partitions:
 
     def __init__(self, data: Dataset) -> None:
         self.data, block = data, data.subsample
-        ordinary = ~data.is_outlying(block.X).any(axis=1) | (block.row_labels >= 0)
+        ordinary = ~data.outlying_rows(block.X) | (block.row_labels >= 0)
         if block.init is not None:
             ordinary |= _is_in_outlying_group(block.init, ordinary)
         if ordinary.sum() < max(len(ordinary) // 2, 2):
@@ -66,6 +66,9 @@ class Partitions:
         self._views = Views(self.filled.X[self._ordinary], self.block.row_weights[self._ordinary])
         self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
         self.merged_and_split: dict[tuple[int, int, int], list[Partition]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Dataset]]:
+        return Partitions, (self.data,)  # a worker makes the rest again
 
     def first(self, G: int, settings: Settings) -> list[Partition]:
         """Return the distinct partitions that a fit begins with."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdbfa._core.laws.sdb import TRIAL_ALPHAS
+from msdbfa._core.optimise.group_fit import residual_moments
 from msdbfa._core.optimise.structure import PENALTY
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning
@@ -42,17 +43,13 @@ def skewed_starts(
     if not law.skew_columns:
         return [start]
     shares = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
-    shares = shares * (block.row_weights / shares.sum(axis=1))[:, None] + np.finfo(float).tiny
-    groups = []
-    for g, share in enumerate(shares.T):
-        rows = share > tuning.LEAST_MEMBERSHIP * share.max()
-        centred = block.X[rows] - start.loc[g]
-        centred[np.isnan(centred)] = 0
-        solved = times_precision(centred, start.loadings[g], start.noise[g])
-        groups.append((centred, solved, share[rows] / share[rows].sum()))
-    return (
-        _diagonal_starts(start, groups) if law.diagonal_skew else _dense_starts(law, start, groups)
-    )
+    shares = np.ascontiguousarray(shares.T * (block.row_weights / shares.sum(axis=1)))
+    shares += np.finfo(float).tiny
+    shares *= shares > tuning.LEAST_MEMBERSHIP * shares.max(axis=1, keepdims=True)
+    shares /= shares.sum(axis=1, keepdims=True)
+    if law.diagonal_skew:
+        return [_diagonal_start(start, block.X, shares)]
+    return _dense_starts(law, start, block.X, shares)
 
 
 def flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
@@ -74,24 +71,22 @@ def with_alpha(parameters: Parameters, alpha: Floats) -> Parameters:
     return moved
 
 
-def _diagonal_starts(
-    start: Parameters, groups: list[tuple[Floats, Floats, Floats]]
-) -> list[Parameters]:
+def _diagonal_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
     """Match the third moment of each variable's residual, given the other variables."""
     precision = precision_diagonal(start.loadings, start.noise)
-    second, third = np.empty((2, *precision.shape))
-    for g, (_, solved, share) in enumerate(groups):
-        limit = tuning.RESIDUAL_LIMIT
-        residual = np.clip(solved / np.sqrt(precision[g]), -limit, limit)
-        residual -= np.einsum("i,ij->j", share, residual)
-        square = residual * residual
-        second[g], third[g] = (np.einsum("i,ij->j", share, m) for m in (square, square * residual))
+    second, third = residual_moments(
+        X, shares, start.dimensions, start.table, precision, tuning.RESIDUAL_LIMIT
+    )
     # The share of the specific variance that a half-normal needs for that moment.
     skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 / np.maximum(second, np.finfo(float).eps)
     skewed = np.minimum(skewed / (precision * start.noise), tuning.MOST_SKEWED_SHARE)
-    return [
-        with_alpha(start, np.sign(third) * np.sqrt(skewed / (1 - skewed) / HALF_NORMAL_VARIANCE))
-    ]
+    moved = with_alpha(
+        start, np.sign(third) * np.sqrt(skewed / (1 - skewed) / HALF_NORMAL_VARIANCE)
+    )
+    # Where the noise floor binds, all the rows are nearer than the scale says, and so is the mean.
+    nearness = np.sqrt(np.minimum(second.max(axis=1, keepdims=True), 1))
+    moved.loc[:] = start.loc + nearness * (moved.loc - start.loc)
+    return moved
 
 
 def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
@@ -142,14 +137,14 @@ def _skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) -
     return directions
 
 
-def _dense_starts(
-    law: Law, mild: Parameters, groups: list[tuple[Floats, Floats, Floats]]
-) -> list[Parameters]:
+def _dense_starts(law: Law, mild: Parameters, X: Floats, shares: Floats) -> list[Parameters]:
     """Point the skewness along the third moments; once more, taking that from the loadings."""
     mean, variance = law.skew_moments
     bold = mild.copy()
-    for g, group in enumerate(groups):
-        directions = _skewed_directions(*group, law.skew_columns)
+    for g, share in enumerate(shares):
+        centred = np.nan_to_num(X[share > 0] - mild.loc[g])
+        solved = times_precision(centred, mild.loadings[g], mild.noise[g])
+        directions = _skewed_directions(centred, solved, share[share > 0], law.skew_columns)
         bold.skewness[g] = directions * np.sqrt(tuning.DIRECTION_SHARE / variance)
         mild.skewness[g] = tuning.MILD_START * bold.skewness[g]
         overlap = times_precision(directions.T, mild.loadings[g], mild.noise[g]) @ mild.loadings[g]

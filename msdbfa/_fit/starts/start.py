@@ -9,6 +9,7 @@ import numpy as np
 from msdbfa._core.optimise.group_fit import fill_from_groups
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
+from msdbfa._fit import tuning
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
@@ -59,3 +60,21 @@ def disagreement(first: Ints, second: Ints) -> float:
     size = int(max(first.max(), second.max())) + 2
     table = np.bincount((first + 1) * size + second + 1, minlength=size * size).reshape(size, size)
     return 1 - min(table.max(axis=0).sum(), table.max(axis=1).sum()) / len(first)
+
+
+def with_factors(parameters: Parameters, q: int) -> Parameters:
+    """Give the shortest factors to the noise, or add small ones: zeros would be stationary."""
+    old, turned = parameters.dimensions, parameters.copy()
+    if q < old.q:
+        # One turn for all the components keeps shared loadings shared.
+        shared = (parameters.loadings == parameters.loadings[0]).all()
+        for g, loadings in enumerate(parameters.loadings):
+            whitened = loadings / np.sqrt(parameters.noise[0 if shared else g])[:, None]
+            axes = np.linalg.eigh(np.einsum("ja,jb->ab", whitened, whitened))[1][:, ::-1]
+            turned.loadings[g] = np.einsum("ja,ab->jb", loadings, axes)
+        turned.noise[:] += np.sum(turned.loadings[..., q:] ** 2, axis=2)
+    start = turned.resized(q=q)
+    start.loadings[..., old.q :] = _directions(max(q - old.q, 0), old.p).T * (
+        tuning.SPARE_FACTOR * np.sqrt(start.noise.min(axis=0) / old.p)[:, None]
+    )
+    return start

@@ -3,9 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.cluster import hierarchy
 
-from msdbfa._core.optimise.kmeans import Points
+from msdbfa._core.optimise.kmeans import Points, ward_tree
 from msdbfa._fit import tuning
 from msdbfa._typing import Floats, Ints
 
@@ -33,18 +32,20 @@ def principal_components(X: Floats, weights: Floats, most: int) -> tuple[Floats,
     return centred @ axes / spread, spread
 
 
+def _evenly(n: int, most: int) -> Ints:
+    return np.arange(min(n, most)) * n // min(n, most)
+
+
 class Views:
     """Cuts complete, standardised rows into groups. It keeps the work that all G share."""
 
     def __init__(self, X: Floats, weights: Floats) -> None:
         self.X, self.weights = X, weights
         self._views: dict[str, tuple[Floats, Points]] = {}
-        self._trees: dict[str, Floats] = {}
+        self._trees: dict[str, tuple[Ints, Floats]] = {}
         n = len(X)
         self._n_axes = min(tuning.MOST_AXES, max(n // tuning.ROWS_PER_AXIS, 2))
-        self._tree_rows = (
-            np.linspace(0, n - 1, min(n, tuning.MOST_TREE_ROWS)).round().astype(np.intp)
-        )
+        self._tree_rows = _evenly(n, tuning.MOST_TREE_ROWS)
 
     @cached_property
     def _components(self) -> tuple[Floats, Floats]:
@@ -81,7 +82,7 @@ class Views:
 
     def _locally_whitened(self, white: Floats) -> Floats:
         """Whiten by the differences between near neighbours, which mostly share a group."""
-        rows = white[self._tree_rows]
+        rows = white[_evenly(len(white), tuning.MOST_NEIGHBOUR_ROWS)]
         n, d = rows.shape
         k = min(max(int(tuning.NEIGHBOUR_SHARE * n), tuning.FEWEST_NEIGHBOURS), n - 1)
         root = np.eye(d)
@@ -99,8 +100,8 @@ class Views:
         """Cut Ward's tree of a view. Rows outside the tree join their nearest neighbour."""
         (X, points), rows = self._view(view), self._tree_rows
         if view not in self._trees:
-            self._trees[view] = hierarchy.ward(X[rows])
-        groups = _cut_tree(self._trees[view], G)
+            self._trees[view] = ward_tree(X[rows])
+        groups = _cut_tree(*self._trees[view], G)
         return groups if len(rows) == len(X) else groups[points.nearest_of(X[rows])]
 
     def k_means(self, view: str, G: int, rng: np.random.Generator, n_runs: int = 1) -> Ints:
@@ -116,11 +117,11 @@ class Views:
         return rows[groups == 1], float(np.einsum("i,ij,ij->", weights, centred, centred) - within)
 
 
-def _cut_tree(linkage: Floats, G: int) -> Ints:
-    """Undo a tree's last G - 1 merges. SciPy's fcluster takes longer to check its input."""
-    n = len(linkage) + 1
-    parent, made = np.arange(2 * n - 1), max(n - G, 0)
-    parent[linkage[:made, :2].astype(np.intp)] = n + np.arange(made)[:, None]
+def _cut_tree(pairs: Ints, costs: Floats, G: int) -> Ints:
+    """Make all but the G - 1 dearest merges. In each, the first row goes on to stand for both."""
+    n = len(pairs) + 1
+    parent, made = np.arange(n), pairs[np.argsort(costs, kind="stable")[: max(n - G, 0)]]
+    parent[made[:, 1]] = made[:, 0]
     for _ in range(n.bit_length()):
         parent = parent[parent]
-    return np.unique(parent[:n], return_inverse=True)[1]
+    return (np.cumsum(parent == np.arange(n)) - 1)[parent]

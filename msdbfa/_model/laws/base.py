@@ -73,6 +73,10 @@ class Law(ABC):
 
     def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
         """Return the (n, G) log densities to about 1e-3, which is enough to compare fits."""
+        return self.fitting_log_density(parameters, X, n_threads)
+
+    def fitting_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Return the (n, G) log densities as the E-step has them."""
         step = self.e_step(parameters.dimensions, Extras.NONE, SCORING_CUTOFF, True)
         return Pass(step, X, None, None, n_threads).log_density(parameters.table)
 

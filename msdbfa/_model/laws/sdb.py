@@ -66,14 +66,14 @@ class Sdb(Law):
     def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
         """Integrate loosely. Expectation propagation alone is biased where skewness is sharp."""
         if parameters.dimensions.q > _ROUGH_FACTORS:  # sharp skewness then takes milliseconds a row
-            return super().rough_log_density(parameters, X, n_threads)
+            return self.fitting_log_density(parameters, X, n_threads)
         return Sdb(self.df)._refined(parameters, X, _ROUGH_RTOL, n_threads)
 
     def _refined(
         self, parameters: Parameters, X: Floats, rtol: float, n_threads: int, fewest_rivals: int = 1
     ) -> Floats:
         """Return the log densities, each pair as closely as its share of the row needs."""
-        log_density = super().rough_log_density(parameters, X, n_threads)
+        log_density = self.fitting_log_density(parameters, X, n_threads)
         with np.errstate(divide="ignore", invalid="ignore"):
             joint = log_density + np.log(parameters.weights)
             share = np.exp(joint - joint.max(axis=1, keepdims=True))

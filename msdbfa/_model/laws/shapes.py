@@ -1,6 +1,7 @@
 """The parameters that a law has besides its location, its scale and its skewness."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,7 @@ class Shape:
     df_per_unit: float = 0.0
 
 
+@lru_cache
 def degrees_of_freedom(df: str | float) -> Shape:
     """Return the shape of a t law, from an estimator's ``df``."""
     if isinstance(df, str):

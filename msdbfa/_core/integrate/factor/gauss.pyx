@@ -3,7 +3,7 @@
 The error of a product rule is, to first order, the sum of each axis's error on its own marginal.
 So each axis gets its own size. It is predicted from how near and how sharp each site's limit is,
 and then checked against the last Hermite coefficients of the marginal. The constants of both
-error models are empirical: tests/test_stats_t.py checks them on random problems.
+error models are empirical: the tests check them on random problems.
 """
 
 import numpy as np
@@ -40,12 +40,17 @@ cdef struct Product:
     int n_shells
     double shell_mass[SHELLS]
     double level, log_unit  # masses are in this unit, which is the level times the axes' volume
+    bint single  # whether single precision will do
     int count  # of the nodes that wait in the batch
     short shell[BATCH]
     unsigned char index[BATCH][MAX_PRODUCT_FACTORS + 1]
 
 
 cdef HermiteRule RULES[MAX_NODES + 1]
+
+cdef double SINGLE_ROUNDING = 2.5e-8  # the typical relative error of a float
+cdef double SINGLE_DEPTH = 10, SINGLE_REACH = 100  # of a site, within which that estimate holds
+cdef double SINGLE_SHARE = 0.5  # of the tolerance; the rule's own error is far below its estimate
 
 # Past these numbers of nodes in w, for each q, nested quadrature is quicker.
 cdef double[MAX_PRODUCT_FACTORS + 1] MOST_NODES = [1, 48, 2304, 64000]
@@ -287,7 +292,10 @@ cdef void flush(Box* box, Product* rule, bint collect) noexcept nogil:
         box.values[i] = box.values[0]
         for k in range(q + 1):
             box.nodes[k * BATCH + i] = box.nodes[k * BATCH]
-    box.kernels.integrand(&box.sites, rule.count, box.nodes, box.values)
+    if rule.single:
+        box.kernels.single_integrand(&box.sites, rule.count, box.nodes, box.values)
+    else:
+        box.kernels.integrand(&box.sites, rule.count, box.nodes, box.values)
     box.work += rule.count * (box.sites.p + 4)
     for i in range(rule.count):
         if not collect:
@@ -420,6 +428,24 @@ cdef bint refit_axis(Box* box, Product* rule, Py_ssize_t k) noexcept nogil:
     return True
 
 
+cdef double single_precision_error(const Box* box) noexcept nogil:
+    """Estimate it from the sites at the peak. Their roundings are independent, but t's is not."""
+    cdef Py_ssize_t j, k, q = box.sites.q
+    cdef double scattered = 9, shared = 0, stretch = 0, reach, ratio
+    if box.sites.two_sided or box.wanted != PROBABILITY:
+        return INFINITY
+    for j in range(box.sites.p):
+        reach, ratio = 1 + fabs(box.at.limit[j]), fabs(box.at.mean[j])
+        for k in range(q):
+            reach += fabs(box.sites.slopes[k * box.sites.stride + j])
+        if box.at.near[j] < -SINGLE_DEPTH or reach > SINGLE_REACH:
+            return INFINITY
+        scattered += (ratio * reach) ** 2
+        shared += min(ratio, 1.0)
+        stretch += box.at.stretch[j]
+    return SINGLE_ROUNDING * (sqrt(scattered + stretch * stretch) + shared)
+
+
 cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* out) noexcept nogil:
     """Integrate over w, and over t if the peak has a finite shape. False means too hard.
 
@@ -432,6 +458,7 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
     cdef double errors[MAX_PRODUCT_FACTORS + 1]
     cdef double share = 0.9 * rtol / max(1, n_axes), count, total
     cdef int least = fewest_nodes(box, rtol)
+    rule.single = single_precision_error(box) <= SINGLE_SHARE * rtol
     survey_kinks(box, peak)
     rule.level = peak.height + (box.log_constant if peak.shape < INFINITY else 0)
     rule.log_unit = rule.level + log_volume(peak.root, q)

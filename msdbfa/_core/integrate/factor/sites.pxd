@@ -37,6 +37,10 @@ cdef extern from "simd/factor/sites.h" nogil:
         void (*integrand)(
             const Sites*, Py_ssize_t n, const double* nodes, double* values
         ) noexcept nogil
+        # The same in single precision, for one-sided sites and up to three factors.
+        void (*single_integrand)(
+            const Sites*, Py_ssize_t n, const double* nodes, double* values
+        ) noexcept nogil
         # The sum of log P, with slopes_j . w = centres_j and e_j divided by precisions_j, if any.
         double (*moments)(
             const Sites*, double t, const double* centres, const double* precisions,

@@ -28,12 +28,27 @@ INLINE void half_lines(const int count, const Sites *sites, ptrdiff_t j, const d
     *product *= tops * v_reciprocal(bottoms);
 }
 
+/* Turn log weights into the integrand's values, given what the sites multiply to. */
+INLINE void finish(ptrdiff_t q, const double *nodes, vec product, vec power, vec square,
+                   double *values) {
+    for (ptrdiff_t k = 1; k <= q; k++)
+        square += v_load(nodes + k * BATCH) * v_load(nodes + k * BATCH);
+    product = v_split(product, &power);
+    vec exponent = v_load(values) - 0.5 * square + power * LOG_2;
+    v_store(values, product * v_exp(v_max(v_set(-600.0), v_min(v_set(600.0), exponent))));
+}
+
+static void single_integrand(const Sites *sites, ptrdiff_t n, const double *nodes, double *values) {
+    double products[BATCH], powers[BATCH], squares[BATCH];
+    KERNEL(single_products)(sites, n, nodes, products, powers, squares);
+    EACH_VECTOR(i, n) finish(sites->q, nodes + i, v_load(products + i), v_load(powers + i),
+                             v_load(squares + i), values + i);
+}
+
 static void integrand(const Sites *sites, ptrdiff_t n, const double *all_nodes, double *values) {
     EACH_VECTOR(i, n) {
         const double *nodes = all_nodes + i;
         vec product = v_set(1.0), power = v_set(0.0), square = power;
-        for (ptrdiff_t k = 1; k <= sites->q; k++)
-            square += v_load(nodes + k * BATCH) * v_load(nodes + k * BATCH);
         ptrdiff_t j = 0;
         for (; sites->two_sided && j < sites->p; j++) {
             vec t = v_load(nodes), centre = v_set(0.0);
@@ -50,9 +65,7 @@ static void integrand(const Sites *sites, ptrdiff_t n, const double *all_nodes, 
             product = v_split(product, &power);
         }
         for (; j < sites->p; j++) half_lines(1, sites, j, nodes, &product, &square);
-        product = v_split(product, &power);
-        vec exponent = v_load(values + i) - 0.5 * square + power * LOG_2;
-        v_store(values + i, product * v_exp(v_max(v_set(-600.0), v_min(v_set(600.0), exponent))));
+        finish(sites->q, nodes, product, power, square, values + i);
     }
 }
 
@@ -194,7 +207,8 @@ static void pair_terms(ptrdiff_t n, const double *correlations, const double *th
 }
 
 const Kernels *KERNEL(factor_kernels)(void) {
-    static const Kernels table = {integrand, moments, combine,   dots,        gram,      add_outer,
-                                  squares,   total,   log1p_all, decayed_sum, pair_terms};
+    static const Kernels table = {
+        integrand, single_integrand, moments, combine,   dots,        gram,
+        add_outer, squares,          total,   log1p_all, decayed_sum, pair_terms};
     return &table;
 }

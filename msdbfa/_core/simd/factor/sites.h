@@ -18,6 +18,7 @@ typedef struct {
 
 typedef struct {
     void (*integrand)(const Sites *, ptrdiff_t, const double *, double *);
+    void (*single_integrand)(const Sites *, ptrdiff_t, const double *, double *);
     double (*moments)(const Sites *, double, const double *, const double *, const SiteMoments *);
     void (*combine)(ptrdiff_t, ptrdiff_t, const double *, const double *, double *);
     void (*dots)(ptrdiff_t, ptrdiff_t, const double *, const double *, double *);

@@ -53,7 +53,7 @@ def fit(
 
     # The first attempt nearly always succeeds. Later ones are for when all its runs collapse.
     first = Screening(whole.on(partitions.block), partitions, settings)
-    for screening, symmetric in _attempts(first, explores):
+    for screening, symmetric in _attempts(first):
         # Add skewness to the best symmetric fits of the subsample, and compare short runs.
         runs = [run for one in symmetric for run in screening.add_skewness(one)]
         runs += [screening.begin(screening.problem, start) for start in extra_starts]
@@ -115,8 +115,7 @@ def short_fit(
         leaders = rank(own.trial(one, tuning.ROUNDS[1]) for one in symmetric)
         runs = [run for one in leaders[:1] for run in own.add_skewness(one)]
         yield own, runs + [own.begin(own.problem, start) for start in starts]
-        explores = settings.init == "auto" and model.n_components > 1
-        for screening, leaders in _attempts(own, explores):
+        for screening, leaders in _attempts(own):
             yield screening, screening.add_skewness(leaders[0])
 
     for screening, runs in entrants():
@@ -134,13 +133,12 @@ def _no_finite_start(model: Model) -> ValueError:
     )
 
 
-def _attempts(screening: Screening, explores: bool) -> Iterator[tuple[Screening, list[Run]]]:
+def _attempts(screening: Screening) -> Iterator[tuple[Screening, list[Run]]]:
     """Yield symmetric fits, the best few first. In the end, components may be of any size."""
     first = screening.partitions.first(screening.problem.model.n_components, screening.settings)
     for allows_collapse in (False, True):
         screening = replace(screening, allows_collapse=allows_collapse)
-        rearranged = moves.merge_and_split(screening, first[0]) if explores else []
-        for leaders in screening.symmetric_leaders(first + rearranged):
+        for leaders in screening.symmetric_leaders(first):
             yield screening, leaders
 
 

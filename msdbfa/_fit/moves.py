@@ -1,6 +1,6 @@
 """Moves from one optimum to a better one: of whole components, and of the signs of the skewness."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -13,74 +13,25 @@ from msdbfa._fit.runs.run import Run
 from msdbfa._fit.screening import Screening, rank
 from msdbfa._fit.starts import distant, regroup, skewness
 from msdbfa._fit.starts.start import Partition, disagreement
-from msdbfa._model.laws.symmetric import Symmetric
-from msdbfa._model.model import Model
 from msdbfa._typing import Ints
 
 
-def merge_and_split(screening: Screening, first: Partition) -> list[Partition]:
-    """Return the partition that merging and splitting make of one, if they change it.
-
-    The components share one scale here. With scales of their own, the moves find likelier fits
-    that are worse clusterings.
-    """
-    partitions, settings = screening.partitions, screening.settings
-    G = screening.problem.model.n_components
-    key = (G, settings.seed, settings.max_iter)
-    if key in partitions.merged_and_split:
-        return partitions.merged_and_split[key]
-    model = Model(Symmetric("free"), G, tuning.SHARED_SCALE_FACTORS, "CCU")
-    problem = screening.problem.with_model(model, "shared scale")
-    screening, rng = (
-        replace(screening, allows_collapse=False, least_tol=0.0),
-        np.random.default_rng(settings.seed),
-    )
-
-    def runs_from(proposals: Iterable[Partition]) -> list[Run]:
-        starts = partitions.starts(model, partitions.distinct(proposals, G))
-        return [screening.begin(problem, start) for start in starts]
-
-    # Well separated groups show in a few steps that no component can be spared.
-    unmoved = rank(run.advance(screening.tol, tuning.ROUNDS[0]) for run in runs_from([first]))
-    if unmoved and regroup.can_spare_a_component(problem.log_joint(unmoved[0].parameters)):
-        unmoved = screening.short_runs(unmoved, 0.0)
-    else:
-        unmoved = []
-    leaders = unmoved
-    for _ in range(G if leaders else 0):
-        proposals = partitions.splits(
-            problem.log_joint(leaders[0].parameters), tuning.BEARABLE_LOSS, rng
-        )
-        target = leaders[0].merit + tuning.SPLIT_GAIN * screening.tol
-        better = screening.short_runs(leaders[:1] + runs_from(proposals), 0.0)
-        if not better or better[0].merit < target:
-            break
-        leaders = better
-    found = [] if leaders is unmoved else [Partition("merge and split", leaders[0].groups)]
-    partitions.merged_and_split[key] = found
-    return found
-
-
 def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
-    """Try the leader's least useful component elsewhere, and return the new leaders.
+    """Try the leader's least useful component on half of another, and return the new leaders.
 
-    The symmetric runs may have spent a component on a group's skewness. They still serve to pick
-    the one split that is worth the model's own, dearer run.
+    Symmetric runs pick the one such move that is worth the model's own, dearer run.
     """
-    problem, partitions, leader = screening.problem, screening.partitions, runs[0]
-    G, log_joint = problem.dimensions.G, problem.log_joint(leader.parameters)
-    new = screening.runs_from(partitions.distinct(regroup.worst_rows_apart(log_joint), G))
-    if G > 2:  # with two, a split is one more cut of all the rows
-        rng = np.random.default_rng(screening.settings.seed)
-        splits = partitions.distinct(partitions.splits(log_joint, tuning.BEARABLE_OWN_LOSS, rng), G)
-        trials = rank(
-            screening.trial(start, tuning.ROUNDS[0])
-            for start in partitions.starts(screening.symmetric.model, splits)
-        )
-        groups = log_joint.argmax(axis=1)
-        moved = (run for run in trials if disagreement(run.groups, groups) > tuning.SAME_PARTITION)
-        new += [run for one in islice(moved, 1) for run in screening.add_skewness(one)]
-    return screening.short_runs(runs + new, screening.rival_margin) if new else runs
+    problem, partitions, G = screening.problem, screening.partitions, screening.problem.dimensions.G
+    if G <= 2:  # a split is then one more cut of all the rows
+        return runs
+    log_joint = problem.log_joint(runs[0].parameters)
+    splits = partitions.splits(log_joint, np.random.default_rng(screening.settings.seed))
+    starts = partitions.starts(screening.symmetric.model, partitions.distinct(splits, G))
+    for trial in rank(screening.trial(start, tuning.ROUNDS[0]) for start in starts):
+        if disagreement(trial.groups, log_joint.argmax(axis=1)) > tuning.SAME_PARTITION:
+            new = screening.add_skewness(trial)
+            return screening.short_runs(runs + new, screening.rival_margin)
+    return runs
 
 
 def find_distant_groups(screening: Screening, whole: Problem, leader: Run) -> list[Run]:

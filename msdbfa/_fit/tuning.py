@@ -55,12 +55,8 @@ AECM_ROUNDS = (6, 30)  # AECM is slow, so its starts are ranked sooner
 # Moving a component elsewhere
 
 MOST_DISSOLVED, MOST_SPLIT = 2, 2  # the likeliest of each; the rest seldom pay
-BEARABLE_LOSS = 4.0  # for each row of an average component; one missed more is never dissolved
-BEARABLE_OWN_LOSS = 40.0  # the same with scales of their own, which cling to their rows
+BEARABLE_LOSS = 40.0  # for each row of an average component; one missed more is never dissolved
 FEWEST_TO_SPLIT = 4  # rows, so that each half can have two
-SHARED_SCALE_FACTORS = 2  # in the model under which components are merged and split
-SPLIT_GAIN = 3.0  # times the short tolerance: a smaller gain may be the same optimum
-WORST_SHARE, FEWEST_WORST = 0.03, 20  # the badly fitted rows that may start a broad component
 
 # Small distant groups
 
@@ -116,7 +112,7 @@ SCREENING_MARGIN = Margin(8, 0.02)  # what a full fit may gain on short runs fro
 FINISHED_CELLS = 3  # get a full fit if they are within that margin; a leader always does
 OFFERED_CELLS, MOST_OFFERS = 3, 3  # the cells that start again from a new leader, and how often
 NEW_OPTIMUM = 0.1  # in margins: a full fit that gains less has nothing new to offer
-OFFER_REACH = 2.0  # in margins: a cell further behind would not catch up from a better start
+OFFER_REACH = 3.0  # times the margin plus that gain: a cell further behind would not catch up
 CHEAP_CELLS = 50_000  # in a larger table, a cell that can take another's solution tries no more
 SCREENING_TOL = 0.02  # of BIC's price of one factor: cells are seldom closer
 FRONT = 2  # the constraints that take the next step in q, however the others fare

@@ -181,8 +181,8 @@ class Grid:
         return self._new(factors_between(q, tried, self.partitions), [own]) + self._new([q], near)
 
     def _neighbours(self, leader: Cell, gain: float) -> list[Cell]:
-        """Return the screened cells that might lead if they gained as much as the leader has."""
-        reach = self._criterion(leader) + gain + tuning.OFFER_REACH * self.margin
+        """Return the screened cells that might lead with a gain like the leader's."""
+        reach = self._criterion(leader) + tuning.OFFER_REACH * (gain + self.margin)
         screened = [c for c in self._ranked() if c.screened and self._criterion(c) < reach]
         if gain <= self.margin:
             return screened[: tuning.OFFERED_CELLS]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.metrics import adjusted_rand_score
 
-from catalogue import MODELS, groups, name_of
+from catalogue import MODELS, finds, groups, name_of, normal_groups
 from msdbfa import MFA, MSDBFA, MTFA
 
 
@@ -48,3 +48,19 @@ def test_df_ends_at_its_bound(cls, kind, bound, side):
 def test_normal_data_reach_the_upper_bound():
     half = np.random.default_rng(1).normal(size=(1000, 4))
     assert MTFA().fit(half).df_[0] > 60
+
+
+def test_a_column_saturated_at_both_ends_gets_no_spike():
+    X, truth = normal_groups(0, [400, 400], [0, 5], 4)
+    X[:, 0] = np.clip(np.random.default_rng(1).normal(size=800), -0.6, 0.6)
+    model = MSDBFA(2, random_state=0).fit(X)
+    assert finds(model, truth) and (model.noise_variance_[:, 0] > 1e-3 * X[:, 0].var()).all()
+
+
+def test_a_low_df_does_not_carry_tied_columns_under_their_floor():
+    rng = np.random.default_rng(0)
+    X, truth = normal_groups(0, [150, 150], [0, 4], 60)
+    X[:150, :40] = 0
+    X[rng.integers(0, 150, 40), np.arange(40)] = 1e-3
+    model = MSDBFA(2, random_state=0).fit(X)
+    assert finds(model, truth) and model.df_[model.labels_[0]] > 8

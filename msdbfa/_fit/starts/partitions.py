@@ -40,8 +40,6 @@ class Partitions:
         The rows that are not in it, and those whose weight it lowers.
     is_whole : bool
         Whether it is all of the data, unchanged.
-    merged_and_split : dict
-        Where fits keep the partitions that they found by merging and splitting components.
     """
 
     def __init__(self, data: Dataset) -> None:
@@ -65,7 +63,6 @@ class Partitions:
         self._ordinary, self._labels = ordinary[keep], self.block.row_labels
         self._views = Views(self.filled.X[self._ordinary], self.block.row_weights[self._ordinary])
         self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
-        self.merged_and_split: dict[tuple[int, int, int], list[Partition]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Dataset]]:
         return Partitions, (self.data,)  # a worker makes the rest again
@@ -86,12 +83,10 @@ class Partitions:
         """Return a symmetric model's start for each partition."""
         return [fit_groups(model, self.data, self.filled, one) for one in partitions]
 
-    def splits(
-        self, log_joint: Floats, bearable: float, rng: np.random.Generator
-    ) -> Iterator[Partition]:
+    def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
         """Yield partitions that dissolve one component of a fit and split another."""
         groups = log_joint.argmax(axis=1)
-        for move in regroup.splits(log_joint[self._ordinary], self._views, bearable, rng):
+        for move in regroup.splits(log_joint[self._ordinary], self._views, rng):
             groups[self._ordinary] = move
             yield Partition("merge and split", groups.copy())
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from msdbfa._fit import tuning
-from msdbfa._fit.starts.start import Partition
 from msdbfa._fit.starts.views import Views
 from msdbfa._typing import Floats, Ints
 
@@ -26,29 +25,12 @@ def without_a_component(log_joint: Floats, bearable: float) -> Iterator[tuple[in
             yield int(spare), np.where(groups == spare, runner_up, groups)
 
 
-def can_spare_a_component(log_joint: Floats) -> bool:
-    """Tell whether ``splits`` would have anything to try."""
-    return next(without_a_component(log_joint, tuning.BEARABLE_LOSS), None) is not None
-
-
-def splits(
-    log_joint: Floats, views: Views, bearable: float, rng: np.random.Generator
-) -> Iterator[Ints]:
+def splits(log_joint: Floats, views: Views, rng: np.random.Generator) -> Iterator[Ints]:
     """Yield groups in which the spare component takes half of a loose one."""
-    for spare, groups in without_a_component(log_joint, bearable):
+    for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
         members = [np.flatnonzero(groups == g) for g in range(log_joint.shape[1])]
         halved = [views.halve(rows, rng) for rows in members if len(rows) >= tuning.FEWEST_TO_SPLIT]
         for half, _ in sorted(halved, key=lambda pair: -pair[1])[: tuning.MOST_SPLIT]:
             moved = groups.copy()
             moved[half] = spare
             yield moved
-
-
-def worst_rows_apart(log_joint: Floats) -> Iterator[Partition]:
-    """Yield partitions in which the spare component takes the rows that are fitted worst."""
-    if tuning.WORST_SHARE * len(log_joint) < tuning.FEWEST_WORST:
-        return
-    order = np.argsort(log_joint.max(axis=1), kind="stable")
-    for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
-        groups[order[: int(tuning.WORST_SHARE * len(order))]] = spare
-        yield Partition("worst rows apart", groups)

@@ -4,7 +4,18 @@ from msdbfa._config import __version__, show_config  # first: see ``_core.thread
 
 # isort: split
 from msdbfa import plot, stats
-from msdbfa._estimators import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA, ModelSearch, SDBMixture, load
+from msdbfa._estimators import (
+    MCFUSTFA,
+    MFA,
+    MSDBFA,
+    MSTFA,
+    MTFA,
+    AutoCluster,
+    ModelSearch,
+    SDBMixture,
+    load,
+)
+from msdbfa._estimators import View as View  # pickles of an AutoCluster name it
 
 __all__ = [
     "MCFUSTFA",
@@ -12,6 +23,7 @@ __all__ = [
     "MSDBFA",
     "MSTFA",
     "MTFA",
+    "AutoCluster",
     "ModelSearch",
     "SDBMixture",
     "__version__",

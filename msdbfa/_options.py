@@ -1,11 +1,14 @@
 """Checks of estimators' parameters."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
+
+LONGEST_LIST = 100_000  # a longer one is a slip, such as a huge range
 
 
 def _refuse(name: str, wanted: str, value: Any) -> ValueError:
@@ -22,6 +25,21 @@ def check_integer(name: str, value: Any, lowest: int, highest: float = np.inf) -
         upper = f" and at most {highest:,}" if np.isfinite(highest) else ""
         raise _refuse(name, f"an integer of at least {lowest}{upper}", value)
     return int(value)
+
+
+def check_list(name: str, value: Any) -> list[Any]:
+    """Return the items of an iterable, or a lone value in a list. A huge one is cut short."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return [value]
+    values = list(islice(value, LONGEST_LIST + 1))
+    if not values:
+        raise ValueError(f"{name} must not be empty.")
+    return values
+
+
+def check_integers(name: str, value: Any, highest: float = np.inf) -> list[int]:
+    """Return one or more positive integers, distinct and sorted."""
+    return sorted({check_integer(name, one, 1, highest) for one in check_list(name, value)})
 
 
 def check_non_negative(name: str, value: Any) -> float:

@@ -29,6 +29,7 @@ class Dataset:
     columns: Columns
     rows: Rows
     subsample: Block
+    raw_subsample: Block  # the same rows, with all the user's columns in the user's units
     is_small: bool  # whether the subsample holds every row that counts
     survey: Survey  # of the used columns, in standard units
     noise_floor: Floats
@@ -145,13 +146,15 @@ def prepare(table: Table) -> Dataset:
         survey = _in_standard_units(survey, columns)
     for j in np.flatnonzero(columns.used)[survey.extent > FURTHEST_SCALES][:1]:
         raise ValueError(f"Column {header.name(j)} holds an absurdly distant value.")
-    block = columns.standardise(subsample.block)
-    block = block if block.row_weights.all() else block.take(block.row_weights > 0)
+    raw, block = subsample.block, columns.standardise(subsample.block)
+    if not (counts := block.row_weights > 0).all():
+        raw, block = raw.take(counts), block.take(counts)
     return Dataset(
         table,
         columns,
         HeldRows([block]) if subsample.complete else rows.converted(columns.standardise),
         block,
+        raw,
         subsample.complete,
         survey,
         survey.noise_floor(),

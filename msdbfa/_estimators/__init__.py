@@ -3,6 +3,7 @@
 from os import PathLike
 from typing import Any
 
+from msdbfa._estimators.auto_cluster import AutoCluster
 from msdbfa._estimators.mcfustfa import MCFUSTFA
 from msdbfa._estimators.mfa import MFA
 from msdbfa._estimators.model_search import ModelSearch
@@ -10,13 +11,26 @@ from msdbfa._estimators.msdbfa import MSDBFA
 from msdbfa._estimators.mstfa import MSTFA
 from msdbfa._estimators.mtfa import MTFA
 from msdbfa._estimators.sdb_mixture import SDBMixture
+from msdbfa._estimators.view import View
 from msdbfa._io.legacy import register_old_modules
 from msdbfa._io.stored import load_from
 
-__all__ = ["MCFUSTFA", "MFA", "MSDBFA", "MSTFA", "MTFA", "ModelSearch", "SDBMixture", "load"]
+__all__ = [
+    "MCFUSTFA",
+    "MFA",
+    "MSDBFA",
+    "MSTFA",
+    "MTFA",
+    "AutoCluster",
+    "ModelSearch",
+    "SDBMixture",
+    "View",
+    "load",
+]
 
 _CLASSES: dict[str, type] = {
-    cls.__name__: cls for cls in (MSDBFA, MFA, MTFA, MSTFA, MCFUSTFA, SDBMixture, ModelSearch)
+    cls.__name__: cls
+    for cls in (MSDBFA, MFA, MTFA, MSTFA, MCFUSTFA, SDBMixture, ModelSearch, AutoCluster, View)
 }
 for _cls in _CLASSES.values():
     _cls.__module__ = "msdbfa"  # the name that pickles record, which must never change

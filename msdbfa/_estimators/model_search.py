@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from msdbfa._data.reading import read_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.factor_mixture import FactorMixture
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._estimators.shared.table_estimator import TableEstimator
+from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
@@ -30,26 +29,15 @@ from msdbfa._selection.grid import search_tasks
 from msdbfa._selection.results import edge_cautions, settle
 from msdbfa._typing import Floats, Ints
 
-MAX_CELLS = 100_000  # a larger grid is a slip, such as a huge range
-
-
-def _listed(name: str, value: Any) -> list[Any]:
-    if isinstance(value, str) or not isinstance(value, Iterable):
-        return [value]
-    values = list(islice(value, MAX_CELLS + 1))
-    if not values:
-        raise ValueError(f"{name} must not be empty.")
-    return values
-
-
-def _integers(name: str, value: Any) -> list[int]:
-    return sorted({_options.check_integer(name, one, 1) for one in _listed(name, value)})
+MAX_CELLS = _options.LONGEST_LIST
 
 
 def _best_has_factors(search: "ModelSearch") -> bool:
     if hasattr(search, "best_estimator_"):
         return isinstance(search.best_estimator_, FactorMixture)
-    return any(isinstance(one, FactorMixture) for one in _listed("estimator", search.estimator))
+    return any(
+        isinstance(one, FactorMixture) for one in _options.check_list("estimator", search.estimator)
+    )
 
 
 def _for_cell(template: BaseMixture, G: int, q: int | None, letters: str | None) -> BaseMixture:
@@ -64,7 +52,7 @@ def _describe(template: BaseMixture, G: int, q: int | None, letters: str | None,
     return _for_cell(template, G, q, letters)._model(p)
 
 
-class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstimator):
+class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer):
     """Fit a grid of mixtures, and keep the best by an information criterion.
 
     Every model is screened by short runs from the solutions of the others, and the leaders for each
@@ -139,18 +127,18 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, TableEstim
     def _tasks(self) -> dict[Task, BaseMixture]:
         """Check the parameters, and return the jobs, each with its estimator."""
         criterion = _options.check_choice("criterion", self.criterion, CRITERIA)
-        components = _integers("n_components", self.n_components)
+        components = _options.check_integers("n_components", self.n_components)
         factors = None
         if isinstance(self.n_factors, str):
             _options.check_choice("n_factors", self.n_factors, ["auto"])
         else:
-            factors = _integers("n_factors", self.n_factors)
+            factors = _options.check_integers("n_factors", self.n_factors)
         asked = {
             _options.check_choice("constraints", letters, ("all", *CONSTRAINTS))
-            for letters in _listed("constraints", self.constraints)
+            for letters in _options.check_list("constraints", self.constraints)
         }
         constraints = [letters for letters in CONSTRAINTS if asked & {letters, "all"}]
-        estimators = _listed("estimator", self.estimator)
+        estimators = _options.check_list("estimator", self.estimator)
         if len(estimators) * len(components) * len(factors or [1]) * len(constraints) > MAX_CELLS:
             raise ValueError(f"The search has more models than the limit of {MAX_CELLS:,}.")
         tasks = {}

@@ -33,7 +33,7 @@ def carry_to_all_rows(
     else:
         screening.overtakes(carried, bar, loose)
     if _left_out_odd_rows(screening, run) and _has_regrouped(run, carried):
-        return _hold_groups(screening, whole, run, tol)
+        return hold_groups(screening, whole, run, tol)
     # More rows can show a skewness that was too slight for the subsample.
     return flip_skewness(screening, carried, loose, 0) if bar is None else carried
 
@@ -59,7 +59,7 @@ def _with_groups(block: Block, evaluator: Evaluator, parameters: Parameters) -> 
     return block._replace(labels=evaluator.log_joint(block, parameters).argmax(axis=1))
 
 
-def _hold_groups(screening: Screening, whole: Problem, run: Run, tol: float) -> Run:
+def hold_groups(screening: Screening, whole: Problem, run: Run, tol: float) -> Run:
     """Fit with each row held in its group, and return a run that stands at that point."""
     labelled = whole.rows.converted(_with_groups, whole.evaluator, run.parameters)
     held = screening.begin(replace(whole, rows=labelled), run.as_start("groups held"))

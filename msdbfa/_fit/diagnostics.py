@@ -93,8 +93,7 @@ def _takeovers(
         )
 
 
-def _unidentified(model: Model, data: Dataset, groups: Ints) -> Iterator[str]:
-    p, block = data.n_variables, data.subsample
+def _too_many_factors(model: Model, p: int) -> Iterator[str]:
     q, G = model.dimensions(p).q, model.n_components
     n_matrices = 1 if model.shared_loadings and model.shared_noise else G
     most = next(
@@ -110,7 +109,10 @@ def _unidentified(model: Model, data: Dataset, groups: Ints) -> Iterator[str]:
             f"{p} columns cannot identify {q} factors. The groups are not harmed, but the loadings "
             f"and noise are arbitrary, and BIC overcharges. Use n_factors={most} or fewer."
         )
-    holes = np.isnan(block.X)
+
+
+def _never_observed(G: int, data: Dataset, groups: Ints) -> Iterator[str]:
+    holes = np.isnan(data.subsample.X)
     if holes.any() and data.is_small:
         unseen = np.array([holes[groups == g].all(axis=0) & (groups == g).any() for g in range(G)])
         if unseen.any():
@@ -122,8 +124,13 @@ def _unidentified(model: Model, data: Dataset, groups: Ints) -> Iterator[str]:
             )
 
 
-def diagnose(solution: Solution, model: Model, data: Dataset, n_threads: int | None) -> FitReport:
-    """Return the solution's report, with its bounds and its cautions filled in."""
+def diagnose(
+    solution: Solution, model: Model, data: Dataset, n_threads: int | None, by_user: bool
+) -> FitReport:
+    """Return the solution's report, with its bounds and its cautions filled in.
+
+    Only a model that was chosen ``by_user`` gets advice on how to choose it.
+    """
     parameters = solution.parameters
     reached = shapes_at_bounds(model, parameters.shapes, solution.shape_bounds)
     on_floor = parameters.noise < tuning.ON_FLOOR * model.floor(data.noise_floor)
@@ -137,7 +144,7 @@ def diagnose(solution: Solution, model: Model, data: Dataset, n_threads: int | N
         if needs_groups:
             groups = evaluator.log_joint(data.subsample, parameters).argmax(axis=1)
         small = data.size * parameters.weights < bounds.sound_size(model, data)
-        if small.any() and not solution.spurious:
+        if by_user and small.any() and not solution.spurious:
             cautions.append(
                 f"Component {_listed(tuple(np.flatnonzero(small)))} has too few rows to identify "
                 "its shape: trust its members and its location alone, or share the scale with "
@@ -146,5 +153,6 @@ def diagnose(solution: Solution, model: Model, data: Dataset, n_threads: int | N
         cautions += list(_takeovers(evaluator, parameters, data, groups)) or _pinned(
             model, parameters, data, on_floor & ~small[:, None]
         )
-        cautions += _unidentified(model, data, groups)
+        cautions += _too_many_factors(model, data.n_variables) if by_user else []
+        cautions += _never_observed(model.n_components, data, groups)
     return replace(solution.report, bounds=tuple(reached), cautions=tuple(cautions))

@@ -47,7 +47,7 @@ def fit(
     """Fit a model to the data that the partitions are of."""
     check_request(model, settings, partitions.data)
     whole = Problem.of(model, partitions.data, settings, Logbook(on_passes))
-    tol = _total_tolerance(whole, settings)
+    tol = total_tolerance(whole, settings)
     n_flips = tuning.FAILED_FLIPS if model.law.diagonal_skew else tuning.MOST_FLIPS
     explores = settings.init == "auto" and model.n_components > 1
 
@@ -75,8 +75,8 @@ def fit(
             runs.sort(key=lambda run: run.overfit - whole.unbiased_objective(run.parameters))
         for run in runs:
             if not run.advance(tol, settings.max_iter).collapsed:
-                return _solution(run, partitions)
-    raise _no_finite_start(model)
+                return solution_of(run, partitions)
+    raise no_finite_start(model)
 
 
 def short_fit(
@@ -106,7 +106,7 @@ def short_fit(
             run = own.begin(whole, start)
             own.overtakes(run, bar, tol)
             if not run.collapsed:
-                return _solution(run, partitions)
+                return solution_of(run, partitions)
 
     def entrants() -> Iterator[tuple[Screening, list[Run]]]:
         symmetric = partitions.starts(
@@ -122,11 +122,12 @@ def short_fit(
         for run in screening.short_runs(runs, 0.0, bar if partitions.is_whole else -np.inf)[:1]:
             run = carry_to_all_rows(screening, whole, run, tol, bar)
             if not run.collapsed:
-                return _solution(run, partitions)
-    raise _no_finite_start(model)
+                return solution_of(run, partitions)
+    raise no_finite_start(model)
 
 
-def _no_finite_start(model: Model) -> ValueError:
+def no_finite_start(model: Model) -> ValueError:
+    """Return the error for a model that could not be fitted at all."""
     return ValueError(
         f"No start gave a finite likelihood with n_components={model.n_components}. "
         "Look for extreme values in X."
@@ -142,7 +143,8 @@ def _attempts(screening: Screening) -> Iterator[tuple[Screening, list[Run]]]:
             yield screening, leaders
 
 
-def _total_tolerance(whole: Problem, settings: Settings) -> float:
+def total_tolerance(whole: Problem, settings: Settings) -> float:
+    """Return the gain in the objective that ``tol`` stands for."""
     data, model = whole.data, whole.model
     share = max(1.0, model.n_parameters(data.n_variables) / tuning.TOL_PARAMETERS)
     if settings.algorithm == "aecm":
@@ -150,7 +152,8 @@ def _total_tolerance(whole: Problem, settings: Settings) -> float:
     return max(settings.tol * data.row_weight * share, model.law.resolution * data.size)
 
 
-def _solution(run: Run, partitions: Partitions) -> Solution:
+def solution_of(run: Run, partitions: Partitions) -> Solution:
+    """Return the end of a run on all the rows."""
     logbook, data = run.problem.logbook, partitions.data
     report = FitReport(
         logbook.n_passes,

@@ -13,7 +13,7 @@ STOP_REASONS = {
     "crawling": "a long run had all but ceased to gain",
     "stalled": "no step raised the objective any more",
     "max_iter": "it reached max_iter",
-    "held": "going on would have let a few odd rows regroup all the others",
+    "held": "going on would have regrouped the rows",
     "unknown": "the model was saved by a release that did not record why",
 }
 

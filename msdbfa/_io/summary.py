@@ -37,23 +37,32 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
     return lines
 
 
-def _count(n: float, noun: str) -> str:
+def counted(n: float, noun: str) -> str:
+    """Return a number with its noun."""
     return f"{n:,.10g} {noun}{'s' * bool(n != 1)}"
+
+
+def short_name(name: str) -> str:
+    """Return a name that fits one cell of a table."""
+    name = " ".join(name.split())
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
 
 
 def _heading(mixture: Any) -> list[str]:
     model = mixture._fitted_model
-    parts = [_count(model.n_components, "component")]
+    parts = [counted(model.n_components, "component")]
     if hasattr(mixture, "loadings_"):
-        parts += [_count(model.n_factors, "factor"), f"constraints {model.constraints}"]
+        parts += [counted(model.n_factors, "factor"), f"constraints {model.constraints}"]
     criteria = information_criteria(mixture._totals, mixture.n_parameters_)
     ending = "converged" if mixture.converged_ else "DID NOT CONVERGE"
+    ending += f" in {counted(mixture.n_iter_, 'iteration')}"
+    if mixture.fit_report_.stop_reason == "held":
+        ending = "the rows were held"
     return [
         f"{type(mixture).__name__}: {', '.join(parts)}",
-        f"{_count(round(mixture._totals[1], 2), 'row')}, "
-        f"{_count(mixture._columns.used.sum(), 'column')}, "
-        f"{_count(mixture.n_parameters_, 'parameter')}; "
-        f"{ending} in {_count(mixture.n_iter_, 'iteration')}",
+        f"{counted(round(mixture._totals[1], 2), 'row')}, "
+        f"{counted(mixture._columns.used.sum(), 'column')}, "
+        f"{counted(mixture.n_parameters_, 'parameter')}; {ending}",
         f"log-likelihood {mixture.log_likelihood_:.2f}   "
         + "   ".join(f"{name.upper()} {value:.2f}" for name, value in criteria.items()),
         "",
@@ -72,8 +81,7 @@ def _by_column(mixture: Any, title: str, values: Any) -> list[str]:
     names, columns = mixture._header.plain(), mixture._columns
     rows = [[title, *map(str, range(len(values)))]]
     for j in np.flatnonzero(columns.used)[:_MOST_COLUMNS]:
-        name = " ".join(names[j].split())
-        name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
+        name = short_name(names[j])
         rows.append([f"  {name}", *(_number(value, columns.scale[j]) for value in values[:, j])])
     return table(rows)
 
@@ -118,7 +126,7 @@ def summarise_search(search: Any) -> Text:
         names = ("estimator", "n_components", "n_factors", "constraints")
         flags = ["yes" if results[name][k] else "no" for name in shown]
         rows.append([*(str(results[n][k]) for n in names), f"{results[criterion][k]:.2f}", *flags])
-    heading = f"ModelSearch: {_count(fitted.sum(), 'model')} fitted, {np.sum(~fitted)} failed"
+    heading = f"ModelSearch: {counted(fitted.sum(), 'model')} fitted, {np.sum(~fitted)} failed"
     if n_screened := results["screened"].sum():
         heading += f"; {n_screened} dropped after short runs"
     return Text("\n".join([heading, "", *table(rows), summarise(search.best_estimator_)]))

@@ -16,7 +16,7 @@ from msdbfa._data.reading import fill_table, read_table
 from msdbfa._data.rows import Block
 from msdbfa._data.tables import LARGEST_EXACT_INTEGER
 from msdbfa._data.vectors import Vectors
-from msdbfa._estimators.shared.table_estimator import TableEstimator
+from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._fit import bounds, driver
 from msdbfa._fit.diagnostics import diagnose, shapes_at_bounds
 from msdbfa._fit.limits import check_size
@@ -47,7 +47,7 @@ def _checked_totals(block: Block, predictor: Predictor, header: Any) -> Floats:
     return np.concatenate([check_block(block, header), predictor.totals(block)])
 
 
-class BaseMixture(DensityMixin, TableEstimator):
+class BaseMixture(DensityMixin, Clusterer):
     """A mixture whose subclass names its parameters and its model."""
 
     # The fitted arrays that hold the model, each with its name in ``Parameters`` if it has one.
@@ -137,6 +137,7 @@ class BaseMixture(DensityMixin, TableEstimator):
         solution: driver.Solution,
         data: Dataset,
         assessment: tuple[Floats, Any] | None = None,
+        by_user: bool = True,
     ) -> None:
         """Set the fitted attributes. An assessment is an accurate pass over the user's rows."""
         self._set_header(data.table.header)
@@ -151,7 +152,7 @@ class BaseMixture(DensityMixin, TableEstimator):
         self.n_parameters_ = model.n_parameters(data.n_variables)
         self.history_, self.n_iter_ = np.array(solution.history), len(solution.history)
         self.converged_ = solution.converged
-        self.fit_report_ = diagnose(solution, model, data, self._threads())
+        self.fit_report_ = diagnose(solution, model, data, self._threads(), by_user)
         self._totals, self.labels_ = assessment or data.table.rows.total_and_groups(
             self._predictor().assess
         )

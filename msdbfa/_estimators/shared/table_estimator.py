@@ -46,6 +46,10 @@ class TableEstimator(Stored):
     def _map_rows(self, X: Any, function: RowFunction) -> Any:
         return map_rows(X, self._check_header, function)
 
+
+class Clusterer(TableEstimator):
+    """It gives each fitted row a label, and may be told some of them."""
+
     def fit(self, X: Any, y: Any = None, *, labels: Any = None, sample_weight: Any = None) -> Self:
         """Fit to a table."""
         raise NotImplementedError

@@ -50,7 +50,7 @@ class Suspects(NamedTuple):
     log_joint: Floats
 
 
-def _keep_worst(block: Block, log_joint: Floats) -> Suspects:
+def keep_worst(block: Block, log_joint: Floats) -> Suspects:
     """Merge equal rows, so that a repeated row is as one with a weight, and keep the worst."""
     best = log_joint.max(axis=1)
     values = np.unique(best)
@@ -65,12 +65,12 @@ def _keep_worst(block: Block, log_joint: Floats) -> Suspects:
 def worst_rows(block: Block, evaluator: Evaluator, parameters: Parameters) -> Suspects:
     """Return the suspects among a block's unlabelled rows."""
     rows = np.flatnonzero((block.row_weights > 0) & (block.row_labels < 0))
-    return _keep_worst(block.take(rows), evaluator.log_joint(block, parameters)[rows])
+    return keep_worst(block.take(rows), evaluator.log_joint(block, parameters)[rows])
 
 
 def merge_suspects(a: Suspects, b: Suspects) -> Suspects:
     """Return the suspects of two blocks together."""
-    return _keep_worst(join_blocks(a.block, b.block), np.vstack([a.log_joint, b.log_joint]))
+    return keep_worst(join_blocks(a.block, b.block), np.vstack([a.log_joint, b.log_joint]))
 
 
 def _is_a_code(X: Floats, data: Dataset) -> bool:

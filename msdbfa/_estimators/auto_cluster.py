@@ -1,0 +1,235 @@
+"""Clustering without choices to make."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._core.threads import default_threads, resolve_threads
+from msdbfa._data.dataset import prepare
+from msdbfa._data.reading import read_table
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.msdbfa import MSDBFA
+from msdbfa._estimators.shared.table_estimator import Clusterer
+from msdbfa._estimators.view import View
+from msdbfa._io.archive import Tree
+from msdbfa._io.cluster_summary import summarise_clusters
+from msdbfa._io.progress import progress
+from msdbfa._io.stored import groups_state, restored_groups
+from msdbfa._selection.agreement import findings
+from msdbfa._selection.agreement.final import fit_final
+from msdbfa._selection.agreement.procedure import check_counts, elect, usual_counts
+from msdbfa._typing import Floats, Ints
+from msdbfa._warnings import warn
+
+MAX_CLUSTERS = 200  # the vote is among a thousand rows, which cannot support more
+
+
+class AutoCluster(Clusterer, ClusterMixin):
+    """Find the groups in a table, by the agreement of many mixtures.
+
+    Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
+    wide table to leading principal components. The clustering that is most like the others wins,
+    and an :class:`MSDBFA` is fitted to it. Beyond 1,000 rows the vote is held on a subsample.
+
+    Parameters
+    ----------
+    n_clusters : "auto", int or iterable of int, default="auto"
+        The numbers of clusters to choose from. "auto" is from 1 to ``max_clusters``.
+    max_clusters : int, default=9
+        The most that "auto" tries, unless more classes are known.
+    n_jobs : int, optional
+        The number of joblib jobs. They share the threads, and the answer does not depend on it.
+    random_state : int, RandomState or Generator, optional
+        Seeds the starts.
+    n_threads : int, optional
+        The number of threads. The default is OpenMP's limit. Results do not depend on it.
+    verbose : int, optional
+        1 shows a progress bar, and 0 never does. By default a long fit shows one on a terminal or
+        in a notebook.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        Each row's cluster. Known classes keep their numbers, and other clusters follow them from
+        the largest down.
+    n_clusters_ : int
+        The number of clusters.
+    agreement_ : float
+        From 0 to 1: the candidates' mean adjusted Rand index with ``labels_``. For one cluster it
+        is the credence that there are no more.
+    certainty_ : ndarray of shape (n_samples,)
+        From 0 to 1: the share of the candidates that put each row in its cluster. A row outside
+        the subsample takes the votes of the nearest row in it.
+    alternatives_ : list of tuple
+        Up to three rival clusterings, the best first, each with its ``labels``, its ``n_clusters``
+        and its ``support``, a share of all the votes.
+    results_ : dict of ndarray
+        One row for each number of clusters, ready for ``pandas.DataFrame``: ``n_clusters``,
+        ``support`` (the highest wins), ``agreement``, ``icl_share`` (of the models, which prefer
+        it to other numbers above 1), ``n_candidates`` and the ``view`` of its best candidate.
+    estimator_ : MSDBFA or Pipeline
+        The fitted model behind ``labels_``. If the columns were transformed, it is a pipeline of
+        the steps ``"view"`` and ``"mixture"``.
+    classes_ : ndarray of str
+        What the first clusters stand for, if the known labels were text.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of str
+        The column names, if X had any.
+    """
+
+    n_clusters: Any
+    max_clusters: int
+    n_jobs: int | None
+    random_state: Any
+    n_threads: int | None
+    verbose: int | None
+
+    class Alternative(NamedTuple):
+        """A rival clustering."""
+
+        labels: Ints
+        n_clusters: int
+        support: float
+
+    def __init__(
+        self,
+        n_clusters: Any = "auto",
+        *,
+        max_clusters: int = 9,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        n_threads: int | None = None,
+        verbose: int | None = None,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _counts(self) -> list[int] | None:
+        """Check the numbers of clusters, and return them unless they are "auto"."""
+        _options.check_integer("max_clusters", self.max_clusters, 1, MAX_CLUSTERS)
+        if isinstance(self.n_clusters, str):
+            _options.check_choice("n_clusters", self.n_clusters, ["auto"])
+            return None
+        return _options.check_integers("n_clusters", self.n_clusters, MAX_CLUSTERS)
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        *,
+        labels: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Find the clusters. The arguments are those of :meth:`MSDBFA.fit`.
+
+        If this fails or is interrupted, an earlier fit stays whole.
+        """
+        asked, draft, seed = self._counts(), self._draft(), _options.draw_seed(self.random_state)
+        n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
+        mixture = MSDBFA(random_state=seed, n_threads=self.n_threads, verbose=self.verbose)
+        settings, shown = mixture._settings(), _options.check_verbose(self.verbose)
+        with (
+            progress(shown, "AutoCluster", "batches of models") as on_batches,
+            default_threads(resolve_threads(settings.n_threads)),
+        ):
+            data = prepare(read_table(X, Vectors(sample_weight, labels)))
+            counts = check_counts(asked, data) if asked else usual_counts(data, self.max_clusters)
+            election = elect(data, counts, seed, n_jobs, on_batches)
+            winner, voters = election.winner.leader, election.voters
+            view = voters.views[winner.recipe.view]
+            viewed = data if view.is_raw else prepare(view.of_table(data.table))
+            final = fit_final(winner, voters, viewed, settings, mixture.skew_penalty)
+            final, assessment = findings.numbered_by_size(final)
+            model = final.model
+            mixture.set_params(
+                n_components=model.n_components,
+                n_factors=model.n_factors,
+                constraints=model.constraints,
+            )
+            mixture._adopt(model, final.solution, viewed, assessment, by_user=False)
+            found = findings.describe(election, data, final, view)
+        cautions = findings.cautions(
+            mixture.fit_report_, data, found, self.max_clusters * (not asked)
+        )
+        mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
+        step = View(view.powers is not None, view.axes and view.axes.vectors.shape[1])
+        step._adopt(view, data.table.header)
+        draft._restore(found | {"view": None if view.is_raw else step, "mixture": mixture})
+        for caution in cautions:
+            warn(caution)
+        if mixture.fit_report_.stop_reason == "max_iter":
+            warn("The final mixture of AutoCluster did not converge.", ConvergenceWarning)
+        self.__dict__ = draft.__dict__
+        return self
+
+    def _fit_attributes(self) -> tuple[str, ...]:
+        public = ("n_clusters_", "agreement_", "certainty_", "alternatives_", "results_")
+        return ("estimator_", "_findings", "classes_", *public, *super()._fit_attributes())
+
+    def _fit_state(self) -> Tree:
+        nearest = groups_state(self._findings["nearest"]["labels_"])
+        return self._findings | {"nearest": nearest, "view": self._step, "mixture": self._mixture}
+
+    def _restore(self, state: Tree) -> None:
+        step, mixture = state["view"], state["mixture"]
+        self.estimator_ = Pipeline([("view", step), ("mixture", mixture)]) if step else mixture
+        self._findings = {k: v for k, v in state.items() if k not in ("view", "mixture")}
+        self._set_header((step or mixture)._header)
+        self.n_clusters_, self.results_ = len(mixture.weights_), state["results_"]
+        self.agreement_ = float(state["agreement_"])
+        if hasattr(mixture, "classes_"):
+            self.classes_ = mixture.classes_
+        nearest = restored_groups(state["nearest"])
+        self.certainty_ = np.empty(0)
+        if len(mixture.labels_):
+            cells = nearest * self.n_clusters_ + mixture.labels_
+            self.certainty_ = findings.look_up(state["votes"].ravel(), cells)
+        rivals = zip(state["rival_groups"], state["rival_support"].tolist(), strict=True)
+        self.alternatives_ = [
+            self.Alternative(findings.look_up(groups, nearest), n_clusters, support)
+            for (groups, support), n_clusters in zip(
+                rivals, state["rival_counts"].tolist(), strict=True
+            )
+        ]
+
+    @property
+    def _mixture(self) -> MSDBFA:
+        check_is_fitted(self)
+        return self.estimator_[-1] if self._step else self.estimator_
+
+    @property
+    def _step(self) -> View | None:
+        return self.estimator_[0] if isinstance(self.estimator_, Pipeline) else None
+
+    @property
+    def labels_(self) -> Ints:
+        """Each fitted row's cluster."""
+        return self._mixture.labels_
+
+    def _through_view(self, X: ArrayLike, method: str) -> Any:
+        function, step = getattr(self._mixture._predictor(), method), self._step
+        return self._map_rows(X, partial(step._view.then, function) if step else function)
+
+    def predict(self, X: ArrayLike) -> Ints:
+        """Return each row's most probable cluster. Dask input gives a lazy result."""
+        return self._through_view(X, "predict")
+
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Return the (n_samples, n_clusters) membership probabilities under ``estimator_``.
+
+        They take that one model as true. ``certainty_`` allows for the others.
+        """
+        return self._through_view(X, "predict_proba")
+
+    def summary(self) -> str:
+        """Return what was found, as text to print."""
+        check_is_fitted(self)
+        return summarise_clusters(self)

@@ -1,0 +1,89 @@
+"""The transformer in front of an ``AutoCluster``'s mixture."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._data.dataset import prepare
+from msdbfa._data.header import Header
+from msdbfa._data.reading import read_table
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.shared.table_estimator import TableEstimator
+from msdbfa._io import state as states
+from msdbfa._io.archive import Tree
+from msdbfa._selection.agreement import views
+from msdbfa._selection.agreement.powers import Powers
+from msdbfa._typing import Floats
+
+
+class View(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """Drops constant and derived columns, and then makes the rest symmetric, fewer, or both.
+
+    Parameters
+    ----------
+    power : bool, default=True
+        Whether each column gets the Box-Cox or Yeo-Johnson transform that makes it most normal.
+    n_components : int, optional
+        The number of principal components of the standardised columns to keep.
+
+    Attributes
+    ----------
+    powers_ : ndarray of shape (n_features,)
+        Each column's power: 1 for no change, and 0 for the logarithm.
+    """
+
+    power: bool
+    n_components: int | None
+
+    def __init__(self, power: bool = True, n_components: int | None = None) -> None:
+        self._keep_parameters(locals())
+
+    def fit(self, X: ArrayLike, y: object = None, *, sample_weight: Any = None) -> Self:
+        """Estimate the powers and the components."""
+        if self.n_components is not None:
+            _options.check_integer("n_components", self.n_components, 1)
+        data = prepare(read_table(X, Vectors(sample_weight)))
+        view, draft = views.make_view(data, self.power, self.n_components), self._draft()
+        self.__dict__ = draft._adopt(view, data.table.header).__dict__
+        return self
+
+    def _adopt(self, view: views.View, header: Header) -> Self:
+        self._view, self.powers_ = view, np.ones(header.n_columns)
+        if view.powers is not None:
+            self.powers_[view.columns.used] = view.powers.power
+        self._set_header(header)
+        return self
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Return the rows in this view, as an array. Dask input gives a lazy result."""
+        check_is_fitted(self)
+        return self._map_rows(X, self._view.apply)
+
+    def get_feature_names_out(self, input_features: object = None) -> Any:
+        """Return the names of the view's columns."""
+        check_is_fitted(self)
+        return np.array(self._view.header(self._header).plain(), dtype=object)
+
+    def _fit_attributes(self) -> tuple[str, ...]:
+        return ("_view", "powers_", *super()._fit_attributes())
+
+    def _check_usable(self) -> None:
+        self._view.apply(self._view.columns.centre[None])
+
+    def _fit_state(self) -> Tree:
+        view = self._view
+        return {
+            **states.header_state(self._header),
+            **states.columns_state(view.columns),
+            "powers": view.powers and view.powers._asdict(),
+            "axes": view.axes and view.axes._asdict(),
+        }
+
+    def _restore(self, state: Tree) -> None:
+        columns, powers, axes = states.restored_columns(state), state["powers"], state["axes"]
+        view = views.View(columns, powers and Powers(**powers), axes and views.Axes(**axes))
+        self._adopt(view, states.restored_header(state, len(columns.used)))

@@ -1,0 +1,73 @@
+"""Power transforms that make each column as symmetric as they can, whatever its units."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from msdbfa._typing import Bools, Floats
+
+POWERS = np.linspace(1, 0, 11)  # from no change to the logarithm; finer steps change no clustering
+MIRRORED_POWERS = np.linspace(1, 2, 11)[1:]  # the same for a long left tail
+LARGEST_RESULT = 1e90  # a mixture can still score it
+
+
+def _box_cox(logs: Floats, power: Floats | float) -> Floats:
+    """Return (u^power - 1) / power, given log u."""
+    power = np.maximum(power, np.finfo(float).eps)
+    return np.expm1(power * logs) / power
+
+
+class Powers(NamedTuple):
+    """One value for each column, which is first made into u = (x - origin) / unit.
+
+    A ``positive`` column gets Box and Cox's transform of u, which goes on as a straight line
+    below ``lowest``. Any other gets Yeo and Johnson's.
+    """
+
+    power: Floats
+    positive: Bools
+    origin: Floats
+    unit: Floats
+    lowest: Floats
+
+    @classmethod
+    def estimate(cls, X: Floats, weights: Floats, centre: Floats, scale: Floats) -> Self:
+        """Return the powers under which each column is likeliest to be normal."""
+        least = np.fmin.reduce(X, axis=0, initial=np.inf)
+        positive = (least > 0) & np.isfinite(least)
+        origin, unit = np.where(positive, 0.0, centre), np.where(positive, centre, scale)
+        best = cls(np.ones(len(unit)), positive, origin, unit, np.where(positive, least / unit, 1))
+        logs, signs = best._logs(X)
+        shares = np.where(np.isnan(X), 0.0, weights[:, None])
+        shares /= np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
+        logs, highest = np.nan_to_num(logs), np.full(len(unit), -np.inf)
+        slope = np.einsum("ij,ij,ij->j", shares, signs, logs)
+        for power in (*POWERS, *MIRRORED_POWERS[: None if not positive.all() else 0]):
+            values = signs * _box_cox(logs, 1 + signs * (power - 1))
+            values -= np.einsum("ij,ij->j", shares, values)
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                variance = np.einsum("ij,ij,ij->j", shares, values, values)
+                likelihood = (power - 1) * slope - 0.5 * np.log(variance)
+            better = (likelihood > highest) & ((power <= 1) | ~positive)
+            best.power[better], highest[better] = round(power, 1), likelihood[better]
+        return best
+
+    def _logs(self, X: Floats) -> tuple[Floats, Floats]:
+        """Return what the power applies to, as a logarithm, and the side of the origin."""
+        u = (X - self.origin) / self.unit
+        inner = np.where(self.positive, np.maximum(u, self.lowest), 1 + np.abs(u))
+        return np.log(inner), np.where(~self.positive & (u < 0), -1.0, 1.0)
+
+    def apply(self, X: Floats) -> Floats:
+        """Return the transformed columns. Each rises strictly, over all the real numbers."""
+        with np.errstate(over="ignore"):
+            logs, signs = self._logs(X)
+            values = signs * _box_cox(logs, 1 + signs * (self.power - 1))
+            below = np.minimum((X - self.origin) / self.unit - self.lowest, 0) * self.positive
+            values += below / self.lowest * self.lowest**self.power
+        return np.clip(values, -LARGEST_RESULT, LARGEST_RESULT)
+
+    def log_slopes(self, X: Floats) -> Floats:
+        """Return the logarithm of the transform's derivative at each value."""
+        logs, signs = self._logs(X)
+        return (self.power - 1) * signs * logs - np.log(self.unit)

@@ -1,0 +1,50 @@
+"""Rows of small distant groups, which even spacing would leave out of the vote."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block, HeldRows, join_blocks
+from msdbfa._fit import driver
+from msdbfa._fit.starts import distant
+from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.model import Model
+from msdbfa._model.prediction import Predictor
+from msdbfa._selection.agreement import tuning
+from msdbfa._selection.agreement.candidates import loose_settings
+from msdbfa._selection.cells import predictor_of
+
+
+def _worst_rows(block: Block, predictor: Predictor) -> distant.Suspects:
+    block = block.take((block.row_weights > 0) & (block.row_labels < 0))
+    return distant.keep_worst(block, predictor.log_joint(block.X))
+
+
+def with_rare_groups(block: Block, data: Dataset, seed: int) -> Block:
+    """Add to some of the user's rows the tight groups that a mixture of them fits worst."""
+    if data.is_small and len(block.X) == len(data.subsample.X):
+        return block
+    rows = data.columns.standardise(block)._replace(labels=None)
+    observed = np.einsum("i,ij->j", rows.row_weights, ~np.isnan(rows.X))
+    few = replace(
+        data,
+        rows=HeldRows([rows]),
+        subsample=rows,
+        is_small=True,
+        survey=data.survey._replace(observed=observed),
+    )
+    model = Model(Symmetric("shared"), tuning.PILOT_COMPONENTS, 1, "CCU")
+    pilot = driver.fit(Partitions(few), model, loose_settings(few.n_rows, "kmeans", seed))
+    predictor = predictor_of(model, pilot, data, None, "fitting")
+    worst = data.table.rows.reduce(distant.merge_suspects, _worst_rows, predictor)
+    standardised = worst._replace(block=data.columns.standardise(worst.block))
+    known = {row.tobytes() for row in block.X}
+    for group in distant.tight_groups(standardised, pilot.parameters, data):
+        new = worst.block.take(
+            [i for i in group if (worst.block.X[i] + 0.0).tobytes() not in known]
+        )
+        labels = None if block.labels is None else new.row_labels
+        block = join_blocks(block, new._replace(labels=labels))
+    return block

@@ -1,6 +1,7 @@
 """Labelled data for the clustering comparison: public sets from a folder, and simulated ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -75,3 +76,17 @@ def simulated(seed: int = 0) -> dict[str, Labelled]:
         "rounded": (rounded.round(), classes),
         "elongated": (elongated, classes),
     }
+
+
+def single_groups(seed: int) -> Iterator[tuple[str, NDArray[np.float64]]]:
+    """Yield laws' names, each with rows of one group whose columns are independent or mixed."""
+    rng = np.random.default_rng(seed)
+    draws: dict[str, Callable[[tuple[int, int]], NDArray[np.float64]]] = {
+        "normal": rng.standard_normal,
+        "t": lambda shape: rng.standard_t(rng.choice([3, 5]), shape),
+        "gamma": lambda shape: rng.gamma(rng.choice([1, 2, 4]), size=shape),
+        "log-normal": lambda shape: rng.lognormal(0, rng.choice([0.5, 1]), shape),
+    }
+    for (law, draw), n, mixing in product(draws.items(), (80, 200, 500, 1500), (0.0, 0.5)):
+        p = int(rng.choice([2, 3, 5, 10]))
+        yield law, draw((n, p)) @ (np.eye(p) + mixing * rng.normal(size=(p, p)))

@@ -30,7 +30,7 @@ def name_of(estimator):
 
 
 def winner(estimator):
-    return getattr(estimator, "best_estimator_", estimator)
+    return getattr(estimator, "best_estimator_", getattr(estimator, "_mixture", estimator))
 
 
 def wine():

@@ -32,7 +32,7 @@ from msdbfa._warnings import warn
 MAX_CLUSTERS = 200  # the vote is among a thousand rows, which cannot support more
 
 
-class AutoCluster(Clusterer, ClusterMixin):
+class AutoCluster(ClusterMixin, Clusterer):
     """Find the groups in a table, by the agreement of many mixtures.
 
     Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a

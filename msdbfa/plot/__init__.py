@@ -1,12 +1,14 @@
 """Pictures of fitted models and searches. They need Matplotlib, the ``plot`` extra.
 
-Each function takes a fitted model, or a search that stands for its winner. It returns the axes or
-the figure that it drew, and never calls ``show``. A component has one colour in all of them.
+Each function takes a fitted mixture, an ``AutoCluster``, or a search that stands for its winner. It
+returns the axes or the figure that it drew, and never calls ``show``. A component has one colour in
+all of them.
 """
 
-from msdbfa.plot._criteria import convergence, criterion, parameter_counts
+from msdbfa.plot._criteria import convergence, criterion, parameter_counts, support
 from msdbfa.plot._heat_maps import loadings, skewness
 from msdbfa.plot._pairs import pairs
+from msdbfa.plot._projection import projection
 from msdbfa.plot._rows import factor_scores, uncertainty
 
 __all__ = [
@@ -16,6 +18,8 @@ __all__ = [
     "loadings",
     "pairs",
     "parameter_counts",
+    "projection",
     "skewness",
+    "support",
     "uncertainty",
 ]

@@ -14,8 +14,9 @@ from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values, read_table
 from msdbfa._data.rows import Block
 from msdbfa._data.vectors import Vectors
-from msdbfa._estimators import ModelSearch
+from msdbfa._estimators import AutoCluster, ModelSearch
 from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._selection.agreement.views import View
 from msdbfa._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -55,17 +56,17 @@ def marker(g: int) -> str:
 
 
 def mixture_of(model: Any, needs: str | None = None) -> Any:
-    """Return a fitted mixture, or a search's winner, which must have the attribute ``needs``."""
-    if not isinstance(model, BaseMixture | ModelSearch):
+    """Return the fitted mixture behind a model, which must have the attribute ``needs``."""
+    if not isinstance(model, BaseMixture | ModelSearch | AutoCluster):
         raise ValueError(f"model must be a fitted msdbfa estimator or search; got {model!r}.")
     check_is_fitted(model)
-    mixture = getattr(model, "best_estimator_", model)
+    mixture = getattr(model, "best_estimator_", getattr(model, "_mixture", model))
     if needs and not hasattr(mixture, needs):
         raise ValueError(f"{type(mixture).__name__} has no {needs.rstrip('_')} to plot.")
     return mixture
 
 
-def labels_of(mixture: Any, columns: Sequence[int]) -> list[str]:
+def labels_of(mixture: Any, columns: Sequence[int] | Ints) -> list[str]:
     """Return the names of some columns, short enough for an axis."""
     names = mixture._header.plain()
     return [
@@ -74,9 +75,21 @@ def labels_of(mixture: Any, columns: Sequence[int]) -> list[str]:
     ]
 
 
-def positions_of(mixture: Any, columns: Any) -> list[int]:
-    """Return the positions of columns that are given by name or by position."""
-    names, positions = mixture._header.plain(), []
+def view_of(model: Any) -> View | None:
+    """Return the view in front of a model's mixture, if there is one."""
+    step = getattr(model, "_step", None)
+    return step and step._view
+
+
+def positions_of(model: Any, columns: Any) -> list[int]:
+    """Return the positions in a model's mixture of columns, given by name or by position.
+
+    Principal components stand for the user's columns, where the mixture is of those.
+    """
+    view, owner = view_of(model), mixture_of(model)
+    by_user = view is not None and view.axes is None
+    used = view.columns.used if view is not None and by_user else owner._columns.used
+    names, positions = (model if by_user else owner)._header.plain(), []
     for column in [columns] if isinstance(columns, str | Integral) else columns:
         if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
             positions.append(int(column) % len(names))
@@ -84,11 +97,11 @@ def positions_of(mixture: Any, columns: Any) -> list[int]:
             positions.append(names.index(str(column)))
         else:
             raise ValueError(f"columns holds {column!r}, which is not a column of the model.")
-        if not mixture._columns.used[positions[-1]]:
+        if not used[positions[-1]]:
             raise ValueError(f"columns holds {column!r}, which was left out of the model.")
     if not positions or len(set(positions)) < len(positions):
         raise ValueError("columns must hold at least one column, and none twice.")
-    return positions
+    return (np.cumsum(used) - 1)[positions].tolist() if by_user else positions
 
 
 def _pick(block: Block, chosen: Ints, header: Header) -> Floats:
@@ -98,13 +111,14 @@ def _pick(block: Block, chosen: Ints, header: Header) -> Floats:
     ]
 
 
-def some_rows(mixture: Any, X: Any, max_rows: int) -> Floats:
-    """Return at most ``max_rows`` checked rows of X, the same ones every time."""
+def some_rows(model: Any, X: Any, max_rows: int) -> Floats:
+    """Return at most ``max_rows`` rows of X as the mixture takes them, the same ones every time."""
     max_rows = _options.check_integer("max_rows", max_rows, 1)
-    table = read_table(X, Vectors(), mixture._check_header)
+    table = read_table(X, Vectors(), model._check_header)
     n = table.rows.count()
     chosen = np.random.default_rng(0).choice(n, min(n, max_rows), replace=False)
-    return table.rows.joined(_pick, np.sort(chosen), table.header)
+    rows, view = table.rows.joined(_pick, np.sort(chosen), table.header), view_of(model)
+    return rows if view is None else view.apply(rows)
 
 
 def scatter(ax: Axes, x: Floats, y: Floats, groups: Any) -> None:

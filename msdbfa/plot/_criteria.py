@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._estimators import MSDBFA, ModelSearch
+from msdbfa._estimators import MSDBFA, AutoCluster, ModelSearch
 from msdbfa._model.laws.full_sdb import FullSdb
 from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa.plot import _common
@@ -39,8 +40,9 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    if _common.mixture_of(search) is search:
+    if not isinstance(search, ModelSearch):
         raise ValueError(f"search must be a fitted ModelSearch; got {search!r}.")
+    check_is_fitted(search)
     results, ax = search.results_, _common.axes(ax, (7.5, 4.8))
     G, values, fitted = results["n_components"], results[search.criterion], results["error"] == ""
     sound = results["converged"] & ~results["spurious"] & ~results["screened"]
@@ -77,12 +79,39 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def support(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
+    """Draw the support for each number of clusters, and how far its candidates agree.
+
+    Parameters
+    ----------
+    model : fitted AutoCluster
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(model, AutoCluster):
+        raise ValueError(f"model must be a fitted AutoCluster; got {model!r}.")
+    check_is_fitted(model)
+    results, ax = model.results_, _common.axes(ax)
+    counts, heights = results["n_clusters"], results["support"]
+    colours = np.where(np.arange(len(counts)) == heights.argmax(), COLOURS[0], "0.75").tolist()
+    ax.bar(counts, heights, 0.7, color=colours)
+    ax.plot(counts, results["agreement"], "o-", color=COLOURS[5], label="agreement")
+    ax.set(xlabel="number of clusters", ylabel="support (bars) and agreement", ylim=(0, 1.05))
+    ax.legend(frameon=False)
+    _whole_numbers(ax)
+    return ax
+
+
 def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the objective at each iteration that led to the fit.
 
     Parameters
     ----------
-    model : fitted estimator or ModelSearch
+    model : fitted mixture, AutoCluster or ModelSearch
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
 
@@ -106,7 +135,7 @@ def parameter_counts(model: Any, max_columns: int | None = None, *, ax: Axes | N
 
     Parameters
     ----------
-    model : fitted estimator or ModelSearch
+    model : fitted mixture, AutoCluster or ModelSearch
         It sets the numbers of components and factors, and is marked. ``SDBMixture`` is compared
         with ``MSDBFA`` of one factor.
     max_columns : int, optional

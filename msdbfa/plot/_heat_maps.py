@@ -17,15 +17,16 @@ _MOST_ROWS = 40
 
 
 def _heat_map(
-    mixture: Any, values: Floats, noun: str, unit: str, columns: Any, ax: Axes | None
+    model: Any, values: Floats, noun: str, unit: str, columns: Any, ax: Axes | None
 ) -> Axes:
     """Draw (G, p, k) values in standard deviations of the columns, one block for each component."""
-    G, _, k = values.shape
+    mixture, (G, _, k) = _common.mixture_of(model), values.shape
     used, scale = np.flatnonzero(mixture._columns.used), mixture._columns.scale
     if columns is None:
         sizes = np.abs(values[:, used]).max(axis=(0, 2)) / scale[used]
-        columns = np.sort(used[np.argsort(-sizes, kind="stable")[:_MOST_ROWS]])
-    shown = _common.positions_of(mixture, columns)
+        shown = np.sort(used[np.argsort(-sizes, kind="stable")[:_MOST_ROWS]]).tolist()
+    else:
+        shown = _common.positions_of(model, columns)
     table = np.hstack(list(values[:, shown] / scale[shown, None]))
     ax = _common.axes(ax, (min(4.2 + 0.4 * G * k, 16), min(1.6 + 0.24 * len(shown), 30)))
     reach = max(np.abs(table).max(), 1e-3)
@@ -49,7 +50,7 @@ def loadings(
 
     Parameters
     ----------
-    model : fitted estimator or ModelSearch
+    model : fitted mixture, AutoCluster or ModelSearch
         For rotated loadings, pass ``model.varimax()``.
     columns : sequence of str or int, optional
         Names or positions. The default is all, or the 40 with the largest values.
@@ -61,7 +62,7 @@ def loadings(
     matplotlib.axes.Axes
     """
     mixture = _common.mixture_of(model, "loadings_")
-    return _heat_map(mixture, mixture._collect().loadings, "loading", "factor", columns, ax)
+    return _heat_map(model, mixture._collect().loadings, "loading", "factor", columns, ax)
 
 
 def skewness(
@@ -69,4 +70,4 @@ def skewness(
 ) -> Axes:
     """Draw the skewness of each component, with the arguments and result of :func:`loadings`."""
     mixture = _common.mixture_of(model, "skewness_")
-    return _heat_map(mixture, mixture._collect().skewness, "skewness", "direction", columns, ax)
+    return _heat_map(model, mixture._collect().skewness, "skewness", "direction", columns, ax)

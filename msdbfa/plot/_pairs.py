@@ -10,16 +10,19 @@ from numpy.typing import ArrayLike
 
 from msdbfa._core.threads import resolve_threads
 from msdbfa._model.prediction import Predictor
+from msdbfa._selection.agreement.powers import Powers
 from msdbfa._typing import Floats, Ints
 from msdbfa.plot import _common
 from msdbfa.plot._common import PLAIN, colour
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _USUAL_COLUMNS, _MOST_COLUMNS = 4, 12
 _CURVE_POINTS, _GRID_POINTS, _DRAWS = 200, 48, 2000
+_TICKS = 3  # on a transformed axis
 _MASSES = (0.9, 0.5)
 
 
@@ -111,16 +114,26 @@ def _draw_contours(ax: Axes, margins: _Margins, pair: list[int], limits: list[An
             ax.contour(x, y, heights.reshape(x.shape), levels, **style)
 
 
+def _mark_in_user_units(axis: Axis, powers: Powers, limits: tuple[float, float]) -> None:
+    """Put ticks at round values of a column, on an axis that shows its transform."""
+    grid = powers.invert(np.linspace(*limits, 2 * _TICKS + 1)[:, None])[:, 0]
+    steps = 10 ** np.floor(np.log10(np.diff(grid).reshape(-1, 2).min(axis=1)))
+    values = np.round(grid[1::2] / steps) * steps + 0.0
+    axis.set_ticks(powers.apply(values[:, None])[:, 0], [f"{value:.10g}" for value in values])
+
+
 def pairs(
     model: Any, X: ArrayLike, columns: Sequence[str | int] | None = None, *, max_rows: int = 5000
 ) -> Figure:
     """Draw pairs of columns, coloured by cluster, under the model's marginal densities.
 
-    The contours enclose 50% and 90% of each component. Wild values lie outside the axes.
+    The contours enclose 50% and 90% of each component. Wild values lie outside the axes. If an
+    ``AutoCluster`` transformed the columns, so are the axes; for a wide table they are its
+    principal components, "PC1" and so on.
 
     Parameters
     ----------
-    model : fitted estimator or ModelSearch
+    model : fitted mixture, AutoCluster or ModelSearch
     X : array-like or data frame of shape (n_samples, n_features)
         The rows, with all the model's columns.
     columns : sequence of str or int, optional
@@ -134,11 +147,12 @@ def pairs(
     matplotlib.figure.Figure
     """
     mixture = _common.mixture_of(model)
-    fitted, rows = mixture._predictor(), _common.some_rows(mixture, X, max_rows)
+    fitted, rows = mixture._predictor(), _common.some_rows(model, X, max_rows)
     groups = fitted.predict(rows)
     if columns is None:
-        columns = _telling_columns(np.flatnonzero(fitted.columns.used), rows, groups)
-    shown = _common.positions_of(mixture, columns)
+        shown = _telling_columns(np.flatnonzero(fitted.columns.used), rows, groups)
+    else:
+        shown = _common.positions_of(model, columns)
     if len(shown) > _MOST_COLUMNS:
         raise ValueError(f"columns holds {len(shown)} columns, and the limit is {_MOST_COLUMNS}.")
     rows, labels, size = rows[:, shown], _common.labels_of(mixture, shown), len(shown)
@@ -148,7 +162,7 @@ def pairs(
     )
     limits = [_limits(rows[:, k], drawn[:, k]) for k in range(size)]
 
-    side = max(2.0 * size, 4.5)
+    view, side = _common.view_of(model), max(2.0 * size, 4.5)
     figure = _common.pyplot().figure(figsize=(side, side), layout="constrained")
     grid = figure.add_gridspec(size, size)
     for i, k in np.transpose(np.tril_indices(size)).tolist():
@@ -162,6 +176,10 @@ def pairs(
             _draw_contours(ax, margins, [k, i], limits)
             ax.set_ylim(limits[i])
         ax.set_xlim(limits[k])
+        if view is not None and view.powers is not None and view.axes is None:
+            _mark_in_user_units(ax.xaxis, view.powers.of_column(shown[k]), limits[k])
+            if i != k:
+                _mark_in_user_units(ax.yaxis, view.powers.of_column(shown[i]), limits[i])
         ax.tick_params(labelbottom=bool(i == size - 1), labelleft=bool(k == 0), labelsize="small")
         if i == size - 1:
             ax.set_xlabel(labels[k], **PLAIN)

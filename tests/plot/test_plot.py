@@ -8,10 +8,11 @@ from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose
 from scipy import integrate
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 
 from catalogue import everything, groups, name_of, winner, with_holes
-from msdbfa import MFA, MSDBFA, ModelSearch, plot, stats
+from msdbfa import MFA, MSDBFA, AutoCluster, ModelSearch, plot, stats
 
 plt.switch_backend("agg")
 NAMES = ["$x_{1$", "a<b & c_d", "цена", "$\\nocommand$"]
@@ -31,14 +32,15 @@ def model():
     return MSDBFA(2, 2, random_state=0).fit(FRAME)
 
 
-@pytest.mark.parametrize("estimator", everything(), ids=name_of)
+@pytest.mark.parametrize("estimator", [*everything(), AutoCluster(2, random_state=0)], ids=name_of)
 def test_every_picture_renders_on_given_axes(estimator):
     fitted = clone(estimator).fit(FRAME)
-    figure, axes = plt.subplots(2, 3)
+    figure, axes = plt.subplots(1, 7)
     calls = [
         (plot.convergence, [], None), (plot.parameter_counts, [], None),
         (plot.uncertainty, [FRAME], None), (plot.factor_scores, [FRAME], "loadings_"),
         (plot.loadings, [], "loadings_"), (plot.skewness, [], "skewness_"),
+        (plot.projection, [FRAME], None),
     ]  # fmt: skip
     for (draw, arguments, needs), ax in zip(calls, axes.flat, strict=True):
         if needs is None or hasattr(winner(fitted), needs):
@@ -119,3 +121,31 @@ def test_bad_arguments_are_named(model):
         plot.pairs(model, FRAME, ["nope"])
     with pytest.raises(ValueError, match="factors"):
         plot.factor_scores(model, FRAME, (1, 3))
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_transformed_axis_is_marked_in_the_users_units():
+    frame = pd.DataFrame(np.exp(X), columns=list("abcd"))
+    frame.insert(0, "constant", 1.0)
+    fitted = AutoCluster([1, 2, 3], random_state=0).fit(frame)
+    ax = plot.pairs(fitted, frame, [2, "c"]).axes[1]
+    marks = np.array([float(label.get_text()) for label in ax.get_xticklabels()])
+    assert len(marks) == 3 and np.corrcoef(np.log(marks), ax.get_xticks())[0, 1] > 0.9999
+    drawn = ax.collections[0].get_offsets()[:, 0]
+    assert np.corrcoef(drawn, X[fitted.labels_ == 0, 1])[0, 1] > 0.9999
+    bars = plot.support(fitted).patches
+    assert_allclose([bar.get_height() for bar in bars], fitted.results_["support"])
+    with pytest.raises(ValueError, match="fitted AutoCluster"):
+        plot.support(fitted.estimator_[-1])
+
+
+def test_the_projection_is_fishers():
+    rows, truth = groups(600, G=3, gap=3.0, df=np.inf)
+    fitted = MFA(3, 3, constraints="CCU", tol=1e-6).fit(rows, labels=truth)
+    ax, found = plot.projection(fitted, rows), fitted.predict(rows)
+    drawn = np.vstack([dots.get_offsets() for dots in ax.collections])
+    fishers = LinearDiscriminantAnalysis().fit_transform(rows, truth)
+    fishers = fishers[np.argsort(found, kind="stable")]
+    assert_allclose(np.abs(np.corrcoef(drawn.T, fishers.T)[:2, 2:]), np.eye(2), atol=0.01)
+    assert "discriminant 1" in ax.get_xlabel() and " x" in ax.get_xlabel()
+    assert "most variance" in plot.projection(MFA().fit(rows), rows).get_xlabel()

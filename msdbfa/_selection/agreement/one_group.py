@@ -40,12 +40,12 @@ def _johnson(vector: Floats, Z: Floats, shares: Floats) -> tuple[Floats, Floats]
     return constant - np.sum(normal**2 + np.log(square), axis=1) / 2, np.concatenate(gradient)
 
 
-def independent_sources(X: Floats, weights: Floats) -> Floats | None:
+def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats | None:
     """Return each row's log density under fitted Johnson SU sources, unless the rows are flat."""
     shares, p = weights / weights.sum(), X.shape[1]
     centred = X - shares @ X
     variances, axes = np.linalg.eigh(centred.T * shares @ centred)
-    if not variances[0] > tuning.SINGULAR * variances[-1]:
+    if not variances[0] > singular * variances[-1]:
         return None
     Z = (X - np.median(X, axis=0)) @ (axes / np.sqrt(variances) @ axes.T)
 
@@ -67,7 +67,7 @@ def _icl_of_sources(voters: Voters, view: int, groups: Ints, bar: float) -> tupl
     n, p = X.shape
     pooled = None
     if n >= tuning.ROWS_PER_COLUMN * p and not np.isnan(X).any():
-        pooled = independent_sources(X, weights)
+        pooled = independent_sources(X, weights, tuning.SINGULAR)
     if pooled is None:
         return np.inf, np.inf
     price = (p * p + 3 * p + 1) * np.log(weights.sum())
@@ -78,7 +78,7 @@ def _icl_of_sources(voters: Voters, view: int, groups: Ints, bar: float) -> tupl
     n_laws, all_apart = 0, True
     for rows in (groups == g for g in np.unique(groups)):
         enough = rows.sum() >= tuning.FEWEST_ROWS_PER_COLUMN * p
-        own = independent_sources(X[rows], weights[rows]) if enough else None
+        own = independent_sources(X[rows], weights[rows], tuning.SINGULAR**2) if enough else None
         if own is None:
             all_apart = False
             continue
@@ -104,7 +104,8 @@ def _best_icl(polls: Sequence[Poll], views: list[int]) -> float:
 def credence_in_one(single: Poll, polls: Sequence[Poll], best: Poll, voters: Voters) -> float:
     """Return how far to believe in one group, against other polls and the best of those."""
     agreement = max(poll.agreement for poll in polls[:2])
-    handicap = 100 * tuning.ICL_PER_AGREEMENT * (agreement - tuning.CHANCE_AGREEMENT)
+    n_rows = min(len(voters.shares), tuning.HANDICAP_ROWS)
+    handicap = tuning.HANDICAP * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
     leads = []
     for views in _comparable_views(voters):
         one, several = _best_icl([single], views), _best_icl(polls, views)

@@ -1,6 +1,6 @@
 """Power transforms that make each column as symmetric as they can, whatever its units."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -66,6 +66,20 @@ class Powers(NamedTuple):
             below = np.minimum((X - self.origin) / self.unit - self.lowest, 0) * self.positive
             values += below / self.lowest * self.lowest**self.power
         return np.clip(values, -LARGEST_RESULT, LARGEST_RESULT)
+
+    def invert(self, values: Floats) -> Floats:
+        """Undo ``apply``."""
+        signs = np.where(~self.positive & (values < 0), -1.0, 1.0)
+        power = np.maximum(1 + signs * (self.power - 1), np.finfo(float).eps)
+        least = np.where(self.positive, _box_cox(np.log(self.lowest), self.power), -np.inf)
+        inner = np.exp(np.log1p(power * signs * np.maximum(values, least)) / power)
+        below = np.minimum(values - least, 0) * self.lowest ** (1 - self.power)
+        return self.origin + self.unit * np.where(self.positive, inner + below, signs * (inner - 1))
+
+    def of_column(self, j: int) -> Self:
+        """Return the transform of one column."""
+        fields: list[Any] = [field[[j]] for field in self]
+        return type(self)(*fields)
 
     def log_slopes(self, X: Floats) -> Floats:
         """Return the logarithm of the transform's derivative at each value."""

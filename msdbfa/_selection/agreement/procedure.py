@@ -1,7 +1,7 @@
 """From a table to the winner of the vote."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.dataset import Dataset
 from msdbfa._selection.agreement import tuning, vote
-from msdbfa._selection.agreement.candidates import batches_for, candidates_for, fit_batch
+from msdbfa._selection.agreement.candidates import Candidate, batches_for, candidates_for, fit_batch
 from msdbfa._selection.agreement.one_group import credence_in_one
-from msdbfa._selection.agreement.rare import with_rare_groups
+from msdbfa._selection.agreement.rare import isolated_groups, with_rare_groups
 from msdbfa._selection.agreement.views import make_views
 from msdbfa._selection.agreement.vote import Poll
 from msdbfa._selection.agreement.voters import Voters, evenly_spaced_rows
@@ -85,6 +85,18 @@ def _count_votes(polls: list[Poll], voters: Voters) -> Election:
     return Election(voters, polls, credences, support, np.append(0.0, shares))
 
 
+def _hold_polls(
+    voters: Voters, counts: list[int], seed: int, run: Callable[..., list[list[Candidate]]]
+) -> Election:
+    batches = batches_for(counts, voters)
+    fitted = dict(zip(batches, run(partial(fit_batch, voters, seed), batches), strict=True))
+    entrants = {G: candidates_for(G, voters, fitted, seed) for G in counts}
+    polls = [Poll(G, candidates, voters) for G, candidates in entrants.items() if candidates]
+    if not polls:
+        raise ValueError("No mixture had a finite likelihood. Look for extreme values in X.")
+    return _count_votes([poll for poll in polls if poll.is_full] or polls[:1], voters)
+
+
 def elect(
     data: Dataset,
     counts: list[int],
@@ -92,14 +104,20 @@ def elect(
     n_jobs: int | None,
     on_batches: Callable[[int], object],
 ) -> Election:
-    """Hold a poll for each number of clusters, and weigh them against each other."""
-    block = with_rare_groups(evenly_spaced_rows(data), data, seed)
-    voters = Voters(block, data.table, make_views(data), counts[-1])
-    batches, crew = batches_for(counts, voters), Crew(resolve_threads())
-    found = spread(partial(fit_batch, voters, seed), batches, n_jobs, crew, on_batches)
-    fitted = dict(zip(batches, found, strict=True))
-    entrants = {G: candidates_for(G, voters, fitted, seed) for G in counts}
-    polls = [Poll(G, candidates, voters) for G, candidates in entrants.items() if candidates]
-    if not polls:
-        raise ValueError("No mixture had a finite likelihood. Look for extreme values in X.")
-    return _count_votes([poll for poll in polls if poll.is_full] or polls[:1], voters)
+    """Hold a poll for each number of clusters, and weigh them against each other.
+
+    Isolated small groups are clusters whatever the vote, which is then held again without them.
+    """
+    block, views = with_rare_groups(evenly_spaced_rows(data), data, seed), make_views(data)
+    voters = Voters(block, data.table, views, counts[-1])
+    run = partial(spread, n_jobs=n_jobs, crew=Crew(resolve_threads()), on_tasks=on_batches)
+    election = _hold_polls(voters, counts, seed, run)
+    if len(counts) == 1 or not voters.can_be_cut(election.winner.G):
+        return election
+    apart = isolated_groups(election.polls, voters, counts[-1] // 2)
+    if not (n_apart := int(apart.max()) + 1):
+        return election
+    others = Voters(block.take(apart < 0), data.table, views, counts[-1])
+    election = _hold_polls(others, [G - n_apart for G in counts if n_apart < G], seed, run)
+    polls = [poll.joined_by(apart, voters.shares) for poll in election.polls]
+    return replace(election, voters=voters, polls=polls)

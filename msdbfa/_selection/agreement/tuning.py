@@ -35,7 +35,7 @@ SPECTRAL_RUNS = 8  # of k-means on the eigenvectors; the best is seldom a poor o
 KIND_SHARES = {"mixture": 0.58, "merged": 0.3, "spectral": 0.12}
 CLOSENESS_POWER = 2  # of the ARI: a few close allies count for more than many distant ones
 AGREEMENT_POWER = 5  # a number of clusters gains this steeply with its candidates' agreement,
-ICL_GAIN = 2.0  # and by up to e to this power where they also concur that it has the best ICL
+ICL_GAIN = 1.0  # and by up to e to this power where they also concur that it has the best ICL
 OTHER_COUNT = 0.9  # the most that a clustering supports one with another number of clusters
 CERTAINTY_POWER = 2  # of the ARI with the result: a rival structure says little about a row
 SAME_CLUSTERING = 0.6  # an ARI above which two clusterings tell the same story
@@ -48,10 +48,12 @@ FEWEST_ROWS_PER_COLUMN = 4  # a smaller cluster keeps the pooled components
 LEAST_STRETCH = 0.7  # of a Johnson curve; a lower one can make a spike of tied values
 START_STRETCH = 1.35  # about the tails of a t with 5 degrees of freedom
 MOST_STEPS, LEAST_GAIN = 300, 1e-7  # for each row; a nat in all is close enough
-SINGULAR = 1e-12  # of the largest variance; a smaller one is rounding
-# The candidates split one small group with about this agreement. Each 0.01 more offsets this much
-# of ICL, which cannot see two overlapping groups in few rows.
-CHANCE_AGREEMENT, ICL_PER_AGREEMENT = 0.57, 1.5
+SINGULAR = 1e-6  # of the largest variance; less means a formula, whose curve would decide alone
+# The candidates split one small group with about this agreement. More agreement is a handicap for
+# the one group, since ICL cannot see two overlapping groups in few rows.
+CHANCE_AGREEMENT = 0.57
+# In ICL, for each unit of agreement and each row up to so many; with more, ICL suffices.
+HANDICAP, HANDICAP_ROWS = 2.1, 70
 
 # The final model
 

@@ -1,8 +1,10 @@
 """The vote among clusterings: first for each number of clusters, and then between the numbers."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -63,6 +65,15 @@ class Poll:
         best = np.lexsort([icl, -closeness.round(9), np.negative(n_groups)])[0]
         self.leader, self.is_full = candidates[best], n_groups[best] == G
         self.agreement = float(np.sum(self.similarities[best] * self.weights))
+
+    def joined_by(self, apart: Ints, shares: Floats) -> Self:
+        """Return the poll with more voters, in groups of their own. -1 marks the present ones."""
+        wider, own = copy.copy(self), self.candidates.index(self.leader)
+        wider.G, wider.shares = self.G + int(apart.max()) + 1, shares
+        wider.clusterings = np.tile(self.G + apart, (len(self.candidates), 1))
+        wider.clusterings[:, apart < 0] = self.clusterings
+        wider.leader = replace(self.leader, groups=wider.clusterings[own])
+        return wider
 
     def agreement_with(self, groups: Ints) -> float:
         """Return the candidates' mean ARI with a clustering."""

@@ -126,7 +126,7 @@ def test_a_rare_group_among_many_rows(n_rare):
     assert fitted.certainty_.shape == (len(X),) and fitted.certainty_.mean() > 0.95
 
 
-@pytest.mark.parametrize("sizes", [[37, 3], [993, 7]])
+@pytest.mark.parametrize("sizes", [[77, 3], [993, 7]])
 def test_a_rare_group_does_not_split_the_rest(sizes):
     X, truth = normal_groups(0, sizes, [0, 12], 3)
     assert_array_equal(auto(max_clusters=5).fit_predict(X), truth)

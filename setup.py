@@ -25,6 +25,8 @@ KERNELS = {
     "integrate/factor/sites": ["factor/sites.c", "factor/sites_single.c"],
     "integrate/general/lattice": ["general/lattice.c"],
     "integrate/general/panels": ["general/panels.c"],
+    "laws/kronecker_scale": ["laws/kronecker.c"],
+    "laws/kronecker_sdb": ["laws/kronecker_sdb.c"],
     "laws/passes": ["laws/memberships.c"],
     "laws/sdb": ["laws/sdb_single.c", "laws/sdb_double.c"],
     "laws/symmetric": ["laws/symmetric.c"],

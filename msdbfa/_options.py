@@ -56,6 +56,13 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return str(value)
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise _refuse(name, "True or False", value)
+    return bool(value)
+
+
 def check_df(value: Any) -> str | float:
     """Return "free", "shared" or a positive number."""
     if isinstance(value, str) and value in ("free", "shared"):

@@ -48,6 +48,21 @@ class Columns:
             missing = np.isnan(X[:, relation.column])
             X[missing, relation.column] = relation.predict(X[missing])
 
+    def extend(self, used: Floats) -> Floats:
+        """Return rows of all the columns, given the used ones. An empty column is NaN."""
+        X = np.full((len(used), len(self.used)), np.nan)
+        X[:, self.used] = used
+        self.fill_unused(X)
+        return X
+
+    def extend_differences(self, used: Floats) -> Floats:
+        """Do the same for differences between rows, which are 0 in a constant or empty column."""
+        X = np.zeros((len(used), len(self.used)))
+        X[:, self.used] = used
+        for relation in reversed(self.relations):
+            X[:, relation.column] = X[:, relation.sources] @ relation.coefficients
+        return X
+
     def reconcile(self, X: Floats, guessed: Bools) -> None:
         """Move the guessed cells of X, in place, so that they add up to an observed total."""
         for relation in self.relations:

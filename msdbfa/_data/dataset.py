@@ -7,6 +7,7 @@ import numpy as np
 
 from msdbfa._data.columns import Columns, choose_columns, derived_columns
 from msdbfa._data.header import Header
+from msdbfa._data.matrices import matrix_columns
 from msdbfa._data.reading import Table, check_values
 from msdbfa._data.relations import Relation, complete_rows
 from msdbfa._data.rows import Block, HeldRows, Rows
@@ -120,12 +121,14 @@ def _completed(block: Block, relations: list[Relation]) -> Block:
 def _in_standard_units(survey: Survey, columns: Columns) -> Survey:
     used = Survey._make(values[columns.used] for values in survey)
     lengths = ("scale", "spread", "reach", "extent", "step")
-    scaled = {name: getattr(used, name) / used.scale for name in lengths}
+    scaled = {name: getattr(used, name) / columns.scale[columns.used] for name in lengths}
+    for name in ("scale", "spread"):  # a constant is used only if the columns were given
+        scaled[name][used.scale == 0] = 1.0
     return used._replace(centre=np.zeros_like(used.centre), **scaled)
 
 
-def prepare(table: Table) -> Dataset:
-    """Study and standardise a table."""
+def prepare(table: Table, columns: Columns | None = None) -> Dataset:
+    """Study and standardise a table, if need be with the columns of an earlier fit."""
     rows, header = table.rows, table.header
     cautions = caution_about_weights(rows.total(check_block, header))
     subsample = draw_subsample(rows)
@@ -135,13 +138,16 @@ def prepare(table: Table) -> Dataset:
             f"but has n_samples={len(subsample.block.X)}."
         )
     survey = survey_columns(rows, subsample)
-    relations = derived_columns(rows, subsample, survey)
+    if columns is None and table.shape:
+        columns = matrix_columns(survey, table.shape)
+    relations = list(columns.relations) if columns else derived_columns(rows, subsample, survey)
     if any(survey.observed[r.sources].min() < survey.observed.max() for r in relations):
         completed = rows.converted(_completed, relations)
         subsample = draw_subsample(completed)
         survey = survey_columns(completed, subsample)
-    columns = choose_columns(survey, relations, header)
-    cautions += _caution_about_sums(subsample.block.X, columns, header)
+    columns = columns or choose_columns(survey, relations, header)
+    if not table.shape:
+        cautions += _caution_about_sums(subsample.block.X, columns, header)
     with np.errstate(over="ignore"):
         survey = _in_standard_units(survey, columns)
     for j in np.flatnonzero(columns.used)[survey.extent > FURTHEST_SCALES][:1]:

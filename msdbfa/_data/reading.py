@@ -28,6 +28,7 @@ class Table:
     rows: Rows
     header: Header
     classes: tuple[str, ...] = ()
+    shape: tuple[int, int] | None = None  # if each row is a flattened matrix
 
 
 def check_values(block: Block, header: Header) -> None:
@@ -46,7 +47,7 @@ def _dask_input(X: Any) -> Any:
     """Return the module that reads Dask collections if X is one, without importing it sooner."""
     if not type(X).__module__.startswith("dask"):
         return None
-    from msdbfa._data import dask_input
+    from msdbfa._data.lazy import dask_input
 
     return dask_input
 

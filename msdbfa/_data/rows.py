@@ -43,14 +43,17 @@ class Block(NamedTuple):
         assert X is not None
         return Block(X, *vectors)  # type: ignore[arg-type]
 
-    def enforce_labels(self, log_joint: Floats) -> Floats:
-        """Return (n, G) log joint densities with -inf where a known label rules a pair out."""
+    def enforce_labels(self, log_joint: Floats, classes: Ints | None = None) -> Floats:
+        """Return (n, G) log joint densities with -inf where a known label rules a pair out.
+
+        A label names a component or, if each component's class is given, a class.
+        """
         if self.labels is None:
             return log_joint
-        G = log_joint.shape[1]
+        classes = np.arange(log_joint.shape[1]) if classes is None else classes
         # Only a row without weight can have a label that no component has.
-        known = np.where(self.labels < G, self.labels, -1)[:, None]
-        return np.where((known < 0) | (known == np.arange(G)), log_joint, -np.inf)
+        known = np.where(self.labels <= classes.max(), self.labels, -1)[:, None]
+        return np.where((known < 0) | (known == classes), log_joint, -np.inf)
 
 
 def join_blocks(*blocks: Block) -> Block:

@@ -4,8 +4,10 @@ from os import PathLike
 from typing import Any
 
 from msdbfa._estimators.auto_cluster import AutoCluster
+from msdbfa._estimators.matrix_mixture import MatrixMixture
 from msdbfa._estimators.mcfustfa import MCFUSTFA
 from msdbfa._estimators.mfa import MFA
+from msdbfa._estimators.mghfa import MGHFA
 from msdbfa._estimators.model_search import ModelSearch
 from msdbfa._estimators.msdbfa import MSDBFA
 from msdbfa._estimators.mstfa import MSTFA
@@ -18,10 +20,12 @@ from msdbfa._io.stored import load_from
 __all__ = [
     "MCFUSTFA",
     "MFA",
+    "MGHFA",
     "MSDBFA",
     "MSTFA",
     "MTFA",
     "AutoCluster",
+    "MatrixMixture",
     "ModelSearch",
     "SDBMixture",
     "View",
@@ -30,7 +34,19 @@ __all__ = [
 
 _CLASSES: dict[str, type] = {
     cls.__name__: cls
-    for cls in (MSDBFA, MFA, MTFA, MSTFA, MCFUSTFA, SDBMixture, ModelSearch, AutoCluster, View)
+    for cls in (
+        MSDBFA,
+        MFA,
+        MTFA,
+        MSTFA,
+        MCFUSTFA,
+        MGHFA,
+        SDBMixture,
+        MatrixMixture,
+        ModelSearch,
+        AutoCluster,
+        View,
+    )
 }
 for _cls in _CLASSES.values():
     _cls.__module__ = "msdbfa"  # the name that pickles record, which must never change

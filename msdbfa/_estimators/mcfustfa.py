@@ -8,7 +8,7 @@ from msdbfa import _options
 from msdbfa._estimators.shared.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
 from msdbfa._fit.limits import MAX_DIRECTIONS
-from msdbfa._model.laws.fundamental import Fundamental
+from msdbfa._model.laws.fundamental import Fundamental, SkewFactors
 from msdbfa._model.model import Model
 
 
@@ -25,6 +25,7 @@ class MCFUSTFA(FactorMixture):
     """
 
     n_skew: int
+    skew_in: str
     df: str | float
     skew_penalty: float
     _arrays = SKEW_T_ARRAYS
@@ -35,6 +36,7 @@ class MCFUSTFA(FactorMixture):
         n_factors: int = 1,
         *,
         n_skew: int = 1,
+        skew_in: str = "variables",
         constraints: str = "UUU",
         df: str | float = "free",
         skew_penalty: float = 1.0,
@@ -43,6 +45,7 @@ class MCFUSTFA(FactorMixture):
         n_init: int = 8,
         tol: float = 0.01,
         max_iter: int = 5000,
+        warm_start: bool = False,
         random_state: Any = None,
         n_threads: int | None = None,
         verbose: int | None = None,
@@ -51,6 +54,8 @@ class MCFUSTFA(FactorMixture):
 
     def _model(self, n_features: int) -> Model:
         n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(n_features, MAX_DIRECTIONS))
-        return self._factor_model(
-            Fundamental(_options.check_df(self.df), n_skew), n_features, self.skew_penalty
+        place = _options.check_choice("skew_in", self.skew_in, ("variables", "factors"))
+        law = (SkewFactors if place == "factors" else Fundamental)(
+            _options.check_df(self.df), n_skew
         )
+        return self._factor_model(law, n_features, self.skew_penalty)

@@ -13,11 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._data.dataset import prepare
-from msdbfa._data.reading import read_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.factor_mixture import FactorMixture
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import Clusterer
+from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
@@ -34,9 +34,9 @@ MAX_CELLS = _options.LONGEST_LIST
 
 def _best_has_factors(search: "ModelSearch") -> bool:
     if hasattr(search, "best_estimator_"):
-        return isinstance(search.best_estimator_, FactorMixture)
+        return hasattr(search.best_estimator_, "transform")
     return any(
-        isinstance(one, FactorMixture) for one in _options.check_list("estimator", search.estimator)
+        hasattr(one, "transform") for one in _options.check_list("estimator", search.estimator)
     )
 
 
@@ -44,12 +44,23 @@ def _for_cell(template: BaseMixture, G: int, q: int | None, letters: str | None)
     estimator = template._draft()
     estimator.n_components = G
     if q is not None:
-        estimator.__dict__.update(n_factors=q, constraints=letters)
+        estimator.__dict__.update(n_factors=q)
+    if letters is not None:
+        estimator.__dict__.update(constraints=letters)
     return estimator
 
 
-def _describe(template: BaseMixture, G: int, q: int | None, letters: str | None, p: int) -> Model:
-    return _for_cell(template, G, q, letters)._model(p)
+def _describe(
+    template: BaseMixture,
+    G: int,
+    settings: Settings,
+    q: int | None,
+    letters: str | None,
+    partitions: Partitions,
+) -> Model:
+    estimator = _for_cell(template, G, q, letters)
+    model = estimator._model_of(partitions.data.table)
+    return estimator._settle(model, partitions, settings, None)[0]
 
 
 class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer):
@@ -69,7 +80,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     n_factors : "auto", int or iterable of int, default="auto"
         The numbers of factors to try. For each number of groups and each constraint, "auto"
         raises q from 1, in growing steps, while the criterion improves. It keeps within
-        (p - q)^2 > p + q, and on a large table within what takes about a minute.
+        (p - q)^2 > p + q, and on a large table within what takes about a minute. For a
+        ``MatrixMixture`` a number is for both sides, and "auto" keeps its own ``n_factors``.
     constraints : "all", str or iterable of str, default="all"
         The constraints to try; "all" is the eight from "CCC" to "UUU".
     criterion : {"bic", "icl", "aic"}, default="bic"
@@ -148,11 +160,14 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
             settings = estimator._settings()
             if settings.init == "given":
                 raise ValueError("In a search, the estimator's init must be 'auto' or 'kmeans'.")
-            template, name = clone(estimator), type(estimator).__name__
+            template, name = clone(estimator), estimator._name
             searched = constraints if isinstance(estimator, FactorMixture) else None
+            own = factors if hasattr(estimator, "n_factors") else None
             for G in components:
-                describe = partial(_describe, template, G)
-                tasks[Task(name, G, describe, settings, factors, searched, criterion)] = template
+                describe = partial(_describe, template, G, settings)
+                tasks[Task(name, G, describe, settings, own, searched, criterion)] = template
+        if len({template._takes_matrices for template in tasks.values()}) > 1:
+            raise ValueError("A search takes MatrixMixture or the other estimators, but not both.")
         return tasks
 
     def fit(
@@ -171,7 +186,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
         shown = _options.check_verbose(self.verbose)
         with progress(shown, "ModelSearch", "G", len(tasks)) as on_tasks:
-            data = prepare(read_table(X, Vectors(sample_weight, labels)))
+            reader = next(iter(tasks.values()))
+            data = prepare(reader._read(X, Vectors(sample_weight, labels), as_fitted=False))
             partitions = Partitions(data)
             cells = search_tasks(list(tasks), partitions, n_jobs, on_tasks)
             results, assessment = settle(cells, self.criterion, partitions)
@@ -248,6 +264,10 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     def icl(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the winner's ICL. Lower is better."""
         return self._best().icl(X, sample_weight)
+
+    def tail_probability(self, X: ArrayLike) -> Floats:
+        """Return the chance of a less likely row than each, under the winner."""
+        return self._best().tail_probability(X)
 
     def impute(self, X: ArrayLike) -> Any:
         """Return X with its missing values filled in by the winner."""

@@ -38,6 +38,7 @@ class MSTFA(FactorMixture):
         n_init: int = 8,
         tol: float = 0.01,
         max_iter: int = 5000,
+        warm_start: bool = False,
         random_state: Any = None,
         n_threads: int | None = None,
         verbose: int | None = None,

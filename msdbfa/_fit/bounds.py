@@ -13,7 +13,7 @@ _EPSILON = float(np.finfo(float).eps)
 def sound_size(model: Model, data: Dataset) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
     if not model.shared_loadings:
-        rows = tuning.SOUND_SIZE_OWN + tuning.ROWS_PER_FACTOR * model.dimensions(data.n_variables).q
+        rows = tuning.SOUND_SIZE_OWN + tuning.ROWS_PER_FACTOR * model.rank(data.n_variables)
     elif model.shared_noise:
         rows = tuning.SOUND_SIZE_SHARED_SCALE
     else:
@@ -44,7 +44,7 @@ def least_df(model: Model, sizes: Floats, p: int, repeats: Floats | float = 1.0)
     usual = bound(repeats + (2 if model.law.skew_columns else 1), tuning.DF_SAFETY)
     if usual.max() <= tuning.HIGHEST_LEAST_DF:
         return usual
-    wide = bound(repeats + model.dimensions(p).q + 1, tuning.WIDE_DF_SAFETY)
+    wide = bound(repeats + model.rank(p) + 1, tuning.WIDE_DF_SAFETY)
     return np.minimum(np.where(usual > tuning.HIGHEST_LEAST_DF, wide, usual), highest_least_df(p))
 
 

@@ -75,7 +75,9 @@ def _takeovers(
 ) -> Iterator[str]:
     """Find columns with few values that make the groups, against the other columns."""
     block, culprits = data.subsample, []
-    for j in np.flatnonzero(data.survey.n_values <= FEW_VALUES).tolist():
+    for j in np.flatnonzero(
+        (data.survey.n_values <= FEW_VALUES) & (data.survey.n_values > 1)
+    ).tolist():
         if _skill(np.unique(block.X[:, j], return_inverse=True)[1], groups) > TAKEOVER:
             culprits.append(j)
     if not culprits or len(culprits) == data.n_variables or block.labels is not None:

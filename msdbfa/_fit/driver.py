@@ -43,6 +43,7 @@ def fit(
     settings: Settings,
     on_passes: Callable[[int], object] | None = None,
     extra_starts: Sequence[Start] = (),
+    extra_groups: Sequence[Partition] = (),
 ) -> Solution:
     """Fit a model to the data that the partitions are of."""
     check_request(model, settings, partitions.data)
@@ -53,7 +54,7 @@ def fit(
 
     # The first attempt nearly always succeeds. Later ones are for when all its runs collapse.
     first = Screening(whole.on(partitions.block), partitions, settings)
-    for screening, symmetric in _attempts(first):
+    for screening, symmetric in _attempts(first, extra_groups):
         # Add skewness to the best symmetric fits of the subsample, and compare short runs.
         runs = [run for one in symmetric for run in screening.add_skewness(one)]
         runs += [screening.begin(screening.problem, start) for start in extra_starts]
@@ -134,9 +135,12 @@ def no_finite_start(model: Model) -> ValueError:
     )
 
 
-def _attempts(screening: Screening) -> Iterator[tuple[Screening, list[Run]]]:
+def _attempts(
+    screening: Screening, extra_groups: Sequence[Partition] = ()
+) -> Iterator[tuple[Screening, list[Run]]]:
     """Yield symmetric fits, the best few first. In the end, components may be of any size."""
-    first = screening.partitions.first(screening.problem.model.n_components, screening.settings)
+    G, partitions = screening.problem.model.n_components, screening.partitions
+    first = partitions.distinct(extra_groups, G) + partitions.first(G, screening.settings)
     for allows_collapse in (False, True):
         screening = replace(screening, allows_collapse=allows_collapse)
         for leaders in screening.symmetric_leaders(first):
@@ -152,16 +156,16 @@ def total_tolerance(whole: Problem, settings: Settings) -> float:
     return max(settings.tol * data.row_weight * share, model.law.resolution * data.size)
 
 
-def solution_of(run: Run, partitions: Partitions) -> Solution:
-    """Return the end of a run on all the rows."""
-    logbook, data = run.problem.logbook, partitions.data
+def solution_of(run: Run, partitions: Partitions | None = None) -> Solution:
+    """Return the end of a run on all the rows, which may have begun from some partitions."""
+    logbook, data = run.problem.logbook, run.problem.data
     report = FitReport(
         logbook.n_passes,
         run.stop_reason,
         tuple(logbook.starts),
         n_held_rows=data.table.rows.count() if run.stop_reason == "held" else 0,
-        n_capped_rows=partitions.n_capped,
-        n_set_aside_rows=partitions.n_set_aside,
+        n_capped_rows=partitions.n_capped if partitions else 0,
+        n_set_aside_rows=partitions.n_set_aside if partitions else 0,
     )
     history = (np.array(run.history) + data.log_jacobian()).tolist()
     return Solution(

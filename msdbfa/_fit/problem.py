@@ -1,5 +1,6 @@
 """A model joined to rows: the one place where the fitting algorithms make a pass."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -17,7 +18,7 @@ from msdbfa._fit.settings import Settings
 from msdbfa._model.laws.base import FITTING_CUTOFF, Law
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Dimensions, Extras, Parameters
-from msdbfa._typing import Bools, Floats
+from msdbfa._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,13 @@ class Evaluator:
     dimensions: Dimensions
     precise: bool
     n_threads: int | None
+    classes: Ints | None = None  # of the components, if a label names a class
 
     def open(self, block: Block, extras: Extras = Extras.NONE) -> Pass:
         """Return the workspace for passes over a block."""
         step = self.law.e_step(self.dimensions, extras, FITTING_CUTOFF, self.precise)
-        return Pass(step, block.X, block.weights, block.labels, resolve_threads(self.n_threads))
+        threads = resolve_threads(self.n_threads)
+        return Pass(step, block.X, block.weights, block.labels, threads, self.classes)
 
     def statistics(self, block: Block, parameters: Parameters, extras: Extras) -> Floats:
         """Run the E-step."""
@@ -41,13 +44,13 @@ class Evaluator:
     def log_joint(self, block: Block, parameters: Parameters) -> Floats:
         """Return the (n, G) log joint densities, with known labels enforced."""
         log_density = self.open(block).log_density(parameters.table)
-        return block.enforce_labels(log_density + np.log(parameters.weights))
+        return block.enforce_labels(log_density + np.log(parameters.weights), self.classes)
 
     def log_likelihood(self, block: Block, parameters: Parameters) -> Floats:
         """Return the log-likelihood without the E-step's bias."""
         threads = resolve_threads(self.n_threads)
         log_density = self.law.rough_log_density(parameters, block.X, threads)
-        joint = block.enforce_labels(log_density + np.log(parameters.weights))
+        joint = block.enforce_labels(log_density + np.log(parameters.weights), self.classes)
         return np.sum(block.row_weights * np.logaddexp.reduce(joint, axis=1))
 
 
@@ -63,6 +66,8 @@ class Problem:
     logbook: Logbook
     role: str = "full"  # or the name of the simpler model that this one is
     repeats: Floats | float = 1.0  # see ``bounds.least_df``
+    classes: Ints | None = None  # see ``Evaluator``
+    past: Callable[[Parameters], Floats] | None = None  # the statistics of rows that are gone
 
     @classmethod
     def of(cls, model: Model, data: Dataset, settings: Settings, logbook: Logbook) -> Self:
@@ -79,7 +84,8 @@ class Problem:
     @cached_property
     def evaluator(self) -> Evaluator:
         """The work on each block."""
-        return Evaluator(self.model.law, self.dimensions, self.precise, self.n_threads)
+        law = self.model.law.for_rows(self.data.n_rows / self.dimensions.G)
+        return Evaluator(law, self.dimensions, self.precise, self.n_threads, self.classes)
 
     @cached_property
     def sound_size(self) -> float:
@@ -95,7 +101,7 @@ class Problem:
     @cached_property
     def _workspace(self) -> Pass | None:
         at_hand = isinstance(self.rows, HeldRows) and len(self.rows.blocks) == 1
-        return self.evaluator.open(self.block) if at_hand else None
+        return self.evaluator.open(self.block) if at_hand and self.past is None else None
 
     @cached_property
     def log_jacobian(self) -> float:
@@ -136,7 +142,8 @@ class Problem:
     def measure(self, parameters: Parameters, extras: Extras = Extras.NONE) -> Floats:
         """Make one pass, and return the summed statistics."""
         self.logbook.count_passes(1)
-        return self.rows.total(self.evaluator.statistics, parameters, extras)
+        statistics = self.rows.total(self.evaluator.statistics, parameters, extras)
+        return statistics if self.past is None else statistics + self.past(parameters)
 
     def advance(self, ascent: Ascent, tol: float, n_steps: int, min_size: float) -> None:
         """Take up to ``n_steps``; fewer once ``tol`` is met or a component is too small."""
@@ -156,7 +163,7 @@ class Problem:
         assert self._workspace is not None
         self.logbook.count_passes(1)
         log_density = self._workspace.log_density(parameters.table)
-        return self.block.enforce_labels(log_density + np.log(parameters.weights))
+        return self.block.enforce_labels(log_density + np.log(parameters.weights), self.classes)
 
     def unbiased_objective(self, parameters: Parameters) -> float:
         """Return the objective without the E-step's bias, at the cost of a few passes."""

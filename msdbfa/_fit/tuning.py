@@ -28,6 +28,7 @@ NEIGHBOUR_SHARE, FEWEST_NEIGHBOURS = 0.05, 3  # near enough that they mostly sha
 WHITENING_ROUNDS = 4  # by then the neighbours have settled
 WHITENING_RIDGE = 1e-3  # keeps a tied direction from being stretched without limit
 LOG_OFFSET_SHARE = 0.1  # the logarithmic view is linear over this share of the lowest values
+LEAST_SPREAD = 1e-6  # of a standardised matrix's row or column; it keeps a logarithm finite
 SAME_PARTITION = 0.02  # starts that differ in fewer rows lead to one optimum
 
 # Rows that would mislead the comparison of starts
@@ -74,6 +75,7 @@ KEPT_SIZE = 0.8  # the share of its rows that such a component must keep
 
 LEAST_MEMBERSHIP = 1e-3  # of a component's largest; other rows add nothing to its moments
 RESIDUAL_LIMIT = 4.0  # in deviations; outliers would decide the third moments alone
+THIRD_MOMENT_VARIANCE = 15.0  # of the cube of a standard normal
 MOST_SKEWED_SHARE = 0.8  # of a specific variance at the start; sharper skewness is hard to undo
 DIRECTION_SHARE = 0.5  # of the variance along a direction, that its skewness starts with
 MILD_START = 0.4  # of that, for the start that leaves the loadings alone
@@ -121,6 +123,14 @@ FACTOR_RESOLUTION = 0.1  # as a share of q; a finer step hardly changes the mode
 STEPS_TO_CATCH_UP = 2.0  # a constraint goes on if this many more such gains would put it first
 # Rows x columns x factors^2, which a pass's time follows. More would make a search take minutes.
 MOST_FACTOR_WORK, ALWAYS_AFFORDABLE = 4e6, 2
+
+SIDES_TOL = 0.5  # of the fits that choose a matrix model's factors; one factor costs far more
+MOST_SIDE_WORK = 2e7  # operations a row that they may ask of the E-step; more would take minutes
+
+# Updating a fit, where draws from it stand for the rows that are gone
+
+DRAWS_PER_PARAMETER, FEWEST_DRAWS = 10, 500  # of a component: they give its curvature to about 30%
+MOST_DRAWN = 4_000_000  # cells, which bounds the memory
 
 # Finishing
 

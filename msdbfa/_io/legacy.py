@@ -7,7 +7,10 @@ from inspect import signature
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from msdbfa._data.rows import ArrayRows, Block
+from msdbfa._data.survey import RELATIVE_FLOOR
 from msdbfa._data.tables import as_matrix
 from msdbfa._data.vectors import Vectors
 from msdbfa._io.archive import FORMAT_VERSION, Tree
@@ -22,17 +25,22 @@ from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.parameters import Dimensions, Parameters
 from msdbfa._model.prediction import Predictor
 
-_ABSENT_IN_VERSION_1: Tree = {
-    "other_names": [],
-    "classes": [],
-    "fit_report_": None,
-    "lazy_labels": False,
-}
+
+def _completed(mixture: Tree) -> Tree:
+    """Add what version 1 did not store."""
+    return mixture | {
+        "other_names": [],
+        "classes": [],
+        "fit_report_": None,
+        "lazy_labels": False,
+        "n_samples_seen_": mixture["totals"][1],
+        "noise_floor": np.full(np.count_nonzero(mixture["column_used"]), RELATIVE_FLOOR),
+    }
 
 
 def upgrade_file(tree: Tree) -> Tree:
     """Return a file's tree in today's format. A search's file was its winner's, with additions."""
-    mixture = tree | _ABSENT_IN_VERSION_1
+    mixture = _completed(tree)
     if "search" not in tree:
         return mixture
     results = {name: tree[f"results_{name}"] for name in tree["results"]}
@@ -48,9 +56,9 @@ def upgrade_pickle(estimator: Any, old: Tree) -> Tree:
     elif "_fitted_model" in old:
         model = vars(old.pop("_fitted_model")).copy()
         model["n_skew"] = getattr(model.pop("family"), "n_skew", 1)
-        fit = old | _ABSENT_IN_VERSION_1 | columns_state(old["_columns"])
+        fit = _completed(old | columns_state(old["_columns"]) | {"totals": old["_totals"]})
         fit |= {"model": {name: encode(value) for name, value in model.items()}}
-        fit |= {"feature_names": list(old.get("feature_names_in_", [])), "totals": old["_totals"]}
+        fit |= {"feature_names": list(old.get("feature_names_in_", []))}
     return {"format_version": FORMAT_VERSION, "attributes": added | old, "fit": fit}
 
 

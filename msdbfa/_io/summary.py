@@ -53,13 +53,16 @@ def _heading(mixture: Any) -> list[str]:
     parts = [counted(model.n_components, "component")]
     if hasattr(mixture, "loadings_"):
         parts += [counted(model.n_factors, "factor"), f"constraints {model.constraints}"]
+    if sides := model.dimensions(1).sides:
+        (a, qa), (b, qb) = sides
+        parts += [f"{a} x {b} matrices", f"{qa} and {qb} factors"]
     criteria = information_criteria(mixture._totals, mixture.n_parameters_)
     ending = "converged" if mixture.converged_ else "DID NOT CONVERGE"
     ending += f" in {counted(mixture.n_iter_, 'iteration')}"
     if mixture.fit_report_.stop_reason == "held":
         ending = "the rows were held"
     return [
-        f"{type(mixture).__name__}: {', '.join(parts)}",
+        f"{mixture._name}: {', '.join(parts)}",
         f"{counted(round(mixture._totals[1], 2), 'row')}, "
         f"{counted(mixture._columns.used.sum(), 'column')}, "
         f"{counted(mixture.n_parameters_, 'parameter')}; {ending}",
@@ -71,6 +74,8 @@ def _heading(mixture: Any) -> list[str]:
 
 def _number(value: float, scale: float) -> str:
     """Show a value to about a hundredth of its column's standard deviation."""
+    if np.isnan(value):
+        return "none"
     decimals = 2 - int(np.floor(np.log10(scale)))
     if -4 <= decimals <= 7 and abs(value) < 1e12:
         return f"{value:.{max(decimals, 0)}f}"
@@ -100,7 +105,7 @@ def _notes(mixture: Any) -> list[str]:
 def summarise(mixture: Any) -> Text:
     """Return the report of a fitted mixture."""
     parameters = mixture._collect()
-    G, _, _, r, _ = parameters.dimensions
+    G, _, _, r, _, _ = parameters.dimensions
     components = [
         ["component", *map(str, range(G))],
         ["  weight", *(f"{weight:.3f}" for weight in parameters.weights)],
@@ -110,7 +115,13 @@ def summarise(mixture: Any) -> Text:
     if hasattr(mixture, "classes_"):
         names = [*mixture.classes_, *[""] * G][:G]
         components.insert(1, ["  class", *(name[:_LONGEST_NAME] for name in names)])
-    lines = _heading(mixture) + table(components) + _by_column(mixture, "location", parameters.loc)
+    lines = (
+        _heading(mixture)
+        + table(components)
+        + _by_column(mixture, "mean", mixture.means_.reshape(G, -1))
+    )
+    if r or np.isnan(mixture.means_).all(axis=1).any():
+        lines += _by_column(mixture, "location", parameters.loc)
     for k in range(r):
         title = "skewness" + f", direction {k}" * (r > 1)
         lines += _by_column(mixture, title, parameters.skewness[..., k])

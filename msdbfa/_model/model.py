@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from msdbfa._core.optimise.factor_metric import FactorParametrisation
+from msdbfa._core.optimise.factor_skewness import SkewnessInFactors
 from msdbfa._core.optimise.parametrisation import Parametrisation
 from msdbfa._core.optimise.structure import Structure
 from msdbfa._data.survey import HIGHEST_FLOOR
 from msdbfa._model.laws.base import Law
-from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.parameters import Dimensions, Parameters
 from msdbfa._typing import Floats
 
@@ -48,9 +48,13 @@ class Model:
         q = min(self.n_factors, p - 1)
         return Dimensions(self.n_components, p, q, self.law.skew_columns, len(self.law.shapes))
 
+    def rank(self, p: int) -> float:
+        """Return the rows that one component's factors can span."""
+        return self.dimensions(p).q
+
     def symmetric(self) -> Self:
         """Return the nearest model without skewness."""
-        return replace(self, law=Symmetric(self.law.df), skew_penalty=0.0)
+        return replace(self, law=self.law.symmetric(), skew_penalty=0.0)
 
     def floor(self, noise_floor: Floats) -> Floats:
         """Return the least noise of each variable, given what each would need alone."""
@@ -69,16 +73,26 @@ class Model:
             self.floor(noise_floor),
         )
 
+    @property
+    def shape_rules(self) -> list[tuple[str, float]]:
+        """What a parametrisation needs to know of each shape."""
+        return [(shape.mode, shape.df_per_unit) for shape in self.law.shapes]
+
     def parametrisation(
         self, noise_floor: Floats, shape_bounds: Floats, n_threads: int
     ) -> Parametrisation:
         """Return the coordinates in which the optimiser moves."""
-        rules = [(shape.mode, shape.df_per_unit) for shape in self.law.shapes]
-        return FactorParametrisation(self.structure(noise_floor), rules, shape_bounds, n_threads)
+        rules = self.shape_rules
+        free = FactorParametrisation(self.structure(noise_floor), rules, shape_bounds, n_threads)
+        return SkewnessInFactors(free, rules, shape_bounds) if self.law.skew_in_factors else free
+
+    def penalty_and_slopes(self, parameters: Parameters) -> tuple[float, Floats]:
+        """Return the skewness penalty, and its gradient as a table."""
+        return self.structure(np.zeros(parameters.dimensions.p)).penalty(parameters.table)
 
     def penalty(self, parameters: Parameters) -> float:
         """Return the skewness penalty."""
-        return self.structure(np.zeros(parameters.dimensions.p)).penalty(parameters.table)
+        return self.penalty_and_slopes(parameters)[0]
 
     def n_scale_parameters(self, p: int) -> int:
         """Count the free parameters of the scale matrices."""
@@ -91,4 +105,5 @@ class Model:
         """Count the free parameters for p variables."""
         G = self.n_components
         shapes = sum({"free": G, "shared": 1, "fixed": 0}[s.mode] for s in self.law.shapes)
-        return G - 1 + G * p * (1 + self.law.skew_columns) + self.n_scale_parameters(p) + shapes
+        skewness = self.law.skew_columns * (self.dimensions(p).q if self.law.skew_in_factors else p)
+        return G - 1 + G * (p + skewness) + self.n_scale_parameters(p) + shapes

@@ -2,26 +2,48 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from msdbfa._typing import Floats, Ints
 
+Sides = tuple[tuple[int, int], ...]  # the size and the factors of each
+
 
 class Dimensions(NamedTuple):
-    """Components, variables, factors, columns of skewness, and the law's shape parameters."""
+    """Components, variables, factors, columns of skewness, and the law's shape parameters.
+
+    A Kronecker scale has q = 0 and two ``sides``, for the matrices' rows and columns.
+    """
 
     G: int
     p: int
     q: int
     r: int
     s: int
+    sides: Sides = ()
 
     @property
     def width(self) -> int:
         """The length of one component's row in a table."""
-        return 1 + self.s + self.p * (2 + self.q + self.r)
+        return 1 + self.s + self.p * (2 + self.q + self.r) + sum(n * (1 + q) for n, q in self.sides)
+
+
+class Side(NamedTuple):
+    """Factor scales, as (G, n) noise and (G, n, q) loadings."""
+
+    noise: Floats
+    loadings: Floats
+
+    @property
+    def variances(self) -> Floats:
+        """The (G, n) diagonals."""
+        return self.noise + np.sum(self.loadings**2, axis=2)
+
+    def scale(self, g: int) -> Floats:
+        """Return component g's matrix."""
+        return np.einsum("ja,ka->jk", self.loadings[g], self.loadings[g]) + np.diag(self.noise[g])
 
 
 class Extras(IntEnum):
@@ -45,7 +67,7 @@ class Parameters:
         return cls(np.zeros((dimensions.G, dimensions.width)), dimensions)
 
     def _per_variable(self, first: int, count: int) -> Floats:
-        G, p, _, _, s = self.dimensions
+        G, p, _, _, s, _ = self.dimensions
         return self.table[:, 1 + s + first * p : 1 + s + (first + count) * p].reshape(G, p, count)
 
     @property
@@ -65,7 +87,7 @@ class Parameters:
 
     @property
     def noise(self) -> Floats:
-        """Shape (G, p)."""
+        """Shape (G, p). With a Kronecker scale it only reports the diagonal."""
         return self._per_variable(1, 1)[..., 0]
 
     @property
@@ -77,6 +99,21 @@ class Parameters:
     def skewness(self) -> Floats:
         """Shape (G, p, r)."""
         return self._per_variable(2 + self.dimensions.q, self.dimensions.r)
+
+    @property
+    def sides(self) -> list[Side]:
+        """Those of a Kronecker scale, or none."""
+        G, first, sides = self.dimensions.G, self.dimensions._replace(sides=()).width, []
+        for n, q in self.dimensions.sides:
+            own, first = self.table[:, first : first + n * (1 + q)], first + n * (1 + q)
+            sides.append(Side(own[:, :n], own[:, n:].reshape(G, n, q)))
+        return sides
+
+    def scale(self, g: int) -> Floats:
+        """Return component g's p x p scale matrix."""
+        if self.dimensions.sides:
+            return np.kron(*(side.scale(g) for side in self.sides)).astype(np.float64, copy=False)
+        return Side(self.noise, self.loadings).scale(g)
 
     def copy(self) -> Self:
         """Return an independent copy."""
@@ -101,7 +138,7 @@ class Parameters:
             fewer.loadings[:] = [np.linalg.qr(loadings.T).R.T for loadings in self.loadings]
         return fewer
 
-    def resized(self, **sizes: int) -> Self:
+    def resized(self, **sizes: Any) -> Self:
         """Return a copy with factors, columns of skewness or shapes dropped, or added as zeros."""
         new = self.zeros(self.dimensions._replace(**sizes))
         new.weights[:], new.loc[:], new.noise[:] = self.weights, self.loc, self.noise
@@ -109,6 +146,8 @@ class Parameters:
             to, old = getattr(new, name), getattr(self, name)
             kept = min(to.shape[-1], old.shape[-1])
             to[..., :kept] = old[..., :kept]
+        for side, own in zip(new.sides, self.sides, strict=False):
+            side.noise[:], side.loadings[:] = own
         return new
 
 

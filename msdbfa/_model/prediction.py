@@ -1,5 +1,6 @@
 """A fitted mixture in the user's units, and what it says about blocks of rows."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,13 +73,13 @@ class Predictor:
     def transform(self, X: Floats) -> Floats:
         """Return the factor scores under each row's most probable component."""
         groups, used = self.predict(X), self.columns.of_used(X)
-        scores = np.empty((len(X), self.parameters.dimensions.q))
-        for g in np.unique(groups):
-            scores[groups == g] = self._latent_means(int(g), used[groups == g])[0]
+        _, _, q, _, _, sides = self.parameters.dimensions
+        scores = np.empty((len(X), math.prod(own for _, own in sides) if sides else q))
+        threads = resolve_threads(self.n_threads)
+        for g in np.unique(groups).tolist():
+            rows = groups == g
+            scores[rows] = self.law.latent_means(self.parameters, g, used[rows], threads)[0]
         return scores
-
-    def _latent_means(self, g: int, used: Floats) -> tuple[Floats, Floats]:
-        return self.law.latent_means(self.parameters, g, used, resolve_threads(self.n_threads))
 
     def impute(self, X: Floats) -> Floats:
         """Return a copy of X with each missing cell replaced by its conditional mean."""
@@ -86,12 +87,11 @@ class Predictor:
         guessed = np.isnan(filled)
         rows = np.flatnonzero(np.isnan(self.columns.of_used(X)).any(axis=1))
         used = self.columns.of_used(X[rows])
-        means = np.zeros_like(used)
+        means, threads = np.zeros_like(used), resolve_threads(self.n_threads)
         for g, share in enumerate(self.predict_proba(X[rows]).T):
             near = share > NEGLIGIBLE_SHARE
-            scores, shift = self._latent_means(g, used[near])
-            common = np.einsum("ia,ja->ij", scores, parameters.loadings[g])
-            means[near] += share[near, None] * (parameters.loc[g] + shift + common)
+            own = self.law.conditional_means(parameters, g, used[near], threads)
+            means[near] += share[near, None] * own
         filled[np.ix_(rows, self.columns.used)] = np.where(np.isnan(used), means, used)
         self.columns.reconcile(filled, guessed)
         self.columns.fill_unused(filled)

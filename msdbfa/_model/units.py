@@ -1,10 +1,21 @@
-"""From the fit's standardised parameters to the arrays that users see."""
+"""Between the fit's standardised parameters and the arrays that users see."""
 
 import numpy as np
 
 from msdbfa._data.columns import Columns
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.rotation import principal_axes
+from msdbfa._typing import Floats
+
+
+def _rescale_sides(parameters: Parameters, scale: Floats) -> None:
+    """Change a Kronecker scale's units, and give the columns' side a mean variance of 1."""
+    rows, columns = parameters.sides
+    cells = scale.reshape(rows.noise.shape[1], -1)
+    units = cells[0] / np.sqrt(np.mean(columns.variances * cells[0] ** 2, axis=1, keepdims=True))
+    for side, unit in ((rows, cells[:, 0] / units[:, :1]), (columns, units)):
+        side.noise[:] *= unit**2
+        side.loadings[:] *= unit[..., None]
 
 
 def in_user_units(standard: Parameters, columns: Columns) -> Parameters:
@@ -16,17 +27,30 @@ def in_user_units(standard: Parameters, columns: Columns) -> Parameters:
     used, scale = columns.used, columns.scale[columns.used]
     user = Parameters.zeros(standard.dimensions._replace(p=len(used)))
     user.weights[:], user.shapes[:] = standard.weights, standard.shapes
-    user.loc[:] = np.nan
-    user.loc[:, used] = columns.centre[used] + scale * standard.loc
-    columns.fill_unused(user.loc)
-    np.nan_to_num(user.loc, copy=False)
+    user.loc[:] = np.nan_to_num(columns.extend(columns.centre[used] + scale * standard.loc))
     user.noise[:, used] = scale**2 * standard.noise
     user.skewness[:, used] = scale[:, None] * standard.skewness
     for g, loadings in enumerate(standard.loadings):
         user.loadings[g, used] = scale[:, None] * principal_axes(loadings)
+    for side, own in zip(user.sides, standard.sides, strict=True):
+        side.noise[:], side.loadings[:] = own.noise, list(map(principal_axes, own.loadings))
+    if user.sides:
+        _rescale_sides(user, scale)
     return user
 
 
 def of_used_columns(user: Parameters, columns: Columns) -> Parameters:
     """Return the parameters of the used columns alone."""
     return user if columns.used.all() else user.of_variables(np.flatnonzero(columns.used))
+
+
+def in_standard_units(used: Parameters, columns: Columns) -> Parameters:
+    """Return the standardised form of the used columns' parameters."""
+    standard, scale = used.copy(), columns.scale[columns.used]
+    standard.loc[:] = (used.loc - columns.centre[columns.used]) / scale
+    standard.noise[:] /= scale**2
+    standard.loadings[:] /= scale[:, None]
+    standard.skewness[:] /= scale[:, None]
+    if standard.sides:
+        _rescale_sides(standard, 1 / scale)
+    return standard

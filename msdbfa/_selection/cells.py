@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit.driver import Solution
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.model import Model
@@ -20,10 +21,10 @@ class Task:
 
     name: str
     n_components: int
-    describe: Callable[[int | None, str | None, int], Model]  # from q, the constraints and p
+    describe: Callable[[int | None, str | None, Partitions], Model]  # from q and the constraints
     settings: Settings
     factors: Sequence[int] | None  # None to raise q while the criterion improves
-    constraints: Sequence[str] | None  # None for an estimator without factors
+    constraints: Sequence[str] | None  # None for an estimator without any
     criterion: str
 
 
@@ -65,7 +66,7 @@ class Cell:
 
     def nests_in(self, other: "Cell") -> bool:
         """Tell whether this cell's model is a special case of the other's."""
-        if self.model is None or other.model is None or self is other:
+        if self.model is None or other.model is None or self is other or self.constraints is None:
             return False
         pairs = zip(self.model.constraints, other.model.constraints, strict=True)
         return self.model.n_factors <= other.model.n_factors and ("U", "C") not in pairs

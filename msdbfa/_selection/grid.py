@@ -57,7 +57,7 @@ class Grid:
         """Fit and score the cells, and return them."""
         task = self.task
         if task.constraints is None:
-            self.finish(self._new([None], [None]))
+            self.finish(self._new(task.factors or [None], [None]))
         elif task.factors is None:
             self._screen_while_improving(task.constraints)
         else:
@@ -157,9 +157,7 @@ class Grid:
         cells = [Cell(q, letters) for q in factors for letters in constraints]
         for cell in cells:
             try:
-                cell.model = self.task.describe(
-                    cell.n_factors, cell.constraints, len(self.partitions.data.columns.used)
-                )
+                cell.model = self.task.describe(cell.n_factors, cell.constraints, self.partitions)
             except ValueError as error:
                 cell.error = str(error)
             cell.same_as = self._same_model(cell)

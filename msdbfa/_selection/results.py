@@ -84,7 +84,7 @@ def edge_cautions(results: dict[str, Any], winner: Task, data: Dataset) -> Itera
             f"Widen the search, as with n_components=range(1, {sizes[-1] + 1})."
         )
     q, factors = results["n_factors"][results["rank"].argmin()], winner.factors or ()
-    if not saves_parameters(q + 1, data.n_variables):
+    if winner.constraints is None or not saves_parameters(q + 1, data.n_variables):
         return
     if winner.factors is None and q >= most_factors(*data.subsample.X.shape):
         yield (

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._data.header import Header
-from msdbfa._data.reading import check_values, read_table
+from msdbfa._data.reading import check_values
 from msdbfa._data.rows import Block
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators import AutoCluster, ModelSearch
@@ -60,8 +60,11 @@ def mixture_of(model: Any, needs: str | None = None) -> Any:
     if not isinstance(model, BaseMixture | ModelSearch | AutoCluster):
         raise ValueError(f"model must be a fitted msdbfa estimator or search; got {model!r}.")
     check_is_fitted(model)
-    mixture = getattr(model, "best_estimator_", getattr(model, "_mixture", model))
-    if needs and not hasattr(mixture, needs):
+    mixture: Any = getattr(model, "best_estimator_", getattr(model, "_mixture", model))
+    if needs == "columns":
+        if mixture._takes_matrices:
+            raise ValueError("This picture is of columns, so it does not take a MatrixMixture.")
+    elif needs and not hasattr(mixture, needs):
         raise ValueError(f"{type(mixture).__name__} has no {needs.rstrip('_')} to plot.")
     return mixture
 
@@ -114,7 +117,7 @@ def _pick(block: Block, chosen: Ints, header: Header) -> Floats:
 def some_rows(model: Any, X: Any, max_rows: int) -> Floats:
     """Return at most ``max_rows`` rows of X as the mixture takes them, the same ones every time."""
     max_rows = _options.check_integer("max_rows", max_rows, 1)
-    table = read_table(X, Vectors(), model._check_header)
+    table = getattr(model, "best_estimator_", model)._read(X, Vectors(), as_fitted=True)
     n = table.rows.count()
     chosen = np.random.default_rng(0).choice(n, min(n, max_rows), replace=False)
     rows, view = table.rows.joined(_pick, np.sort(chosen), table.header), view_of(model)

@@ -147,7 +147,7 @@ def parameter_counts(model: Any, max_columns: int | None = None, *, ax: Axes | N
     -------
     matplotlib.axes.Axes
     """
-    mixture = _common.mixture_of(model)
+    mixture = _common.mixture_of(model, "columns")
     fitted, p = mixture._fitted_model, int(mixture._columns.used.sum())
     G, name = fitted.n_components, type(mixture).__name__
     if not hasattr(mixture, "loadings_"):

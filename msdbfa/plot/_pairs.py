@@ -146,7 +146,7 @@ def pairs(
     -------
     matplotlib.figure.Figure
     """
-    mixture = _common.mixture_of(model)
+    mixture = _common.mixture_of(model, "columns")
     fitted, rows = mixture._predictor(), _common.some_rows(model, X, max_rows)
     groups = fitted.predict(rows)
     if columns is None:

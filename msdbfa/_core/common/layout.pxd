@@ -1,8 +1,9 @@
 # How parameters and summed statistics lie in memory. `_model.parameters` is the Python view.
 #
 # A parameter table has one row for each component:
-#     weight, shapes (s), loc (p), noise (p), loadings (p x q), skewness (p x r)
-# The shapes are the law's own parameters, such as df.
+#     weight, shapes (s), loc (p), noise (p), loadings (p x q), skewness (p x r), sides
+# The shapes are the law's own parameters, such as df. Only a Kronecker scale has sides: the noise
+# and the loadings of the matrices' rows, and then those of their columns.
 #
 # The statistics of a pass are one flat array, so that they add over rows and machines:
 #     the log-likelihood, its gradient as a table, then the extras of each component.
@@ -22,19 +23,21 @@ cdef enum Extras:
 
 cdef struct Layout:
     Py_ssize_t G, p, q, r, s
-    Py_ssize_t loc, noise, loadings, skewness, width  # offsets in a row, and its length
+    Py_ssize_t loc, noise, loadings, skewness, sides, width  # offsets in a row, and its length
 
 
 cdef inline Layout make_layout(dimensions) except *:
     cdef Layout at
-    at.G, at.p, at.q, at.r, at.s = dimensions
+    at.G, at.p, at.q, at.r, at.s, sides = dimensions
     if at.G < 1 or at.p < 1 or at.q < 0 or at.r < 0 or at.s < 0:
         raise ValueError("The model's dimensions are impossible.")
     at.loc = SHAPES + at.s
     at.noise = at.loc + at.p
     at.loadings = at.noise + at.p
     at.skewness = at.loadings + at.p * at.q
-    at.width = at.skewness + at.p * at.r
+    at.width = at.sides = at.skewness + at.p * at.r
+    for n, q in sides:
+        at.width += n * (1 + q)
     return at
 
 

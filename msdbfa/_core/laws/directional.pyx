@@ -1,8 +1,4 @@
-"""The E-step of factor components whose skewness is a dense p x r matrix, Delta.
-
-With B = (x - loc, -Delta), the vector B w is normal with the factor scale Sigma. So a law needs
-only the Gram matrix K = B' inverse(Sigma) B, and the gradient needs only its E[ww'].
-"""
+"""The E-step of factor components whose skewness is a dense p x r matrix; see `mixing`."""
 
 import numpy as np
 
@@ -14,6 +10,7 @@ from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.laws.estep cimport Chunk
 from msdbfa._core.common.layout cimport SHAPES, SCATTER, Layout
 from msdbfa._core.common.matrices cimport add_scaled, dot, invert
+from msdbfa._core.laws.mixing cimport Mixing, mixing_in, mixing_size
 
 
 # One row under one component. A missing variable has zeros in all that has p entries.
@@ -34,10 +31,6 @@ cdef inline Py_ssize_t pair_size(Layout at) noexcept nogil:
 
 cdef inline Py_ssize_t work_size(Layout at) noexcept nogil:
     return at.q * (at.q + 1) + at.p
-
-
-cdef inline Py_ssize_t mixing_size(Layout at) noexcept nogil:
-    return 1 + (1 + at.r) * (1 + at.r) + at.r
 
 
 cdef Pair pair_in(Layout at, double* memory, double* work) noexcept nogil:
@@ -152,51 +145,43 @@ cdef void add_pair(
 
 
 cdef class DirectionalEStep(EStep):
-    """A subclass supplies `mix`, and adds its cost to `pair_cost`."""
+    """`mixing` must have the same dimensions."""
 
-    def __init__(self, dimensions, int extras, double cutoff):
+    def __init__(self, dimensions, int extras, double cutoff, MixingLaw mixing not None):
         EStep.__init__(self, dimensions, extras, cutoff)
         cdef Layout at = self.at
+        if mixing.at.width != at.width or mixing.at.G != at.G:
+            raise ValueError("The mixing law does not match the model.")
+        self.mixing = mixing
         self.extras_width = at.q * at.q + (1 + at.r) * (1 + at.r) if extras == SCATTER else 0
-        self.pair_cost = 50 + 4.0 * at.p * (1 + at.r) * (2 + at.q + at.r)
+        self.pair_cost = mixing.cost + 4.0 * at.p * (1 + at.r) * (2 + at.q + at.r)
         self.complete = self.memory.take(at.G * pair_size(at) + work_size(at))
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
         cdef Py_ssize_t size = pair_size(self.at), g
         cdef Pair pair
         self.table = table
+        self.mixing.set_parameters(table)
         memset(self.complete, 0, self.at.G * size * sizeof(double))
         for g in range(self.at.G):
             pair = pair_in(self.at, self.complete + g * size, self.complete + self.at.G * size)
             factorise(self.at, table + g * self.at.width, NULL, &pair)
 
-    cdef Py_ssize_t mixing_scratch(self) noexcept nogil:
-        """The doubles of scratch that `mix` needs."""
-        return 0
-
-    cdef void mix(
-        self, Py_ssize_t g, const double* gram, Py_ssize_t n_observed, double* scratch, Mixing* out
-    ) noexcept nogil:
-        """Fill `out` for a row with this Gram matrix."""
-
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
         cdef Layout at = self.at
-        return (pair_size(at) + work_size(at) + self.mixing_scratch()
+        return (pair_size(at) + work_size(at) + self.mixing.scratch_size
                 + at.G * stride * mixing_size(at))
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
         cdef Layout at = self.at
         cdef Pair pair = pair_in(at, chunk.scratch, chunk.scratch + pair_size(at))
-        cdef double* kept
         cdef Mixing mixing
         cdef Py_ssize_t g, i, n_observed
         for g in range(at.G):
             for i in range(chunk.n):
-                kept = kept_mixing(self, chunk, g, i)
-                mixing.second, mixing.shift = kept + 1 + at.r, kept + 1
+                mixing = kept_mixing(self, chunk, g, i)
                 n_observed = load_pair(self, g, chunk.X + i * at.p, &pair)
-                self.mix(g, pair.gram, n_observed, pair.work + work_size(at), &mixing)
-                kept[0] = mixing.df_score
+                self.mixing.mix(g, pair.gram, n_observed, pair.work + work_size(at), &mixing)
                 chunk.log_density[g * chunk.stride + i] = (
                     pair.log_normaliser[0] + mixing.log_mass if n_observed else 0
                 )
@@ -204,7 +189,7 @@ cdef class DirectionalEStep(EStep):
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
         cdef Layout at = self.at
         cdef Pair pair = pair_in(at, chunk.scratch, chunk.scratch + pair_size(at))
-        cdef double* kept
+        cdef Mixing kept
         cdef double share
         cdef Py_ssize_t g, i
         for g in range(at.G):
@@ -212,9 +197,9 @@ cdef class DirectionalEStep(EStep):
                 share, kept = chunk.share[g * chunk.stride + i], kept_mixing(self, chunk, g, i)
                 if share > 0:
                     load_pair(self, g, chunk.X + i * at.p, &pair)
-                    gradient[g * at.width + SHAPES] += share * kept[0]
+                    add_scaled(gradient + g * at.width + SHAPES, share, kept.scores, at.s)
                     add_pair(
-                        at, self.table + g * at.width, &pair, kept + 1 + at.r, share,
+                        at, self.table + g * at.width, &pair, kept.second, share,
                         gradient + g * at.width,
                         extras + g * self.extras_width if self.extras == SCATTER else NULL,
                     )
@@ -231,13 +216,12 @@ cdef class DirectionalEStep(EStep):
         cdef Memory memory = Memory()
         cdef double* scratch = memory.take(self.scratch_size(1, 1))
         cdef Pair pair = pair_in(at, scratch, scratch + pair_size(at))
-        cdef Mixing mixing
-        mixing.second = pair.work + work_size(at) + self.mixing_scratch()
+        cdef Mixing mixing = mixing_in(at, pair.work + work_size(at) + self.mixing.scratch_size)
         self.load(table)
         for i in range(n):
             mixing.shift = out + at.q
             n_observed = load_pair(self, g, rows + i * at.p, &pair)
-            self.mix(g, pair.gram, n_observed, pair.work + work_size(at), &mixing)
+            self.mixing.mix(g, pair.gram, n_observed, pair.work + work_size(at), &mixing)
             memcpy(out, pair.scores, at.q * sizeof(double))
             for k in range(at.r):
                 add_scaled(out, mixing.shift[k], pair.scores + (k + 1) * at.q, at.q)
@@ -246,10 +230,10 @@ cdef class DirectionalEStep(EStep):
         return means[:, :at.q], means[:, at.q:]
 
 
-cdef inline double* kept_mixing(
+cdef inline Mixing kept_mixing(
     DirectionalEStep law, Chunk* chunk, Py_ssize_t g, Py_ssize_t i
 ) noexcept nogil:
-    """Where a pair's df score, E[s] and E[ww'] wait for `add_statistics`."""
+    """Where a pair's results wait for `add_statistics`."""
     cdef Layout at = law.at
-    return (chunk.scratch + pair_size(at) + work_size(at) + law.mixing_scratch()
-            + (g * chunk.stride + i) * mixing_size(at))
+    return mixing_in(at, chunk.scratch + pair_size(at) + work_size(at) + law.mixing.scratch_size
+                     + (g * chunk.stride + i) * mixing_size(at))

@@ -1,12 +1,7 @@
-from msdbfa._core.laws.directional import DirectionalEStep
+from msdbfa._core.laws.mixing import MixingLaw
+from msdbfa._typing import Sizes
 
-class FundamentalEStep(DirectionalEStep):
+class FundamentalMixing(MixingLaw):
     def __init__(
-        self,
-        dimensions: tuple[int, ...],
-        extras: int,
-        cutoff: float,
-        rtol: float,
-        fixed_points: int = 0,
-        moments: bool = True,
+        self, dimensions: Sizes, rtol: float, fixed_points: int = 0, moments: bool = True
     ) -> None: ...

@@ -5,7 +5,7 @@ Given a row, V is an r-dimensional t cut to the positive orthant.
 
 from libc.math cimport INFINITY, isfinite, log, log1p, sqrt
 
-from msdbfa._core.laws.directional cimport DirectionalEStep, Mixing
+from msdbfa._core.laws.mixing cimport Mixing, MixingLaw
 from msdbfa._core.common.special cimport digamma, log_t_mass
 from msdbfa._core.integrate.general.general_t cimport BoxResult, integrate_box, scratch_size
 from msdbfa._core.integrate.general.quadrature cimport Law as BoxLaw
@@ -20,7 +20,7 @@ cdef enum:
     QUADRATURE_DIMENSIONS = 3
 
 
-cdef class FundamentalEStep(DirectionalEStep):
+cdef class FundamentalMixing(MixingLaw):
     """`rtol` is that of the orthant integral. Without `moments`, only densities are valid.
 
     Beyond three directions, `fixed_points` above 0 replaces `rtol` and keeps the objective smooth.
@@ -31,28 +31,23 @@ cdef class FundamentalEStep(DirectionalEStep):
     cdef int fixed_points
     cdef bint moments
 
-    def __init__(
-        self, dimensions, int extras, double cutoff, double rtol, int fixed_points=0,
-        bint moments=True,
-    ):
-        DirectionalEStep.__init__(self, dimensions, extras, cutoff)
+    def __init__(self, dimensions, double rtol, int fixed_points=0, bint moments=True):
+        MixingLaw.__init__(self, dimensions)
         cdef Py_ssize_t r = self.at.r
         if not 1 <= r <= MAX_DIMENSION:
             raise ValueError(f"This law has 1 to {MAX_DIMENSION} directions of skewness.")
         self.rtol, self.fixed_points, self.moments = rtol, fixed_points, moments
-        self.pair_cost += 300 * 8.0 ** r if r <= QUADRATURE_DIMENSIONS else (
+        self.cost += 300 * 8.0 ** r if r <= QUADRATURE_DIMENSIONS else (
             r * r * (2e3 if fixed_points else 2e4)
         )
+        self.scratch_size = r * (3 * r + 3) + scratch_size(r)
         self.laws = <BoxLaw*> self.memory.take_items(self.at.G, sizeof(BoxLaw))
 
-    cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
+    cdef void set_parameters(self, const double* table) noexcept nogil:
         cdef Py_ssize_t g
-        DirectionalEStep.set_parameters(self, table, n_threads)
+        self.table = table
         for g in range(self.at.G):
             prepare_law(self.laws + g, table[g * self.at.width + SHAPES] + self.at.p, self.at.r)
-
-    cdef Py_ssize_t mixing_scratch(self) noexcept nogil:
-        return self.at.r * (3 * self.at.r + 3) + scratch_size(self.at.r)
 
     cdef void mix(
         self, Py_ssize_t g, const double* gram, Py_ssize_t n_observed, double* scratch, Mixing* out
@@ -113,6 +108,6 @@ cdef void store_moments(
             )
         # With nothing observed and df <= 1 there is no mean, and a typical value stands in.
         out.shift[a] = (upper[a] - box.mean[a]) / mixing if isfinite(box.mean[a]) else 1
-    out.df_score = 0 if df == INFINITY else 0.5 * (
+    out.scores[0] = 0 if df == INFINITY else 0.5 * (
         log(0.5 * df) + 1 - digamma(0.5 * df) + 2 * log(mixing) + box.log_weight - out.second[0]
     )

@@ -9,6 +9,7 @@ cdef class Pass:
     cdef const double* X
     cdef const double* weights
     cdef const Py_ssize_t* labels
+    cdef Py_ssize_t* classes
     cdef Py_ssize_t n, stride, n_chunks, per_round
     cdef Py_ssize_t size  # of the statistics
     cdef int n_threads, threads_across, threads_within
@@ -21,4 +22,6 @@ cdef class Pass:
     cdef readonly Py_ssize_t count
 
     cdef int run(self, const double* table, double* statistics) except -1 nogil
-    cdef double visit(self, Py_ssize_t index, int thread) noexcept nogil
+    cdef double visit(
+        self, Py_ssize_t first, Py_ssize_t n, double* statistics, int thread
+    ) noexcept nogil

@@ -47,19 +47,27 @@ cdef Py_ssize_t chunk_rows(EStep step, Py_ssize_t n) noexcept:
 
 
 cdef double visit_chunk(void* rows, Py_ssize_t index, int thread) noexcept nogil:
-    return (<Pass> rows).visit(index, thread)
+    cdef Py_ssize_t stride = (<Pass> rows).stride, first = index * stride
+    return (<Pass> rows).visit(
+        first, min(stride, (<Pass> rows).n - first),
+        (<Pass> rows).partial + index % (<Pass> rows).per_round * (<Pass> rows).size, thread,
+    )
 
 
 cdef class Pass:
     """An E-step joined to rows, with the workspace for any number of passes over them.
 
     `weights` may be None for all 1, and `labels` None for all unknown; -1 is unknown.
+    A label names a component or, if `classes` gives each component's class, a class.
     `count` is the number of passes made.
     """
 
-    def __init__(self, EStep step not None, X, weights, labels, int n_threads):
+    def __init__(self, EStep step not None, X, weights, labels, int n_threads, classes=None):
         n = len(X)
         self.step, self.memory, self.arrays, self.n = step, Memory(), (X, weights, labels), n
+        self.classes = <Py_ssize_t*> self.memory.take_items(step.at.G, sizeof(Py_ssize_t))
+        for g in range(step.at.G):
+            self.classes[g] = g if classes is None else classes[g]
         self.X = doubles(X, (n, step.at.p), "X")
         if weights is not None:
             self.weights = doubles(weights, (n,), "The weights")
@@ -105,13 +113,13 @@ cdef class Pass:
         self.count += 1
         return 0
 
-    cdef double visit(self, Py_ssize_t index, int thread) noexcept nogil:
+    cdef double visit(
+        self, Py_ssize_t first, Py_ssize_t n, double* statistics, int thread
+    ) noexcept nogil:
         """Do one chunk, and return its cost."""
         cdef Py_ssize_t G = self.step.at.G, width = self.step.at.width, stride = self.stride, g, i
-        cdef Py_ssize_t first = index * stride, n = min(stride, self.n - first)
         cdef double* weights = self.scratch + thread * self.scratch_size
         cdef double* pairs = weights + stride
-        cdef double* statistics = self.partial + index % self.per_round * self.size
         cdef double log_weight
         cdef Chunk chunk = Chunk(
             self.X + first * self.step.at.p, n, stride, self.threads_within,
@@ -123,7 +131,7 @@ cdef class Pass:
             for i in range(n):
                 chunk.log_prior[g * stride + i] = log_weight
             for i in range(n if self.labels != NULL else 0):
-                if 0 <= self.labels[first + i] != g:
+                if 0 <= self.labels[first + i] != self.classes[g]:
                     chunk.log_prior[g * stride + i] = -INFINITY
         self.step.log_densities(&chunk)
         if self.log_density_out != NULL:
@@ -153,6 +161,21 @@ cdef class Pass:
         with nogil:
             self.run(parameters, out)
         return summed
+
+    def row_statistics(self, table):
+        """Return what each row alone adds to the statistics, (n, size)."""
+        each = np.empty((self.n, self.size))
+        cdef double* out = output(each)
+        cdef const double* parameters = table_of(self.step, table)
+        cdef double cost
+        cdef Py_ssize_t i
+        self.log_density_out, self.has_run = NULL, False
+        with nogil:
+            self.step.set_parameters(parameters, self.threads_within)
+            for i in range(self.n):
+                cost = MAX_LANES * self.visit(i, 1, out + i * self.size, 0)
+                count_work(&self.unchecked_work, cost)
+        return each
 
     def log_density(self, table):
         """Return each row's log density under each component, (n, G)."""

@@ -1,11 +1,12 @@
 from msdbfa._core.laws.symmetric import SymmetricEStep
+from msdbfa._typing import Sizes
 
 TRIAL_ALPHAS: tuple[float, ...]
 
 class SdbEStep(SymmetricEStep):
     def __init__(
         self,
-        dimensions: tuple[int, ...],
+        dimensions: Sizes,
         extras: int,
         cutoff: float,
         tolerance: float,

@@ -21,6 +21,7 @@ cdef extern from "simd/laws/sdb.h" nogil:
     enum:
         MAX_SLOT_ROWS, PRECISION, SLOPE, TERMS_HEAD, N_OBSERVED, RIVAL, CENTRE
         SLOT_T_MEAN, SLOT_T_VARIANCE, SLOT_HEAD, RESIDUAL, SITE_PRECISION, SITE_LINEAR, CELL_SIZE
+    const double TINY_ALPHA, NORMAL_DF
     Py_ssize_t FIRST_CELL(Py_ssize_t q)
     Py_ssize_t SLOT_SIZE(Py_ssize_t p, Py_ssize_t q)
     ctypedef struct sdb_t:
@@ -57,8 +58,6 @@ cdef double[N_ALPHAS] ALPHAS = [-7.0, -3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, 7.0]
 TRIAL_ALPHAS = tuple(ALPHAS)
 
 cdef double LOG_2 = log(2.0)
-cdef double TINY_ALPHA = 1e-9  # the gradient divides by the skewness
-cdef double NORMAL_DF = 1e8  # above this, rounding in the t integral outweighs its effect
 
 
 # One vector's worth of rows, gathered for one component.

@@ -1,10 +1,10 @@
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Floats, Ints, Sizes
 
 def fill_from_groups(
     X: Floats,
     weights: Floats,
     groups: Ints,
-    dimensions: tuple[int, ...],
+    dimensions: Sizes,
     shared_loadings: bool,
     isotropic: bool,
     typical: Floats,
@@ -14,7 +14,7 @@ def fill_from_groups(
 def residual_moments(
     X: Floats,
     shares: Floats,
-    dimensions: tuple[int, ...],
+    dimensions: Sizes,
     table: Floats,
     precision: Floats,
     limit: float,

@@ -1,15 +1,15 @@
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, Sizes
 
 PENALTY: tuple[float, float]
 
 class Structure:
     def __init__(
         self,
-        dimensions: tuple[int, ...],
+        dimensions: Sizes,
         diagonal_skew: bool,
         skew_moments: tuple[float, float],
         constraints: str,
         skew_penalty: float,
         noise_floor: Floats,
     ) -> None: ...
-    def penalty(self, table: Floats) -> float: ...
+    def penalty(self, table: Floats) -> tuple[float, Floats]: ...

@@ -1,8 +1,10 @@
 """What is shared or bounded in a model with a factor scale, and its skewness penalty."""
 
+import numpy as np
+
 from libc.string cimport memcpy, memset
 
-from msdbfa._core.common.buffers cimport doubles
+from msdbfa._core.common.buffers cimport doubles, output
 from msdbfa._core.common.layout cimport make_layout
 from msdbfa._core.common.skewness cimport PENALTY_RATE, PENALTY_SIZE, penalty_at, penalty_slope
 from msdbfa._core.common.matrices cimport (
@@ -98,13 +100,10 @@ cdef class Structure:
         return total
 
     def penalty(self, table):
-        """Return the skewness penalty of a parameter table."""
-        cdef Py_ssize_t size = self.at.G * self.at.width
-        cdef Memory memory = Memory()
-        cdef double* gradient = memory.take(size + self.at.q * (self.at.q + 1))
-        return self.subtract_penalty(
-            doubles(table, (self.at.G, self.at.width), "The table"), gradient, gradient + size
-        )
+        """Return the skewness penalty of a parameter table, and its gradient."""
+        cdef const double* parameters = doubles(table, (self.at.G, self.at.width), "The table")
+        gradient, work = np.zeros_like(table), np.empty(self.at.q * (self.at.q + 1) + 1)
+        return self.subtract_penalty(parameters, output(gradient), output(work)), -gradient
 
 
 cdef double by_variable(

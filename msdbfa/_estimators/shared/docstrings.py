@@ -14,6 +14,15 @@ _PARAMETERS = {
     The number of factors, q. It must be less than the number of columns, p, unless both are 1.""",
     "n_skew": """int, default=1
     The number of directions of skewness, r, from 1 to p. 1 gives the classical skew-t.""",
+    "skew_in": """{"variables", "factors"}, default="variables"
+    "factors" makes the skewness the loadings times a q x r matrix. That is the skew-t factor
+    analyzer of Lin and others, or with ``df=np.inf`` their skew-normal one.""",
+    "mixing": """{"gh", "nig", "variance-gamma", "laplace"}, default="gh"
+    The family of (lambda, chi, psi): (lambda, omega, omega), the normal inverse Gaussian's
+    (-1/2, omega, omega), (gamma, 0, 2 gamma), or the shifted asymmetric Laplace's (1, 0, 2).""",
+    "law": """{"normal", "t", "skew-t", "sdb", "cfust"}, default="sdb"
+    The law of :class:`MFA`, :class:`MTFA`, :class:`MSTFA`, :class:`MSDBFA` or
+    :class:`MCFUSTFA`.""",
     "constraints": """str, default="UUU"
     Three letters, each C (constrained) or U: the loadings are shared between components, the
     noise is shared between components, the noise is isotropic in standardised units.""",
@@ -35,6 +44,8 @@ _PARAMETERS = {
     this much for every 50 parameters.""",
     "max_iter": """int, default=5000
     The most iterations from one start.""",
+    "warm_start": """bool, default=False
+    Whether ``fit`` goes on from the last fit, if there is one, and tries no other start.""",
     "random_state": """int, RandomState or Generator, optional
     Seeds the starts and :meth:`sample`.""",
     "n_threads": """int, optional
@@ -48,7 +59,7 @@ _ATTRIBUTES = {
     "weights_": """ndarray of shape (G,)
     The mixing weights.""",
     "locations_": """ndarray of shape (G, p)
-    The locations. Like all attributes, they are in the units of X.""",
+    The locations, in the units of X like all attributes. With skewness they are not ``means_``.""",
     "loadings_": """ndarray of shape (G, p, q)
     The factor loadings. In standardised units a component's columns are orthogonal, the longest
     comes first, and each one's entry of largest size is positive.""",
@@ -58,6 +69,16 @@ _ATTRIBUTES = {
     The scale matrices.""",
     "df_": """ndarray of shape (G,)
     The degrees of freedom.""",
+    "mixing_": """ndarray of shape (G, 3)
+    Each component's (lambda, chi, psi).""",
+    "row_loadings_": """ndarray of shape (G, a, n_factors_[0])
+    The loadings in ``row_scales_``.""",
+    "row_noise_variance_": """ndarray of shape (G, a)
+    The rest of its diagonal.""",
+    "column_loadings_": """ndarray of shape (G, b, n_factors_[1])
+    The loadings in ``column_scales_``.""",
+    "column_noise_variance_": """ndarray of shape (G, b)
+    The rest of its diagonal.""",
     "skewness_": """ndarray of shape (G, p), or (G, p, r) for ``MCFUSTFA``
     The skewness.""",
 }
@@ -68,6 +89,8 @@ n_parameters_ : int
     The number of free parameters.
 labels_ : ndarray of shape (n_samples,)
     Each fitted row's known label, or else its most probable component.
+n_samples_seen_ : float
+    The summed weight of the rows that the fit, and each ``partial_fit`` since, has seen.
 n_iter_ : int
     The length of ``history_``.
 converged_ : bool
@@ -86,8 +109,9 @@ feature_names_in_ : ndarray of str
 
 def document(cls: T) -> T:
     """Complete an estimator's docstring with its parameters and its fitted attributes."""
-    parameters = [f"{name} : {_PARAMETERS[name]}" for name in signature(cls).parameters]
-    attributes = [f"{name} : {_ATTRIBUTES[name]}" for name in cls._arrays]
+    notes = _PARAMETERS | _ATTRIBUTES | getattr(cls, "_parameter_notes", {})
+    parameters = [f"{name} : {notes[name]}" for name in signature(cls).parameters]
+    attributes = [f"{name} : {notes[name]}" for name in cls._arrays]
     sections = ["", "Parameters", "-" * 10, *parameters, "", "Attributes", "-" * 10]
     cls.__doc__ = "\n".join([cleandoc(cls.__doc__ or ""), *sections, *attributes, _RESULTS])
     return cls

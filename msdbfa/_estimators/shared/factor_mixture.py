@@ -70,10 +70,6 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
         """
         return self._factor_scores(X)
 
-    def _factor_scores(self, X: ArrayLike) -> Floats:
-        """Do ``transform``'s work, without scikit-learn's wrapping of the output."""
-        return self._map_rows(X, self._predictor().transform)
-
     def varimax(self) -> Self:
         """Return a copy of the fitted model whose loadings have the varimax rotation.
 

@@ -1,57 +1,67 @@
 """The scikit-learn interface that all the mixtures share."""
 
+from collections.abc import Callable
 from inspect import signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._data.columns import describe_unused
-from msdbfa._data.dataset import Dataset, caution_about_weights, check_block, prepare
-from msdbfa._data.reading import fill_table, read_table
-from msdbfa._data.rows import Block
-from msdbfa._data.tables import LARGEST_EXACT_INTEGER
+from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.reading import Table
 from msdbfa._data.vectors import Vectors
-from msdbfa._estimators.shared.table_estimator import Clusterer
+from msdbfa._estimators.shared import continuing
+from msdbfa._estimators.shared.methods import MixtureMethods
 from msdbfa._fit import bounds, driver
 from msdbfa._fit.diagnostics import diagnose, shapes_at_bounds
 from msdbfa._fit.limits import check_size
 from msdbfa._fit.report import FitReport
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.start import Partition
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
 from msdbfa._io.stored import groups_state, restored_groups
-from msdbfa._io.summary import summarise
 from msdbfa._io.values import decode, encode, own_class
-from msdbfa._model.criteria import information_criteria
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Dimensions, Parameters
 from msdbfa._model.prediction import Predictor
 from msdbfa._model.units import in_user_units, of_used_columns
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 
-_SCALARS = {"log_likelihood_": float, "n_parameters_": int, "n_iter_": int, "converged_": bool}
+_SCALARS = {
+    "log_likelihood_": float,
+    "n_parameters_": int,
+    "n_iter_": int,
+    "converged_": bool,
+    "n_samples_seen_": float,
+}
 # The parameters that describe the model, as against how it is fitted.
-_MODEL_PARAMETERS = ("n_components", "n_factors", "n_skew", "constraints", "df", "skew_penalty")
-_HUGE_SCALES = 10  # a column may hold huge values if they are within this many of its deviations
+_MODEL_PARAMETERS = (
+    "n_components",
+    "n_factors",
+    "n_skew",
+    "constraints",
+    "df",
+    "skew_penalty",
+    "skew_in",
+    "mixing",
+    "law",
+)
 
 
-def _checked_totals(block: Block, predictor: Predictor, header: Any) -> Floats:
-    return np.concatenate([check_block(block, header), predictor.totals(block)])
-
-
-class BaseMixture(DensityMixin, Clusterer):
+class BaseMixture(MixtureMethods):
     """A mixture whose subclass names its parameters and its model."""
 
     # The fitted arrays that hold the model, each with its name in ``Parameters`` if it has one.
     _arrays: ClassVar[dict[str, str | None]]
+    _takes_matrices: ClassVar[bool] = False
 
     n_components: int
     algorithm: str
@@ -59,6 +69,7 @@ class BaseMixture(DensityMixin, Clusterer):
     n_init: int
     tol: float
     max_iter: int
+    warm_start: bool
     random_state: Any
     n_threads: int | None
     verbose: int | None
@@ -68,12 +79,41 @@ class BaseMixture(DensityMixin, Clusterer):
         """Check the parameters that describe the model, and return it."""
         raise NotImplementedError
 
+    def _model_of(self, table: Table) -> Model:
+        return self._model(table.header.n_columns)
+
+    def _settle(
+        self,
+        model: Model,
+        partitions: Partitions,
+        settings: Settings,
+        on_passes: Callable[[int], object] | None,
+    ) -> tuple[Model, list[Partition]]:
+        """Return the model with all that the data must decide, and any groups found on the way."""
+        return model, []
+
+    def _resumed_model(self, model: Model) -> Model:
+        """Return the model with those things as the last fit had them."""
+        return model
+
+    def _restored_model(self, template: Any, state: Tree) -> Model:
+        return template._model(self.n_features_in_)
+
+    @property
+    def _name(self) -> str:
+        """The class, with any choice of law that is not its default."""
+        defaults = signature(own_class(self)).parameters
+        choices = [k for k in ("law", "mixing", "skew_in") if k in defaults]
+        other = [getattr(self, k) for k in choices if getattr(self, k) != defaults[k].default]
+        return " ".join([type(self).__name__, *map(str, other)])
+
     def _settings(self) -> Settings:
         """Check the parameters that say how to fit, and return them."""
         init = "given"
         if isinstance(self.init, str) or np.ndim(self.init) == 0:
             init = _options.check_choice("init", self.init, ("auto", "kmeans"))
         _options.check_verbose(self.verbose)
+        _options.check_flag("warm_start", self.warm_start)
         return Settings(
             algorithm=_options.check_choice("algorithm", self.algorithm, ("auto", "aecm")),
             init=init,
@@ -118,16 +158,61 @@ class BaseMixture(DensityMixin, Clusterer):
         """
         draft = self._draft()
         settings = draft._settings()
-        init = self.init if settings.init == "given" else None
-        table = read_table(X, Vectors(sample_weight, labels, init))
-        model = draft._model(table.header.n_columns)
+        resumes = self.warm_start and "_fitted_model" in vars(self)
+        init = self.init if settings.init == "given" and not resumes else None
+        table = self._read(X, Vectors(sample_weight, labels, init), as_fitted=resumes)
+        model = draft._model_of(table)
         check_size(model, table.header.n_columns, settings.algorithm)
         shown = _options.check_verbose(self.verbose)
         with progress(shown, type(self).__name__, "passes") as on_passes:
-            data = prepare(table)
-            solution = driver.fit(Partitions(data), model, settings, on_passes)
+            if resumes:
+                model, table = self._resumed_model(model), self._with_known_classes(table)
+                data, solution = continuing.resume(
+                    self._predictor(), model, table, settings, on_passes
+                )
+            else:
+                partitions = Partitions(data := prepare(table))
+                model, groups = draft._settle(model, partitions, settings, on_passes)
+                solution = driver.fit(partitions, model, settings, on_passes, extra_groups=groups)
             draft._adopt(model, solution, data)
         draft._warn_about(solution)
+        self.__dict__ = draft.__dict__
+        return self
+
+    def _with_known_classes(self, table: Table) -> Table:
+        return continuing.with_classes(table, list(getattr(self, "classes_", [])))
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        *,
+        labels: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Learn from one more batch of rows, with the arguments of :meth:`fit`.
+
+        The first call is a fit, so its batch must show every group. Later batches may have any
+        size. No row is kept: draws from the model stand for the earlier ones. ``labels_``,
+        ``log_likelihood_`` and ``history_`` are those of the last batch.
+        """
+        if "_fitted_model" not in vars(self):
+            return self.fit(X, labels=labels, sample_weight=sample_weight)
+        draft, table = self._draft(), self._read(X, Vectors(sample_weight, labels), as_fitted=True)
+        model, table = self._resumed_model(draft._model_of(table)), self._with_known_classes(table)
+        data, solution = continuing.update(
+            self._predictor(),
+            model,
+            table,
+            draft._settings(),
+            self.n_samples_seen_,
+            self._noise_floor,
+        )
+        draft._adopt(model, solution, data)
+        draft._set_header(self._header)
+        draft.n_samples_seen_ += self.n_samples_seen_
+        for caution in data.cautions:
+            warn(caution)
         self.__dict__ = draft.__dict__
         return self
 
@@ -141,7 +226,7 @@ class BaseMixture(DensityMixin, Clusterer):
     ) -> None:
         """Set the fitted attributes. An assessment is an accurate pass over the user's rows."""
         self._set_header(data.table.header)
-        self._fitted_model, self._columns = model, data.columns
+        self._fitted_model, self._columns, self._noise_floor = model, data.columns, data.noise_floor
         self._fitted_with = {
             n: encode(getattr(self, n)) for n in _MODEL_PARAMETERS if n in vars(self)
         }
@@ -156,7 +241,7 @@ class BaseMixture(DensityMixin, Clusterer):
         self._totals, self.labels_ = assessment or data.table.rows.total_and_groups(
             self._predictor().assess
         )
-        self.log_likelihood_ = float(self._totals[0])
+        self.log_likelihood_, self.n_samples_seen_ = self._totals[:2].tolist()
 
     def _warn_about(self, solution: driver.Solution) -> None:
         if unused := describe_unused(self._columns, self._header):
@@ -180,12 +265,18 @@ class BaseMixture(DensityMixin, Clusterer):
             warn(f"{type(self).__name__} {'. It also '.join(faults)}.", ConvergenceWarning)
 
     def _fit_attributes(self) -> tuple[str, ...]:
-        private = ("_fitted_model", "_fitted_with", "_columns", "_totals")
+        private = ("_fitted_model", "_fitted_with", "_columns", "_noise_floor", "_totals")
         public = ("history_", "labels_", "fit_report_", "classes_", *_SCALARS, *self._arrays)
         return (*private, *public, *super()._fit_attributes())
 
     def _check_usable(self) -> None:
         self._predictor()
+
+    def _stored_arrays(self) -> list[str]:
+        """Return the names of the arrays. Some are absent where the law has no use for them."""
+        _, _, _, r, s, _ = self._dimensions()
+        absent = {"df_": not s, "skewness_": not r}
+        return [name for name in (*self._arrays, "history_") if not absent.get(name)]
 
     def _fit_state(self) -> Tree:
         return {
@@ -194,10 +285,9 @@ class BaseMixture(DensityMixin, Clusterer):
             **states.columns_state(self._columns),
             **groups_state(self.labels_),
             **{name: kind(getattr(self, name)) for name, kind in _SCALARS.items()},
-            **{
-                name: np.asarray(getattr(self, name), float) for name in (*self._arrays, "history_")
-            },
+            **{name: np.asarray(getattr(self, name), float) for name in self._stored_arrays()},
             "totals": self._totals,
+            "noise_floor": self._noise_floor,
             "classes": list(getattr(self, "classes_", [])),
             "fit_report_": self.fit_report_._as_plain(),
         }
@@ -208,10 +298,10 @@ class BaseMixture(DensityMixin, Clusterer):
         self._fitted_with = {
             k: v for k, v in state["model"].items() if k in signature(cls).parameters
         }
-        self._fitted_model = cls(**decode({"dict": self._fitted_with}, {}))._model(
-            self.n_features_in_
-        )
-        for name in (*self._arrays, "history_"):
+        template = cls(**decode({"dict": self._fitted_with}, {}))
+        self._fitted_model = self._restored_model(template, state)
+        self._noise_floor = state["noise_floor"].astype(float).reshape(self._columns.used.sum())
+        for name in self._stored_arrays():
             setattr(self, name, np.asarray(state[name]).astype(np.float64, casting="safe"))
         for name, kind in _SCALARS.items():
             setattr(self, name, kind(state[name]))
@@ -267,7 +357,7 @@ class BaseMixture(DensityMixin, Clusterer):
         if not (np.isfinite(array) | ((array > 0) & (name == "df_"))).all():
             raise ValueError(f"{name} must be finite.")
         used = array[:, self._columns.used] if name == "noise_variance_" else array
-        if name in ("weights_", "df_", "noise_variance_") and not (used > 0).all():
+        if name.endswith(("weights_", "df_", "noise_variance_")) and not (used > 0).all():
             raise ValueError(f"{name} must be positive.")
         return array
 
@@ -276,160 +366,3 @@ class BaseMixture(DensityMixin, Clusterer):
         columns = self._columns
         parameters = of_used_columns(self._collect(), columns)
         return Predictor(self._fitted_model.law, parameters, columns, self._threads())
-
-    def predict(self, X: ArrayLike) -> Ints:
-        """Return each row's most probable component.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Rows, with NaN for missing values. Dask input gives a lazy result.
-
-        Returns
-        -------
-        ndarray of int of shape (n_samples,)
-        """
-        return self._map_rows(X, self._predictor().predict)
-
-    def predict_proba(self, X: ArrayLike) -> Floats:
-        """Return the probability that each row belongs to each component.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Rows, with NaN for missing values. Dask input gives a lazy result.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_components)
-        """
-        return self._map_rows(X, self._predictor().predict_proba)
-
-    def score_samples(self, X: ArrayLike) -> Floats:
-        """Return the log density of each row's observed values.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Rows, with NaN for missing values. Dask input gives a lazy result.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
-        return self._map_rows(X, self._predictor().score_samples)
-
-    def score(
-        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
-    ) -> float:
-        """Return the mean log density of the rows.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Rows. One with nothing observed does not count.
-        y : ignored
-            Present for scikit-learn's sake.
-        sample_weight : array-like of shape (n_samples,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-        """
-        log_likelihood, size, _ = self._assess(X, sample_weight)[0]
-        return float(log_likelihood / size)
-
-    def _assess(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Floats, list[str]]:
-        """Return the totals of ``Predictor.assess``, and any caution about the weights."""
-        predictor, table = (
-            self._predictor(),
-            read_table(X, Vectors(sample_weight), self._check_header),
-        )
-        weights, totals = np.split(table.rows.total(_checked_totals, predictor, table.header), 2)
-        if not totals[1] > 0:
-            raise ValueError("X has no row with an observed value and a weight above zero.")
-        return totals, caution_about_weights(weights)
-
-    def _criterion(self, name: str, X: ArrayLike, sample_weight: ArrayLike | None) -> float:
-        totals, cautions = self._assess(X, sample_weight)
-        for caution in cautions:
-            warn(caution)
-        return information_criteria(totals, self.n_parameters_)[name]
-
-    def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the Bayesian information criterion, k log n - 2 log L. Lower is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Rows. One with nothing observed does not count.
-        sample_weight : array-like of shape (n_samples,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-        """
-        return self._criterion("bic", X, sample_weight)
-
-    def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return Akaike's criterion, 2 k - 2 log L, with the arguments of :meth:`bic`."""
-        return self._criterion("aic", X, sample_weight)
-
-    def icl(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the integrated completed likelihood, with the arguments of :meth:`bic`.
-
-        It is BIC minus twice the summed log probability of each row's predicted component, so it
-        prefers groups that overlap little. Lower is better.
-        """
-        return self._criterion("icl", X, sample_weight)
-
-    def impute(self, X: ArrayLike) -> Any:
-        """Return a copy of X with each missing value replaced by its conditional mean.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            Rows, with NaN for missing values.
-
-        Returns
-        -------
-        ndarray or data frame
-            A data frame for a data frame. Observed cells are unchanged. A column that was
-            entirely missing in ``fit`` stays missing, with a warning.
-        """
-        predictor, columns = self._predictor(), self._columns
-        huge = np.abs(columns.centre) + _HUGE_SCALES * columns.scale > LARGEST_EXACT_INTEGER
-        filled = fill_table(X, self._check_header, predictor.impute, huge)
-        if len(unseen := np.flatnonzero(np.isnan(columns.centre))):
-            warn(
-                f"Column {self._header.names(unseen)} was never observed in fit, so it stays empty."
-            )
-        return filled
-
-    def summary(self) -> str:
-        """Return a report of the fit, as text to print."""
-        check_is_fitted(self)
-        return summarise(self)
-
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Floats, Ints]:
-        """Draw rows from the fitted mixture.
-
-        Parameters
-        ----------
-        n_samples : int, default=1
-            The number of rows.
-        random_state : int, RandomState or Generator, optional
-            The source of randomness. The default is the estimator's ``random_state``.
-
-        Returns
-        -------
-        X : ndarray of shape (n_samples, n_features)
-        labels : ndarray of int of shape (n_samples,)
-            The component that made each row.
-        """
-        fitted = self._predictor()
-        seed = _options.draw_seed(self.random_state if random_state is None else random_state)
-        n = _options.check_integer("n_samples", n_samples, 1)
-        return fitted.sample(n, np.random.default_rng(seed))

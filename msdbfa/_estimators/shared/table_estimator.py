@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from msdbfa._data.header import Header
-from msdbfa._data.reading import RowFunction, map_rows
+from msdbfa._data.reading import RowFunction, Table, map_rows, read_table
+from msdbfa._data.vectors import Vectors
 from msdbfa._io.stored import Stored
 from msdbfa._typing import Ints
 
@@ -42,6 +43,10 @@ class TableEstimator(Stored):
 
     def _check_header(self, header: Header) -> None:
         self._header.check(header, type(self).__name__)
+
+    def _read(self, X: Any, vectors: Vectors, as_fitted: bool) -> Table:
+        """Read a table, which if ``as_fitted`` must have the columns of the fit."""
+        return read_table(X, vectors, self._check_header if as_fitted else None)
 
     def _map_rows(self, X: Any, function: RowFunction) -> Any:
         return map_rows(X, self._check_header, function)

@@ -38,7 +38,7 @@ class Aecm(Run):
             if self._failed:
                 return
             self.parameters, self._statistics = trial, statistics
-            self.history.append(float(statistics[0]) - self._structure.penalty(trial.table))
+            self.history.append(float(statistics[0]) - self._structure.penalty(trial.table)[0])
             if self._has_ended(tol) or self.sizes.min() < min_size:
                 return
 

@@ -10,6 +10,7 @@ from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts import distant, regroup
+from msdbfa._fit.starts.matrices import spreads
 from msdbfa._fit.starts.start import Partition, Start, disagreement, fit_groups
 from msdbfa._fit.starts.views import Views
 from msdbfa._model.model import Model
@@ -120,6 +121,10 @@ class Partitions:
         views = self._views
         while init == "kmeans":
             yield "k-means", views.k_means("raw", G, rng)
+        for axis in (1, 0) if self.data.table.shape else ():
+            assert self.data.table.shape is not None
+            spread = Views(spreads(views.X, self.data.table.shape, axis), views.weights)
+            yield "k-means, spreads", spread.k_means("raw", G, rng, tuning.K_MEANS_RUNS)
         for method, view in CUTS:
             if method == "Ward":
                 yield f"Ward, {view}", views.ward(view, G)

@@ -47,6 +47,8 @@ def skewed_starts(
     shares += np.finfo(float).tiny
     shares *= shares > tuning.LEAST_MEMBERSHIP * shares.max(axis=1, keepdims=True)
     shares /= shares.sum(axis=1, keepdims=True)
+    if law.diagonal_skew and start.dimensions.sides:
+        return [_matrix_start(start, block.X, shares)]
     if law.diagonal_skew:
         return [_diagonal_start(start, block.X, shares)]
     return _dense_starts(law, start, block.X, shares)
@@ -55,6 +57,8 @@ def skewed_starts(
 def flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
     """Yield starts from which a run may beat this optimum, the most promising first."""
     law = problem.model.law
+    if law.diagonal_skew and parameters.dimensions.sides:  # its E-step has no scan
+        return iter(())
     return (
         _diagonal_flips(problem, parameters) if law.diagonal_skew else _dense_flips(law, parameters)
     )
@@ -87,6 +91,28 @@ def _diagonal_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
     nearness = np.sqrt(np.minimum(second.max(axis=1, keepdims=True), 1))
     moved.loc[:] = start.loc + nearness * (moved.loc - start.loc)
     return moved
+
+
+def _matrix_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
+    """Do the same for a Kronecker scale, whose noise the cells share, and so give up together."""
+    rows, columns = start.sides
+    for g, share in enumerate(shares):
+        left, right = (np.linalg.inv(side.scale(g)) for side in start.sides)
+        gaps = np.nan_to_num(X[share > 0] - start.loc[g]).reshape(-1, len(left), len(right))
+        deviation = np.kron(left.diagonal(), right.diagonal()) ** -0.5
+        residuals = (left @ gaps @ right).reshape(len(gaps), -1) * deviation
+        residuals = np.clip(residuals, -tuning.RESIDUAL_LIMIT, tuning.RESIDUAL_LIMIT)
+        third = np.einsum("i,ij->j", share[share > 0], residuals**3)
+        # In few rows most third moments are chance, so each is shrunk by its standard error.
+        third *= third**2 / (third**2 + tuning.THIRD_MOMENT_VARIANCE * np.sum(share**2))
+        noise = np.kron(rows.noise[g], columns.noise[g])
+        skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 * deviation**2 / noise
+        skewed = np.minimum(skewed, tuning.MOST_SKEWED_SHARE)
+        start.skewness[g, :, 0] = np.sign(third) * np.sqrt(skewed * noise / HALF_NORMAL_VARIANCE)
+        start.loc[g] -= HALF_NORMAL_MEAN * start.skewness[g, :, 0]
+        for side in (rows, columns):
+            side.noise[g] *= np.sqrt(1 - skewed.mean())
+    return start
 
 
 def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
@@ -156,7 +182,7 @@ def _dense_starts(law: Law, mild: Parameters, X: Floats, shares: Floats) -> list
 
 def _dense_flips(law: Law, parameters: Parameters) -> Iterator[Flip]:
     """Yield exchanges of one direction with the longest factor, and then its reversals."""
-    G, _, q, r, _ = parameters.dimensions
+    G, _, q, r, _, _ = parameters.dimensions
     mean, variance = law.skew_moments
     for sign in (1, -1, 0) if q else (0,):
         for g, k in np.ndindex(G, r):

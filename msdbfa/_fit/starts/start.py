@@ -10,6 +10,7 @@ from msdbfa._core.optimise.group_fit import fill_from_groups
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning
+from msdbfa._fit.starts.matrices import fill_sides
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
@@ -51,6 +52,8 @@ def fit_groups(model: Model, data: Dataset, filled: Block, partition: Partition)
         _directions(dimensions.q, dimensions.p),
         start.table,
     )
+    if dimensions.sides:
+        fill_sides(start, filled, partition.groups, data.survey.spread**2)
     start.shapes[:] = [shape.start for shape in model.law.shapes]
     return Start(partition.name, start, partition.small_groups)
 

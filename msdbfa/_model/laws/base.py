@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.special import poch
 
 from msdbfa._core.laws.estep import EStep
+from msdbfa._core.laws.mixing import MixingLaw
 from msdbfa._core.laws.passes import Pass
 from msdbfa._model.laws.shapes import Shape, degrees_of_freedom, next_gamma_shape
 from msdbfa._model.parameters import Dimensions, Extras, Parameters
@@ -18,6 +20,15 @@ SCORING_CUTOFF = 40.0
 
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
+
+
+class MixingMoments(NamedTuple):
+    """Means over t and the variables s that multiply the skewness. One that diverges is inf."""
+
+    scale: float  # of 1 / t^2
+    shift: float  # of each s
+    shift_square: float
+    shift_product: float  # of two different ones
 
 
 @dataclass(frozen=True)
@@ -32,8 +43,12 @@ class Law(ABC):
     full_scale: ClassVar[bool] = False  # whether the factors are only a way to hold any scale
     # For each row, the gain in the objective below which the E-step is too rough to steer by.
     resolution: ClassVar[float] = 0.0
-    # The typical mean and variance of the variable that multiplies the skewness.
-    skew_moments: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    skew_in_factors: ClassVar[bool] = False  # whether the skewness is in the span of the loadings
+
+    @property
+    def skew_moments(self) -> tuple[float, float]:
+        """The typical mean and variance of the variable that multiplies the skewness."""
+        return 0.0, 0.0
 
     @property
     def skew_columns(self) -> int:
@@ -44,6 +59,28 @@ class Law(ABC):
     def shapes(self) -> tuple[Shape, ...]:
         """The law's own parameters."""
         return () if self.df is None else (degrees_of_freedom(self.df),)
+
+    def symmetric(self) -> "Law":
+        """Return the nearest law without skewness."""
+        from msdbfa._model.laws.symmetric import Symmetric  # which is a subclass
+
+        return Symmetric(self.df)
+
+    def for_rows(self, n_rows: float) -> Self:
+        """Return the law whose likelihood is maximised, where a component has so many rows."""
+        return self
+
+    def mixing(self, dimensions: Dimensions, purpose: str) -> MixingLaw:
+        """Return the compiled mixing variables, for "fitting", a "density" or its "moments"."""
+        return MixingLaw(dimensions)
+
+    def mixing_moments(self, shapes: Floats) -> MixingMoments:
+        """Return those of one component, where t s is half-normal."""
+        df = shapes[0] if len(shapes) else np.inf
+        scale, mean = 1 / (1 - 2 / df) if df > 2 else np.inf, 1.0 if df > 1 else np.inf
+        if 1 < df < np.inf:
+            mean = np.sqrt(df / 2) / poch((df - 1) / 2, 0.5)
+        return MixingMoments(scale, HALF_NORMAL_MEAN * mean, scale, 2 / np.pi * scale)
 
     def shapes_like(self, t_shapes: Floats) -> Floats:
         """Return the (G, s) shapes that are nearest to those of a symmetric fit."""
@@ -62,6 +99,17 @@ class Law(ABC):
         self, parameters: Parameters, g: int, X: Floats, n_threads: int
     ) -> tuple[Floats, Floats]:
         """Return E[U / t | x], (n, q), and E[shift | x] as it applies to missing cells, (n, p)."""
+
+    def conditional_means(
+        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+    ) -> Floats:
+        """Return E[X | x] under component g, as it applies to the missing cells."""
+        scores, shift = self.latent_means(parameters, g, X, n_threads)
+        return parameters.loc[g] + shift + np.einsum("ia,ja->ij", scores, parameters.loadings[g])
+
+    def smooth_step(self, dimensions: Dimensions) -> EStep:
+        """Return an E-step whose gradient is smooth enough to be differenced."""
+        return self.e_step(dimensions, Extras.NONE, SCORING_CUTOFF, True)
 
     def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
         """Return the (n, G) log densities, to the accuracy that is reported to users."""

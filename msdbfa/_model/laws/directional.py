@@ -1,25 +1,40 @@
 """What the laws with a dense p x r skewness share."""
 
-from abc import abstractmethod
-
 import numpy as np
 
 from msdbfa._core.laws.directional import DirectionalEStep
-from msdbfa._model.laws.base import Law
-from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._model.laws.base import SCORING_CUTOFF, Law
+from msdbfa._model.parameters import Dimensions, Extras, Parameters
 from msdbfa._typing import Floats
 
 
 class Directional(Law):
     """X = loc + skewness s + (loadings U + noise) / t, for a random r-vector s."""
 
-    @abstractmethod
-    def scoring_step(self, dimensions: Dimensions) -> DirectionalEStep:
+    def e_step(
+        self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
+    ) -> DirectionalEStep:
+        """Return the compiled E-step."""
+        return DirectionalEStep(dimensions, extras, cutoff, self.mixing(dimensions, "fitting"))
+
+    def scoring_step(self, dimensions: Dimensions, purpose: str = "moments") -> DirectionalEStep:
         """Return the E-step at the accuracy that is reported to users."""
+        mixing = self.mixing(dimensions, purpose)
+        return DirectionalEStep(dimensions, Extras.NONE, SCORING_CUTOFF, mixing)
 
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int
     ) -> tuple[Floats, Floats]:
-        """Return the factor scores and the mean shift."""
+        """Return the factor scores, with any skewness of theirs, and the mean shift."""
         scores, s = self.scoring_step(parameters.dimensions).latent_means(parameters.table, X, g)
-        return scores, np.einsum("ik,jk->ij", s, parameters.skewness[g])
+        skewness = parameters.skewness[g]
+        if self.skew_in_factors:
+            K = in_factors(parameters, g)
+            scores, skewness = scores + s @ K.T, skewness - parameters.loadings[g] @ K
+        return scores, np.einsum("ik,jk->ij", s, skewness)
+
+
+def in_factors(parameters: Parameters, g: int) -> Floats:
+    """Return the (q, r) matrix that takes a component's loadings nearest to its skewness."""
+    root = np.sqrt(parameters.noise[g])[:, None]
+    return np.linalg.lstsq(parameters.loadings[g] / root, parameters.skewness[g] / root, None)[0]

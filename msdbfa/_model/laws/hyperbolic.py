@@ -1,34 +1,148 @@
-"""Generalised hyperbolic skew-t components, the paper's rival."""
+"""Generalised hyperbolic components, and the skew-t among them that is the paper's rival."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import optimize, stats
 
-from msdbfa._core.laws.hyperbolic import HyperbolicEStep
-from msdbfa._model.laws.base import SCORING_CUTOFF
+from msdbfa._core.laws.hyperbolic import HyperbolicMixing, gig_moments
+from msdbfa._model.laws.base import MixingMoments
 from msdbfa._model.laws.directional import Directional
-from msdbfa._model.parameters import Dimensions, Extras
+from msdbfa._model.laws.shapes import Shape, next_gamma_shape
+from msdbfa._model.parameters import Dimensions
 from msdbfa._typing import Floats
+
+# W has about the variance 1 / omega or 1 / gamma, and a t's has 2 / df. At the upper bounds it is
+# all but constant. Past the other bounds its size is far from 1, which only rescales the rest.
+_ORDER = Shape("lambda", "free", -0.5, -8.0, 8.0)
+_OMEGA = Shape("omega", "free", 15.0, 0.1, 100.0, 2.0)
+_GAMMA = Shape("gamma", "free", 15.0, 0.5, 100.0, 2.0)
+# The guard is this over a component's rows, so no row pulls its location as hard as an eighth of
+# them.
+_GUARDED_ROWS, _HIGHEST_GUARD = 4.0, 0.25
+
+
+class Family(NamedTuple):
+    """The free shapes, and the matrix that takes (1, shapes) to W's (lambda, chi, psi)."""
+
+    shapes: tuple[Shape, ...]
+    matrix: Floats
+
+
+FAMILIES = {
+    "gh": Family((_ORDER, _OMEGA), np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 1]])),
+    "nig": Family((_OMEGA,), np.array([[-0.5, 0, 0], [0, 1, 1]])),
+    "variance-gamma": Family((_GAMMA,), np.array([[0.0, 0, 0], [1, 0, 2]])),
+    "laplace": Family((), np.array([[1.0, 0, 2]])),
+}
+_SKEW_T = np.array([[0.0, 0, 0], [-0.5, 1, 0]])
 
 
 class Hyperbolic(Directional):
     """X = loc + W skewness + sqrt(W) (loadings U + noise), where W = 1 / t^2."""
 
-    skew_moments = (1.1, 0.25)  # those of W at about 14 degrees of freedom
+    @property
+    def skew_moments(self) -> tuple[float, float]:
+        """Those of W at about 14 degrees of freedom."""
+        return 1.1, 0.25
 
     @property
     def skew_columns(self) -> int:
         """One direction."""
         return 1
 
-    def e_step(
-        self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
-    ) -> HyperbolicEStep:
-        """Return the compiled E-step, which is exact."""
-        return HyperbolicEStep(dimensions, extras, cutoff)
+    def mixing(self, dimensions: Dimensions, purpose: str) -> HyperbolicMixing:
+        """Return the compiled law of W, which is exact."""
+        return HyperbolicMixing(dimensions, _SKEW_T)
 
-    def scoring_step(self, dimensions: Dimensions) -> HyperbolicEStep:
-        """Return the same."""
-        return self.e_step(dimensions, Extras.NONE, SCORING_CUTOFF, True)
+    def mixing_moments(self, shapes: Floats) -> MixingMoments:
+        """Return those of the inverse gamma law."""
+        half = shapes[0] / 2
+        mean = 1 / (1 - 1 / half) if half > 1 else np.inf
+        return MixingMoments(mean, mean, mean / (1 - 2 / half) if half > 2 else np.inf, 0.0)
 
     def draw_shift(self, skewness: Floats, t: Floats, rng: np.random.Generator) -> Floats:
         """Return W times the skewness."""
         return skewness[:, 0] / t**2
+
+
+@dataclass(frozen=True)
+class GeneralisedHyperbolic(Hyperbolic):
+    """The same, where W has a generalised inverse Gaussian (GIG) law from one of ``FAMILIES``."""
+
+    family: str
+    guard: float = 0.0  # see ``HyperbolicMixing``
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        """The family's."""
+        return FAMILIES[self.family].shapes
+
+    @property
+    def skew_moments(self) -> tuple[float, float]:
+        """Those of W, exactly if it has no shape."""
+        return 1.0, 0.25 if self.shapes else 1.0
+
+    def gig_of(self, shapes: Floats) -> Floats:
+        """Return (lambda, chi, psi), for one component or for all."""
+        matrix = FAMILIES[self.family].matrix
+        return matrix[0] + shapes @ matrix[1:]
+
+    def shapes_of(self, gig: Floats) -> Floats:
+        """Undo ``gig_of``, for a law of this family."""
+        matrix = FAMILIES[self.family].matrix
+        return gig[:, np.argmax(matrix[1:] != 0, axis=1)]
+
+    def for_rows(self, n_rows: float) -> Self:
+        """Guard the families with chi = 0, whose density can be infinite at the location."""
+        is_gamma = not FAMILIES[self.family].matrix[:, 1].any()
+        return replace(self, guard=is_gamma * min(_GUARDED_ROWS / n_rows, _HIGHEST_GUARD))
+
+    def mixing(self, dimensions: Dimensions, purpose: str) -> HyperbolicMixing:
+        """Return the compiled law of W."""
+        return HyperbolicMixing(dimensions, FAMILIES[self.family].matrix, self.guard)
+
+    def shapes_like(self, t_shapes: Floats) -> Floats:
+        """Match the variance of W, but start no lighter than the shapes' own starts."""
+        shapes = np.tile([shape.start for shape in self.shapes], (len(t_shapes), 1))
+        shapes[:, -1:] = np.minimum(shapes[:, -1:], t_shapes / 2)
+        return shapes
+
+    def next_shapes(self, shapes: Floats, mean_slopes: Floats) -> Floats:
+        """Return the shapes under which W has the moments that the rows give it."""
+        if self.family == "variance-gamma":
+            return next_gamma_shape(shapes, mean_slopes)
+        limits = [(shape.lower, max(shape.upper, shapes.max())) for shape in self.shapes]
+
+        def loss(trial: Floats, target: Floats) -> tuple[float, Floats]:
+            log_integral, slopes = self._log_integral(trial)
+            return log_integral - float(trial @ target), slopes - target
+
+        targets = mean_slopes + [self._log_integral(own)[1] for own in shapes]
+        pairs = zip(shapes, targets, strict=True)
+        return np.array(
+            [optimize.minimize(loss, *pair, jac=True, bounds=limits, tol=1e-12).x for pair in pairs]
+        )
+
+    def _log_integral(self, shapes: Floats) -> tuple[float, Floats]:
+        """Return the log of the integral of W's density, and its derivatives by the shapes."""
+        log_integral, log_mean, mean, inverse_mean = gig_moments(*self.gig_of(shapes))
+        return log_integral, FAMILIES[self.family].matrix[1:] @ [
+            log_mean,
+            -inverse_mean / 2,
+            -mean / 2,
+        ]
+
+    def mixing_moments(self, shapes: Floats) -> MixingMoments:
+        """Return W's. The second comes from the recurrence of the Bessel function."""
+        order, chi, psi = self.gig_of(shapes)
+        mean = gig_moments(order, chi, psi)[2] if chi else 2 * order / psi
+        return MixingMoments(mean, mean, (2 * (order + 1) * mean + chi) / psi, 0.0)
+
+    def draw_mixing(self, shapes: Floats, n: int, rng: np.random.Generator) -> Floats:
+        """Draw n values of 1 / sqrt(W)."""
+        order, chi, psi = self.gig_of(shapes)
+        if not chi:
+            return 1 / np.sqrt(rng.gamma(order, 2 / psi, n))
+        return 1 / np.sqrt(stats.geninvgauss.rvs(order, chi, size=n, random_state=rng) if n else [])

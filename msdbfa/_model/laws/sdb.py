@@ -4,7 +4,7 @@ import numpy as np
 
 from msdbfa._core.integrate.factor import sdb_density
 from msdbfa._core.laws.sdb import SdbEStep
-from msdbfa._model.laws.base import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE, Law
+from msdbfa._model.laws.base import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE, SCORING_CUTOFF, Law
 from msdbfa._model.parameters import Dimensions, Extras, Parameters
 from msdbfa._typing import Floats
 
@@ -13,7 +13,7 @@ _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 8e-6, 1e-3
 _ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
 _WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
 # Sweeps end when the posterior moves less than this, squared and in standard deviations.
-SITE_TOLERANCE = 1e-4
+SITE_TOLERANCE, _SMOOTH_TOLERANCE = 1e-4, 1e-9
 
 
 def _component(parameters: Parameters, g: int) -> tuple[Floats, Floats, Floats, Floats, float]:
@@ -36,7 +36,11 @@ class Sdb(Law):
 
     diagonal_skew = True
     resolution = 3e-7
-    skew_moments = (HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE)
+
+    @property
+    def skew_moments(self) -> tuple[float, float]:
+        """The half-normal's."""
+        return HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
 
     @property
     def skew_columns(self) -> int:
@@ -48,6 +52,10 @@ class Sdb(Law):
     ) -> SdbEStep:
         """Return the compiled E-step, which is expectation propagation."""
         return SdbEStep(dimensions, extras, cutoff, SITE_TOLERANCE, precise)
+
+    def smooth_step(self, dimensions: Dimensions) -> SdbEStep:
+        """Return the E-step with sweeps that go on until the sites have settled."""
+        return SdbEStep(dimensions, Extras.NONE, SCORING_CUTOFF, _SMOOTH_TOLERANCE, True)
 
     def integrate(
         self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int

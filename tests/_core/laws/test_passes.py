@@ -8,22 +8,28 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from catalogue import with_holes
 from msdbfa._core.integrate.factor import sdb_density
-from msdbfa._core.laws.fundamental import FundamentalEStep
-from msdbfa._core.laws.hyperbolic import HyperbolicEStep
+from msdbfa._core.laws.directional import DirectionalEStep
+from msdbfa._core.laws.fundamental import FundamentalMixing
 from msdbfa._core.laws.passes import Pass
 from msdbfa._core.laws.sdb import SdbEStep
 from msdbfa._core.laws.symmetric import SymmetricEStep
 from msdbfa._model.laws.base import FITTING_CUTOFF
 from msdbfa._model.laws.fundamental import Fundamental
+from msdbfa._model.laws.hyperbolic import Hyperbolic
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.parameters import Dimensions, Extras, Parameters, split_statistics
+
+
+def tight_cfust(dimensions, extras):
+    return DirectionalEStep(dimensions, extras, 100.0, FundamentalMixing(dimensions, 1e-10))
+
 
 LAWS = {
     "symmetric": (0, lambda *arguments: SymmetricEStep(*arguments, 100.0)),
     "sdb": (1, lambda *arguments: SdbEStep(*arguments, 100.0, 1e-14, True)),
-    "hyperbolic": (1, lambda *arguments: HyperbolicEStep(*arguments, 100.0)),
-    "one direction": (1, lambda *arguments: FundamentalEStep(*arguments, 100.0, 1e-10)),
-    "two directions": (2, lambda *arguments: FundamentalEStep(*arguments, 100.0, 1e-10)),
+    "hyperbolic": (1, lambda *arguments: Hyperbolic("free").e_step(*arguments, 100.0, True)),
+    "one direction": (1, tight_cfust),
+    "two directions": (2, tight_cfust),
 }
 AS_IN_FITS = {
     "fitted sdb": (1, lambda *arguments: Sdb("free").e_step(*arguments, FITTING_CUTOFF, False)),

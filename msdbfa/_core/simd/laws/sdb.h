@@ -11,6 +11,8 @@
 
 #define MAX_SLOT_ROWS 16
 #define MAX_TRIALS 12 /* of a scan, the present value included */
+#define TINY_ALPHA 1e-9 /* the gradient divides by the skewness */
+#define NORMAL_DF 1e8 /* above this, rounding in the t integral outweighs its effect */
 
 typedef struct {
     ptrdiff_t p, q;

@@ -7,7 +7,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from msdbfa._data.dask_rows import DaskRows, serially
+from msdbfa._data.lazy.dask_rows import DaskRows, serially
 from msdbfa._data.rows import ArrayRows
 from msdbfa._data.tables import LARGEST_EXACT_INTEGER, as_matrix, filled_like, is_pandas
 from msdbfa._data.vectors import Vectors, check_shape

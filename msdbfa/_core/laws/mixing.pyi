@@ -1,0 +1,4 @@
+from msdbfa._typing import Sizes
+
+class MixingLaw:
+    def __init__(self, dimensions: Sizes) -> None: ...

@@ -1,0 +1,1 @@
+"""Dask collections. Nothing imports this until it meets one."""

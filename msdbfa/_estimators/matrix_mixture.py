@@ -1,0 +1,221 @@
+"""Mixtures for rows that are matrices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._data.matrices import cell_header, flatten
+from msdbfa._data.reading import Table, read_table
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._fit.limits import MAX_DIRECTIONS
+from msdbfa._fit.settings import Settings
+from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.start import Partition
+from msdbfa._io.archive import Tree
+from msdbfa._model.laws.base import Law
+from msdbfa._model.laws.fundamental import Fundamental
+from msdbfa._model.laws.hyperbolic import Hyperbolic
+from msdbfa._model.laws.kronecker import Kronecker, KroneckerSdb
+from msdbfa._model.laws.sdb import Sdb
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.matrix_model import MatrixModel
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters, Sides
+from msdbfa._selection.sides import choose_sides
+from msdbfa._typing import Floats
+
+LAWS = ("normal", "t", "skew-t", "sdb", "cfust")
+_SIDES = ("row", "column")
+_FIRST_FACTORS = 1  # on each side, from which "auto" goes up
+
+
+@document
+class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """A mixture for rows that are a x b matrices, such as variables by times.
+
+    X has the shape (n_samples, a, b). Under component g, ``X[i].ravel()`` follows the vector law
+    with the scale ``np.kron(row_scales_[g], column_scales_[g])``. Each of those is a factor scale,
+    and ``column_scales_[g]`` has a mean diagonal of 1.
+
+    The methods are those of :class:`MSDBFA`, but for ``varimax``. They take and give matrices.
+    """
+
+    n_factors: Any
+    law: str
+    n_skew: int
+    df: str | float
+    skew_penalty: float
+    algorithm = "auto"
+    _takes_matrices = True
+    _parameter_notes: ClassVar[dict[str, str]] = {
+        "n_factors": """"auto", int or pair of int, default="auto"
+    The factors of the rows' scale and of the columns', each from 0 to one less than that side.
+    One number is for both, as far as they allow. "auto" chooses by the BIC of fits without
+    skewness, and ``n_factors_`` has the result.""",
+        "locations_": """ndarray of shape (G, a, b)
+    The locations, in the units of X.""",
+        "skewness_": """ndarray of shape (G, a, b), or (G, a, b, r) for "cfust"
+    The skewness, if the law has any.""",
+    }
+    _arrays: ClassVar[dict[str, str | None]] = {
+        "weights_": "weights",
+        "locations_": "loc",
+        "df_": "shapes",
+        "skewness_": "skewness",
+        **{f"{side}_{name}_": None for side in _SIDES for name in ("loadings", "noise_variance")},
+    }
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        n_factors: Any = "auto",
+        *,
+        law: str = "sdb",
+        n_skew: int = 1,
+        df: str | float = "free",
+        skew_penalty: float = 1.0,
+        init: str | ArrayLike = "auto",
+        n_init: int = 8,
+        tol: float = 0.01,
+        max_iter: int = 5000,
+        warm_start: bool = False,
+        random_state: Any = None,
+        n_threads: int | None = None,
+        verbose: int | None = None,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _sides(self, shape: tuple[int, ...]) -> Sides:
+        asked = _options.check_list("n_factors", self.n_factors)
+        if isinstance(self.n_factors, str):
+            _options.check_choice("n_factors", self.n_factors, ["auto"])
+            asked = [_FIRST_FACTORS]
+        if len(asked) == 1:
+            q = _options.check_integer("n_factors", asked[0], 0, max(*shape, 2) - 1)
+            return tuple((n, min(q, n - 1)) for n in shape)
+        if len(asked) != 2:
+            raise ValueError(
+                f"n_factors must be 'auto', a number or a pair; got {self.n_factors!r}."
+            )
+        return tuple(
+            (n, _options.check_integer(f"n_factors of the {side}s", q, 0, n - 1))
+            for side, n, q in zip(_SIDES, shape, asked, strict=True)
+        )
+
+    def _with_sides(self, sides: Sides) -> MatrixModel:
+        name, p = _options.check_choice("law", self.law, LAWS), sides[0][0] * sides[1][0]
+        df = None if name == "normal" else _options.check_df(self.df)
+        n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(p, MAX_DIRECTIONS))
+        if n_skew > 1 and name != "cfust":
+            raise ValueError(f"n_skew={n_skew} needs law='cfust'; got law={name!r}.")
+        skewed: dict[str, Law] = {
+            "skew-t": Hyperbolic(df),
+            "sdb": Sdb(df),
+            "cfust": Fundamental(df, n_skew),
+        }
+        law = (KroneckerSdb if name == "sdb" else Kronecker)(df, skewed.get(name, Symmetric(df)))
+        penalty = _options.check_non_negative("skew_penalty", self.skew_penalty)
+        G = _options.check_integer("n_components", self.n_components, 1)
+        return MatrixModel(law, G, 0, "UUU", penalty * (name in ("sdb", "cfust")), sides)
+
+    def _model_of(self, table: Table) -> Model:
+        assert table.shape is not None
+        return self._with_sides(self._sides(table.shape))
+
+    def _settle(
+        self,
+        model: Model,
+        partitions: Partitions,
+        settings: Settings,
+        on_passes: Callable[[int], object] | None,
+    ) -> tuple[Model, list[Partition]]:
+        if not isinstance(self.n_factors, str):
+            return model, []
+        assert isinstance(model, MatrixModel)
+        return choose_sides(model, partitions, settings, on_passes)
+
+    def _resumed_model(self, model: Model) -> Model:
+        is_auto = isinstance(self.n_factors, str)
+        return self._with_sides(self._dimensions().sides) if is_auto else model
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        check_is_fitted(self)
+        (a, _), (b, _) = self._dimensions().sides
+        return a, b
+
+    def _read(self, X: Any, vectors: Vectors, as_fitted: bool) -> Table:
+        rows, shape = flatten(X, self._shape if as_fitted else None)
+        return replace(read_table(rows, vectors), header=cell_header(shape), shape=shape)
+
+    def _flattened(self, X: Any) -> Any:
+        return flatten(X, self._shape)[0]
+
+    def _shaped(self, rows: Any) -> Any:
+        return rows.reshape(rows.shape[0], *self._shape)
+
+    def _fit_state(self) -> Tree:
+        return super()._fit_state() | {"sides": np.array(self._dimensions().sides)}
+
+    def _restored_model(self, template: Any, state: Tree) -> Model:
+        return template._with_sides(tuple(map(tuple, state["sides"].tolist())))
+
+    def _views(self, user: Parameters) -> dict[str, Floats]:
+        (G, _, _, r, s, _), shape = user.dimensions, self._shape
+        views = {"weights_": user.weights, "locations_": user.loc.reshape(G, *shape)}
+        if s:
+            views["df_"] = user.shapes[:, 0]
+        if r:
+            has_axis = self._fitted_with["law"] == "cfust"
+            views["skewness_"] = user.skewness.reshape(G, *shape, *[r] * has_axis)
+        for name, side in zip(_SIDES, user.sides, strict=True):
+            views |= {f"{name}_loadings_": side.loadings, f"{name}_noise_variance_": side.noise}
+        return views
+
+    def _collect(self) -> Parameters:
+        user = super()._collect()
+        rows, columns = (side.variances for side in user.sides)
+        user.noise[:] = (rows[:, :, None] * columns[:, None, :]).reshape(user.noise.shape)
+        return user
+
+    def _scales(self, axis: int) -> Floats:
+        side = self._predictor().parameters.sides[axis]
+        return np.array([side.scale(g) for g in range(len(side.noise))])
+
+    @property
+    def row_scales_(self) -> Floats:
+        """The (G, a, a) scales of the rows: ``row_loadings_`` times its transpose, plus noise."""
+        return self._scales(0)
+
+    @property
+    def column_scales_(self) -> Floats:
+        """The (G, b, b) scales of the columns, likewise."""
+        return self._scales(1)
+
+    @property
+    def n_factors_(self) -> tuple[int, ...]:
+        """The numbers of factors of the rows and of the columns."""
+        check_is_fitted(self)
+        return tuple(q for _, q in self._dimensions().sides)
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Return each matrix's factor scores under its most probable component.
+
+        They are the conditional means of the factors F in ``row_loadings_ @ F @
+        column_loadings_.T``, flattened by rows.
+        """
+        return self._factor_scores(X)

@@ -1,0 +1,74 @@
+"""Mixtures of generalised hyperbolic factor analyzers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msdbfa import _options
+from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.shared.factor_mixture import NORMAL_ARRAYS, FactorMixture
+from msdbfa._model.laws.hyperbolic import FAMILIES, GeneralisedHyperbolic
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters
+from msdbfa._typing import Floats
+
+
+@document
+class MGHFA(FactorMixture):
+    """A mixture of generalised hyperbolic factor analyzers.
+
+    One variable sets both the skewness and the tails, which are lighter than a t's::
+
+        X = location + W * skewness + sqrt(W) * (loadings @ U + noise)
+
+    where W has a density proportional to w^(lambda - 1) exp(-(chi / w + psi w) / 2).
+
+    With chi = 0 the density can be infinite at the location. So that no location locks onto a row,
+    the fit then keeps each squared distance above about 4 p / m, for components of m rows.
+    ``log_likelihood_`` and ``score_samples`` have no such guard.
+    """
+
+    mixing: str
+    mixing_: Floats
+    _arrays = NORMAL_ARRAYS | {"skewness_": "skewness", "mixing_": None}
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        n_factors: int = 1,
+        *,
+        mixing: str = "gh",
+        constraints: str = "UUU",
+        algorithm: str = "auto",
+        init: str | ArrayLike = "auto",
+        n_init: int = 8,
+        tol: float = 0.01,
+        max_iter: int = 5000,
+        warm_start: bool = False,
+        random_state: Any = None,
+        n_threads: int | None = None,
+        verbose: int | None = None,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _model(self, n_features: int) -> Model:
+        family = _options.check_choice("mixing", self.mixing, FAMILIES)
+        return self._factor_model(GeneralisedHyperbolic("free", family), n_features)
+
+    @property
+    def _law(self) -> GeneralisedHyperbolic:
+        assert isinstance(self._fitted_model.law, GeneralisedHyperbolic)
+        return self._fitted_model.law
+
+    def _publish(self, user: Parameters) -> None:
+        super()._publish(user)
+        self.mixing_ = self._law.gig_of(user.shapes)
+
+    def _collect(self) -> Parameters:
+        user, law = super()._collect(), self._law
+        gig = self._checked_array("mixing_", (user.dimensions.G, 3))
+        user.shapes[:] = law.shapes_of(gig)
+        if not (np.allclose(law.gig_of(user.shapes), gig) and (gig[:, 2] > 0).all()):
+            raise ValueError(f"mixing_ must be of the family {law.family!r}, with a positive psi.")
+        return user

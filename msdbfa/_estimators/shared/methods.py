@@ -1,0 +1,250 @@
+"""What a fitted mixture can do with rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import DensityMixin
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._data.dataset import caution_about_weights, check_block
+from msdbfa._data.reading import RowFunction, fill_table
+from msdbfa._data.rows import Block
+from msdbfa._data.tables import LARGEST_EXACT_INTEGER
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.shared.table_estimator import Clusterer
+from msdbfa._io.summary import summarise
+from msdbfa._model import moments
+from msdbfa._model.criteria import information_criteria
+from msdbfa._model.prediction import Predictor
+from msdbfa._model.tails import Tails
+from msdbfa._typing import Floats, Ints
+from msdbfa._warnings import warn
+
+_HUGE_SCALES = 10  # a column may hold huge values if they are within this many of its deviations
+
+
+def _checked_totals(block: Block, predictor: Predictor, header: Any) -> Floats:
+    return np.concatenate([check_block(block, header), predictor.totals(block)])
+
+
+class MixtureMethods(DensityMixin, Clusterer):
+    """A subclass fits, and supplies the predictor."""
+
+    random_state: Any
+    n_parameters_: int
+
+    def _predictor(self) -> Predictor:
+        raise NotImplementedError
+
+    def _flattened(self, X: Any) -> Any:
+        """Return the user's rows as a table."""
+        return X
+
+    def _shaped(self, rows: Any) -> Any:
+        """Undo ``_flattened``."""
+        return rows
+
+    def _map_rows(self, X: Any, function: RowFunction) -> Any:
+        return super()._map_rows(self._flattened(X), function)
+
+    def _factor_scores(self, X: ArrayLike) -> Floats:
+        """Do ``transform``'s work, without scikit-learn's wrapping of the output."""
+        return self._map_rows(X, self._predictor().transform)
+
+    @property
+    def means_(self) -> Floats:
+        """The components' means, in the shape of ``locations_``; NaN where the tails allow none."""
+        fitted = self._predictor()
+        return self._shaped(fitted.columns.extend(moments.means(fitted.law, fitted.parameters)))
+
+    @property
+    def covariances_(self) -> Floats:
+        """The components' (G, p, p) covariances, which are made on demand.
+
+        Where the tails allow none they are NaN, but for infinite variances if there is a mean.
+        """
+        law, parameters, columns = (
+            (fitted := self._predictor()).law,
+            fitted.parameters,
+            fitted.columns,
+        )
+        components = range(parameters.dimensions.G)
+        return np.array([moments.covariance(law, parameters, g, columns) for g in components])
+
+    def predict(self, X: ArrayLike) -> Ints:
+        """Return each row's most probable component.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of int of shape (n_samples,)
+        """
+        return self._map_rows(X, self._predictor().predict)
+
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Return the probability that each row belongs to each component.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components)
+        """
+        return self._map_rows(X, self._predictor().predict_proba)
+
+    def score_samples(self, X: ArrayLike) -> Floats:
+        """Return the log density of each row's observed values.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._map_rows(X, self._predictor().score_samples)
+
+    def tail_probability(self, X: ArrayLike) -> Floats:
+        """Return the chance that a row from the mixture is less likely than each of these.
+
+        Both are judged by the columns that the row has. The chance is uniform on the model's own
+        data, so a threshold of 0.01 flags 1% of them. It comes from a fixed simulation, and below
+        about 0.001 (0.01 for a row with holes) from a tail that ranks rows but is only rough.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._map_rows(X, Tails(self._predictor()))
+
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the mean log density of the rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows. One with nothing observed does not count.
+        y : ignored
+            Present for scikit-learn's sake.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+        """
+        log_likelihood, size, _ = self._assess(X, sample_weight)[0]
+        return float(log_likelihood / size)
+
+    def _assess(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Floats, list[str]]:
+        """Return the totals of ``Predictor.assess``, and any caution about the weights."""
+        predictor, table = (
+            self._predictor(),
+            self._read(X, Vectors(sample_weight), as_fitted=True),
+        )
+        weights, totals = np.split(table.rows.total(_checked_totals, predictor, table.header), 2)
+        if not totals[1] > 0:
+            raise ValueError("X has no row with an observed value and a weight above zero.")
+        return totals, caution_about_weights(weights)
+
+    def _criterion(self, name: str, X: ArrayLike, sample_weight: ArrayLike | None) -> float:
+        totals, cautions = self._assess(X, sample_weight)
+        for caution in cautions:
+            warn(caution)
+        return information_criteria(totals, self.n_parameters_)[name]
+
+    def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the Bayesian information criterion, k log n - 2 log L. Lower is better.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows. One with nothing observed does not count.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+        """
+        return self._criterion("bic", X, sample_weight)
+
+    def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return Akaike's criterion, 2 k - 2 log L, with the arguments of :meth:`bic`."""
+        return self._criterion("aic", X, sample_weight)
+
+    def icl(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the integrated completed likelihood, with the arguments of :meth:`bic`.
+
+        It is BIC minus twice the summed log probability of each row's predicted component, so it
+        prefers groups that overlap little. Lower is better.
+        """
+        return self._criterion("icl", X, sample_weight)
+
+    def impute(self, X: ArrayLike) -> Any:
+        """Return a copy of X with each missing value replaced by its conditional mean.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            Rows, with NaN for missing values.
+
+        Returns
+        -------
+        ndarray or data frame
+            A data frame for a data frame. Observed cells are unchanged. A column that was
+            entirely missing in ``fit`` stays missing, with a warning.
+        """
+        columns = (predictor := self._predictor()).columns
+        huge = np.abs(columns.centre) + _HUGE_SCALES * columns.scale > LARGEST_EXACT_INTEGER
+        filled = fill_table(self._flattened(X), self._check_header, predictor.impute, huge)
+        if len(unseen := np.flatnonzero(np.isnan(columns.centre))):
+            warn(
+                f"Column {self._header.names(unseen)} was never observed in fit, so it stays empty."
+            )
+        return self._shaped(filled)
+
+    def summary(self) -> str:
+        """Return a report of the fit, as text to print."""
+        check_is_fitted(self)
+        return summarise(self)
+
+    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Floats, Ints]:
+        """Draw rows from the fitted mixture.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness. The default is the estimator's ``random_state``.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, n_features)
+        labels : ndarray of int of shape (n_samples,)
+            The component that made each row.
+        """
+        fitted = self._predictor()
+        seed = _options.draw_seed(self.random_state if random_state is None else random_state)
+        n = _options.check_integer("n_samples", n_samples, 1)
+        rows, groups = fitted.sample(n, np.random.default_rng(seed))
+        return self._shaped(rows), groups

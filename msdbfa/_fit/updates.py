@@ -1,0 +1,103 @@
+"""Fits that go on from an earlier one: on the rows at hand, or on those and all that it saw."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block
+from msdbfa._fit import driver, tuning
+from msdbfa._fit.limits import check_request
+from msdbfa._fit.problem import Problem
+from msdbfa._fit.report import Logbook
+from msdbfa._fit.runs.aecm import Aecm
+from msdbfa._fit.runs.quasi_newton import QuasiNewton
+from msdbfa._fit.settings import Settings
+from msdbfa._fit.starts.start import Start
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters, split_statistics
+from msdbfa._typing import Floats
+
+
+def _go_on(problem: Problem, settings: Settings, parameters: Parameters) -> driver.Solution:
+    """Run from a point, which does not count as an iteration."""
+    sizes = dict(enumerate((problem.data.size * parameters.weights).tolist()))
+    algorithm = Aecm if settings.algorithm == "aecm" else QuasiNewton
+    run = algorithm(problem, Start("last fit", parameters, sizes)).allow_collapse()
+    if run.advance(driver.total_tolerance(problem, settings), settings.max_iter + 1).collapsed:
+        raise driver.no_finite_start(problem.model)
+    solution = driver.solution_of(run)
+    return replace(solution, history=solution.history[1:] or solution.history)
+
+
+def resume(
+    data: Dataset,
+    model: Model,
+    settings: Settings,
+    parameters: Parameters,
+    on_passes: Callable[[int], object] | None = None,
+) -> driver.Solution:
+    """Fit from standardised parameters alone."""
+    check_request(model, settings, data)
+    return _go_on(Problem.of(model, data, settings, Logbook(on_passes)), settings, parameters)
+
+
+def rehearsal(model: Model, parameters: Parameters, n_seen: float, seed: int) -> Block:
+    """Return draws from each component, weighted to stand for the rows that a fit has seen."""
+    (G, p), rng = parameters.loc.shape, np.random.default_rng([seed, int(n_seen) % 2**63])
+    n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MOST_DRAWN // (G * p))
+    n = max(n, tuning.FEWEST_DRAWS)
+    X = np.vstack([model.law.sample(parameters, g, n, rng) for g in range(G)])
+    return Block(X, np.repeat(n_seen * parameters.weights / n, n))
+
+
+class _Past:
+    """The log-likelihood of rows that are gone, as that of draws from their fit.
+
+    The draws have a maximum of their own, by chance. A term that is linear in the parameters, or in
+    the logarithms and reciprocals of some, moves it back to the fit. So only the curvature is
+    drawn.
+    """
+
+    def __init__(self, problem: Problem, parameters: Parameters, draws: Block) -> None:
+        self._rows, self._shapes = problem.evaluator.open(draws), problem.model.law.shapes
+        statistics = self._rows.statistics(parameters.table)
+        tilt = split_statistics(statistics, parameters.dimensions)[0].table
+        tilt -= problem.model.penalty_and_slopes(parameters)[1]
+        self._origin, slopes = self._coordinates(parameters)
+        self._tilt, self._level = tilt / slopes, statistics[0]
+        self._tilt[:, 0] -= tilt[:, 0].sum() * parameters.weights
+
+    def _coordinates(self, parameters: Parameters) -> tuple[Floats, Floats]:
+        """Return the table on the scale of the linear term, and the derivatives of that."""
+        values = parameters.copy()
+        slopes = Parameters(np.ones_like(values.table), values.dimensions)
+        values.weights[:] = np.log(parameters.weights)  # a pass gives the derivative by this
+        values.noise[:], slopes.noise[:] = np.log(parameters.noise), 1 / parameters.noise
+        for k, shape in enumerate(self._shapes):
+            if shape.mode == "fixed":
+                values.shapes[:, k] = 0
+            elif shape.df_per_unit:
+                values.shapes[:, k] = 1 / parameters.shapes[:, k]
+                slopes.shapes[:, k] = -(values.shapes[:, k] ** 2)
+        return values.table, slopes.table
+
+    def __call__(self, parameters: Parameters) -> Floats:
+        """Return the statistics, with a log-likelihood of 0 at the fit."""
+        statistics, (values, slopes) = (
+            self._rows.statistics(parameters.table),
+            self._coordinates(parameters),
+        )
+        statistics[0] -= self._level + np.sum(self._tilt * (values - self._origin))
+        statistics[1:] -= (self._tilt * slopes).ravel()
+        return statistics
+
+
+def update(
+    data: Dataset, model: Model, settings: Settings, parameters: Parameters, draws: Block
+) -> driver.Solution:
+    """Fit to a batch of rows, and to the standardised ``rehearsal`` of the earlier ones."""
+    settings = replace(settings, algorithm="auto")
+    problem = replace(Problem.of(model, data, settings, Logbook()), precise=True)
+    return _go_on(replace(problem, past=_Past(problem, parameters, draws)), settings, parameters)

@@ -1,0 +1,142 @@
+"""Components whose rows are flattened matrices: a vector law with a Kronecker scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msdbfa._core.laws.kronecker import MOST_HOLES, KroneckerEStep
+from msdbfa._core.laws.kronecker_sdb import KroneckerSdbEStep
+from msdbfa._core.laws.passes import Pass
+from msdbfa._model.laws.base import HALF_NORMAL_MEAN, SCORING_CUTOFF, Law, MixingMoments
+from msdbfa._model.laws.sdb import SITE_TOLERANCE, Sdb
+from msdbfa._model.parameters import Dimensions, Extras, Parameters
+from msdbfa._typing import Floats
+
+MOST_INTEGRATED_CELLS = 16  # beyond this, integrating an SDB density takes milliseconds a row
+_SCORING_TOLERANCE = 1e-8  # of the sites, where nothing more exact follows
+
+
+def times_scale(parameters: Parameters, g: int, rows: Floats) -> Floats:
+    """Return (n, ab) rows times component g's scale."""
+    row_scale, column_scale = (side.scale(g) for side in parameters.sides)
+    matrices = rows.reshape(len(rows), len(row_scale), len(column_scale))
+    left = np.einsum("ik,nkj->nij", row_scale, matrices)
+    return np.einsum("nij,lj->nil", left, column_scale).reshape(rows.shape)
+
+
+def as_factors(parameters: Parameters) -> Parameters:
+    """Return the same scales in factor form, with the noise S (x) T."""
+    (S, A), (T, B) = parameters.sides
+    q = A[0].size * B.shape[2] // len(S[0]) + A.shape[2] * len(T[0]) + len(S[0]) * B.shape[2]
+    vector = parameters.resized(q=q, sides=())
+    for g in range(parameters.dimensions.G):
+        pairs = ((A[g], B[g]), (A[g], np.diag(T[g] ** 0.5)), (np.diag(S[g] ** 0.5), B[g]))
+        vector.loadings[g] = np.hstack([np.kron(*pair) for pair in pairs])
+        vector.noise[g] = np.kron(S[g], T[g])
+    return vector.with_fewest_factors()
+
+
+def check_holes(X: Floats) -> None:
+    """Refuse a row whose missing cells would take too long to integrate out."""
+    counts = np.isnan(X).sum(axis=1) if X.shape[1] > MOST_HOLES + 1 else np.zeros(0)
+    for count in counts[(counts > MOST_HOLES) & (counts < X.shape[1])][:1]:
+        raise ValueError(f"A matrix has {count:,} missing cells, and the limit is {MOST_HOLES:,}.")
+
+
+@dataclass(frozen=True)
+class Kronecker(Law):
+    """``vector`` is a law without skewness, or with a dense one."""
+
+    vector: Law
+
+    @property
+    def skew_columns(self) -> int:
+        """The vector law's."""
+        return self.vector.skew_columns
+
+    @property
+    def skew_moments(self) -> tuple[float, float]:
+        """The vector law's."""
+        return self.vector.skew_moments
+
+    def symmetric(self) -> Law:
+        """Return the nearest law without skewness."""
+        return Kronecker(self.df, self.vector.symmetric())
+
+    def e_step(
+        self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
+    ) -> KroneckerEStep | KroneckerSdbEStep:
+        """Return the compiled E-step, which has no extras."""
+        return KroneckerEStep(dimensions, cutoff, self.vector.mixing(dimensions, "fitting"))
+
+    def _scoring_step(
+        self, dimensions: Dimensions, purpose: str
+    ) -> KroneckerEStep | KroneckerSdbEStep:
+        return KroneckerEStep(dimensions, SCORING_CUTOFF, self.vector.mixing(dimensions, purpose))
+
+    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Return the (n, G) log densities."""
+        check_holes(X)
+        step = self._scoring_step(parameters.dimensions, "density")
+        return Pass(step, X, None, None, n_threads).log_density(parameters.table)
+
+    def _solved_means(self, parameters: Parameters, g: int, X: Floats) -> tuple[Floats, Floats]:
+        """Return inverse(scale) E[normal part / t | x], and E[s | x]."""
+        step = self._scoring_step(parameters.dimensions, "moments")
+        return step.latent_means(parameters.table, X, g)
+
+    def latent_means(
+        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+    ) -> tuple[Floats, Floats]:
+        """Return the scores of the factors that both sides' loadings multiply, and the shift."""
+        (solved, s), ((_, A), (_, B)) = self._solved_means(parameters, g, X), parameters.sides
+        left = np.einsum("nij,ik->nkj", solved.reshape(len(X), A.shape[1], B.shape[1]), A[g])
+        scores = np.einsum("nkj,jl->nkl", left, B[g]).reshape(len(X), A.shape[2] * B.shape[2])
+        return scores, np.einsum("ik,jk->ij", s, parameters.skewness[g])
+
+    def conditional_means(
+        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+    ) -> Floats:
+        """Return E[X | x], as it applies to the missing cells."""
+        solved, s = self._solved_means(parameters, g, X)
+        shift = np.einsum("ik,jk->ij", s, parameters.skewness[g])
+        return parameters.loc[g] + shift + times_scale(parameters, g, solved)
+
+    def mixing_moments(self, shapes: Floats) -> MixingMoments:
+        """Return the vector law's."""
+        return self.vector.mixing_moments(shapes)
+
+    def sample(self, parameters: Parameters, g: int, n: int, rng: np.random.Generator) -> Floats:
+        """Draw n flattened matrices from component g."""
+        t = self.vector.draw_mixing(parameters.shapes[g], n, rng)[:, None]
+        left, right = (np.linalg.cholesky(side.scale(g)) for side in parameters.sides)
+        normal = left @ rng.standard_normal((n, len(left), len(right))) @ right.T
+        shift = self.vector.draw_shift(parameters.skewness[g], t, rng)
+        return parameters.loc[g] + shift + normal.reshape(shift.shape) / t
+
+
+class KroneckerSdb(Kronecker):
+    """``vector`` is the SDB law."""
+
+    diagonal_skew = True
+    resolution = Sdb.resolution
+
+    def e_step(
+        self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
+    ) -> KroneckerSdbEStep:
+        """Return the compiled E-step, which is expectation propagation."""
+        return KroneckerSdbEStep(dimensions, cutoff, SITE_TOLERANCE)
+
+    def _scoring_step(self, dimensions: Dimensions, purpose: str) -> KroneckerSdbEStep:
+        return KroneckerSdbEStep(dimensions, SCORING_CUTOFF, _SCORING_TOLERANCE)
+
+    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
+        """Integrate the factor form of small matrices, and propagate for the others."""
+        if parameters.dimensions.p <= MOST_INTEGRATED_CELLS:
+            return self.vector.log_density(as_factors(parameters), X, n_threads)
+        step = self._scoring_step(parameters.dimensions, "density")
+        return Pass(step, X, None, None, n_threads).log_density(parameters.table)
+
+    def _solved_means(self, parameters: Parameters, g: int, X: Floats) -> tuple[Floats, Floats]:
+        solved, inverse_t = super()._solved_means(parameters, g, X)
+        return solved, HALF_NORMAL_MEAN * inverse_t

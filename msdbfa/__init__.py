@@ -3,7 +3,7 @@
 from msdbfa._config import __version__, show_config  # first: see ``_core.threads``
 
 # isort: split
-from msdbfa import plot, stats
+from msdbfa import inference, plot, stats
 from msdbfa._estimators import (
     MCFUSTFA,
     MFA,
@@ -13,6 +13,7 @@ from msdbfa._estimators import (
     MTFA,
     AutoCluster,
     MatrixMixture,
+    MixtureClassifier,
     ModelSearch,
     SDBMixture,
     load,
@@ -28,9 +29,11 @@ __all__ = [
     "MTFA",
     "AutoCluster",
     "MatrixMixture",
+    "MixtureClassifier",
     "ModelSearch",
     "SDBMixture",
     "__version__",
+    "inference",
     "load",
     "plot",
     "show_config",

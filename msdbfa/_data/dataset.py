@@ -1,7 +1,8 @@
 """From a user's table to standardised rows, ready for any number of fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -55,6 +56,17 @@ class Dataset:
     def row_weight(self) -> float:
         """The weight of one observation: 1, unless the weights are too small to be counts."""
         return min(1.0, float(self.subsample.row_weights.mean()))
+
+    def of_rows(self, block: Block) -> Self:
+        """Return the data set of a standardised block alone, with the same floors and limits."""
+        observed = np.einsum("i,ij->j", block.row_weights, ~np.isnan(block.X))
+        table, survey = (
+            replace(self.table, rows=HeldRows([])),
+            self.survey._replace(observed=observed),
+        )
+        return replace(
+            self, table=table, rows=HeldRows([block]), subsample=block, is_small=True, survey=survey
+        )
 
     def names(self, variables: Ints | list[int]) -> str:
         """Return some of the used columns as a list for a message."""

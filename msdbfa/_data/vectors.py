@@ -30,7 +30,7 @@ class Vectors(NamedTuple):
         """Check the values against the rows of X, of which the first has the given number."""
         return Block(
             X,
-            _as_weights(self.sample_weight, len(X), first),
+            as_weights(self.sample_weight, len(X), first),
             _as_labels(self.labels, len(X), "labels", classes, first),
             _as_labels(self.init, len(X), "init", classes, first),
             first,
@@ -70,7 +70,8 @@ def _refuse_first(good: Bools, values: Floats, first: int, rule: str) -> None:
         raise ValueError(f"{rule}, but row {first + row} has {values[row]:g}.")
 
 
-def _as_weights(sample_weight: Any, n: int, first: int) -> Floats | None:
+def as_weights(sample_weight: Any, n: int, first: int) -> Floats | None:
+    """Check the weights of n rows, of which the first has the given number."""
     if sample_weight is None:
         return None
     if np.ma.isMaskedArray(sample_weight):  # a row whose weight is masked does not count

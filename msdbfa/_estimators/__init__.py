@@ -8,6 +8,7 @@ from msdbfa._estimators.matrix_mixture import MatrixMixture
 from msdbfa._estimators.mcfustfa import MCFUSTFA
 from msdbfa._estimators.mfa import MFA
 from msdbfa._estimators.mghfa import MGHFA
+from msdbfa._estimators.mixture_classifier import MixtureClassifier
 from msdbfa._estimators.model_search import ModelSearch
 from msdbfa._estimators.msdbfa import MSDBFA
 from msdbfa._estimators.mstfa import MSTFA
@@ -26,6 +27,7 @@ __all__ = [
     "MTFA",
     "AutoCluster",
     "MatrixMixture",
+    "MixtureClassifier",
     "ModelSearch",
     "SDBMixture",
     "View",
@@ -45,6 +47,7 @@ _CLASSES: dict[str, type] = {
         MatrixMixture,
         ModelSearch,
         AutoCluster,
+        MixtureClassifier,
         View,
     )
 }

@@ -160,9 +160,7 @@ class AutoCluster(ClusterMixin, Clusterer):
             mixture.fit_report_, data, found, self.max_clusters * (not asked)
         )
         mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
-        step = View(view.powers is not None, view.axes and view.axes.vectors.shape[1])
-        step._adopt(view, data.table.header)
-        draft._restore(found | {"view": None if view.is_raw else step, "mixture": mixture})
+        draft._restore(found | {"view": View._of(view, data.table.header), "mixture": mixture})
         for caution in cautions:
             warn(caution)
         if mixture.fit_report_.stop_reason == "max_iter":
@@ -180,7 +178,7 @@ class AutoCluster(ClusterMixin, Clusterer):
 
     def _restore(self, state: Tree) -> None:
         step, mixture = state["view"], state["mixture"]
-        self.estimator_ = Pipeline([("view", step), ("mixture", mixture)]) if step else mixture
+        self.estimator_ = View._before(step, mixture)
         self._findings = {k: v for k, v in state.items() if k not in ("view", "mixture")}
         self._set_header((step or mixture)._header)
         self.n_clusters_, self.results_ = len(mixture.weights_), state["results_"]

@@ -1,10 +1,11 @@
-"""The transformer in front of an ``AutoCluster``'s mixture."""
+"""The transformer in front of a mixture that was fitted to a view of the columns."""
 
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
@@ -50,6 +51,17 @@ class View(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # typ
         view, draft = views.make_view(data, self.power, self.n_components), self._draft()
         self.__dict__ = draft._adopt(view, data.table.header).__dict__
         return self
+
+    @classmethod
+    def _of(cls, view: views.View, header: Header) -> Self | None:
+        """Return the transformer of a view, unless a mixture can do without one."""
+        step = cls(view.powers is not None, view.axes and view.axes.vectors.shape[1])
+        return None if view.is_raw else step._adopt(view, header)
+
+    @staticmethod
+    def _before(step: "View | None", mixture: Any) -> Any:
+        """Return a mixture as users get it: behind its view, if it has one."""
+        return Pipeline([("view", step), ("mixture", mixture)]) if step else mixture
 
     def _adopt(self, view: views.View, header: Header) -> Self:
         self._view, self.powers_ = view, np.ones(header.n_columns)

@@ -96,16 +96,9 @@ def _takeovers(
 
 
 def _too_many_factors(model: Model, p: int) -> Iterator[str]:
-    q, G = model.dimensions(p).q, model.n_components
-    n_matrices = 1 if model.shared_loadings and model.shared_noise else G
-    most = next(
-        (
-            k
-            for k in range(q, 1, -1)
-            if replace(model, n_factors=k).n_scale_parameters(p) <= n_matrices * p * (p + 1) // 2
-        ),
-        1,
-    )
+    q = model.dimensions(p).q
+    fewer = (k for k in range(q, 1, -1) if replace(model, n_factors=k).identifies_factors(p))
+    most = next(fewer, 1)
     if q > most:
         yield (
             f"{p} columns cannot identify {q} factors. The groups are not harmed, but the loadings "

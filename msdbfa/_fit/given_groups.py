@@ -1,6 +1,7 @@
 """Fitting a model to groups that were found in another way, without losing them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,37 @@ from msdbfa._model.model import Model
 from msdbfa._typing import Ints
 
 
+def _held_run(
+    whole: Problem, partitions: Partitions, settings: Settings, block: Block, groups: Ints
+) -> tuple[Screening, Run]:
+    """Return a short run on a standardised block whose rows are held in their groups."""
+    held, model = whole.on(block._replace(labels=groups)), whole.model
+    screening = Screening(held, partitions, settings, allows_collapse=True)
+    sizes = dict(enumerate(np.bincount(groups, block.row_weights).tolist()))
+    filled = block._replace(X=np.nan_to_num(block.X))
+    start = fit_groups(model.symmetric(), whole.data, filled, Partition("given", groups, sizes))
+    runs = screening.add_skewness(screening.trial(start, tuning.ROUNDS[-1]))
+    runs = rank(run.advance(screening.tol, tuning.ROUNDS[-1]) for run in runs)
+    if not runs:
+        raise driver.no_finite_start(model)
+    return screening, moves.flip_skewness(screening, runs[0], screening.tol, 0)
+
+
+def fit_to_classes(
+    partitions: Partitions, model: Model, settings: Settings, block: Block, classes: Ints
+) -> driver.Solution:
+    """Fit to rows whose labels name classes, from a block whose labels name components.
+
+    ``classes`` holds each component's class.
+    """
+    whole = Problem.of(model, partitions.data, settings, Logbook())
+    screening, held = _held_run(whole, partitions, settings, block, block.row_labels)
+    run = screening.begin(replace(whole, classes=classes), held.as_start())
+    if run.advance(driver.total_tolerance(whole, settings), settings.max_iter).collapsed:
+        raise driver.no_finite_start(model)
+    return driver.solution_of(run)
+
+
 class GroupFit:
     """A short fit to a standardised block whose rows are held in their groups.
 
@@ -32,18 +64,9 @@ class GroupFit:
         self, partitions: Partitions, model: Model, settings: Settings, block: Block, groups: Ints
     ) -> None:
         check_request(model, settings, partitions.data)
-        self.model, self._block, data = model, block, partitions.data
-        self._whole = Problem.of(model, data, settings, Logbook())
-        held = self._whole.on(block._replace(labels=groups))
-        self._screening = screening = Screening(held, partitions, settings, allows_collapse=True)
-        sizes = dict(enumerate(np.bincount(groups, block.row_weights).tolist()))
-        filled = block._replace(X=np.nan_to_num(block.X))
-        start = fit_groups(model.symmetric(), data, filled, Partition("given", groups, sizes))
-        runs = screening.add_skewness(screening.trial(start, tuning.ROUNDS[-1]))
-        runs = rank(run.advance(screening.tol, tuning.ROUNDS[-1]) for run in runs)
-        if not runs:
-            raise driver.no_finite_start(model)
-        self._held = moves.flip_skewness(screening, runs[0], screening.tol, 0)
+        self.model, self._block = model, block
+        self._whole = Problem.of(model, partitions.data, settings, Logbook())
+        self._screening, self._held = _held_run(self._whole, partitions, settings, block, groups)
         self.groups = self._groups_of(self._held)
 
     def _groups_of(self, run: Run) -> Ints:

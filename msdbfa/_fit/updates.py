@@ -37,10 +37,12 @@ def resume(
     settings: Settings,
     parameters: Parameters,
     on_passes: Callable[[int], object] | None = None,
+    repeats: float = 1.0,
 ) -> driver.Solution:
-    """Fit from standardised parameters alone."""
+    """Fit from standardised parameters alone. ``repeats`` is as in ``bounds.least_df``."""
     check_request(model, settings, data)
-    return _go_on(Problem.of(model, data, settings, Logbook(on_passes)), settings, parameters)
+    problem = Problem.of(model, data, settings, Logbook(on_passes))
+    return _go_on(replace(problem, repeats=repeats), settings, parameters)
 
 
 def rehearsal(model: Model, parameters: Parameters, n_seen: float, seed: int) -> Block:

@@ -101,6 +101,11 @@ class Model:
         noise = (1 if self.isotropic else p) * (1 if self.shared_noise else G)
         return G * p * (p + 1) // 2 if self.law.full_scale else loadings + noise
 
+    def identifies_factors(self, p: int) -> bool:
+        """Tell whether the scale matrices have as many entries as their loadings and noise."""
+        n_matrices = 1 if self.shared_loadings and self.shared_noise else self.n_components
+        return self.n_scale_parameters(p) <= n_matrices * p * (p + 1) // 2
+
     def n_parameters(self, p: int) -> int:
         """Count the free parameters for p variables."""
         G = self.n_components

@@ -126,8 +126,8 @@ cdef class KroneckerParametrisation(Parametrisation):
     cdef void move_locations(self, const double* source, double sign, double* to) noexcept nogil:
         """Copy the skewness, and go from locations to centres or, with the sign -1, back."""
         cdef Layout at = self.at
-        cdef Py_ssize_t g, j, k
-        for g in range(at.G):
+        cdef Py_ssize_t j, k
+        for _ in range(at.G):
             for j in range(at.p):
                 to[at.loc + j] = source[at.loc + j]
                 for k in range(at.skewness + j * at.r, at.skewness + (j + 1) * at.r):
@@ -159,14 +159,17 @@ cdef class KroneckerParametrisation(Parametrisation):
                         variance * side_variance(sides, i)
                     )
 
-    cdef double subtract_penalty(self, const double* table, double* gradient) noexcept nogil:
-        """Return the penalty at the table of `scale`, and take its derivatives from `gradient`."""
+    cdef double subtract_penalty(self, const double* tables, double* gradients) noexcept nogil:
+        """Return the penalty at the table of `scale`, and take its derivatives from a gradient."""
+        cdef const double* table
+        cdef double* gradient
         cdef Layout at = self.at
         cdef const side_t* sides
         cdef double total = 0, alpha_squared, slope, noise
         cdef Py_ssize_t b = self.scale.sides[1].n, g, j, k
         for g in range(at.G if self.skew_penalty else 0):
-            sides = &self.scale.sides[2 * g]
+            sides = self.scale.sides + 2 * g
+            table, gradient = tables + g * at.width, gradients + g * at.width
             for j in range(at.p if self.diagonal else 0):
                 noise = sides[0].noise[j // b] * sides[1].noise[j % b]
                 alpha_squared = table[at.skewness + j] ** 2 / noise
@@ -187,7 +190,6 @@ cdef class KroneckerParametrisation(Parametrisation):
                     self.solved[j] *= slope
                     gradient[at.skewness + j * at.r + k] -= self.solved[j]
                 self.scale.add_gradient(g, self.item, self.solved, 1, gradient, self.work)
-            table, gradient = table + at.width, gradient + at.width
         return self.skew_penalty * total
 
     def penalty(self, table):

@@ -27,7 +27,7 @@ def _renumber(block: Block, numbers: Ints) -> Block:
 
 
 def with_classes(table: Table, classes: list[str]) -> Table:
-    """Number the table's text labels as an earlier fit did, and new ones after those."""
+    """Give text labels the numbers that they had in an earlier fit, and new ones the next."""
     if not classes or not table.classes:
         return replace(table, classes=table.classes or tuple(classes))
     classes = classes + [name for name in table.classes if name not in classes]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.rows import Block, HeldRows, join_blocks
+from msdbfa._data.rows import Block, join_blocks
 from msdbfa._fit import driver
 from msdbfa._fit import tuning as fitting
 from msdbfa._fit.starts import distant
@@ -32,15 +32,7 @@ def with_rare_groups(block: Block, data: Dataset, seed: int) -> Block:
     """Add to some of the user's rows the tight groups that a mixture of them fits worst."""
     if data.is_small and len(block.X) == len(data.subsample.X):
         return block
-    rows = data.columns.standardise(block)._replace(labels=None)
-    observed = np.einsum("i,ij->j", rows.row_weights, ~np.isnan(rows.X))
-    few = replace(
-        data,
-        rows=HeldRows([rows]),
-        subsample=rows,
-        is_small=True,
-        survey=data.survey._replace(observed=observed),
-    )
+    few = data.of_rows(data.columns.standardise(block)._replace(labels=None))
     model = Model(Symmetric("shared"), tuning.PILOT_COMPONENTS, 1, "CCU")
     pilot = driver.fit(Partitions(few), model, loose_settings(few.n_rows, "kmeans", seed))
     # A small component may be on the one or two rows of a rare group that the block has.

@@ -19,9 +19,10 @@ from msdbfa._typing import Floats, Ints
 _FURTHEST = 1e6  # in deviations; the squares of such values fit single precision
 
 
-def evenly_spaced_rows(data: Dataset) -> Block:
+def evenly_spaced_rows(data: Dataset, labelled_only: bool = False) -> Block:
     """Return rows from all over the sorted subsample, with some of every known class."""
     block = data.raw_subsample
+    block = block.take(block.row_labels >= 0) if labelled_only else block
     labels, chosen = block.row_labels, []
     for label in np.unique(labels):
         rows = np.flatnonzero(labels == label)

@@ -68,7 +68,9 @@ def test_the_gradient_agrees_with_finite_differences(kernel, law, sides):
     found = split_statistics(rows.statistics(parameters.table), parameters.dimensions)[0].table
     found -= model.penalty_and_slopes(parameters)[1]
     steps = 1e-4 * np.eye(found.size)[1 : found.shape[1]].reshape(-1, *found.shape)
-    slopes = [(objective(parameters.table + h) - objective(parameters.table - h)) / 2e-4 for h in steps]
+    slopes = [
+        (objective(parameters.table + h) - objective(parameters.table - h)) / 2e-4 for h in steps
+    ]
     assert_allclose(found[0, 1:], slopes, atol=2e-3 if law == "sdb" else 1e-5)
 
 

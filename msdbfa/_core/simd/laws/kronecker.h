@@ -14,8 +14,10 @@ typedef struct {
     double log_determinant;
 } side_t;
 
+#define LINES 4 /* rows or columns that are worked on together, so that their sums overlap */
+
 /* The vectors of scratch that these need, for p cells and sides of `size` parameters in all. */
-#define KRONECKER_WORK(p, size) (2 * (p) + 2 * (size))
+#define KRONECKER_WORK(p, size) (2 * (p) + (1 + LINES) * (size))
 
 /* Write the inverse scale times each of n items. */
 KERNEL_TABLE(void, kronecker_solve,

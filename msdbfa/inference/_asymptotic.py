@@ -1,0 +1,71 @@
+"""Standard errors from the curvature of the objective, alone or in a sandwich."""
+
+import numpy as np
+
+from msdbfa._fit.problem import Problem
+from msdbfa._model.parameters import Parameters
+from msdbfa._typing import Bools, Floats
+from msdbfa.inference import _reported
+from msdbfa.inference._free import flat_directions, free_directions
+from msdbfa.inference._information import block_sums, subtract_penalty
+
+MOST_PARAMETERS = 3000  # their information is a dense matrix, of 72 MB
+# Of the information in units of its diagonal. A direction with less is lost in the differences, or
+# is no maximum at all.
+LEAST_CURVATURE = 1e-5
+UNMOVED = 1e-6  # the share of a value's derivative that rounding may put along a flat direction
+
+
+def check_size(n_parameters: int) -> None:
+    """Refuse a model whose information would not fit in bounded memory."""
+    if n_parameters > MOST_PARAMETERS:
+        raise ValueError(
+            f"The model stores {n_parameters:,} parameters, and the limit for their information is "
+            f"{MOST_PARAMETERS:,}. Use method='bootstrap'."
+        )
+
+
+def asymptotic_errors(
+    problem: Problem, parameters: Parameters, rule: _reported.Rotation, held: Bools, sandwich: bool
+) -> dict[str, Floats]:
+    """Return the errors of the reported arrays, with NaN where the data do not identify a value.
+
+    The ``held`` places of the table are taken as known.
+    """
+    model, (G, width) = problem.model, parameters.table.shape
+    sums = problem.rows.total(block_sums, model, problem.evaluator, parameters)
+    hessian, products, total = sums[: G * width], sums[G * width : -1], sums[-1]
+    products -= np.outer(total, total) / problem.data.size
+    subtract_penalty(model, parameters, hessian, total)
+    derivative, curvature = free_directions(model, parameters, held, total)
+    information = -(derivative.T @ (derivative.T @ hessian).T + curvature)
+
+    # Invert it across the flat directions, in units that make its diagonal 1.
+    size = np.abs(information.diagonal())
+    units = np.where(size > 0, size, 1.0) ** -0.5
+    flat = flat_directions(parameters, derivative)
+    basis = np.linalg.qr(flat / units[:, None])[0]
+    information *= np.outer(units, units)
+    information -= basis @ (basis.T @ information)
+    information -= (information @ basis - basis) @ basis.T
+    values, vectors = np.linalg.eigh(information)
+    directions, firm = derivative @ (units[:, None] * vectors), values > LEAST_CURVATURE
+    root = directions[:, firm] / np.sqrt(values[firm])
+    spread = root.T @ products @ root if sandwich else None
+    loose, flat = (
+        directions[:, ~firm] / np.sqrt(np.maximum(-values[~firm], LEAST_CURVATURE)),
+        derivative @ flat,
+    )
+
+    errors: dict[str, list[Floats]] = {}
+    for g in range(G):
+        own = slice(g * width, (g + 1) * width)
+        for name, slopes in _reported.slopes(model, parameters.take([g]), rule).items():
+            moves = slopes @ root[own]
+            variance = np.sum(moves**2, axis=-1)
+            is_open = np.sum((slopes @ loose[own]) ** 2, axis=-1) > variance
+            is_open |= np.abs(slopes @ flat[own]).sum(-1) > UNMOVED * np.abs(slopes).sum(-1)
+            if spread is not None:
+                variance = np.maximum(np.sum(moves @ spread * moves, axis=-1), 0)
+            errors.setdefault(name, []).append(np.where(is_open, np.nan, np.sqrt(variance)))
+    return {name: np.array(parts) for name, parts in errors.items()}

@@ -1,0 +1,64 @@
+"""Fits to resampled rows, with their components and factors matched to the original's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from msdbfa._data.rows import Block
+from msdbfa._fit import updates
+from msdbfa._fit.problem import Problem
+from msdbfa._fit.settings import Settings
+from msdbfa._model.parameters import Parameters
+from msdbfa._model.prediction import normalise
+from msdbfa._selection.crew import Crew
+from msdbfa._typing import Floats
+from msdbfa.inference._reported import Rotation, reported
+
+_MOST_COUNTED = 1e15  # a larger weight is beyond the Poisson sampler, and would hardly vary
+
+
+def _resampled(block: Block, seed: int, row_weight: float) -> Block:
+    """Count each row a Poisson number of times, which needs no pass over the other blocks."""
+    rng, counts = np.random.default_rng([seed, block.first]), block.row_weights / row_weight
+    drawn = rng.poisson(np.minimum(counts, _MOST_COUNTED))
+    return block._replace(weights=row_weight * np.where(counts < _MOST_COUNTED, drawn, counts))
+
+
+def _matched(original: Floats, columns: Floats, signed: bool) -> Floats:
+    """Return (p, k) columns in the order, and maybe with the signs, nearest the original."""
+    overlap = original.T @ columns
+    rows, order = linear_sum_assignment(np.abs(overlap) if signed else overlap, maximize=True)
+    return columns[:, order] * np.where(signed & (overlap[rows, order] < 0), -1, 1)
+
+
+def refit(
+    problem: Problem,
+    settings: Settings,
+    parameters: Parameters,
+    rule: Rotation,
+    seed: int,
+    crew: Crew,
+) -> dict[str, Floats] | None:
+    """Return the reported arrays of one resample, or None if it could not be fitted."""
+    data, model, block = problem.data, problem.model, problem.data.subsample
+    resample = replace(data, rows=data.rows.converted(_resampled, seed, data.row_weight))
+    # In few rows, a component could shrink onto the flat through those that are drawn most often.
+    repeats = 1.0
+    if data.is_small:
+        counts = next(resample.rows.map(lambda rows: rows.row_weights / block.row_weights))
+        repeats = float(np.sort(counts)[-parameters.dimensions.q - 2 :].sum())
+    try:
+        solution = updates.resume(resample, model, settings, parameters, crew.check, repeats)
+    except ValueError:
+        return None
+    found = solution.parameters
+    before, after = (
+        normalise(problem.evaluator.log_joint(block, one))[1] for one in (parameters, found)
+    )
+    overlap = before.T * block.row_weights @ after
+    found = found.take(linear_sum_assignment(overlap, maximize=True)[1].tolist())
+    for g in range(model.n_components):
+        found.loadings[g] = _matched(parameters.loadings[g], rule(found.loadings[g]), True)
+        found.skewness[g] = _matched(parameters.skewness[g], found.skewness[g], False)
+    return reported(model, found)

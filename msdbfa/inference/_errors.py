@@ -1,0 +1,132 @@
+"""Standard errors with their intervals, as users get them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from msdbfa import _options
+from msdbfa._io.summary import Text, short_name, table
+from msdbfa._typing import Floats
+
+_MOST_ROWS = 400  # of a printed table
+_POSITIVE = ("df_", "noise_variance_")
+_MIXING = ("lambda", "chi", "psi")
+
+
+class StandardErrors(Mapping[str, Floats]):
+    """Maps attribute names, such as ``"means_"``, to errors of the same shape. Print it to read it.
+
+    Attributes
+    ----------
+    method : str
+        How the errors were found.
+    estimates : dict of ndarray
+        The model's own values.
+    reasons : dict of ndarray of str
+        Why an error is NaN, and "" where it is not.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        estimates: dict[str, Floats],
+        errors: dict[str, Floats],
+        reasons: dict[str, Any],
+        names: list[str],
+        resamples: dict[str, Floats] | None,
+    ) -> None:
+        self.method, self.estimates, self.reasons = method, estimates, reasons
+        self._errors, self._names, self._resamples = errors, names, resamples
+
+    def __getitem__(self, name: str) -> Floats:
+        return self._errors[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._errors)
+
+    def __len__(self) -> int:
+        return len(self._errors)
+
+    def _interval(self, name: str, tails: Floats) -> Floats:
+        value, error = self.estimates[name], self[name]
+        if self._resamples is not None:
+            ends = np.quantile(self._resamples[name], tails, axis=0, method="nearest")
+            return np.where(np.isnan(error), np.nan, ends)
+        reach = np.multiply.outer(ndtri(tails), error)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if name == "weights_" and len(value) > 1:
+                return expit(logit(value) + reach / (value * (1 - value)))
+            return value * np.exp(reach / value) if name in _POSITIVE else value + reach
+
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Floats, Floats]]:
+        """Return the lower and the upper ends for each attribute.
+
+        The bootstrap gives percentiles. The other methods give normal intervals: of the logit for
+        a weight, and of the logarithm for a noise variance or a df.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The share of such intervals that should hold the true value.
+        """
+        if not 0 < _options.check_non_negative("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+        ends = {name: self._interval(name, np.array([1 - level, 1 + level]) / 2) for name in self}
+        return {name: (low, high) for name, (low, high) in ends.items()}
+
+    def _entry(self, name: str, index: tuple[int, ...]) -> str:
+        if name == "mixing_":
+            return _MIXING[index[0]]
+        n_named = 2 if name == "scales_" else 1
+        return ", ".join([*(self._names[j] for j in index[:n_named]), *map(str, index[n_named:])])
+
+    def table(self, level: float = 0.95) -> dict[str, list[Any]]:
+        """Return one row for each value, as columns that are ready for ``pandas.DataFrame``."""
+        ends = self.confidence_intervals(level)
+        rows = [
+            (
+                *(name, index[0], self._entry(name, index[1:])),
+                *(float(array[index]) for array in (self.estimates[name], errors, *ends[name])),
+                self.reasons[name][index],
+            )
+            for name, errors in self.items()
+            for index in np.ndindex(errors.shape)
+        ]
+        titles = (
+            "attribute",
+            "component",
+            "entry",
+            "estimate",
+            "error",
+            "lower",
+            "upper",
+            "reason",
+        )
+        return dict(zip(titles, map(list, zip(*rows, strict=True)), strict=True))
+
+    def summary(self, level: float = 0.95) -> str:
+        """Return the table as text to print."""
+        rows = list(zip(*self.table(level).values(), strict=True))
+        cells, reasons, title = [["", "estimate", "error", "lower", "upper"]], [""], ""
+        for name, g, entry, *numbers, reason in rows[:_MOST_ROWS]:
+            heading = f"{name}[{g}]" if entry else name
+            if heading != title:
+                cells.append([title := heading, *[""] * len(numbers)])
+            reasons += [reason] * (reason not in reasons)
+            texts = [f"{numbers[0]:.5g}", f"{numbers[1]:.3g}", *(f"{x:.5g}" for x in numbers[2:])]
+            texts[1:] = [f"({reasons.index(reason)})", "", ""] if reason else texts[1:]
+            cells.append([f"  {short_name(entry) or g}", *texts])
+        lines = [
+            f"Standard errors by the {self.method} method, with {100 * level:g}% intervals",
+            "",
+        ]
+        lines += [line.rstrip() for line in table(cells)]
+        lines += [f"({k}) {reason}" for k, reason in enumerate(reasons) if k]
+        if len(rows) > _MOST_ROWS:
+            lines.append(f"{len(rows) - _MOST_ROWS:,} more values are in table().")
+        return Text("\n".join(lines).rstrip())
+
+    def __repr__(self) -> str:
+        return str(self.summary())

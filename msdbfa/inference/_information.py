@@ -1,0 +1,98 @@
+"""The observed information, and the scores' outer products, by the places of a parameter table.
+
+Louis's identity splits the mixture's Hessian into the components' own, weighted by the memberships,
+and the variance of the score over the memberships. So each component is differenced alone.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msdbfa._core.laws.passes import Pass
+from msdbfa._core.threads import resolve_threads
+from msdbfa._data.rows import Block
+from msdbfa._fit.problem import Evaluator
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters
+from msdbfa._model.prediction import normalise
+from msdbfa._typing import Floats
+
+STEP = 1e-3  # in a parameter's own scale; the error of a central difference is about its square
+LEAST_SHAPE = 0.1  # the scale of a shape that is near 0
+NEGLIGIBLE = 1e-6  # a smaller membership adds nothing to the information
+BATCH_CELLS = 2_000_000  # of the rows' scores, which bounds their memory
+
+
+def _steps(model: Model, one: Parameters) -> Floats:
+    """Return the step for each place in one component's row; 0 where there is no derivative."""
+    steps, root = Parameters.zeros(one.dimensions), np.sqrt(one.noise)
+    steps.loc[:], steps.noise[:] = root, one.noise
+    steps.loadings[:], steps.skewness[:] = root[..., None], root[..., None]
+    for k, shape in enumerate(model.law.shapes):
+        steps.shapes[:, k] = 0 if shape.mode == "fixed" else max(abs(one.shapes[0, k]), LEAST_SHAPE)
+    return STEP * steps.table[0]
+
+
+def _own_hessian(model: Model, one: Parameters, rows: Pass | None) -> Floats:
+    """Difference one component's gradient: of its weighted rows, or else of minus its penalty."""
+    steps, moved = _steps(model, one), one.copy()
+    hessian, row = np.zeros((len(steps), len(steps))), moved.table[0]
+    for k in np.flatnonzero(steps).tolist():
+        for sign in (1, -1):
+            row[k] += sign * steps[k]
+            if rows is None:
+                hessian[k] -= sign * model.penalty_and_slopes(moved)[1][0]
+            else:
+                hessian[k] += sign * rows.statistics(moved.table)[1:]
+            row[k] = one.table[0, k]
+    hessian[steps > 0] /= 2 * steps[steps > 0, None]
+    hessian[:, steps == 0] = 0
+    return (hessian + hessian.T) / 2
+
+
+def _diagonal_block(g: int, width: int) -> tuple[slice, slice]:
+    return slice(g * width, (g + 1) * width), slice(g * width, (g + 1) * width)
+
+
+def block_sums(block: Block, model: Model, evaluator: Evaluator, parameters: Parameters) -> Floats:
+    """Return a block's (2K + 1, K) stack of its Hessian, its scores' outer products, and their sum.
+
+    K is the size of the table. The weights count as free, and as if they summed to anything.
+    """
+    (G, width), size = parameters.table.shape, parameters.table.size
+    threads, block = resolve_threads(evaluator.n_threads), block.take(block.row_weights > 0)
+    sums = np.zeros((2 * size + 1, size))
+    hessian, products, weights = sums[:size], sums[size:-1], block.row_weights
+    shares = normalise(evaluator.log_joint(block, parameters))[1]
+    shares[shares < NEGLIGIBLE] = 0
+    step, components = evaluator.law.smooth_step(parameters.take([0]).dimensions), []
+    for g in range(G):
+        own, rows = parameters.take([g]), shares[:, g] > 0
+        components.append(own)
+        own_rows = Pass(step, block.X[rows], weights[rows] * shares[rows, g], None, threads)
+        hessian[_diagonal_block(g, width)] = _own_hessian(model, own, own_rows)
+        hessian[g * width, g * width] = -(weights @ shares[:, g]) / own.weights[0] ** 2
+    n_rows = max(BATCH_CELLS // size, 1)
+    for first in range(0, len(weights), n_rows):
+        X, share, weight = (values[first : first + n_rows] for values in (block.X, shares, weights))
+        scores = np.zeros((len(X), G, width))
+        for g, own in enumerate(components):
+            rows = share[:, g] > 0
+            each = Pass(step, X[rows], None, None, 1).row_statistics(own.table)[:, 1:]
+            each[:, 0] = 1 / own.weights[0]
+            scores[rows, g] = share[rows, g, None] * each
+            hessian[_diagonal_block(g, width)] += each.T * weight[rows] @ scores[rows, g]
+        scaled = scores.reshape(len(X), size) * np.sqrt(weight)[:, None]
+        products += scaled.T @ scaled
+        sums[-1] += np.sqrt(weight) @ scaled
+    hessian -= products
+    return sums
+
+
+def subtract_penalty(model: Model, parameters: Parameters, hessian: Floats, slopes: Floats) -> None:
+    """Turn the log-likelihood's derivatives into the objective's, in place."""
+    slopes -= model.penalty_and_slopes(parameters)[1].ravel()
+    alone = replace(model, n_components=1)
+    for g in range(model.n_components if model.skew_penalty else 0):
+        own = _own_hessian(alone, parameters.take([g]), None)
+        hessian[_diagonal_block(g, len(own))] += own

@@ -1,0 +1,157 @@
+"""The likelihood ratio test, with its null distribution by the parametric bootstrap."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from msdbfa import _options
+from msdbfa._core.threads import resolve_threads
+from msdbfa._data.rows import Block, join_blocks
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators import ModelSearch
+from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._io.progress import progress
+from msdbfa._selection.crew import Crew
+from msdbfa._selection.jobs import spread
+from msdbfa._typing import Bools, Floats
+from msdbfa._warnings import silenced, warn
+
+MOST_RESAMPLES = 100_000
+MOST_CELLS = 100_000_000  # of a resample, which is held in memory
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioResult:
+    """The result of :func:`likelihood_ratio_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood from the null to the alternative, or 0 if there is none.
+    pvalue : float
+        The share of the resamples, and the data, whose statistic is at least as large.
+    null_distribution : ndarray of shape (n_resamples,)
+        The resamples' statistics.
+    null, alternative : estimator
+        The two fits to the data.
+    """
+
+    statistic: float
+    pvalue: float
+    null_distribution: Floats = field(repr=False)
+    null: Any = field(repr=False)
+    alternative: Any = field(repr=False)
+
+
+def _mixtures(estimator: Any) -> list[Any]:
+    return _options.check_list("estimator", getattr(estimator, "estimator", estimator))
+
+
+def _fresh(name: str, estimator: Any, seed: int) -> Any:
+    """Return a quiet, unfitted copy, with a seed wherever it has none of its own."""
+    if not isinstance(estimator, BaseMixture | ModelSearch):
+        raise ValueError(f"{name} must be an msdbfa mixture or a ModelSearch; got {estimator!r}.")
+    copy = clone(estimator).set_params(verbose=0)
+    for mixture in _mixtures(copy):
+        if not isinstance(mixture.init, str):
+            raise ValueError(f"The init of {name} must be 'auto' or 'kmeans', to suit resamples.")
+        own = mixture.random_state
+        mixture.random_state = (
+            seed if own is None else _options.draw_seed(own) if hasattr(own, "random") else own
+        )
+    return copy
+
+
+def _winner(fitted: Any) -> Any:
+    return getattr(fitted, "best_estimator_", fitted)
+
+
+def _statistic(null: Any, alternative: Any) -> float:
+    return max(2 * (_winner(alternative).log_likelihood_ - _winner(null).log_likelihood_), 0.0)
+
+
+def _holes_of(block: Block) -> Block:
+    return block._replace(X=np.isnan(block.X), weights=block.row_weights)
+
+
+def _holes(fitted: Any, X: Any, sample_weight: Any) -> Bools:
+    """Mark the missing cells of a resample: those of X, with each row as often as it counts."""
+    table = fitted._read(X, Vectors(sample_weight), as_fitted=True)
+    if fitted.n_samples_seen_ * table.header.n_columns > MOST_CELLS:
+        raise ValueError(f"X counts as more cells than the limit of {MOST_CELLS:,} for a resample.")
+    block = join_blocks(*table.rows.map(_holes_of))
+    ends = np.round(np.cumsum(block.row_weights)).astype(np.intp)
+    return block.X.repeat(np.diff(ends, prepend=0), axis=0).astype(bool)
+
+
+def _resample(truth: Any, estimators: list[Any], holes: Bools, seed: int, crew: Crew) -> float:
+    crew.check()
+    X = truth.sample(len(holes), random_state=seed)[0]
+    X[holes.reshape(X.shape)] = np.nan
+    try:
+        with silenced():
+            return _statistic(*(clone(estimator).fit(X) for estimator in estimators))
+    except ValueError:
+        return np.inf
+
+
+def likelihood_ratio_test(
+    null: Any,
+    alternative: Any,
+    X: ArrayLike,
+    *,
+    n_resamples: int = 199,
+    sample_weight: ArrayLike | None = None,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    verbose: int | None = None,
+) -> LikelihoodRatioResult:
+    """Test whether the alternative fits the rows better than chance allows under the null.
+
+    The chi-squared law does not hold for one more group, or for skewness against none. So both
+    models are fitted to X, and again to samples from the fitted null that have the holes of X.
+
+    Parameters
+    ----------
+    null, alternative : mixture or ModelSearch
+        Copies are fitted, so these stay as they are.
+    X : array-like or data frame of shape (n_samples, n_features)
+        The rows.
+    n_resamples : int, default=199
+        The least p-value is 1 / (n_resamples + 1).
+    sample_weight : array-like of shape (n_samples,), optional
+        How many times each row counts.
+    random_state : int, RandomState or Generator, optional
+        Seeds the resamples, and any estimator that has no seed.
+    n_jobs : int, optional
+        The number of joblib jobs. The answer does not depend on it.
+    verbose : int, optional
+        1 shows a progress bar, and 0 never does. By default long work shows one to a person.
+
+    Returns
+    -------
+    LikelihoodRatioResult
+        It has a ``statistic`` and a ``pvalue``.
+    """
+    n_resamples = _options.check_integer("n_resamples", n_resamples, 1, MOST_RESAMPLES)
+    n_jobs = None if n_jobs is None else _options.check_n_jobs(n_jobs)
+    shown, rng = (
+        _options.check_verbose(verbose),
+        np.random.default_rng(_options.draw_seed(random_state)),
+    )
+    seed, *seeds = rng.integers(2**31, size=1 + n_resamples).tolist()
+    estimators = [_fresh("null", null, seed), _fresh("alternative", alternative, seed)]
+    fits = [clone(estimator).fit(X, sample_weight=sample_weight) for estimator in estimators]
+    truth = _winner(fits[0])
+    job = partial(_resample, truth, estimators, _holes(truth, X, sample_weight))
+    with progress(shown, "likelihood ratio test", "resamples", n_resamples) as on_resamples:
+        statistics = np.array(spread(job, seeds, n_jobs, Crew(resolve_threads()), on_resamples))
+    if n_failed := np.isinf(statistics).sum():
+        warn(f"{n_failed} of {n_resamples} resamples could not be fitted, and raise the p-value.")
+    statistic = _statistic(*fits)
+    pvalue = float(1 + np.sum(statistics >= statistic)) / (1 + n_resamples)
+    return LikelihoodRatioResult(statistic, pvalue, statistics, *fits)

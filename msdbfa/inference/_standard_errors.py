@@ -1,0 +1,236 @@
+"""From a fitted mixture and its rows to standard errors in the user's units."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._core.threads import resolve_threads
+from msdbfa._data.columns import Columns
+from msdbfa._data.dataset import prepare
+from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._fit import tuning
+from msdbfa._fit.problem import Problem
+from msdbfa._fit.report import Logbook
+from msdbfa._fit.settings import Settings
+from msdbfa._io.progress import progress
+from msdbfa._model.parameters import Parameters
+from msdbfa._model.prediction import normalise
+from msdbfa._model.rotation import principal_axes
+from msdbfa._model.units import in_standard_units
+from msdbfa._selection.crew import Crew
+from msdbfa._selection.jobs import spread
+from msdbfa._typing import Floats
+from msdbfa._warnings import warn
+from msdbfa.inference import _asymptotic
+from msdbfa.inference._bootstrap import refit
+from msdbfa.inference._errors import StandardErrors
+from msdbfa.inference._reported import Rotation, reported, rotation_of
+
+METHODS = ("information", "sandwich", "bootstrap")
+MOST_RESAMPLES = 100_000
+MOST_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
+UNSEEN = 1e-3  # a component that observes a column in fewer rows knows nothing of it
+# An error that a component has for each variable is in this power of its units, along so many axes.
+_UNITS = {
+    "noise_variance_": (2, 1),
+    "scales_": (1, 2),
+    "weights_": (0, 0),
+    "df_": (0, 0),
+    "mixing_": (0, 0),
+}
+
+NOT_IDENTIFIED = "The data do not identify it."
+LEFT_OUT = "It is not in the model: its column was left out, or its factor is not needed."
+
+
+def _mixture_of(model: Any) -> Any:
+    check_is_fitted(model)
+    mixture = getattr(model, "best_estimator_", model)
+    if not isinstance(mixture, BaseMixture) or mixture._takes_matrices:
+        advice = ", such as its estimator_ or that pipeline's last step" * hasattr(
+            model, "estimator_"
+        )
+        raise ValueError(
+            f"model must be a fitted vector mixture{advice}; got {type(mixture).__name__}."
+        )
+    return mixture
+
+
+def _held(mixture: Any, problem: Problem, parameters: Parameters) -> Parameters:
+    """Return a table that is above 0 in the places that are fixed or on a bound."""
+    model, held = problem.model, Parameters.zeros(parameters.dimensions)
+    held.noise[:] = parameters.noise < tuning.ON_FLOOR * model.floor(mixture._noise_floor)
+    held.noise[:] *= not model.law.full_scale
+    for k, shape in enumerate(model.law.shapes):
+        held.shapes[:, k] = shape.mode == "fixed"
+        for bound in mixture.fit_report_.bounds:
+            held.shapes[list(bound.components), k] += bound.parameter == shape.name
+    return held
+
+
+def _known_reasons(problem: Problem, parameters: Parameters, held: Parameters) -> dict[str, Any]:
+    """Return the reasons for no error that need no information."""
+    model, data, values = problem.model, problem.data, reported(problem.model, parameters)
+    reasons = {name: np.full(array.shape, "", dtype=object) for name, array in values.items()}
+    moved, block = parameters.copy(), data.subsample
+    moved.shapes[:] = np.where(held.shapes, moved.shapes, np.pi * moved.shapes)
+    for name in {"df_", "mixing_"} & set(values):
+        reasons[name][reported(model, moved)[name] == values[name]] = "It is fixed, or on a bound."
+    if "noise_variance_" in values:
+        reasons["noise_variance_"][held.noise > 0] = "It is on its floor."
+        if not model.identifies_factors(data.n_variables):
+            reasons["noise_variance_"][:] = reasons["loadings_"][:] = NOT_IDENTIFIED
+    if np.isnan(block.X).any():
+        shares = normalise(problem.evaluator.log_joint(block, parameters))[1]
+        unseen = shares.T * block.row_weights @ ~np.isnan(block.X) < UNSEEN * data.row_weight
+        tied = {
+            "loadings_": model.shared_loadings,
+            "noise_variance_": model.constraints[1:] != "UU",
+        }
+        for name in [name for name in values if _UNITS.get(name, (1, 1))[1] and not tied.get(name)]:
+            reasons[name][unseen] = NOT_IDENTIFIED
+    reasons["means_"][np.isnan(values["means_"])] = "The tails are too heavy for a mean."
+    return reasons
+
+
+def _in_user_shape(
+    name: str, array: Any, columns: Columns, shape: tuple[int, ...], fill: Any
+) -> Any:
+    """Lay out a standardised array, or a stack of them, as its attribute. Numbers get units."""
+    (power, n_axes), used = _UNITS.get(name, (1, 1)), np.flatnonzero(columns.used)
+    own = len(shape) + (name == "skewness_" and len(shape) == 2)
+    lead, full = array.ndim - own, shape + (1,) * (own - len(shape))
+    out = np.full(array.shape[:lead] + full, fill, dtype=array.dtype)
+    index = np.ix_(
+        *(used if 0 < axis - lead <= n_axes else range(n) for axis, n in enumerate(array.shape))
+    )
+    for axis in range(n_axes if array.dtype != object else 0):
+        array = array * columns.scale[index[lead + 1 + axis]] ** power
+    out[index] = array
+    return out.reshape(array.shape[:lead] + shape)
+
+
+def _resamples(
+    problem: Problem,
+    settings: Settings,
+    parameters: Parameters,
+    rule: Rotation,
+    seeds: list[int],
+    n_jobs: int | None,
+    shown: bool | None,
+) -> dict[str, Floats]:
+    """Return the reported arrays of all the resamples, stacked."""
+    data = problem.data
+    if len(seeds) * parameters.table.size > MOST_RESAMPLED_VALUES:
+        most = MOST_RESAMPLED_VALUES // parameters.table.size
+        raise ValueError(f"n_resamples={len(seeds)} is above the limit of {most} for this model.")
+    crew = Crew(resolve_threads(settings.n_threads) if data.is_small else 1)
+    settings = replace(settings, n_threads=None) if data.is_small else settings
+    job = partial(refit, problem, settings, parameters, rule)
+    with progress(shown, "bootstrap", "resamples", len(seeds)) as on_fits:
+        fits = spread(job, seeds, n_jobs if data.table.rows.travels else 1, crew, on_fits)
+    found = [fit for fit in fits if fit is not None]
+    if len(found) < 2:
+        raise ValueError("The resamples could not be fitted. Check that X holds the fitted rows.")
+    if len(found) < len(fits):
+        warn(f"{len(fits) - len(found)} of {len(fits)} resamples failed, and are left out.")
+    return {name: np.array([fit[name] for fit in found]) for name in found[0]}
+
+
+def standard_errors(
+    model: Any,
+    X: ArrayLike,
+    *,
+    method: str = "information",
+    sample_weight: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
+    n_resamples: int = 200,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    verbose: int | None = None,
+) -> StandardErrors:
+    """Return the standard errors of a fitted mixture's parameters and means, in the units of X.
+
+    They take the numbers of components and factors as known. Those of the loadings are under the
+    model's rotation, and a value that is on a bound is taken as known for the others.
+
+    Parameters
+    ----------
+    model : fitted vector mixture or ModelSearch
+    X : array-like or data frame of shape (n_samples, n_features)
+        The rows that it was fitted to.
+    method : {"information", "sandwich", "bootstrap"}, default="information"
+        "information" trusts the model, and "sandwich" allows for a wrong law. Both need many rows
+        for each parameter. "bootstrap" refits to resampled rows, and also takes wide data.
+    sample_weight, labels : array-like of shape (n_samples,), optional
+        As they were in ``fit``.
+    n_resamples : int, default=200
+        For the bootstrap, like the rest.
+    random_state : int, RandomState or Generator, optional
+        Seeds the resamples.
+    n_jobs : int, optional
+        The number of joblib jobs. The answer does not depend on it.
+    verbose : int, optional
+        1 shows a progress bar, and 0 never does. By default long work shows one to a person.
+
+    Returns
+    -------
+    StandardErrors
+        A mapping from attribute names to arrays. An error that does not exist is NaN, with a
+        reason.
+    """
+    _options.check_choice("method", method, METHODS)
+    n_resamples = _options.check_integer("n_resamples", n_resamples, 2, MOST_RESAMPLES)
+    n_jobs = None if n_jobs is None else _options.check_n_jobs(n_jobs)
+    mixture, shown = _mixture_of(model), _options.check_verbose(verbose)
+    fitted, own = mixture._predictor(), mixture._fitted_model
+    columns, dimensions = fitted.columns, own.dimensions(fitted.parameters.dimensions.p)
+    parameters = in_standard_units(fitted.parameters, columns).resized(q=dimensions.q)
+    if method != "bootstrap":
+        _asymptotic.check_size(parameters.table.size)
+    rule = principal_axes if own.law.full_scale else rotation_of(parameters)
+    table = mixture._with_known_classes(mixture._read(X, Vectors(sample_weight, labels), True))
+    data = replace(prepare(table, columns), noise_floor=mixture._noise_floor)
+    if not np.isclose(data.size, mixture.n_samples_seen_) and not np.isnan(data.subsample.X).any():
+        warn(
+            f"X counts as {data.size:,.10g} rows, but the model was fitted to "
+            f"{mixture.n_samples_seen_:,.10g}. Pass the rows and the sample_weight of the fit."
+        )
+    if not mixture.converged_:
+        warn("The fit is not a maximum of the likelihood, so its standard errors may mislead.")
+
+    settings = replace(mixture._draft()._settings(), algorithm="auto")
+    problem = replace(Problem.of(own, data, settings, Logbook()), precise=True)
+    held, resamples = _held(mixture, problem, parameters), None
+    if method == "bootstrap":
+        seeds = np.random.default_rng(_options.draw_seed(random_state)).integers(
+            2**31, size=n_resamples
+        )
+        resamples = _resamples(problem, settings, parameters, rule, seeds.tolist(), n_jobs, shown)
+        with np.errstate(invalid="ignore"):  # a df may be infinite
+            errors = {name: values.std(axis=0, ddof=1) for name, values in resamples.items()}
+    else:
+        errors = _asymptotic.asymptotic_errors(
+            problem, parameters, rule, held.table > 0, method == "sandwich"
+        )
+
+    estimates = {name: np.array(getattr(mixture, name), dtype=float) for name in errors}
+    reasons = _known_reasons(problem, parameters, held)
+    unsteady = np.isnan(errors["means_"]) & (reasons["means_"] == "") & (resamples is not None)
+    reasons["means_"][unsteady] = "In some resamples the tails are too heavy for a mean."
+    for name, estimate in estimates.items():
+        reasons[name][np.isnan(errors[name]) & (reasons[name] == "")] = NOT_IDENTIFIED
+        lay_out = partial(_in_user_shape, name, columns=columns, shape=estimate.shape)
+        errors[name] = lay_out(np.where(reasons[name] == "", errors[name], np.nan), fill=np.nan)
+        reasons[name] = lay_out(reasons[name], fill=LEFT_OUT)
+        if resamples is not None:
+            resamples[name] = estimate + lay_out(
+                resamples[name] - reported(own, parameters)[name], fill=np.nan
+            )
+    return StandardErrors(method, estimates, errors, reasons, mixture._header.plain(), resamples)

@@ -9,9 +9,9 @@ from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
-from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA, ModelSearch, SDBMixture
+from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MSTFA, MTFA, ModelSearch, SDBMixture
 
-FACTOR_MODELS = [MSDBFA, MFA, MTFA, MSTFA, MCFUSTFA]
+FACTOR_MODELS = [MSDBFA, MFA, MTFA, MSTFA, MCFUSTFA, MGHFA]
 MODELS = [*FACTOR_MODELS, SDBMixture]
 
 
@@ -22,7 +22,8 @@ def small_search(G=2, **options):
 def everything(G=2, **options):
     """Return one unfitted estimator of each class, and a search."""
     options = {"random_state": 0} | options
-    return [cls(G, **options) for cls in MODELS] + [small_search(G, **options)]
+    mixtures = [cls(G, **options) for cls in MODELS] + [MCFUSTFA(G, skew_in="factors", **options)]
+    return [*mixtures, small_search(G, **options)]
 
 
 def name_of(estimator):
@@ -44,7 +45,9 @@ def draw(cls, n, loc, skewness, loadings, noise, df, rng):
     p, q = loadings.shape
     w = np.ones((n, 1)) if cls is MFA or df == np.inf else rng.gamma(df / 2, 2 / df, (n, 1))
     normal = rng.normal(size=(n, q)) @ loadings.T + rng.normal(size=(n, p)) * np.sqrt(noise)
-    if cls is MSTFA:
+    if cls is MGHFA:  # normal inverse Gaussian, with omega = df / 2
+        w = 1 / rng.wald(1, df / 2, (n, 1))
+    if cls in (MSTFA, MGHFA):
         return loc + skewness / w + normal / np.sqrt(w)
     if cls is MCFUSTFA:
         normal += np.abs(rng.normal(size=(n, skewness.shape[1]))) @ skewness.T

@@ -17,11 +17,11 @@ from msdbfa._core.threads import default_threads, resolve_threads
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.rows import Block
+from msdbfa._data.targets import encode_targets
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.mtfa import MTFA
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import TableEstimator
-from msdbfa._estimators.shared.targets import encode_targets
 from msdbfa._estimators.view import View
 from msdbfa._fit import driver
 from msdbfa._fit.given_groups import fit_to_classes

@@ -53,7 +53,7 @@ def class_log_joint(log_joint: Floats, classes: Ints) -> Floats:
 
 
 def views_for(data: Dataset) -> list[View]:
-    """Return AutoCluster's views. Labels can also find the few columns of a wide table that tell."""
+    """Return AutoCluster's views and, since labels show which of them tell, all the columns."""
     whole = [make_view(data, powers, None) for powers in (False, True) if data.n_variables >= WIDE]
     return make_views(data) + whole
 
@@ -104,7 +104,7 @@ def _models(G: int, p: int) -> Iterator[Model]:
 
 @dataclass(frozen=True)
 class _Trial:
-    """One view's rows, labelled with their components: all of them, and each fold's training rows."""
+    """One view's rows, labelled with their components: all, and those that train each fold."""
 
     whole: Partitions
     training: list[Partitions]
@@ -143,8 +143,8 @@ def choose_members(
 ) -> list[Member]:
     """Weigh the mixtures, on a block of the user's rows that is labelled with the components."""
     groups, folds = block.row_labels, np.full(len(block.X), -1)
-    for rows in (np.flatnonzero(groups == g) for g in range(len(classes))):
-        folds[rows] = np.arange(len(rows)) % FOLDS if len(rows) >= FOLDS else -1
+    for own in (np.flatnonzero(groups == g) for g in range(len(classes))):
+        folds[own] = np.arange(len(own)) % FOLDS if len(own) >= FOLDS else -1
     trials = []
     for view, data in zip(views, datasets, strict=True):
         rows = data.columns.standardise(view.of_block(block))

@@ -7,11 +7,12 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 from catalogue import FACTOR_MODELS, MODELS, groups, name_of, small_search
-from msdbfa import MSDBFA, AutoCluster
+from msdbfa import MSDBFA, AutoCluster, MixtureClassifier
 
 ESTIMATORS = [cls() for cls in MODELS] + [
     small_search(1, random_state=0),
     AutoCluster(max_clusters=2),
+    MixtureClassifier(),
 ]
 
 

@@ -15,7 +15,7 @@ from msdbfa._core.laws.sdb import SdbEStep
 from msdbfa._core.laws.symmetric import SymmetricEStep
 from msdbfa._model.laws.base import FITTING_CUTOFF
 from msdbfa._model.laws.fundamental import Fundamental
-from msdbfa._model.laws.hyperbolic import Hyperbolic
+from msdbfa._model.laws.hyperbolic import FAMILIES, GeneralisedHyperbolic, Hyperbolic
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.parameters import Dimensions, Extras, Parameters, split_statistics
 
@@ -171,3 +171,25 @@ def test_mismatched_arrays_are_refused(name):
     for other in (np.float32, ">f8"):
         with pytest.raises(TypeError, match="cannot read"):
             pass_of(name, parameters, X.astype(other))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("n_rows", [8, np.inf])
+def test_the_generalised_hyperbolic_gradient_agrees_with_finite_differences(family, n_rows):
+    law = GeneralisedHyperbolic("free", family).for_rows(n_rows)
+    parameters, X = random_parameters(2, 6, 2, 1, 1.0)
+    parameters = parameters.resized(s=len(law.shapes))
+    parameters.shapes[:] = [-1.3, 1.7][2 - len(law.shapes) :]
+    X[0], X[1] = np.nan, parameters.loc[0] + 0.3
+    rows = Pass(
+        law.e_step(parameters.dimensions, Extras.NONE, 100.0, True),
+        with_holes(X, 0.15),
+        None,
+        None,
+        1,
+    )
+    assert_allclose(
+        gradient_of(rows, parameters).table[0, 1:],
+        differences(rows, parameters, 1, 1e-5),
+        atol=1e-5,
+    )

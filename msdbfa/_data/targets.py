@@ -32,7 +32,7 @@ def encode_targets(y: Any, sample_weight: Any) -> tuple[NDArray[Any], Ints]:
     classes, codes = np.unique(y[counts], return_inverse=True)
     if len(classes) < 2:
         raise ValueError(
-            f"y needs at least 2 classes whose sample_weight is above zero, but has {len(classes)} class."
+            f"y needs at least 2 classes with a weight above zero, but has {len(classes)} class."
         )
     labels = np.full(len(y), -1, dtype=np.intp)
     labels[counts] = codes

@@ -1,0 +1,161 @@
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from catalogue import draw, everything, groups, name_of, winner, with_holes
+from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MTFA, AutoCluster
+from msdbfa._model.model import CONSTRAINTS
+from msdbfa.inference import standard_errors
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(identify|Left out|all but constant)")
+
+
+def test_a_normal_sample_has_the_textbook_errors():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 3)) + rng.normal(size=(4000, 1))
+    X[1000:] = X[1000:] * [1, 10, 100] + 1000
+    model = MFA(2, tol=1e-8, random_state=0).fit(X)
+    sizes = np.bincount(model.labels_)[:, None]
+    for method in ("information", "sandwich"):
+        errors = standard_errors(model, X, method=method)
+        assert_allclose(errors["weights_"], np.sqrt(0.25 * 0.75 / 4000), rtol=1e-4)
+        assert_allclose(
+            errors["means_"] ** 2, model.covariances_.diagonal(0, 1, 2) / sizes, rtol=1e-3
+        )
+    low, high = errors.confidence_intervals(0.9)["means_"]
+    assert_allclose((high - low) / 2, 1.644854 * errors["means_"], rtol=1e-6)
+
+
+def test_the_information_is_the_curvature_of_score():
+    X = with_holes(groups(300, 3, gap=1.5)[0], 0.1)
+    model = MTFA(2, tol=1e-9, random_state=0).fit(X)
+    names = ["weights_", "locations_", "loadings_", "noise_variance_", "df_"]
+    model.set_params(df=6.0, warm_start=True).fit(X)
+    start = {name: getattr(model, name).copy() for name in names[:4]}
+    errors = standard_errors(model, X)
+
+    def log_likelihood(move):
+        model.weights_ = start["weights_"] + [move[0], -move[0]]
+        for name, part in zip(names[1:4], np.split(move[1:], 3), strict=True):
+            setattr(model, name, start[name] + part.reshape(start[name].shape))
+        return model.score_samples(X).sum()
+
+    steps = 1e-4 * np.eye(19)
+    corners = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+    hessian = [
+        [sum(s * log_likelihood(a * u + b * v) for a, b, s in corners) for u in steps]
+        for v in steps
+    ]
+    expected = np.sqrt(np.linalg.inv(-np.array(hessian) / 4e-8).diagonal())
+    found = np.concatenate([errors[name].ravel() for name in names[:4]])
+    assert_allclose(found[1:], expected, rtol=2e-3)
+    assert np.isnan(errors["df_"]).all() and "fixed" in errors.reasons["df_"][0]
+
+
+CASES = [
+    *everything()[:-1],
+    MSDBFA(2, 2, constraints="CCU", df="shared"),
+    MGHFA(2, mixing="laplace"),
+    MCFUSTFA(2, 2, skew_in="factors", constraints="CUC"),
+]
+
+
+@pytest.mark.parametrize("estimator", CASES, ids=name_of)
+def test_the_bootstrap_agrees_on_the_models_own_rows(estimator):
+    rng, p = np.random.default_rng(0), 3 if name_of(estimator) == "SDBMixture" else 6
+    loadings = rng.normal(size=(p, 2)) * [1.2, 0.7]
+    X = np.vstack(
+        [
+            draw(MSDBFA, 400, gap, 2 * np.ones(p), loadings, np.full(p, 0.6), 6, rng)
+            for gap in (0, 25)
+        ]
+    )
+    model = clone(estimator).set_params(random_state=0, tol=1e-3).fit(X)
+    X = with_holes(model.sample(1500)[0], 0.02)
+    model.set_params(warm_start=True).fit(X)
+    information = standard_errors(model, X)
+    for method in ("sandwich", "bootstrap"):
+        other = standard_errors(model, X, method=method, n_resamples=30, random_state=0)
+        ratios = np.concatenate([(other[name] / information[name]).ravel() for name in other])
+        assert 0.8 < np.nanmedian(ratios) < 1.25 and np.isnan(ratios).mean() < 0.2
+    for name, errors in information.items():
+        assert errors.shape == getattr(model, name).shape
+        assert_array_equal(np.isnan(errors), information.reasons[name] != "")
+
+
+@pytest.mark.parametrize("constraints", CONSTRAINTS)
+def test_tied_values_have_one_error(constraints):
+    X = groups(400, 6, q=2)[0]
+    errors = standard_errors(MTFA(2, 2, constraints=constraints, random_state=0).fit(X), X)
+    loadings, noise = errors["loadings_"], errors["noise_variance_"] / X.var(axis=0)
+    tied = [np.allclose(*loadings), np.allclose(*noise), np.allclose(noise, noise[:, :1])]
+    assert tied == [letter == "C" for letter in constraints]
+
+
+@pytest.mark.parametrize("rotated", [False, True])
+def test_intervals_cover_and_errors_match_the_spread_of_rotated_loadings(rotated):
+    rng, fits, errors = np.random.default_rng(0), [], []
+    loadings = np.array(
+        [[2.0, 0.3], [1.8, -0.2], [1.5, 0.6], [1.3, 0], [0.3, 1.2], [0.1, 0.9], [0.4, 1.0]]
+    )
+    for _ in range(100):
+        X = draw(MTFA, 600, 0, 0, loadings, np.full(7, 0.5), 8, rng)
+        model = MTFA(1, 2).fit(X)
+        fits.append(model.varimax() if rotated else model)
+        errors.append(standard_errors(fits[-1], X))
+    for name in errors[0].keys() - {"weights_"}:
+        ratios = np.median([e[name] for e in errors], 0) / np.std(
+            [getattr(f, name) for f in fits], 0
+        )
+        assert 0.8 < np.median(ratios) < 1.2 and 0.6 < ratios.min() <= ratios.max() < 1.5
+    low, high = np.swapaxes([e.confidence_intervals()["means_"] for e in errors], 0, 1)
+    assert 0.92 < np.mean((low < 0) & (high > 0)) < 0.98
+
+
+@pytest.mark.parametrize("method", ["information", "bootstrap"])
+def test_what_has_no_error_has_a_reason(method):
+    X, y = groups(400, 4, df=np.inf)
+    X[y == 1, 3] = np.nan
+    frame = pd.DataFrame(X, columns=list("abcd")).assign(e=1.0)
+    model = MTFA(2, 2, random_state=0).fit(frame, labels=y)
+    errors = standard_errors(model, frame, method=method, labels=y, n_resamples=5)
+    assert (
+        "left out" in errors.reasons["means_"][0, 4]
+        and "identify" in errors.reasons["means_"][1, 3]
+    )
+    assert np.isfinite(errors["means_"][:, :3]).all() and np.isnan(errors["loadings_"]).all()
+    assert "(1) " in errors.summary() and len(pd.DataFrame(errors.table())) == 2 + 2 + 10 * 5
+    uniform = np.random.default_rng(0).random((300, 3))
+    errors = standard_errors(MTFA().fit(uniform), uniform, method=method, n_resamples=5)
+    assert (
+        "bound" in errors.reasons["df_"][0] and np.isnan(errors.confidence_intervals()["df_"]).all()
+    )
+
+
+def test_weights_containers_and_jobs_change_nothing():
+    X, counts = groups(200)[0], np.arange(200) % 3
+    model, rows = winner(everything()[-1].fit(X, sample_weight=counts)), X.repeat(counts, axis=0)
+    for options in ({}, {"method": "bootstrap", "n_resamples": 4, "random_state": 0}):
+        weighted = standard_errors(model, X, sample_weight=counts, **options)
+        for other in (
+            standard_errors(model, da.from_array(rows, (70, -1)), **options),
+            standard_errors(model, rows, n_jobs=2, **options),
+        ):
+            assert_allclose(other["skewness_"], weighted["skewness_"], rtol=1e-6)
+    with pytest.warns(UserWarning, match="fitted to 199"):
+        standard_errors(model, X[:150])
+
+
+def test_refusals():
+    X = np.random.default_rng(0).normal(size=(40, 1500))
+    wide = MFA().fit(X)
+    with pytest.raises(ValueError, match="method='bootstrap'"):
+        standard_errors(wide, X)
+    assert np.isfinite(standard_errors(wide, X, method="bootstrap", n_resamples=3)["means_"]).all()
+    with pytest.raises(ValueError, match="method must be"):
+        standard_errors(wide, X, method="jackknife")
+    with pytest.raises(ValueError, match="estimator_"):
+        standard_errors(AutoCluster(1).fit(X[:, :3]), X[:, :3])

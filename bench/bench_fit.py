@@ -15,7 +15,7 @@ from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
 from conftest import best_seconds
-from msdbfa import MSDBFA, ModelSearch, SDBMixture
+from msdbfa import MSDBFA, ModelSearch, SDBMixture, inference
 
 WINE = scale(load_wine().data)
 
@@ -31,6 +31,14 @@ def gaussian_seconds(X, G, rounds=1, **options):
 def test_wine(meter):
     ours = meter.ours(lambda: MSDBFA(3, 1, random_state=0).fit(WINE), 20)
     meter.report("time / GaussianMixture's", ours / gaussian_seconds(WINE, 3, 20), at_most=2)
+
+
+def test_standard_errors_on_wine(meter, one_thread):
+    X = load_wine().data
+    model = MSDBFA(3, 2, random_state=0)
+    fit = best_seconds(lambda: model.fit(X))
+    ours = meter.ours(lambda: inference.standard_errors(model, X))
+    meter.report("the information method / one fit", ours / fit, at_most=5)
 
 
 def test_100_000_rows(meter):

@@ -5,6 +5,7 @@ half, to train and to test. MclustDA runs if R has mclust.
 """
 
 import argparse
+import subprocess
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -39,7 +40,10 @@ def probabilities(method: str, X: Any, y: Any, new: Any, seed: int) -> tuple[Any
     if method != "MixtureClassifier":
         X, new = map(StandardScaler().fit(X).transform, (X, new))
     if method == "MclustDA":
-        found, seconds = run("mclust", MCLUST_DA, seed, X=X, y=y + 1, new=new)
+        try:
+            found, seconds = run("mclust", MCLUST_DA, seed, X=X, y=y + 1, new=new)
+        except subprocess.SubprocessError:
+            return np.full((len(new), y.max() + 1), np.nan), np.nan
         return found.reshape(-1, len(new)).T, seconds
     began = time.process_time()
     return ESTIMATORS[method](seed).fit(X, y).predict_proba(new), time.process_time() - began
@@ -58,6 +62,7 @@ def runs(folder: Path, methods: list[str], seeds: int) -> Iterator[dict[str, obj
                 chances, seconds = probabilities(method, old, known, new, seed)
                 own = np.maximum(chances[np.arange(len(truth)), truth], LEAST_CHANCE)
                 accuracy, loss = np.mean(chances.argmax(axis=1) == truth), -np.log(own).mean()
+                accuracy = np.nan if np.isnan(loss) else accuracy
                 yield {
                     "set": name,
                     "method": method,
@@ -79,7 +84,10 @@ def main() -> None:
     with threadpool_limits(1):
         every = pd.DataFrame(runs(arguments.folder, methods, arguments.seeds))
     print(every.pivot_table("accuracy", "set", "method", sort=False).round(3).to_string())
-    print(every.drop(columns="set").groupby("method", sort=False).mean().round(4).to_string())
+    failed = every["set"].isin(every["set"][every["accuracy"].isna()])
+    for title, rows in (("All sets", every), ("Sets on which no method failed", every[~failed])):
+        print(f"\n{title}: {rows['set'].nunique()}")
+        print(rows.drop(columns="set").groupby("method", sort=False).mean().round(4).to_string())
 
 
 if __name__ == "__main__":

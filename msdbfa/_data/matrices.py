@@ -41,8 +41,6 @@ def cell_header(shape: Shape) -> Header:
 def matrix_columns(survey: Survey, shape: Shape) -> Columns:
     """Use every cell, in units that are a row's times a column's, which keep the scale's form."""
     varies = survey.scale.reshape(shape) > 0
-    if not varies.any():
-        raise ValueError("X has no cell that varies: each is constant or entirely missing.")
     logs = np.log(survey.scale.reshape(shape), out=np.zeros(shape), where=varies)
     rows, columns = np.zeros((shape[0], 1)), np.zeros((1, shape[1]))
     for _ in range(_BALANCING_ROUNDS):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d
+from sklearn.utils.validation import assert_all_finite, column_or_1d
 
 from msdbfa._data.tables import is_absent
 from msdbfa._data.vectors import as_weights
@@ -24,6 +24,8 @@ def encode_targets(y: Any, sample_weight: Any) -> tuple[NDArray[Any], Ints]:
             y = np.array(np.where(unknown, -1, y).tolist()) if unknown.any() else y
     elif y.dtype.kind in "if" and len(np.unique(y)) > 2:  # or else these are the classes -1 and 1
         unknown = y == -1
+    if y.dtype.kind == "f":
+        assert_all_finite(y, input_name="y")
     check_classification_targets(y[~unknown])
     weights = as_weights(
         np.asarray(sample_weight) if hasattr(sample_weight, "dask") else sample_weight, len(y), 0

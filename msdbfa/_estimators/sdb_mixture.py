@@ -9,6 +9,7 @@ from msdbfa import _options
 from msdbfa._estimators.shared.docstrings import document
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._fit.limits import MAX_FULL_SCALE_COLUMNS
+from msdbfa._io.archive import Tree
 from msdbfa._model.laws.full_sdb import FullSdb, factor_form
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Dimensions, Parameters
@@ -75,13 +76,29 @@ class SDBMixture(BaseMixture):
         super()._publish(user)
         self.scales_ = np.einsum("gja,gka->gjk", user.loadings, user.loadings)
         self.scales_ += user.noise[:, :, None] * np.eye(user.dimensions.p)
+        # The penalty depends on them, so a fit that goes on needs them again.
+        used = self._columns.used
+        self._noise_shares = user.noise[:, used] / self.scales_.diagonal(0, 1, 2)[:, used]
+
+    def _fit_attributes(self) -> tuple[str, ...]:
+        return (*super()._fit_attributes(), "_noise_shares")
+
+    def _fit_state(self) -> Tree:
+        return super()._fit_state() | {"noise_shares": self._noise_shares}
+
+    def _restore(self, state: Tree) -> None:
+        shape = len(state["weights_"]), np.count_nonzero(state["column_used"])
+        self._noise_shares = np.broadcast_to(state.get("noise_shares", 1.0), shape).astype(float)
+        super()._restore(state)
 
     def _collect(self) -> Parameters:
         user, used = super()._collect(), self._columns.used
         G, p = user.loc.shape
         for g, scale in enumerate(self._checked_array("scales_", (G, p, p))[:, used][:, :, used]):
             if scale.diagonal().min() > 0 and np.allclose(scale, scale.T, rtol=SYMMETRY, atol=0):
-                user.loadings[g, used], user.noise[g, used] = factor_form((scale + scale.T) / 2)
+                user.loadings[g, used], user.noise[g, used] = factor_form(
+                    (scale + scale.T) / 2, self._noise_shares[g] * scale.diagonal()
+                )
             if not user.noise[g, used].min() > 0:
                 raise ValueError(f"scales_[{g}] must be symmetric and positive definite.")
         return user

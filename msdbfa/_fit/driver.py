@@ -153,6 +153,7 @@ def total_tolerance(whole: Problem, settings: Settings) -> float:
     share = max(1.0, model.n_parameters(data.n_variables) / tuning.TOL_PARAMETERS)
     if settings.algorithm == "aecm":
         return settings.tol * data.row_weight
+    share *= model.law.share_of_tol
     return max(settings.tol * data.row_weight * share, model.law.resolution * data.size)
 
 

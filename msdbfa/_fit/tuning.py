@@ -129,7 +129,8 @@ MOST_SIDE_WORK = 2e7  # operations a row that they may ask of the E-step; more w
 
 # Updating a fit, where draws from it stand for the rows that are gone
 
-DRAWS_PER_PARAMETER, FEWEST_DRAWS = 10, 500  # of a component: they give its curvature to about 30%
+DRAWS_PER_PARAMETER, FEWEST_DRAWS = 200, 100  # of a component; with fewer, chance bends flat ridges
+MOST_TILT_GAIN = 3.0  # in log-likelihood; a batch's true step takes about 1 from the linear term
 MOST_DRAWN = 4_000_000  # cells, which bounds the memory
 
 # Finishing

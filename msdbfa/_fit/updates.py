@@ -91,15 +91,24 @@ class _Past:
             self._rows.statistics(parameters.table),
             self._coordinates(parameters),
         )
-        statistics[0] -= self._level + np.sum(self._tilt * (values - self._origin))
-        statistics[1:] -= (self._tilt * slopes).ravel()
+        tilt = float(np.sum(self._tilt * (values - self._origin)))
+        # What the term can add is bounded, or a flat ridge would gain from it without end.
+        fade = np.exp(min(tilt, 0) / tuning.MOST_TILT_GAIN)
+        statistics[0] -= self._level + max(tilt, 0) + tuning.MOST_TILT_GAIN * (fade - 1)
+        statistics[1:] -= fade * (self._tilt * slopes).ravel()
         return statistics
 
 
 def update(
-    data: Dataset, model: Model, settings: Settings, parameters: Parameters, draws: Block
+    data: Dataset,
+    model: Model,
+    settings: Settings,
+    parameters: Parameters,
+    draws: Block,
+    precise: bool,
 ) -> driver.Solution:
     """Fit to a batch of rows, and to the standardised ``rehearsal`` of the earlier ones."""
     settings = replace(settings, algorithm="auto")
-    problem = replace(Problem.of(model, data, settings, Logbook()), precise=True)
+    problem = Problem.of(model, data, settings, Logbook())
+    problem = replace(problem, precise=precise or problem.precise)
     return _go_on(replace(problem, past=_Past(problem, parameters, draws)), settings, parameters)

@@ -7,7 +7,7 @@ import numpy as np
 from msdbfa._model import moments
 from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.model import Model
-from msdbfa._model.parameters import Parameters
+from msdbfa._model.parameters import Parameters, Side
 from msdbfa._model.rotation import principal_axes, varimax
 from msdbfa._typing import Floats
 from msdbfa.inference._free import places_of
@@ -57,24 +57,41 @@ def _conditions(rule: Rotation, loadings: np.ndarray) -> np.ndarray:
     return np.sum(loadings[..., a] * pulls[..., b] - loadings[..., b] * pulls[..., a], axis=1)
 
 
-def _rotated_slopes(rule: Rotation, loadings: Floats) -> Floats:
-    """Return the (pq, pq) derivative of the rotated loadings: a change, less the turn it forces."""
+def _forced_turns(rule: Rotation, loadings: Floats) -> Floats:
+    """Return the (pq, pq) matrix from a change in loadings to the turn that the rule takes back."""
     p, q = loadings.shape
-    changes = np.eye(p * q)
-    if q < 2:
-        return changes
     turns = np.zeros((q * (q - 1) // 2, p, q))
     for turn, a, b in zip(turns, *np.triu_indices(q, 1), strict=True):
         turn[:, a], turn[:, b] = loadings[:, b], -loadings[:, a]
     turns = turns.reshape(-1, p * q).T
-    moved = loadings + COMPLEX_STEP * 1j * changes.reshape(-1, p, q)
+    moved = loadings + COMPLEX_STEP * 1j * np.eye(p * q).reshape(-1, p, q)
     slopes = _conditions(rule, moved).imag.T / COMPLEX_STEP
-    return changes - turns @ np.linalg.pinv(slopes @ turns) @ slopes
+    return turns @ np.linalg.pinv(slopes @ turns) @ slopes
+
+
+def _rotated(
+    model: Model, one: Parameters, rule: Rotation, by_loadings: Floats, by_noise: Floats
+) -> Floats:
+    """Return the (p, q, width) derivative of the rotated loadings.
+
+    The rule works in standard units, and a column's deviation moves with the component's own scale.
+    """
+    loadings, share = (
+        one.loadings[0],
+        one.weights[0] * (not model.shared_loadings or model.n_components == 1),
+    )
+    if loadings.shape[1] < 2:
+        return by_loadings
+    inflation = np.nan_to_num(model.law.mixing_moments(one.shapes[0]).scale, posinf=1)
+    stretch = share * inflation * (np.einsum("ja,jaw->jw", loadings, by_loadings) + by_noise / 2)
+    stretch /= np.maximum(share * inflation * Side(one.noise, one.loadings).variances, 1).T
+    standardised = (by_loadings - loadings[..., None] * stretch[:, None]).reshape(loadings.size, -1)
+    return by_loadings - (_forced_turns(rule, loadings) @ standardised).reshape(by_loadings.shape)
 
 
 def slopes(model: Model, one: Parameters, rule: Rotation) -> dict[str, Floats]:
     """Return the derivatives of one component's arrays by its row, on a new last axis."""
-    law, (_, p, q, _, s, _), places = model.law, one.dimensions, places_of(one)
+    law, (_, p, _, _, s, _), places = model.law, one.dimensions, places_of(one)
     unit, values = np.eye(one.dimensions.width), reported(model, one)
     shift = law.mixing_moments(one.shapes[0]).shift
     found = {
@@ -100,6 +117,5 @@ def slopes(model: Model, one: Parameters, rule: Rotation) -> dict[str, Floats]:
         found["scales_"] = half + half.transpose(1, 0, 2)
         found["scales_"][np.arange(p), np.arange(p)] += found["noise_variance_"]
     else:
-        turned = _rotated_slopes(rule, one.loadings[0]) @ by_loadings.reshape(p * q, len(unit))
-        found["loadings_"] = turned.reshape(by_loadings.shape)
+        found["loadings_"] = _rotated(model, one, rule, by_loadings, found["noise_variance_"])
     return {name: found[name] for name in values}

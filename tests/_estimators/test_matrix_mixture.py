@@ -158,7 +158,7 @@ def test_a_search_takes_it():
         ({}, np.ones((9, 6)), r"reshape\(-1, a, b\)"),
         ({}, pd.DataFrame(np.ones((9, 6))), r"reshape\(-1, a, b\)"),
         ({}, [np.ones((2, 2)), np.ones((2, 3))], "one shape"),
-        ({}, np.ones((9, 2, 3)), "no cell that varies"),
+        ({}, np.ones((9, 2, 3)), "2 distinct rows"),
         ({}, np.full((9, 2, 3), np.inf), r"\(0, 0\)"),
         ({"law": "gamma"}, np.ones((9, 2, 3)), "law must be"),
         ({"n_factors": (2, 1)}, np.ones((9, 2, 3)), "n_factors of the rows"),

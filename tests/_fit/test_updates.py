@@ -57,7 +57,8 @@ def test_a_batch_counts_for_its_rows_alone():
     model = MTFA(df=np.inf, tol=1e-6, random_state=0).fit(X)
     model.partial_fit(X[:1] + 1, sample_weight=[100])
     expected = (900 * X.mean(axis=0) + 100 * (X[0] + 1)) / 1000
-    np.testing.assert_allclose(model.means_[0], expected, atol=0.005)
+    standard_error = 1 / np.sqrt(1000)
+    np.testing.assert_allclose(model.means_[0], expected, atol=standard_error / 3)
 
 
 def test_batches_keep_their_classes_and_columns():

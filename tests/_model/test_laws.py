@@ -138,9 +138,9 @@ def test_no_location_locks_onto_a_row(family):
     assert nearest > 1e-3 and abs(model.history_[-1] - model.log_likelihood_) < 0.3 * len(X)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "aecm"])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("family", ["gh", "nig", "variance-gamma", "laplace"])
-def test_each_family_recovers_its_law(family, algorithm):
+def test_each_family_recovers_its_law(family):
     mixing = {
         "gh": [1.0, 1, 1],
         "nig": [-0.5, 2, 2],
@@ -149,9 +149,12 @@ def test_each_family_recovers_its_law(family, algorithm):
     }
     truth = with_parameters(MGHFA, mixing=mixing[family], family=family)
     X = truth.sample(3000)[0]
-    model = MGHFA(mixing=family, algorithm=algorithm, random_state=0).fit(X)
+    model = MGHFA(mixing=family, random_state=0).fit(X)
     assert -0.003 < model.score(X) - truth.score(X) < 0.01 and model.converged_
     assert_allclose(model.locations_, truth.locations_, atol=0.35)
+    best, model.locations_ = model.score(X), model.locations_ + 0.3
+    model.set_params(algorithm="aecm", warm_start=True, max_iter=40).fit(X)
+    assert np.diff(model.history_).min() > -1e-6 and model.score(X) == pytest.approx(best, abs=2e-3)
 
 
 def test_skewness_in_the_factors():

@@ -30,7 +30,11 @@ def test_a_normal_sample_has_the_textbook_errors():
 
 
 def test_the_information_is_the_curvature_of_score():
-    X = with_holes(groups(300, 3, gap=1.5)[0], 0.1)
+    rng = np.random.default_rng(0)
+    parts = [
+        draw(MTFA, 200, loc, 0, np.ones((3, 1)), np.ones(3), 6, rng) for loc in (0, [3, -3, 0])
+    ]
+    X = with_holes(np.vstack(parts), 0.1)
     model = MTFA(2, tol=1e-9, random_state=0).fit(X)
     names = ["weights_", "locations_", "loadings_", "noise_variance_", "df_"]
     model.set_params(df=6.0, warm_start=True).fit(X)

@@ -19,6 +19,7 @@ from msdbfa._model.prediction import Predictor
 from msdbfa._model.units import in_standard_units
 from msdbfa._typing import Floats, Ints
 
+_FAR = 1e3  # in deviations: a value this far out needs the E-step in double precision
 _SAME_CONSTANT = 1e-9  # relative: a smaller change in a constant column is rounding
 
 
@@ -69,13 +70,14 @@ def resume(
 
 
 def _study_batch(block: Block, table: Table, columns: Columns, G: int) -> Floats:
-    """Check a block. Return its observed weight and how much it differs from the constants."""
+    """Check a block. Weigh its observed cells, its departures from constants, and far cells."""
     check_block(block, table.header)
     if block.row_labels.max() >= G:
         raise ValueError(f"labels holds more classes than n_components={G}.")
     observed = ~np.isnan(columns.of_used(block.X))
     moved = ~np.isnan(block.X) & ~np.isclose(block.X, columns.centre, _SAME_CONSTANT, 0)
-    sums = [observed, moved & (columns.scale == 0)]
+    far = np.abs(columns.standardise(block).X) > _FAR
+    sums = [observed, far, moved & (columns.scale == 0)]
     return np.einsum("i,ij->j", block.row_weights, np.hstack(sums))
 
 
@@ -87,7 +89,7 @@ def update(
     sums = table.rows.total(
         _study_batch, replace(table, rows=HeldRows([])), columns, model.n_components
     )
-    observed, moved = np.split(sums, [len(floor)])
+    observed, far, moved = np.split(sums, [len(floor), 2 * len(floor)])
     cautions = [
         f"Column {table.header.names(np.flatnonzero(moved))} was constant or empty in the first "
         "fit, so the model still leaves it out. To use it, fit again."
@@ -103,6 +105,6 @@ def update(
         noise_floor=floor,
         cautions=tuple(cautions),
     )
-    solution = updates.update(data, model, settings, start, draws)
+    solution = updates.update(data, model, settings, start, draws, bool(far.any()))
     shift = -np.sum(observed * np.log(columns.scale[columns.used])) - data.log_jacobian()
     return data, replace(solution, history=[value + shift for value in solution.history])

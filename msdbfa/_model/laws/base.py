@@ -51,6 +51,11 @@ class Law(ABC):
         return 0.0, 0.0
 
     @property
+    def share_of_tol(self) -> float:
+        """Less than 1 if the likelihood has a curved ridge, on which a run looks done too soon."""
+        return 1.0
+
+    @property
     def skew_columns(self) -> int:
         """The number r of skewness values that each variable has."""
         return 0

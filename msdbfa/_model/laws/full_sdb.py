@@ -12,9 +12,12 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 
-def factor_form(scale: Floats) -> tuple[Floats, Floats]:
-    """Return loadings (p, p - 1) and noise for a scale. Without positive noise, it is singular."""
-    deviation = np.sqrt(scale.diagonal())
+def factor_form(scale: Floats, like: Floats) -> tuple[Floats, Floats]:
+    """Return a scale's loadings (p, p - 1), and its noise, which is in proportion to ``like``.
+
+    Without positive noise, the scale is singular.
+    """
+    deviation = np.sqrt(like)
     values, vectors = np.linalg.eigh(scale / np.outer(deviation, deviation))
     loadings = deviation[:, None] * vectors[:, 1:] * np.sqrt(values[1:] - values[0])
     return loadings, values[0] * deviation**2

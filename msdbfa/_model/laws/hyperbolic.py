@@ -21,6 +21,7 @@ _GAMMA = Shape("gamma", "free", 15.0, 0.5, 100.0, 2.0)
 # The guard is this over a component's rows, so no row pulls its location as hard as an eighth of
 # them.
 _GUARDED_ROWS, _HIGHEST_GUARD = 4.0, 0.25
+_RIDGE_TOL = 0.1  # leaves about as much to gain as the other families do
 
 
 class Family(NamedTuple):
@@ -83,6 +84,11 @@ class GeneralisedHyperbolic(Hyperbolic):
     def skew_moments(self) -> tuple[float, float]:
         """Those of W, exactly if it has no shape."""
         return 1.0, 0.25 if self.shapes else 1.0
+
+    @property
+    def share_of_tol(self) -> float:
+        """Less where lambda is free, since it trades with omega and with the size of the rest."""
+        return _RIDGE_TOL if _ORDER in self.shapes else 1.0
 
     def gig_of(self, shapes: Floats) -> Floats:
         """Return (lambda, chi, psi), for one component or for all."""

@@ -3,12 +3,13 @@
 Each ``.pyx`` file is one extension. The C kernels that it owns are compiled once for each
 instruction set and linked in.
 
-Environment variables: ``MSDBFA_OPENMP=0`` builds without OpenMP, and ``MSDBFA_DEBUG=1``
-builds with bounds checks, AddressSanitizer and UBSan.
+Environment variables: ``MSDBFA_OPENMP=0`` builds without OpenMP, ``MSDBFA_ABI3=0`` for this Python
+alone, and ``MSDBFA_DEBUG=1`` with bounds checks, AddressSanitizer and UBSan.
 """
 
 import os
 import sys
+import sysconfig
 import tempfile
 import warnings
 from pathlib import Path
@@ -33,6 +34,16 @@ KERNELS = {
     "optimise/kmeans": ["nearest.c"],
 }
 DEBUG = os.environ.get("MSDBFA_DEBUG") == "1"
+# One build serves every Python from 3.11 on. The free-threaded ones have no stable ABI.
+ABI3 = os.environ.get("MSDBFA_ABI3") != "0" and not sysconfig.get_config_var("Py_GIL_DISABLED")
+# Apple's compiler has no OpenMP runtime, and looks in none of the places where one is installed:
+# Homebrew's on Apple silicon and on Intel, MacPorts', and conda's.
+LIBOMP_FOLDERS = [
+    ("/opt/homebrew/opt/libomp/include", "/opt/homebrew/opt/libomp/lib"),
+    ("/usr/local/opt/libomp/include", "/usr/local/opt/libomp/lib"),
+    ("/opt/local/include/libomp", "/opt/local/lib/libomp"),
+    (f"{sys.prefix}/include", f"{sys.prefix}/lib"),
+]
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
 X86_FLAGS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
 SCHEDULE = ["-fschedule-insns", "-fsched-pressure"]
@@ -41,6 +52,21 @@ X86_PROBE = (
     "#if !defined(__x86_64__) || defined(_MSC_VER)\n#error\n#endif\n"
     'int main(void) { return __builtin_cpu_supports("avx2"); }\n'
 )
+
+
+def openmp_choices(compiler: str, platform: str) -> list[tuple[list[str], list[str]]]:
+    """Return the compile and link flags that may give OpenMP, the user's own paths first."""
+    if compiler == "msvc":
+        return [(["/openmp"], [])]
+    plain, apple = (["-fopenmp"], ["-fopenmp"]), ["-Xpreprocessor", "-fopenmp"]
+    if platform != "darwin":
+        return [plain]
+    installed = [
+        ([*apple, f"-I{include}"], [f"-L{lib}", f"-Wl,-rpath,{lib}", "-lomp"])
+        for include, lib in LIBOMP_FOLDERS
+        if Path(include, "omp.h").exists()
+    ]
+    return [(apple, ["-lomp"]), *installed, plain]
 
 
 class BuildCore(build_ext):
@@ -66,14 +92,9 @@ class BuildCore(build_ext):
 
     def openmp_flags(self) -> tuple[list[str], list[str]]:
         """Return the compile and link flags for OpenMP, both empty for a serial build."""
-        if self.compiler.compiler_type == "msvc":
-            flags: tuple[list[str], list[str]] = (["/openmp"], [])
-        elif sys.platform == "darwin":
-            flags = (["-Xpreprocessor", "-fopenmp"], ["-lomp"])
-        else:
-            flags = (["-fopenmp"], ["-fopenmp"])
-        if os.environ.get("MSDBFA_OPENMP") != "0" and self.builds(OPENMP_PROBE, *flags):
-            return flags
+        for flags in openmp_choices(self.compiler.compiler_type, sys.platform):
+            if os.environ.get("MSDBFA_OPENMP") != "0" and self.builds(OPENMP_PROBE, *flags):
+                return flags
         warnings.warn("Building msdbfa without OpenMP: it will use one thread.", stacklevel=1)
         return [], []
 
@@ -125,6 +146,8 @@ def extension_for(source: Path) -> Extension:
         [source.as_posix()],
         include_dirs=[CORE.as_posix()],
         depends=[path.as_posix() for path in kernel_files],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")] if ABI3 else [],
+        py_limited_api=ABI3,
     )
 
 
@@ -144,5 +167,6 @@ setup(
             "emit_code_comments": False,
         },
     ),
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if ABI3 else {},
     cmdclass={"build_ext": BuildCore},
 )

@@ -78,9 +78,8 @@ def check_updates(p: int, G: int) -> None:
     whole = clone(model).fit(rows[:10_000])
     for batch in np.split(rows[:10_000], 10):
         model.partial_fit(batch)
-    print(
-        f"partial_fit, p={p}, G={G}: loses {whole.score(rows[10_000:]) - model.score(rows[10_000:]):.4f} a row"
-    )
+    loss = whole.score(rows[10_000:]) - model.score(rows[10_000:])
+    print(f"partial_fit, p={p}, G={G}: loses {loss:.4f} a row")
 
 
 def main() -> None:

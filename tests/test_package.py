@@ -86,9 +86,9 @@ def test_the_reference_values_can_be_made_again():
 @pytest.mark.parametrize(
     ("platform", "build"),
     [
-        ("macos", "cp312-macosx_arm64"),
-        ("linux", "cp312-manylinux_x86_64"),
-        ("windows", "cp312-win_amd64"),
+        ("macos", "cp311-macosx_arm64"),
+        ("linux", "cp311-manylinux_x86_64"),
+        ("windows", "cp311-win_amd64"),
     ],
 )
 def test_cibuildwheel_can_read_each_platforms_settings(platform, build):
@@ -98,4 +98,5 @@ def test_cibuildwheel_can_read_each_platforms_settings(platform, build):
     job = options.Options(platform, arguments, env={}).build_options(build)
     environment = job.environment.as_dictionary({}, executor=lambda command, variables: "15")
     assert "pytest" in job.test_command
+    assert job.globals.build_selector(build)
     assert platform != "macos" or environment["MACOSX_DEPLOYMENT_TARGET"] == "15"

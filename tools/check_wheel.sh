@@ -27,11 +27,15 @@ print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"])' |
 
 step python -m venv --without-pip "$scratch/user"
 install() { step pip --python "$scratch/user/bin/python" install "$@"; }
-cp -r examples tests pyproject.toml "$scratch"
+cp -r README.md examples tests pyproject.toml "$scratch"
 cd "$scratch"
-install "$wheel"
+# A newcomer's path: the README's code and the examples, with only what the README installs.
+install "${wheel}[plot]"
+export MPLBACKEND=agg
 user/bin/python -c 'import msdbfa; msdbfa.show_config()'
-install --group example
+step user/bin/python -c '
+import re
+exec("".join(re.findall(r"```python\n(.*?)```", open("README.md", encoding="utf-8").read(), re.DOTALL)))'
 user/bin/python examples/wine.py | grep ARI
 # shellcheck disable=SC2086 # a list of requirements
 install $lowest 'matplotlib==3.8.*' 'pandas==2.2.*' 'contourpy<1.3.3' polars pytest pytest-xdist hypothesis mpmath

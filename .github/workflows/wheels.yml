@@ -40,3 +40,19 @@ jobs:
         with:
           name: wheels-${{ matrix.os }}
           path: wheelhouse/*.whl
+
+  release:
+    if: startsWith(github.ref, 'refs/tags/v')
+    needs: [checks, wheels]
+    runs-on: ubuntu-latest
+    environment: pypi # the one that the project's trusted publisher on PyPI names
+    permissions:
+      id-token: write
+    steps:
+      - uses: actions/download-artifact@v4
+        with:
+          path: dist
+          merge-multiple: true
+      - name: Check that the tag names the version that was built
+        run: test -f "dist/msdbfa-${GITHUB_REF_NAME#v}.tar.gz"
+      - uses: pypa/gh-action-pypi-publish@release/v1

@@ -70,6 +70,16 @@ def _usable_cores() -> int:
     return cores
 
 
+@cache
+def _warn_of_no_openmp() -> None:
+    """Say it once, because pip hides what the build said."""
+    if os.environ.get("OMP_NUM_THREADS") != "1":
+        warn(
+            "msdbfa was built without OpenMP, so it uses one thread. Install an OpenMP runtime (on "
+            "macOS, brew install libomp) and build it again, or set OMP_NUM_THREADS=1."
+        )
+
+
 def why_one_thread() -> str:
     """Return the reason, if something that the user may not expect leaves a single thread."""
     if not runtime.openmp_version():
@@ -99,6 +109,8 @@ def default_threads(n_threads: int) -> Iterator[None]:
 
 def resolve_threads(n_threads: int | None = None) -> int:
     """Return the number of threads to use for a request, where None means OpenMP's limit."""
+    if not runtime.openmp_version() and n_threads != 1:
+        _warn_of_no_openmp()
     if _forked or not runtime.openmp_version():
         return 1
     n_threads = n_threads or _default.get()

@@ -87,7 +87,7 @@ class SDBMixture(BaseMixture):
         return super()._fit_state() | {"noise_shares": self._noise_shares}
 
     def _restore(self, state: Tree) -> None:
-        shape = len(state["weights_"]), np.count_nonzero(state["column_used"])
+        shape = len(state["weights_"]), int(state["column_used"].sum())
         self._noise_shares = np.broadcast_to(state.get("noise_shares", 1.0), shape).astype(float)
         super()._restore(state)
 

@@ -21,7 +21,7 @@ _GAMMA = Shape("gamma", "free", 15.0, 0.5, 100.0, 2.0)
 # The guard is this over a component's rows, so no row pulls its location as hard as an eighth of
 # them.
 _GUARDED_ROWS, _HIGHEST_GUARD = 4.0, 0.25
-_RIDGE_TOL = 0.1  # leaves about as much to gain as the other families do
+_RIDGE_TOL = 0.25  # less gains little more, and takes twice the time of the other families
 
 
 class Family(NamedTuple):

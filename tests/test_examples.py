@@ -51,7 +51,8 @@ def test_docstring_examples():
 def test_wine(capsys, tmp_path):
     runpy.run_path(str(ROOT / "examples" / "wine.py"), run_name="__main__")
     shown = capsys.readouterr().out
-    assert float(re.search(r"\(ARI\): (\S+)", shown)[1]) >= 0.96 and "Barbera" in shown
+    auto, single, searched = map(float, re.findall(r"\(ARI\): (\S+)", shown))
+    assert min(auto, single) >= 0.96 and searched >= 0.9 and "Barbera" in shown
     assert (tmp_path / "wine-pairs.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -71,7 +71,7 @@ def test_parameters_set_after_the_fit_do_not_change_the_model(tmp_path):
     assert_equal(copy.transform(X), model.transform(X))
 
 
-@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("v1-*.npz")), ids=lambda path: path.stem)
 def test_samples_of_each_format_still_open(path):
     """Never remake these files: they stand for those that users hold."""
     expected = json.loads((SAMPLES / "expected.json").read_text())
@@ -79,6 +79,21 @@ def test_samples_of_each_format_still_open(path):
     rows = pd.DataFrame(np.array(expected["rows"], float), columns=model.feature_names_in_)
     assert_allclose(model.score_samples(rows), expected[path.stem], atol=1e-5)
     assert len(model.labels_) == 240 and "Left out" in model.summary()
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("v2-*")), ids=lambda path: path.name)
+def test_samples_of_version_2_still_open(path):
+    """Never remake these either."""
+    expected = json.loads((SAMPLES / "expected-v2.json").read_text())
+    model = load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    rows = np.array(expected["wide rows" if "wide" in path.stem else "rows"], float)
+    if hasattr(model, "feature_names_in_"):
+        rows = pd.DataFrame(rows, columns=model.feature_names_in_)
+    elif "Matrix" in path.stem:
+        rows = rows.reshape(-1, 2, 3)
+    for name, values in expected[path.stem].items():
+        found = getattr(model, name)
+        assert_allclose(found(rows) if callable(found) else found, values, atol=1e-5)
 
 
 @pytest.fixture
@@ -145,7 +160,7 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == before and os.listdir(saved.parent) == [saved.name]
 
 
-@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.pkl")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("pickle-*.pkl")), ids=lambda path: path.stem)
 def test_old_pickles_still_open(path, tmp_path):
     """Never remake these files either."""
     expected = json.loads((SAMPLES / "expected-pickles.json").read_text())

@@ -78,7 +78,7 @@ static void pack_precision(ptrdiff_t a, const vec *spread, state_t *s) {
     }
 }
 
-/* Find the spread of the column that was read, and return the log determinant of u_j's precision. */
+/* Find the spread of the column that was read. Return the log determinant of u_j's precision. */
 static vec find_spread(const matrix_sdb_t *c, ptrdiff_t j, vec *spread, state_t *s) {
     const ptrdiff_t a = c->a, q = c->qa;
     vec *matrix = s->small, *inverse = matrix + q * q;
@@ -87,7 +87,8 @@ static vec find_spread(const matrix_sdb_t *c, ptrdiff_t j, vec *spread, state_t 
     vec log_determinant = invert(q, matrix, inverse);
     for (ptrdiff_t i = 0; i < a; i++) {
         for (ptrdiff_t k = 0; k < q; k++) matrix[k] = v_set(0);
-        for (ptrdiff_t k = 0; k < q; k++) add_scaled(matrix, c->T[j] * c->A[i * q + k], inverse + k * q, q);
+        for (ptrdiff_t k = 0; k < q; k++)
+            add_scaled(matrix, c->T[j] * c->A[i * q + k], inverse + k * q, q);
         for (ptrdiff_t l = 0; l <= i; l++) {
             vec sum = v_set(0);
             for (ptrdiff_t k = 0; k < q; k++) sum += matrix[k] * c->A[l * q + k];
@@ -145,7 +146,8 @@ static vec solve(const matrix_sdb_t *c, const vec *cells, state_t *s) {
         pack_precision(a, spread, s);
         for (ptrdiff_t k = 0; k < q; k++)
             for (ptrdiff_t m = 0; m <= k; m++)
-                add_scaled(s->blocks + PACKED(k, m) * TRIANGLE(a), B[k] * B[m], s->packed, TRIANGLE(a));
+                add_scaled(s->blocks + PACKED(k, m) * TRIANGLE(a), B[k] * B[m], s->packed,
+                           TRIANGLE(a));
     }
     log_mass -= 0.5 * invert_blocks(c, s);
     for (ptrdiff_t k = 0; k < n; k++) {
@@ -166,7 +168,8 @@ static vec solve(const matrix_sdb_t *c, const vec *cells, state_t *s) {
 }
 
 /* The covariance of y_i and y_l given t, after `find_marginals`. */
-INLINE vec y_covariance(ptrdiff_t a, const vec *spread, const state_t *s, ptrdiff_t i, ptrdiff_t l) {
+INLINE vec y_covariance(ptrdiff_t a, const vec *spread, const state_t *s, ptrdiff_t i,
+                        ptrdiff_t l) {
     return dot(s->product + i * a, s->square + l * a, a) + spread[i * a + l];
 }
 
@@ -181,7 +184,8 @@ static void find_marginals(const matrix_sdb_t *c, const vec *cells, ptrdiff_t j,
     for (ptrdiff_t i = 0; i < a; i++) {
         e0[i] = v_set(0);
         e1[i] = s->residual[i];
-        for (ptrdiff_t l = 0; l < a; l++) F[i * a + l] = (double)(i == l) - spread[i * a + l] * s->precision[l];
+        for (ptrdiff_t l = 0; l < a; l++)
+            F[i * a + l] = (double)(i == l) - spread[i * a + l] * s->precision[l];
     }
     for (ptrdiff_t k = 0; k < q; k++) {
         add_scaled(e0, -B[k], s->z0 + k * a, a);
@@ -262,12 +266,14 @@ static void add_column(const matrix_sdb_t *c, const vec *cells, ptrdiff_t j, vec
         sums->loc[k] -= v_sum(share * (s->t_mean * h[i] + s->t_variance * h_slope[i]));
         sums->variance[k] +=
             0.5 * own * v_sum(v_or_zero(is_observed(cell[RESIDUAL]), share * (own * square - 1)));
-        sums->slope[k] += v_sum(share * (s->linear[i] * s->mean[i] - cell[SITE_PRECISION] * square));
+        sums->slope[k] +=
+            v_sum(share * (s->linear[i] * s->mean[i] - cell[SITE_PRECISION] * square));
     }
     for (ptrdiff_t i = 0; i < a; i++)
         for (ptrdiff_t l = 0; l <= i; l++) {
-            vec product = h[i] * h[l] + s->t_variance * h_slope[i] * h_slope[l] +
-                          s->precision[i] * (s->precision[l] * y_covariance(a, spread, s, i, l) - (double)(i == l));
+            vec left = s->precision[l] * y_covariance(a, spread, s, i, l) - (double)(i == l);
+            vec product = h[i] * h[l] + s->t_variance * h_slope[i] * h_slope[l];
+            product += s->precision[i] * left;
             const double slope = v_sum(share * product) * (i == l ? 0.5 : 1);
             for (ptrdiff_t k = 0; k < qa; k++) {
                 sums->A[i * qa + k] += slope * c->T[j] * c->A[l * qa + k];
@@ -304,7 +310,8 @@ static void add_sums(const matrix_sdb_t *c, double *slot, const double *shares, 
             for (ptrdiff_t k = 0; k < c->qb; k++) {
                 const vec *z0 = s.z0 + k * a, *z1 = s.z1 + k * a;
                 sum += (z0[i] + s.t_mean * z1[i]) * (z0[l] + s.t_mean * z1[l]) +
-                       s.t_variance * z1[i] * z1[l] + s.blocks[PACKED(k, k) * TRIANGLE(a) + PACKED(i, l)];
+                       s.t_variance * z1[i] * z1[l] +
+                       s.blocks[PACKED(k, k) * TRIANGLE(a) + PACKED(i, l)];
             }
             sums->scatter[i * a + l] += v_sum(share * sum);
         }
@@ -322,7 +329,8 @@ static void means(const matrix_sdb_t *c, double *slot, double *solved, double *i
     for (ptrdiff_t j = 0; j < c->b; j++) {
         find_marginals(c, (vec *)slot, j, &s);
         for (ptrdiff_t i = 0; i < c->a; i++) {
-            v_to_doubles(values, s.precision[i] * (s.y0[i] * inverse + s.y1[i]) - s.linear[i] * inverse);
+            vec y_over_t = s.y0[i] * inverse + s.y1[i];
+            v_to_doubles(values, s.precision[i] * y_over_t - s.linear[i] * inverse);
             for (int lane = 0; lane < LANES; lane++)
                 solved[lane * c->a * c->b + i * c->a_step + j * c->b_step] = values[lane];
         }

@@ -16,9 +16,10 @@ def main() -> None:
     """Remake every picture."""
     matplotlib.use("agg")
     matplotlib.rcParams["savefig.dpi"] = 80
-    for page in sorted(DOCS.glob("*.md")):
-        text, names = page.read_text("utf-8"), {"__name__": "page"}
-        shown = [name for name in re.findall(r"images/([\w-]+\.png)", text) if f'"{name}"' in text]
+    pages = [page.read_text("utf-8") for page in sorted(DOCS.glob("*.md"))]
+    pictures = set(re.findall(r"images/([\w-]+\.png)", "".join(pages)))
+    for text in pages:
+        shown, names = [name for name in pictures if f'"{name}"' in text], {"__name__": "page"}
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if shown else ():
                 exec(

@@ -131,6 +131,8 @@ MOST_SIDE_WORK = 2e7  # operations a row that they may ask of the E-step; more w
 
 DRAWS_PER_PARAMETER, FEWEST_DRAWS = 200, 100  # of a component; with fewer, chance bends flat ridges
 MOST_TILT_GAIN = 3.0  # in log-likelihood; a batch's true step takes about 1 from the linear term
+DRAWS_PER_ROW = 50  # that the fit has seen; its own error then far outweighs theirs
+MOST_UPDATE_STEPS = 100  # a batch takes a few dozen, and the next one goes on from there
 MOST_DRAWN = 4_000_000  # cells, which bounds the memory
 
 # Finishing

@@ -49,7 +49,7 @@ def rehearsal(model: Model, parameters: Parameters, n_seen: float, seed: int) ->
     """Return draws from each component, weighted to stand for the rows that a fit has seen."""
     (G, p), rng = parameters.loc.shape, np.random.default_rng([seed, int(n_seen) % 2**63])
     n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MOST_DRAWN // (G * p))
-    n = max(n, tuning.FEWEST_DRAWS)
+    n = max(min(n, int(tuning.DRAWS_PER_ROW * n_seen / G)), tuning.FEWEST_DRAWS)
     X = np.vstack([model.law.sample(parameters, g, n, rng) for g in range(G)])
     return Block(X, np.repeat(n_seen * parameters.weights / n, n))
 
@@ -108,7 +108,8 @@ def update(
     precise: bool,
 ) -> driver.Solution:
     """Fit to a batch of rows, and to the standardised ``rehearsal`` of the earlier ones."""
-    settings = replace(settings, algorithm="auto")
+    max_iter = min(settings.max_iter, tuning.MOST_UPDATE_STEPS)
+    settings = replace(settings, algorithm="auto", max_iter=max_iter)
     problem = Problem.of(model, data, settings, Logbook())
     problem = replace(problem, precise=precise or problem.precise)
     return _go_on(replace(problem, past=_Past(problem, parameters, draws)), settings, parameters)

@@ -47,12 +47,13 @@ def _telling_columns(used: Ints, X: Floats, groups: Ints) -> list[int]:
     return sorted(used[chosen].tolist())
 
 
-def _limits(values: Floats, drawn: Floats) -> tuple[float, float]:
-    """Span the values, but not those so wild that they would squeeze the rest."""
+def _limits(values: Floats, drawn: Floats, cores: Floats) -> tuple[float, float]:
+    """Span the values and the components' cores, but no value that would squeeze the rest."""
     values = drawn if np.isnan(values).all() else values[~np.isnan(values)]
     low, high = np.quantile(np.concatenate([values, drawn]), [0.01, 0.99])
     reach = 0.6 * (high - low)
     low, high = max(min(values.min(), low), low - reach), min(max(values.max(), high), high + reach)
+    low, high = min(low, cores.min()), max(high, cores.max())
     return low - 0.05 * (high - low), high + 0.05 * (high - low)
 
 
@@ -160,7 +161,8 @@ def pairs(
     drawn = np.vstack(
         [d[: int(w * _DRAWS) + 1] for d, w in zip(margins.draws, margins.weights, strict=True)]
     )
-    limits = [_limits(rows[:, k], drawn[:, k]) for k in range(size)]
+    cores = np.quantile(margins.draws, [0.05, 0.95], axis=1)
+    limits = [_limits(rows[:, k], drawn[:, k], cores[..., k]) for k in range(size)]
 
     view, side = _common.view_of(model), max(2.0 * size, 4.5)
     figure = _common.pyplot().figure(figsize=(side, side), layout="constrained")

@@ -149,3 +149,9 @@ def test_the_projection_is_fishers():
     assert_allclose(np.abs(np.corrcoef(drawn.T, fishers.T)[:2, 2:]), np.eye(2), atol=0.01)
     assert "discriminant 1" in ax.get_xlabel() and " x" in ax.get_xlabel()
     assert "most variance" in plot.projection(MFA().fit(rows), rows).get_xlabel()
+
+
+def test_the_axes_reach_a_rare_component():
+    rows = np.vstack([X[:120].repeat(20, axis=0), X[120:130] + 200])
+    fitted = MFA(2, constraints="CCU").fit(rows, labels=np.arange(2410) // 2400)
+    assert plot.pairs(fitted, rows, [0]).axes[0].get_xlim()[1] > fitted.means_[1, 0]

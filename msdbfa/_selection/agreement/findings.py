@@ -59,10 +59,10 @@ def _rival_groups(groups: Ints, shares: Floats, n_known: int) -> Ints:
 def describe(election: Election, data: Dataset, final: Final, view: View) -> Tree:
     """Return the state of an ``AutoCluster``, all but its estimator."""
     voters, poll, G = election.voters, election.winner, final.model.n_components
-    predictor = predictor_of(final.model, final.solution, final.data, None, "exact")
+    predictor = predictor_of(final.model, final.solution, final.data, None, "fitting")
 
     def groups_of(block: Block) -> Ints:
-        log_joint = predictor.log_joint(view.of_block(block).X, for_memberships=True)
+        log_joint = predictor.log_joint(view.of_block(block).X)
         return block.enforce_labels(log_joint).argmax(axis=1)
 
     groups, results = groups_of(voters.block), election.results()

@@ -20,7 +20,7 @@ QUANTILE_DEGREE, SINGLE_DEGREE = 9, 4
 def lobatto_rule() -> dict[str, NDArray[np.float64]]:
     """Return the Lobatto rule on [0, 1] and the rules for its two highest Legendre terms."""
     top = legendre.Legendre.basis(PANEL_NODES - 1)
-    inner = top.deriv().roots()
+    inner = top.deriv().roots().real
     inner = inner - top.deriv()(inner) / top.deriv(2)(inner)
     nodes = np.r_[-1.0, inner, 1.0]
     weights = 1 / (PANEL_NODES * (PANEL_NODES - 1) * top(nodes) ** 2)

@@ -1,5 +1,6 @@
 """``save`` changes nothing about who may read or write a file."""
 
+import encodings.cp437  # noqa: F401 - zipfile needs it, and another user may not read our Python
 import os
 import stat
 import tempfile

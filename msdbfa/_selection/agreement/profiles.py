@@ -27,7 +27,7 @@ def _compare(values: Floats, weights: Floats, groups: Ints, G: int) -> Floats:
         return np.full((3, G), np.nan)
     own = np.bincount(places * G + groups[seen], weights[seen], len(distinct) * G).reshape(-1, G)
     rest = own.sum(axis=1, keepdims=True) - own
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may have no value
         own, rest = own / own.sum(axis=0), rest / rest.sum(axis=0)
     higher = np.sum(own * (rest.cumsum(axis=0) - rest / 2), axis=0)
     medians = [distinct[np.argmax(shares.cumsum(axis=0) >= 0.5, axis=0)] for shares in (own, rest)]

@@ -49,7 +49,7 @@ cdef double NULL_RULES[3][PANEL]
 
 cdef void tabulate():
     legendre = np.polynomial.Legendre.basis
-    nodes = np.r_[-1, legendre(PANEL - 1).deriv().roots(), 1]
+    nodes = np.r_[-1, legendre(PANEL - 1).deriv().roots().real, 1]
     weights = 1 / (PANEL * (PANEL - 1) * legendre(PANEL - 1)(nodes) ** 2)
     for i in range(PANEL):
         NODES[i], WEIGHTS[i] = (nodes[i] + 1) / 2, weights[i]

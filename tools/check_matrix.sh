@@ -53,7 +53,7 @@ for part in "$@"; do (
             mkdir -p "$checkout/dist"
             step env LD_LIBRARY_PATH="$work/gcc/lib" auditwheel repair --only-plat \
                 --plat manylinux_2_28_x86_64 --wheel-dir "$checkout/dist" "$work"/plain/*.whl
-            auditwheel show "$(wheel)" | head -n 5
+            auditwheel show "$(wheel)" | sed -n 1,5p
             ;;
         3.1?)
             use "python=$part" "$(wheel)" --group "$checkout/pyproject.toml:test"

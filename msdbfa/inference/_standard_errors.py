@@ -35,6 +35,9 @@ from msdbfa.inference._reported import Rotation, reported, rotation_of
 METHODS = ("information", "sandwich", "bootstrap")
 MOST_RESAMPLES = 100_000
 MOST_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
+# A refit starts at the estimate. If it stops short on a ridge, the errors along that are too small.
+RIDGE_REFIT_TOL = 1e-6
+VAGUE = 0.5  # with an error above this share of a value, its 95% interval reaches zero
 UNSEEN = 1e-3  # a component that observes a column in fewer rows knows nothing of it
 # An error that a component has for each variable is in this power of its units, along so many axes.
 _UNITS = {
@@ -99,6 +102,17 @@ def _known_reasons(problem: Problem, parameters: Parameters, held: Parameters) -
     return reasons
 
 
+def _warn_of_ridges(mixing: Floats, errors: Floats) -> None:
+    """Warn where omega may be zero: the size of W then trades freely with that of the rest."""
+    vague = np.flatnonzero(errors[:, 1] > VAGUE * mixing[:, 1])
+    if vague.size:
+        warn(
+            f"In component {', '.join(map(str, vague))}, the data do not tell omega from zero, so "
+            "the errors of its mixing, skewness, loadings and noise are not to be trusted. Choose "
+            'a narrower family, such as mixing="nig", or MSTFA.'
+        )
+
+
 def _in_user_shape(
     name: str, array: Any, columns: Columns, shape: tuple[int, ...], fill: Any
 ) -> Any:
@@ -132,6 +146,8 @@ def _resamples(
         raise ValueError(f"n_resamples={len(seeds)} is above the limit of {most} for this model.")
     crew = Crew(resolve_threads(settings.n_threads) if data.is_small else 1)
     settings = replace(settings, n_threads=None) if data.is_small else settings
+    if problem.model.law.share_of_tol < 1:
+        settings = replace(settings, tol=min(settings.tol, RIDGE_REFIT_TOL))
     job = partial(refit, problem, settings, parameters, rule)
     with progress(shown, "bootstrap", "resamples", len(seeds)) as on_fits:
         fits = spread(job, seeds, n_jobs if data.table.rows.travels else 1, crew, on_fits)
@@ -221,6 +237,8 @@ def standard_errors(
         )
 
     estimates = {name: np.array(getattr(mixture, name), dtype=float) for name in errors}
+    if own.law.share_of_tol < 1:
+        _warn_of_ridges(estimates["mixing_"], errors["mixing_"])
     reasons = _known_reasons(problem, parameters, held)
     unsteady = np.isnan(errors["means_"]) & (reasons["means_"] == "") & (resamples is not None)
     reasons["means_"][unsteady] = "In some resamples the tails are too heavy for a mean."

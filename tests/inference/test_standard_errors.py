@@ -60,15 +60,15 @@ def test_the_information_is_the_curvature_of_score():
 
 
 CASES = [
-    *everything()[:-1],
+    *(one for one in everything()[:-1] if one.get_params().get("mixing") != "gh"),
     MSDBFA(2, 2, constraints="CCU", df="shared"),
+    MGHFA(2, mixing="nig"),
     MGHFA(2, mixing="laplace"),
     MCFUSTFA(2, 2, skew_in="factors", constraints="CUC"),
 ]
 
 
-@pytest.mark.parametrize("estimator", CASES, ids=name_of)
-def test_the_bootstrap_agrees_on_the_models_own_rows(estimator):
+def fit_to_own_rows(estimator):
     rng, p = np.random.default_rng(0), 3 if name_of(estimator) == "SDBMixture" else 6
     loadings = rng.normal(size=(p, 2)) * [1.2, 0.7]
     X = np.vstack(
@@ -79,7 +79,24 @@ def test_the_bootstrap_agrees_on_the_models_own_rows(estimator):
     )
     model = clone(estimator).set_params(random_state=0, tol=1e-3).fit(X)
     X = with_holes(model.sample(1500)[0], 0.02)
-    model.set_params(warm_start=True).fit(X)
+    return model.set_params(warm_start=True).fit(X), X
+
+
+def test_errors_on_the_ridge_of_a_hyperbolic_law_come_with_a_warning():
+    """With lambda free, the methods agree only on what does not depend on the size of W."""
+    model, X = fit_to_own_rows(MGHFA(2))
+    with pytest.warns(UserWarning, match="In component 1, the data do not tell omega from zero"):
+        information = standard_errors(model, X)
+    for method in ("sandwich", "bootstrap"):
+        with pytest.warns(UserWarning, match="do not tell omega from zero"):
+            other = standard_errors(model, X, method=method, n_resamples=30, random_state=0)
+        for name in ("weights_", "means_", "locations_"):
+            assert 0.8 < np.median(other[name] / information[name]) < 1.25
+
+
+@pytest.mark.parametrize("estimator", CASES, ids=name_of)
+def test_the_bootstrap_agrees_on_the_models_own_rows(estimator):
+    model, X = fit_to_own_rows(estimator)
     information = standard_errors(model, X)
     for method in ("sandwich", "bootstrap"):
         other = standard_errors(model, X, method=method, n_resamples=30, random_state=0)

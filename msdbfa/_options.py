@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 LONGEST_LIST = 100_000  # a longer one is a slip, such as a huge range
+MOST_RESAMPLES = 100_000  # likewise
 
 
 def _refuse(name: str, wanted: str, value: Any) -> ValueError:
@@ -79,8 +80,10 @@ def check_verbose(value: Any) -> bool | None:
     return value if isinstance(value, bool) else check_integer("verbose", value, 0) > 0
 
 
-def check_n_jobs(value: Any) -> int:
-    """Return a number of jobs; a negative one counts back from the number of cores."""
+def check_n_jobs(value: Any) -> int | None:
+    """Return None or a number of jobs; a negative one counts back from the number of cores."""
+    if value is None:
+        return None
     if isinstance(value, bool) or not isinstance(value, Integral) or value == 0:
         raise _refuse("n_jobs", "None or an integer other than 0", value)
     return int(value)

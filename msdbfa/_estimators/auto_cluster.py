@@ -133,7 +133,7 @@ class AutoCluster(ClusterMixin, Clusterer):
         If this fails or is interrupted, an earlier fit stays whole.
         """
         asked, draft, seed = self._counts(), self._draft(), _options.draw_seed(self.random_state)
-        n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
+        n_jobs = _options.check_n_jobs(self.n_jobs)
         mixture = MSDBFA(random_state=seed, n_threads=self.n_threads, verbose=self.verbose)
         settings, shown = mixture._settings(), _options.check_verbose(self.verbose)
         with (

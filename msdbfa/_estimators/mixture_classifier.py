@@ -229,7 +229,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             self._draft(),
             _options.check_verbose(self.verbose),
         )
-        n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
+        n_jobs = _options.check_n_jobs(self.n_jobs)
         settings, (names, labels) = template._settings(), encode_targets(y, sample_weight)
         priors = self._checked_priors(len(names))
         with (

@@ -183,7 +183,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         If this fails or is interrupted, an earlier search stays whole.
         """
         tasks, draft = self._tasks(), self._draft()
-        n_jobs = None if self.n_jobs is None else _options.check_n_jobs(self.n_jobs)
+        n_jobs = _options.check_n_jobs(self.n_jobs)
         shown = _options.check_verbose(self.verbose)
         with progress(shown, "ModelSearch", "G", len(tasks)) as on_tasks:
             reader = next(iter(tasks.values()))

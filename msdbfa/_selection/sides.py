@@ -12,6 +12,7 @@ from msdbfa._fit.problem import Evaluator
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition
+from msdbfa._model.criteria import bic_of
 from msdbfa._model.matrix_model import MatrixModel
 from msdbfa._model.parameters import Sides
 
@@ -47,7 +48,7 @@ def choose_sides(
             solution = driver.fit(partitions, trial, settings, on_passes)
         evaluator = Evaluator(trial.law, solution.parameters.dimensions, True, settings.n_threads)
         found = evaluator.log_joint(partitions.block, solution.parameters).argmax(axis=1)
-        bic = trial.n_parameters(data.n_variables) * np.log(data.size) - 2 * solution.history[-1]
+        bic = bic_of(solution.history[-1], data.size, trial.n_parameters(data.n_variables))
         own = Partition("fewer factors", found, solution.small_groups)
         tried[sides] = np.inf if solution.spurious else bic, [own]
 

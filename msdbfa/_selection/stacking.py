@@ -15,6 +15,7 @@ from msdbfa._fit import driver
 from msdbfa._fit.problem import Evaluator
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._model.criteria import bic_of
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
 from msdbfa._selection.agreement.candidates import loose_settings
@@ -85,7 +86,7 @@ def _split(data: Dataset, counts: list[int], seed: int) -> Ints:
     for model in (Model(Symmetric("free"), G, 2, c) for G in counts for c in ("CCU", "UUU")):
         solution = driver.fit(partitions, model, loose_settings(data.n_rows, "auto", seed))
         groups = _log_joint(model, solution, block).argmax(axis=1)
-        bic = model.n_parameters(p) * np.log(data.size) - 2 * solution.history[-1]
+        bic = bic_of(solution.history[-1], data.size, model.n_parameters(p))
         if bic < best[0] and not solution.spurious and len(np.unique(groups)) == model.n_components:
             best = bic, groups
     return best[1]
@@ -123,8 +124,8 @@ def _cross_validate(
             log_joint = _log_joint(model, solution, data.subsample.take(folds == k))
             held_out[folds == k] = class_log_joint(log_joint, classes)
         objective = driver.fit(trial.whole, model, settings, crew.check).history[-1]
-        price = model.n_parameters(data.n_variables) * np.log(data.size)
-        return price - 2 * (objective + trial.log_jacobian), held_out
+        n_parameters = model.n_parameters(data.n_variables)
+        return bic_of(objective + trial.log_jacobian, data.size, n_parameters), held_out
     return None
 
 

@@ -20,7 +20,6 @@ from msdbfa._selection.jobs import spread
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import silenced, warn
 
-MOST_RESAMPLES = 100_000
 MOST_CELLS = 100_000_000  # of a resample, which is held in memory
 
 
@@ -137,8 +136,8 @@ def likelihood_ratio_test(
     LikelihoodRatioResult
         It has a ``statistic`` and a ``pvalue``.
     """
-    n_resamples = _options.check_integer("n_resamples", n_resamples, 1, MOST_RESAMPLES)
-    n_jobs = None if n_jobs is None else _options.check_n_jobs(n_jobs)
+    n_resamples = _options.check_integer("n_resamples", n_resamples, 1, _options.MOST_RESAMPLES)
+    n_jobs = _options.check_n_jobs(n_jobs)
     shown, rng = (
         _options.check_verbose(verbose),
         np.random.default_rng(_options.draw_seed(random_state)),

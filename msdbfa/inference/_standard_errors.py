@@ -33,7 +33,6 @@ from msdbfa.inference._errors import StandardErrors
 from msdbfa.inference._reported import Rotation, reported, rotation_of
 
 METHODS = ("information", "sandwich", "bootstrap")
-MOST_RESAMPLES = 100_000
 MOST_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
 # A refit starts at the estimate. If it stops short on a ridge, the errors along that are too small.
 RIDGE_REFIT_TOL = 1e-6
@@ -202,8 +201,8 @@ def standard_errors(
         reason.
     """
     _options.check_choice("method", method, METHODS)
-    n_resamples = _options.check_integer("n_resamples", n_resamples, 2, MOST_RESAMPLES)
-    n_jobs = None if n_jobs is None else _options.check_n_jobs(n_jobs)
+    n_resamples = _options.check_integer("n_resamples", n_resamples, 2, _options.MOST_RESAMPLES)
+    n_jobs = _options.check_n_jobs(n_jobs)
     mixture, shown = _mixture_of(model), _options.check_verbose(verbose)
     fitted, own = mixture._predictor(), mixture._fitted_model
     columns, dimensions = fitted.columns, own.dimensions(fitted.parameters.dimensions.p)

@@ -41,7 +41,10 @@ class Space:
 
     def place(self, block: Block) -> Floats:
         """Return the coordinates of some of the user's rows."""
-        Z = self.columns.standardise(block._replace(X=self.view.apply(block.X))).X
+        return self._coordinates(self.view.apply(block.X))
+
+    def _coordinates(self, viewed: Floats) -> Floats:
+        Z = self.columns.standardise(Block(viewed)).X
         return np.clip(np.nan_to_num(Z), -self.reach, self.reach)
 
     def nearest(self, places: Floats, block: Block) -> tuple[int, Ints]:
@@ -49,8 +52,9 @@ class Space:
 
         The numbers after the last stand for an empty row, and then for each known label.
         """
-        nearest = Points(self.place(block)).nearest_of(places)
-        is_placed = (block.row_labels < 0) & ~np.isnan(self.view.apply(block.X)).all(axis=1)
+        viewed = self.view.apply(block.X)
+        nearest = Points(self._coordinates(viewed)).nearest_of(places)
+        is_placed = (block.row_labels < 0) & ~np.isnan(viewed).all(axis=1)
         return 0, np.where(is_placed, nearest, len(places) + 1 + block.row_labels)
 
 

@@ -1,5 +1,6 @@
 """Checks of arguments and of results, shared by the public functions."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -36,6 +37,8 @@ def as_vector(value: ArrayLike, name: str, d: int) -> Floats:
 
 def as_positive(value: Any, name: str, below: float | None = None) -> float:
     """Return a positive scalar, which may be infinite unless it must be below some bound."""
+    if type(value) in (int, float) and 0 < value < (below or sys.float_info.max):
+        return float(value)
     array = as_floats(value, name, finite=False)
     if array.ndim or not array > 0 or (below is not None and array >= below):
         bound = "" if below is None else f" below {below:g}"

@@ -75,7 +75,7 @@ def check_boxes(
         raise ValueError(f"lower has {len(low)} rows, and upper has {len(high)}.") from None
     is_batch = 2 in (low.ndim, high.ndim)
     low, high = np.full(shape, low), np.full(shape, high)
-    if np.any(low > high):
+    if lower is not None and (low > high).any():
         row, column = np.argwhere(low > high)[0]
         raise ValueError(f"lower exceeds upper in row {row}, column {column}.")
     return Boxes(
@@ -119,8 +119,9 @@ def integrate(
     assert results is not None
     # What is hard for one path, such as many sharp limits, is often easy for the other.
     hard = np.flatnonzero(~(results[-1] <= boxes.rtol * (1 + 1e-6)))
-    rows = boxes._replace(lower=boxes.lower[hard], upper=boxes.upper[hard])
-    if hard.size and (second_try := second(rows)):
+    if hard.size and (
+        second_try := second(boxes._replace(lower=boxes.lower[hard], upper=boxes.upper[hard]))
+    ):
         better = second_try[-1] < np.nan_to_num(results[-1][hard], nan=np.inf)
         for result, other in zip(results, second_try, strict=True):
             result[hard[better]] = other[better]

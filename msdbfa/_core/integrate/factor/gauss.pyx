@@ -22,6 +22,7 @@ from msdbfa._core.common.special cimport stirling_remainder
 
 cdef struct HermiteRule:
     double node[MAX_NODES]
+    double energy[MAX_NODES]  # half its square
     double weight[MAX_NODES]  # for the standard normal density
     double log_plain_weight[MAX_NODES]  # for dx / sqrt(2 pi)
     double last[3][MAX_NODES]  # the orthonormal polynomials of degrees n - 1, n - 2 and n - 3
@@ -32,22 +33,29 @@ cdef enum:
     RIM = 6  # the outermost shells, from which the mass beyond is judged
 
 
+# Consecutive nodes along the first axis.
+cdef struct Line:
+    int first, end
+    int index[MAX_PRODUCT_FACTORS + 1]  # of its node on each other axis
+    double energy  # from those axes
+
+
 cdef struct Product:
     ScaleRule scale
     int size[MAX_PRODUCT_FACTORS]
-    double marginal[MAX_PRODUCT_FACTORS + 1][MAX_NODES]  # the last is that of t
+    double marginal[MAX_PRODUCT_FACTORS + 1][MAX_NODES]  # see `scale_axis`
     double centre[MAX_PRODUCT_FACTORS]
     int n_shells
     double shell_mass[SHELLS]
     double level, log_unit  # masses are in this unit, which is the level times the axes' volume
     bint single  # whether single precision will do
-    int count  # of the nodes that wait in the batch
-    short shell[BATCH]
-    unsigned char index[BATCH][MAX_PRODUCT_FACTORS + 1]
+    int count, n_lines  # of the nodes that wait in the batch, and of their lines
+    Line lines[BATCH]
 
 
 cdef HermiteRule RULES[MAX_NODES + 1]
 
+cdef double LOG2_ERROR = 0.1  # of a difference of two values of `rough_log2`
 cdef double SINGLE_ROUNDING = 2.5e-8  # the typical relative error of a float
 cdef double SINGLE_DEPTH = 10, SINGLE_REACH = 100  # of a site, within which that estimate holds
 cdef double SINGLE_SHARE = 0.5  # of the tolerance; the rule's own error is far below its estimate
@@ -67,6 +75,7 @@ cdef void tabulate():
         nodes, weights = np.polynomial.hermite_e.hermegauss(n)
         for i in range(n):
             x = RULES[n].node[i] = nodes[i]
+            RULES[n].energy[i] = 0.5 * x * x
             RULES[n].weight[i] = weights[i] / sqrt(2 * M_PI)
             RULES[n].log_plain_weight[i] = log(RULES[n].weight[i]) + 0.5 * x * x
             value, previous = 1, 0
@@ -267,9 +276,14 @@ cdef void survey_kinks(Box* box, const Peak* peak) noexcept nogil:
 cdef int size_for_kinks(
     Box* box, Py_ssize_t axis, int least, double tolerance, double* error
 ) noexcept nogil:
-    """Return the fewest nodes that the survey allows on an axis; above MAX_NODES if none do."""
+    """Return the fewest nodes that the survey allows on an axis; above MAX_NODES if none do.
+
+    The log error is convex in the size, so sizes short of a secant's root need not be tried.
+    """
     cdef Py_ssize_t stride = box.sites.stride
     cdef int n = least, spare = box.wanted != PROBABILITY  # second moments cost one node
+    cdef int last = 0
+    cdef double level, root, last_level = -INFINITY
     while n <= MAX_NODES:
         error[0] = box.kernels.decayed_sum(
             stride, box.depths, box.rates + axis * stride, n - spare
@@ -278,10 +292,34 @@ cdef int size_for_kinks(
             error[0] += map_error(box.peak.shape, n, spare)
         if error[0] <= tolerance:
             break
-        n = next_size(n)
-        if error[0] > 1e3 * tolerance and n > 5:
+        level, root = rough_log2(error[0] / tolerance), 0
+        if level < last_level:
+            root = n + (level - LOG2_ERROR) * (n - last) / (last_level - level + LOG2_ERROR)
+        last, last_level, n = n, level, next_size(n)
+        while n < root and n <= MAX_NODES:
             n = next_size(n)
     return n
+
+
+cdef inline Py_ssize_t scale_axis(Py_ssize_t q) noexcept nogil:
+    """Return the place of t, which is last. Without factors, the first axis has one idle node."""
+    return max(q, 1)
+
+
+cdef void add_to_marginals(Product* rule, Py_ssize_t q, const double* values) noexcept nogil:
+    cdef const Line* line
+    cdef const double* energies = RULES[rule.size[0]].energy
+    cdef double total
+    cdef int i, k, n
+    for n in range(rule.n_lines):
+        line, total = rule.lines + n, 0
+        for i in range(line.first, line.end):
+            total += values[0]
+            rule.marginal[0][i] += values[0]
+            rule.shell_mass[<int> (line.energy + energies[i])] += values[0]
+            values += 1
+        for k in range(1, scale_axis(q) + 1):
+            rule.marginal[k][line.index[k]] += total
 
 
 cdef void flush(Box* box, Product* rule, bint collect) noexcept nogil:
@@ -297,16 +335,50 @@ cdef void flush(Box* box, Product* rule, bint collect) noexcept nogil:
     else:
         box.kernels.integrand(&box.sites, rule.count, box.nodes, box.values)
     box.work += rule.count * (box.sites.p + 4)
-    for i in range(rule.count):
-        if not collect:
-            rule.shell_mass[rule.shell[i]] += box.values[i]
-            for k in range(q + 1):
-                rule.marginal[k][rule.index[i][k]] += box.values[i]
-        elif box.values[i] > 1e-100:
+    if not collect:
+        add_to_marginals(rule, q, box.values)
+    for i in range(rule.count if collect else 0):
+        if box.values[i] > 1e-100:
             for k in range(q):
                 w[k] = box.nodes[(k + 1) * BATCH + i]
             add_node(box, box.nodes[i], w, log(box.values[i]) + rule.log_unit)
-    rule.count = 0
+    rule.count = rule.n_lines = 0
+
+
+cdef void add_line(
+    Box* box, Product* rule, Line* line, int first, int end, const double* start, double t,
+    double log_weight, bint collect,
+) noexcept nogil:
+    """Put some consecutive nodes of a line in the batch, which is evaluated whenever it is full."""
+    cdef const HermiteRule* along = RULES + rule.size[0]
+    cdef double* out
+    cdef double origin, axis
+    cdef Py_ssize_t i, m, n
+    while first < end:
+        n = min(end - first, BATCH - rule.count)
+        line.first, line.end = first, first + n
+        rule.lines[rule.n_lines] = line[0]
+        out = box.values + rule.count
+        for i in range(n):
+            out[i] = log_weight + along.log_plain_weight[first + i]
+        out = box.nodes + rule.count
+        for i in range(n):
+            out[i] = t
+        for m in range(box.sites.q):
+            out, origin, axis = out + BATCH, start[m], box.axes[m]
+            for i in range(n):
+                out[i] = origin + along.node[first + i] * axis
+        first, rule.count, rule.n_lines = first + n, rule.count + n, rule.n_lines + 1
+        if rule.count == BATCH:
+            flush(box, rule, collect)
+
+
+cdef inline int count_beyond(int size, double energy, int shell) noexcept nogil:
+    """Count the nodes in the first half of a line, middle included, that lie from a shell on."""
+    cdef int i = 0
+    while 2 * i < size and energy + RULES[size].energy[i] >= shell:
+        i += 1
+    return i
 
 
 cdef void visit_shells(
@@ -314,45 +386,37 @@ cdef void visit_shells(
 ) noexcept nogil:
     """Visit the nodes in shells inner to outer - 1. Shell s has s <= |x|^2 / 2 < s + 1."""
     cdef Py_ssize_t k, m, q = box.sites.q
-    cdef int i, n, first, shell, size = rule.size[0] if q else 1
-    cdef int index[MAX_PRODUCT_FACTORS + 1]
+    cdef int i, first, end, size = rule.size[0]
     cdef double start[MAX_PRODUCT_FACTORS]
-    cdef double t, x, log_weight, energy, t_energy
-    memset(index, 0, sizeof(index))
-    rule.count = 0
+    cdef double t, x, log_weight, t_energy
+    cdef Line line
+    memset(&line, 0, sizeof(line))
+    rule.count = rule.n_lines = 0
     for i in range(rule.scale.n):
         x = RULES[rule.scale.n].node[i]
         t_energy = 0 if x < 0 and inverse_order(box) else 0.5 * x * x
         t = exp(rule.scale.log_t[i])
-        index[q] = i
+        line.index[scale_axis(q)] = i
         while True:
-            log_weight, energy = rule.scale.log_weight[i] - rule.level, t_energy
+            log_weight, line.energy = rule.scale.log_weight[i] - rule.level, t_energy
             for m in range(q):
                 start[m] = rule.centre[m] + (t / peak.t - 1) * box.peak.drift[m]
             for k in range(1, q):
-                x = RULES[rule.size[k]].node[index[k]]
-                log_weight += RULES[rule.size[k]].log_plain_weight[index[k]]
-                energy += 0.5 * x * x
+                x = RULES[rule.size[k]].node[line.index[k]]
+                log_weight += RULES[rule.size[k]].log_plain_weight[line.index[k]]
+                line.energy += 0.5 * x * x
                 for m in range(q):
                     start[m] += x * box.axes[k * q + m]
-            for first in range(size if energy < outer else 0):
-                x = RULES[size].node[first]
-                shell = min(<int> (energy + 0.5 * x * x), SHELLS - 1)
-                if not inner <= shell < outer:
-                    continue
-                n = rule.count
-                box.nodes[n] = t
-                box.values[n] = log_weight + RULES[size].log_plain_weight[first]
-                rule.shell[n], rule.index[n][0] = shell, first if q else i
-                for m in range(q):
-                    box.nodes[(m + 1) * BATCH + n] = start[m] + x * box.axes[m]
-                    rule.index[n][m + 1] = index[m + 1]
-                rule.count += 1
-                if rule.count == BATCH:
-                    flush(box, rule, collect)
+            first = count_beyond(size, line.energy, outer)
+            end = count_beyond(size, line.energy, inner) if inner else size
+            if 2 * end < size:  # the middle of the line has been visited
+                add_line(box, rule, &line, first, end, start, t, log_weight, collect)
+                add_line(box, rule, &line, size - end, size - first, start, t, log_weight, collect)
+            else:
+                add_line(box, rule, &line, first, size - first, start, t, log_weight, collect)
             for k in range(1, q):
-                index[k] = (index[k] + 1) % rule.size[k]
-                if index[k]:
+                line.index[k] = (line.index[k] + 1) % rule.size[k]
+                if line.index[k]:
                     break
             else:
                 break
@@ -371,14 +435,14 @@ cdef double apply_product(Box* box, const Peak* peak, Product* rule, double rtol
     for k in range(q):
         corner += 0.5 * RULES[rule.size[k]].node[0] ** 2
     rule.n_shells = RIM + q + <int> max(0.0, -3 - 0.7 * rough_log2(negligible))
-    memset(rule.marginal, 0, (q + 1) * sizeof(rule.marginal[0]))
+    memset(rule.marginal, 0, (scale_axis(q) + 1) * sizeof(rule.marginal[0]))
     while True:
         memset(rule.shell_mass + done, 0, (rule.n_shells - done) * sizeof(double))
         visit_shells(box, peak, rule, done, rule.n_shells, False)
         done = rule.n_shells
         total = rim = 0
         for k in range(rule.scale.n):
-            total += rule.marginal[q][k]
+            total += rule.marginal[scale_axis(q)][k]
         if done > corner or done == SHELLS:
             return total
         for k in range(done - RIM, done):
@@ -463,7 +527,7 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
     rule.level = peak.height + (box.log_constant if peak.shape < INFINITY else 0)
     rule.log_unit = rule.level + log_volume(peak.root, q)
     memcpy(rule.centre, peak.w, q * sizeof(double))
-    size[q] = 1
+    size[q] = rule.size[0] = 1
     for k in range(n_axes):
         size[k] = least
     while True:
@@ -484,7 +548,7 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
             if k < q:
                 errors[k] = spectral_error(size[k], rule.marginal[k], False)
             else:
-                errors[k] = scale_rule_error(box, &rule.scale, rule.marginal[k])
+                errors[k] = scale_rule_error(box, &rule.scale, rule.marginal[scale_axis(q)])
             out.error += max(errors[k], predicted[k])
         if not total > 0:
             return False

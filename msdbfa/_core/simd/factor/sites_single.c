@@ -8,41 +8,61 @@
 #define DEEPEST 30.0     /* further left only the Gaussian factor falls; the rest would overflow */
 #define MOST_FACTORS 3
 
-INLINE void half_lines(const int count, const Sites *sites, ptrdiff_t j, const vec *node,
-                       vec *product, vec *square) {
-    vec near[INTERLEAVE], tops = v_set(1), bottoms = tops;
-    UNROLL for (int i = 0; i < count; i++) near[i] = (real)sites->upper[j + i] * node[0];
-    for (ptrdiff_t k = 0; k < sites->q; k++)
-        UNROLL for (int i = 0; i < count; i++)
-            near[i] -= (real)sites->slopes[k * sites->stride + j + i] * node[k + 1];
+#define VECTORS (BATCH / LANES)
+
+typedef struct {
+    vec node[MOST_FACTORS + 1][VECTORS], product[VECTORS], power[VECTORS], square[VECTORS];
+} batch_t;
+
+/* Multiply in the sites j to j + count - 1, at n vectors of nodes. */
+INLINE void half_lines(const int count, const ptrdiff_t q, const Sites *sites, ptrdiff_t j,
+                       ptrdiff_t n, batch_t *batch) {
+    vec terms[INTERLEAVE][MOST_FACTORS + 1];
     UNROLL for (int i = 0; i < count; i++) {
-        vec a = v_min(v_set(FLAT_BEYOND), near[i]), tail = v_min(v_set(0), a), top, bottom;
-        vec x = v_min(v_set(DEEPEST), v_abs(a)), right = a - tail;
-        v_gap(x, &top, &bottom);
-        vec whole = top + x * bottom;
-        vec beyond = bottom * R(INV_SQRT_2PI) * v_exp_within(R(-0.5) * right * right);
-        tops *= v_select(v_less(a, v_set(0)), beyond, whole - beyond);
-        bottoms *= whole;
-        *square += tail * tail;
+        terms[i][0] = v_set(sites->upper[j + i]);
+        for (ptrdiff_t k = 0; k < q; k++)
+            terms[i][k + 1] = v_set(sites->slopes[k * sites->stride + j + i]);
     }
-    *product *= tops / bottoms;
+    for (ptrdiff_t m = 0; m < n; m++) {
+        vec tops = v_set(1), bottoms = tops, square = batch->square[m];
+        UNROLL for (int i = 0; i < count; i++) {
+            vec near = terms[i][0] * batch->node[0][m], top, bottom;
+            for (ptrdiff_t k = 1; k <= q; k++) near -= terms[i][k] * batch->node[k][m];
+            vec a = v_min(v_set(FLAT_BEYOND), near), tail = v_min(v_set(0), a);
+            vec x = v_min(v_set(DEEPEST), v_abs(a)), right = a - tail;
+            v_gap(x, &top, &bottom);
+            vec whole = top + x * bottom;
+            vec beyond = bottom * R(INV_SQRT_2PI) * v_exp_within(R(-0.5) * right * right);
+            tops *= v_select(v_less(a, v_set(0)), beyond, whole - beyond);
+            bottoms *= whole;
+            square += tail * tail;
+        }
+        batch->square[m] = square;
+        batch->product[m] = v_split(batch->product[m] * (tops / bottoms), batch->power + m);
+    }
+}
+
+INLINE void all_sites(const ptrdiff_t q, const Sites *sites, ptrdiff_t n, batch_t *batch) {
+    ptrdiff_t j = 0;
+    for (; j + INTERLEAVE <= sites->p; j += INTERLEAVE) half_lines(INTERLEAVE, q, sites, j, n, batch);
+    for (; j < sites->p; j++) half_lines(1, q, sites, j, n, batch);
 }
 
 void KERNEL(single_products)(const Sites *sites, ptrdiff_t n, const double *nodes, double *products,
                              double *powers, double *squares) {
-    for (ptrdiff_t i = 0; i < n; i += LANES) {
-        vec node[MOST_FACTORS + 1], product = v_set(1), power = v_set(0), square = power;
-        for (ptrdiff_t k = 0; k <= sites->q; k++) node[k] = v_from_doubles(nodes + k * BATCH + i);
-        ptrdiff_t j = 0;
-        for (; j + INTERLEAVE <= sites->p; j += INTERLEAVE) {
-            half_lines(INTERLEAVE, sites, j, node, &product, &square);
-            product = v_split(product, &power);
-        }
-        if (sites->p - j == 3) half_lines(3, sites, j, node, &product, &square);
-        if (sites->p - j == 2) half_lines(2, sites, j, node, &product, &square);
-        if (sites->p - j == 1) half_lines(1, sites, j, node, &product, &square);
-        v_to_doubles(products + i, product);
-        v_to_doubles(powers + i, power);
-        v_to_doubles(squares + i, square);
+    batch_t batch;
+    n = (n + LANES - 1) / LANES;
+    for (ptrdiff_t m = 0; m < n; m++) {
+        for (ptrdiff_t k = 0; k <= sites->q; k++)
+            batch.node[k][m] = v_from_doubles(nodes + k * BATCH + m * LANES);
+        batch.product[m] = v_set(1);
+        batch.power[m] = batch.square[m] = v_set(0);
+    }
+    if (sites->q == 1) all_sites(1, sites, n, &batch);
+    else all_sites(sites->q, sites, n, &batch);
+    for (ptrdiff_t m = 0; m < n; m++) {
+        v_to_doubles(products + m * LANES, batch.product[m]);
+        v_to_doubles(powers + m * LANES, batch.power[m]);
+        v_to_doubles(squares + m * LANES, batch.square[m]);
     }
 }

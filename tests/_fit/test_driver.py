@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from catalogue import MODELS, groups, name_of, objective, wine, with_holes
-from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA
+from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA
 
 
 @pytest.mark.parametrize(("q", "best", "ari"), [(1, -2272.7, 0.93), (2, -2182.6, 0.96)])
@@ -61,3 +61,11 @@ def test_an_unconverged_fit_warns_once(algorithm):
         model = MSDBFA(3, algorithm=algorithm, max_iter=2, random_state=0).fit(wine()[0])
     assert len(caught) == 1 and not model.converged_ and model.n_iter_ <= 2
     assert "DID NOT CONVERGE" in model.summary()
+
+
+def test_a_run_on_wide_data_seldom_oversteps():
+    """Strong factors magnify any error within their span, and that can spoil most steps."""
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 2000)) + rng.gamma(2, size=(30, 2000))
+    model = MTFA(1, 2, random_state=0).fit(X / np.sqrt(rng.chisquare(8, (30, 1))))
+    assert model.converged_ and model.fit_report_.n_passes < 1.3 * model.n_iter_ + 3

@@ -46,10 +46,11 @@ def test_ten_batches_are_as_good_as_one_fit(estimator):
     X = with_holes(rng.permutation(groups(14_000, 5, gap=2.0)[0]), 0.03)
     model, sizes = clone(estimator), []
     for batch in np.split(X[:10_000], 10):
-        sizes.append(len(pickle.dumps(model.partial_fit(batch))))
+        # The history is of the last batch alone, and as long as that took.
+        sizes.append(len(pickle.dumps(model.partial_fit(batch))) - model.history_.nbytes)
     whole = clone(estimator).fit(X[:10_000])
     assert model.score(X[10_000:]) > whole.score(X[10_000:]) - 0.01
-    assert model.n_samples_seen_ == 10_000 and max(sizes[1:]) < 1.05 * sizes[1]
+    assert model.n_samples_seen_ == 10_000 and max(sizes[1:]) < 1.01 * sizes[1]
 
 
 def test_a_batch_counts_for_its_rows_alone():

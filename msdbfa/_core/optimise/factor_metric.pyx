@@ -22,6 +22,9 @@ cdef enum:
     STEPS = 16  # in an octave
     NODES = 60  # on each side, in the table's integrals
 
+# Steps within the span of the loadings shrink by 1 + this times the recent gain for each row. While
+# the span turns, remembered gradients leak into it by about that gain, and it magnifies them.
+cdef double SPAN_DAMPING = 3
 cdef double FACTOR_RIDGE = 0.1  # bounds the steps of a factor that has nearly vanished
 cdef double TAIL_INFORMATION = 0.3  # about alpha, times df: the mean moves with the mixing variable
 cdef double LEAST_ALPHA_INFORMATION = 0.3, PENALTY_INFORMATION = 0.7  # of the whole sample
@@ -295,7 +298,11 @@ cdef class FactorParametrisation(FactorCoordinates):
     cdef void apply_metric(self, double* vector) noexcept nogil:
         Parametrisation.apply_metric(self, vector)
         self.each_block(project_job, NULL, NULL, NULL, vector)
-        self.add_blocks()
+        cdef double* sums = self.add_blocks()
+        cdef double kept = 1 / (1 + SPAN_DAMPING * self.recent_gain / self.sizes[self.G])
+        cdef Py_ssize_t k
+        for k in range(self.n_sums):
+            sums[k] *= kept
         self.each_block(apply_job, NULL, NULL, NULL, vector)
 
     cdef void project(self, const double* vector, Py_ssize_t block) noexcept nogil:

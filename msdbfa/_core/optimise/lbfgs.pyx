@@ -102,10 +102,9 @@ cdef class Ascent:
         self.objective, self.expected_gain, self.smallest = -INFINITY, INFINITY, INFINITY
         for k in range(WINDOW):
             self.gains[k] = INFINITY
-        with nogil:
-            self.space.encode(parameters, self.next_x)
-            self.space.decode(self.next_x, self.table)
-            memcpy(self.x, self.next_x, size * sizeof(double))
+        self.space.encode(parameters, self.next_x)  # too brief to repay giving up the GIL
+        self.space.decode(self.next_x, self.table)
+        memcpy(self.x, self.next_x, size * sizeof(double))
 
     def advance(self, statistics):
         """Take the statistics at `trial`, and move `trial` on."""
@@ -171,6 +170,9 @@ cdef class Ascent:
         for k in range(self.space.G):
             self.component_sizes[k] = statistics[1 + k * self.space.width + WEIGHT]
             self.smallest = min(self.smallest, self.component_sizes[k])
+        self.space.recent_gain = 0
+        for k in range(WINDOW):
+            self.space.recent_gain += self.gains[k] if self.gains[k] < INFINITY else 0
         self.space.set_metric(self.x, self.table, statistics)
         self.aim()
         self.expected_gain = 0.5 * self.slope

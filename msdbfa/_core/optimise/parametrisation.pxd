@@ -20,6 +20,7 @@ cdef class Parametrisation:
     cdef Py_ssize_t G, p, s, width, size
     cdef int n_threads
     cdef Memory memory
+    cdef double recent_gain  # of the last few steps; the ascent sets it before the metric
     cdef Shape* shapes  # G x s
     cdef double* head_metric  # G x (1 + s): the inverse information of weights and shapes
 

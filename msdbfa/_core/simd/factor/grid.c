@@ -10,6 +10,11 @@
 #define FLAT_BEYOND 7.5   /* Phi is taken as constant further out than this */
 #define DEEPEST_PEAK 28.0 /* squared; deeper in one site's tail, that floor would show */
 #define SUMMED_IN_FLOATS 32
+#define FURTHEST_POWER 86 /* of 2, in a node's term; sums of them stay normal floats */
+
+/* So many sites, each times 2^SITE_BIAS, have a product that is a normal float. */
+#define SITES_PER_SPLIT 4
+#define SITE_BIAS 16
 
 #define LIMIT(j) v_load(limits + (j) * GRID_ROWS)
 
@@ -85,45 +90,68 @@ INLINE void find_peak(const ptrdiff_t q, const grid_t *grid, const float *limits
     }
 }
 
-/* Multiply in `count` sites, with one division for all. */
-INLINE vec times_sites(const int count, const vec *arguments, const float *shifts, vec product,
-                       vec *power) {
-    vec tops = v_set(1), bottoms = tops;
-    UNROLL for (int k = 0; k < count; k++) {
-        vec a = arguments[k] - shifts[k], x = v_min(v_set(FLAT_BEYOND), v_abs(a)), top, bottom;
-        v_gap(x, &top, &bottom);
-        vec whole = top + x * bottom;
-        vec beyond = bottom * v_exp_within(R(-0.5) * x * x - R(0.5 * LOG_2PI));
-        tops *= v_select(v_less(a, v_set(0)), beyond, whole - beyond);
-        bottoms *= whole;
+/* 2^(y + bias), which must be a normal float, to 1e-7. */
+INLINE vec biased_exp2(vec y, const int bias) {
+    const real round_to_integer = R(1.5 * MANTISSA_UNIT + bias);
+    vec shifted = y + round_to_integer, r = y - (shifted - round_to_integer);
+    vec mantissa = 1 + r * (0.69314698f + r * (0.24022242f + r * (0.05550734f +
+                   r * (0.00967152f + r * 0.00132647f))));
+    return v_from_bits(v_bits(mantissa) + (v_bits(shifted) << MANTISSA_BITS));
+}
+
+/* log2 Phi(-x), for 0 <= x <= FLAT_BEYOND. tools/fit_log_tail.py prints the coefficients. */
+INLINE vec log2_tail(vec x) {
+    static const float P[6] = {-72.5724941f, -124.493851f, -90.9264651f,
+                               -35.6461472f, -7.59944402f, -0.720629307f};
+    static const float Q[3] = {72.5724928f, 40.9554108f, 10.4551286f};
+    vec top = v_set(P[5]);
+    UNROLL for (int k = 4; k >= 0; k--) top = top * x + P[k];
+    return top / (((x + Q[2]) * x + Q[1]) * x + Q[0]);
+}
+
+/* Sum the integrand over n nodes. Each step has a loop of its own, so that many nodes overlap. */
+INLINE vec sum_nodes(const grid_t *grid, const float *nodes, ptrdiff_t n, const vec *arguments,
+                     const vec *centre, vec first_power) {
+    const ptrdiff_t p = grid->p, q = grid->q, width = 1 + q + p;
+    vec product[SUMMED_IN_FLOATS], power[SUMMED_IN_FLOATS], depth[SUMMED_IN_FLOATS], sum = v_set(0);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        product[i] = v_set(1);
+        power[i] = first_power;
     }
-    return v_split(product * v_split(tops, power) * v_reciprocal(bottoms), power);
+    for (ptrdiff_t j = 0; j < p; j++) {
+        const float *shifts = nodes + 1 + q + j;
+        const vec argument = arguments[j];
+        for (ptrdiff_t i = 0; i < n; i++)
+            depth[i] = log2_tail(v_min(v_set(FLAT_BEYOND), v_abs(argument - shifts[i * width])));
+        for (ptrdiff_t i = 0; i < n; i++) {
+            vec tail = biased_exp2(depth[i], SITE_BIAS);
+            product[i] *= v_select(v_less(argument, v_set(shifts[i * width])), tail,
+                                   R(1 << SITE_BIAS) - tail);
+        }
+        if (j % SITES_PER_SPLIT == SITES_PER_SPLIT - 1 || j == p - 1)
+            for (ptrdiff_t i = 0; i < n; i++) product[i] = v_split(product[i], power + i);
+    }
+    for (ptrdiff_t i = 0; i < n; i++, nodes += width) {
+        vec exponent = v_set(nodes[0]);
+        for (ptrdiff_t a = 0; a < q; a++) exponent -= centre[a] * nodes[1 + a];
+        depth[i] = v_min(v_set(FURTHEST_POWER),
+                         v_max(v_set(-FURTHEST_POWER), exponent * R(1 / LOG_2) + power[i]));
+    }
+    for (ptrdiff_t i = 0; i < n; i++) sum += product[i] * biased_exp2(depth[i], 0);
+    return sum;
 }
 
 /* Add up one section, whose nodes are centred on `centre`. */
 static void sum_section(const grid_t *grid, const section_t *section, const vec *arguments,
                         const vec *centre, vec first_power, double *mass) {
-    const ptrdiff_t p = grid->p, q = grid->q;
-    const float *node = section->nodes;
-    vec sum = v_set(0);
     double part[LANES];
     for (int lane = 0; lane < LANES; lane++) mass[lane] = 0;
-    for (ptrdiff_t i = 1; i <= section->n_nodes; i++, node += 1 + q + p) {
-        vec product = v_set(1), power = first_power, exponent = v_set(node[0]);
-        ptrdiff_t j = 0;
-        for (ptrdiff_t a = 0; a < q; a++) exponent -= centre[a] * node[1 + a];
-#define TIMES(n) product = times_sites(n, arguments + j, node + 1 + q + j, product, &power)
-        for (; j + INTERLEAVE <= p; j += INTERLEAVE) TIMES(INTERLEAVE);
-        if (p - j == 3) TIMES(3);
-        if (p - j == 2) TIMES(2);
-        if (p - j == 1) TIMES(1);
-#undef TIMES
-        sum += product * v_exp(v_max(v_set(-60), exponent + power * R(LOG_2)));
-        if (i % SUMMED_IN_FLOATS == 0 || i == section->n_nodes) {
-            v_to_doubles(part, sum);
-            for (int lane = 0; lane < LANES; lane++) mass[lane] += part[lane];
-            sum = v_set(0);
-        }
+    for (ptrdiff_t first = 0; first < section->n_nodes; first += SUMMED_IN_FLOATS) {
+        const ptrdiff_t left = section->n_nodes - first;
+        v_to_doubles(part, sum_nodes(grid, section->nodes + first * (1 + grid->q + grid->p),
+                                     left < SUMMED_IN_FLOATS ? left : SUMMED_IN_FLOATS, arguments,
+                                     centre, first_power));
+        for (int lane = 0; lane < LANES; lane++) mass[lane] += part[lane];
     }
 }
 
@@ -157,7 +185,7 @@ static void integrate_vector(const grid_t *grid, const float *limits, double *ma
             arguments[j] = LIMIT(j) * t;
             for (ptrdiff_t a = 0; a < q; a++) arguments[j] -= centre[a] * grid->slopes[j * q + a];
         }
-        sum_section(grid, section, arguments, centre, -power, masses);
+        sum_section(grid, section, arguments, centre, -power - R(SITE_BIAS * grid->p), masses);
         v_to_doubles(factors, peak.narrowing * v_exp(v_min(v_set(60), exponent)));
         for (int lane = 0; lane < LANES; lane++) masses[lane] *= factors[lane] * section->weight;
     }

@@ -90,15 +90,16 @@ def tight_groups(suspects: Suspects, parameters: Parameters, data: Dataset) -> I
         g = homes[seed]
         gaps = np.nan_to_num(suspects.block.X[rows] - parameters.loc[g])
         variance = parameters.noise[g] + np.sum(parameters.skewness[g] ** 2, axis=1)
-        gram = np.einsum("ij,kj->ik", times_precision(gaps, parameters.loadings[g], variance), gaps)
-        from_seed = gram.diagonal() + gram[0, 0] - 2 * gram[0]
-        near = np.flatnonzero(tuning.SEPARATION**2 * from_seed < 2 * gram[0, 0])
+        solved = times_precision(gaps, parameters.loadings[g], variance)
+        distances = np.einsum("ij,ij->i", solved, gaps)
+        from_seed = distances + distances[0] - 2 * np.einsum("j,ij->i", solved[0], gaps)
+        near = np.flatnonzero(tuning.SEPARATION**2 * from_seed < 2 * distances[0])
         free[seed] = False
         if len(near) < tuning.FEWEST_IN_GROUP:
             continue
         free[rows[near]] = False
-        from_home = gram[np.ix_(near, near)].mean()
-        width = gram.diagonal()[near].mean() - from_home
+        from_home = np.sum(solved[near].mean(axis=0) * gaps[near].mean(axis=0))
+        width = distances[near].mean() - from_home
         if _is_apart(from_home, width, gaps.shape[1]) and not _is_a_code(
             suspects.block.X[rows[near]], data
         ):

@@ -5,6 +5,7 @@
 /* Quantity i of a tile, from a pointer to the first lane being worked on. */
 #define AT(tile, i) (*(vec *)((tile) + (i) * MAX_LANES))
 #define EACH_PART(lane) for (int lane = 0; lane < MAX_LANES; lane += LANES)
+#define SIDE_BY_SIDE (LANES < MAX_LANES ? 2 : 1)
 
 int KERNEL(make_tiles)(const double *rows, ptrdiff_t n, ptrdiff_t p, double *x,
                        double *n_observed) {
@@ -45,25 +46,33 @@ void KERNEL(prepare_component)(const component_t *c, double *work) {
     find_covariance(c, NULL, c->complete, (vec *)work);
 }
 
-INLINE void find_posterior(const ptrdiff_t q, vec *cross, const component_t *c, const double *x,
+/* Do SIDE_BY_SIDE vectors of rows, whose sums do not wait for each other. */
+INLINE void find_posterior(const ptrdiff_t q, vec *crosses, const component_t *c, const double *x,
                            const double *covariance, double *posterior,
                            double *log_mass) {
-    vec distance = v_set(0);
-    for (ptrdiff_t a = 0; a < q; a++) cross[a] = v_set(0);
-    for (ptrdiff_t j = 0; j < c->p; j++) {
-        vec residual = v_or_zero(is_observed(AT(x, j)), AT(x, j) - c->loc[j]);
-        vec scaled = residual * c->precision[j];
-        distance += scaled * residual;
-        for (ptrdiff_t a = 0; a < q; a++) cross[a] += scaled * c->loadings[j * q + a];
+    vec distances[SIDE_BY_SIDE];
+    for (int k = 0; k < SIDE_BY_SIDE; k++) distances[k] = v_set(0);
+    for (ptrdiff_t a = 0; a < SIDE_BY_SIDE * q; a++) crosses[a] = v_set(0);
+    for (ptrdiff_t j = 0; j < c->p; j++)
+        UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++) {
+            vec value = AT(x + k * LANES, j);
+            vec residual = v_or_zero(is_observed(value), value - c->loc[j]);
+            vec scaled = residual * c->precision[j];
+            distances[k] += scaled * residual;
+            for (ptrdiff_t a = 0; a < q; a++) crosses[k * q + a] += scaled * c->loadings[j * q + a];
+        }
+    UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++) {
+        const vec *cross = crosses + k * q;
+        const double *own = covariance == c->complete ? covariance : covariance + k * LANES;
+        for (ptrdiff_t a = 0; a < q; a++) {
+            vec score = v_set(0);
+            for (ptrdiff_t b = 0; b < q; b++) score += AT(own, a * q + b) * cross[b];
+            distances[k] -= score * cross[a];
+            AT(posterior + k * LANES, SCORES + a) = score;
+        }
+        AT(posterior + k * LANES, T_SQUARE) = v_max(v_set(0), distances[k]);
+        v_store(log_mass + k * LANES, -0.5 * AT(own, q * q));
     }
-    for (ptrdiff_t a = 0; a < q; a++) {
-        vec score = v_set(0);
-        for (ptrdiff_t b = 0; b < q; b++) score += AT(covariance, a * q + b) * cross[b];
-        distance -= score * cross[a];
-        AT(posterior, SCORES + a) = score;
-    }
-    AT(posterior, T_SQUARE) = v_max(v_set(0), distance);
-    v_store(log_mass, -0.5 * AT(covariance, q * q));
 }
 
 /* Integrate over t, given the squared distance in the place of E[t^2]. */
@@ -86,7 +95,7 @@ INLINE void find_posteriors(const ptrdiff_t q, vec *work, const component_t *c,
                             const tiles_t *rows, double *posteriors, double *log_mass) {
     const ptrdiff_t size = POSTERIOR_SIZE(q, rows->holes) * MAX_LANES;
     for (ptrdiff_t k = 0; k < rows->n_tiles; k++)
-        EACH_PART(lane) {
+        for (int lane = 0; lane < MAX_LANES; lane += SIDE_BY_SIDE * LANES) {
             double *posterior = posteriors + k * size + lane;
             find_posterior(q, work, c, rows->x + k * c->p * MAX_LANES + lane,
                            rows->holes ? posterior + (SCORES + q) * MAX_LANES : c->complete,

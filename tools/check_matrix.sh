@@ -29,8 +29,12 @@ use() {
     step pip install 'pip>=25.1'
     step pip install "${@:2}"
 }
-builder() { use python=3.11 --group "$checkout/pyproject.toml:test" 'setuptools>=77' 'Cython>=3.1' "$@"; }
-build() { copy; step env "$@" python setup.py build_ext --inplace; }
+# Install a copy of the checkout in place, built under the given variables.
+build() {
+    use python=3.11 --group "$checkout/pyproject.toml:test"
+    copy
+    step env "$@" pip install --editable .
+}
 wheel() { ls "$checkout"/dist/*manylinux_2_28*.whl; }
 run_tests() {
     python -c 'import sys, msdbfa; print(sys.version.split()[0], msdbfa.__file__); msdbfa.show_config()'
@@ -60,20 +64,25 @@ for part in "$@"; do (
             copy README.md docs examples pyproject.toml tests tools; run_tests
             ;;
         3.14t)
-            use python-freethreading=3.14 "$checkout" --group "$checkout/pyproject.toml:test" --only-binary :all:
-            copy README.md docs examples pyproject.toml tests tools; PYTHON_GIL=0 run_tests
+            # Polars has no free-threaded build, so the test files that import it are left out.
+            mkdir "$work/package" && (cd "$work/package" && copy)
+            use python-freethreading=3.14 "${work}/package[plot,dask]" hypothesis mpmath pyarrow pytest pytest-xdist
+            copy README.md docs examples pyproject.toml tests tools
+            PYTHON_GIL=0 run_tests $(grep -rl '^import polars' tests | sed 's/^/--ignore=/')
             ;;
         git)
             use python=3.13 "msdbfa[plot] @ git+file://$checkout"
             copy examples; python examples/wine.py | grep ARI
             ;;
         aarch64)
-            builder "$(wheel)"
+            use python=3.11 "$(wheel)" 'setuptools>=77' 'Cython>=3.1' --group "$checkout/pyproject.toml:test"
             python "$checkout/tools/compare_processors.py" "$work/x86.npz"
             conda arm --platform linux-aarch64 python=3.11
             step pip install --target "$work/arm/lib/python3.11/site-packages" --only-binary :all: \
                 --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 scikit-learn narwhals tqdm
-            build CC=aarch64-linux-gnu-gcc LDSHARED='aarch64-linux-gnu-gcc -shared'
+            copy
+            step env CC=aarch64-linux-gnu-gcc LDSHARED='aarch64-linux-gnu-gcc -shared' \
+                python setup.py build_ext --inplace
             for kernel in $(find build -path '*/portable/*' -name '*.o' | sort); do
                 count=$(aarch64-linux-gnu-objdump -d "$kernel" | grep -cE 'f(ml[as]|mul|add)\s+v[0-9]+\.(2d|4s)')
                 echo "${kernel#*simd/}: $count NEON multiplications and additions"
@@ -93,14 +102,13 @@ for part in "$@"; do (
             cd "$checkout" && PATH="$work/lint/bin:$PATH" actionlint && echo "The workflow is sound."
             ;;
         sanitizers)
-            builder
             build MSDBFA_DEBUG=1 CC=gcc
             # libstdc++ too, or AddressSanitizer stops at the first C++ exception in SciPy.
             LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
                 ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc core_tests
             ;;
-        serial) builder; build MSDBFA_OPENMP=0; core_tests ;;
-        clang) builder; build CC=clang LDSHARED='clang -shared'; core_tests ;;
+        serial) build MSDBFA_OPENMP=0; core_tests ;;
+        clang) build CC=clang LDSHARED='clang -shared'; core_tests ;;
         *) echo "Unknown part: $part" >&2 && exit 2 ;;
     esac
 ) done

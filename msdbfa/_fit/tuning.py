@@ -19,6 +19,7 @@ class Margin(NamedTuple):
 MOST_AXES = 30  # principal components in a view; later ones are mostly noise
 ROWS_PER_AXIS = 5  # whitening more axes than the rows support makes all distances alike
 SPARE_AXES, SUBSPACE_ROUNDS = 10, 3  # enough for subspace iteration to find the leading axes
+GRAM_SIDE = 4  # times those axes: a Gram matrix up to this side costs less than that iteration
 LEAST_AXIS_VARIANCE = 1e-8  # of the first axis's; anything less is rounding
 MOST_TREE_ROWS = 400  # Ward's method is quadratic in the rows
 MOST_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences

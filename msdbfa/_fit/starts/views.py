@@ -15,7 +15,7 @@ def principal_components(X: Floats, weights: Floats, most: int) -> tuple[Floats,
     centred = X - np.einsum("i,ij->j", share, X)
     scaled = centred * np.sqrt(share)[:, None]
     n, p = scaled.shape
-    if min(n, p) > 2 * (most + tuning.SPARE_AXES):  # even the smaller Gram matrix is large
+    if min(n, p) > tuning.GRAM_SIDE * (most + tuning.SPARE_AXES):
         image = np.random.default_rng(0).standard_normal((p, most + tuning.SPARE_AXES))
         for _ in range(tuning.SUBSPACE_ROUNDS):
             image = scaled.T @ np.linalg.qr(scaled @ image)[0]

@@ -63,14 +63,14 @@ def check_boxes(
     checked = as_scale(scale)
     d = dimension(checked)
     high = as_floats(upper, "upper", finite=False)
-    low = as_floats(-np.inf if lower is None else lower, "lower", finite=False)
+    low = np.array(-np.inf) if lower is None else as_floats(lower, "lower", finite=False)
     for name, limit in (("upper", high), ("lower", low)):
         if limit.ndim > 2 or limit.shape[-1:] not in ((), (d,)):
             raise ValueError(
                 f"{name} must have shape ({d},) or (n, {d}) to match scale; got {limit.shape}."
             )
     try:
-        shape = np.broadcast_shapes(low.shape, high.shape, (1, d))
+        shape = np.broadcast(low, high, np.empty((1, d))).shape
     except ValueError:
         raise ValueError(f"lower has {len(low)} rows, and upper has {len(high)}.") from None
     is_batch = 2 in (low.ndim, high.ndim)
@@ -118,7 +118,7 @@ def integrate(
     results = first(boxes) or second(boxes)
     assert results is not None
     # What is hard for one path, such as many sharp limits, is often easy for the other.
-    hard = np.flatnonzero(~(results[-1] <= boxes.rtol * (1 + 1e-6)))
+    (hard,) = (~(results[-1] <= boxes.rtol * (1 + 1e-6))).nonzero()
     if hard.size and (
         second_try := second(boxes._replace(lower=boxes.lower[hard], upper=boxes.upper[hard]))
     ):
@@ -206,9 +206,10 @@ def t_cdf(
     log_p, error = log_probability(boxes)
     with np.errstate(under="ignore"):
         probability = np.exp(log_p)
+        if not return_error:
+            return boxes.unpack(probability)
         error = probability * np.where(probability > 0, error, 0)
-    value = boxes.unpack(probability)
-    return (value, boxes.unpack(error)) if return_error else value
+    return boxes.unpack(probability), boxes.unpack(error)
 
 
 def t_logcdf(

@@ -19,6 +19,19 @@
 #endif
 #define MANTISSA_UNIT ((real_bits)1 << MANTISSA_BITS)
 
+#ifdef MSDBFA_SINGLE
+
+/* 2^(y + bias), which must be a normal float. The polynomial has equal ripples of 1e-7. */
+INLINE vec v_biased_exp2(vec y, const int bias) {
+    const real round_to_integer = R(1.5 * MANTISSA_UNIT + bias);
+    vec shifted = y + round_to_integer, r = y - (shifted - round_to_integer);
+    vec mantissa = 1 + r * (0.69314698f + r * (0.24022242f + r * (0.05550734f +
+                   r * (0.00967152f + r * 0.00132647f))));
+    return v_from_bits(v_bits(mantissa) + (v_bits(shifted) << MANTISSA_BITS));
+}
+
+#endif
+
 /* exp(x), for x from LEAST_EXPONENT to minus that. */
 INLINE vec v_exp_within(vec x) {
     const real round_to_integer = R(1.5 * MANTISSA_UNIT);

@@ -39,7 +39,7 @@ INLINE normal_t v_normal(vec a) {
     vec gap = top * v_reciprocal(bottom), hazard = x + gap;
     vmask left = v_less(a, v_set(0));
     /* The cap keeps products of the density clear of slow denormal numbers. */
-    vec density = R(INV_SQRT_2PI) * v_exp_within(v_max(v_set(-25), R(-0.5) * x * x));
+    vec density = R(INV_SQRT_2PI) * v_biased_exp2(v_max(v_set(-36), R(-0.5 / LOG_2) * x * x), 0);
     vec mass = v_select(left, v_set(INV_SQRT_2PI), hazard - density);
     vec inverse = v_reciprocal(mass * hazard);
     normal_t out;

@@ -102,7 +102,7 @@ cdef tuple run(
     int n_threads,
 ):
     """Check the arguments, fill in the task's inputs, and return (log probability, error)."""
-    if not (df > 0 and rtol > 0 and np.all(noise > 0)):
+    if not (df > 0 and rtol > 0 and (noise > 0).all()):
         raise ValueError("df, rtol and noise must be positive.")
     n, d = upper.shape
     deviation, log_probabilities, errors = np.sqrt(noise), np.zeros(n), np.zeros(n)

@@ -90,15 +90,6 @@ INLINE void find_peak(const ptrdiff_t q, const grid_t *grid, const float *limits
     }
 }
 
-/* 2^(y + bias), which must be a normal float, to 1e-7. */
-INLINE vec biased_exp2(vec y, const int bias) {
-    const real round_to_integer = R(1.5 * MANTISSA_UNIT + bias);
-    vec shifted = y + round_to_integer, r = y - (shifted - round_to_integer);
-    vec mantissa = 1 + r * (0.69314698f + r * (0.24022242f + r * (0.05550734f +
-                   r * (0.00967152f + r * 0.00132647f))));
-    return v_from_bits(v_bits(mantissa) + (v_bits(shifted) << MANTISSA_BITS));
-}
-
 /* log2 Phi(-x), for 0 <= x <= FLAT_BEYOND. tools/fit_log_tail.py prints the coefficients. */
 INLINE vec log2_tail(vec x) {
     static const float P[6] = {-72.5724941f, -124.493851f, -90.9264651f,
@@ -124,7 +115,7 @@ INLINE vec sum_nodes(const grid_t *grid, const float *nodes, ptrdiff_t n, const 
         for (ptrdiff_t i = 0; i < n; i++)
             depth[i] = log2_tail(v_min(v_set(FLAT_BEYOND), v_abs(argument - shifts[i * width])));
         for (ptrdiff_t i = 0; i < n; i++) {
-            vec tail = biased_exp2(depth[i], SITE_BIAS);
+            vec tail = v_biased_exp2(depth[i], SITE_BIAS);
             product[i] *= v_select(v_less(argument, v_set(shifts[i * width])), tail,
                                    R(1 << SITE_BIAS) - tail);
         }
@@ -137,7 +128,7 @@ INLINE vec sum_nodes(const grid_t *grid, const float *nodes, ptrdiff_t n, const 
         depth[i] = v_min(v_set(FURTHEST_POWER),
                          v_max(v_set(-FURTHEST_POWER), exponent * R(1 / LOG_2) + power[i]));
     }
-    for (ptrdiff_t i = 0; i < n; i++) sum += product[i] * biased_exp2(depth[i], 0);
+    for (ptrdiff_t i = 0; i < n; i++) sum += product[i] * v_biased_exp2(depth[i], 0);
     return sum;
 }
 

@@ -32,7 +32,8 @@ INLINE void half_lines(const int count, const ptrdiff_t q, const Sites *sites, p
             vec x = v_min(v_set(DEEPEST), v_abs(a)), right = a - tail;
             v_gap(x, &top, &bottom);
             vec whole = top + x * bottom;
-            vec beyond = bottom * R(INV_SQRT_2PI) * v_exp_within(R(-0.5) * right * right);
+            vec density = v_biased_exp2(R(-0.5 / LOG_2) * right * right, 0);
+            vec beyond = bottom * R(INV_SQRT_2PI) * density;
             tops *= v_select(v_less(a, v_set(0)), beyond, whole - beyond);
             bottoms *= whole;
             square += tail * tail;

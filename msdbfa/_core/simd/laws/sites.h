@@ -9,6 +9,8 @@
 
 #define UNDAMPED_SWEEPS 6 /* parallel updates can cycle, so later ones go half way */
 #define MAX_SWEEPS 40
+#define MATCHED_TOGETHER 16 /* sites; a short loop for each step overlaps their latencies */
+#define SITES_PER_SPLIT 4 /* a product of more could underflow */
 /* The least share of a marginal's precision that a cavity keeps; rounding hides anything less. */
 #define LEAST_KEPT (REAL_BYTES == 4 ? 1e-6 : 1e-12)
 
@@ -71,11 +73,12 @@ INLINE vec log_correction(const correction_t *sum) {
 
 /* Match each site's moments to those of its true factor under its cavity. On entry `mean` and
  * `variance` are those of y; on return they hold the new site's linear term and precision. */
-INLINE void match(const int count, const real *terms, ptrdiff_t term_size, const vec *cells,
+INLINE void match(int count, const real *terms, ptrdiff_t term_size, const vec *cells,
                   vec *mean, vec *variance, correction_t *sum) {
-    vec kept[INTERLEAVE], gain[INTERLEAVE], argument[INTERLEAVE], exponent[INTERLEAVE];
-    normal_t normal[INTERLEAVE];
-    UNROLL for (int k = 0; k < count; k++) {
+    vec kept[MATCHED_TOGETHER], gain[MATCHED_TOGETHER];
+    vec argument[MATCHED_TOGETHER], exponent[MATCHED_TOGETHER];
+    normal_t normal[MATCHED_TOGETHER];
+    for (int k = 0; k < count; k++) {
         /* The cavity has mean (m - v linear) / kept and variance v / kept. */
         vec m = mean[k], v = variance[k], precision = cells[k * CELL_SIZE + SITE_PRECISION];
         vec linear = cells[k * CELL_SIZE + SITE_LINEAR], centre = m - v * linear;
@@ -87,8 +90,8 @@ INLINE void match(const int count, const real *terms, ptrdiff_t term_size, const
         argument[k] = centre * root;
         gain[k] = kept[k] * root;
     }
-    UNROLL for (int k = 0; k < count; k++) normal[k] = v_normal(argument[k]);
-    UNROLL for (int k = 0; k < count; k++) {
+    for (int k = 0; k < count; k++) normal[k] = v_normal(argument[k]);
+    for (int k = 0; k < count; k++) {
         vec curvature = gain[k] * gain[k] * normal[k].bend;
         vec scale = kept[k] * v_reciprocal(v_max(R(0.1 * LEAST_KEPT) * kept[k],
                                                  kept[k] - curvature * variance[k]));
@@ -98,6 +101,10 @@ INLINE void match(const int count, const real *terms, ptrdiff_t term_size, const
         sum->cdf *= v_select(observed, normal[k].scaled, v_set(1));
         sum->kept *= kept[k];
         sum->exponent += v_or_zero(observed, exponent[k] + normal[k].tail * normal[k].tail);
+        if (k % SITES_PER_SPLIT == SITES_PER_SPLIT - 1 || k == count - 1) {
+            sum->cdf = v_split(sum->cdf, &sum->power);
+            sum->kept = v_split(sum->kept, &sum->kept_power);
+        }
     }
 }
 
@@ -105,19 +112,9 @@ INLINE void match(const int count, const real *terms, ptrdiff_t term_size, const
 static void match_sites(ptrdiff_t count, const real *terms, ptrdiff_t term_size, const vec *cells,
                         int damped, vec *mean, vec *variance, correction_t *total) {
     correction_t sum = *total;
-    for (ptrdiff_t k = 0; k < count; k += INTERLEAVE) {
-#define MATCH(n) \
-    match(n, terms + k * term_size, term_size, cells + k * CELL_SIZE, mean + k, variance + k, &sum)
-        switch (count - k) {
-            case 1: MATCH(1); break;
-            case 2: MATCH(2); break;
-            case 3: MATCH(3); break;
-            default: MATCH(INTERLEAVE);
-        }
-#undef MATCH
-        sum.cdf = v_split(sum.cdf, &sum.power);
-        sum.kept = v_split(sum.kept, &sum.kept_power);
-    }
+    for (ptrdiff_t k = 0; k < count; k += MATCHED_TOGETHER)
+        match((int)(count - k < MATCHED_TOGETHER ? count - k : MATCHED_TOGETHER),
+              terms + k * term_size, term_size, cells + k * CELL_SIZE, mean + k, variance + k, &sum);
     *total = sum;
     for (ptrdiff_t k = 0; damped && k < count; k++) {
         variance[k] = R(0.5) * (variance[k] + cells[k * CELL_SIZE + SITE_PRECISION]);

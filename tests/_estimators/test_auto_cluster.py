@@ -109,8 +109,15 @@ def test_curved_groups_are_held():
     assert held == ("were held" in " ".join(fitted.summary().split()))
 
 
-def test_wide_data_with_holes():
-    X, truth = normal_groups(0, [30, 20], [[0] * 300, [2] * 60 + [0] * 240], 300)
+@pytest.mark.parametrize("shape", [(20, 10), (30, 300), (50, 30), (100, 30)])
+def test_noise_with_few_rows_for_its_columns_is_one_group(shape):
+    X = np.random.default_rng(1).normal(size=shape)
+    assert auto(max_clusters=4).fit(X).n_clusters_ == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wide_data_with_holes(seed):
+    X, truth = normal_groups(seed, [30, 20], [[0] * 300, [2] * 60 + [0] * 240], 300)
     fitted = auto(max_clusters=4).fit(with_holes(X, 0.1))
     assert fitted.n_clusters_ == 2 and finds(fitted, truth)
     assert "principal components" in " ".join(fitted.summary().split())

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from msdbfa._selection.agreement import tuning
+from msdbfa._selection.agreement.candidates import Candidate
 from msdbfa._selection.agreement.vote import Poll
 from msdbfa._selection.agreement.voters import Voters
 from msdbfa._typing import Floats, Ints
@@ -96,9 +97,26 @@ def _comparable_views(voters: Voters) -> list[list[int]]:
     return [list(range(last + 1)) if len(sizes) == 1 else [last]]
 
 
-def _best_icl(polls: Sequence[Poll], views: list[int]) -> float:
-    scores = (one.icl for poll in polls for one in poll.candidates if one.recipe.view in views)
-    return min(scores, default=np.inf)
+def _small_sample_price(candidate: Candidate, voters: Voters) -> float:
+    """Return what ICL undercharges where rows are few, by Hurvich and Tsai's correction.
+
+    Each variable is a regression on the groups and the factors, with k parameters for each m rows
+    that share a noise variance.
+    """
+    view, q, constraints, _ = candidate.recipe
+    data = voters.partitions[view].data
+    m = np.bincount(candidate.groups, voters.block.row_weights) / data.row_weight
+    m, k = m[m > 0], q + 2  # even shared loadings can all be spent on one group
+    if constraints[1] == "C":
+        m, k = m.sum(keepdims=True), len(m) + q * (1 if constraints[0] == "C" else len(m)) + 1
+    if (m <= k + 1).any():
+        return np.inf
+    return data.row_weight * data.n_variables * float(np.sum(2 * k * (k + 1) / (m - k - 1)))
+
+
+def _best_icl(polls: Sequence[Poll], views: list[int], voters: Voters) -> float:
+    mixtures = (one for poll in polls for one in poll.candidates if one.recipe.view in views)
+    return min((one.icl + _small_sample_price(one, voters) for one in mixtures), default=np.inf)
 
 
 def credence_in_one(single: Poll, polls: Sequence[Poll], best: Poll, voters: Voters) -> float:
@@ -108,7 +126,7 @@ def credence_in_one(single: Poll, polls: Sequence[Poll], best: Poll, voters: Vot
     handicap = tuning.HANDICAP * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
     leads = []
     for views in _comparable_views(voters):
-        one, several = _best_icl([single], views), _best_icl(polls, views)
+        one, several = _best_icl([single], views, voters), _best_icl(polls, views, voters)
         for view in views if one + handicap > several else ():
             pooled, apart = _icl_of_sources(voters, view, best.leader.groups, several - handicap)
             one, several = min(one, pooled), min(several, apart)

@@ -32,7 +32,7 @@ def estimator(request):
 def test_units_only_shift_the_likelihood(estimator):
     units = np.array([1e-9, 1e9, 1.0, 1e3])
     if name_of(estimator) == "MGHFA":  # on its ridge, rounding decides where the default tol stops
-        estimator.set_params(tol=1e-4)
+        estimator.set_params(tol=1e-5)
     plain, scaled = clone(estimator).fit(X), estimator.fit(X * units + [0, 0, 1e7, -1e7])
     assert_array_equal(scaled.labels_, plain.labels_)
     shift = winner(scaled).log_likelihood_ - winner(plain).log_likelihood_

@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -88,8 +90,11 @@ def test_errors_on_the_ridge_of_a_hyperbolic_law_come_with_a_warning():
     with pytest.warns(UserWarning, match="In component 1, the data do not tell omega from zero"):
         information = standard_errors(model, X)
     for method in ("sandwich", "bootstrap"):
-        with pytest.warns(UserWarning, match="do not tell omega from zero"):
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
             other = standard_errors(model, X, method=method, n_resamples=30, random_state=0)
+        reaches_zero = (2 * other["mixing_"] > model.mixing_)[:, 1].any()
+        assert any("omega from zero" in str(one.message) for one in said) == reaches_zero
         for name in ("weights_", "means_", "locations_"):
             assert 0.8 < np.median(other[name] / information[name]) < 1.25
 

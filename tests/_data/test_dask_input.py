@@ -105,7 +105,7 @@ def test_on_a_cluster_that_loses_a_worker(in_memory, monkeypatch):
                 held = client.has_what()
                 lost.append(max(held, key=lambda worker: len(held[worker])))
                 assert held[lost[0]]
-                client.run(_die_soon, workers=lost)
+                client.run(_die, workers=lost, on_error="ignore")  # it never answers
                 while lost[0] in client.nthreads():
                     pass
             return total(rows, *arguments)
@@ -117,11 +117,10 @@ def test_on_a_cluster_that_loses_a_worker(in_memory, monkeypatch):
         assert_array_equal(model.predict(da.from_array(X, UNEVEN)).compute(), in_memory.labels_)
 
 
-def _die_soon():
+def _die():
     import os
-    import threading
 
-    threading.Timer(0.05, os._exit, [1]).start()
+    os._exit(1)
 
 
 NAMES = list("abcde")

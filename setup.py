@@ -163,6 +163,7 @@ setup(
             "cdivision": True,
             "cpow": True,
             "auto_pickle": False,
+            "freethreading_compatible": True,
             "binding": False,
             "emit_code_comments": False,
         },

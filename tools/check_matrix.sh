@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Try every build, Python and processor that one x86-64 Linux machine can. It takes about an hour.
+# Try every build, Python and processor that one x86-64 Linux machine can. It takes over an hour.
 #
 # usage: tools/check_matrix.sh [PART...]
 #   manylinux    build the manylinux_2_28 wheel in dist/, and check it with auditwheel
@@ -68,6 +68,7 @@ for part in "$@"; do (
             mkdir "$work/package" && (cd "$work/package" && copy)
             use python-freethreading=3.14 "${work}/package[plot,dask]" hypothesis mpmath pyarrow pytest pytest-xdist
             copy README.md docs examples pyproject.toml tests tools
+            python -c 'import sys, msdbfa; assert not sys._is_gil_enabled()'
             PYTHON_GIL=0 run_tests $(grep -rl '^import polars' tests | sed 's/^/--ignore=/')
             ;;
         git)

@@ -77,7 +77,7 @@ cdef void tabulate():
             x = RULES[n].node[i] = nodes[i]
             RULES[n].energy[i] = 0.5 * x * x
             RULES[n].weight[i] = weights[i] / sqrt(2 * M_PI)
-            RULES[n].log_plain_weight[i] = log(RULES[n].weight[i]) + 0.5 * x * x
+            RULES[n].log_plain_weight[i] = log(RULES[n].weight[i]) + RULES[n].energy[i]
             value, previous = 1, 0
             for k in range(1, n):
                 value, previous = (x * value - sqrt(k - 1) * previous) / sqrt(k), value
@@ -394,7 +394,7 @@ cdef void visit_shells(
     rule.count = rule.n_lines = 0
     for i in range(rule.scale.n):
         x = RULES[rule.scale.n].node[i]
-        t_energy = 0 if x < 0 and inverse_order(box) else 0.5 * x * x
+        t_energy = 0 if x < 0 and inverse_order(box) else RULES[rule.scale.n].energy[i]
         t = exp(rule.scale.log_t[i])
         line.index[scale_axis(q)] = i
         while True:
@@ -404,7 +404,7 @@ cdef void visit_shells(
             for k in range(1, q):
                 x = RULES[rule.size[k]].node[line.index[k]]
                 log_weight += RULES[rule.size[k]].log_plain_weight[line.index[k]]
-                line.energy += 0.5 * x * x
+                line.energy += RULES[rule.size[k]].energy[line.index[k]]
                 for m in range(q):
                     start[m] += x * box.axes[k * q + m]
             first = count_beyond(size, line.energy, outer)
@@ -430,10 +430,10 @@ cdef double apply_product(Box* box, const Peak* peak, Product* rule, double rtol
     """
     cdef Py_ssize_t k, q = box.sites.q
     cdef int done = 0
-    cdef double total, rim, rate, excess, corner = 0.5 * RULES[rule.scale.n].node[0] ** 2
+    cdef double total, rim, rate, excess, corner = RULES[rule.scale.n].energy[0]
     cdef double negligible = rtol * (0.003 if box.wanted != PROBABILITY else 0.1)
     for k in range(q):
-        corner += 0.5 * RULES[rule.size[k]].node[0] ** 2
+        corner += RULES[rule.size[k]].energy[0]
     rule.n_shells = RIM + q + <int> max(0.0, -3 - 0.7 * rough_log2(negligible))
     memset(rule.marginal, 0, (scale_axis(q) + 1) * sizeof(rule.marginal[0]))
     while True:

@@ -7,9 +7,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=runtime.available_kernels())
+@pytest.fixture(params=runtime.KERNELS)
 def kernel(request):
-    """Run the test once with each SIMD kernel that this processor has."""
+    """Run the test once with each SIMD kernel."""
+    if request.param not in runtime.available_kernels():
+        pytest.skip(f"this processor or this build cannot run the {request.param} kernel")
     before = runtime.active_kernel()
     runtime.cap_kernel(request.param)
     yield request.param

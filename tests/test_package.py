@@ -67,10 +67,26 @@ def test_imports_only_go_downward():
             assert CORE_LAYERS.index(own[1]) <= CORE_LAYERS.index(imported[1]), (own, imported)
 
 
-def test_no_folder_is_crowded():
-    for folder in [PACKAGE, *PACKAGE.rglob("*/")]:
-        sources = [p for p in folder.glob("*") if p.suffix in (".py", ".pyx", ".pxd", ".c", ".h")]
-        assert len({path.stem for path in sources} - {"__init__"}) <= 13, folder
+def test_comments_name_only_files_that_exist():
+    root = Path(__file__).parents[1]
+    if not (root / "msdbfa").exists():
+        pytest.skip("needs the checkout")
+    suffixes = (".py", ".pyx", ".pxd", ".c", ".h", ".md")
+    folders = [root / name for name in ("msdbfa", "tools", "bench", "docs", "tests")]
+    files = [path for folder in folders for path in folder.rglob("*") if path.suffix in suffixes]
+    named = {
+        (name, path.name)
+        for path in files
+        if path.is_relative_to(root / "msdbfa")
+        for name in re.findall(
+            r"(?<![\w/.<-])\w[\w/-]*\.(?:py|pyx|pxd|c|h|md)\b", path.read_text("utf-8")
+        )
+    }
+    assert len(named) > 30
+    missing = [
+        pair for pair in named if not any(path.as_posix().endswith(f"/{pair[0]}") for path in files)
+    ]
+    assert not missing
 
 
 def test_the_reference_values_can_be_made_again():

@@ -162,7 +162,12 @@ INLINE vec v_rsqrt(vec x) {
     if (REAL_BYTES == 4) return guess + (guess * error) * R(0.5);
     return guess + (guess * error) * (R(0.5) + error * (R(0.375) + error * R(0.3125)));
 }
+/* top / bottom. It is exactly 1 where they are equal, which top times a reciprocal need not be. */
+INLINE vec v_quotient(vec top, vec bottom) {
+    return v_select(v_equal(top, bottom), v_set(1), top * v_reciprocal(bottom));
+}
 #else
+INLINE vec v_quotient(vec top, vec bottom) { return top / bottom; }
 INLINE vec v_reciprocal(vec x) { return 1 / x; }
 INLINE vec v_rsqrt(vec x) { return 1 / v_sqrt(x); }
 #endif

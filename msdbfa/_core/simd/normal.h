@@ -11,7 +11,8 @@
 #define INTERLEAVE 4
 
 /* Phi(a) = scaled * exp(-tail^2 / 2) with tail = min(a, 0), which stays finite in far tails.
- * Four values of `scaled` multiply without underflow, and in double precision eight. */
+ * Four values of `scaled` multiply without underflow, and in double precision eight. Far on the
+ * right it is exactly 1, so that a site without a limit changes no product. */
 typedef struct {
     vec scaled, tail;
     vec ratio, bend; /* the first derivative of log Phi, and minus the second */
@@ -43,7 +44,7 @@ INLINE normal_t v_normal(vec a) {
     vec mass = v_select(left, v_set(INV_SQRT_2PI), hazard - density);
     vec inverse = v_reciprocal(mass * hazard);
     normal_t out;
-    out.scaled = mass * mass * inverse;
+    out.scaled = v_select(v_equal(mass, hazard), v_set(1), mass * mass * inverse);
     out.tail = v_min(v_set(0), a);
     out.ratio = v_select(left, size + gap, density * hazard * hazard * inverse);
     out.bend = v_select(left, hazard * gap, out.ratio * (out.ratio + x));
@@ -79,7 +80,7 @@ INLINE normal_t v_normal(vec a) {
     vec mass = v_select(left, INV_SQRT_2PI * top, bottom - density * top);
     density = v_select(left, v_set(INV_SQRT_2PI), density);
     normal_t out;
-    out.scaled = mass * v_reciprocal(bottom);
+    out.scaled = v_quotient(mass, bottom);
     out.tail = v_min(v_set(0.0), a);
     out.ratio = v_max(-a, density * bottom * v_reciprocal(mass));
     /* Far on the left, ratio + a is lost to rounding. */

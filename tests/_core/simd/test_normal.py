@@ -1,7 +1,8 @@
 """The normal kernel, which one variable without factors reaches with no integral around it."""
 
 import numpy as np
-from numpy.testing import assert_allclose
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 from msdbfa._core.integrate.factor import factor_t
@@ -37,3 +38,11 @@ def test_huge_arguments_give_no_nan(kernel):
     log_cdf, ratio = evaluate(np.array([1e160, 1e300, 50, -1e100, -1e40, -1e31]))
     assert_allclose(log_cdf, [0, 0, 0, -0.5e200, -0.5e80, -0.5e62], atol=1e-15)
     assert_allclose(ratio, [0, 0, 0, 1e100, 1e40, 1e31], atol=1e-100)
+
+
+@pytest.mark.parametrize("n_variables", [1, 3, 9])
+def test_phi_is_exactly_one_far_on_the_right(kernel, n_variables):
+    upper = np.geomspace(12, 1e40, 500)[:, None].repeat(n_variables, axis=1)
+    law = np.zeros(n_variables), np.zeros((n_variables, 0)), np.ones(n_variables), np.inf
+    log_cdf = factor_t.log_probability(np.full_like(upper, -np.inf), upper, *law, 1e-12, 1)[0]
+    assert_array_equal(log_cdf, 0)

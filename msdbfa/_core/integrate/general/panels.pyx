@@ -1,4 +1,4 @@
-"""Nested adaptive quadrature of the integrand that ``simd/general_panels.h`` describes.
+"""Nested adaptive quadrature of the integrand that ``simd/general/panels.h`` describes.
 
 Each coordinate runs both ways from its conditional mode, through a sinh map that turns power
 tails into exponential ones. The panels use a Lobatto rule: the integrand along a line has one

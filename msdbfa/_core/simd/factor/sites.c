@@ -25,7 +25,7 @@ INLINE void half_lines(const int count, const Sites *sites, ptrdiff_t j, const d
         bottoms *= bottom;
         *square += tail * tail;
     }
-    *product *= tops * v_reciprocal(bottoms);
+    *product *= v_quotient(tops, bottoms);
 }
 
 /* Turn log weights into the integrand's values, given what the sites multiply to. */

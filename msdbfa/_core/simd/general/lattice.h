@@ -48,7 +48,7 @@ KERNEL_TABLE(void, draw_block,
              (const Sampler *s, const double *start, const double *stride, Block *block));
 
 /* Add to sums: 1, V, log V, then D, V D and the diagonal of `second` (d each). Add to the lower
- * triangle of `second`. Expectations, in general_types.pxd, names these. */
+ * triangle of `second`. Expectations, in integrate/general/types.pxd, names these. */
 KERNEL_TABLE(void, add_block, (const Sampler *s, Block *block, double *sums, double *second));
 
 #endif

@@ -1,4 +1,4 @@
-/* Written by tools/make_panel_tables.py. */
+/* Written by tools/make_general_tables.py. */
 #ifndef MSDBFA_PANEL_TABLES_H
 #define MSDBFA_PANEL_TABLES_H
 

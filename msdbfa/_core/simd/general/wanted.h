@@ -1,4 +1,4 @@
-/* What an integral over a box returns. general_types.pxd explains the values. */
+/* What an integral over a box returns. integrate/general/types.pxd explains the values. */
 #ifndef MSDBFA_GENERAL_WANTED_H
 #define MSDBFA_GENERAL_WANTED_H
 

@@ -9,10 +9,8 @@ log-likelihood or the ARI falls without it, or the time rises, or a test of a re
 import argparse
 import time
 import warnings
-from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from labelled_data import WIDE, Labelled, n_classes, read_all
@@ -20,49 +18,54 @@ from numpy.typing import NDArray
 from sklearn.metrics import adjusted_rand_score
 
 from msdbfa import MSDBFA
-from msdbfa._fit import tuning
-from msdbfa._fit.starts.partitions import CUTS
+from msdbfa._fit.settings import Heuristics, Settings
+from msdbfa._fit.tuning import FIRST_PARTITIONS
 
-NEVER = tuning.Margin(0, 0)
-SAME_FIT = 0.005  # of log-likelihood, for each cell of the data
+SAME_FIT = 0.005  # of log-likelihood, for each value of the data
 NOTICEABLE = 1.0  # of the whole objective
 
 
-def without_cuts(word: str) -> dict[str, Any]:
-    """Return the change that drops one method or view from the starts."""
-    kept = tuple(cut for cut in CUTS if word not in cut)
-    return {"starts.partitions.CUTS": kept, "n_init": len(kept)}
+def without_starts(word: str) -> Heuristics:
+    """Return the heuristics without one method or metric of the first partitions."""
+    return Heuristics(first_partitions=tuple(one for one in FIRST_PARTITIONS if word not in one))
 
 
-# What to replace under msdbfa._fit.
-SWITCHES: dict[str, dict[str, Any]] = {
-    "nothing": {},
-    **{f"starts: {word}": without_cuts(word) for word in ("Ward", "k-means")},
-    **{f"view: {view}": without_cuts(view) for view in dict.fromkeys(view for _, view in CUTS)},
-    "moving a component": {"tuning.BEARABLE_LOSS": 0},
-    "distant groups": {"moves.find_distant_groups": lambda screening, whole, leader: []},
-    "flips": {"tuning.MOST_FLIPS": 0},
-    "doubtful flips": {"tuning.DOUBTFUL_GAIN": 0},
-    "rivals": {"tuning.FINALISTS": 1},
-    "dropping runs early": {"tuning.ROUNDS": tuning.ROUNDS[-1:]},
-    "room to catch up": {"tuning.CATCH_UP": NEVER, "tuning.CATCH_UP_GAINS": 0},
-    "stopping a crawl": {"tuning.CRAWL_GAIN": 0},
-    "setting outliers aside": {"tuning.FEWEST_OUTLIERS_KEPT": 0},
-    "capping repeats": {"tuning.MOST_REPEATS": np.inf},
+METRICS = dict.fromkeys(metric for _, metric in FIRST_PARTITIONS)
+SWITCHES = {
+    "nothing": Heuristics(),
+    **{f"starts: {method}": without_starts(method) for method in ("Ward", "k-means")},
+    **{f"metric: {metric}": without_starts(metric) for metric in METRICS},
+    "moving a component": Heuristics(moves_components=False),
+    "distant groups": Heuristics(seeks_distant_groups=False),
+    "flips": Heuristics(flips_skewness=False),
+    "doubtful flips": Heuristics(tries_doubtful_flips=False),
+    "rivals": Heuristics(n_finalists=1),
+    "dropping runs early": Heuristics(drops_runs_early=False),
+    "room to catch up": Heuristics(allows_catching_up=False),
+    "stopping a crawl": Heuristics(stops_crawling=False),
+    "setting outliers aside": Heuristics(sets_outliers_aside=False),
+    "capping repeats": Heuristics(caps_repeats=False),
 }
 
 
-def measure(changes: dict[str, Any], data: Labelled, seed: int) -> NDArray[np.float64]:
-    """Return a fit's log-likelihood for each cell, its ARI, its log time and its objective."""
-    (X, classes), changes = data, changes.copy()
-    model = MSDBFA(n_classes(classes), min(2, X.shape[1] - 1), random_state=seed, n_threads=1)
-    model.set_params(n_init=changes.pop("n_init", model.n_init))
-    with ExitStack() as patches:
-        for name, value in changes.items():
-            patches.enter_context(patch(f"msdbfa._fit.{name}", value))
-        began = time.process_time()
-        model.fit(X)
-        seconds = time.process_time() - began
+class Ablated(MSDBFA):
+    """An MSDBFA that fits with the given heuristics."""
+
+    heuristics: Heuristics
+
+    def _settings(self) -> Settings:
+        n_init = len(self.heuristics.first_partitions)
+        return replace(super()._settings(), heuristics=self.heuristics, n_init=n_init)
+
+
+def measure(heuristics: Heuristics, data: Labelled, seed: int) -> NDArray[np.float64]:
+    """Return a fit's log-likelihood for each value, its ARI, its log time and its objective."""
+    X, classes = data
+    model = Ablated(n_classes(classes), min(2, X.shape[1] - 1), random_state=seed, n_threads=1)
+    model.heuristics = heuristics
+    began = time.process_time()
+    model.fit(X)
+    seconds = time.process_time() - began
     ari = adjusted_rand_score(classes, model.labels_)
     return np.array([model.log_likelihood_ / X.size, ari, np.log(seconds), model.history_[-1]])
 
@@ -76,7 +79,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     results = np.array(
         [
-            [measure(changes, data, seed) for changes in SWITCHES.values()]
+            [measure(heuristics, data, seed) for heuristics in SWITCHES.values()]
             for data in read_all(arguments.folder).values()
             for seed in range(arguments.seeds)
             if data[0].shape[1] < WIDE

@@ -1,5 +1,6 @@
 """Type aliases."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,3 +10,4 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Sizes = tuple[Any, ...]  # a ``Dimensions``, as the core takes it
+OnProgress = Callable[[int], object]  # is told how many more units of work are done

@@ -9,6 +9,7 @@ from msdbfa._data.relations import Relation, complete_rows, find_relations, resc
 from msdbfa._data.rows import Block, Rows
 from msdbfa._data.subsample import Subsample
 from msdbfa._data.survey import Survey
+from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 
 SMALLEST_SCALE = 1e-100  # its square stays far inside the range of a double
@@ -98,8 +99,10 @@ def choose_columns(survey: Survey, relations: list[Relation], header: Header) ->
     """Keep the columns that vary and are not derived."""
     used = survey.scale > 0
     if not used.any():
-        raise ValueError("X has no column that varies: each is constant or entirely missing.")
-    for j in np.flatnonzero(used & (survey.scale < SMALLEST_SCALE))[:1]:
+        raise FitError("X has no column that varies: each is constant or entirely missing.")
+    too_narrow = used & (survey.scale < SMALLEST_SCALE)
+    if too_narrow.any():
+        j = int(too_narrow.argmax())
         raise ValueError(
             f"Column {header.name(j)} varies by less than {SMALLEST_SCALE:g}; rescale it."
         )

@@ -14,6 +14,7 @@ from msdbfa._data.relations import Relation, complete_rows
 from msdbfa._data.rows import Block, HeldRows, Rows
 from msdbfa._data.subsample import draw_subsample
 from msdbfa._data.survey import Survey, survey_columns
+from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats, Ints
 
 FURTHEST_SCALES = 1e100  # the square of a standardised value must stay inside a double's range
@@ -145,7 +146,7 @@ def prepare(table: Table, columns: Columns | None = None) -> Dataset:
     cautions = caution_about_weights(rows.total(check_block, header))
     subsample = draw_subsample(rows)
     if len(subsample.block.X) < 2:
-        raise ValueError(
+        raise FitError(
             "X needs at least 2 distinct rows with an observed value and a weight above zero, "
             f"but has n_samples={len(subsample.block.X)}."
         )
@@ -162,8 +163,9 @@ def prepare(table: Table, columns: Columns | None = None) -> Dataset:
         cautions += _caution_about_sums(subsample.block.X, columns, header)
     with np.errstate(over="ignore"):
         survey = _in_standard_units(survey, columns)
-    for j in np.flatnonzero(columns.used)[survey.extent > FURTHEST_SCALES][:1]:
-        raise ValueError(f"Column {header.name(j)} holds an absurdly distant value.")
+    if survey.extent.max() > FURTHEST_SCALES:
+        j = np.flatnonzero(columns.used)[survey.extent.argmax()]
+        raise FitError(f"Column {header.name(j)} holds an absurdly distant value.")
     raw, block = subsample.block, columns.standardise(subsample.block)
     if not (counts := block.row_weights > 0).all():
         raw, block = raw.take(counts), block.take(counts)

@@ -12,6 +12,7 @@ from msdbfa._data.header import Header
 from msdbfa._data.rows import ArrayRows, Block, Rows
 from msdbfa._data.tables import as_frame, as_matrix, filled_like, is_pandas
 from msdbfa._data.vectors import Vectors
+from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import warn
 
@@ -34,13 +35,14 @@ class Table:
 def check_values(block: Block, header: Header) -> None:
     """Refuse infinite and absurdly large values."""
     X = block.X
-    if X.size and not max(np.fmax.reduce(X, None), -np.fmin.reduce(X, None)) <= LARGEST_VALUE:
-        for i, j in np.argwhere(np.abs(X) > LARGEST_VALUE)[:1]:
-            what = "infinity" if np.isinf(X[i, j]) else f"a value beyond ±{LARGEST_VALUE:g}"
-            raise ValueError(
-                f"X contains {what} ({X[i, j]:g}) in row {block.first + i}, column "
-                f"{header.name(j)}. Use NaN for a missing value."
-            )
+    if not X.size or not max(np.fmax.reduce(X, None), -np.fmin.reduce(X, None)) > LARGEST_VALUE:
+        return
+    i, j = np.argwhere(np.abs(X) > LARGEST_VALUE)[0]
+    what = "infinity" if np.isinf(X[i, j]) else f"a value beyond ±{LARGEST_VALUE:g}"
+    raise FitError(
+        f"X contains {what} ({X[i, j]:g}) in row {block.first + i}, column {header.name(j)}. "
+        "Use NaN for a missing value."
+    )
 
 
 def _dask_input(X: Any) -> Any:

@@ -37,30 +37,25 @@ class Block(NamedTuple):
         """The labels, or -1 for all."""
         return np.full(len(self.X), -1, dtype=np.intp) if self.labels is None else self.labels
 
+    def row_arrays(self) -> dict[str, Any]:
+        """Return the fields that have one entry for each row, by name. None is left out."""
+        return {name: array for name in _ROW_FIELDS if (array := getattr(self, name)) is not None}
+
     def take(self, rows: Any) -> "Block":
         """Return some rows."""
-        X, *vectors = (None if array is None else array[rows] for array in self[:4])
-        assert X is not None
-        return Block(X, *vectors)  # type: ignore[arg-type]
+        return Block(**{name: array[rows] for name, array in self.row_arrays().items()})
 
-    def enforce_labels(self, log_joint: Floats, classes: Ints | None = None) -> Floats:
-        """Return (n, G) log joint densities with -inf where a known label rules a pair out.
 
-        A label names a component or, if each component's class is given, a class.
-        """
-        if self.labels is None:
-            return log_joint
-        classes = np.arange(log_joint.shape[1]) if classes is None else classes
-        # Only a row without weight can have a label that no component has.
-        known = np.where(self.labels <= classes.max(), self.labels, -1)[:, None]
-        return np.where((known < 0) | (known == classes), log_joint, -np.inf)
+_ROW_FIELDS = tuple(name for name in Block._fields if name != "first")
 
 
 def join_blocks(*blocks: Block) -> Block:
-    """Stack blocks that hold the same kinds of values."""
-    arrays = zip(*(block[:4] for block in blocks), strict=True)
-    joined: list[Any] = [None if parts[0] is None else np.concatenate(parts) for parts in arrays]
-    return Block(*joined)
+    """Stack blocks, which must all have the fields that the first has."""
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(block, name) for block in blocks])
+        for name in blocks[0].row_arrays()
+    }
+    return Block(**joined)
 
 
 class Rows(ABC):

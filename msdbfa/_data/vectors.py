@@ -66,7 +66,8 @@ def _texts(cells: NDArray[Any]) -> set[str]:
 
 
 def _refuse_first(good: Bools, values: Floats, first: int, rule: str) -> None:
-    for row in np.flatnonzero(~good)[:1]:
+    if not good.all():
+        row = int(good.argmin())
         raise ValueError(f"{rule}, but row {first + row} has {values[row]:g}.")
 
 

@@ -20,16 +20,17 @@ from msdbfa._estimators.msdbfa import MSDBFA
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._estimators.view import View
 from msdbfa._io.archive import Tree
-from msdbfa._io.cluster_summary import summarise_clusters
+from msdbfa._io.cluster_summary import ClusterFacts, summarise_clusters
 from msdbfa._io.progress import progress
 from msdbfa._io.stored import groups_state, restored_groups
-from msdbfa._selection.agreement import findings
-from msdbfa._selection.agreement.final import fit_final
-from msdbfa._selection.agreement.procedure import check_counts, elect, usual_counts
+from msdbfa._selection.consensus import findings
+from msdbfa._selection.consensus.final import fit_final, look_up, score_and_renumber
+from msdbfa._selection.consensus.procedure import check_counts, choose_clustering, usual_counts
+from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
-MAX_CLUSTERS = 200  # the vote is among a thousand rows, which cannot support more
+MAX_CLUSTERS = 200  # the choice is made on a thousand rows, which cannot support more
 
 
 class AutoCluster(ClusterMixin, Clusterer):
@@ -37,7 +38,7 @@ class AutoCluster(ClusterMixin, Clusterer):
 
     Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
     wide table to leading principal components. The clustering that is most like the others wins,
-    and an :class:`MSDBFA` is fitted to it. Beyond 1,000 rows the vote is held on a subsample.
+    and an :class:`MSDBFA` is fitted to it. Beyond 1,000 rows the choice is made on a subsample.
 
     Parameters
     ----------
@@ -64,7 +65,7 @@ class AutoCluster(ClusterMixin, Clusterer):
         The number of clusters.
     agreement_ : float
         From 0 to 1: the candidates' mean adjusted Rand index with ``labels_``. For one cluster it
-        is the credence that there are no more.
+        is the probability that there are no more.
     certainty_ : ndarray of shape (n_samples,)
         From 0 to 1: the share of the candidates that put each row in its cluster. A row outside
         the subsample takes the votes of the nearest row in it.
@@ -142,25 +143,25 @@ class AutoCluster(ClusterMixin, Clusterer):
         ):
             data = prepare(read_table(X, Vectors(sample_weight, labels)))
             counts = check_counts(asked, data) if asked else usual_counts(data, self.max_clusters)
-            election = elect(data, counts, seed, n_jobs, on_batches)
-            winner, voters = election.winner.leader, election.voters
-            view = voters.views[winner.recipe.view]
-            viewed = data if view.is_raw else prepare(view.of_table(data.table))
-            final = fit_final(winner, voters, viewed, settings, mixture.skew_penalty)
-            final, assessment = findings.numbered_by_size(final)
-            model = final.model
+            runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)
+            choice, sample = choose_clustering(data, counts, seed, runner)
+            consensus = choice.winner.medoid
+            transform = sample.transforms[consensus.recipe.transform]
+            transformed = data if transform.is_raw else prepare(transform.of_table(data.table))
+            solution = fit_final(consensus, sample, transformed, settings, mixture.skew_penalty)
+            solution, totals, groups, sizes = score_and_renumber(solution, transformed)
             mixture.set_params(
-                n_components=model.n_components,
-                n_factors=model.n_factors,
-                constraints=model.constraints,
+                n_components=solution.model.n_components,
+                n_factors=solution.model.n_factors,
+                constraints=solution.model.constraints,
             )
-            mixture._adopt(model, final.solution, viewed, assessment, by_user=False)
-            found = findings.describe(election, data, final, view)
-        cautions = findings.cautions(
-            mixture.fit_report_, data, found, self.max_clusters * (not asked)
-        )
+            mixture._adopt(solution, transformed, (totals, groups), by_user=False)
+            predictor = solution.predictor(transformed.columns, "fitting")
+            found = findings.describe(choice, sample, data, predictor) | {"sizes": sizes}
+        is_at_limit = asked is None and len(sizes) == self.max_clusters > 1
+        cautions = findings.cautions(mixture.fit_report_, data, len(sizes) if is_at_limit else None)
         mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
-        draft._restore(found | {"view": View._of(view, data.table.header), "mixture": mixture})
+        draft._restore(found | {"view": View._of(transform, data.table.header), "mixture": mixture})
         for caution in cautions:
             warn(caution)
         if mixture.fit_report_.stop_reason == "max_iter":
@@ -188,11 +189,11 @@ class AutoCluster(ClusterMixin, Clusterer):
         nearest = restored_groups(state["nearest"])
         self.certainty_ = np.empty(0)
         if len(mixture.labels_):
-            cells = nearest * self.n_clusters_ + mixture.labels_
-            self.certainty_ = findings.look_up(state["votes"].ravel(), cells)
+            places = nearest * self.n_clusters_ + mixture.labels_
+            self.certainty_ = look_up(state["votes"].ravel(), places)
         rivals = zip(state["rival_groups"], state["rival_support"].tolist(), strict=True)
         self.alternatives_ = [
-            self.Alternative(findings.look_up(groups, nearest), n_clusters, support)
+            self.Alternative(look_up(groups, nearest), n_clusters, support)
             for (groups, support), n_clusters in zip(
                 rivals, state["rival_counts"].tolist(), strict=True
             )
@@ -214,7 +215,7 @@ class AutoCluster(ClusterMixin, Clusterer):
 
     def _through_view(self, X: ArrayLike, method: str) -> Any:
         function, step = getattr(self._mixture._predictor(), method), self._step
-        return self._map_rows(X, partial(step._view.then, function) if step else function)
+        return self._map_rows(X, partial(step._transform.then, function) if step else function)
 
     def predict(self, X: ArrayLike) -> Ints:
         """Return each row's most probable cluster. Dask input gives a lazy result."""
@@ -230,4 +231,18 @@ class AutoCluster(ClusterMixin, Clusterer):
     def summary(self) -> str:
         """Return what was found, as text to print."""
         check_is_fitted(self)
-        return summarise_clusters(self)
+        step, mixture = self._step, self._mixture
+        facts = ClusterFacts(
+            header=self._header,
+            classes=list(getattr(self, "classes_", [])),
+            sizes=self._findings["sizes"],
+            profiles=self._findings["profiles"],
+            agreement=self.agreement_,
+            results=self.results_,
+            alternatives=[(one.n_clusters, one.support) for one in self.alternatives_],
+            powers=None if step is None else step.powers_,
+            n_principal_components=None if step is None else step.n_components,
+            model=mixture._fitted_model,
+            report=mixture.fit_report_,
+        )
+        return summarise_clusters(facts)

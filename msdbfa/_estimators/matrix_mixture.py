@@ -1,6 +1,5 @@
 """Mixtures for rows that are matrices."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -27,14 +26,14 @@ from msdbfa._model.laws.hyperbolic import Hyperbolic
 from msdbfa._model.laws.kronecker import Kronecker, KroneckerSdb
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.layout import SIDE_NAMES, Sides
 from msdbfa._model.matrix_model import MatrixModel
 from msdbfa._model.model import Model
-from msdbfa._model.parameters import Parameters, Sides
+from msdbfa._model.parameters import Parameters
 from msdbfa._selection.sides import choose_sides
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, OnProgress
 
 LAWS = ("normal", "t", "skew-t", "sdb", "cfust")
-_SIDES = ("row", "column")
 _FIRST_FACTORS = 1  # on each side, from which "auto" goes up
 
 
@@ -56,6 +55,7 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
     skew_penalty: float
     algorithm = "auto"
     _takes_matrices = True
+    _law_parameter = "law"
     _parameter_notes: ClassVar[dict[str, str]] = {
         "n_factors": """"auto", int or pair of int, default="auto"
     The factors of the rows' scale and of the columns', each from 0 to one less than that side.
@@ -71,7 +71,11 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         "locations_": "loc",
         "df_": "shapes",
         "skewness_": "skewness",
-        **{f"{side}_{name}_": None for side in _SIDES for name in ("loadings", "noise_variance")},
+        **{
+            f"{side}_{name}_": None
+            for side in SIDE_NAMES
+            for name in ("loadings", "noise_variance")
+        },
     }
 
     def __init__(
@@ -113,7 +117,7 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
             )
         return tuple(
             (n, _options.check_integer(f"n_factors of the {side}s", q, 0, n - 1))
-            for side, n, q in zip(_SIDES, shape, asked, strict=True)
+            for side, n, q in zip(SIDE_NAMES, shape, asked, strict=True)
         )
 
     def _with_sides(self, sides: Sides) -> MatrixModel:
@@ -130,18 +134,18 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         law = (KroneckerSdb if name == "sdb" else Kronecker)(df, skewed.get(name, Symmetric(df)))
         penalty = _options.check_non_negative("skew_penalty", self.skew_penalty)
         G = _options.check_integer("n_components", self.n_components, 1)
-        return MatrixModel(law, G, 0, "UUU", penalty * (name in ("sdb", "cfust")), sides)
+        return MatrixModel(law, G, 0, "UUU", penalty if name in ("sdb", "cfust") else 0.0, sides)
 
     def _model_of(self, table: Table) -> Model:
         assert table.shape is not None
         return self._with_sides(self._sides(table.shape))
 
-    def _settle(
+    def _complete_model(
         self,
         model: Model,
         partitions: Partitions,
         settings: Settings,
-        on_passes: Callable[[int], object] | None,
+        on_passes: OnProgress | None,
     ) -> tuple[Model, list[Partition]]:
         if not isinstance(self.n_factors, str):
             return model, []
@@ -180,9 +184,9 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         if s:
             views["df_"] = user.shapes[:, 0]
         if r:
-            has_axis = self._fitted_with["law"] == "cfust"
-            views["skewness_"] = user.skewness.reshape(G, *shape, *[r] * has_axis)
-        for name, side in zip(_SIDES, user.sides, strict=True):
+            directions = (r,) if self._fitted_with["law"] == "cfust" else ()
+            views["skewness_"] = user.skewness.reshape(G, *shape, *directions)
+        for name, side in zip(SIDE_NAMES, user.sides, strict=True):
             views |= {f"{name}_loadings_": side.loadings, f"{name}_noise_variance_": side.noise}
         return views
 

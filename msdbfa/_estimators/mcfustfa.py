@@ -28,6 +28,7 @@ class MCFUSTFA(FactorMixture):
     skew_in: str
     df: str | float
     skew_penalty: float
+    _law_parameter = "skew_in"
     _arrays = SKEW_T_ARRAYS
 
     def __init__(

@@ -31,6 +31,7 @@ class MGHFA(FactorMixture):
 
     mixing: str
     mixing_: Floats
+    _law_parameter = "mixing"
     _arrays = NORMAL_ARRAYS | {"skewness_": "skewness", "mixing_": None}
 
     def __init__(

@@ -26,15 +26,15 @@ from msdbfa._estimators.view import View
 from msdbfa._fit import driver
 from msdbfa._fit.given_groups import fit_to_classes
 from msdbfa._fit.limits import check_size
+from msdbfa._fit.problem import Problem
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
 from msdbfa._model.prediction import Predictor
 from msdbfa._selection import stacking
-from msdbfa._selection.agreement import views
-from msdbfa._selection.agreement.voters import evenly_spaced_rows
-from msdbfa._selection.crew import Crew
-from msdbfa._selection.jobs import spread
+from msdbfa._selection.consensus.sample import evenly_spaced_rows
+from msdbfa._selection.parallel import TaskRunner, ThreadPool
+from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
@@ -47,7 +47,7 @@ _ARRAYS = ("priors_", "estimator_weights_", "temperatures_", "component_classes_
 class _Posterior:
     """The weighted mean of the members' class probabilities, moved to the user's priors."""
 
-    members: list[tuple[views.View | None, Predictor, float, float]]
+    members: list[tuple[Transform | None, Predictor, float, float]]
     classes: Ints
     shift: Floats
 
@@ -66,22 +66,20 @@ class _Posterior:
         return names[self.log_proba(X).argmax(axis=1)]
 
 
-def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, crew: Crew) -> Any:
+def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: ThreadPool) -> Any:
     """Fit an unfitted mixture, given some of its rows labelled with their components."""
-    settings, partitions, model = (
-        mixture._settings(),
-        Partitions(data),
-        mixture._model_of(data.table),
-    )
+    settings, model = mixture._settings(), mixture._model_of(data.table)
     check_size(model, data.n_variables, settings.algorithm)
     block = data.columns.standardise(block)
-    model = mixture._settle(model, Partitions(data.of_rows(block)), settings, crew.check)[0]
+    labelled = Partitions(data.of_rows(block))
+    model = mixture._complete_model(model, labelled, settings, pool.check_cancelled)[0]
+    problem = Problem.of(model, data, settings, pool.check_cancelled)
     if len(classes) == classes.max() + 1:
-        solution = driver.fit(partitions, model, settings, crew.check)
+        solution = driver.fit(problem, driver.Plan(Partitions(data)))
     else:
-        solution = fit_to_classes(partitions, model, settings, block, classes)
+        solution = fit_to_classes(problem, block, classes)
     totals = np.array([solution.history[-1] + model.penalty(solution.parameters), data.size, 0.0])
-    mixture._adopt(model, solution, data, (totals, np.empty(0, dtype=np.intp)), by_user=False)
+    mixture._adopt(solution, data, (totals, np.empty(0, dtype=np.intp)), by_user=False)
     return mixture
 
 
@@ -239,32 +237,35 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             data = prepare(template._read(X, Vectors(sample_weight, labels), as_fitted=False))
             block = evenly_spaced_rows(data, labelled_only=True)
             counts = self._counts(names, block)
-            seen = [views.View(data.columns)] if self.estimator else stacking.views_for(data)
+            seen = [Transform(data.columns)] if self.estimator else stacking.transforms_for(data)
             datasets = [
                 data if view.is_raw else prepare(view.of_table(data.table)) for view in seen
             ]
             k = min(1, len(seen) - 1)  # the view that is nearest to symmetric groups
             rows = datasets[k].columns.standardise(seen[k].of_block(block))
             groups, classes = stacking.components_within(datasets[k], rows, counts, settings.seed)
-            block, crew = block._replace(labels=groups), Crew(resolve_threads())
+            block, pool = block._replace(labels=groups), ThreadPool(resolve_threads())
             members = [stacking.Member(0, template._model_of(data.table))]
             if self.estimator is None:
-                run = partial(spread, n_jobs=n_jobs, crew=crew, on_tasks=on_tasks)
+                run = TaskRunner(n_jobs, pool, on_tasks)
                 members = stacking.choose_members(
                     seen, datasets, block, classes, settings.seed, run
                 )
 
             def fit_member(member: stacking.Member) -> Any:
-                mixture, view = clone(template).set_params(n_components=len(classes)), member.view
+                mixture, view = (
+                    clone(template).set_params(n_components=len(classes)),
+                    member.transform,
+                )
                 if self.estimator is None:
                     mixture.set_params(
                         n_factors=member.model.n_factors, constraints=member.model.constraints
                     )
                 return _fit_member(
-                    mixture, datasets[view], seen[view].of_block(block), classes, crew
+                    mixture, datasets[view], seen[view].of_block(block), classes, pool
                 )
 
-            mixtures = (crew if data.is_small else crew.alone()).map(fit_member, members)
+            mixtures = (pool if data.is_small else pool.serial()).map(fit_member, members)
         weights = np.array([member.weight for member in members])
         shares = np.bincount(classes, weights @ [mixture.weights_ for mixture in mixtures])
         with np.errstate(divide="ignore"):
@@ -279,7 +280,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
                 "component_classes_": classes,
                 "_shift": shift,
                 "members": {
-                    str(k): {"view": steps[member.view], "mixture": mixture}
+                    str(k): {"view": steps[member.transform], "mixture": mixture}
                     for k, (member, mixture) in enumerate(zip(members, mixtures, strict=True))
                 },
             }
@@ -321,7 +322,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     def _posterior(self) -> _Posterior:
         members = zip(self._members(), self.estimator_weights_, self.temperatures_, strict=True)
         parts = [
-            (step and step._view, mixture._predictor(), w, t) for (step, mixture), w, t in members
+            (step and step._transform, mixture._predictor(), w, t)
+            for (step, mixture), w, t in members
         ]
         return _Posterior(parts, self.component_classes_, self._shift)
 

@@ -1,8 +1,7 @@
 """Choose the estimator, the components, the factors and the constraints by a criterion."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.dataset import prepare
 from msdbfa._data.vectors import Vectors
+from msdbfa._errors import FitError
 from msdbfa._estimators.shared.factor_mixture import FactorMixture
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import Clusterer
@@ -24,12 +24,12 @@ from msdbfa._io.progress import progress
 from msdbfa._io.summary import summarise_search
 from msdbfa._model.criteria import CRITERIA
 from msdbfa._model.model import CONSTRAINTS, Model
-from msdbfa._selection.cells import Task
-from msdbfa._selection.grid import search_tasks
-from msdbfa._selection.results import edge_cautions, settle
+from msdbfa._selection.search.entry import Task
+from msdbfa._selection.search.grid import search_tasks
+from msdbfa._selection.search.results import confirm_winner, edge_cautions
 from msdbfa._typing import Floats, Ints
 
-MAX_CELLS = _options.LONGEST_LIST
+MAX_MODELS = _options.LONGEST_LIST
 
 
 def _best_has_factors(search: "ModelSearch") -> bool:
@@ -40,7 +40,8 @@ def _best_has_factors(search: "ModelSearch") -> bool:
     )
 
 
-def _for_cell(template: BaseMixture, G: int, q: int | None, letters: str | None) -> BaseMixture:
+def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | None) -> BaseMixture:
+    """Return an unfitted copy with G components, and with q and the constraints unless None."""
     estimator = template._draft()
     estimator.n_components = G
     if q is not None:
@@ -50,17 +51,21 @@ def _for_cell(template: BaseMixture, G: int, q: int | None, letters: str | None)
     return estimator
 
 
-def _describe(
-    template: BaseMixture,
-    G: int,
-    settings: Settings,
-    q: int | None,
-    letters: str | None,
-    partitions: Partitions,
-) -> Model:
-    estimator = _for_cell(template, G, q, letters)
-    model = estimator._model_of(partitions.data.table)
-    return estimator._settle(model, partitions, settings, None)[0]
+@dataclass(frozen=True)
+class _ModelMaker:
+    """Makes the models of one task, given what else the search chooses."""
+
+    template: BaseMixture
+    G: int
+    settings: Settings
+
+    def __call__(self, q: int | None, letters: str | None, partitions: Partitions) -> Model:
+        estimator = _with_choices(self.template, self.G, q, letters)
+        try:
+            model = estimator._model_of(partitions.data.table)
+        except ValueError as error:  # a parameter that does not suit this table
+            raise FitError(str(error)) from error
+        return estimator._complete_model(model, partitions, self.settings, None)[0]
 
 
 class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer):
@@ -151,8 +156,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         }
         constraints = [letters for letters in CONSTRAINTS if asked & {letters, "all"}]
         estimators = _options.check_list("estimator", self.estimator)
-        if len(estimators) * len(components) * len(factors or [1]) * len(constraints) > MAX_CELLS:
-            raise ValueError(f"The search has more models than the limit of {MAX_CELLS:,}.")
+        if len(estimators) * len(components) * len(factors or [1]) * len(constraints) > MAX_MODELS:
+            raise ValueError(f"The search has more models than the limit of {MAX_MODELS:,}.")
         tasks = {}
         for estimator in estimators:
             if not isinstance(estimator, BaseMixture):
@@ -164,8 +169,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
             searched = constraints if isinstance(estimator, FactorMixture) else None
             own = factors if hasattr(estimator, "n_factors") else None
             for G in components:
-                describe = partial(_describe, template, G, settings)
-                tasks[Task(name, G, describe, settings, own, searched, criterion)] = template
+                make_model = _ModelMaker(template, G, settings)
+                tasks[Task(name, G, make_model, settings, own, searched, criterion)] = template
         if len({template._takes_matrices for template in tasks.values()}) > 1:
             raise ValueError("A search takes MatrixMixture or the other estimators, but not both.")
         return tasks
@@ -189,16 +194,16 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
             reader = next(iter(tasks.values()))
             data = prepare(reader._read(X, Vectors(sample_weight, labels), as_fitted=False))
             partitions = Partitions(data)
-            cells = search_tasks(list(tasks), partitions, n_jobs, on_tasks)
-            results, assessment = settle(cells, self.criterion, partitions)
-        task, cell = cells[results["rank"].argmin()]
-        if cell.model is None or cell.solution is None:
-            raise ValueError(f"No model could be fitted. The first failed because: {cell.error}")
-        best = _for_cell(tasks[task], task.n_components, cell.n_factors, cell.constraints)
-        best._adopt(cell.model, cell.solution, data, assessment)
+            entries = search_tasks(list(tasks), partitions, n_jobs, on_tasks)
+            results, assessment = confirm_winner(entries, self.criterion, partitions)
+        task, entry = entries[results["rank"].argmin()]
+        if entry.solution is None:
+            raise FitError(f"No model could be fitted. The first failed because: {entry.error}")
+        best = _with_choices(tasks[task], task.n_components, entry.n_factors, entry.constraints)
+        best._adopt(entry.solution, data, assessment)
         cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
-        best._warn_about(cell.solution)
+        best._warn_about(entry.solution)
         draft._restore({"best_estimator_": best, "results_": results})
         self.__dict__ = draft.__dict__
         return self
@@ -280,7 +285,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     def summary(self) -> str:
         """Return the leading models and the winner's report, as text to print."""
         check_is_fitted(self)
-        return summarise_search(self)
+        return summarise_search(self.results_, self.criterion, self.best_estimator_._facts())
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the winner's factor scores."""

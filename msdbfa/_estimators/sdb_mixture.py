@@ -11,8 +11,9 @@ from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._fit.limits import MAX_FULL_SCALE_COLUMNS
 from msdbfa._io.archive import Tree
 from msdbfa._model.laws.full_sdb import FullSdb, factor_form
+from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
-from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 SYMMETRY = 1e-5  # what rounding to single precision may leave between mirrored entries

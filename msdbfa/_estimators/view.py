@@ -16,8 +16,8 @@ from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
-from msdbfa._selection.agreement import views
-from msdbfa._selection.agreement.powers import Powers
+from msdbfa._selection.powers import Powers
+from msdbfa._selection.transforms import Axes, Transform, estimate_transform
 from msdbfa._typing import Floats
 
 
@@ -48,54 +48,56 @@ class View(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # typ
         if self.n_components is not None:
             _options.check_integer("n_components", self.n_components, 1)
         data = prepare(read_table(X, Vectors(sample_weight)))
-        view, draft = views.make_view(data, self.power, self.n_components), self._draft()
-        self.__dict__ = draft._adopt(view, data.table.header).__dict__
+        transform, draft = estimate_transform(data, self.power, self.n_components), self._draft()
+        self.__dict__ = draft._adopt(transform, data.table.header).__dict__
         return self
 
     @classmethod
-    def _of(cls, view: views.View, header: Header) -> Self | None:
+    def _of(cls, transform: Transform, header: Header) -> Self | None:
         """Return the transformer of a view, unless a mixture can do without one."""
-        step = cls(view.powers is not None, view.axes and view.axes.vectors.shape[1])
-        return None if view.is_raw else step._adopt(view, header)
+        if transform.is_raw:
+            return None
+        n_components = None if transform.axes is None else transform.axes.vectors.shape[1]
+        return cls(transform.powers is not None, n_components)._adopt(transform, header)
 
     @staticmethod
     def _before(step: "View | None", mixture: Any) -> Any:
         """Return a mixture as users get it: behind its view, if it has one."""
         return Pipeline([("view", step), ("mixture", mixture)]) if step else mixture
 
-    def _adopt(self, view: views.View, header: Header) -> Self:
-        self._view, self.powers_ = view, np.ones(header.n_columns)
-        if view.powers is not None:
-            self.powers_[view.columns.used] = view.powers.power
+    def _adopt(self, transform: Transform, header: Header) -> Self:
+        self._transform, self.powers_ = transform, np.ones(header.n_columns)
+        if transform.powers is not None:
+            self.powers_[transform.columns.used] = transform.powers.power
         self._set_header(header)
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the rows in this view, as an array. Dask input gives a lazy result."""
         check_is_fitted(self)
-        return self._map_rows(X, self._view.apply)
+        return self._map_rows(X, self._transform.apply)
 
     def get_feature_names_out(self, input_features: object = None) -> Any:
         """Return the names of the view's columns."""
         check_is_fitted(self)
-        return np.array(self._view.header(self._header).plain(), dtype=object)
+        return np.array(self._transform.header(self._header).plain(), dtype=object)
 
     def _fit_attributes(self) -> tuple[str, ...]:
-        return ("_view", "powers_", *super()._fit_attributes())
+        return ("_transform", "powers_", *super()._fit_attributes())
 
     def _check_usable(self) -> None:
-        self._view.apply(self._view.columns.centre[None])
+        self._transform.apply(self._transform.columns.centre[None])
 
     def _fit_state(self) -> Tree:
-        view = self._view
+        transform = self._transform
         return {
             **states.header_state(self._header),
-            **states.columns_state(view.columns),
-            "powers": view.powers and view.powers._asdict(),
-            "axes": view.axes and view.axes._asdict(),
+            **states.columns_state(transform.columns),
+            "powers": transform.powers and transform.powers._asdict(),
+            "axes": transform.axes and transform.axes._asdict(),
         }
 
     def _restore(self, state: Tree) -> None:
         columns, powers, axes = states.restored_columns(state), state["powers"], state["axes"]
-        view = views.View(columns, powers and Powers(**powers), axes and views.Axes(**axes))
-        self._adopt(view, states.restored_header(state, len(columns.used)))
+        transform = Transform(columns, powers and Powers(**powers), axes and Axes(**axes))
+        self._adopt(transform, states.restored_header(state, len(columns.used)))

@@ -1,1 +1,1 @@
-"""The fitting loop. ``driver.fit`` reads from top to bottom as the algorithm."""
+"""The fitting loop. Every fit goes through ``driver.fit``."""

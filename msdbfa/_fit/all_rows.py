@@ -4,48 +4,63 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdbfa._data.rows import Block
+from msdbfa._data.rows import Block, Rows
 from msdbfa._fit import tuning
 from msdbfa._fit.moves import flip_skewness
 from msdbfa._fit.problem import Evaluator, Problem
 from msdbfa._fit.runs.run import Run
-from msdbfa._fit.screening import Screening
-from msdbfa._fit.starts.start import disagreement
+from msdbfa._fit.screening import Screening, begin_run
+from msdbfa._fit.starts.start import Start, disagreement
 from msdbfa._model.parameters import Parameters
 
 
 def carry_to_all_rows(
-    screening: Screening, whole: Problem, run: Run, tol: float, bar: float | None = None
+    screening: Screening, whole: Problem, run: Run, tol: float, target: float | None
 ) -> Run:
-    """Return a run on all the rows, advanced far enough to be compared with others or a bar."""
-    partitions, data, max_iter = screening.partitions, whole.data, screening.settings.max_iter
+    """Return a run on all the rows, advanced far enough to be compared with others.
+
+    Parameters
+    ----------
+    screening : Screening
+        The comparison on the subsample.
+    whole : Problem
+        The same model on all the rows.
+    run : Run
+        An optimum of the subsample.
+    tol : float
+        The gain that may be left.
+    target : float or None
+        In a short fit, the objective that the run must be able to reach if it is to go on.
+    """
+    partitions, data = screening.partitions, whole.data
     if partitions.is_whole:
         return run
-    loose = max(tol, tuning.LOOSE_TOL_PER_ROW * data.size)
     if partitions.n_capped:
         repeats, block = np.ones(whole.dimensions.G), data.subsample
         groups = whole.on(block).log_joint(run.parameters).argmax(axis=1)
         np.maximum.at(repeats, groups, block.row_weights * data.n_rows / data.size)
         whole = replace(whole, repeats=repeats)
     carried = screening.begin(whole, run.as_start())
-    if bar is None:
-        carried.advance(loose, max_iter)
+    if target is None:
+        carried.advance(tol, whole.settings.max_iter)
     else:
-        screening.overtakes(carried, bar, loose)
+        screening.advance_toward(carried, target, tol)
     if _left_out_odd_rows(screening, run) and _has_regrouped(run, carried):
-        return hold_groups(screening, whole, run, tol)
-    # More rows can show a skewness that was too slight for the subsample.
-    return flip_skewness(screening, carried, loose, 0) if bar is None else carried
+        start, held_tol = run.as_start(), None if target is None else tol
+        labelled = label_by_start(whole, start)
+        return fit_with_rows_held(whole, labelled, start, screening.allows_collapse, held_tol)
+    if target is None:  # more rows can show a skewness that was too slight for the subsample
+        return flip_skewness(screening, carried, tol, tries_doubtful=False)
+    return carried
 
 
 def _left_out_odd_rows(screening: Screening, run: Run) -> bool:
     """Tell whether the short runs were spared a much repeated row, or a few outlying ones."""
     partitions, data = screening.partitions, run.problem.data
-    unseen = data.survey.extent > np.fmax(
-        data.survey.reach, np.fmax.reduce(np.abs(run.problem.block.X))
-    )
+    largest_seen = np.fmax.reduce(np.abs(run.problem.block.X))
+    has_unseen_outlier = data.survey.extent > np.fmax(data.survey.reach, largest_seen)
     few = data.outlying_rows(partitions.block.X).sum() < tuning.FEWEST_OUTLIERS_KEPT
-    return bool(partitions.n_capped or (few and unseen.any()))
+    return bool(partitions.n_capped or (few and has_unseen_outlier.any()))
 
 
 def _has_regrouped(before: Run, after: Run) -> bool:
@@ -56,13 +71,32 @@ def _has_regrouped(before: Run, after: Run) -> bool:
 
 
 def _with_groups(block: Block, evaluator: Evaluator, parameters: Parameters) -> Block:
-    return block._replace(labels=evaluator.log_joint(block, parameters).argmax(axis=1))
+    return block._replace(labels=evaluator.groups(block, parameters))
 
 
-def hold_groups(screening: Screening, whole: Problem, run: Run, tol: float) -> Run:
-    """Fit with each row held in its group, and return a run that stands at that point."""
-    labelled = whole.rows.converted(_with_groups, whole.evaluator, run.parameters)
-    held = screening.begin(replace(whole, rows=labelled), run.as_start("groups held"))
-    held.advance(tol, screening.settings.max_iter)
+def label_by_start(whole: Problem, start: Start) -> Rows:
+    """Return the rows, each labelled with its most probable component under a start."""
+    return whole.rows.converted(_with_groups, whole.evaluator, start.parameters)
+
+
+def fit_with_rows_held(
+    whole: Problem, labelled: Rows, start: Start, allows_collapse: bool, tol: float | None = None
+) -> Run:
+    """Fit with each row held in its group, and return a run that stays at that point.
+
+    Parameters
+    ----------
+    whole : Problem
+    labelled : Rows
+        The problem's rows, with their groups as labels.
+    start : Start
+    allows_collapse : bool
+        Whether the run goes on however small its components become.
+    tol : float, optional
+        The gain that may be left. The default is the problem's own.
+    """
+    start = start._replace(name="groups held")
+    held = begin_run(replace(whole, rows=labelled), start, allows_collapse)
+    held.advance(whole.tol if tol is None else tol, whole.settings.max_iter)
     # One pass without the labels, so that the history ends on the mixture's own objective.
-    return held.stand_in(whole)
+    return held.hold_on(whole)

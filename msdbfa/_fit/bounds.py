@@ -35,7 +35,17 @@ def least_df(model: Model, sizes: Floats, p: int, repeats: Floats | float = 1.0)
     Where df < k p / (rows - k), the likelihood grows without limit as a component shrinks onto a
     flat through k rows (Kent and Tyler). A factor offers a line, and the skewness widens that to a
     plane. Only where the rows are very few for the columns does a fit find the largest flat that
-    its factors offer. ``repeats`` is how many times each component's commonest row counts.
+    its factors offer.
+
+    Parameters
+    ----------
+    model : Model
+    sizes : ndarray of shape (G,)
+        The components' numbers of rows.
+    p : int
+        The number of variables.
+    repeats : float or ndarray of shape (G,)
+        How many times each component's commonest row counts.
     """
 
     def bound(k: Floats | float, safety: float) -> Floats:

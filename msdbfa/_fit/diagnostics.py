@@ -8,43 +8,42 @@ import numpy as np
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.survey import FEW_VALUES
 from msdbfa._fit import bounds, tuning
-from msdbfa._fit.driver import Solution
-from msdbfa._fit.problem import Evaluator
 from msdbfa._fit.report import Bound, FitReport
+from msdbfa._fit.solution import Solution
 from msdbfa._model.factor_scale import precision_diagonal
 from msdbfa._model.model import Model
-from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Bools, Floats, Ints
 
 AT_BOUND = 1e-3  # relative; the optimiser puts a shape that is creeping to its bound on it
 PINNED_SHARE = 0.3  # a floor that is this much of a variable's variance, given the rest, sets it
-TAKEOVER = 0.9  # of the errors of guessing the largest group, that one column alone removes
+DECIDING = 0.9  # of the errors of guessing the largest group, that one column alone removes
 SUPPORT = 0.5  # the other columns support the groups if they remove this share of those errors
 
 
 def shapes_at_bounds(model: Model, shapes: Floats, limits: Floats) -> list[Bound]:
     """Return the estimated shapes that are at an end of their (G, s, 2) ranges."""
-    return [
-        Bound(shape.name, side, tuple(hit.tolist()))
-        for k, shape in enumerate(model.law.shapes)
-        for end, side in ((1, "upper"), (0, "lower"))
-        for hit in [np.flatnonzero(np.isclose(shapes[:, k], limits[:, k, end], AT_BOUND, 0))]
-        if len(hit) and shape.mode != "fixed"
-    ]
+    reached = []
+    for k, shape in enumerate(model.law.shapes):
+        for end, side in ((1, "upper"), (0, "lower")):
+            components = np.flatnonzero(np.isclose(shapes[:, k], limits[:, k, end], AT_BOUND, 0))
+            if len(components) and shape.mode != "fixed":
+                reached.append(Bound(shape.name, side, tuple(components.tolist())))
+    return reached
 
 
-def _where(cells: Bools, data: Dataset) -> tuple[tuple[int, ...], str]:
-    """Return the components and the names of the columns of some (G, p) cells."""
-    components = tuple(np.flatnonzero(cells.any(axis=1)).tolist())
-    return components, data.names(np.flatnonzero(cells.any(axis=0)))
+def _where(marked: Bools, data: Dataset) -> tuple[tuple[int, ...], str]:
+    """Return the components, and the names of the columns, that a (G, p) mask marks."""
+    components = tuple(np.flatnonzero(marked.any(axis=1)).tolist())
+    return components, data.names(np.flatnonzero(marked.any(axis=0)))
 
 
 def _listed(components: tuple[int, ...]) -> str:
     return ", ".join(map(str, components))
 
 
-def _pinned(model: Model, parameters: Parameters, data: Dataset, on_floor: Bools) -> Iterator[str]:
+def _without_spread(solution: Solution, data: Dataset, on_floor: Bools) -> Iterator[str]:
     """Find variables with no spread left in a component, whose likelihood only the floor limits."""
+    model, parameters = solution.model, solution.parameters
     variance, loadings = parameters.noise, parameters.loadings
     skewed = np.sqrt(model.law.skew_moments[1]) * parameters.skewness
     if model.law.diagonal_skew:
@@ -62,34 +61,29 @@ def _pinned(model: Model, parameters: Parameters, data: Dataset, on_floor: Bools
         )
 
 
-def _skill(guesses: Ints, groups: Ints) -> float:
-    """Return the share of the largest group's errors that the best use of the guesses removes."""
+def _error_reduction(guesses: Ints, groups: Ints) -> float:
+    """Return Goodman and Kruskal's lambda, for predicting the groups from the guesses."""
     table = np.zeros((guesses.max() + 1, groups.max() + 1))
     np.add.at(table, (guesses, groups), 1)
     by_chance = table.sum(axis=0).max()
     return (table.max(axis=1).sum() - by_chance) / max(len(groups) - by_chance, 1)
 
 
-def _takeovers(
-    evaluator: Evaluator, parameters: Parameters, data: Dataset, groups: Ints
-) -> Iterator[str]:
+def _deciding_columns(solution: Solution, data: Dataset, groups: Ints) -> Iterator[str]:
     """Find columns with few values that make the groups, against the other columns."""
-    block, culprits = data.subsample, []
-    for j in np.flatnonzero(
-        (data.survey.n_values <= FEW_VALUES) & (data.survey.n_values > 1)
-    ).tolist():
-        if _skill(np.unique(block.X[:, j], return_inverse=True)[1], groups) > TAKEOVER:
-            culprits.append(j)
-    if not culprits or len(culprits) == data.n_variables or block.labels is not None:
+    block, n_values = data.subsample, data.survey.n_values
+    deciding = [
+        j
+        for j in np.flatnonzero((n_values > 1) & (n_values <= FEW_VALUES)).tolist()
+        if _error_reduction(np.unique(block.X[:, j], return_inverse=True)[1], groups) > DECIDING
+    ]
+    if not deciding or len(deciding) == data.n_variables or block.labels is not None:
         return
     X = block.X.copy()
-    X[:, culprits] = np.nan
-    if (
-        _skill(evaluator.log_joint(block._replace(X=X), parameters).argmax(axis=1), groups)
-        < SUPPORT
-    ):
+    X[:, deciding] = np.nan
+    if _error_reduction(solution.groups(block._replace(X=X)), groups) < SUPPORT:
         yield (
-            f"The groups merely follow column {data.names(culprits)}, which has few distinct "
+            f"The groups merely follow column {data.names(deciding)}, which has few distinct "
             "values. The model is for continuous columns: leave this one out, or cluster the rows "
             "of each of its values apart."
         )
@@ -119,35 +113,44 @@ def _never_observed(G: int, data: Dataset, groups: Ints) -> Iterator[str]:
             )
 
 
-def diagnose(
-    solution: Solution, model: Model, data: Dataset, n_threads: int | None, by_user: bool
-) -> FitReport:
-    """Return the solution's report, with its bounds and its cautions filled in.
+def _cautions(solution: Solution, data: Dataset, on_floor: Bools, by_user: bool) -> list[str]:
+    """Return the reasons to doubt a solution.
 
-    Only a model that was chosen ``by_user`` gets advice on how to choose it.
+    Parameters
+    ----------
+    solution : Solution
+    data : Dataset
+    on_floor : ndarray of bool
+        Marks the (G, p) noise variances that are on their floor.
+    by_user : bool
+        Whether the user chose the model, and so can take advice on choosing it.
     """
-    parameters = solution.parameters
+    model, block, cautions = solution.model, data.subsample, []
+    groups = np.zeros(len(block.X), dtype=np.intp)
+    if np.isnan(block.X).any() or data.survey.n_values.min() <= FEW_VALUES:  # or none needs them
+        groups = solution.groups(block)
+    small = data.size * solution.parameters.weights < bounds.sound_size(model, data)
+    if by_user and small.any() and not solution.spurious:
+        cautions.append(
+            f"Component {_listed(tuple(np.flatnonzero(small)))} has too few rows to identify "
+            "its shape: trust its members and its location alone, or share the scale with "
+            "constraints='CCU'."
+        )
+    deciding = list(_deciding_columns(solution, data, groups))
+    cautions += deciding or _without_spread(solution, data, on_floor & ~small[:, None])
+    if by_user:
+        cautions += _too_many_factors(model, data.n_variables)
+    return [*cautions, *_never_observed(model.n_components, data, groups)]
+
+
+def diagnose(solution: Solution, data: Dataset, by_user: bool) -> FitReport:
+    """Return the solution's report, with its bounds and its cautions filled in."""
+    model, parameters = solution.model, solution.parameters
     reached = shapes_at_bounds(model, parameters.shapes, solution.shape_bounds)
     on_floor = parameters.noise < tuning.ON_FLOOR * model.floor(data.noise_floor)
     if on_floor.any() and not model.law.full_scale:
         reached.append(Bound("noise", "lower", *_where(on_floor, data)))
     cautions = list(data.cautions)
     if solution.report.stop_reason != "max_iter":
-        evaluator = Evaluator(model.law, parameters.dimensions, True, n_threads)
-        needs_groups = np.isnan(data.subsample.X).any() or data.survey.n_values.min() <= FEW_VALUES
-        groups = np.zeros(len(data.subsample.X), dtype=np.intp)
-        if needs_groups:
-            groups = evaluator.log_joint(data.subsample, parameters).argmax(axis=1)
-        small = data.size * parameters.weights < bounds.sound_size(model, data)
-        if by_user and small.any() and not solution.spurious:
-            cautions.append(
-                f"Component {_listed(tuple(np.flatnonzero(small)))} has too few rows to identify "
-                "its shape: trust its members and its location alone, or share the scale with "
-                "constraints='CCU'."
-            )
-        cautions += list(_takeovers(evaluator, parameters, data, groups)) or _pinned(
-            model, parameters, data, on_floor & ~small[:, None]
-        )
-        cautions += _too_many_factors(model, data.n_variables) if by_user else []
-        cautions += _never_observed(model.n_components, data, groups)
+        cautions += _cautions(solution, data, on_floor, by_user)
     return replace(solution.report, bounds=tuple(reached), cautions=tuple(cautions))

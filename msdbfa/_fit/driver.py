@@ -1,174 +1,153 @@
-"""The fitting loop that every estimator, algorithm and kind of storage goes through."""
+"""The one flow of a fit, which every estimator, algorithm and kind of storage goes through."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from msdbfa._data.rows import Rows
+from msdbfa._errors import FitError
 from msdbfa._fit import moves, tuning
-from msdbfa._fit.all_rows import carry_to_all_rows
+from msdbfa._fit.all_rows import carry_to_all_rows, fit_with_rows_held
 from msdbfa._fit.limits import check_request
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.report import FitReport, Logbook
 from msdbfa._fit.runs.run import Run
-from msdbfa._fit.screening import Screening, one_for_each_clustering, rank
-from msdbfa._fit.settings import Settings
+from msdbfa._fit.screening import Screening, begin_run, one_for_each_clustering, rank
+from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition, Start
-from msdbfa._model.model import Model
-from msdbfa._model.parameters import Parameters
-from msdbfa._typing import Floats
 
 
 @dataclass(frozen=True)
-class Solution:
-    """The end of the best run. The parameters are standardised, and the history is not."""
+class Plan:
+    """The options of a fit.
 
-    parameters: Parameters
-    history: list[float]
-    shape_bounds: Floats
-    small_groups: Mapping[int, float]  # see ``Start``
-    spurious: bool  # whether a component is too small to be trusted
-    report: FitReport
-
-    @property
-    def converged(self) -> bool:
-        """Whether it is a maximum, to within the tolerance."""
-        return self.report.stop_reason in ("converged", "crawling", "stalled")
-
-
-def fit(
-    partitions: Partitions,
-    model: Model,
-    settings: Settings,
-    on_passes: Callable[[int], object] | None = None,
-    extra_starts: Sequence[Start] = (),
-    extra_groups: Sequence[Partition] = (),
-) -> Solution:
-    """Fit a model to the data that the partitions are of."""
-    check_request(model, settings, partitions.data)
-    whole = Problem.of(model, partitions.data, settings, Logbook(on_passes))
-    tol = total_tolerance(whole, settings)
-    n_flips = tuning.FAILED_FLIPS if model.law.diagonal_skew else tuning.MOST_FLIPS
-    explores = settings.init == "auto" and model.n_components > 1
-
-    # The first attempt nearly always succeeds. Later ones are for when all its runs collapse.
-    first = Screening(whole.on(partitions.block), partitions, settings)
-    for screening, symmetric in _attempts(first, extra_groups):
-        # Add skewness to the best symmetric fits of the subsample, and compare short runs.
-        runs = [run for one in symmetric for run in screening.add_skewness(one)]
-        runs += [screening.begin(screening.problem, start) for start in extra_starts]
-        runs = screening.short_runs(runs, screening.rival_margin)
-        if not runs:
-            continue
-
-        # Look for better optima nearby.
-        if explores:
-            runs = moves.move_a_component(screening, runs)
-        runs = one_for_each_clustering(runs)
-        if explores:
-            runs += moves.find_distant_groups(screening, whole, runs[0])
-        runs = [moves.flip_skewness(screening, run, screening.tol, n_flips) for run in runs]
-
-        # Compare the rivals on all the rows, and finish the best.
-        runs = [carry_to_all_rows(screening, whole, run, tol) for run in runs]
-        if len(runs) > 1:
-            runs.sort(key=lambda run: run.overfit - whole.unbiased_objective(run.parameters))
-        for run in runs:
-            if not run.advance(tol, settings.max_iter).collapsed:
-                return solution_of(run, partitions)
-    raise no_finite_start(model)
-
-
-def short_fit(
-    partitions: Partitions,
-    model: Model,
-    settings: Settings,
-    groups: Sequence[Partition],
-    starts: Sequence[Start],
-    bar: float,
-    on_passes: Callable[[int], object] | None = None,
-) -> Solution:
-    """Fit from a few other models' groups and solutions, only while the objective may reach a bar.
-
-    If there are none, or none of them lasts, it takes the usual partitions.
+    Attributes
+    ----------
+    partitions : Partitions, optional
+        The subsample on which starts are compared, with its usual partitions. Without it, the fit
+        only goes on from ``starts``, on all the rows.
+    groups : sequence of Partition
+        More partitions of that subsample to start from.
+    starts : sequence of Start
+        Parameters to start from.
+    is_short : bool
+        Whether the fit is wanted only to rank its model among others. It then tries ``groups`` and
+        ``starts`` before the usual partitions, makes no moves, and stops at a loose tolerance.
+    target : float
+        A short fit also stops once it cannot reach this objective, in the user's units.
+    allows_collapse : bool
+        Whether a fit without ``partitions`` goes on however small its components become.
+    held_rows : Rows, optional
+        For a fit without ``partitions``, the same rows with a label each. The parameters are
+        estimated with the rows held in those groups, and then evaluated without the labels.
     """
-    check_request(model, settings, partitions.data)
-    whole = Problem.of(model, partitions.data, settings, Logbook(on_passes))
-    data = partitions.data
-    price = 0.5 * data.n_variables * np.log(max(data.size, np.e))  # BIC's, of one factor
-    tol = tuning.SCREENING_TOL * price * partitions.total_weight / data.size
-    own = Screening(whole.on(partitions.block), partitions, settings, least_tol=tol)
-    bar -= data.log_jacobian()
 
-    tol = max(tuning.SCREENING_TOL * price, tuning.LOOSE_TOL_PER_ROW * data.size)
-    for start in starts:
-        if start.small_groups and not partitions.is_whole:  # the subsample may lack their rows
-            run = own.begin(whole, start)
-            own.overtakes(run, bar, tol)
-            if not run.collapsed:
-                return solution_of(run, partitions)
-
-    def entrants() -> Iterator[tuple[Screening, list[Run]]]:
-        symmetric = partitions.starts(
-            own.symmetric.model, partitions.distinct(groups, model.n_components)
-        )
-        leaders = rank(own.trial(one, tuning.ROUNDS[1]) for one in symmetric)
-        runs = [run for one in leaders[:1] for run in own.add_skewness(one)]
-        yield own, runs + [own.begin(own.problem, start) for start in starts]
-        for screening, leaders in _attempts(own):
-            yield screening, screening.add_skewness(leaders[0])
-
-    for screening, runs in entrants():
-        for run in screening.short_runs(runs, 0.0, bar if partitions.is_whole else -np.inf)[:1]:
-            run = carry_to_all_rows(screening, whole, run, tol, bar)
-            if not run.collapsed:
-                return solution_of(run, partitions)
-    raise no_finite_start(model)
+    partitions: Partitions | None = None
+    groups: Sequence[Partition] = ()
+    starts: Sequence[Start] = ()
+    is_short: bool = False
+    target: float = -np.inf
+    allows_collapse: bool = False
+    held_rows: Rows | None = None
 
 
-def no_finite_start(model: Model) -> ValueError:
-    """Return the error for a model that could not be fitted at all."""
-    return ValueError(
-        f"No start gave a finite likelihood with n_components={model.n_components}. "
+def fit(whole: Problem, plan: Plan) -> Solution:
+    """Return the best optimum that a plan leads to, on all the rows of a problem."""
+    check_request(whole)
+    if plan.partitions is None:
+        finalists = _direct_runs(whole, plan)
+    else:
+        finalists = _screened_runs(whole, plan, plan.partitions)
+    # The first finalist nearly always lasts. The others are made only if it collapses.
+    for run in finalists:
+        if not plan.is_short:
+            run.advance(whole.tol, whole.settings.max_iter)
+        if not run.collapsed:
+            return Solution.of(run, plan.partitions)
+    raise FitError(
+        f"No start gave a finite likelihood with n_components={whole.model.n_components}. "
         "Look for extreme values in X."
     )
 
 
-def _attempts(
-    screening: Screening, extra_groups: Sequence[Partition] = ()
-) -> Iterator[tuple[Screening, list[Run]]]:
-    """Yield symmetric fits, the best few first. In the end, components may be of any size."""
-    G, partitions = screening.problem.model.n_components, screening.partitions
-    first = partitions.distinct(extra_groups, G) + partitions.first(G, screening.settings)
+def _direct_runs(whole: Problem, plan: Plan) -> Iterator[Run]:
+    """Yield a run on all the rows from each of the plan's starts."""
+    for start in plan.starts:
+        if plan.held_rows is None:
+            yield begin_run(whole, start, plan.allows_collapse)
+        else:
+            yield fit_with_rows_held(whole, plan.held_rows, start, plan.allows_collapse)
+
+
+def _screened_runs(whole: Problem, plan: Plan, partitions: Partitions) -> Iterator[Run]:
+    """Compare starts on the subsample, and yield runs on all the rows, the best first."""
+    first = Screening(whole.on(partitions.block), partitions)
+    tol, target = whole.loose_tol, None
+    if plan.is_short:
+        data = whole.data
+        factor_price = 0.5 * data.n_variables * np.log(max(data.size, np.e))  # in BIC, halved
+        share_of_rows = partitions.total_weight / data.size
+        first = replace(first, least_tol=tuning.SHORT_FIT_TOL * factor_price * share_of_rows)
+        tol = max(tuning.SHORT_FIT_TOL * factor_price, tuning.LOOSE_TOL_PER_ROW * data.size)
+        target = plan.target - data.log_jacobian()
+        # The subsample may lack the rows of a distant group, so such a start takes all the rows.
+        for start in plan.starts:
+            if start.small_groups.distant and not partitions.is_whole:
+                run = first.begin(whole, start)
+                first.advance_toward(run, target, tol)
+                yield run
+
+    for screening, runs in _attempts(first, plan):
+        if target is None:
+            runs = _with_moves(screening, whole, screening.short_runs(runs, screening.rival_margin))
+        else:
+            runs = screening.short_runs(runs, 0.0, target if partitions.is_whole else -np.inf)[:1]
+        runs = [carry_to_all_rows(screening, whole, run, tol, target) for run in runs]
+        if len(runs) > 1:
+            runs.sort(key=lambda run: run.overfit - whole.unbiased_objective(run.parameters))
+        yield from runs
+
+
+def _attempts(screening: Screening, plan: Plan) -> Iterator[tuple[Screening, list[Run]]]:
+    """Yield sets of the model's own runs on the subsample, the most promising set first.
+
+    Runs without skewness are cheap, so they choose among the partitions. In the last attempts,
+    components may be of any size.
+    """
+    partitions, problem = screening.partitions, screening.problem
+    groups = partitions.distinct(plan.groups, problem.dimensions.G)
+
+    def given_runs(screening: Screening) -> list[Run]:
+        return [screening.begin(problem, start) for start in plan.starts]
+
+    if plan.is_short:
+        starts = partitions.starts(screening.symmetric.model, groups)
+        ranked = rank(screening.symmetric_run(start, tuning.ROUNDS[1]) for start in starts)
+        skewed = screening.add_skewness(ranked[0]) if ranked else []
+        yield screening, skewed + given_runs(screening)
+        groups = []
+    groups += partitions.first(problem.dimensions.G, problem.settings)
     for allows_collapse in (False, True):
         screening = replace(screening, allows_collapse=allows_collapse)
-        for leaders in screening.symmetric_leaders(first):
-            yield screening, leaders
+        for leaders in screening.symmetric_leaders(groups):
+            if plan.is_short:
+                yield screening, screening.add_skewness(leaders[0])
+            else:
+                skewed = [run for leader in leaders for run in screening.add_skewness(leader)]
+                yield screening, skewed + given_runs(screening)
 
 
-def total_tolerance(whole: Problem, settings: Settings) -> float:
-    """Return the gain in the objective that ``tol`` stands for."""
-    data, model = whole.data, whole.model
-    share = max(1.0, model.n_parameters(data.n_variables) / tuning.TOL_PARAMETERS)
-    if settings.algorithm == "aecm":
-        return settings.tol * data.row_weight
-    share *= model.law.share_of_tol
-    return max(settings.tol * data.row_weight * share, model.law.resolution * data.size)
-
-
-def solution_of(run: Run, partitions: Partitions | None = None) -> Solution:
-    """Return the end of a run on all the rows, which may have begun from some partitions."""
-    logbook, data = run.problem.logbook, run.problem.data
-    report = FitReport(
-        logbook.n_passes,
-        run.stop_reason,
-        tuple(logbook.starts),
-        n_held_rows=data.table.rows.count() if run.stop_reason == "held" else 0,
-        n_capped_rows=partitions.n_capped if partitions else 0,
-        n_set_aside_rows=partitions.n_set_aside if partitions else 0,
-    )
-    history = (np.array(run.history) + data.log_jacobian()).tolist()
-    return Solution(
-        run.parameters, history, run.shape_bounds, run.start.small_groups, run.is_spurious, report
-    )
+def _with_moves(screening: Screening, whole: Problem, runs: list[Run]) -> list[Run]:
+    """Look for better optima near the best runs, and return one run for each clustering."""
+    if not runs:
+        return []
+    settings, heuristics = whole.settings, whole.settings.heuristics
+    explores = settings.init == "auto" and whole.dimensions.G > 1
+    if explores and heuristics.moves_components:
+        runs = moves.move_a_component(screening, runs)
+    runs = one_for_each_clustering(runs)[: heuristics.n_finalists]
+    if explores and heuristics.seeks_distant_groups:
+        runs += moves.add_distant_groups(screening, whole, runs[0])
+    doubtful = heuristics.tries_doubtful_flips
+    return [moves.flip_skewness(screening, run, screening.tol, doubtful) for run in runs]

@@ -1,12 +1,10 @@
 """Moves from one optimum to a better one: of whole components, and of the signs of the skewness."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
-from msdbfa._data.rows import Block, join_blocks
 from msdbfa._fit import tuning
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
@@ -19,57 +17,55 @@ from msdbfa._typing import Ints
 def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
     """Try the leader's least useful component on half of another, and return the new leaders.
 
-    Symmetric runs pick the one such move that is worth the model's own, dearer run.
+    Symmetric runs pick the one such move that is worth a costlier run of the model itself.
     """
     problem, partitions, G = screening.problem, screening.partitions, screening.problem.dimensions.G
-    if G <= 2:  # a split is then one more cut of all the rows
+    if G <= 2:  # a split is then just another partition of all the rows
         return runs
     log_joint = problem.log_joint(runs[0].parameters)
     splits = partitions.splits(log_joint, np.random.default_rng(screening.settings.seed))
     starts = partitions.starts(screening.symmetric.model, partitions.distinct(splits, G))
-    for trial in rank(screening.trial(start, tuning.ROUNDS[0]) for start in starts):
+    for trial in rank(screening.symmetric_run(start, tuning.ROUNDS[0]) for start in starts):
         if disagreement(trial.groups, log_joint.argmax(axis=1)) > tuning.SAME_PARTITION:
             new = screening.add_skewness(trial)
             return screening.short_runs(runs + new, screening.rival_margin)
     return runs
 
 
-def find_distant_groups(screening: Screening, whole: Problem, leader: Run) -> list[Run]:
+def add_distant_groups(screening: Screening, whole: Problem, leader: Run) -> list[Run]:
     """Return a run that gives components to tight groups of badly fitted rows, if it may win."""
-    groups = list(islice(_tight_groups(whole, leader), whole.dimensions.G - 1))
+    parameters = leader.parameters.take(_ordinary_components(whole, leader))
+    groups = distant.find_distant_groups(whole, parameters)[: whole.dimensions.G - 1]
     while groups:
-        block, members = _including(leader.problem.block, groups)
+        block, members = distant.with_groups(leader.problem.block, groups)
         if len(block.X) == len(leader.groups) and _are_components(members, leader.groups):
             break
         wider, before = screening, leader
         if len(block.X) > len(leader.groups):
-            wider = screening.on(screening.problem.on(block))
+            wider = replace(screening, problem=screening.problem.on(block))
             before = wider.begin(wider.problem, leader.as_start())
             before.advance(wider.tol, tuning.ROUNDS[-1])
         # A subsample overstates a rare group, so one that loses here would lose on all the rows.
-        for run in wider.runs_from(_partitions_with(members, wider.problem, leader)):
-            if wider.overtakes(run, -np.inf if before.collapsed else before.merit, wider.tol):
+        partition = _partition_with(members, wider.problem, leader)
+        if partition is not None:
+            run = wider.run_from(partition)
+            if wider.advance_toward(run, -np.inf if before.collapsed else before.score, wider.tol):
                 return [run]
         groups.pop()
     return []
 
 
-def _tight_groups(whole: Problem, leader: Run) -> Iterator[Block]:
-    """Yield groups among the worst fitted rows of all the data.
+def _ordinary_components(whole: Problem, leader: Run) -> list[int]:
+    """Return all the components but a very small one.
 
-    A small component may be covering such a group along with a few ordinary rows, so it is ignored.
+    That one may be covering a distant group along with a few ordinary rows, and would hide it.
     """
-    sizes = leader.sizes.copy()
-    sizes[list(leader.start.small_groups)] = np.inf
-    small = min(
-        tuning.SUSPECT_ROWS * whole.data.row_weight, tuning.SMALL_SHARE * leader.sizes.mean()
-    )
-    ignored = sizes.argmin() if sizes.min() < small and leader.problem.block.labels is None else -1
-    parameters = leader.parameters.take([g for g in range(len(sizes)) if g != ignored])
-    evaluator = replace(whole.evaluator, dimensions=parameters.dimensions)
-    whole.logbook.count_passes(1)
-    suspects = whole.rows.reduce(distant.merge_suspects, distant.worst_rows, evaluator, parameters)
-    return map(suspects.block.take, distant.tight_groups(suspects, parameters, whole.data))
+    components, sizes = list(range(whole.dimensions.G)), leader.sizes.copy()
+    small = min(tuning.WORST_ROWS * whole.data.row_weight, tuning.SMALL_SHARE * sizes.mean())
+    sizes[list(leader.start.small_groups.distant)] = np.inf
+    if sizes.min() < small and leader.problem.block.labels is None:
+        components.remove(int(sizes.argmin()))
+    return components
 
 
 def _are_components(members: Ints, groups: Ints) -> bool:
@@ -78,54 +74,53 @@ def _are_components(members: Ints, groups: Ints) -> bool:
     return all(one.max() >= tuning.KEPT_SIZE * np.sum(groups == one.argmax()) for one in counts)
 
 
-def _including(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
-    """Return a block with the groups' rows that it lacks, and each row's group or -1."""
-    places = {row.tobytes(): i for i, row in enumerate(block.X + 0.0)}
-    members = np.full(len(block.X), -1)
-    for k, group in enumerate(groups):
-        found = np.array([places.get(row.tobytes(), -1) for row in group.X + 0.0])
-        new = group.take(found < 0)
-        block = join_blocks(
-            block, new._replace(labels=None if block.labels is None else new.row_labels)
-        )
-        members[found[found >= 0]] = k
-        members = np.append(members, np.full(len(new.X), k))
-    return block, members
-
-
-def _partitions_with(members: Ints, problem: Problem, leader: Run) -> list[Partition]:
-    """Return the partition, if any, in which the components least missed take the members."""
+def _partition_with(members: Ints, problem: Problem, leader: Run) -> Partition | None:
+    """Return the partition, if any, in which the least useful components take the members."""
     log_joint, groups = problem.log_joint(leader.parameters)[members < 0], members.copy()
-    kept, small = np.arange(problem.dimensions.G), dict(leader.start.small_groups)
+    kept, small_groups = np.arange(problem.dimensions.G), leader.start.small_groups
     for k in range(members.max() + 1):
         choice = next(regroup.without_a_component(log_joint[:, kept], np.inf), None)
         if choice is None:  # each has rows of a known class
-            return []
+            return None
         spare, kept = int(kept[choice[0]]), np.delete(kept, choice[0])
-        groups[members == k], small[spare] = spare, problem.block.row_weights[members == k].sum()
+        groups[members == k] = spare
+        size = problem.block.row_weights[members == k].sum()
+        small_groups = small_groups.with_distant({spare: size})
     groups[members < 0] = kept[log_joint[:, kept].argmax(axis=1)]
-    whole = np.bincount(groups, minlength=problem.dimensions.G).all()
-    return [Partition("distant group", groups, small)] if whole else []
+    if not np.bincount(groups, minlength=problem.dimensions.G).all():
+        return None
+    return Partition("distant group", groups, small_groups)
 
 
-def flip_skewness(screening: Screening, run: Run, tol: float, n_failures: int) -> Run:
-    """Return the best run that flips lead to.
+def flip_skewness(screening: Screening, run: Run, tol: float, tries_doubtful: bool) -> Run:
+    """Return the best run that changes of the skewness's signs lead to.
 
-    Those that promise a gain are always tried, and doubtful ones until ``n_failures`` have failed.
+    Parameters
+    ----------
+    screening : Screening
+    run : Run
+        An optimum.
+    tol : float
+        The tolerance of the new runs, and the least gain that is worth one.
+    tries_doubtful : bool
+        Whether to try flips that promise no gain, until a few have failed. Otherwise the first
+        failure ends the search.
     """
-    problem, tried = run.problem, set[Hashable]()
-    if screening.settings.algorithm == "aecm" or not problem.dimensions.r or run.collapsed:
+    problem, settings = run.problem, screening.settings
+    can_flip = problem.dimensions.r and settings.algorithm != "aecm" and not run.collapsed
+    if not (can_flip and settings.heuristics.flips_skewness):
         return run
-    flips = skewness.flips(problem, run.parameters)
-    while len(tried) < tuning.MOST_FLIPS:
+    failures_left = skewness.doubtful_flips(problem.model.law) if tries_doubtful else 0
+    flips, tried = skewness.flips(problem, run.parameters), set[Hashable]()
+    while len(tried) < tuning.MOST_FLIPS and failures_left >= 0:
         flip = next((flip for flip in flips if flip.key not in tried), None)
-        doubt = tuning.DOUBTFUL_GAIN if n_failures > 0 else 0.0
-        if flip is None or flip.expected_gain < tol + doubt or n_failures < 0:
+        least_gain = tol + tuning.DOUBTFUL_GAIN if failures_left > 0 else tol
+        if flip is None or flip.expected_gain < least_gain:
             break
         tried.add(flip.key)
         trial = screening.begin(problem, run.as_start("flip")._replace(parameters=flip.parameters))
-        if screening.overtakes(trial, run.merit + tuning.SAME_OPTIMUM * tol, tol):
+        if screening.advance_toward(trial, run.score + tuning.SAME_OPTIMUM * tol, tol):
             run, flips = trial, skewness.flips(problem, trial.parameters)
         else:
-            n_failures -= 1
+            failures_left -= 1
     return run

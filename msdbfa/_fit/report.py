@@ -1,9 +1,10 @@
 """What a fit did, for users to read."""
 
 import textwrap
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self
+
+from msdbfa._typing import OnProgress
 
 WIDTH = 80
 _MOST_SHOWN = 12  # starts, when a report is printed
@@ -50,10 +51,10 @@ class Bound(NamedTuple):
 
 
 @dataclass
-class Logbook:
+class FitLog:
     """What one fit has done so far. It tells a progress bar of its passes."""
 
-    on_passes: Callable[[int], object] | None = None
+    on_passes: OnProgress | None = None
     n_passes: int = 0
     starts: list[StartRecord] = field(default_factory=list)
 
@@ -145,4 +146,4 @@ class FitReport:
                     f"{run.name:<34}{run.model:<14}{run.n_rows:>9,}{run.n_iter:>7}{result:>16}"
                 )
         notes = [line for note in self._notes() for line in textwrap.wrap(note, WIDTH)]
-        return "\n".join(lines + [""] * bool(notes) + notes)
+        return "\n".join([*lines, "", *notes] if notes else lines)

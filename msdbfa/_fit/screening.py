@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,97 +18,118 @@ from msdbfa._fit.starts.skewness import skewed_starts
 from msdbfa._fit.starts.start import Partition, Start, disagreement, fit_groups
 
 
+def begin_run(problem: Problem, start: Start, allows_collapse: bool) -> Run:
+    """Return a new run. The simpler models only supply starts, so they never take AECM."""
+    if problem.settings.algorithm == "aecm" and problem.role == "full":
+        return Aecm(problem, start, allows_collapse)
+    return QuasiNewton(problem, start, allows_collapse)
+
+
 @dataclass(frozen=True)
 class Screening:
-    """Compares starts for ``problem``, whose rows are the block of ``partitions`` or a few more."""
+    """Compares starts by short runs.
+
+    Attributes
+    ----------
+    problem : Problem
+        The model on the block of ``partitions``, or on that and a few more rows.
+    partitions : Partitions
+    allows_collapse : bool
+        Whether runs go on however small their components become.
+    least_tol : float
+        A lower bound on ``tol``.
+    """
 
     problem: Problem
     partitions: Partitions
-    settings: Settings
     allows_collapse: bool = False
     least_tol: float = 0.0
 
+    @property
+    def settings(self) -> Settings:
+        """The problem's."""
+        return self.problem.settings
+
     def size_of(self, margin: tuning.Margin) -> float:
-        """Return a margin for these rows."""
+        """Return a margin for these rows, in units of log-likelihood."""
         fixed = margin.fixed * self.problem.data.row_weight
         return fixed + margin.per_row * self.partitions.total_weight
 
     @cached_property
     def tol(self) -> float:
         """The tolerance at which optima are compared."""
-        G, p = self.problem.dimensions[:2]
-        tol = self.size_of(
-            tuning.Margin(
-                max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_VARIABLE.fixed * G * p),
-                max(tuning.SHORT_TOL.per_row, tuning.SHORT_TOL_PER_VARIABLE.per_row * p),
-            )
-        )
-        return max(tol, self.least_tol)
+        G, p = self.problem.dimensions.G, self.problem.dimensions.p
+        fixed = max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_VARIABLE.fixed * G * p)
+        per_row = max(tuning.SHORT_TOL.per_row, tuning.SHORT_TOL_PER_VARIABLE.per_row * p)
+        return max(self.size_of(tuning.Margin(fixed, per_row)), self.least_tol)
 
     @cached_property
     def rival_margin(self) -> float:
-        """The lead of one of the model's own optima over another that is not yet safe."""
-        bias = tuning.E_STEP_BIAS * self.problem.model.law.diagonal_skew
-        luck = tuning.SUBSAMPLE_LUCK / np.sqrt(len(self.problem.block.X))
-        per_row = bias + (0.0 if self.partitions.is_whole else luck)
-        return self.size_of(tuning.RIVAL_MARGIN._replace(per_row=per_row))
+        """The lead of one of the model's own optima over another that may yet be overturned."""
+        per_row = self.problem.model.law.e_step_bias
+        if not self.partitions.is_whole:
+            per_row += tuning.SUBSAMPLE_ERROR / np.sqrt(len(self.problem.block.X))
+        return self.size_of(tuning.Margin(tuning.RIVAL_MARGIN, per_row))
 
     @cached_property
     def symmetric(self) -> Problem:
         """The problem without skewness, which may be the problem itself."""
         if not self.problem.dimensions.r and self.settings.algorithm == "auto":
             return self.problem
-        return self.problem.with_model(self.problem.model.symmetric(), "symmetric")
+        return replace(self.problem, model=self.problem.model.symmetric(), role="symmetric")
 
     def begin(self, problem: Problem, start: Start) -> Run:
-        """Return a new run. The simpler models only supply starts, so they never take AECM."""
-        by_aecm = self.settings.algorithm == "aecm" and problem.role == "full"
-        run = (Aecm if by_aecm else QuasiNewton)(problem, start)
-        return run.allow_collapse() if self.allows_collapse else run
+        """Return a new run."""
+        return begin_run(problem, start, self.allows_collapse)
 
-    def trial(self, start: Start, n_steps: int) -> Run:
-        """Return a symmetric run of a few steps."""
+    def symmetric_run(self, start: Start, n_steps: int) -> Run:
+        """Return a run of a few steps, without skewness."""
         run = self.begin(self.symmetric, start)
         return run.advance(self.tol, min(n_steps, self.settings.max_iter))
 
-    def short_runs(self, runs: Iterable[Run], margin: float, bar: float = -np.inf) -> list[Run]:
-        """Advance runs, and return the distinct ones within ``margin`` of the best, that first.
+    @property
+    def _rounds(self) -> tuple[int, ...]:
+        return tuning.ROUNDS if self.settings.heuristics.drops_runs_early else tuning.ROUNDS[-1:]
 
-        They stop early if none can reach ``bar``.
+    def short_runs(self, runs: Sequence[Run], margin: float, target: float = -np.inf) -> list[Run]:
+        """Advance runs in rounds, and return the distinct ones within ``margin`` of the best.
+
+        The best comes first. A run is dropped once it cannot catch up, and all stop once none can
+        reach ``target``.
         """
-        entrants, by_aecm = list(runs), self.settings.algorithm == "aecm"
-        rounds = tuning.AECM_ROUNDS if by_aecm else tuning.ROUNDS
-        runs = entrants
+        rounds = tuning.AECM_ROUNDS if self.settings.algorithm == "aecm" else self._rounds
+        kept = list(runs)
         for n_steps in rounds:
-            for run in runs:
+            for run in kept:
                 run.advance(self.tol, min(n_steps, self.settings.max_iter))
-            if n_steps > rounds[0] and any(run.collapsed for run in runs):
+            if n_steps > rounds[0] and any(run.collapsed for run in kept):
                 # Runs may have been dropped for trailing one that has now collapsed.
-                return self.short_runs(rank(entrants), margin, bar)
-            ranked, runs = rank(runs), []
-            for ahead, run in zip([None, *ranked], ranked, strict=False):
-                reach = margin + (self._catch_up(run, n_steps) if n_steps < rounds[-1] else 0.0)
-                if ahead is None or (
-                    ahead.merit - run.merit > tuning.SAME_OPTIMUM * self.tol
-                    and ranked[0].merit - run.merit < reach
-                ):
-                    runs.append(run)
-            if all(run.merit + self._catch_up(run, n_steps) < bar for run in runs):
+                return self.short_runs(rank(runs), margin, target)
+            ranked = rank(kept)
+            kept = ranked[:1]
+            for ahead, run in pairwise(ranked):
+                is_distinct = ahead.score - run.score > tuning.SAME_OPTIMUM * self.tol
+                further_gain = self._possible_gain(run, n_steps) if n_steps < rounds[-1] else 0.0
+                if is_distinct and ranked[0].score - run.score < margin + further_gain:
+                    kept.append(run)
+            if all(run.score + self._possible_gain(run, n_steps) < target for run in kept):
                 break
-        return runs
+        return kept
 
-    def _catch_up(self, run: Run, n_steps: int) -> float:
-        """Return what a run may yet gain on a leader. Surprises grow rarer as it goes on."""
-        surprise = self.size_of(tuning.CATCH_UP) * tuning.ROUNDS[0] / n_steps
-        return surprise + tuning.CATCH_UP_GAINS * run.expected_gain
+    def _possible_gain(self, run: Run, n_steps: int) -> float:
+        """Return what a run may yet gain on a leader. Large late gains grow rarer as it goes on."""
+        if not self.settings.heuristics.allows_catching_up:
+            return 0.0
+        unforeseen = self.size_of(tuning.CATCH_UP) * tuning.ROUNDS[0] / n_steps
+        return unforeseen + tuning.CATCH_UP_GAINS * run.expected_gain
 
-    def overtakes(self, run: Run, merit: float, tol: float) -> bool:
-        """Advance a run while it may still beat a merit, and tell whether it does."""
-        for n_steps in tuning.ROUNDS:
+    def advance_toward(self, run: Run, target: float, tol: float) -> bool:
+        """Advance a run while its score may still exceed a target, and tell whether it does."""
+        for n_steps in self._rounds:
             run.advance(tol, min(n_steps, self.settings.max_iter))
-            if run.collapsed or run.merit + self._catch_up(run, n_steps) < merit:
+            if run.collapsed or run.score + self._possible_gain(run, n_steps) < target:
                 return False
-        return run.merit > merit
+        return run.score > target
 
     def symmetric_leaders(self, partitions: Sequence[Partition]) -> Iterator[list[Run]]:
         """Yield the best symmetric fits of some partitions; if asked for more, the next best."""
@@ -116,10 +138,10 @@ class Screening:
         if self.settings.algorithm == "aecm" and self.settings.init != "auto":
             yield runs  # the paper's procedure, with no other algorithm in front of it
             return
-        margin = (
-            self.size_of(tuning.SKEWNESS_MARGIN) if self.problem.dimensions.r else self.rival_margin
-        )
-        while leaders := self.short_runs(runs, margin)[: tuning.FINALISTS]:
+        margin = self.rival_margin
+        if self.problem.dimensions.r:
+            margin = self.size_of(tuning.SKEWNESS_MARGIN)
+        while leaders := self.short_runs(runs, margin)[: self.settings.heuristics.n_finalists]:
             yield leaders
             runs = [run for run in runs if run not in leaders and not run.collapsed]
 
@@ -138,27 +160,23 @@ class Screening:
         skewed = skewed_starts(law, start.parameters, problem.block, log_joint)
         return [start._replace(parameters=parameters) for parameters in skewed]
 
-    def runs_from(self, partitions: Iterable[Partition]) -> list[Run]:
-        """Return a run of the model itself from each partition, with no symmetric run between."""
+    def run_from(self, partition: Partition) -> Run:
+        """Return a run of the model itself from a partition, with no symmetric run between."""
         data, block = self.problem.data, self.problem.block
         filled = block._replace(X=np.nan_to_num(block.X))
-        starts = (fit_groups(self.symmetric.model, data, filled, one) for one in partitions)
-        return [self.begin(self.problem, self._skewed(start)[0]) for start in starts]
-
-    def on(self, problem: Problem) -> "Screening":
-        """Return the screening of another problem."""
-        return replace(self, problem=problem)
+        start = fit_groups(self.symmetric.model, data, filled, partition)
+        return self.begin(self.problem, self._skewed(start)[0])
 
 
 def rank(runs: Iterable[Run]) -> list[Run]:
     """Return the runs that have not collapsed, the best first."""
-    return sorted((run for run in runs if not run.collapsed), key=lambda run: -run.merit)
+    return sorted((run for run in runs if not run.collapsed), key=lambda run: -run.score)
 
 
 def one_for_each_clustering(runs: list[Run]) -> list[Run]:
-    """Return the first few runs whose groups differ."""
+    """Return the runs whose groups differ from those of all that are kept before them."""
     kept = runs[:1]
     for run in runs[1:]:
         if all(disagreement(run.groups, other.groups) > tuning.OTHER_CLUSTERING for other in kept):
             kept.append(run)
-    return kept[: tuning.FINALISTS]
+    return kept

@@ -2,6 +2,28 @@
 
 from dataclasses import dataclass
 
+from msdbfa._fit import tuning
+
+
+@dataclass(frozen=True)
+class Heuristics:
+    """The parts of a fit that can be switched off. ``bench/ablation.py`` measures each one."""
+
+    first_partitions: tuple[tuple[str, str], ...] = tuning.FIRST_PARTITIONS
+    n_finalists: int = tuning.FINALISTS
+    moves_components: bool = True
+    seeks_distant_groups: bool = True
+    flips_skewness: bool = True
+    tries_doubtful_flips: bool = True
+    drops_runs_early: bool = True
+    allows_catching_up: bool = True
+    stops_crawling: bool = True
+    sets_outliers_aside: bool = True
+    caps_repeats: bool = True
+
+
+ALL_HEURISTICS = Heuristics()
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -14,3 +36,4 @@ class Settings:
     max_iter: int
     seed: int
     n_threads: int | None
+    heuristics: Heuristics = ALL_HEURISTICS

@@ -16,19 +16,31 @@ class Margin(NamedTuple):
 
 # Partitions
 
-MOST_AXES = 30  # principal components in a view; later ones are mostly noise
+# The methods and metrics of the first partitions. Those that most often win come first. Full
+# whitening is left out, because it leads to likely but wrong groups.
+FIRST_PARTITIONS = (
+    ("k-means", "standardised"),
+    ("Ward", "logarithmic"),
+    ("k-means", "half-whitened"),
+    ("Ward", "half-whitened"),
+    ("k-means", "locally whitened"),
+    ("Ward", "locally whitened"),
+    ("Ward", "standardised"),
+    ("k-means", "logarithmic"),
+)
+MOST_AXES = 30  # principal components in a metric; later ones are mostly noise
 ROWS_PER_AXIS = 5  # whitening more axes than the rows support makes all distances alike
 SPARE_AXES, SUBSPACE_ROUNDS = 10, 3  # enough for subspace iteration to find the leading axes
 GRAM_SIDE = 4  # times those axes: a Gram matrix up to this side costs less than that iteration
 LEAST_AXIS_VARIANCE = 1e-8  # of the first axis's; anything less is rounding
 MOST_TREE_ROWS = 400  # Ward's method is quadratic in the rows
 MOST_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences
-K_MEANS_RUNS = 4  # for each view; the best is seldom a poor optimum
+K_MEANS_RUNS = 4  # for each metric; the best is seldom a poor optimum
 SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
 NEIGHBOUR_SHARE, FEWEST_NEIGHBOURS = 0.05, 3  # near enough that they mostly share a group
 WHITENING_ROUNDS = 4  # by then the neighbours have settled
 WHITENING_RIDGE = 1e-3  # keeps a tied direction from being stretched without limit
-LOG_OFFSET_SHARE = 0.1  # the logarithmic view is linear over this share of the lowest values
+LOG_OFFSET_SHARE = 0.1  # the logarithmic metric is linear over this share of the lowest values
 LEAST_SPREAD = 1e-6  # of a standardised matrix's row or column; it keeps a logarithm finite
 SAME_PARTITION = 0.02  # starts that differ in fewer rows lead to one optimum
 
@@ -47,29 +59,30 @@ SAME_OPTIMUM = 0.3  # times that tolerance: closer objectives are one optimum
 CATCH_UP = Margin(3, 0.01)  # what a run may yet gain on the leader after its first steps,
 CATCH_UP_GAINS = 2.0  # with this multiple of its expected gain
 SKEWNESS_MARGIN = Margin(10, 0.15)  # skewness can overturn a lead of this size
-RIVAL_MARGIN = Margin(1, 0.0)  # flips and the last steps can overturn this one,
-E_STEP_BIAS = 0.012  # and so can the SDB E-step's bias, for each row, where skewness is sharp,
-SUBSAMPLE_LUCK = 0.5  # and the luck of a subsample, for each row and over the root of their number
+RIVAL_MARGIN = 1.0  # flips and the last steps can overturn this one,
+SUBSAMPLE_ERROR = 0.5  # and so can sampling error, for each row and over the root of their number
 FINALISTS = 3  # more seldom change the winner
 OTHER_CLUSTERING = 0.1  # the share of rows on which two optima must differ to be rivals
 AECM_ROUNDS = (6, 30)  # AECM is slow, so its starts are ranked sooner
+SHORT_FIT_TOL = 0.02  # of BIC's price of one factor: the models of a search are seldom closer
+QUICK_TOL = 0.05  # ``tol`` of a fit that only supplies a start, whose groups have settled by then
 
 # Moving a component elsewhere
 
 MOST_DISSOLVED, MOST_SPLIT = 2, 2  # the likeliest of each; the rest seldom pay
-BEARABLE_LOSS = 40.0  # for each row of an average component; one missed more is never dissolved
+BEARABLE_LOSS = 40.0  # for each row of an average component; one that adds more is never moved
 FEWEST_TO_SPLIT = 4  # rows, so that each half can have two
 
 # Small distant groups
 
-SUSPECT_ROWS = 64  # the worst fitted rows of all the data; a larger group shows in the subsample
+WORST_ROWS = 64  # the worst fitted rows of all the data; a larger group shows in the subsample
 SMALL_SHARE = 0.5  # of the mean size: a smaller component may be covering such a group
 MOST_SEEDS = 4  # groups that are sought among them
 FEWEST_IN_GROUP = 3  # two rows far away may be a slip made twice
-MOST_SMALL_ROWS = 20  # a larger group needs no excuse for its size
+MOST_SMALL_ROWS = 20  # a larger group has enough rows to be believed anyway
 SEPARATION = 2.0  # a group is this many times further from other rows than it is wide
 # Noise puts a row this far from its neighbours, squared: a fixed part, and one for each variable.
-ISOLATION = Margin(16.0, 2.0)
+ISOLATION, ISOLATION_PER_VARIABLE = 16.0, 2.0
 KEPT_SIZE = 0.8  # the share of its rows that such a component must keep
 
 # Skewness
@@ -103,30 +116,6 @@ DF_SLACK = 0.9  # a run restarts only once its df is below this share of the bou
 ON_FLOOR = 2.0  # a noise variance within this factor of its floor is on it
 FLOORS_PER_DF = 4  # variables on the floor for each df; with more, rows would lie far inside it
 SPIKE_SHARE = 0.5  # with more of its variables on the floor, a small component is a spike
-
-# Searching a grid of models
-
-PIONEERS = (
-    "CCU",
-    "UUU",
-)  # the constraints that begin from all the starts; their groups differ most
-DONORS = 2  # the best cells so far, whose groups a new cell starts from
-SCREENING_MARGIN = Margin(8, 0.02)  # what a full fit may gain on short runs from other cells
-FINISHED_CELLS = 3  # get a full fit if they are within that margin; a leader always does
-OFFERED_CELLS, MOST_OFFERS = 3, 3  # the cells that start again from a new leader, and how often
-NEW_OPTIMUM = 0.1  # in margins: a full fit that gains less has nothing new to offer
-OFFER_REACH = 3.0  # times the margin plus that gain: a cell further behind would not catch up
-CHEAP_CELLS = 50_000  # in a larger table, a cell that can take another's solution tries no more
-SCREENING_TOL = 0.02  # of BIC's price of one factor: cells are seldom closer
-FRONT = 2  # the constraints that take the next step in q, however the others fare
-FACTOR_GROWTH = 1.5  # from one number of factors to the next; the gaps by the leader are filled
-FACTOR_RESOLUTION = 0.1  # as a share of q; a finer step hardly changes the model
-STEPS_TO_CATCH_UP = 2.0  # a constraint goes on if this many more such gains would put it first
-# Rows x columns x factors^2, which a pass's time follows. More would make a search take minutes.
-MOST_FACTOR_WORK, ALWAYS_AFFORDABLE = 4e6, 2
-
-SIDES_TOL = 0.5  # of the fits that choose a matrix model's factors; one factor costs far more
-MOST_SIDE_WORK = 2e7  # operations a row that they may ask of the E-step; more would take minutes
 
 # Updating a fit, where draws from it stand for the rows that are gone
 

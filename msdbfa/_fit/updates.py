@@ -1,52 +1,41 @@
 """Fits that go on from an earlier one: on the rows at hand, or on those and all that it saw."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
 from msdbfa._fit import driver, tuning
-from msdbfa._fit.limits import check_request
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.report import Logbook
-from msdbfa._fit.runs.aecm import Aecm
-from msdbfa._fit.runs.quasi_newton import QuasiNewton
-from msdbfa._fit.settings import Settings
-from msdbfa._fit.starts.start import Start
+from msdbfa._fit.solution import Solution
+from msdbfa._fit.starts.start import SmallGroups, Start
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters, split_statistics
 from msdbfa._typing import Floats
 
 
-def _go_on(problem: Problem, settings: Settings, parameters: Parameters) -> driver.Solution:
-    """Run from a point, which does not count as an iteration."""
-    sizes = dict(enumerate((problem.data.size * parameters.weights).tolist()))
-    algorithm = Aecm if settings.algorithm == "aecm" else QuasiNewton
-    run = algorithm(problem, Start("last fit", parameters, sizes)).allow_collapse()
-    if run.advance(driver.total_tolerance(problem, settings), settings.max_iter + 1).collapsed:
-        raise driver.no_finite_start(problem.model)
-    solution = driver.solution_of(run)
+def resume(problem: Problem, parameters: Parameters) -> Solution:
+    """Fit from standardised parameters alone. Their own evaluation is not an iteration."""
+    settings = replace(problem.settings, max_iter=problem.settings.max_iter + 1)
+    sizes = SmallGroups.of_sizes(problem.data.size * parameters.weights)
+    plan = driver.Plan(starts=[Start("last fit", parameters, sizes)], allows_collapse=True)
+    solution = driver.fit(replace(problem, settings=settings), plan)
     return replace(solution, history=solution.history[1:] or solution.history)
 
 
-def resume(
-    data: Dataset,
-    model: Model,
-    settings: Settings,
-    parameters: Parameters,
-    on_passes: Callable[[int], object] | None = None,
-    repeats: float = 1.0,
-) -> driver.Solution:
-    """Fit from standardised parameters alone. ``repeats`` is as in ``bounds.least_df``."""
-    check_request(model, settings, data)
-    problem = Problem.of(model, data, settings, Logbook(on_passes))
-    return _go_on(replace(problem, repeats=repeats), settings, parameters)
+def draws_for_past_rows(model: Model, parameters: Parameters, n_seen: float, seed: int) -> Block:
+    """Return draws from each fitted component, weighted to stand for the earlier rows.
 
-
-def rehearsal(model: Model, parameters: Parameters, n_seen: float, seed: int) -> Block:
-    """Return draws from each component, weighted to stand for the rows that a fit has seen."""
+    Parameters
+    ----------
+    model : Model
+    parameters : Parameters
+        The fit, in standard units.
+    n_seen : float
+        The total weight of the earlier rows.
+    seed : int
+        Seeds the draws.
+    """
     (G, p), rng = parameters.loc.shape, np.random.default_rng([seed, int(n_seen) % 2**63])
     n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MOST_DRAWN // (G * p))
     n = max(min(n, int(tuning.DRAWS_PER_ROW * n_seen / G)), tuning.FEWEST_DRAWS)
@@ -99,17 +88,10 @@ class _Past:
         return statistics
 
 
-def update(
-    data: Dataset,
-    model: Model,
-    settings: Settings,
-    parameters: Parameters,
-    draws: Block,
-    precise: bool,
-) -> driver.Solution:
-    """Fit to a batch of rows, and to the standardised ``rehearsal`` of the earlier ones."""
-    max_iter = min(settings.max_iter, tuning.MOST_UPDATE_STEPS)
-    settings = replace(settings, algorithm="auto", max_iter=max_iter)
-    problem = Problem.of(model, data, settings, Logbook())
-    problem = replace(problem, precise=precise or problem.precise)
-    return _go_on(replace(problem, past=_Past(problem, parameters, draws)), settings, parameters)
+def update(problem: Problem, parameters: Parameters, draws: Block) -> Solution:
+    """Fit to a batch of rows, and to the standardised draws that stand for the earlier ones."""
+    max_iter = min(problem.settings.max_iter, tuning.MOST_UPDATE_STEPS)
+    problem = replace(
+        problem, settings=replace(problem.settings, algorithm="auto", max_iter=max_iter)
+    )
+    return resume(replace(problem, past=_Past(problem, parameters, draws)), parameters)

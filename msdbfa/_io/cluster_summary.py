@@ -2,22 +2,44 @@
 
 import textwrap
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from msdbfa._fit.report import WIDTH
+from msdbfa._data.header import Header
+from msdbfa._fit.report import WIDTH, FitReport
 from msdbfa._io.summary import Text, counted, short_name, table
+from msdbfa._model.model import Model
+from msdbfa._typing import Floats
 
 # The agreements that separate the verdicts; docs/clustering.md measures what each is worth.
 _FIRM, _FAIR = 0.85, 0.6
 _MOST_NAMED = 6  # columns, for each kind of transform
 
 
-def _verdict(fitted: Any) -> str:
-    agreement = fitted.agreement_
-    if fitted.n_clusters_ == 1:
-        if len(fitted.results_["n_clusters"]) == 1:
+@dataclass(frozen=True)
+class ClusterFacts:
+    """What the summary of an ``AutoCluster`` tells."""
+
+    header: Header
+    classes: list[str]  # what the first clusters stand for, if the known labels were text
+    sizes: Floats
+    profiles: dict[str, NDArray[Any]]  # the fields of ``Profiles``
+    agreement: float
+    results: dict[str, NDArray[Any]]
+    alternatives: list[tuple[int, float]]  # the number of clusters and the support of each
+    powers: Floats | None  # of each column; None if the columns were not transformed at all
+    n_principal_components: int | None
+    model: Model
+    report: FitReport
+
+
+def _verdict(found: ClusterFacts) -> str:
+    agreement = found.agreement
+    if len(found.sizes) == 1:
+        if len(found.results["n_clusters"]) == 1:
             return "No other number of clusters was tried."
         return f"Agreement {agreement:.2f}: one group explains the rows as well as several."
     if agreement >= _FIRM:
@@ -27,69 +49,68 @@ def _verdict(fitted: Any) -> str:
     return f"Agreement {agreement:.2f}: the candidate models disagree, so this is one view of many."
 
 
-def _clusters(fitted: Any) -> list[str]:
-    sizes, profiles = fitted._findings["sizes"], fitted._findings["profiles"]
-    names, classes = fitted._header.plain(), list(getattr(fitted, "classes_", []))
+def _clusters(found: ClusterFacts) -> list[str]:
+    names, classes = found.header.plain(), found.classes
     rows = [["cluster, and what sets it apart", "rows", "", "median", "in the rest"]]
-    for g, size in enumerate(sizes):
+    for g, size in enumerate(found.sizes):
         title = f"{g} ({short_name(classes[g])})" if g < len(classes) else str(g)
-        rows.append([title, f"{round(size, 2):,.10g}", f"{size / sizes.sum():.0%}", "", ""])
-        fields = (profiles[name][g] for name in ("columns", "higher", "inside", "outside"))
-        rows += [
-            [f"  {'high' if higher > 0.5 else 'low'} {short_name(names[j])}", "", ""]
-            + [f"{median:.6g}" for median in medians]
-            for j, higher, *medians in zip(*fields, strict=True)
-            if not np.isnan(higher)
-        ]
+        rows.append([title, f"{round(size, 2):,.10g}", f"{size / found.sizes.sum():.0%}", "", ""])
+        fields = (found.profiles[name][g] for name in ("columns", "higher", "inside", "outside"))
+        for j, higher, inside, outside in zip(*fields, strict=True):
+            if not np.isnan(higher):
+                trait = f"  {'high' if higher > 0.5 else 'low'} {short_name(names[j])}"
+                rows.append([trait, "", "", f"{inside:.6g}", f"{outside:.6g}"])
     return [line.rstrip() for line in table(rows)]
 
 
-def _transform(fitted: Any) -> str:
-    step, parts = fitted._step, []
-    if step is None:
+def _listed(names: NDArray[Any]) -> str:
+    listed = ", ".join(map(short_name, names[:_MOST_NAMED]))
+    return f"{listed} and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else listed
+
+
+def _transform(found: ClusterFacts) -> str:
+    if found.powers is None:
         return "Transform: none."
-    names, powers = np.array(fitted._header.plain()), step.powers_
-    for kind, chosen in (
-        ("the logarithm", powers == 0),
-        ("a root", (powers > 0) & (powers < 1)),
-        ("a power above 1", powers > 1),
-    ):
-        listed = ", ".join(map(short_name, names[chosen][:_MOST_NAMED]))
-        more = f" and {chosen.sum() - _MOST_NAMED:,} more" * int(chosen.sum() > _MOST_NAMED)
-        parts += [f"{kind} of {listed}{more}"] * bool(listed)
-    if step.n_components:
-        parts.append(f"{'then ' * bool(parts)}{step.n_components} principal components")
+    names, powers = np.array(found.header.plain()), found.powers
+    kinds = {
+        "the logarithm": powers == 0,
+        "a root": (powers > 0) & (powers < 1),
+        "a power above 1": powers > 1,
+    }
+    parts = [f"{kind} of {_listed(names[has])}" for kind, has in kinds.items() if has.any()]
+    if found.n_principal_components:
+        components = f"{found.n_principal_components} principal components"
+        parts.append(f"then {components}" if parts else components)
     return f"Transform: {'; '.join(parts) or 'a change of units alone'}."
 
 
-def _notes(fitted: Any) -> Iterator[str]:
-    results, mixture = fitted.results_, fitted._mixture
-    yield _transform(fitted)
-    ranked = np.argsort(-results["support"], kind="stable")
-    for k in ranked[1:2]:
+def _notes(found: ClusterFacts) -> Iterator[str]:
+    yield _transform(found)
+    counts, support = found.results["n_clusters"], found.results["support"]
+    if len(counts) > 1:
+        first, second = np.argsort(-support, kind="stable")[:2]
         yield (
-            f"Runner-up: {counted(results['n_clusters'][k], 'cluster')}, with support "
-            f"{results['support'][k]:.2f} against {results['support'][ranked[0]]:.2f}."
+            f"Runner-up: {counted(counts[second], 'cluster')}, with support "
+            f"{support[second]:.2f} against {support[first]:.2f}."
         )
-    for k, rival in enumerate(fitted.alternatives_):
+    for k, (n_clusters, share) in enumerate(found.alternatives):
         yield (
-            f"alternatives_[{k}] is another grouping, into {counted(rival.n_clusters, 'cluster')}, "
-            f"with {rival.support:.0%} of the votes."
+            f"alternatives_[{k}] is another grouping, into {counted(n_clusters, 'cluster')}, "
+            f"with {share:.0%} of the votes."
         )
-    held = " Its rows were held in the clusters of the vote."
-    yield (
-        f"Model: MSDBFA with {counted(mixture.n_factors, 'factor')} and constraints "
-        f"{mixture.constraints}.{held * (mixture.fit_report_.stop_reason == 'held')}"
-    )
-    yield from (f"Warning: {caution}" for caution in mixture.fit_report_.cautions)
+    model = f"Model: MSDBFA with {' and '.join(found.model.describe_scale())}."
+    if found.report.stop_reason == "held":
+        model += " Its rows were held in the clusters of the consensus."
+    yield model
+    yield from (f"Warning: {caution}" for caution in found.report.cautions)
 
 
-def summarise_clusters(fitted: Any) -> Text:
+def summarise_clusters(found: ClusterFacts) -> Text:
     """Return the report of a fitted ``AutoCluster``."""
     heading = (
-        f"AutoCluster: {counted(fitted.n_clusters_, 'cluster')} in "
-        f"{counted(round(fitted._findings['sizes'].sum(), 2), 'row')} of "
-        f"{counted(fitted.n_features_in_, 'column')}"
+        f"AutoCluster: {counted(len(found.sizes), 'cluster')} in "
+        f"{counted(round(found.sizes.sum(), 2), 'row')} of "
+        f"{counted(found.header.n_columns, 'column')}"
     )
-    notes = [line for note in _notes(fitted) for line in textwrap.wrap(note, WIDTH)]
-    return Text("\n".join([heading, _verdict(fitted), "", *_clusters(fitted), *notes]))
+    notes = [line for note in _notes(found) for line in textwrap.wrap(note, WIDTH)]
+    return Text("\n".join([heading, _verdict(found), "", *_clusters(found), *notes]))

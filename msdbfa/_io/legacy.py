@@ -22,7 +22,8 @@ from msdbfa._model.laws.fundamental import Fundamental
 from msdbfa._model.laws.hyperbolic import Hyperbolic
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.laws.symmetric import Symmetric
-from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor
 
 

@@ -2,12 +2,18 @@
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from msdbfa._fit.report import WIDTH
+from msdbfa._data.columns import Columns
+from msdbfa._data.header import Header
+from msdbfa._fit.report import WIDTH, FitReport
 from msdbfa._model.criteria import information_criteria
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters
+from msdbfa._typing import Floats
 
 _MOST_COLUMNS, _LONGEST_NAME, _MOST_MODELS = 30, 28, 5  # so that a summary fits a screen or two
 
@@ -39,7 +45,7 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def counted(n: float, noun: str) -> str:
     """Return a number with its noun."""
-    return f"{n:,.10g} {noun}{'s' * bool(n != 1)}"
+    return f"1 {noun}" if n == 1 else f"{n:,.10g} {noun}s"
 
 
 def short_name(name: str) -> str:
@@ -48,25 +54,37 @@ def short_name(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
 
 
-def _heading(mixture: Any) -> list[str]:
-    model = mixture._fitted_model
-    parts = [counted(model.n_components, "component")]
-    if hasattr(mixture, "loadings_"):
-        parts += [counted(model.n_factors, "factor"), f"constraints {model.constraints}"]
-    if sides := model.dimensions(1).sides:
-        (a, qa), (b, qb) = sides
-        parts += [f"{a} x {b} matrices", f"{qa} and {qb} factors"]
-    criteria = information_criteria(mixture._totals, mixture.n_parameters_)
-    ending = "converged" if mixture.converged_ else "DID NOT CONVERGE"
-    ending += f" in {counted(mixture.n_iter_, 'iteration')}"
-    if mixture.fit_report_.stop_reason == "held":
+@dataclass(frozen=True)
+class MixtureFacts:
+    """What the summary of a mixture tells. The arrays cover all the user's columns and units."""
+
+    name: str
+    model: Model
+    parameters: Parameters
+    means: Floats
+    header: Header
+    columns: Columns
+    classes: list[str]  # what the first components stand for, if the known labels were text
+    totals: Floats  # of ``Predictor.assess``
+    n_parameters: int
+    n_iter: int
+    converged: bool
+    report: FitReport
+
+
+def _heading(fit: MixtureFacts) -> list[str]:
+    parts = [counted(fit.model.n_components, "component"), *fit.model.describe_scale()]
+    criteria = information_criteria(fit.totals, fit.n_parameters)
+    ending = "converged" if fit.converged else "DID NOT CONVERGE"
+    ending += f" in {counted(fit.n_iter, 'iteration')}"
+    if fit.report.stop_reason == "held":
         ending = "the rows were held"
+    log_likelihood, size, _ = fit.totals
     return [
-        f"{mixture._name}: {', '.join(parts)}",
-        f"{counted(round(mixture._totals[1], 2), 'row')}, "
-        f"{counted(mixture._columns.used.sum(), 'column')}, "
-        f"{counted(mixture.n_parameters_, 'parameter')}; {ending}",
-        f"log-likelihood {mixture.log_likelihood_:.2f}   "
+        f"{fit.name}: {', '.join(parts)}",
+        f"{counted(round(size, 2), 'row')}, {counted(fit.columns.used.sum(), 'column')}, "
+        f"{counted(fit.n_parameters, 'parameter')}; {ending}",
+        f"log-likelihood {log_likelihood:.2f}   "
         + "   ".join(f"{name.upper()} {value:.2f}" for name, value in criteria.items()),
         "",
     ]
@@ -82,8 +100,8 @@ def _number(value: float, scale: float) -> str:
     return f"{value:.3e}"
 
 
-def _by_column(mixture: Any, title: str, values: Any) -> list[str]:
-    names, columns = mixture._header.plain(), mixture._columns
+def _by_column(fit: MixtureFacts, title: str, values: Floats) -> list[str]:
+    names, columns = fit.header.plain(), fit.columns
     rows = [[title, *map(str, range(len(values)))]]
     for j in np.flatnonzero(columns.used)[:_MOST_COLUMNS]:
         name = short_name(names[j])
@@ -91,46 +109,39 @@ def _by_column(mixture: Any, title: str, values: Any) -> list[str]:
     return table(rows)
 
 
-def _notes(mixture: Any) -> list[str]:
-    notes, used = mixture.fit_report_._notes(), mixture._columns.used
+def _notes(fit: MixtureFacts) -> list[str]:
+    notes, used = fit.report._notes(), fit.columns.used
     if used.sum() > _MOST_COLUMNS:
         notes.append(f"Only the first {_MOST_COLUMNS} columns are shown.")
     if not used.all():
-        names = np.array(mixture._header.plain())[~used]
-        more = ", ..." * (len(names) > _MOST_COLUMNS)
+        names = np.array(fit.header.plain())[~used]
+        more = ", ..." if len(names) > _MOST_COLUMNS else ""
         notes.append(f"Left out of the model: {', '.join(names[:_MOST_COLUMNS])}{more}.")
     return [line for note in notes for line in textwrap.wrap(note, WIDTH)]
 
 
-def summarise(mixture: Any) -> Text:
+def summarise(fit: MixtureFacts) -> Text:
     """Return the report of a fitted mixture."""
-    parameters = mixture._collect()
-    G, _, _, r, _, _ = parameters.dimensions
-    components = [
-        ["component", *map(str, range(G))],
-        ["  weight", *(f"{weight:.3f}" for weight in parameters.weights)],
-    ]
-    for shape, values in zip(mixture._fitted_model.law.shapes, parameters.shapes.T, strict=True):
+    parameters = fit.parameters
+    G, r = parameters.dimensions.G, parameters.dimensions.r
+    components = [["component", *map(str, range(G))]]
+    if fit.classes:
+        names = fit.classes + [""] * (G - len(fit.classes))
+        components.append(["  class", *(name[:_LONGEST_NAME] for name in names[:G])])
+    components.append(["  weight", *(f"{weight:.3f}" for weight in parameters.weights)])
+    for shape, values in zip(fit.model.law.shapes, parameters.shapes.T, strict=True):
         components.append([f"  {shape.name}", *(f"{value:.1f}" for value in values)])
-    if hasattr(mixture, "classes_"):
-        names = [*mixture.classes_, *[""] * G][:G]
-        components.insert(1, ["  class", *(name[:_LONGEST_NAME] for name in names)])
-    lines = (
-        _heading(mixture)
-        + table(components)
-        + _by_column(mixture, "mean", mixture.means_.reshape(G, -1))
-    )
-    if r or np.isnan(mixture.means_).all(axis=1).any():
-        lines += _by_column(mixture, "location", parameters.loc)
+    lines = _heading(fit) + table(components) + _by_column(fit, "mean", fit.means)
+    if r or np.isnan(fit.means).all(axis=1).any():
+        lines += _by_column(fit, "location", parameters.loc)
     for k in range(r):
-        title = "skewness" + f", direction {k}" * (r > 1)
-        lines += _by_column(mixture, title, parameters.skewness[..., k])
-    return Text("\n".join(lines + _notes(mixture)).rstrip())
+        title = f"skewness, direction {k}" if r > 1 else "skewness"
+        lines += _by_column(fit, title, parameters.skewness[..., k])
+    return Text("\n".join(lines + _notes(fit)).rstrip())
 
 
-def summarise_search(search: Any) -> Text:
-    """Return the leading models of a fitted search, and then its winner's report."""
-    results, criterion = search.results_, search.criterion
+def summarise_search(results: dict[str, Any], criterion: str, winner: MixtureFacts) -> Text:
+    """Return the leading models of a search's ``results_``, and then its winner's report."""
     fitted, shown = results["error"] == "", ("converged", "spurious", "screened")
     rows = [["estimator", "G", "q", "constraints", criterion.upper(), *shown]]
     for k in np.argsort(results["rank"])[: min(_MOST_MODELS, fitted.sum())]:
@@ -140,4 +151,4 @@ def summarise_search(search: Any) -> Text:
     heading = f"ModelSearch: {counted(fitted.sum(), 'model')} fitted, {np.sum(~fitted)} failed"
     if n_screened := results["screened"].sum():
         heading += f"; {n_screened} dropped after short runs"
-    return Text("\n".join([heading, "", *table(rows), summarise(search.best_estimator_)]))
+    return Text("\n".join([heading, "", *table(rows), summarise(winner)]))

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msdbfa._core.laws.kronecker_sdb import sweep_cost
 from msdbfa._core.optimise.kronecker_coordinates import KroneckerParametrisation
 from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.layout import Dimensions, Sides
 from msdbfa._model.model import Model
-from msdbfa._model.parameters import Dimensions, Parameters, Sides
+from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 # Of the root of the cells' floor. A side's noise is only a part of a cell's, and may well be less.
@@ -25,9 +27,21 @@ class MatrixModel(Model):
         return super().dimensions(p)._replace(sides=self.sides)
 
     def rank(self, p: int) -> float:
-        """Return the matrices that a side's factors can span."""
+        """Return how many matrices it takes to span the factors of a side, at most."""
         (a, qa), (b, qb) = self.sides
         return max(qa / b, qb / a)
+
+    def work_per_row(self, p: int) -> float:
+        """Return the rough number of operations that the E-step spends on one matrix."""
+        (a, qa), (b, qb) = self.sides
+        if self.law.diagonal_skew:
+            return self.n_components * min(sweep_cost(a, qa, b, qb), sweep_cost(b, qb, a, qa))
+        return max(super().work_per_row(p), self.n_components * p * (2 + qa + qb))
+
+    def describe_scale(self) -> list[str]:
+        """Return the phrases that describe the scale matrices to a user."""
+        (a, qa), (b, qb) = self.sides
+        return [f"{a} x {b} matrices", f"{qa} and {qb} factors"]
 
     def parametrisation(
         self, noise_floor: Floats, shape_bounds: Floats, n_threads: int
@@ -45,13 +59,13 @@ class MatrixModel(Model):
             law.diagonal_skew,
             law.skew_moments,
             self.skew_penalty,
-            self.shape_rules,
+            law.shape_rules,
             shape_bounds,
         )
 
     def penalty_and_slopes(self, parameters: Parameters) -> tuple[float, Floats]:
         """Return the skewness penalty, and its gradient as a table."""
-        G, p, _, _, s, _ = parameters.dimensions
+        (G, s), p = parameters.shapes.shape, parameters.dimensions.p
         return self.parametrisation(np.ones(p), np.ones((G, s, 2)), 1).penalty(parameters.table)
 
     def n_scale_parameters(self, p: int) -> int:

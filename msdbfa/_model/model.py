@@ -5,13 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from msdbfa._core.optimise.factor_metric import FactorParametrisation
-from msdbfa._core.optimise.factor_skewness import SkewnessInFactors
 from msdbfa._core.optimise.parametrisation import Parametrisation
 from msdbfa._core.optimise.structure import Structure
 from msdbfa._data.survey import HIGHEST_FLOOR
 from msdbfa._model.laws.base import Law
-from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 # In this order a constraint comes after all that are nested in it.
@@ -49,8 +48,20 @@ class Model:
         return Dimensions(self.n_components, p, q, self.law.skew_columns, len(self.law.shapes))
 
     def rank(self, p: int) -> float:
-        """Return the rows that one component's factors can span."""
+        """Return the dimension of the space that one component's factors span."""
         return self.dimensions(p).q
+
+    def work_per_row(self, p: int) -> float:
+        """Return the rough number of operations that the E-step spends on one row."""
+        dimensions = self.dimensions(p)
+        return dimensions.G * p * (dimensions.q + dimensions.r + 1) ** 2
+
+    def describe_scale(self) -> list[str]:
+        """Return the phrases that describe the scale matrices to a user."""
+        if self.law.full_scale:
+            return []
+        factors = "1 factor" if self.n_factors == 1 else f"{self.n_factors:,} factors"
+        return [factors, f"constraints {self.constraints}"]
 
     def symmetric(self) -> Self:
         """Return the nearest model without skewness."""
@@ -73,18 +84,11 @@ class Model:
             self.floor(noise_floor),
         )
 
-    @property
-    def shape_rules(self) -> list[tuple[str, float]]:
-        """What a parametrisation needs to know of each shape."""
-        return [(shape.mode, shape.df_per_unit) for shape in self.law.shapes]
-
     def parametrisation(
         self, noise_floor: Floats, shape_bounds: Floats, n_threads: int
     ) -> Parametrisation:
         """Return the coordinates in which the optimiser moves."""
-        rules = self.shape_rules
-        free = FactorParametrisation(self.structure(noise_floor), rules, shape_bounds, n_threads)
-        return SkewnessInFactors(free, rules, shape_bounds) if self.law.skew_in_factors else free
+        return self.law.parametrisation(self.structure(noise_floor), shape_bounds, n_threads)
 
     def penalty_and_slopes(self, parameters: Parameters) -> tuple[float, Floats]:
         """Return the skewness penalty, and its gradient as a table."""

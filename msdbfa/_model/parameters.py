@@ -6,28 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from msdbfa._model.layout import SIDE_NAMES, Dimensions
 from msdbfa._typing import Floats, Ints
-
-Sides = tuple[tuple[int, int], ...]  # the size and the factors of each
-
-
-class Dimensions(NamedTuple):
-    """Components, variables, factors, columns of skewness, and the law's shape parameters.
-
-    A Kronecker scale has q = 0 and two ``sides``, for the matrices' rows and columns.
-    """
-
-    G: int
-    p: int
-    q: int
-    r: int
-    s: int
-    sides: Sides = ()
-
-    @property
-    def width(self) -> int:
-        """The length of one component's row in a table."""
-        return 1 + self.s + self.p * (2 + self.q + self.r) + sum(n * (1 + q) for n, q in self.sides)
 
 
 class Side(NamedTuple):
@@ -56,7 +36,7 @@ class Extras(IntEnum):
 
 @dataclass(frozen=True)
 class Parameters:
-    """A table with one row for each component. The properties are writable views of it."""
+    """A table with one row for each component. Its blocks are writable views of it."""
 
     table: Floats
     dimensions: Dimensions
@@ -66,48 +46,46 @@ class Parameters:
         """Return a table of zeros."""
         return cls(np.zeros((dimensions.G, dimensions.width)), dimensions)
 
-    def _per_variable(self, first: int, count: int) -> Floats:
-        G, p, _, _, s, _ = self.dimensions
-        return self.table[:, 1 + s + first * p : 1 + s + (first + count) * p].reshape(G, p, count)
+    def __getitem__(self, name: str) -> Floats:
+        """Return one of the layout's blocks, with the components on its first axis."""
+        blocks, columns, _ = self.dimensions.layout
+        return self.table[:, columns[name]].reshape(len(self.table), *blocks[name].shape)
 
     @property
     def weights(self) -> Floats:
         """Shape (G,)."""
-        return self.table[:, 0]
+        return self["weights"]
 
     @property
     def shapes(self) -> Floats:
         """Shape (G, s), in the order in which the law declares them."""
-        return self.table[:, 1 : 1 + self.dimensions.s]
+        return self["shapes"]
 
     @property
     def loc(self) -> Floats:
         """Shape (G, p)."""
-        return self._per_variable(0, 1)[..., 0]
+        return self["loc"]
 
     @property
     def noise(self) -> Floats:
         """Shape (G, p). With a Kronecker scale it only reports the diagonal."""
-        return self._per_variable(1, 1)[..., 0]
+        return self["noise"]
 
     @property
     def loadings(self) -> Floats:
         """Shape (G, p, q)."""
-        return self._per_variable(2, self.dimensions.q)
+        return self["loadings"]
 
     @property
     def skewness(self) -> Floats:
         """Shape (G, p, r)."""
-        return self._per_variable(2 + self.dimensions.q, self.dimensions.r)
+        return self["skewness"]
 
     @property
     def sides(self) -> list[Side]:
         """Those of a Kronecker scale, or none."""
-        G, first, sides = self.dimensions.G, self.dimensions._replace(sides=()).width, []
-        for n, q in self.dimensions.sides:
-            own, first = self.table[:, first : first + n * (1 + q)], first + n * (1 + q)
-            sides.append(Side(own[:, :n], own[:, n:].reshape(G, n, q)))
-        return sides
+        names = SIDE_NAMES if self.dimensions.sides else ()
+        return [Side(self[f"{name}_noise"], self[f"{name}_loadings"]) for name in names]
 
     def scale(self, g: int) -> Floats:
         """Return component g's p x p scale matrix."""
@@ -126,9 +104,8 @@ class Parameters:
     def of_variables(self, variables: Ints) -> Self:
         """Return the parameters of the marginal law of some variables."""
         kept = self.zeros(self.dimensions._replace(p=len(variables)))
-        kept.weights[:], kept.shapes[:] = self.weights, self.shapes
-        for name in ("loc", "noise", "loadings", "skewness"):
-            getattr(kept, name)[:] = getattr(self, name)[:, variables]
+        for name, block in self.dimensions.layout.blocks.items():
+            kept[name][:] = self[name][:, variables] if block.unit_power else self[name]
         return kept
 
     def with_fewest_factors(self) -> Self:
@@ -141,13 +118,10 @@ class Parameters:
     def resized(self, **sizes: Any) -> Self:
         """Return a copy with factors, columns of skewness or shapes dropped, or added as zeros."""
         new = self.zeros(self.dimensions._replace(**sizes))
-        new.weights[:], new.loc[:], new.noise[:] = self.weights, self.loc, self.noise
-        for name in ("shapes", "loadings", "skewness"):
-            to, old = getattr(new, name), getattr(self, name)
-            kept = min(to.shape[-1], old.shape[-1])
-            to[..., :kept] = old[..., :kept]
-        for side, own in zip(new.sides, self.sides, strict=False):
-            side.noise[:], side.loadings[:] = own
+        for name in new.dimensions.layout.blocks.keys() & self.dimensions.layout.blocks.keys():
+            target, source = new[name], self[name]
+            kept = min(target.shape[-1], source.shape[-1])
+            target[..., :kept] = source[..., :kept]
         return new
 
 

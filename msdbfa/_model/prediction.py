@@ -1,6 +1,5 @@
 """A fitted mixture in the user's units, and what it says about blocks of rows."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,8 @@ from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
 from msdbfa._data.relations import complete_rows
 from msdbfa._data.rows import Block
-from msdbfa._model.laws.base import Law
+from msdbfa._errors import FitError
+from msdbfa._model.laws.base import Accuracy, Law
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
@@ -42,21 +42,23 @@ class Predictor:
     parameters: Parameters
     columns: Columns
     n_threads: int | None
-    accuracy: str = "exact"  # or "rough", to compare fits, or "fitting", the E-step's own
+    accuracy: Accuracy = "exact"
 
-    def log_joint(self, X: Floats, for_memberships: bool = False) -> Floats:
-        """Return log(weight_g f_g(x)), (n, G)."""
-        evaluate = {
-            "exact": self.law.competing_log_density if for_memberships else self.law.log_density,
-            "rough": self.law.rough_log_density,
-            "fitting": self.law.fitting_log_density,
-        }[self.accuracy]
-        log_density = evaluate(
-            self.parameters, self.columns.of_used(X), resolve_threads(self.n_threads)
+    def log_joint(
+        self, X: Floats, labels: Ints | None = None, for_memberships: bool = False
+    ) -> Floats:
+        """Return log(weight_g f_g(x)), (n, G), which is -inf where a known label rules g out."""
+        accuracy = "memberships" if for_memberships and self.accuracy == "exact" else self.accuracy
+        block, threads = (
+            Block(self.columns.of_used(X), labels=labels),
+            resolve_threads(self.n_threads),
         )
-        for i in np.flatnonzero(~np.isfinite(log_density.max(axis=1)))[:1]:
-            raise ValueError(f"The row {X[i]} is too far from every component to be scored.")
-        return log_density + np.log(self.parameters.weights)
+        log_joint = self.law.log_joint(self.parameters, block, accuracy, threads)
+        is_scored = np.isfinite(log_joint.max(axis=1))
+        if not is_scored.all():
+            row = X[is_scored.argmin()]
+            raise FitError(f"The row {row} is too far from every component to be scored.")
+        return log_joint
 
     def score_samples(self, X: Floats) -> Floats:
         """Return each row's log density."""
@@ -73,8 +75,7 @@ class Predictor:
     def transform(self, X: Floats) -> Floats:
         """Return the factor scores under each row's most probable component."""
         groups, used = self.predict(X), self.columns.of_used(X)
-        _, _, q, _, _, sides = self.parameters.dimensions
-        scores = np.empty((len(X), math.prod(own for _, own in sides) if sides else q))
+        scores = np.empty((len(X), self.parameters.dimensions.n_factor_scores))
         threads = resolve_threads(self.n_threads)
         for g in np.unique(groups).tolist():
             rows = groups == g
@@ -111,7 +112,7 @@ class Predictor:
 
     def assess(self, block: Block) -> tuple[Floats, Ints]:
         """Return a block's ``totals_of`` and its rows' components, which known labels fix."""
-        log_joint = block.enforce_labels(self.log_joint(block.X))
+        log_joint = self.log_joint(block.X, block.labels)
         empty = np.isnan(self.columns.of_used(block.X)).all(axis=1)
         weights = np.where(empty, 0.0, block.row_weights)
         return totals_of(log_joint, weights), log_joint.argmax(axis=1)

@@ -3,9 +3,15 @@
 import numpy as np
 
 from msdbfa._data.columns import Columns
+from msdbfa._model.layout import ParameterBlock
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.rotation import principal_axes
 from msdbfa._typing import Floats
+
+
+def column_units(block: ParameterBlock, scale: Floats) -> Floats:
+    """Return each variable's unit for a block, in a shape that multiplies the block's array."""
+    return (scale**block.unit_power).reshape(-1, *[1] * (len(block.shape) - 1))
 
 
 def _rescale_sides(parameters: Parameters, scale: Floats) -> None:
@@ -19,21 +25,22 @@ def _rescale_sides(parameters: Parameters, scale: Floats) -> None:
 
 
 def in_user_units(standard: Parameters, columns: Columns) -> Parameters:
-    """Return the parameters of all the user's columns.
+    """Return the parameters of all the user's columns, with the loadings on their principal axes.
 
     An unused column has no noise and no skewness. Its location is its constant, the value that
     its relation gives, or 0 if it was never observed.
     """
     used, scale = columns.used, columns.scale[columns.used]
+    rotated = standard.copy()
+    for loadings in [rotated.loadings, *(side.loadings for side in rotated.sides)]:
+        loadings[:] = [principal_axes(own) for own in loadings]
     user = Parameters.zeros(standard.dimensions._replace(p=len(used)))
-    user.weights[:], user.shapes[:] = standard.weights, standard.shapes
-    user.loc[:] = np.nan_to_num(columns.extend(columns.centre[used] + scale * standard.loc))
-    user.noise[:, used] = scale**2 * standard.noise
-    user.skewness[:, used] = scale[:, None] * standard.skewness
-    for g, loadings in enumerate(standard.loadings):
-        user.loadings[g, used] = scale[:, None] * principal_axes(loadings)
-    for side, own in zip(user.sides, standard.sides, strict=True):
-        side.noise[:], side.loadings[:] = own.noise, list(map(principal_axes, own.loadings))
+    for name, block in standard.dimensions.layout.blocks.items():
+        if block.unit_power:
+            user[name][:, used] = column_units(block, scale) * rotated[name]
+        else:
+            user[name][:] = rotated[name]
+    user.loc[:] = np.nan_to_num(columns.extend(columns.centre[used] + user.loc[:, used]))
     if user.sides:
         _rescale_sides(user, scale)
     return user
@@ -47,10 +54,9 @@ def of_used_columns(user: Parameters, columns: Columns) -> Parameters:
 def in_standard_units(used: Parameters, columns: Columns) -> Parameters:
     """Return the standardised form of the used columns' parameters."""
     standard, scale = used.copy(), columns.scale[columns.used]
-    standard.loc[:] = (used.loc - columns.centre[columns.used]) / scale
-    standard.noise[:] /= scale**2
-    standard.loadings[:] /= scale[:, None]
-    standard.skewness[:] /= scale[:, None]
+    standard.loc[:] -= columns.centre[columns.used]
+    for block in standard.dimensions.variable_blocks:
+        standard[block.name][:] /= column_units(block, scale)
     if standard.sides:
         _rescale_sides(standard, 1 / scale)
     return standard

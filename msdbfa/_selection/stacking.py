@@ -4,24 +4,26 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax, logsumexp
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
+from msdbfa._errors import FitError
 from msdbfa._fit import driver
-from msdbfa._fit.problem import Evaluator
+from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._model.criteria import bic_of
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
-from msdbfa._selection.agreement.candidates import loose_settings
-from msdbfa._selection.agreement.tuning import CONSTRAINTS, WIDE
-from msdbfa._selection.agreement.views import View, make_view, make_views
-from msdbfa._selection.crew import Crew
+from msdbfa._selection.consensus.candidates import loose_settings
+from msdbfa._selection.consensus.tuning import CONSTRAINTS
+from msdbfa._selection.parallel import TaskRunner, ThreadPool
+from msdbfa._selection.transforms import WIDE, Transform, estimate_transform, usual_transforms
 from msdbfa._typing import Floats, Ints
 
 FACTORS = (1, 2, 4, 8, 16)  # known labels support more than a clustering can
@@ -40,7 +42,7 @@ MOST_COMPONENTS, ROWS_PER_COMPONENT = 4, 15  # of one class, where BIC chooses
 class Member(NamedTuple):
     """One mixture of a classifier."""
 
-    view: int
+    transform: int
     model: Model
     weight: float = 1.0
     temperature: float = 1.0
@@ -53,10 +55,18 @@ def class_log_joint(log_joint: Floats, classes: Ints) -> Floats:
     )
 
 
-def views_for(data: Dataset) -> list[View]:
-    """Return AutoCluster's views and, since labels show which of them tell, all the columns."""
-    whole = [make_view(data, powers, None) for powers in (False, True) if data.n_variables >= WIDE]
-    return make_views(data) + whole
+def transforms_for(data: Dataset) -> list[Transform]:
+    """Return AutoCluster's transforms and, since labels show which columns tell, all of those."""
+    transforms = usual_transforms(data)
+    if data.n_variables >= WIDE:
+        transforms += [estimate_transform(data, powers, None) for powers in (False, True)]
+    return transforms
+
+
+def _fit(model: Model, partitions: Partitions, settings: Settings, pool: ThreadPool) -> Solution:
+    """Fit a model to the data of some partitions, in a way that the pool can cancel."""
+    problem = Problem.of(model, partitions.data, settings, pool.check_cancelled)
+    return driver.fit(problem, driver.Plan(partitions))
 
 
 def components_within(
@@ -84,17 +94,12 @@ def _split(data: Dataset, counts: list[int], seed: int) -> Ints:
     partitions, p, block = Partitions(data), data.n_variables, data.subsample
     best = np.inf, np.arange(len(block.X)) * counts[0] // len(block.X)
     for model in (Model(Symmetric("free"), G, 2, c) for G in counts for c in ("CCU", "UUU")):
-        solution = driver.fit(partitions, model, loose_settings(data.n_rows, "auto", seed))
-        groups = _log_joint(model, solution, block).argmax(axis=1)
+        solution = _fit(model, partitions, loose_settings(data.n_rows, "auto", seed), ThreadPool(1))
+        groups = solution.groups(block)
         bic = bic_of(solution.history[-1], data.size, model.n_parameters(p))
         if bic < best[0] and not solution.spurious and len(np.unique(groups)) == model.n_components:
             best = bic, groups
     return best[1]
-
-
-def _log_joint(model: Model, solution: driver.Solution, block: Block) -> Floats:
-    evaluator = Evaluator(model.law, solution.parameters.dimensions, True, None)
-    return evaluator.log_joint(block._replace(labels=None), solution.parameters)
 
 
 def _models(G: int, p: int) -> Iterator[Model]:
@@ -105,7 +110,7 @@ def _models(G: int, p: int) -> Iterator[Model]:
 
 @dataclass(frozen=True)
 class _Trial:
-    """One view's rows, labelled with their components: all, and those that train each fold."""
+    """One transform's rows, labelled with their components: all, and those that train each fold."""
 
     whole: Partitions
     training: list[Partitions]
@@ -113,17 +118,22 @@ class _Trial:
 
 
 def _cross_validate(
-    trials: list[_Trial], folds: Ints, classes: Ints, settings: Settings, member: Member, crew: Crew
+    trials: list[_Trial],
+    folds: Ints,
+    classes: Ints,
+    settings: Settings,
+    member: Member,
+    pool: ThreadPool,
 ) -> tuple[float, Floats] | None:
     """Return a member's BIC, and the log joint of each class for each row while it is held out."""
-    trial, model = trials[member.view], member.model
+    trial, model = trials[member.transform], member.model
     data, held_out = trial.whole.data, np.zeros((len(folds), classes.max() + 1))
-    with suppress(ValueError):
+    with suppress(FitError):
         for k, training in enumerate(trial.training):
-            solution = driver.fit(training, model, settings, crew.check)
-            log_joint = _log_joint(model, solution, data.subsample.take(folds == k))
+            solution = _fit(model, training, settings, pool)
+            log_joint = solution.log_joint(data.subsample.take(folds == k)._replace(labels=None))
             held_out[folds == k] = class_log_joint(log_joint, classes)
-        objective = driver.fit(trial.whole, model, settings, crew.check).history[-1]
+        objective = _fit(model, trial.whole, settings, pool).history[-1]
         n_parameters = model.n_parameters(data.n_variables)
         return bic_of(objective + trial.log_jacobian, data.size, n_parameters), held_out
     return None
@@ -140,31 +150,43 @@ def _stack(chances: Floats, prior: Floats, weights: Floats) -> Floats:
 
 
 def choose_members(
-    views: list[View], datasets: list[Dataset], block: Block, classes: Ints, seed: int, run: Any
+    transforms: list[Transform],
+    datasets: list[Dataset],
+    block: Block,
+    classes: Ints,
+    seed: int,
+    runner: TaskRunner,
 ) -> list[Member]:
     """Weigh the mixtures, on a block of the user's rows that is labelled with the components."""
     groups, folds = block.row_labels, np.full(len(block.X), -1)
     for own in (np.flatnonzero(groups == g) for g in range(len(classes))):
         folds[own] = np.arange(len(own)) % FOLDS if len(own) >= FOLDS else -1
     trials = []
-    for view, data in zip(views, datasets, strict=True):
-        rows = data.columns.standardise(view.of_block(block))
+    for transform, data in zip(transforms, datasets, strict=True):
+        rows = data.columns.standardise(transform.of_block(block))
         training = [Partitions(data.of_rows(rows.take(folds != k))) for k in range(folds.max() + 1)]
-        trials.append(_Trial(Partitions(data.of_rows(rows)), training, view.log_jacobian(block)))
+        trials.append(
+            _Trial(Partitions(data.of_rows(rows)), training, transform.log_jacobian(block))
+        )
     members = [
         Member(k, m)
         for k, data in enumerate(datasets)
         for m in _models(len(classes), data.n_variables)
     ]
     settings = replace(loose_settings(len(groups), "kmeans", seed), n_init=1)
-    results = run(partial(_cross_validate, trials, folds, classes, settings), members)
+    results = runner.map(partial(_cross_validate, trials, folds, classes, settings), members)
     members = [member for member, result in zip(members, results, strict=True) if result]
     if not members:
-        raise ValueError("No mixture had a finite likelihood. Look for extreme values in X.")
+        raise FitError("No mixture had a finite likelihood. Look for extreme values in X.")
     bic, held_out = map(np.array, zip(*filter(None, results), strict=True))
 
-    # BIC compares only views of the same variables.
-    kinds = np.array([views[one.view].name if views[one.view].axes else "" for one in members])
+    # BIC compares only transforms of the same variables.
+    kinds = np.array(
+        [
+            transforms[one.transform].name if transforms[one.transform].axes else ""
+            for one in members
+        ]
+    )
     ranks = [np.mean(bic[kinds == kind] < own) for kind, own in zip(kinds, bic, strict=True)]
     prior = np.exp(-PRIOR_FALL * np.array(ranks))
     weights = block.row_weights[folds >= 0] / datasets[0].row_weight

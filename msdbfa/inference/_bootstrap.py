@@ -6,12 +6,12 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from msdbfa._data.rows import Block
+from msdbfa._errors import FitError
 from msdbfa._fit import updates
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.settings import Settings
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import normalise
-from msdbfa._selection.crew import Crew
+from msdbfa._selection.parallel import ThreadPool
 from msdbfa._typing import Floats
 from msdbfa.inference._reported import Rotation, reported
 
@@ -34,11 +34,10 @@ def _matched(original: Floats, columns: Floats, signed: bool) -> Floats:
 
 def refit(
     problem: Problem,
-    settings: Settings,
     parameters: Parameters,
     rule: Rotation,
     seed: int,
-    crew: Crew,
+    pool: ThreadPool,
 ) -> dict[str, Floats] | None:
     """Return the reported arrays of one resample, or None if it could not be fitted."""
     data, model, block = problem.data, problem.model, problem.data.subsample
@@ -49,8 +48,9 @@ def refit(
         counts = next(resample.rows.map(lambda rows: rows.row_weights / block.row_weights))
         repeats = float(np.sort(counts)[-parameters.dimensions.q - 2 :].sum())
     try:
-        solution = updates.resume(resample, model, settings, parameters, crew.check, repeats)
-    except ValueError:
+        new = Problem.of(model, resample, problem.settings, pool.check_cancelled)
+        solution = updates.resume(replace(new, repeats=repeats), parameters)
+    except FitError:
         return None
     found = solution.parameters
     before, after = (

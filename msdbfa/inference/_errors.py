@@ -114,7 +114,8 @@ class StandardErrors(Mapping[str, Floats]):
             heading = f"{name}[{g}]" if entry else name
             if heading != title:
                 cells.append([title := heading, *[""] * len(numbers)])
-            reasons += [reason] * (reason not in reasons)
+            if reason not in reasons:
+                reasons.append(reason)
             texts = [f"{numbers[0]:.5g}", f"{numbers[1]:.3g}", *(f"{x:.5g}" for x in numbers[2:])]
             texts[1:] = [f"({reasons.index(reason)})", "", ""] if reason else texts[1:]
             cells.append([f"  {short_name(entry) or g}", *texts])

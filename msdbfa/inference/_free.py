@@ -22,12 +22,10 @@ def places_of(parameters: Parameters) -> Any:
 def _owners(model: Model, parameters: Parameters) -> Any:
     """Return, for each place, the first that is tied to it."""
     owners = places_of(parameters)
-    if model.shared_loadings:
-        owners.loadings[:] = owners.loadings[0]
-    if model.shared_noise:
-        owners.noise[:] = owners.noise[0]
-    if model.isotropic:
-        owners.noise[:] = owners.noise[:, :1]
+    for block in parameters.dimensions.layout.blocks.values():
+        for tie in block.ties:
+            if getattr(model, tie.constraint):
+                owners[block.name][:] = owners[block.name].take([0], axis=tie.axis)
     for k, shape in enumerate(model.law.shapes):
         if shape.mode == "shared":
             owners.shapes[:, k] = owners.shapes[0, k]

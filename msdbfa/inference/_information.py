@@ -15,6 +15,7 @@ from msdbfa._fit.problem import Evaluator
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import normalise
+from msdbfa._model.units import column_units
 from msdbfa._typing import Floats
 
 STEP = 1e-3  # in a parameter's own scale; the error of a central difference is about its square
@@ -26,8 +27,8 @@ BATCH_CELLS = 2_000_000  # of the rows' scores, which bounds their memory
 def _steps(model: Model, one: Parameters) -> Floats:
     """Return the step for each place in one component's row; 0 where there is no derivative."""
     steps, root = Parameters.zeros(one.dimensions), np.sqrt(one.noise)
-    steps.loc[:], steps.noise[:] = root, one.noise
-    steps.loadings[:], steps.skewness[:] = root[..., None], root[..., None]
+    for block in one.dimensions.variable_blocks:
+        steps[block.name][:] = column_units(block, root[0])
     for k, shape in enumerate(model.law.shapes):
         steps.shapes[:, k] = 0 if shape.mode == "fixed" else max(abs(one.shapes[0, k]), LEAST_SHAPE)
     return STEP * steps.table[0]

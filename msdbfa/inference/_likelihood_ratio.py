@@ -12,11 +12,11 @@ from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.rows import Block, join_blocks
 from msdbfa._data.vectors import Vectors
+from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._io.progress import progress
-from msdbfa._selection.crew import Crew
-from msdbfa._selection.jobs import spread
+from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import silenced, warn
 
@@ -87,14 +87,16 @@ def _holes(fitted: Any, X: Any, sample_weight: Any) -> Bools:
     return block.X.repeat(np.diff(ends, prepend=0), axis=0).astype(bool)
 
 
-def _resample(truth: Any, estimators: list[Any], holes: Bools, seed: int, crew: Crew) -> float:
-    crew.check()
+def _resample(
+    truth: Any, estimators: list[Any], holes: Bools, seed: int, pool: ThreadPool
+) -> float:
+    pool.check_cancelled()
     X = truth.sample(len(holes), random_state=seed)[0]
     X[holes.reshape(X.shape)] = np.nan
     try:
         with silenced():
             return _statistic(*(clone(estimator).fit(X) for estimator in estimators))
-    except ValueError:
+    except FitError:
         return np.inf
 
 
@@ -148,7 +150,8 @@ def likelihood_ratio_test(
     truth = _winner(fits[0])
     job = partial(_resample, truth, estimators, _holes(truth, X, sample_weight))
     with progress(shown, "likelihood ratio test", "resamples", n_resamples) as on_resamples:
-        statistics = np.array(spread(job, seeds, n_jobs, Crew(resolve_threads()), on_resamples))
+        runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_resamples)
+        statistics = np.array(runner.map(job, seeds))
     if n_failed := np.isinf(statistics).sum():
         warn(f"{n_failed} of {n_resamples} resamples could not be fitted, and raise the p-value.")
     statistic = _statistic(*fits)

@@ -16,15 +16,13 @@ from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._fit import tuning
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.report import Logbook
-from msdbfa._fit.settings import Settings
+from msdbfa._fit.report import FitReport
 from msdbfa._io.progress import progress
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import normalise
 from msdbfa._model.rotation import principal_axes
 from msdbfa._model.units import in_standard_units
-from msdbfa._selection.crew import Crew
-from msdbfa._selection.jobs import spread
+from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference import _asymptotic
@@ -34,8 +32,6 @@ from msdbfa.inference._reported import Rotation, reported, rotation_of
 
 METHODS = ("information", "sandwich", "bootstrap")
 MOST_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
-# A refit starts at the estimate. If it stops short on a ridge, the errors along that are too small.
-RIDGE_REFIT_TOL = 1e-6
 VAGUE = 0.5  # with an error above this share of a value, its 95% interval reaches zero
 UNSEEN = 1e-3  # a component that observes a column in fewer rows knows nothing of it
 # An error that a component has for each variable is in this power of its units, along so many axes.
@@ -101,9 +97,13 @@ def _known_reasons(problem: Problem, parameters: Parameters, held: Parameters) -
     return reasons
 
 
-def _warn_of_ridges(mixing: Floats, errors: Floats) -> None:
-    """Warn where omega may be zero: the size of W then trades freely with that of the rest."""
-    vague = np.flatnonzero(errors[:, 1] > VAGUE * mixing[:, 1])
+def _warn_of_unknown_size(omega: Floats, errors: Floats, report: FitReport) -> None:
+    """Warn where omega may be zero. The data then tell only the product of W and the rest."""
+    may_be_zero = errors > VAGUE * omega
+    for bound in report.bounds:
+        if (bound.parameter, bound.side) == ("omega", "lower"):
+            may_be_zero[list(bound.components)] = True
+    vague = np.flatnonzero(may_be_zero)
     if vague.size:
         warn(
             f"In component {', '.join(map(str, vague))}, the data do not tell omega from zero, so "
@@ -131,7 +131,6 @@ def _in_user_shape(
 
 def _resamples(
     problem: Problem,
-    settings: Settings,
     parameters: Parameters,
     rule: Rotation,
     seeds: list[int],
@@ -139,17 +138,15 @@ def _resamples(
     shown: bool | None,
 ) -> dict[str, Floats]:
     """Return the reported arrays of all the resamples, stacked."""
-    data = problem.data
+    data, settings = problem.data, problem.settings
     if len(seeds) * parameters.table.size > MOST_RESAMPLED_VALUES:
         most = MOST_RESAMPLED_VALUES // parameters.table.size
         raise ValueError(f"n_resamples={len(seeds)} is above the limit of {most} for this model.")
-    crew = Crew(resolve_threads(settings.n_threads) if data.is_small else 1)
+    pool = ThreadPool(resolve_threads(settings.n_threads) if data.is_small else 1)
     settings = replace(settings, n_threads=None) if data.is_small else settings
-    if problem.model.law.share_of_tol < 1:
-        settings = replace(settings, tol=min(settings.tol, RIDGE_REFIT_TOL))
-    job = partial(refit, problem, settings, parameters, rule)
+    job = partial(refit, replace(problem, settings=settings), parameters, rule)
     with progress(shown, "bootstrap", "resamples", len(seeds)) as on_fits:
-        fits = spread(job, seeds, n_jobs if data.table.rows.travels else 1, crew, on_fits)
+        fits = TaskRunner(n_jobs if data.table.rows.travels else 1, pool, on_fits).map(job, seeds)
     found = [fit for fit in fits if fit is not None]
     if len(found) < 2:
         raise ValueError("The resamples could not be fitted. Check that X holds the fitted rows.")
@@ -221,13 +218,13 @@ def standard_errors(
         warn("The fit is not a maximum of the likelihood, so its standard errors may mislead.")
 
     settings = replace(mixture._draft()._settings(), algorithm="auto")
-    problem = replace(Problem.of(own, data, settings, Logbook()), precise=True)
+    problem = replace(Problem.of(own, data, settings), precise=True)
     held, resamples = _held(mixture, problem, parameters), None
     if method == "bootstrap":
         seeds = np.random.default_rng(_options.draw_seed(random_state)).integers(
             2**31, size=n_resamples
         )
-        resamples = _resamples(problem, settings, parameters, rule, seeds.tolist(), n_jobs, shown)
+        resamples = _resamples(problem, parameters, rule, seeds.tolist(), n_jobs, shown)
         with np.errstate(invalid="ignore"):  # a df may be infinite
             errors = {name: values.std(axis=0, ddof=1) for name, values in resamples.items()}
     else:
@@ -236,8 +233,10 @@ def standard_errors(
         )
 
     estimates = {name: np.array(getattr(mixture, name), dtype=float) for name in errors}
-    if own.law.share_of_tol < 1:
-        _warn_of_ridges(estimates["mixing_"], errors["mixing_"])
+    if getattr(own.law, "family", "") == "gh":
+        _warn_of_unknown_size(
+            estimates["mixing_"][:, 1], errors["mixing_"][:, 1], mixture.fit_report_
+        )
     reasons = _known_reasons(problem, parameters, held)
     unsteady = np.isnan(errors["means_"]) & (reasons["means_"] == "") & (resamples is not None)
     reasons["means_"][unsteady] = "In some resamples the tails are too heavy for a mean."

@@ -16,7 +16,7 @@ from msdbfa._data.rows import Block
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators import AutoCluster, ModelSearch
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._selection.agreement.views import View
+from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -78,10 +78,10 @@ def labels_of(mixture: Any, columns: Sequence[int] | Ints) -> list[str]:
     ]
 
 
-def view_of(model: Any) -> View | None:
+def view_of(model: Any) -> Transform | None:
     """Return the view in front of a model's mixture, if there is one."""
     step = getattr(model, "_step", None)
-    return step and step._view
+    return None if step is None else step._transform
 
 
 def positions_of(model: Any, columns: Any) -> list[int]:

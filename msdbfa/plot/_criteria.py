@@ -62,7 +62,7 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
         if len(estimators) > 1:
             legend[2, name] = {"color": "0.3", "linestyle": line}
     name, letters, q = keys[best := search.best_index_]
-    winner = f"best: {name}, G = {G[best]}" + f", q = {q}, {letters}" * bool(q)
+    winner = f"best: {name}, G = {G[best]}" + (f", q = {q}, {letters}" if q else "")
     ax.plot(
         G[best], values[best], "o", markersize=14, color="black", fillstyle="none", label=winner
     )
@@ -122,7 +122,7 @@ def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
     mixture, ax = _common.mixture_of(model), _common.axes(ax)
     history = mixture.history_
     ax.plot(np.arange(1, len(history) + 1), history, ".-" if len(history) < 100 else "-", c="0.2")
-    penalised = "penalised " * bool(mixture._fitted_model.skew_penalty)
+    penalised = "penalised " if mixture._fitted_model.skew_penalty else ""
     ax.set(xlabel="iteration", ylabel=f"{penalised}log-likelihood")
     ax.set_title("converged" if mixture.converged_ else "did not converge", fontsize="medium")
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -39,7 +39,7 @@ def _heat_map(
         label.set_color(_common.colour(g))
         if g:
             ax.axvline(g * k - 0.5, color="white", linewidth=4)
-    ax.set_xlabel("component" + f" ({unit}s 1 to {k} in each)" * (k > 1))
+    ax.set_xlabel(f"component ({unit}s 1 to {k} in each)" if k > 1 else "component")
     return ax
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa._core.threads import resolve_threads
+from msdbfa._data.rows import Block
 from msdbfa._model.prediction import Predictor
-from msdbfa._selection.agreement.powers import Powers
+from msdbfa._selection.powers import Powers
 from msdbfa._typing import Floats, Ints
 from msdbfa.plot import _common
 from msdbfa.plot._common import PLAIN, colour
@@ -72,7 +73,9 @@ class _Margins:
 
     def log_density(self, g: int, variables: list[int], points: Floats) -> Floats:
         margin = self.components[g].of_variables(np.array(variables)).with_fewest_factors()
-        return self.law.log_density(margin, np.ascontiguousarray(points), resolve_threads())[:, 0]
+        margin.weights[0] = 1
+        rows = Block(np.ascontiguousarray(points))
+        return self.law.log_joint(margin, rows, "exact", resolve_threads())[:, 0]
 
     def span(self, g: int, k: int, limits: tuple[float, float], n: int) -> Floats:
         """Return n points that cover component g, so that a narrow one is still smooth."""

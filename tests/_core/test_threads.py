@@ -69,13 +69,14 @@ def test_ctrl_c_is_seen_inside_one_long_pass():
     """The pass would take minutes, so this ends in time only if the core looks for signals."""
     script = """
         import catalogue, msdbfa, numpy as np, signal, sys
+        from msdbfa._data.rows import Block
         signal.signal(signal.SIGINT, signal.default_int_handler)
         model = msdbfa.MCFUSTFA(n_skew=4, max_iter=1).fit(catalogue.groups(40, 6, 1)[0])
         model.skewness_ = 5 * np.random.default_rng(0).normal(size=(1, 6, 4))
         predictor = model._predictor()
         X = np.zeros((5_000_000, 6))
         print("ready", flush=True)
-        predictor.law.log_density(predictor.parameters, X, 2)
+        predictor.law.log_joint(predictor.parameters, Block(X), "exact", 2)
     """
     process = start(script, PYTHONWARNINGS="ignore")
     assert process.stdout.readline() == "ready\n"

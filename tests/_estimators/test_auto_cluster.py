@@ -102,11 +102,18 @@ def test_a_view_goes_in_front_and_takes_any_value(transformed):
 
 def test_curved_groups_are_held():
     X, moon = make_moons(400, noise=0.06, random_state=0)
+    X[:, 1] -= 0.3 * moon
     fitted, said = warnings_of(auto(2).fit, X)
-    every = [fitted.labels_] + [rival.labels for rival in fitted.alternatives_]
-    assert max(adjusted_rand_score(moon, one) for one in every) > 0.8 and not said
-    held = fitted._mixture.fit_report_.stop_reason == "held"
-    assert held == ("were held" in " ".join(fitted.summary().split()))
+    maximum = MSDBFA(2, init=fitted.labels_).fit_predict(X)
+    assert (
+        adjusted_rand_score(moon, maximum) < 0.3 < 0.75 < adjusted_rand_score(moon, fitted.labels_)
+    )
+    assert fitted._mixture.fit_report_.stop_reason == "held" and not said
+    assert "were held" in " ".join(fitted.summary().split())
+
+
+def test_groups_that_are_a_maximum_are_not_held(transformed):
+    assert transformed._mixture.converged_ and "held" not in transformed.summary()
 
 
 @pytest.mark.parametrize("shape", [(20, 10), (30, 300), (50, 30), (100, 30)])

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from catalogue import everything, finds, groups, name_of, normal_groups, warnings_of
 from msdbfa import MFA, MSDBFA, MTFA, ModelSearch
-from msdbfa._fit.starts.views import Views
+from msdbfa._fit.starts.partitioner import Partitioner
 
 
 def test_starting_labels_number_the_components():
@@ -88,7 +88,8 @@ def test_one_column_just_works(estimator):
     model, said = warnings_of(clone(estimator).fit, X)
     assert finds(model, truth) and not said
     assert np.isfinite(model.score_samples(model.sample(5)[0])).all()
-    assert not hasattr(model, "transform") or np.allclose(model.transform(X), 0)
+    if name_of(estimator) != "SDBMixture":  # which has no factors
+        assert np.allclose(model.transform(X), 0)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -96,9 +97,9 @@ def test_wards_cuts_are_scipys(seed):
     X = np.random.default_rng(seed).normal(size=(60 + seed, 1 + seed))
     for G in (2, 3, 9):
         expected = fcluster(ward(X), G, "maxclust")
-        assert adjusted_rand_score(expected, Views(X, np.ones(len(X))).ward("raw", G)) == 1
+        assert adjusted_rand_score(expected, Partitioner(X, np.ones(len(X))).ward("raw", G)) == 1
 
 
 def test_ward_cuts_tied_rows_into_as_many_groups_as_asked():
     X = np.random.default_rng(0).integers(0, 2, (100, 2)).astype(float)
-    assert len(set(Views(X, np.ones(100)).ward("raw", 7))) == 7
+    assert len(set(Partitioner(X, np.ones(100)).ward("raw", 7))) == 7

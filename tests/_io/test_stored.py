@@ -91,6 +91,7 @@ def test_samples_of_version_2_still_open(path):
         rows = pd.DataFrame(rows, columns=model.feature_names_in_)
     elif "Matrix" in path.stem:
         rows = rows.reshape(-1, 2, 3)
+    assert expected[path.stem]
     for name, values in expected[path.stem].items():
         found = getattr(model, name)
         assert_allclose(found(rows) if callable(found) else found, values, atol=1e-5)

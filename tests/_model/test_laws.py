@@ -264,9 +264,9 @@ def test_recovers_simulated_parameters(cls):
             (model.loadings_ @ model.loadings_.transpose(0, 2, 1))[order], common, atol=0.2
         )
         assert_allclose(model.noise_variance_[order], noise, atol=0.15)
-    if hasattr(model, "skewness_"):
+    if cls not in (MFA, MTFA):
         assert_allclose(model.skewness_[order], skewness, atol=0.2)
-    if hasattr(model, "df_"):
+    if cls not in (MFA, MGHFA):
         assert_allclose(model.df_[order], df, rtol=0.12)
 
 

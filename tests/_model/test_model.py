@@ -94,7 +94,7 @@ def test_the_parameter_count_is_the_rank_of_the_information(estimator):
 
     def log_density(table):
         table = space.feasible(table)
-        return np.logaddexp.reduce(rows.log_density(table) + np.log(table[:, 0]), axis=1)
+        return np.logaddexp.reduce(rows.log_joint(table), axis=1)
 
     moves = 1e-4 * rng.normal(size=(centre.table.size, *centre.table.shape))
     scores = [log_density(centre.table + move) - log_density(centre.table - move) for move in moves]

@@ -71,3 +71,18 @@ def test_an_empty_row_adds_nothing(estimator):
     assert_allclose(model.predict_proba(padded)[-1], model.weights_)
     assert_allclose(model.score_samples(padded)[-1], 0, atol=1e-12)
     assert_allclose(model.bic(padded), plain.bic(X))
+
+
+@pytest.mark.parametrize("cls", MODELS, ids=name_of)
+def test_a_mislabelled_row_counts_by_its_exact_density(cls):
+    truth = np.arange(400) % 2
+    rows = np.random.default_rng(0).gamma(2, size=(400, 4)) + 12 * truth[:, None]
+    labels = np.r_[1 - truth[:4], truth[4:]]
+    model = cls(2, random_state=0)
+    model = (model.set_params(df=30) if hasattr(model, "df") else model).fit(rows, labels=labels)
+    total, alone = 0.0, clone(model).set_params(n_components=1).fit(rows)
+    for g, weight in enumerate(model.weights_):
+        for name in model._arrays.keys() - {"weights_"}:
+            setattr(alone, name, getattr(model, name)[[g]])
+        total += np.sum(alone.score_samples(rows[labels == g]) + np.log(weight))
+    assert model.log_likelihood_ == pytest.approx(total, abs=0.05)

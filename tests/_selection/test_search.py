@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
-from catalogue import draw, groups, wine
-from msdbfa import MFA, MSDBFA, MTFA, ModelSearch, SDBMixture
+from catalogue import draw, groups, name_of, wine
+from msdbfa import MFA, MSDBFA, MTFA, AutoCluster, ModelSearch, SDBMixture
 
 
 @pytest.fixture(scope="module")
@@ -163,3 +163,13 @@ def test_auto_finds_many_factors_without_trying_each_number():
 def test_auto_says_where_the_size_of_the_table_stopped_it():
     with pytest.warns(UserWarning, match=r"n_factors=\[2, 4\]"):
         ModelSearch(MFA(random_state=0), 1).fit(groups(1000, 600, 1, q=4)[0])
+
+
+@pytest.mark.parametrize("estimator", [ModelSearch(MFA(), 2, 1), AutoCluster(2)], ids=name_of)
+def test_a_bug_is_not_taken_for_a_model_that_failed(estimator, monkeypatch):
+    def broken(*arguments):
+        raise ValueError("operands could not be broadcast")
+
+    monkeypatch.setattr("msdbfa._fit.problem.Problem.advance", broken)
+    with pytest.raises(ValueError, match="^operands"):
+        estimator.fit(groups()[0])

@@ -1,5 +1,3 @@
-import warnings
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -7,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from catalogue import draw, everything, groups, name_of, winner, with_holes
+from catalogue import draw, everything, groups, name_of, warnings_of, winner, with_holes
 from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MTFA, AutoCluster
 from msdbfa._model.model import CONSTRAINTS
 from msdbfa.inference import standard_errors
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(identify|Left out|all but constant)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(identify|Left out|all but constant|omega)")
 
 
 def test_a_normal_sample_has_the_textbook_errors():
@@ -62,7 +60,7 @@ def test_the_information_is_the_curvature_of_score():
 
 
 CASES = [
-    *(one for one in everything()[:-1] if one.get_params().get("mixing") != "gh"),
+    *everything()[:-1],
     MSDBFA(2, 2, constraints="CCU", df="shared"),
     MGHFA(2, mixing="nig"),
     MGHFA(2, mixing="laplace"),
@@ -84,19 +82,16 @@ def fit_to_own_rows(estimator):
     return model.set_params(warm_start=True).fit(X), X
 
 
-def test_errors_on_the_ridge_of_a_hyperbolic_law_come_with_a_warning():
-    """With lambda free, the methods agree only on what does not depend on the size of W."""
-    model, X = fit_to_own_rows(MGHFA(2))
-    with pytest.warns(UserWarning, match="In component 1, the data do not tell omega from zero"):
-        information = standard_errors(model, X)
-    for method in ("sandwich", "bootstrap"):
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
-            other = standard_errors(model, X, method=method, n_resamples=30, random_state=0)
-        reaches_zero = (2 * other["mixing_"] > model.mixing_)[:, 1].any()
-        assert any("omega from zero" in str(one.message) for one in said) == reaches_zero
-        for name in ("weights_", "means_", "locations_"):
-            assert 0.8 < np.median(other[name] / information[name]) < 1.25
+@pytest.mark.parametrize(("order", "omega", "n_warned"), [(-3.0, 0.2, (8, 10)), (0.0, 1.0, (0, 0))])
+def test_errors_come_with_a_warning_where_omega_may_be_zero(order, omega, n_warned):
+    """The size of W is then unknown, and so is that of the skewness, loadings and noise."""
+    truth, warned = MGHFA(random_state=0).fit(groups(200, 6, 1)[0]), []
+    truth.mixing_ = np.array([[order, omega, omega]])
+    for seed in range(10):
+        X = truth.sample(1500, random_state=seed)[0]
+        said = warnings_of(standard_errors, MGHFA(random_state=0).fit(X), X)[1]
+        warned.append(any("do not tell omega from zero" in text for text in said))
+    assert n_warned[0] <= sum(warned) <= n_warned[1]
 
 
 @pytest.mark.parametrize("estimator", CASES, ids=name_of)

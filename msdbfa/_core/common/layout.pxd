@@ -1,9 +1,7 @@
-# How parameters and summed statistics lie in memory. `_model.parameters` is the Python view.
+# How parameters and summed statistics lie in memory.
 #
-# A parameter table has one row for each component:
-#     weight, shapes (s), loc (p), noise (p), loadings (p x q), skewness (p x r), sides
-# The shapes are the law's own parameters, such as df. Only a Kronecker scale has sides: the noise
-# and the loadings of the matrices' rows, and then those of their columns.
+# A parameter table has one row for each component. _model/layout.py declares its blocks, and a
+# Layout holds the offsets that it gives them. The weight and the law's shapes come first.
 #
 # The statistics of a pass are one flat array, so that they add over rows and machines:
 #     the log-likelihood, its gradient as a table, then the extras of each component.
@@ -28,16 +26,13 @@ cdef struct Layout:
 
 cdef inline Layout make_layout(dimensions) except *:
     cdef Layout at
-    at.G, at.p, at.q, at.r, at.s, sides = dimensions
+    at.G, at.p, at.q, at.r, at.s = dimensions[:5]
     if at.G < 1 or at.p < 1 or at.q < 0 or at.r < 0 or at.s < 0:
         raise ValueError("The model's dimensions are impossible.")
-    at.loc = SHAPES + at.s
-    at.noise = at.loc + at.p
-    at.loadings = at.noise + at.p
-    at.skewness = at.loadings + at.p * at.q
-    at.width = at.sides = at.skewness + at.p * at.r
-    for n, q in sides:
-        at.width += n * (1 + q)
+    _, columns, at.width = dimensions.layout
+    at.loc, at.noise = columns["loc"].start, columns["noise"].start
+    at.loadings, at.skewness = columns["loadings"].start, columns["skewness"].start
+    at.sides = columns["row_noise"].start if "row_noise" in columns else at.width
     return at
 
 

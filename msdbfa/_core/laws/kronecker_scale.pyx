@@ -28,7 +28,8 @@ cdef class KroneckerScale:
         (a, qa), (b, qb) = dimensions.sides
         if a * b != self.at.p or self.at.q or not (0 <= qa <= a and 0 <= qb <= b):
             raise ValueError("The sides do not match the model's dimensions.")
-        self.offsets[0], self.offsets[1] = self.at.sides, self.at.sides + a * (1 + qa)
+        self.offsets[0] = self.at.sides
+        self.offsets[1] = dimensions.layout.columns["column_noise"].start
         self.work_size = MAX_LANES * KRONECKER_WORK(self.at.p, self.at.width - self.at.sides)
         self.cost = self.at.p * (2 + 0.3 * (qa + qb))
         self.spare = self.memory.take(2 * (qa * qa + qb * qb))

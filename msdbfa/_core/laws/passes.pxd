@@ -10,18 +10,22 @@ cdef class Pass:
     cdef const double* weights
     cdef const Py_ssize_t* labels
     cdef Py_ssize_t* classes
+    cdef Py_ssize_t n_classes
     cdef Py_ssize_t n, stride, n_chunks, per_round
     cdef Py_ssize_t size  # of the statistics
     cdef int n_threads, threads_across, threads_within
     cdef double* scratch  # of each thread across chunks
     cdef Py_ssize_t scratch_size
     cdef double* partial  # the statistics of one round's chunks
-    cdef double* log_density_out
+    cdef double* log_joint_out
     cdef double unchecked_work
     cdef bint has_run
     cdef readonly Py_ssize_t count
 
     cdef int run(self, const double* table, double* statistics) except -1 nogil
+    cdef void fill_log_prior(
+        self, const double* table, Py_ssize_t first, Py_ssize_t n, double* out, Py_ssize_t stride
+    ) noexcept nogil
     cdef double visit(
         self, Py_ssize_t first, Py_ssize_t n, double* statistics, int thread
     ) noexcept nogil

@@ -59,6 +59,7 @@ cdef class Pass:
 
     `weights` may be None for all 1, and `labels` None for all unknown; -1 is unknown.
     A label names a component or, if `classes` gives each component's class, a class.
+    `fill_log_prior` is the one place where the mixing weights and the labels meet a row.
     `count` is the number of passes made.
     """
 
@@ -68,6 +69,7 @@ cdef class Pass:
         self.classes = <Py_ssize_t*> self.memory.take_items(step.at.G, sizeof(Py_ssize_t))
         for g in range(step.at.G):
             self.classes[g] = g if classes is None else classes[g]
+            self.n_classes = max(self.n_classes, self.classes[g] + 1)
         self.X = doubles(X, (n, step.at.p), "X")
         if weights is not None:
             self.weights = doubles(weights, (n,), "The weights")
@@ -93,11 +95,11 @@ cdef class Pass:
         self.partial = self.memory.take(self.per_round * self.size)
 
     cdef int run(self, const double* table, double* statistics) except -1 nogil:
-        """Make a pass. It fills `statistics`, or if that is NULL, self.log_density_out."""
+        """Make a pass. It fills `statistics`, or if that is NULL, self.log_joint_out."""
         cdef Py_ssize_t first = 0, end, k
         self.step.set_parameters(table, self.threads_within)
         if statistics != NULL:
-            self.log_density_out = NULL
+            self.log_joint_out = NULL
             memset(statistics, 0, self.size * sizeof(double))
         while first < self.n_chunks:
             end = min(first + self.per_round, self.n_chunks)
@@ -113,6 +115,26 @@ cdef class Pass:
         self.count += 1
         return 0
 
+    cdef void fill_log_prior(
+        self, const double* table, Py_ssize_t first, Py_ssize_t n, double* out, Py_ssize_t stride
+    ) noexcept nogil:
+        """Write the G x stride log priors of n rows. They are -inf where a label rules a pair out.
+
+        Only a row without weight can have a label that no component has, and that is ignored.
+        """
+        cdef Py_ssize_t g, i, label
+        cdef double log_weight
+        for g in range(self.step.at.G):
+            log_weight = log(table[g * self.step.at.width + WEIGHT])
+            for i in range(n):
+                out[g * stride + i] = log_weight
+            if self.labels == NULL:
+                continue
+            for i in range(n):
+                label = self.labels[first + i]
+                if 0 <= label < self.n_classes and label != self.classes[g]:
+                    out[g * stride + i] = -INFINITY
+
     cdef double visit(
         self, Py_ssize_t first, Py_ssize_t n, double* statistics, int thread
     ) noexcept nogil:
@@ -120,24 +142,20 @@ cdef class Pass:
         cdef Py_ssize_t G = self.step.at.G, width = self.step.at.width, stride = self.stride, g, i
         cdef double* weights = self.scratch + thread * self.scratch_size
         cdef double* pairs = weights + stride
-        cdef double log_weight
         cdef Chunk chunk = Chunk(
             self.X + first * self.step.at.p, n, stride, self.threads_within,
             self.has_run and self.n_chunks == 1,
             pairs, pairs + G * stride, pairs + 2 * G * stride, pairs + 3 * G * stride,
         )
-        for g in range(G):
-            log_weight = log(self.step.table[g * width + WEIGHT])
-            for i in range(n):
-                chunk.log_prior[g * stride + i] = log_weight
-            for i in range(n if self.labels != NULL else 0):
-                if 0 <= self.labels[first + i] != self.classes[g]:
-                    chunk.log_prior[g * stride + i] = -INFINITY
+        # The prior comes first, since a law skips the pairs whose joint density is negligible.
+        self.fill_log_prior(self.step.table, first, n, chunk.log_prior, stride)
         self.step.log_densities(&chunk)
-        if self.log_density_out != NULL:
+        if self.log_joint_out != NULL:
             for i in range(n):
                 for g in range(G):
-                    self.log_density_out[(first + i) * G + g] = chunk.log_density[g * stride + i]
+                    self.log_joint_out[(first + i) * G + g] = (
+                        chunk.log_prior[g * stride + i] + chunk.log_density[g * stride + i]
+                    )
             return n * G * self.step.pair_cost
         for i in range(stride):
             weights[i] = i < n
@@ -169,7 +187,7 @@ cdef class Pass:
         cdef const double* parameters = table_of(self.step, table)
         cdef double cost
         cdef Py_ssize_t i
-        self.log_density_out, self.has_run = NULL, False
+        self.log_joint_out, self.has_run = NULL, False
         with nogil:
             self.step.set_parameters(parameters, self.threads_within)
             for i in range(self.n):
@@ -177,14 +195,20 @@ cdef class Pass:
                 count_work(&self.unchecked_work, cost)
         return each
 
-    def log_density(self, table):
-        """Return each row's log density under each component, (n, G)."""
-        densities = np.empty((self.n, self.step.at.G))
+    def log_prior(self, table):
+        """Return each row's log prior for each component, (n, G)."""
+        priors = np.empty((self.step.at.G, self.n))
+        self.fill_log_prior(table_of(self.step, table), 0, self.n, output(priors), self.n)
+        return priors.T
+
+    def log_joint(self, table):
+        """Return the log prior plus the log density, (n, G)."""
+        joint = np.empty((self.n, self.step.at.G))
         cdef const double* parameters = table_of(self.step, table)
-        self.log_density_out = output(densities)
+        self.log_joint_out = output(joint)
         with nogil:
             self.run(parameters, NULL)
-        return densities
+        return joint
 
 
 cdef const double* table_of(EStep step, table) except NULL:

@@ -379,9 +379,10 @@ cdef class FactorParametrisation(FactorCoordinates):
     ) noexcept nogil:
         cdef double step = Parametrisation.limit_step(self, x, gradient, slope, direction), lost = 0
         cdef double reach = self.clip(x, gradient, direction, &lost, False), room
-        cdef Py_ssize_t g, k
+        cdef Py_ssize_t g, k, first
         for g in range(self.G):
-            for k in range(g * self.width + self.at.loadings, g * self.width + self.at.skewness):
+            first = g * self.width + self.at.loadings
+            for k in range(first, first + self.p * self.at.q):
                 room = 2 * fabs(x[k]) + LOADING_STEP
                 if step * fabs(direction[k]) > room:
                     step = room / fabs(direction[k])

@@ -99,6 +99,11 @@ cdef class Structure:
                 add_scaled(gradient + at.loadings + j * at.q, 2 * slope * solved, scores, at.q)
         return total
 
+    @property
+    def shares_scale(self):
+        """Whether several components share their loadings or their noise."""
+        return self.at.G > 1 and (self.shared_loadings or self.shared_noise)
+
     def penalty(self, table):
         """Return the skewness penalty of a parameter table, and its gradient."""
         cdef const double* parameters = doubles(table, (self.at.G, self.at.width), "The table")

@@ -1,17 +1,19 @@
 """From a fitted mixture and a new table to the fit that goes on from there."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, check_block, prepare
+from msdbfa._data.header import Header
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Block, HeldRows
 from msdbfa._fit import updates
-from msdbfa._fit.driver import Solution
+from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.start import with_factors
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
@@ -51,60 +53,79 @@ def _start(fitted: Predictor, model: Model, columns: Columns) -> Parameters:
     return start
 
 
-def resume(
-    fitted: Predictor,
-    model: Model,
-    table: Table,
-    settings: Settings,
-    on_passes: Callable[[int], object],
-) -> tuple[Dataset, Solution]:
-    """Fit to a table alone, from the last fit."""
-    data = prepare(table)
-    if len(changed := np.flatnonzero(data.columns.used != fitted.columns.used)):
+def resume(fitted: Predictor, problem: Problem) -> Solution:
+    """Solve a new problem, starting from the last fit alone."""
+    data = problem.data
+    changed = np.flatnonzero(data.columns.used != fitted.columns.used)
+    if len(changed):
         raise ValueError(
-            f"Column {table.header.names(changed)} is left out of the model in only one of X and "
-            "the last fit, so that cannot be continued. Call fit with warm_start=False."
+            f"Column {data.table.header.names(changed)} is left out of the model in only one of X "
+            "and the last fit, so that cannot be continued. Call fit with warm_start=False."
         )
-    start = _start(fitted, model, data.columns)
-    return data, updates.resume(data, model, settings, start, on_passes)
+    return updates.resume(problem, _start(fitted, problem.model, data.columns))
 
 
-def _study_batch(block: Block, table: Table, columns: Columns, G: int) -> Floats:
-    """Check a block. Weigh its observed cells, its departures from constants, and far cells."""
-    check_block(block, table.header)
-    if block.row_labels.max() >= G:
-        raise ValueError(f"labels holds more classes than n_components={G}.")
+class LastFit(NamedTuple):
+    """What ``partial_fit`` knows of the rows that it has seen."""
+
+    predictor: Predictor
+    n_seen: float
+    noise_floor: Floats
+
+
+def _batch_sums(block: Block, header: Header, columns: Columns) -> Floats:
+    """Check a block. Return the weights of its observed, far and no longer constant values."""
+    check_block(block, header)
     observed = ~np.isnan(columns.of_used(block.X))
-    moved = ~np.isnan(block.X) & ~np.isclose(block.X, columns.centre, _SAME_CONSTANT, 0)
     far = np.abs(columns.standardise(block).X) > _FAR
-    sums = [observed, far, moved & (columns.scale == 0)]
-    return np.einsum("i,ij->j", block.row_weights, np.hstack(sums))
+    moved = ~np.isnan(block.X) & ~np.isclose(block.X, columns.centre, _SAME_CONSTANT, 0)
+    marks = np.hstack([observed, far, moved & (columns.scale == 0)])
+    return np.einsum("i,ij->j", block.row_weights, marks)
+
+
+def _largest_label(block: Block) -> int:
+    return int(block.row_labels.max())
 
 
 def update(
-    fitted: Predictor, model: Model, table: Table, settings: Settings, n_seen: float, floor: Floats
+    last: LastFit, model: Model, table: Table, settings: Settings
 ) -> tuple[Dataset, Solution]:
-    """Fit to a batch and to all that the last fit has seen, in that fit's units."""
-    columns, start = fitted.columns, _start(fitted, model, fitted.columns)
-    sums = table.rows.total(
-        _study_batch, replace(table, rows=HeldRows([])), columns, model.n_components
+    """Fit to a batch and to all that the last fit has seen, in that fit's units.
+
+    Parameters
+    ----------
+    last : LastFit
+    model : Model
+        It may have other factors or constraints than the last one.
+    table : Table
+        The batch.
+    settings : Settings
+    """
+    columns, p = last.predictor.columns, len(last.noise_floor)
+    start = _start(last.predictor, model, columns)
+    observed, far, moved = np.split(
+        table.rows.total(_batch_sums, table.header, columns), [p, 2 * p]
     )
-    observed, far, moved = np.split(sums, [len(floor), 2 * len(floor)])
-    cautions = [
-        f"Column {table.header.names(np.flatnonzero(moved))} was constant or empty in the first "
-        "fit, so the model still leaves it out. To use it, fit again."
-    ] * bool(moved.any())
+    if table.rows.reduce(max, _largest_label) >= model.n_components:
+        raise ValueError(f"labels holds more classes than n_components={model.n_components}.")
+    cautions = []
+    if moved.any():
+        cautions.append(
+            f"Column {table.header.names(np.flatnonzero(moved))} was constant or empty in the "
+            "first fit, so the model still leaves it out. To use it, fit again."
+        )
     # The draws, and not the batch, show what the columns are like: it may be a single row.
-    draws = updates.rehearsal(model, start, n_seen, settings.seed)
+    draws = updates.draws_for_past_rows(model, start, last.n_seen, settings.seed)
     rows = columns.extend(columns.centre[columns.used] + columns.scale[columns.used] * draws.X)
-    data = prepare(replace(table, rows=HeldRows([draws._replace(X=rows)])), columns)
     data = replace(
-        data,
+        prepare(replace(table, rows=HeldRows([draws._replace(X=rows)])), columns),
         table=table,
         rows=table.rows.converted(columns.standardise),
-        noise_floor=floor,
+        noise_floor=last.noise_floor,
         cautions=tuple(cautions),
     )
-    solution = updates.update(data, model, settings, start, draws, bool(far.any()))
+    problem = Problem.of(model, data, settings)
+    problem = replace(problem, precise=problem.precise or bool(far.any()))
+    solution = updates.update(problem, start, draws)
     shift = -np.sum(observed * np.log(columns.scale[columns.used])) - data.log_jacobian()
     return data, replace(solution, history=[value + shift for value in solution.history])

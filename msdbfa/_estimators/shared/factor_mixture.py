@@ -10,8 +10,8 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from msdbfa import _options
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._model.laws.base import Law
+from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import CONSTRAINTS, Model
-from msdbfa._model.parameters import Dimensions
 from msdbfa._model.rotation import varimax
 from msdbfa._typing import Floats
 

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import DensityMixin
-from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._data.dataset import caution_about_weights, check_block
+from msdbfa._data.header import Header
 from msdbfa._data.reading import RowFunction, fill_table
 from msdbfa._data.rows import Block
 from msdbfa._data.tables import LARGEST_EXACT_INTEGER
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.table_estimator import Clusterer
-from msdbfa._io.summary import summarise
+from msdbfa._io.summary import MixtureFacts, summarise
 from msdbfa._model import moments
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.prediction import Predictor
@@ -25,7 +25,7 @@ from msdbfa._warnings import warn
 _HUGE_SCALES = 10  # a column may hold huge values if they are within this many of its deviations
 
 
-def _checked_totals(block: Block, predictor: Predictor, header: Any) -> Floats:
+def _checked_totals(block: Block, predictor: Predictor, header: Header) -> Floats:
     return np.concatenate([check_block(block, header), predictor.totals(block)])
 
 
@@ -36,6 +36,9 @@ class MixtureMethods(DensityMixin, Clusterer):
     n_parameters_: int
 
     def _predictor(self) -> Predictor:
+        raise NotImplementedError
+
+    def _facts(self) -> MixtureFacts:
         raise NotImplementedError
 
     def _flattened(self, X: Any) -> Any:
@@ -65,11 +68,8 @@ class MixtureMethods(DensityMixin, Clusterer):
 
         Where the tails allow none they are NaN, but for infinite variances if there is a mean.
         """
-        law, parameters, columns = (
-            (fitted := self._predictor()).law,
-            fitted.parameters,
-            fitted.columns,
-        )
+        fitted = self._predictor()
+        law, parameters, columns = fitted.law, fitted.parameters, fitted.columns
         components = range(parameters.dimensions.G)
         return np.array([moments.covariance(law, parameters, g, columns) for g in components])
 
@@ -156,10 +156,8 @@ class MixtureMethods(DensityMixin, Clusterer):
 
     def _assess(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Floats, list[str]]:
         """Return the totals of ``Predictor.assess``, and any caution about the weights."""
-        predictor, table = (
-            self._predictor(),
-            self._read(X, Vectors(sample_weight), as_fitted=True),
-        )
+        predictor = self._predictor()
+        table = self._read(X, Vectors(sample_weight), as_fitted=True)
         weights, totals = np.split(table.rows.total(_checked_totals, predictor, table.header), 2)
         if not totals[1] > 0:
             raise ValueError("X has no row with an observed value and a weight above zero.")
@@ -224,8 +222,7 @@ class MixtureMethods(DensityMixin, Clusterer):
 
     def summary(self) -> str:
         """Return a report of the fit, as text to print."""
-        check_is_fitted(self)
-        return summarise(self)
+        return summarise(self._facts())
 
     def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Floats, Ints]:
         """Draw rows from the fitted mixture.

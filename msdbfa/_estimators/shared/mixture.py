@@ -1,6 +1,5 @@
 """The scikit-learn interface that all the mixtures share."""
 
-from collections.abc import Callable
 from inspect import signature
 from typing import Any, ClassVar, Self
 
@@ -19,20 +18,24 @@ from msdbfa._estimators.shared.methods import MixtureMethods
 from msdbfa._fit import bounds, driver
 from msdbfa._fit.diagnostics import diagnose, shapes_at_bounds
 from msdbfa._fit.limits import check_size
+from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
 from msdbfa._io.stored import groups_state, restored_groups
+from msdbfa._io.summary import MixtureFacts
 from msdbfa._io.values import decode, encode, own_class
+from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
-from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor
 from msdbfa._model.units import in_user_units, of_used_columns
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, OnProgress
 from msdbfa._warnings import warn
 
 _SCALARS = {
@@ -42,17 +45,19 @@ _SCALARS = {
     "converged_": bool,
     "n_samples_seen_": float,
 }
-# The parameters that describe the model, as against how it is fitted.
-_MODEL_PARAMETERS = (
-    "n_components",
-    "n_factors",
-    "n_skew",
-    "constraints",
-    "df",
-    "skew_penalty",
-    "skew_in",
-    "mixing",
-    "law",
+# The parameters that say how to fit. All the others of a subclass describe its model.
+_FIT_OPTIONS = frozenset(
+    [
+        "algorithm",
+        "init",
+        "n_init",
+        "tol",
+        "max_iter",
+        "warm_start",
+        "random_state",
+        "n_threads",
+        "verbose",
+    ]
 )
 
 
@@ -62,6 +67,7 @@ class BaseMixture(MixtureMethods):
     # The fitted arrays that hold the model, each with its name in ``Parameters`` if it has one.
     _arrays: ClassVar[dict[str, str | None]]
     _takes_matrices: ClassVar[bool] = False
+    _law_parameter: ClassVar[str | None] = None  # the parameter that chooses among several laws
 
     n_components: int
     algorithm: str
@@ -82,18 +88,31 @@ class BaseMixture(MixtureMethods):
     def _model_of(self, table: Table) -> Model:
         return self._model(table.header.n_columns)
 
-    def _settle(
-        self,
-        model: Model,
-        partitions: Partitions,
-        settings: Settings,
-        on_passes: Callable[[int], object] | None,
+    def _complete_model(
+        self, model: Model, partitions: Partitions, settings: Settings, on_passes: OnProgress | None
     ) -> tuple[Model, list[Partition]]:
-        """Return the model with all that the data must decide, and any groups found on the way."""
+        """Make any choice that the parameters leave to the data, such as ``n_factors="auto"``.
+
+        Parameters
+        ----------
+        model : Model
+            The result of ``_model_of``.
+        partitions : Partitions
+            The data.
+        settings : Settings
+        on_passes : callable or None
+            Is told of each pass over the rows.
+
+        Returns
+        -------
+        model : Model
+        groups : list of Partition
+            Any that were found on the way, for the fit to start from.
+        """
         return model, []
 
     def _resumed_model(self, model: Model) -> Model:
-        """Return the model with those things as the last fit had them."""
+        """Return the model with those choices as the last fit made them."""
         return model
 
     def _restored_model(self, template: Any, state: Tree) -> Model:
@@ -102,10 +121,12 @@ class BaseMixture(MixtureMethods):
     @property
     def _name(self) -> str:
         """The class, with any choice of law that is not its default."""
-        defaults = signature(own_class(self)).parameters
-        choices = [k for k in ("law", "mixing", "skew_in") if k in defaults]
-        other = [getattr(self, k) for k in choices if getattr(self, k) != defaults[k].default]
-        return " ".join([type(self).__name__, *map(str, other)])
+        name = type(self).__name__
+        if self._law_parameter is None:
+            return name
+        law = getattr(self, self._law_parameter)
+        is_default = law == signature(own_class(self)).parameters[self._law_parameter].default
+        return name if is_default else f"{name} {law}"
 
     def _settings(self) -> Settings:
         """Check the parameters that say how to fit, and return them."""
@@ -167,14 +188,14 @@ class BaseMixture(MixtureMethods):
         with progress(shown, type(self).__name__, "passes") as on_passes:
             if resumes:
                 model, table = self._resumed_model(model), self._with_known_classes(table)
-                data, solution = continuing.resume(
-                    self._predictor(), model, table, settings, on_passes
-                )
+                problem = Problem.of(model, data := prepare(table), settings, on_passes)
+                solution = continuing.resume(self._predictor(), problem)
             else:
-                partitions = Partitions(data := prepare(table))
-                model, groups = draft._settle(model, partitions, settings, on_passes)
-                solution = driver.fit(partitions, model, settings, on_passes, extra_groups=groups)
-            draft._adopt(model, solution, data)
+                partitions = Partitions(data := prepare(table), settings.heuristics)
+                model, groups = draft._complete_model(model, partitions, settings, on_passes)
+                problem = Problem.of(model, data, settings, on_passes)
+                solution = driver.fit(problem, driver.Plan(partitions, groups))
+            draft._adopt(solution, data)
         draft._warn_about(solution)
         self.__dict__ = draft.__dict__
         return self
@@ -200,15 +221,9 @@ class BaseMixture(MixtureMethods):
             return self.fit(X, labels=labels, sample_weight=sample_weight)
         draft, table = self._draft(), self._read(X, Vectors(sample_weight, labels), as_fitted=True)
         model, table = self._resumed_model(draft._model_of(table)), self._with_known_classes(table)
-        data, solution = continuing.update(
-            self._predictor(),
-            model,
-            table,
-            draft._settings(),
-            self.n_samples_seen_,
-            self._noise_floor,
-        )
-        draft._adopt(model, solution, data)
+        last = continuing.LastFit(self._predictor(), self.n_samples_seen_, self._noise_floor)
+        data, solution = continuing.update(last, model, table, draft._settings())
+        draft._adopt(solution, data)
         draft._set_header(self._header)
         draft.n_samples_seen_ += self.n_samples_seen_
         for caution in data.cautions:
@@ -218,17 +233,30 @@ class BaseMixture(MixtureMethods):
 
     def _adopt(
         self,
-        model: Model,
-        solution: driver.Solution,
+        solution: Solution,
         data: Dataset,
         assessment: tuple[Floats, Any] | None = None,
         by_user: bool = True,
     ) -> None:
-        """Set the fitted attributes. An assessment is an accurate pass over the user's rows."""
+        """Set the fitted attributes.
+
+        Parameters
+        ----------
+        solution : Solution
+        data : Dataset
+            The data that it was fitted to.
+        assessment : pair, optional
+            The totals and the groups of ``Predictor.assess`` on all the rows, if they are known.
+        by_user : bool
+            Whether the user chose the model, and so can take advice on choosing it.
+        """
+        model = solution.model
         self._set_header(data.table.header)
         self._fitted_model, self._columns, self._noise_floor = model, data.columns, data.noise_floor
         self._fitted_with = {
-            n: encode(getattr(self, n)) for n in _MODEL_PARAMETERS if n in vars(self)
+            name: encode(getattr(self, name))
+            for name in signature(own_class(self)).parameters
+            if name not in _FIT_OPTIONS
         }
         if data.table.classes:
             self.classes_ = np.array(data.table.classes, dtype=object)
@@ -237,13 +265,13 @@ class BaseMixture(MixtureMethods):
         self.n_parameters_ = model.n_parameters(data.n_variables)
         self.history_, self.n_iter_ = np.array(solution.history), len(solution.history)
         self.converged_ = solution.converged
-        self.fit_report_ = diagnose(solution, model, data, self._threads(), by_user)
+        self.fit_report_ = diagnose(solution, data, by_user)
         self._totals, self.labels_ = assessment or data.table.rows.total_and_groups(
             self._predictor().assess
         )
         self.log_likelihood_, self.n_samples_seen_ = self._totals[:2].tolist()
 
-    def _warn_about(self, solution: driver.Solution) -> None:
+    def _warn_about(self, solution: Solution) -> None:
         if unused := describe_unused(self._columns, self._header):
             warn(unused)
         for caution in self.fit_report_.cautions:
@@ -274,8 +302,8 @@ class BaseMixture(MixtureMethods):
 
     def _stored_arrays(self) -> list[str]:
         """Return the names of the arrays. Some are absent where the law has no use for them."""
-        _, _, _, r, s, _ = self._dimensions()
-        absent = {"df_": not s, "skewness_": not r}
+        dimensions = self._dimensions()
+        absent = {"df_": not dimensions.s, "skewness_": not dimensions.r}
         return [name for name in (*self._arrays, "history_") if not absent.get(name)]
 
     def _fit_state(self) -> Tree:
@@ -360,6 +388,24 @@ class BaseMixture(MixtureMethods):
         if name.endswith(("weights_", "df_", "noise_variance_")) and not (used > 0).all():
             raise ValueError(f"{name} must be positive.")
         return array
+
+    def _facts(self) -> MixtureFacts:
+        check_is_fitted(self)
+        parameters = self._collect()
+        return MixtureFacts(
+            name=self._name,
+            model=self._fitted_model,
+            parameters=parameters,
+            means=self.means_.reshape(parameters.loc.shape),
+            header=self._header,
+            columns=self._columns,
+            classes=list(getattr(self, "classes_", [])),
+            totals=self._totals,
+            n_parameters=self.n_parameters_,
+            n_iter=self.n_iter_,
+            converged=self.converged_,
+            report=self.fit_report_,
+        )
 
     def _predictor(self) -> Predictor:
         check_is_fitted(self)

@@ -39,7 +39,7 @@ class Aecm(Run):
                 return
             self.parameters, self._statistics = trial, statistics
             self.history.append(float(statistics[0]) - self._structure.penalty(trial.table)[0])
-            if self._has_ended(tol) or self.sizes.min() < min_size:
+            if self._ending(tol) or self.sizes.min() < min_size:
                 return
 
     def _updated(self) -> Parameters:
@@ -60,11 +60,12 @@ class Aecm(Run):
         new = np.clip(law.next_shapes(trial.shapes, means), *self.shape_bounds.transpose(2, 0, 1))
         trial.shapes[:] = np.where(modes == "fixed", trial.shapes, new)
 
-    def _has_ended(self, tol: float) -> str:
+    def _ending(self, tol: float) -> str | None:
         # One small gain can follow a large one by chance, so the rule must hold twice running.
         recent = self.history[-4:]
-        met = aitken_converged(recent, tol) and aitken_converged(recent[:-1], tol)
-        return "converged" if met else "stalled" * self._failed
+        if aitken_converged(recent, tol) and aitken_converged(recent[:-1], tol):
+            return "converged"
+        return "stalled" if self._failed else None
 
     @property
     def expected_gain(self) -> float:

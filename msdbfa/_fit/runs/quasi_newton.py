@@ -14,7 +14,7 @@ class QuasiNewton(Run):
     def _restart(self) -> None:
         problem = self.problem
         space = problem.model.parametrisation(
-            problem.data.noise_floor, self.shape_bounds, resolve_threads(problem.n_threads)
+            problem.data.noise_floor, self.shape_bounds, resolve_threads(problem.settings.n_threads)
         )
         self._ascent = Ascent(space, self.parameters.table)
         self.history = self._ascent.history
@@ -23,15 +23,18 @@ class QuasiNewton(Run):
         self.problem.advance(self._ascent, tol, n_steps, min_size)
         self.parameters = Parameters(self._ascent.best(), self.problem.dimensions)
 
-    def _has_ended(self, tol: float) -> str:
+    def _ending(self, tol: float) -> str | None:
         if self.expected_gain < tol:
             return "converged"
-        history, n = self.history, tuning.CRAWL_STEPS
-        if len(history) >= 2 * n and history[-1] - history[-n] < (
-            tuning.CRAWL_GAIN * tol * len(history)
-        ):
+        if self._is_crawling(tol):
             return "crawling"
-        return "stalled" * self._ascent.stalled
+        return "stalled" if self._ascent.stalled else None
+
+    def _is_crawling(self, tol: float) -> bool:
+        history, n = self.history, tuning.CRAWL_STEPS
+        if len(history) < 2 * n or not self.problem.settings.heuristics.stops_crawling:
+            return False
+        return history[-1] - history[-n] < tuning.CRAWL_GAIN * tol * len(history)
 
     @property
     def expected_gain(self) -> float:

@@ -15,7 +15,7 @@ from msdbfa._typing import Floats, Ints
 
 
 class Run(ABC):
-    """What the two algorithms share: the watch for a component that is shrinking.
+    """What the two algorithms share: the checks for a component that is shrinking.
 
     Attributes
     ----------
@@ -29,17 +29,16 @@ class Run(ABC):
 
     history: list[float]
 
-    def __init__(self, problem: Problem, start: Start) -> None:
-        self.problem, self.start = problem, start
+    def __init__(self, problem: Problem, start: Start, allows_collapse: bool) -> None:
+        self.problem, self.start, self._allows_collapse = problem, start, allows_collapse
         self.stop_reason, self.collapsed = "max_iter", False
         self._record = StartRecord(start.name, problem.role, problem.rows.count())
-        problem.logbook.starts.append(self._record)
+        problem.log.starts.append(self._record)
         self._sound_sizes = np.full(problem.dimensions.G, problem.sound_size)
-        self._exempt = np.zeros(problem.dimensions.G, dtype=bool)
-        for g, size in start.small_groups.items():
+        self._may_be_tiny = np.zeros(problem.dimensions.G, dtype=bool)
+        for g, size in start.small_groups.sizes.items():
             self._sound_sizes[g] = min(tuning.KEPT_SIZE * size, problem.sound_size)
-            self._exempt[g] = size <= tuning.MOST_SMALL_ROWS
-        self._may_collapse = False
+            self._may_be_tiny[g] = size <= tuning.MOST_SMALL_ROWS
         self._begin(start.parameters, problem.needed_df(start.parameters))
 
     def _begin(self, parameters: Parameters, needed_df: Floats) -> None:
@@ -58,8 +57,8 @@ class Run(ABC):
         """Take up to ``n_steps``, and update ``parameters``."""
 
     @abstractmethod
-    def _has_ended(self, tol: float) -> str:
-        """Return "converged", "crawling", "stalled" or nothing."""
+    def _ending(self, tol: float) -> str | None:
+        """Return "converged", "crawling" or "stalled", or None if the run should go on."""
 
     @property
     @abstractmethod
@@ -78,22 +77,22 @@ class Run(ABC):
 
     @property
     def overfit(self) -> float:
-        """What components that are excused their small size gain by being tighter than the rest.
+        """The log-likelihood that tiny components gain by being tighter than the others.
 
-        A rival's component in the same place overfits too, by about its number of parameters, so
-        only the excess counts.
+        Another run's component on the same rows overfits too, by about its number of parameters,
+        so only the gain beyond that counts.
         """
         small, parameters = self.sizes < self.problem.sound_size, self.parameters
-        if not self._exempt.any() or small.all() or not small.any():
+        if not self._may_be_tiny.any() or small.all() or not small.any():
             return 0.0
         log_volumes = 0.5 * log_determinants(parameters.loadings, parameters.noise)
         gains = self.sizes[small] * (log_volumes[~small].mean() - log_volumes[small])
         return float(np.maximum(gains - parameters.dimensions.width, 0).sum())
 
     @property
-    def merit(self) -> float:
-        """What runs are ranked by."""
-        return self.objective - self.overfit if self.start.small_groups else self.objective
+    def score(self) -> float:
+        """The objective less the overfit. Runs are ranked by it."""
+        return self.objective - self.overfit if self.start.small_groups.sizes else self.objective
 
     @property
     def is_spurious(self) -> bool:
@@ -111,13 +110,8 @@ class Run(ABC):
         """Return the best point, as a start for another run."""
         return Start(name or self.start.name, self.parameters, self.start.small_groups)
 
-    def allow_collapse(self) -> Self:
-        """Let the run go on however small its components become."""
-        self._may_collapse = True
-        return self
-
-    def stand_in(self, problem: Problem) -> Self:
-        """Make this a run on other rows that stays at the best point, where it is evaluated."""
+    def hold_on(self, problem: Problem) -> Self:
+        """Evaluate the best point on another problem, and let the run stay there."""
         statistics = problem.measure(self.parameters)
         self.history = [float(statistics[0]) - problem.model.penalty(self.parameters)]
         self.problem, self.stop_reason = problem, "held"
@@ -127,14 +121,13 @@ class Run(ABC):
         """Go on until about ``tol`` is left to gain, or ``max_iter`` iterations in all."""
         if self.stop_reason == "held":
             return self
-        min_size = 0.0 if self._may_collapse else float(self._sound_sizes.min())
-        while not (self.collapsed or self._has_ended(tol)) and len(self.history) < max_iter:
-            self._step(
-                tol, min(max_iter - len(self.history), tuning.STEPS_BETWEEN_CHECKS), min_size
-            )
+        min_size = 0.0 if self._allows_collapse else float(self._sound_sizes.min())
+        while not (self.collapsed or self._ending(tol)) and len(self.history) < max_iter:
+            n_steps = min(max_iter - len(self.history), tuning.STEPS_BETWEEN_CHECKS)
+            self._step(tol, n_steps, min_size)
             self._groups = None
             self._check()
-        self.stop_reason = self._has_ended(tol) or "max_iter"
+        self.stop_reason = self._ending(tol) or "max_iter"
         record = self._record
         record.n_iter, record.collapsed = len(self.history), self.collapsed
         record.objective = self.objective + self.problem.log_jacobian
@@ -144,12 +137,10 @@ class Run(ABC):
         """Look for a component that has collapsed, or has shrunk so that its df must be higher."""
         problem, parameters = self.problem, self.parameters
         needed = problem.needed_df(parameters)
-        self.collapsed = not self.history or (
-            not self._may_collapse
-            and (
-                self.is_spurious or bool((problem.spikes(parameters, needed) & ~self._exempt).any())
-            )
-        )
+        self.collapsed = not self.history
+        if self.history and not self._allows_collapse:
+            spikes = problem.spikes(parameters, needed) & ~self._may_be_tiny
+            self.collapsed = self.is_spurious or bool(spikes.any())
         if self.collapsed or (tuning.DF_SLACK * needed <= np.maximum(self._needed_df, 1)).all():
             return
         lower = bounds.shape_bounds(problem.model, needed)[..., 0]

@@ -5,15 +5,17 @@ One is believed only if its rows are far from everything else, which chance does
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block, join_blocks
 from msdbfa._fit import tuning
-from msdbfa._fit.problem import Evaluator
-from msdbfa._fit.starts.start import Partition
+from msdbfa._fit.problem import Evaluator, Problem
+from msdbfa._fit.starts.start import Partition, SmallGroups
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
@@ -21,7 +23,7 @@ from msdbfa._typing import Floats, Ints
 
 def _is_apart(nearest: float, width: float, p: int) -> bool:
     """Judge a group by two squared distances from its centre: to other rows, and to its own."""
-    noise = tuning.ISOLATION.fixed + tuning.ISOLATION.per_row * p
+    noise = tuning.ISOLATION + tuning.ISOLATION_PER_VARIABLE * p
     return nearest > max(noise, tuning.SEPARATION**2 * width)
 
 
@@ -40,37 +42,79 @@ def mark_isolated(partition: Partition, filled: Block) -> Partition:
         distances, own = np.sum((X - means[g]) ** 2 / variance, axis=1), groups == g
         if _is_apart(distances[~own].min(), distances[own].mean(), X.shape[1]):
             found[g] = float(filled.row_weights[own].sum())
-    return partition._replace(small_groups=found)
+    return partition._replace(small_groups=SmallGroups().with_distant(found))
 
 
-class Suspects(NamedTuple):
+class _WorstRows(NamedTuple):
     """The rows that a model fits worst, the worst first."""
 
     block: Block
     log_joint: Floats
 
 
-def keep_worst(block: Block, log_joint: Floats) -> Suspects:
+def _keep_worst(block: Block, log_joint: Floats) -> _WorstRows:
     """Merge equal rows, so that a repeated row is as one with a weight, and keep the worst."""
     best = log_joint.max(axis=1)
     values = np.unique(best)
-    rows = np.flatnonzero(best <= values[: tuning.SUSPECT_ROWS].max(initial=-np.inf))
+    rows = np.flatnonzero(best <= values[: tuning.WORST_ROWS].max(initial=-np.inf))
     rows = rows[np.lexsort([*block.X[rows].T[: tuning.MOST_AXES], best[rows]])]
     X, new = np.nan_to_num(block.X[rows], nan=np.inf), np.ones(len(rows), dtype=bool)
     new[1:] = (X[1:] != X[:-1]).any(axis=1)
     weights = np.bincount(np.cumsum(new) - 1, block.row_weights[rows]).astype(np.float64)
-    return Suspects(block.take(rows[new])._replace(weights=weights), log_joint[rows[new]])
+    return _WorstRows(block.take(rows[new])._replace(weights=weights), log_joint[rows[new]])
 
 
-def worst_rows(block: Block, evaluator: Evaluator, parameters: Parameters) -> Suspects:
-    """Return the suspects among a block's unlabelled rows."""
-    rows = np.flatnonzero((block.row_weights > 0) & (block.row_labels < 0))
-    return keep_worst(block.take(rows), evaluator.log_joint(block, parameters)[rows])
+def _worst_rows(
+    block: Block, evaluator: Evaluator, parameters: Parameters, columns: Columns | None
+) -> _WorstRows:
+    """Return the unlabelled rows of a block that are least likely.
+
+    Parameters
+    ----------
+    block : Block
+    evaluator : Evaluator
+        Gives the densities.
+    parameters : Parameters
+        The standardised components.
+    columns : Columns or None
+        If given, the block is in the user's units, and these standardise it.
+    """
+    standard = block if columns is None else columns.standardise(block)
+    rows = np.flatnonzero((standard.row_weights > 0) & (block.row_labels < 0))
+    return _keep_worst(block.take(rows), evaluator.log_joint(standard, parameters)[rows])
 
 
-def merge_suspects(a: Suspects, b: Suspects) -> Suspects:
-    """Return the suspects of two blocks together."""
-    return keep_worst(join_blocks(a.block, b.block), np.vstack([a.log_joint, b.log_joint]))
+def _merge_worst(a: _WorstRows, b: _WorstRows) -> _WorstRows:
+    return _keep_worst(join_blocks(a.block, b.block), np.vstack([a.log_joint, b.log_joint]))
+
+
+def find_distant_groups(
+    whole: Problem, parameters: Parameters, in_user_units: bool = False
+) -> list[Block]:
+    """Return the tight groups among all the rows that some components fit worst.
+
+    The rows of the groups are standardised, unless they are wanted ``in_user_units``.
+    """
+    data, evaluator = whole.data, replace(whole.evaluator, dimensions=parameters.dimensions)
+    rows, columns = (data.table.rows, data.columns) if in_user_units else (whole.rows, None)
+    whole.log.count_passes(1)
+    worst = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, columns)
+    standard = worst._replace(block=columns.standardise(worst.block)) if columns else worst
+    return [worst.block.take(group) for group in _tight_groups(standard, parameters, data)]
+
+
+def with_groups(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
+    """Return a block with the groups' rows that it lacks, and each row's group or -1."""
+    # Adding 0 turns -0.0 into 0.0, so that equal rows have equal bytes.
+    places = {row.tobytes(): i for i, row in enumerate(block.X + 0.0)}
+    members = np.full(len(block.X), -1)
+    for k, group in enumerate(groups):
+        found = np.array([places.get(row.tobytes(), -1) for row in group.X + 0.0])
+        new = group.take(found < 0)
+        block = join_blocks(block, new._replace(labels=new.row_labels))
+        members[found[found >= 0]] = k
+        members = np.append(members, np.full(len(new.X), k))
+    return block, members
 
 
 def _is_a_code(X: Floats, data: Dataset) -> bool:
@@ -79,16 +123,16 @@ def _is_a_code(X: Floats, data: Dataset) -> bool:
     return bool(outlying.any() and (X[:, outlying] == X[0, outlying]).all())
 
 
-def tight_groups(suspects: Suspects, parameters: Parameters, data: Dataset) -> Iterator[Ints]:
-    """Yield the sets of suspects that are much nearer to each other than to their component."""
-    homes = suspects.log_joint.argmax(axis=1)
-    free = np.ones(len(homes), dtype=bool)
+def _tight_groups(worst: _WorstRows, parameters: Parameters, data: Dataset) -> Iterator[Ints]:
+    """Yield sets of badly fitted rows that are much nearer each other than their component."""
+    components = worst.log_joint.argmax(axis=1)
+    free = np.ones(len(components), dtype=bool)
     for _ in range(tuning.MOST_SEEDS):
         if free.sum() < tuning.FEWEST_IN_GROUP:
             return
         seed, rows = free.argmax(), np.flatnonzero(free)
-        g = homes[seed]
-        gaps = np.nan_to_num(suspects.block.X[rows] - parameters.loc[g])
+        g = components[seed]
+        gaps = np.nan_to_num(worst.block.X[rows] - parameters.loc[g])
         variance = parameters.noise[g] + np.sum(parameters.skewness[g] ** 2, axis=1)
         solved = times_precision(gaps, parameters.loadings[g], variance)
         distances = np.einsum("ij,ij->i", solved, gaps)
@@ -98,9 +142,9 @@ def tight_groups(suspects: Suspects, parameters: Parameters, data: Dataset) -> I
         if len(near) < tuning.FEWEST_IN_GROUP:
             continue
         free[rows[near]] = False
-        from_home = np.sum(solved[near].mean(axis=0) * gaps[near].mean(axis=0))
-        width = distances[near].mean() - from_home
-        if _is_apart(from_home, width, gaps.shape[1]) and not _is_a_code(
-            suspects.block.X[rows[near]], data
+        from_component = np.sum(solved[near].mean(axis=0) * gaps[near].mean(axis=0))
+        width = distances[near].mean() - from_component
+        if _is_apart(from_component, width, gaps.shape[1]) and not _is_a_code(
+            worst.block.X[rows[near]], data
         ):
             yield rows[near]

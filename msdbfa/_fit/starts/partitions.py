@@ -1,33 +1,20 @@
 """The rows on which starts are compared, and the first partitions of them."""
 
 from collections.abc import Iterable, Iterator
-from itertools import count, islice
+from itertools import count, cycle, islice
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
-from msdbfa._fit.settings import Settings
+from msdbfa._fit.settings import ALL_HEURISTICS, Heuristics, Settings
 from msdbfa._fit.starts import distant, regroup
 from msdbfa._fit.starts.matrices import spreads
-from msdbfa._fit.starts.start import Partition, Start, disagreement, fit_groups
-from msdbfa._fit.starts.views import Views
+from msdbfa._fit.starts.partitioner import Partitioner
+from msdbfa._fit.starts.start import Partition, SmallGroups, Start, disagreement, fit_groups
 from msdbfa._model.model import Model
 from msdbfa._typing import Bools, Floats, Ints
-
-# Those that most often serve come first. Full whitening is left out, because it leads to likely
-# but wrong groups.
-CUTS = (
-    ("k-means", "standardised"),
-    ("Ward", "logarithmic"),
-    ("k-means", "half-whitened"),
-    ("Ward", "half-whitened"),
-    ("k-means", "locally whitened"),
-    ("Ward", "locally whitened"),
-    ("Ward", "standardised"),
-    ("k-means", "logarithmic"),
-)
 
 
 class Partitions:
@@ -43,36 +30,39 @@ class Partitions:
         Whether it is all of the data, unchanged.
     """
 
-    def __init__(self, data: Dataset) -> None:
-        self.data, block = data, data.subsample
+    def __init__(self, data: Dataset, heuristics: Heuristics = ALL_HEURISTICS) -> None:
+        self.data, self._heuristics, block = data, heuristics, data.subsample
         ordinary = ~data.outlying_rows(block.X) | (block.row_labels >= 0)
         if block.init is not None:
             ordinary |= _is_in_outlying_group(block.init, ordinary)
         if ordinary.sum() < max(len(ordinary) // 2, 2):
             ordinary[:] = True
-        keep = ordinary | ((~ordinary).sum() >= tuning.FEWEST_OUTLIERS_KEPT)
-        weights = block.row_weights
-        cap = (
-            tuning.MOST_REPEATS
-            * np.sort(weights)[int(tuning.TYPICAL_QUANTILE * (len(weights) - 1))]
+        sets_aside = (
+            heuristics.sets_outliers_aside and (~ordinary).sum() < tuning.FEWEST_OUTLIERS_KEPT
         )
+        keep = ordinary if sets_aside else np.ones_like(ordinary)
+        weights = block.row_weights
+        typical = np.sort(weights)[int(tuning.TYPICAL_QUANTILE * (len(weights) - 1))]
+        cap = tuning.MOST_REPEATS * typical if heuristics.caps_repeats else np.inf
         self.n_set_aside, self.n_capped = int(np.sum(~keep)), int(np.sum(weights > cap))
         self.is_whole = data.is_small and not (self.n_set_aside or self.n_capped)
         self.block = block._replace(weights=np.minimum(weights, cap)).take(keep)
         self.filled = self.block._replace(X=np.nan_to_num(self.block.X))
         self.total_weight = float(self.block.row_weights.sum())
         self._ordinary, self._labels = ordinary[keep], self.block.row_labels
-        self._views = Views(self.filled.X[self._ordinary], self.block.row_weights[self._ordinary])
+        self._partitioner = Partitioner(
+            self.filled.X[self._ordinary], self.block.row_weights[self._ordinary]
+        )
         self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Dataset]]:
-        return Partitions, (self.data,)  # a worker makes the rest again
+    def __reduce__(self) -> tuple[type, tuple[Dataset, Heuristics]]:
+        return Partitions, (self.data, self._heuristics)  # a worker makes the rest again
 
     def first(self, G: int, settings: Settings) -> list[Partition]:
         """Return the distinct partitions that a fit begins with."""
         if self.block.init is not None:
             sizes = np.bincount(self.block.init + 1, self.block.row_weights)[1:]
-            return [Partition("given", self.block.init, dict(enumerate(sizes.tolist())))]
+            return [Partition("given", self.block.init, SmallGroups.of_sizes(sizes))]
         key = (G, settings.init, settings.n_init, settings.seed)
         if key not in self._first:
             even = self._follow_labels(np.arange(len(self._labels)) * G // len(self._labels), G)
@@ -87,7 +77,7 @@ class Partitions:
     def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
         """Yield partitions that dissolve one component of a fit and split another."""
         groups = log_joint.argmax(axis=1)
-        for move in regroup.splits(log_joint[self._ordinary], self._views, rng):
+        for move in regroup.splits(log_joint[self._ordinary], self._partitioner, rng):
             groups[self._ordinary] = move
             yield Partition("merge and split", groups.copy())
 
@@ -110,29 +100,32 @@ class Partitions:
             return
         if known.any():
             yield Partition("labels", self._labels)
-        for name, groups in islice(self._cuts(G, settings.init, rng), settings.n_init):
+        for name, groups in islice(
+            self._ordinary_partitions(G, settings.init, rng), settings.n_init
+        ):
             yield Partition(name, self._with_outliers(groups, -1))
         if not self._ordinary.all():
-            groups = self._views.k_means("standardised", G - 1, rng, tuning.K_MEANS_RUNS)
+            groups = self._partitioner.k_means("standardised", G - 1, rng, tuning.K_MEANS_RUNS)
             yield Partition("outliers apart", self._with_outliers(groups, G - 1))
 
-    def _cuts(self, G: int, init: str, rng: np.random.Generator) -> Iterator[tuple[str, Ints]]:
-        """Yield partitions of the ordinary rows without end."""
-        views = self._views
-        while init == "kmeans":
-            yield "k-means", views.k_means("raw", G, rng)
-        for axis in (1, 0) if self.data.table.shape else ():
-            assert self.data.table.shape is not None
-            spread = Views(spreads(views.X, self.data.table.shape, axis), views.weights)
-            yield "k-means, spreads", spread.k_means("raw", G, rng, tuning.K_MEANS_RUNS)
-        for method, view in CUTS:
+    def _ordinary_partitions(
+        self, G: int, init: str, rng: np.random.Generator
+    ) -> Iterator[tuple[str, Ints]]:
+        """Yield named partitions of the ordinary rows, without end."""
+        partitioner, shape = self._partitioner, self.data.table.shape
+        if init == "kmeans":
+            yield from (("k-means", partitioner.k_means("raw", G, rng)) for _ in count())
+        if shape is not None:
+            for axis in (1, 0):
+                by_spread = Partitioner(spreads(partitioner.X, shape, axis), partitioner.weights)
+                yield "k-means, spreads", by_spread.k_means("raw", G, rng, tuning.K_MEANS_RUNS)
+        for method, metric in self._heuristics.first_partitions:
             if method == "Ward":
-                yield f"Ward, {view}", views.ward(view, G)
+                yield f"Ward, {metric}", partitioner.ward(metric, G)
             else:
-                yield f"k-means, {view}", views.k_means(view, G, rng, tuning.K_MEANS_RUNS)
-        names = list(dict.fromkeys(view for _, view in CUTS))
-        for k in count():
-            yield f"k-means, {names[k % len(names)]}", views.k_means(names[k % len(names)], G, rng)
+                yield f"k-means, {metric}", partitioner.k_means(metric, G, rng, tuning.K_MEANS_RUNS)
+        for metric in cycle(dict.fromkeys(name for _, name in self._heuristics.first_partitions)):
+            yield f"k-means, {metric}", partitioner.k_means(metric, G, rng)
 
     def _with_outliers(self, ordinary_groups: Ints, outlying_group: int) -> Ints:
         groups = np.full(len(self._labels), outlying_group, dtype=np.intp)

@@ -1,11 +1,11 @@
-"""New partitions from a fit: dissolve a component that is little missed, and use it elsewhere."""
+"""New partitions from a fit: remove a component that adds little, and use it elsewhere."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from msdbfa._fit import tuning
-from msdbfa._fit.starts.views import Views
+from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._typing import Floats, Ints
 
 
@@ -25,11 +25,13 @@ def without_a_component(log_joint: Floats, bearable: float) -> Iterator[tuple[in
             yield int(spare), np.where(groups == spare, runner_up, groups)
 
 
-def splits(log_joint: Floats, views: Views, rng: np.random.Generator) -> Iterator[Ints]:
-    """Yield groups in which the spare component takes half of a loose one."""
+def splits(log_joint: Floats, partitioner: Partitioner, rng: np.random.Generator) -> Iterator[Ints]:
+    """Yield groups in which a component that adds little takes half of a widely spread one."""
     for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
         members = [np.flatnonzero(groups == g) for g in range(log_joint.shape[1])]
-        halved = [views.halve(rows, rng) for rows in members if len(rows) >= tuning.FEWEST_TO_SPLIT]
+        halved = [
+            partitioner.halve(rows, rng) for rows in members if len(rows) >= tuning.FEWEST_TO_SPLIT
+        ]
         for half, _ in sorted(halved, key=lambda pair: -pair[1])[: tuning.MOST_SPLIT]:
             moved = groups.copy()
             moved[half] = spare

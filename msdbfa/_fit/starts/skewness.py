@@ -14,16 +14,16 @@ from msdbfa._core.optimise.structure import PENALTY
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning
 from msdbfa._fit.problem import Problem
+from msdbfa._fit.starts.matrices import add_matrix_skewness
 from msdbfa._model.factor_scale import precision_diagonal, times_precision
 from msdbfa._model.laws.base import (
     HALF_NORMAL_MEAN,
+    HALF_NORMAL_SKEWNESS,
     HALF_NORMAL_VARIANCE,
     Law,
 )
 from msdbfa._model.parameters import Extras, Parameters, split_statistics
 from msdbfa._typing import Floats
-
-HALF_NORMAL_SKEWNESS = (4 / np.pi - 1) * HALF_NORMAL_MEAN / HALF_NORMAL_VARIANCE**1.5
 
 
 class Flip(NamedTuple):
@@ -37,7 +37,18 @@ class Flip(NamedTuple):
 def skewed_starts(
     law: Law, symmetric: Parameters, block: Block, log_joint: Floats
 ) -> list[Parameters]:
-    """Return the law's starts, made from a symmetric fit and its log joint densities."""
+    """Return the starts of a skewed law.
+
+    Parameters
+    ----------
+    law : Law
+    symmetric : Parameters
+        A fit without skewness.
+    block : Block
+        The rows of that fit.
+    log_joint : ndarray of shape (n, G)
+        Their log joint densities under it.
+    """
     start = symmetric.resized(r=law.skew_columns, s=len(law.shapes))
     start.shapes[:] = law.shapes_like(symmetric.shapes)
     if not law.skew_columns:
@@ -48,7 +59,7 @@ def skewed_starts(
     shares *= shares > tuning.LEAST_MEMBERSHIP * shares.max(axis=1, keepdims=True)
     shares /= shares.sum(axis=1, keepdims=True)
     if law.diagonal_skew and start.dimensions.sides:
-        return [_matrix_start(start, block.X, shares)]
+        return [add_matrix_skewness(start, block.X, shares)]
     if law.diagonal_skew:
         return [_diagonal_start(start, block.X, shares)]
     return _dense_starts(law, start, block.X, shares)
@@ -59,9 +70,14 @@ def flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
     law = problem.model.law
     if law.diagonal_skew and parameters.dimensions.sides:  # its E-step has no scan
         return iter(())
-    return (
-        _diagonal_flips(problem, parameters) if law.diagonal_skew else _dense_flips(law, parameters)
-    )
+    if law.diagonal_skew:
+        return _diagonal_flips(problem, parameters)
+    return _dense_flips(law, parameters)
+
+
+def doubtful_flips(law: Law) -> int:
+    """Return how many flips that promise no gain may fail. Only diagonal ones come ranked."""
+    return tuning.FAILED_FLIPS if law.diagonal_skew else tuning.MOST_FLIPS
 
 
 def with_alpha(parameters: Parameters, alpha: Floats) -> Parameters:
@@ -93,28 +109,6 @@ def _diagonal_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
     return moved
 
 
-def _matrix_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
-    """Do the same for a Kronecker scale, whose noise the cells share, and so give up together."""
-    rows, columns = start.sides
-    for g, share in enumerate(shares):
-        left, right = (np.linalg.inv(side.scale(g)) for side in start.sides)
-        gaps = np.nan_to_num(X[share > 0] - start.loc[g]).reshape(-1, len(left), len(right))
-        deviation = np.kron(left.diagonal(), right.diagonal()) ** -0.5
-        residuals = (left @ gaps @ right).reshape(len(gaps), -1) * deviation
-        residuals = np.clip(residuals, -tuning.RESIDUAL_LIMIT, tuning.RESIDUAL_LIMIT)
-        third = np.einsum("i,ij->j", share[share > 0], residuals**3)
-        # In few rows most third moments are chance, so each is shrunk by its standard error.
-        third *= third**2 / (third**2 + tuning.THIRD_MOMENT_VARIANCE * np.sum(share**2))
-        noise = np.kron(rows.noise[g], columns.noise[g])
-        skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 * deviation**2 / noise
-        skewed = np.minimum(skewed, tuning.MOST_SKEWED_SHARE)
-        start.skewness[g, :, 0] = np.sign(third) * np.sqrt(skewed * noise / HALF_NORMAL_VARIANCE)
-        start.loc[g] -= HALF_NORMAL_MEAN * start.skewness[g, :, 0]
-        for side in (rows, columns):
-            side.noise[g] *= np.sqrt(1 - skewed.mean())
-    return start
-
-
 def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
     """Yield moves between the optima that one skewness can have: negative, zero and positive."""
     G, p = parameters.noise.shape
@@ -129,17 +123,30 @@ def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
     target = np.take_along_axis(trials, gains.argmax(axis=2)[..., None], axis=2)[..., 0]
     doubtful = np.argsort(-gain, axis=None, kind="stable")[: np.sum(gain > tuning.DOUBTFUL_GAIN)]
     sure = doubtful[: np.sum(gain > 0)]
-    for cells in [sure] * (len(sure) > 1) + list(doubtful[:, None]):
+    flipped_together = [np.array([place]) for place in doubtful]
+    if len(sure) > 1:
+        flipped_together.insert(0, sure)
+    for places in flipped_together:
         moved = alpha.copy()
-        moved.flat[cells] = target.flat[cells]
-        key = frozenset(zip(cells.tolist(), np.sign(target.flat[cells]), strict=True))
-        yield Flip(key, float(gain.flat[cells].sum()), with_alpha(parameters, moved))
+        moved.flat[places] = target.flat[places]
+        key = frozenset(zip(places.tolist(), np.sign(target.flat[places]), strict=True))
+        yield Flip(key, float(gain.flat[places].sum()), with_alpha(parameters, moved))
 
 
 def _skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) -> Floats:
     """Return r directions of large third moment, (p, r), orthonormal under the precision.
 
-    ``solved`` is the centred rows times the precision. This is the tensor power method.
+    This is the tensor power method.
+
+    Parameters
+    ----------
+    centred : ndarray of shape (n, p)
+        The rows less their location.
+    solved : ndarray of shape (n, p)
+        Those times the precision.
+    share : ndarray of shape (n,)
+        The rows' weights, which sum to 1.
+    r : int
     """
     p = centred.shape[1]
     distance = np.einsum("ij,ij->i", centred, solved)
@@ -164,7 +171,19 @@ def _skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) -
 
 
 def _dense_starts(law: Law, mild: Parameters, X: Floats, shares: Floats) -> list[Parameters]:
-    """Point the skewness along the third moments; once more, taking that from the loadings."""
+    """Return two starts whose skewness points along the third moments.
+
+    The first is mild. The second is bold, and takes the variance of its skewness from the loadings.
+
+    Parameters
+    ----------
+    law : Law
+    mild : Parameters
+        A symmetric fit with room for the skewness. It becomes the first start.
+    X : ndarray of shape (n, p)
+    shares : ndarray of shape (G, n)
+        The rows' weights in each component, which sum to 1.
+    """
     mean, variance = law.skew_moments
     bold = mild.copy()
     for g, share in enumerate(shares):
@@ -182,16 +201,18 @@ def _dense_starts(law: Law, mild: Parameters, X: Floats, shares: Floats) -> list
 
 def _dense_flips(law: Law, parameters: Parameters) -> Iterator[Flip]:
     """Yield exchanges of one direction with the longest factor, and then its reversals."""
-    G, _, q, r, _, _ = parameters.dimensions
+    G, q, r = parameters.dimensions.G, parameters.dimensions.q, parameters.dimensions.r
     mean, variance = law.skew_moments
-    for sign in (1, -1, 0) if q else (0,):
+    changes = ("exchange", "exchange and reverse", "reverse") if q else ("reverse",)
+    for change in changes:
         for g, k in np.ndindex(G, r):
             moved, old = parameters.copy(), parameters.skewness[g, :, k]
-            moved.skewness[g, :, k] = -old
-            if sign:
+            if change == "reverse":
+                moved.skewness[g, :, k] = -old
+            else:
                 axis = np.linalg.svd(parameters.loadings[g], full_matrices=False)[2][0]
-                factor = parameters.loadings[g] @ axis
+                factor, sign = parameters.loadings[g] @ axis, 1 if change == "exchange" else -1
                 moved.skewness[g, :, k] = sign * factor / np.sqrt(variance)
                 moved.loadings[g] += np.outer(old * np.sqrt(variance) - factor, axis)
             moved.loc[g] += mean * (old - moved.skewness[g, :, k])
-            yield Flip((sign, g, k), 0.0, moved)
+            yield Flip((change, g, k), 0.0, moved)

@@ -1,10 +1,11 @@
 """A starting point, and the partition of rows that one is made from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msdbfa._core.optimise.group_fit import fill_from_groups
 from msdbfa._data.dataset import Dataset
@@ -16,12 +17,42 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
 
+class SmallGroups(NamedTuple):
+    """The components that are believed although they may have few rows.
+
+    Attributes
+    ----------
+    sizes : mapping
+        The size at which each such component starts. It has not collapsed while it keeps most of
+        that.
+    distant : frozenset of int
+        Those of them that lie far from all other rows, so that a subsample may lack them.
+    """
+
+    sizes: Mapping[int, float] = {}
+    distant: frozenset[int] = frozenset()
+
+    @classmethod
+    def of_sizes(cls, sizes: NDArray[Any]) -> Self:
+        """Believe every component, because the user or an earlier fit gave it its size."""
+        return cls(dict(enumerate(sizes.tolist())))
+
+    def with_distant(self, sizes: Mapping[int, float]) -> Self:
+        """Return these groups and some distant ones."""
+        return type(self)({**self.sizes, **sizes}, self.distant.union(sizes))
+
+    def reordered(self, order: Sequence[int]) -> Self:
+        """Return the same groups, where component ``order[k]`` has become component k."""
+        sizes = {order.index(g): size for g, size in self.sizes.items()}
+        return type(self)(sizes, frozenset(map(order.index, self.distant)))
+
+
 class Start(NamedTuple):
-    """``small_groups`` gives the size of each component that may be small, being far from all."""
+    """The parameters from which a run begins, with a name for ``fit_report_``."""
 
     name: str
     parameters: Parameters
-    small_groups: Mapping[int, float] = {}
+    small_groups: SmallGroups = SmallGroups()
 
 
 class Partition(NamedTuple):
@@ -29,7 +60,7 @@ class Partition(NamedTuple):
 
     name: str
     groups: Ints
-    small_groups: Mapping[int, float] = {}
+    small_groups: SmallGroups = SmallGroups()
 
 
 @lru_cache(maxsize=8)
@@ -38,7 +69,18 @@ def _directions(q: int, p: int) -> Floats:
 
 
 def fit_groups(model: Model, data: Dataset, filled: Block, partition: Partition) -> Start:
-    """Return the start of a symmetric model that fits each group of some rows without NaN."""
+    """Return the start that fits one component to each group.
+
+    Parameters
+    ----------
+    model : Model
+        One without skewness.
+    data : Dataset
+    filled : Block
+        Some of its standardised rows, with 0 in the missing cells.
+    partition : Partition
+        Their groups.
+    """
     dimensions = model.dimensions(data.n_variables)
     start = Parameters.zeros(dimensions)
     fill_from_groups(
@@ -66,7 +108,11 @@ def disagreement(first: Ints, second: Ints) -> float:
 
 
 def with_factors(parameters: Parameters, q: int) -> Parameters:
-    """Give the shortest factors to the noise, or add small ones: zeros would be stationary."""
+    """Return nearly the same mixture with q factors.
+
+    The variance of the shortest factors goes to the noise. New factors are small but not zero,
+    since zero is a stationary point.
+    """
     old, turned = parameters.dimensions, parameters.copy()
     if q < old.q:
         # One turn for all the components keeps shared loadings shared.

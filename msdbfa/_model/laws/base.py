@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.special import poch
@@ -10,16 +10,30 @@ from scipy.special import poch
 from msdbfa._core.laws.estep import EStep
 from msdbfa._core.laws.mixing import MixingLaw
 from msdbfa._core.laws.passes import Pass
+from msdbfa._core.optimise.factor_metric import FactorParametrisation
+from msdbfa._core.optimise.parametrisation import Parametrisation
+from msdbfa._core.optimise.structure import Structure
+from msdbfa._data.rows import Block
 from msdbfa._model.laws.shapes import Shape, degrees_of_freedom, next_gamma_shape
-from msdbfa._model.parameters import Dimensions, Extras, Parameters
-from msdbfa._typing import Floats
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Extras, Parameters
+from msdbfa._typing import Floats, Ints
 
 # A pair this far below its row's best log joint density is negligible.
 FITTING_CUTOFF = 12.0
 SCORING_CUTOFF = 40.0
 
+# How closely a log joint density is wanted:
+#   "exact": to the accuracy that is reported to users;
+#   "memberships": the same, but only in the rows for which components compete;
+#   "rough": to about 1e-3, which is enough to compare fits;
+#   "fitting": as the E-step has it.
+Accuracy = Literal["exact", "memberships", "rough", "fitting"]
+REPORTED = ("exact", "memberships")
+
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
+HALF_NORMAL_SKEWNESS = (4 / np.pi - 1) * HALF_NORMAL_MEAN / HALF_NORMAL_VARIANCE**1.5
 
 
 class MixingMoments(NamedTuple):
@@ -31,6 +45,11 @@ class MixingMoments(NamedTuple):
     shift_product: float  # of two different ones
 
 
+def open_pass(step: EStep, block: Block, n_threads: int, classes: Ints | None = None) -> Pass:
+    """Return the workspace for passes of an E-step over a block, as in ``Law.log_joint``."""
+    return Pass(step, block.X, block.weights, block.labels, n_threads, classes)
+
+
 @dataclass(frozen=True)
 class Law(ABC):
     """The law of X = loc + shift + (loadings U + noise) / t, for a random shift and t.
@@ -39,7 +58,9 @@ class Law(ABC):
     """
 
     df: str | float | None  # "free", "shared" or a value; None for the normal law
-    diagonal_skew: ClassVar[bool] = False
+    diagonal_skew: ClassVar[bool] = False  # whether each variable has a skewing variable of its own
+    # For each row, the most by which the E-step's error may favour one optimum over another.
+    e_step_bias: ClassVar[float] = 0.0
     full_scale: ClassVar[bool] = False  # whether the factors are only a way to hold any scale
     # For each row, the gain in the objective below which the E-step is too rough to steer by.
     resolution: ClassVar[float] = 0.0
@@ -51,11 +72,6 @@ class Law(ABC):
         return 0.0, 0.0
 
     @property
-    def share_of_tol(self) -> float:
-        """Less than 1 if the likelihood has a curved ridge, on which a run looks done too soon."""
-        return 1.0
-
-    @property
     def skew_columns(self) -> int:
         """The number r of skewness values that each variable has."""
         return 0
@@ -64,6 +80,17 @@ class Law(ABC):
     def shapes(self) -> tuple[Shape, ...]:
         """The law's own parameters."""
         return () if self.df is None else (degrees_of_freedom(self.df),)
+
+    @property
+    def shape_rules(self) -> list[tuple[str, float]]:
+        """What a parametrisation needs to know of each shape."""
+        return [(shape.mode, shape.df_per_unit) for shape in self.shapes]
+
+    def parametrisation(
+        self, structure: Structure, shape_bounds: Floats, n_threads: int
+    ) -> Parametrisation:
+        """Return the coordinates in which the optimiser moves, with a factor scale."""
+        return FactorParametrisation(structure, self.shape_rules, shape_bounds, n_threads)
 
     def symmetric(self) -> "Law":
         """Return the nearest law without skewness."""
@@ -116,22 +143,32 @@ class Law(ABC):
         """Return an E-step whose gradient is smooth enough to be differenced."""
         return self.e_step(dimensions, Extras.NONE, SCORING_CUTOFF, True)
 
-    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Return the (n, G) log densities, to the accuracy that is reported to users."""
-        return self.rough_log_density(parameters, X, n_threads)
+    def density_step(self, dimensions: Dimensions, accuracy: Accuracy) -> EStep:
+        """Return the E-step that gives densities to some accuracy."""
+        return self.e_step(dimensions, Extras.NONE, SCORING_CUTOFF, True)
 
-    def competing_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Return what ``log_density`` does, but roughly in rows that one component holds alone."""
-        return self.log_density(parameters, X, n_threads)
+    def log_joint(
+        self,
+        parameters: Parameters,
+        block: Block,
+        accuracy: Accuracy,
+        n_threads: int,
+        classes: Ints | None = None,
+    ) -> Floats:
+        """Return the (n, G) log priors plus log densities.
 
-    def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Return the (n, G) log densities to about 1e-3, which is enough to compare fits."""
-        return self.fitting_log_density(parameters, X, n_threads)
-
-    def fitting_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Return the (n, G) log densities as the E-step has them."""
-        step = self.e_step(parameters.dimensions, Extras.NONE, SCORING_CUTOFF, True)
-        return Pass(step, X, None, None, n_threads).log_density(parameters.table)
+        Parameters
+        ----------
+        parameters : Parameters
+        block : Block
+            The rows, in the units of the parameters. Their labels are part of the prior.
+        accuracy : Accuracy
+        n_threads : int
+        classes : ndarray of int, optional
+            Each component's class, if a label names a class and not a component.
+        """
+        step = self.density_step(parameters.dimensions, accuracy)
+        return open_pass(step, block, n_threads, classes).log_joint(parameters.table)
 
     def draw_mixing(self, shapes: Floats, n: int, rng: np.random.Generator) -> Floats:
         """Draw n values of t, for one component's shapes."""

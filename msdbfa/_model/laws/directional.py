@@ -4,7 +4,8 @@ import numpy as np
 
 from msdbfa._core.laws.directional import DirectionalEStep
 from msdbfa._model.laws.base import SCORING_CUTOFF, Law
-from msdbfa._model.parameters import Dimensions, Extras, Parameters
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Extras, Parameters
 from msdbfa._typing import Floats
 
 

@@ -6,6 +6,7 @@ values come from the general integrator, by way of the CFUST law with a diagonal
 
 import numpy as np
 
+from msdbfa._data.rows import Block
 from msdbfa._model.laws.fundamental import Fundamental
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.parameters import Parameters
@@ -26,6 +27,7 @@ def factor_form(scale: Floats, like: Floats) -> tuple[Floats, Floats]:
 def _as_fundamental(parameters: Parameters, g: int) -> tuple[Fundamental, Parameters]:
     p = parameters.dimensions.p
     dense = parameters.take([g]).resized(r=p)
+    dense.weights[0] = 1
     dense.skewness[0] = np.diag(parameters.skewness[g, :, 0])
     return Fundamental("free", p), dense
 
@@ -40,7 +42,7 @@ class FullSdb(Sdb):
     ) -> Floats:
         """Integrate over the p skewing variables, to the CFUST law's own tolerance."""
         law, dense = _as_fundamental(parameters, g)
-        return law.log_density(dense, X, n_threads)[:, 0]
+        return law.log_joint(dense, Block(X), "exact", n_threads)[:, 0]
 
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int

@@ -6,10 +6,13 @@ import numpy as np
 
 from msdbfa._core.laws.estep import EStep
 from msdbfa._core.laws.fundamental import FundamentalMixing
-from msdbfa._core.laws.passes import Pass
-from msdbfa._model.laws.base import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
+from msdbfa._core.optimise.factor_metric import FactorParametrisation
+from msdbfa._core.optimise.factor_skewness import SkewnessInFactors
+from msdbfa._core.optimise.parametrisation import Parametrisation
+from msdbfa._core.optimise.structure import Structure
+from msdbfa._model.laws.base import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE, REPORTED, Accuracy
 from msdbfa._model.laws.directional import Directional
-from msdbfa._model.parameters import Dimensions, Parameters
+from msdbfa._model.layout import Dimensions
 from msdbfa._typing import Floats
 
 # Of the orthant integral: in fitting, with a fixed lattice so that the objective is smooth.
@@ -46,10 +49,11 @@ class Fundamental(Directional):
         by_quadrature = self.n_skew <= _QUADRATURE_DIRECTIONS
         return self.scoring_step(dimensions, "moments" if by_quadrature else "fitting")
 
-    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Return the (n, G) log densities."""
-        step = self.scoring_step(parameters.dimensions, "density")
-        return Pass(step, X, None, None, n_threads).log_density(parameters.table)
+    def density_step(self, dimensions: Dimensions, accuracy: Accuracy) -> EStep:
+        """Return a tight integral for reported values."""
+        if accuracy in REPORTED:
+            return self.scoring_step(dimensions, "density")
+        return super().density_step(dimensions, accuracy)
 
     def draw_shift(self, skewness: Floats, t: Floats, rng: np.random.Generator) -> Floats:
         """Draw one half-normal for each direction."""
@@ -60,3 +64,10 @@ class SkewFactors(Fundamental):
     """The same, where the skewness is the loadings times a q x r matrix."""
 
     skew_in_factors = True
+
+    def parametrisation(
+        self, structure: Structure, shape_bounds: Floats, n_threads: int
+    ) -> Parametrisation:
+        """Return coordinates that hold that matrix in place of the skewness."""
+        free = FactorParametrisation(structure, self.shape_rules, shape_bounds, n_threads)
+        return SkewnessInFactors(free, self.shape_rules, shape_bounds)

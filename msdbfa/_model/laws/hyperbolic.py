@@ -7,10 +7,13 @@ import numpy as np
 from scipy import optimize, stats
 
 from msdbfa._core.laws.hyperbolic import HyperbolicMixing, gig_moments
+from msdbfa._core.optimise.hyperbolic_coordinates import HyperbolicParametrisation
+from msdbfa._core.optimise.parametrisation import Parametrisation
+from msdbfa._core.optimise.structure import Structure
 from msdbfa._model.laws.base import MixingMoments
 from msdbfa._model.laws.directional import Directional
 from msdbfa._model.laws.shapes import Shape, next_gamma_shape
-from msdbfa._model.parameters import Dimensions
+from msdbfa._model.layout import Dimensions
 from msdbfa._typing import Floats
 
 # W has about the variance 1 / omega or 1 / gamma, and a t's has 2 / df. At the upper bounds it is
@@ -21,7 +24,6 @@ _GAMMA = Shape("gamma", "free", 15.0, 0.5, 100.0, 2.0)
 # The guard is this over a component's rows, so no row pulls its location as hard as an eighth of
 # them.
 _GUARDED_ROWS, _HIGHEST_GUARD = 4.0, 0.25
-_RIDGE_TOL = 0.25  # less gains little more, and takes twice the time of the other families
 
 
 class Family(NamedTuple):
@@ -85,10 +87,16 @@ class GeneralisedHyperbolic(Hyperbolic):
         """Those of W, exactly if it has no shape."""
         return 1.0, 0.25 if self.shapes else 1.0
 
-    @property
-    def share_of_tol(self) -> float:
-        """Less where lambda is free, since it trades with omega and with the size of the rest."""
-        return _RIDGE_TOL if _ORDER in self.shapes else 1.0
+    def parametrisation(
+        self, structure: Structure, shape_bounds: Floats, n_threads: int
+    ) -> Parametrisation:
+        """Return coordinates that straighten the likelihood's ridge, if lambda is free.
+
+        Where components share a scale, the size of W is no ridge: it sets their relative sizes.
+        """
+        if _ORDER in self.shapes and not structure.shares_scale:
+            return HyperbolicParametrisation(structure, self.shape_rules, shape_bounds, n_threads)
+        return super().parametrisation(structure, shape_bounds, n_threads)
 
     def gig_of(self, shapes: Floats) -> Floats:
         """Return (lambda, chi, psi), for one component or for all."""

@@ -4,13 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msdbfa._core.laws.estep import EStep
 from msdbfa._core.laws.kronecker import MOST_HOLES, KroneckerEStep
 from msdbfa._core.laws.kronecker_sdb import KroneckerSdbEStep
-from msdbfa._core.laws.passes import Pass
-from msdbfa._model.laws.base import HALF_NORMAL_MEAN, SCORING_CUTOFF, Law, MixingMoments
+from msdbfa._data.rows import Block
+from msdbfa._errors import FitError
+from msdbfa._model.laws.base import (
+    HALF_NORMAL_MEAN,
+    REPORTED,
+    SCORING_CUTOFF,
+    Accuracy,
+    Law,
+    MixingMoments,
+)
 from msdbfa._model.laws.sdb import SITE_TOLERANCE, Sdb
-from msdbfa._model.parameters import Dimensions, Extras, Parameters
-from msdbfa._typing import Floats
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Extras, Parameters
+from msdbfa._typing import Floats, Ints
 
 MOST_INTEGRATED_CELLS = 16  # beyond this, integrating an SDB density takes milliseconds a row
 _SCORING_TOLERANCE = 1e-8  # of the sites, where nothing more exact follows
@@ -38,9 +48,12 @@ def as_factors(parameters: Parameters) -> Parameters:
 
 def check_holes(X: Floats) -> None:
     """Refuse a row whose missing cells would take too long to integrate out."""
-    counts = np.isnan(X).sum(axis=1) if X.shape[1] > MOST_HOLES + 1 else np.zeros(0)
-    for count in counts[(counts > MOST_HOLES) & (counts < X.shape[1])][:1]:
-        raise ValueError(f"A matrix has {count:,} missing cells, and the limit is {MOST_HOLES:,}.")
+    if X.shape[1] <= MOST_HOLES + 1:
+        return
+    counts = np.isnan(X).sum(axis=1)
+    most = counts[counts < X.shape[1]].max(initial=0)
+    if most > MOST_HOLES:
+        raise FitError(f"A matrix has {most:,} missing cells, and the limit is {MOST_HOLES:,}.")
 
 
 @dataclass(frozen=True)
@@ -74,11 +87,28 @@ class Kronecker(Law):
     ) -> KroneckerEStep | KroneckerSdbEStep:
         return KroneckerEStep(dimensions, SCORING_CUTOFF, self.vector.mixing(dimensions, purpose))
 
-    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Return the (n, G) log densities."""
-        check_holes(X)
-        step = self._scoring_step(parameters.dimensions, "density")
-        return Pass(step, X, None, None, n_threads).log_density(parameters.table)
+    def density_step(self, dimensions: Dimensions, accuracy: Accuracy) -> EStep:
+        """Return a tighter E-step for reported values."""
+        if accuracy in REPORTED:
+            return self._scoring_step(dimensions, "density")
+        return super().density_step(dimensions, accuracy)
+
+    def log_joint(
+        self,
+        parameters: Parameters,
+        block: Block,
+        accuracy: Accuracy,
+        n_threads: int,
+        classes: Ints | None = None,
+    ) -> Floats:
+        """Take the vector law's integral where an SDB matrix is small enough for that."""
+        if not self.diagonal_skew:
+            check_holes(block.X)
+        elif accuracy in REPORTED and parameters.dimensions.p <= MOST_INTEGRATED_CELLS:
+            return self.vector.log_joint(
+                as_factors(parameters), block, accuracy, n_threads, classes
+            )
+        return super().log_joint(parameters, block, accuracy, n_threads, classes)
 
     def _solved_means(self, parameters: Parameters, g: int, X: Floats) -> tuple[Floats, Floats]:
         """Return inverse(scale) E[normal part / t | x], and E[s | x]."""
@@ -119,7 +149,7 @@ class KroneckerSdb(Kronecker):
     """``vector`` is the SDB law."""
 
     diagonal_skew = True
-    resolution = Sdb.resolution
+    e_step_bias, resolution = Sdb.e_step_bias, Sdb.resolution
 
     def e_step(
         self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
@@ -129,13 +159,6 @@ class KroneckerSdb(Kronecker):
 
     def _scoring_step(self, dimensions: Dimensions, purpose: str) -> KroneckerSdbEStep:
         return KroneckerSdbEStep(dimensions, SCORING_CUTOFF, _SCORING_TOLERANCE)
-
-    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Integrate the factor form of small matrices, and propagate for the others."""
-        if parameters.dimensions.p <= MOST_INTEGRATED_CELLS:
-            return self.vector.log_density(as_factors(parameters), X, n_threads)
-        step = self._scoring_step(parameters.dimensions, "density")
-        return Pass(step, X, None, None, n_threads).log_density(parameters.table)
 
     def _solved_means(self, parameters: Parameters, g: int, X: Floats) -> tuple[Floats, Floats]:
         solved, inverse_t = super()._solved_means(parameters, g, X)

@@ -4,9 +4,18 @@ import numpy as np
 
 from msdbfa._core.integrate.factor import sdb_density
 from msdbfa._core.laws.sdb import SdbEStep
-from msdbfa._model.laws.base import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE, SCORING_CUTOFF, Law
-from msdbfa._model.parameters import Dimensions, Extras, Parameters
-from msdbfa._typing import Floats
+from msdbfa._data.rows import Block
+from msdbfa._model.laws.base import (
+    HALF_NORMAL_MEAN,
+    HALF_NORMAL_VARIANCE,
+    SCORING_CUTOFF,
+    Accuracy,
+    Law,
+    open_pass,
+)
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Extras, Parameters
+from msdbfa._typing import Floats, Ints
 
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 8e-6, 1e-3
@@ -35,6 +44,7 @@ class Sdb(Law):
     """X = loc + skewness * V + (loadings U + noise) / t, where t V is p half-normals."""
 
     diagonal_skew = True
+    e_step_bias = 0.012  # of expectation propagation, where the skewness is sharp
     resolution = 3e-7
 
     @property
@@ -63,35 +73,37 @@ class Sdb(Law):
         """Return component g's log density, with one tolerance for each row."""
         return sdb_density.log_density(X, *_component(parameters, g), rtol, n_threads)[0]
 
-    def log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Integrate adaptively."""
-        return self._refined(parameters, X, _rtol(parameters), n_threads)
-
-    def competing_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Integrate only the rows for which components compete."""
-        return self._refined(parameters, X, _rtol(parameters), n_threads, fewest_rivals=2)
-
-    def rough_log_density(self, parameters: Parameters, X: Floats, n_threads: int) -> Floats:
-        """Integrate loosely. Expectation propagation alone is biased where skewness is sharp."""
-        if parameters.dimensions.q > _ROUGH_FACTORS:  # sharp skewness then takes milliseconds a row
-            return self.fitting_log_density(parameters, X, n_threads)
-        return Sdb(self.df)._refined(parameters, X, _ROUGH_RTOL, n_threads)
-
-    def _refined(
-        self, parameters: Parameters, X: Floats, rtol: float, n_threads: int, fewest_rivals: int = 1
+    def log_joint(
+        self,
+        parameters: Parameters,
+        block: Block,
+        accuracy: Accuracy,
+        n_threads: int,
+        classes: Ints | None = None,
     ) -> Floats:
-        """Return the log densities, each pair as closely as its share of the row needs."""
-        log_density = self.fitting_log_density(parameters, X, n_threads)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            joint = log_density + np.log(parameters.weights)
-            share = np.exp(joint - joint.max(axis=1, keepdims=True))
+        """Propagate, and then integrate each pair as closely as its share of the row needs."""
+        step = self.density_step(parameters.dimensions, accuracy)
+        rows = open_pass(step, block, n_threads, classes)
+        log_joint = rows.log_joint(parameters.table)
+        # With more factors, even a loose integral of sharp skewness takes milliseconds a row.
+        is_dear = accuracy == "rough" and parameters.dimensions.q > _ROUGH_FACTORS
+        if accuracy == "fitting" or is_dear:
+            return log_joint
+        rtol = _ROUGH_RTOL if accuracy == "rough" else _rtol(parameters)
+        law = Sdb(self.df) if accuracy == "rough" else self
+        with np.errstate(invalid="ignore"):
+            share = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
         matters = share * _WORST_PROPAGATION > rtol
-        matters[matters.sum(axis=1) < fewest_rivals] = False
+        if accuracy == "memberships":
+            matters[matters.sum(axis=1) < 2] = False
+        log_prior = rows.log_prior(parameters.table)
         for g in np.flatnonzero(matters.any(axis=0)).tolist():
-            rows = np.flatnonzero(matters[:, g])
-            tolerances = rtol / share[rows, g]
-            log_density[rows, g] = self.integrate(parameters, g, X[rows], tolerances, n_threads)
-        return log_density
+            own = np.flatnonzero(matters[:, g])
+            log_density = law.integrate(
+                parameters, g, block.X[own], rtol / share[own, g], n_threads
+            )
+            log_joint[own, g] = log_prior[own, g] + log_density
+        return log_joint
 
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int

@@ -5,6 +5,7 @@ import pytest
 
 from catalogue import groups
 from msdbfa._core.laws.symmetric import SymmetricEStep
+from msdbfa._model.layout import Dimensions
 from processes import linux_only, output_of, start
 
 pytestmark = linux_only
@@ -27,14 +28,15 @@ def growth_in_bytes(prepare, work, field="VmHWM"):
 
 def test_a_failed_allocation_raises_memory_error():
     with pytest.raises(MemoryError):
-        SymmetricEStep((1, 2**55, 1, 0, 0, ()), 0, 1.0)
+        SymmetricEStep(Dimensions(1, 2**55, 1, 0, 0), 0, 1.0)
 
 
 def test_the_measure_sees_the_cores_memory():
     """Each of the 16 components holds 8 bytes for each variable."""
     prepare = """from msdbfa._core.laws.symmetric import SymmetricEStep; p = 10**6
+        from msdbfa._model.layout import Dimensions
         table, X = np.ones((16, 1 + 2 * p)), np.ones((1, p))"""
-    work = "SymmetricEStep((16, p, 0, 0, 0, ()), 0, 1.0).factor_scores(table, X, 0)"
+    work = "SymmetricEStep(Dimensions(16, p, 0, 0, 0), 0, 1.0).factor_scores(table, X, 0)"
     assert growth_in_bytes(prepare, work) > 16 * 8 * 10**6
 
 

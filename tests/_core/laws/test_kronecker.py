@@ -43,7 +43,7 @@ def test_the_density_and_the_means_are_the_vector_laws(law, sides, seed, holes):
     X[0] = np.nan
     assert_allclose(vector.scale(1), parameters.scale(1), atol=1e-12)
     ours, theirs = (
-        Pass(tight_step(one, values.dimensions), X, None, None, 1).log_density(values.table)
+        Pass(tight_step(one, values.dimensions), X, None, None, 1).log_joint(values.table)
         for one, values in ((model.law, parameters), (model.law.vector, vector))
     )
     assert_allclose(ours, theirs, atol=1e-7)

@@ -17,7 +17,8 @@ from msdbfa._model.laws.base import FITTING_CUTOFF
 from msdbfa._model.laws.fundamental import Fundamental
 from msdbfa._model.laws.hyperbolic import FAMILIES, GeneralisedHyperbolic, Hyperbolic
 from msdbfa._model.laws.sdb import Sdb
-from msdbfa._model.parameters import Dimensions, Extras, Parameters, split_statistics
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Extras, Parameters, split_statistics
 
 
 def tight_cfust(dimensions, extras):
@@ -110,7 +111,7 @@ def test_single_precision_is_as_good_as_the_sweeps(p, q, df, noise, seed):
         Pass(Sdb(df).e_step(parameters.dimensions, Extras.NONE, 40.0, precise), X, None, None, 1)
         for precise in (False, True)
     )
-    errors = single.log_density(parameters.table) - double.log_density(parameters.table)
+    errors = single.log_joint(parameters.table) - double.log_joint(parameters.table)
     assert np.abs(errors).mean() < 1e-4 + 5e-6 * p
 
 
@@ -122,7 +123,7 @@ def test_propagation_is_close_to_quadrature(kernel, q):
         0
     ]
     assert_allclose(
-        pass_of("sdb", parameters, X).log_density(parameters.table)[:, 0], exact, atol=3e-3
+        pass_of("sdb", parameters, X).log_joint(parameters.table)[:, 0], exact, atol=3e-3
     )
 
 
@@ -154,7 +155,7 @@ def test_threads_change_no_bit(kernel, name, shape):
     for rows in (two, five, two):
         assert_array_equal(rows.statistics(table), one.statistics(table))
     alone = pass_of(name, parameters, X[17:18])
-    assert_array_equal(five.log_density(table)[17], alone.log_density(table)[0])
+    assert_array_equal(five.log_joint(table)[17], alone.log_joint(table)[0])
 
 
 @pytest.mark.parametrize("name", LAWS)

@@ -1,7 +1,6 @@
 """The parts of AutoCluster, each against something independent."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -11,11 +10,10 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 from msdbfa._data.columns import Columns
 from msdbfa._data.rows import Block
-from msdbfa._selection.agreement import one_group
-from msdbfa._selection.agreement.neighbours import LINKAGES, Graph
-from msdbfa._selection.agreement.powers import Powers
-from msdbfa._selection.agreement.profiles import profiles_of
-from msdbfa._selection.agreement.vote import rand_indices
+from msdbfa._selection.consensus import one_group
+from msdbfa._selection.consensus.neighbours import LINKAGES, Graph
+from msdbfa._selection.consensus.profiles import profiles_of
+from msdbfa._selection.powers import Powers
 
 
 def powers_of(X):
@@ -46,15 +44,6 @@ def test_a_power_rises_everywhere_and_has_its_inverse_and_slope(seed, shift, sig
     assert_allclose(np.exp(powers.log_slopes(seen)), slopes, rtol=1e-4)
 
 
-@given(st.integers(0, 1000), st.integers(2, 6), st.integers(1, 6))
-def test_the_rand_index_is_scikit_learns_for_many_rows(seed, G, K):
-    rng = np.random.default_rng(seed)
-    first, counts = np.arange(30) % G, rng.integers(200, 600, 30)
-    others = np.where(rng.random((2, 30)) < 0.5, first, rng.integers(K, size=(2, 30)))
-    expected = [adjusted_rand_score(first.repeat(counts), one.repeat(counts)) for one in others]
-    assert_allclose(rand_indices(first, others, counts / counts.sum()), expected, atol=1e-3)
-
-
 def test_the_graph_follows_valleys():
     X, ring = make_circles(400, noise=0.03, factor=0.4, random_state=0)
     graph = Graph(X, np.full(400, 1 / 400), 2)
@@ -63,8 +52,6 @@ def test_the_graph_follows_valleys():
         graph.merge(quarters, 2, linkage) for linkage in LINKAGES
     ]:
         assert adjusted_rand_score(ring, groups) == 1
-    assert graph.cut(ring) < graph.cut((X[:, 0] > 0).astype(int)) / 2
-    assert graph.cut(np.random.default_rng(0).permutation(ring)) == pytest.approx(1, abs=0.1)
 
 
 def test_the_sources_have_johnsons_density_and_its_gradient():

@@ -1,4 +1,4 @@
-"""The forms of a table's columns that candidates are fitted to."""
+"""Transforms of a table's columns, which come before a mixture. Users see one as a ``View``."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -12,11 +12,12 @@ from msdbfa._data.reading import RowFunction, Table
 from msdbfa._data.rows import Block, HeldRows
 from msdbfa._data.subsample import draw_subsample
 from msdbfa._data.survey import survey_columns
-from msdbfa._fit.starts.views import principal_components
-from msdbfa._selection.agreement import tuning
-from msdbfa._selection.agreement.powers import Powers
+from msdbfa._fit.starts.partitioner import principal_components
+from msdbfa._selection.powers import Powers
 from msdbfa._typing import Floats
 
+WIDE = 100  # from this many columns on, most of them are noise to any one grouping,
+COMPONENTS = (5, 10)  # so a transform keeps this many principal components
 _RIDGE = 1e-6  # keeps the scores of a row with very few observed cells finite
 
 
@@ -53,7 +54,7 @@ class Axes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class View:
+class Transform:
     """The used columns, after their powers if there are any, and then along any axes."""
 
     columns: Columns
@@ -72,62 +73,62 @@ class View:
         return name if self.axes is None else f"{name}, {self.axes.vectors.shape[1]} components"
 
     def apply(self, X: Floats) -> Floats:
-        """Return rows in this view, given all the user's columns."""
+        """Return the transformed rows, given all the user's columns."""
         X = self.columns.of_used(X)
         X = X if self.powers is None else self.powers.apply(X)
         return np.ascontiguousarray(X if self.axes is None else self.axes.apply(X))
 
     def then(self, function: RowFunction, X: Floats) -> Any:
-        """Apply a function to rows in this view."""
+        """Apply a function to the transformed rows."""
         return function(self.apply(X))
 
     def of_block(self, block: Block) -> Block:
-        """Return a block as a mixture in this view takes it."""
+        """Return a block as a mixture after this transform takes it."""
         return block if self.is_raw else block._replace(X=self.apply(block.X))
 
     def header(self, original: Header) -> Header:
-        """Return the names of the view's columns. A plain array may stand for them."""
+        """Return the names of the new columns. A plain array may stand for them."""
         names = np.array(original.plain())[self.columns.used].tolist()
         if self.axes is not None:
             names = [f"PC{k + 1}" for k in range(self.axes.vectors.shape[1])]
         return Header(len(names), tuple(names))
 
     def of_table(self, table: Table) -> Table:
-        """Return a table in this view."""
+        """Return the transformed table."""
         if self.is_raw:
             return table
         return Table(table.rows.converted(self.of_block), self.header(table.header), table.classes)
 
     def log_jacobian(self, block: Block) -> float:
-        """Return what takes a log-likelihood in this view back through its powers."""
+        """Return what takes a log-likelihood of the transformed rows back through the powers."""
         if self.powers is None or self.axes is not None:
             return 0.0
         slopes = np.nansum(self.powers.log_slopes(self.columns.of_used(block.X)), axis=1)
         return float(np.sum(block.row_weights * slopes))
 
 
-def make_view(data: Dataset, powers: bool, n_components: int | None) -> View:
-    """Return one view, estimated from the subsample."""
+def estimate_transform(data: Dataset, powers: bool, n_components: int | None) -> Transform:
+    """Return one transform, estimated from the subsample."""
     columns, block = data.columns, data.raw_subsample
-    view = View(columns)
+    transform = Transform(columns)
     if powers:
         centre, scale = columns.centre[columns.used], columns.scale[columns.used]
-        estimated = Powers.estimate(view.apply(block.X), block.row_weights, centre, scale)
-        view = View(columns, estimated)
+        estimated = Powers.estimate(transform.apply(block.X), block.row_weights, centre, scale)
+        transform = Transform(columns, estimated)
     if n_components is not None:
-        viewed = block._replace(X=view.apply(block.X))
-        view = replace(view, axes=Axes.estimate(viewed, n_components))
-    return view
+        transformed = block._replace(X=transform.apply(block.X))
+        transform = replace(transform, axes=Axes.estimate(transformed, n_components))
+    return transform
 
 
-def make_views(data: Dataset) -> list[View]:
-    """Return the raw view and the power view, or for a wide table their leading components."""
-    if data.n_variables < tuning.WIDE:
-        return [make_view(data, powers, None) for powers in (False, True)]
-    views = [make_view(data, powers, max(tuning.COMPONENTS)) for powers in (False, True)]
+def usual_transforms(data: Dataset) -> list[Transform]:
+    """Return the raw columns and their powers, or for a wide table their leading components."""
+    if data.n_variables < WIDE:
+        return [estimate_transform(data, powers, None) for powers in (False, True)]
+    transforms = [estimate_transform(data, powers, max(COMPONENTS)) for powers in (False, True)]
     return [
-        replace(view, axes=view.axes._replace(vectors=view.axes.vectors[:, :k]))
-        for view in views
-        for k in tuning.COMPONENTS
-        if view.axes is not None
+        replace(transform, axes=transform.axes._replace(vectors=transform.axes.vectors[:, :k]))
+        for transform in transforms
+        for k in COMPONENTS
+        if transform.axes is not None
     ]

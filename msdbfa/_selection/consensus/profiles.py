@@ -6,7 +6,7 @@ import numpy as np
 
 from msdbfa._data.columns import Columns
 from msdbfa._data.rows import Block
-from msdbfa._selection.agreement import tuning
+from msdbfa._selection.consensus import tuning
 from msdbfa._typing import Floats, Ints
 
 
@@ -20,7 +20,19 @@ class Profiles(NamedTuple):
 
 
 def _compare(values: Floats, weights: Floats, groups: Ints, G: int) -> Floats:
-    """Return the (3, G) last fields of ``Profiles``, for one column."""
+    """Return the (3, G) last fields of ``Profiles``, for one column.
+
+    Parameters
+    ----------
+    values : ndarray
+        The column, with NaN for missing values.
+    weights : ndarray
+        The rows' weights.
+    groups : ndarray of int
+        The rows' clusters.
+    G : int
+        The number of clusters.
+    """
     seen = ~np.isnan(values)
     distinct, places = np.unique(values[seen], return_inverse=True)
     if not len(distinct):
@@ -35,7 +47,19 @@ def _compare(values: Floats, weights: Floats, groups: Ints, G: int) -> Floats:
 
 
 def profiles_of(block: Block, groups: Ints, G: int, columns: Columns) -> Profiles:
-    """Compare each cluster with the rest, by ranks."""
+    """Compare each cluster with the rest, by ranks.
+
+    Parameters
+    ----------
+    block : Block
+        Some of the user's rows.
+    groups : ndarray of int
+        Their clusters.
+    G : int
+        The number of clusters.
+    columns : Columns
+        Only those that vary are compared.
+    """
     varying = np.flatnonzero(columns.scale > 0)
     found = np.stack([_compare(block.X[:, j], block.row_weights, groups, G) for j in varying], -1)
     contrast = np.nan_to_num(np.abs(found[0] - 0.5), nan=-1)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from msdbfa._fit import tuning
 from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._selection.search import tuning
 
 
 def saves_parameters(q: int, p: int) -> bool:

@@ -32,7 +32,16 @@ class Powers(NamedTuple):
 
     @classmethod
     def estimate(cls, X: Floats, weights: Floats, centre: Floats, scale: Floats) -> Self:
-        """Return the powers under which each column is likeliest to be normal."""
+        """Return the powers under which each column is likeliest to be normal.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, p)
+            Rows, with NaN for missing values.
+        weights : ndarray of shape (n,)
+        centre, scale : ndarray of shape (p,)
+            Each column's mean and deviation.
+        """
         least = np.fmin.reduce(X, axis=0, initial=np.inf)
         positive = (least > 0) & np.isfinite(least)
         origin, unit = np.where(positive, 0.0, centre), np.where(positive, centre, scale)
@@ -42,7 +51,7 @@ class Powers(NamedTuple):
         shares /= np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
         logs, highest = np.nan_to_num(logs), np.full(len(unit), -np.inf)
         slope = np.einsum("ij,ij,ij->j", shares, signs, logs)
-        for power in (*POWERS, *MIRRORED_POWERS[: None if not positive.all() else 0]):
+        for power in POWERS if positive.all() else (*POWERS, *MIRRORED_POWERS):
             values = signs * _box_cox(logs, 1 + signs * (power - 1))
             values -= np.einsum("ij,ij->j", shares, values)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):

@@ -7,8 +7,8 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
-from msdbfa._fit.starts.views import Views
-from msdbfa._selection.agreement import tuning
+from msdbfa._fit.starts.partitioner import Partitioner
+from msdbfa._selection.consensus import tuning
 from msdbfa._typing import Floats, Ints
 
 LINKAGES = ("smaller", "product")
@@ -42,7 +42,7 @@ class Graph:
         """Return the spectral clustering of Ng, Jordan and Weiss."""
         vectors = self._eigenvectors[:, :G]
         directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-        return Views(directions, self.shares).k_means("raw", G, rng, tuning.SPECTRAL_RUNS)
+        return Partitioner(directions, self.shares).k_means("raw", G, rng, tuning.SPECTRAL_RUNS)
 
     def links(self, groups: Ints) -> Floats:
         """Return the share of the edges that join each pair of groups, as a symmetric matrix."""
@@ -50,12 +50,6 @@ class Graph:
         pairs = (groups[:, None] * G + groups[self.neighbours]).ravel()
         table = np.bincount(pairs, np.repeat(self.shares / k, k), G * G).reshape(G, G)
         return (table + table.T) / 2
-
-    def cut(self, groups: Ints) -> float:
-        """Return the share of the edges that cross between groups, over that share by chance."""
-        by_chance = 1 - np.sum(np.bincount(groups, self.shares) ** 2)
-        crossing = 1 - np.trace(self.links(groups)) + tuning.CROSSING_ROWS / len(groups)
-        return float(crossing / max(by_chance, np.finfo(float).eps))
 
     def merge(self, pieces: Ints, G: int, linkage: str) -> Ints:
         """Join the two most linked pieces until G are left.

@@ -1,6 +1,7 @@
 """The table of a search's results, and its winner."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,31 +9,31 @@ import numpy as np
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._model.criteria import CRITERIA
-from msdbfa._selection.cells import Cell, Task, predictor_of
-from msdbfa._selection.crew import Crew
-from msdbfa._selection.factors import most_factors, saves_parameters
-from msdbfa._selection.grid import Grid
+from msdbfa._selection.parallel import ThreadPool
+from msdbfa._selection.search.entry import Entry, Task
+from msdbfa._selection.search.factors import most_factors, saves_parameters
+from msdbfa._selection.search.grid import Grid
 from msdbfa._typing import Floats
 
 _SCORES = (*CRITERIA, "log_likelihood", "objective", "n_parameters")
 
 
-def _tabulate(table: list[tuple[Task, Cell]], criterion: str) -> dict[str, Any]:
+def _tabulate(table: list[tuple[Task, Entry]], criterion: str) -> dict[str, Any]:
     """Return the columns of ``results_``."""
-    cells = [cell for _, cell in table]
-    solutions = [cell.solution for cell in cells]
+    entries = [entry for _, entry in table]
+    solutions = [entry.solution for entry in entries]
     columns: dict[str, list[Any]] = {
         "estimator": [task.name for task, _ in table],
         "n_components": [task.n_components for task, _ in table],
-        "n_factors": [cell.n_factors or 0 for cell in cells],
-        "constraints": [cell.constraints or "" for cell in cells],
-        **{name: [c.scores[name] if c.solution else np.nan for c in cells] for name in _SCORES},
+        "n_factors": [entry.n_factors or 0 for entry in entries],
+        "constraints": [entry.constraints or "" for entry in entries],
+        **{name: [e.scores[name] if e.solution else np.nan for e in entries] for name in _SCORES},
         "n_iter": [len(solution.history) if solution else 0 for solution in solutions],
         "converged": [bool(solution and solution.converged) for solution in solutions],
         "spurious": [bool(solution and solution.spurious) for solution in solutions],
-        "screened": [cell.screened and not cell.error for cell in cells],
-        "fit_time": [cell.seconds for cell in cells],
-        "error": [cell.error for cell in cells],
+        "screened": [entry.screened and not entry.error for entry in entries],
+        "fit_time": [entry.seconds for entry in entries],
+        "error": [entry.error for entry in entries],
     }
     results = {name: np.array(values) for name, values in columns.items()}
     # A fit that was screened or held its rows stopped by choice, so it competes with the converged.
@@ -43,10 +44,10 @@ def _tabulate(table: list[tuple[Task, Cell]], criterion: str) -> dict[str, Any]:
     return results
 
 
-def settle(
-    table: list[tuple[Task, Cell]], criterion: str, partitions: Partitions
+def confirm_winner(
+    table: list[tuple[Task, Entry]], criterion: str, partitions: Partitions
 ) -> tuple[dict[str, Any], tuple[Floats, Any] | None]:
-    """Score the leader exactly until it stays in the lead.
+    """Give the leader a full fit and an exact score, until it is still the leader after that.
 
     Return ``results_``, and the winner's totals and groups.
     """
@@ -54,18 +55,18 @@ def settle(
     exact: list[tuple[Floats, Any]] = []
     while True:
         results = _tabulate(table, criterion)
-        task, cell = table[results["rank"].argmin()]
-        assessment = next((one for one in exact if one[0] is cell.totals), None)
-        if not cell.model or not cell.solution or (assessment and not cell.screened):
+        task, entry = table[results["rank"].argmin()]
+        assessment = next((one for one in exact if one[0] is entry.totals), None)
+        if not entry.solution or (assessment and not entry.screened):
             return results, assessment
-        if cell.screened:
-            grid = Grid(task, partitions, Crew(1), [one for of, one in table if of is task])
-            grid.finish([cell.same_as or cell])
-            grid.inherit()
+        if entry.screened:
+            grid = Grid(task, partitions, ThreadPool(1), [e for owner, e in table if owner is task])
+            grid.fit_fully([entry.same_as or entry])
+            grid.inherit_nested_fits()
             continue
-        predictor = predictor_of(cell.model, cell.solution, data, task.settings.n_threads, "exact")
+        predictor = replace(entry.solution, settings=task.settings).predictor(data.columns, "exact")
         exact.append(data.table.rows.total_and_groups(predictor.assess))
-        for same in [other for _, other in table if other.totals is cell.totals]:
+        for same in [other for _, other in table if other.totals is entry.totals]:
             assert same.solution is not None
             same.record(same.solution, exact[-1][0], data)
 

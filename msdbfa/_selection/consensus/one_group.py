@@ -10,10 +10,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from msdbfa._selection.agreement import tuning
-from msdbfa._selection.agreement.candidates import Candidate
-from msdbfa._selection.agreement.vote import Poll
-from msdbfa._selection.agreement.voters import Voters
+from msdbfa._selection.consensus import tuning
+from msdbfa._selection.consensus.candidates import Candidate
+from msdbfa._selection.consensus.choice import Choice
+from msdbfa._selection.consensus.consensus import Consensus
+from msdbfa._selection.consensus.sample import Sample
 from msdbfa._typing import Floats, Ints
 
 
@@ -61,10 +62,22 @@ def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats |
     return _johnson(best, Z, shares)[0] - np.log(variances).sum() / 2
 
 
-def _icl_of_sources(voters: Voters, view: int, groups: Ints, bar: float) -> tuple[float, float]:
-    """Return the ICL of one law of sources for all the rows and, if it beats a bar, one a group."""
-    data, weights = voters.partitions[view].data, voters.block.row_weights
-    X = data.columns.standardise(voters.blocks[view]).X
+def _icl_of_sources(
+    sample: Sample, transform: int, groups: Ints, icl_to_beat: float
+) -> tuple[float, float]:
+    """Return the ICL of one law of sources for all the rows, and of one for each group.
+
+    Parameters
+    ----------
+    sample : Sample
+    transform : int
+        The place of the transform whose columns are fitted.
+    groups : ndarray of int
+    icl_to_beat : float
+        The groups are fitted only if the one law does better than this.
+    """
+    data, weights = sample.partitions[transform].data, sample.block.row_weights
+    X = data.columns.standardise(sample.blocks[transform]).X
     n, p = X.shape
     pooled = None
     if n >= tuning.ROWS_PER_COLUMN * p and not np.isnan(X).any():
@@ -72,40 +85,44 @@ def _icl_of_sources(voters: Voters, view: int, groups: Ints, bar: float) -> tupl
     if pooled is None:
         return np.inf, np.inf
     price = (p * p + 3 * p + 1) * np.log(weights.sum())
-    one = price - 2 * (weights @ pooled + data.log_jacobian() + voters.log_jacobians[view])
+    one = price - 2 * (weights @ pooled + data.log_jacobian() + sample.log_jacobians[transform])
     several = one
-    if one >= bar:
+    if one >= icl_to_beat:
         return one, np.inf
-    n_laws, all_apart = 0, True
+    n_laws, needs_pooled = 0, False
     for rows in (groups == g for g in np.unique(groups)):
         enough = rows.sum() >= tuning.FEWEST_ROWS_PER_COLUMN * p
         own = independent_sources(X[rows], weights[rows], tuning.SINGULAR**2) if enough else None
         if own is None:
-            all_apart = False
+            needs_pooled = True
             continue
-        several -= 2 * weights[rows] @ (own + np.log(voters.shares[rows].sum()) - pooled[rows])
+        several -= 2 * weights[rows] @ (own + np.log(sample.shares[rows].sum()) - pooled[rows])
         n_laws += 1
-    return one, several + price * (n_laws - all_apart) if n_laws else np.inf
+    if not n_laws:
+        return one, np.inf
+    return one, several + price * (n_laws if needs_pooled else n_laws - 1)
 
 
-def _comparable_views(voters: Voters) -> list[list[int]]:
-    """Return the sets of views whose likelihoods are of the same variables."""
-    last = range(len(voters.views))[-1]
-    if voters.views[last].axes is not None:
-        return [[k] for k, view in enumerate(voters.views) if view.powers is not None]
-    sizes = {partitions.data.n_variables for partitions in voters.partitions}
+def _comparable_transforms(sample: Sample) -> list[list[int]]:
+    """Return the sets of transforms whose likelihoods are of the same variables."""
+    last = len(sample.transforms) - 1
+    if sample.transforms[last].axes is not None:
+        return [
+            [k] for k, transform in enumerate(sample.transforms) if transform.powers is not None
+        ]
+    sizes = {partitions.data.n_variables for partitions in sample.partitions}
     return [list(range(last + 1)) if len(sizes) == 1 else [last]]
 
 
-def _small_sample_price(candidate: Candidate, voters: Voters) -> float:
+def _small_sample_price(candidate: Candidate, sample: Sample) -> float:
     """Return what ICL undercharges where rows are few, by Hurvich and Tsai's correction.
 
     Each variable is a regression on the groups and the factors, with k parameters for each m rows
     that share a noise variance.
     """
-    view, q, constraints, _ = candidate.recipe
-    data = voters.partitions[view].data
-    m = np.bincount(candidate.groups, voters.block.row_weights) / data.row_weight
+    transform, q, constraints, _ = candidate.recipe
+    data = sample.partitions[transform].data
+    m = np.bincount(candidate.groups, sample.block.row_weights) / data.row_weight
     m, k = m[m > 0], q + 2  # even shared loadings can all be spent on one group
     if constraints[1] == "C":
         m, k = m.sum(keepdims=True), len(m) + q * (1 if constraints[0] == "C" else len(m)) + 1
@@ -114,21 +131,26 @@ def _small_sample_price(candidate: Candidate, voters: Voters) -> float:
     return data.row_weight * data.n_variables * float(np.sum(2 * k * (k + 1) / (m - k - 1)))
 
 
-def _best_icl(polls: Sequence[Poll], views: list[int], voters: Voters) -> float:
-    mixtures = (one for poll in polls for one in poll.candidates if one.recipe.view in views)
-    return min((one.icl + _small_sample_price(one, voters) for one in mixtures), default=np.inf)
+def _best_icl(options: Sequence[Consensus], transforms: list[int], sample: Sample) -> float:
+    mixtures = (
+        one for option in options for one in option.candidates if one.recipe.transform in transforms
+    )
+    return min((one.icl + _small_sample_price(one, sample) for one in mixtures), default=np.inf)
 
 
-def credence_in_one(single: Poll, polls: Sequence[Poll], best: Poll, voters: Voters) -> float:
-    """Return how far to believe in one group, against other polls and the best of those."""
-    agreement = max(poll.agreement for poll in polls[:2])
-    n_rows = min(len(voters.shares), tuning.HANDICAP_ROWS)
-    handicap = tuning.HANDICAP * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
-    leads = []
-    for views in _comparable_views(voters):
-        one, several = _best_icl([single], views, voters), _best_icl(polls, views, voters)
-        for view in views if one + handicap > several else ():
-            pooled, apart = _icl_of_sources(voters, view, best.leader.groups, several - handicap)
-            one, several = min(one, pooled), min(several, apart)
-        leads.append(several - one - handicap if np.isfinite(several) else np.inf)
+def probability_of_one(single: Consensus, several: Choice, sample: Sample) -> float:
+    """Return how far to believe in one group, against the choice among larger numbers."""
+    agreement = max(option.agreement for option in several.options[:2])
+    n_rows = min(len(sample.shares), tuning.PENALTY_ROWS)
+    penalty = tuning.AGREEMENT_PENALTY * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
+    groups, leads = several.winner.medoid.groups, []
+    for transforms in _comparable_transforms(sample):
+        icl_of_one = _best_icl([single], transforms, sample)
+        icl_of_several = _best_icl(several.options, transforms, sample)
+        if icl_of_one + penalty > icl_of_several:  # the costlier law is needed only if the t loses
+            for transform in transforms:
+                pooled, apart = _icl_of_sources(sample, transform, groups, icl_of_several - penalty)
+                icl_of_one, icl_of_several = min(icl_of_one, pooled), min(icl_of_several, apart)
+        lead = icl_of_several - icl_of_one - penalty if np.isfinite(icl_of_several) else np.inf
+        leads.append(lead)
     return float(expit(min(leads) / 2))

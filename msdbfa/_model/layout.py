@@ -1,0 +1,120 @@
+"""The named blocks of a model's parameters, and where they lie in a table.
+
+A parameter table has one row for each component. This module is the only place that lists its
+blocks. The compiled core, the changes of units and the standard errors all read them from here.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+Sides = tuple[tuple[int, int], ...]  # the size and the number of factors of each side of a matrix
+SIDE_NAMES = ("row", "column")
+
+# The axes of a block's array, along which a constraint can make its values equal.
+COMPONENT_AXIS, VARIABLE_AXIS = 0, 1
+
+
+class Tie(NamedTuple):
+    """The values along ``axis`` are equal in a model whose property ``constraint`` is true."""
+
+    constraint: str
+    axis: int
+
+
+class ParameterBlock(NamedTuple):
+    """One array of parameters.
+
+    Attributes
+    ----------
+    name : str
+    shape : tuple of int
+        That of one component's array.
+    unit_power : int
+        If above 0, the first axis runs over the variables, and each value is in this power of its
+        variable's unit.
+    ties : tuple of Tie
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    unit_power: int = 0
+    ties: tuple[Tie, ...] = ()
+
+
+class Layout(NamedTuple):
+    """The blocks by name, the columns of the table that each takes, and the table's width."""
+
+    blocks: dict[str, ParameterBlock]
+    columns: dict[str, slice]
+    width: int
+
+
+def _factor_scale_blocks(p: int, q: int) -> list[ParameterBlock]:
+    noise_ties = (Tie("shared_noise", COMPONENT_AXIS), Tie("isotropic", VARIABLE_AXIS))
+    return [
+        ParameterBlock("noise", (p,), 2, noise_ties),
+        ParameterBlock("loadings", (p, q), 1, (Tie("shared_loadings", COMPONENT_AXIS),)),
+    ]
+
+
+def _kronecker_scale_blocks(sides: Sides) -> list[ParameterBlock]:
+    blocks = []
+    for name, (n, q) in zip(SIDE_NAMES, sides, strict=False):
+        blocks += [
+            ParameterBlock(f"{name}_noise", (n,)),
+            ParameterBlock(f"{name}_loadings", (n, q)),
+        ]
+    return blocks
+
+
+@lru_cache(maxsize=1024)
+def _lay_out(p: int, q: int, r: int, s: int, sides: Sides) -> Layout:
+    # The core takes the weight and the shapes to come first, and the sides last.
+    blocks = [
+        ParameterBlock("weights", ()),
+        ParameterBlock("shapes", (s,)),
+        ParameterBlock("loc", (p,), 1),
+        *_factor_scale_blocks(p, q),
+        ParameterBlock("skewness", (p, r), 1),
+        *_kronecker_scale_blocks(sides),
+    ]
+    columns, width = {}, 0
+    for block in blocks:
+        columns[block.name] = slice(width, width + math.prod(block.shape))
+        width = columns[block.name].stop
+    return Layout({block.name: block for block in blocks}, columns, width)
+
+
+class Dimensions(NamedTuple):
+    """The numbers of components, variables, factors, columns of skewness and shape parameters.
+
+    A Kronecker scale has q = 0 and two ``sides``, for the matrices' rows and columns.
+    """
+
+    G: int
+    p: int
+    q: int
+    r: int
+    s: int
+    sides: Sides = ()
+
+    @property
+    def layout(self) -> Layout:
+        """The blocks of one component."""
+        return _lay_out(self.p, self.q, self.r, self.s, self.sides)
+
+    @property
+    def width(self) -> int:
+        """The length of one component's row in a table."""
+        return self.layout.width
+
+    @property
+    def variable_blocks(self) -> list[ParameterBlock]:
+        """The blocks that have an entry, or a row, for each variable."""
+        return [block for block in self.layout.blocks.values() if block.unit_power]
+
+    @property
+    def n_factor_scores(self) -> int:
+        """The number of factor scores of one row of data."""
+        return math.prod(q for _, q in self.sides) if self.sides else self.q

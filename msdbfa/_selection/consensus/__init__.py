@@ -1,0 +1,1 @@
+"""Choosing a clustering by the consensus of many cheap ones, as ``AutoCluster`` does."""

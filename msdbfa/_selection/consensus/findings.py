@@ -1,0 +1,98 @@
+"""What is reported of the choice and its final mixture, as plain values and arrays."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msdbfa._data.columns import describe_unused
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block, join_blocks
+from msdbfa._fit.report import FitReport
+from msdbfa._io.archive import Tree
+from msdbfa._model.prediction import Predictor
+from msdbfa._selection.consensus.choice import Choice
+from msdbfa._selection.consensus.final import order_by_size
+from msdbfa._selection.consensus.profiles import profiles_of
+from msdbfa._selection.consensus.sample import Sample
+from msdbfa._typing import Floats, Ints
+
+
+def _results(choice: Choice, sample: Sample) -> dict[str, Any]:
+    """Return the columns of ``results_``."""
+    options = choice.options
+    agreement = np.array([option.agreement for option in options])
+    if len(options) > 1 and options[0].G == 1:  # one group cannot disagree with itself
+        agreement[0] = choice.probabilities[0]
+    return {
+        "n_clusters": np.array([option.G for option in options]),
+        "support": choice.support,
+        "agreement": agreement,
+        "icl_share": choice.icl_shares,
+        "n_candidates": np.array([len(option.candidates) for option in options]),
+        "view": np.array([sample.transforms[one.medoid.recipe.transform].name for one in options]),
+    }
+
+
+def _lookup_table(groups: Ints, shares: Floats, n_known: int) -> Ints:
+    """Return the groups numbered by size, and then those of an empty row and the known labels."""
+    numbers = np.argsort(order_by_size(np.bincount(groups, shares), n_known))
+    return np.concatenate([numbers[groups], [0], np.arange(n_known)])
+
+
+def describe(choice: Choice, sample: Sample, data: Dataset, predictor: Predictor) -> Tree:
+    """Return most of the state of an ``AutoCluster``.
+
+    Parameters
+    ----------
+    choice : Choice
+    sample : Sample
+        The rows that it was made on.
+    data : Dataset
+        All the rows.
+    predictor : Predictor
+        The final mixture, which takes rows after the winner's transform.
+    """
+    winner, G = choice.winner, predictor.parameters.dimensions.G
+    transform = sample.transforms[winner.medoid.recipe.transform]
+
+    def groups_of(block: Block) -> Ints:
+        return predictor.log_joint(transform.of_block(block).X, block.labels).argmax(axis=1)
+
+    groups, results = groups_of(sample.block), _results(choice, sample)
+    n_known = int(sample.block.row_labels.max()) + 1
+    votes = [winner.votes(groups)[:, :G], predictor.parameters.weights[None], np.eye(G)]
+    others = choice.alternatives(groups)
+    other_groups = [_lookup_table(one.groups, sample.shares, n_known) for one in others]
+    nearest = data.table.rows.total_and_groups(partial(sample.space.nearest, sample.points))[1]
+
+    block, members = sample.block, groups
+    if len(data.raw_subsample.X) > len(block.X):  # more rows, and the sample's for rare clusters
+        members = groups_of(data.raw_subsample)
+        unseen = ~np.isin(groups, members)
+        block = join_blocks(data.raw_subsample, block.take(unseen))
+        members = np.append(members, groups[unseen])
+    return {
+        "results_": results,
+        "agreement_": winner.agreement_with(groups) if G > 1 else float(results["agreement"][0]),
+        "nearest": {"labels_": nearest, "lazy_labels": False},
+        "votes": np.vstack(votes),
+        "rival_groups": np.array(other_groups, dtype=np.intp),
+        "rival_counts": np.array([len(np.unique(one.groups)) for one in others], dtype=np.intp),
+        "rival_support": np.array([one.support for one in others]),
+        "profiles": profiles_of(block, members, G, data.columns)._asdict(),
+    }
+
+
+def cautions(report: FitReport, data: Dataset, reached_limit: int | None) -> tuple[str, ...]:
+    """Return the warnings about the table and the final mixture.
+
+    ``reached_limit`` is ``max_clusters``, if as many clusters were found.
+    """
+    texts = [describe_unused(data.columns, data.table.header), *data.cautions, *report.cautions]
+    if reached_limit is not None:
+        texts.append(
+            f"The {reached_limit} clusters are the most that were tried, and the data may hold "
+            f"more. Try max_clusters={2 * reached_limit}."
+        )
+    return tuple(dict.fromkeys(filter(None, texts)))

@@ -1,0 +1,1 @@
+"""Choosing a model from a grid by an information criterion, as ``ModelSearch`` does."""

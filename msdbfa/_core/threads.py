@@ -11,9 +11,11 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from threading import Lock
 
 import joblib
 import scipy.linalg  # noqa: F401
+from threadpoolctl import ThreadpoolController
 
 from msdbfa._core.common import runtime
 from msdbfa._warnings import warn
@@ -119,3 +121,40 @@ def resolve_threads(n_threads: int | None = None) -> int:
         if not os.environ.get("OMP_NUM_THREADS"):
             n_threads = min(n_threads, _usable_cores())
     return min(int(n_threads), MAX_THREADS)
+
+
+class _BlasLimit:
+    """A limit of one thread on BLAS, which holds for the whole process while anyone needs it.
+
+    With a limit for each of Python's threads, a second would note the first one's limit as the
+    original, and could restore that at the end.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._n_users = Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_users:
+                self._limit = _blas_libraries().limit(limits=1)
+            self._n_users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._n_users -= 1
+            if not self._n_users:
+                self._limit.restore_original_limits()
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    """Find NumPy's and SciPy's, which are loaded by now. The search takes a millisecond."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+_blas_limit = _BlasLimit()
+
+
+def one_blas_thread() -> _BlasLimit:
+    """Return a context in which BLAS and LAPACK have one thread. Python's threads may share it."""
+    return _blas_limit

@@ -1,5 +1,6 @@
 """Which of the user's columns are modelled, and in what units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 
 SMALLEST_SCALE = 1e-100  # its square stays far inside the range of a double
+SAME_CONSTANT = 1e-6  # relative: a smaller change in a constant column is rounding
 BREACH = 10.0  # a row this many of a relation's spreads away from it breaks it
 TOLERATED_BREACHES = 1e-5  # of the rows: a few slips in a huge table leave a column derived
 
@@ -64,6 +66,15 @@ class Columns:
             X[:, relation.column] = X[:, relation.sources] @ relation.coefficients
         return X
 
+    def breaks_unused(self, X: Floats) -> Bools:
+        """Mark the rows that leave a constant, or that break a derived column's relation."""
+        constant = (self.scale == 0) & ~np.isnan(self.centre)
+        gaps = np.abs(X[:, constant] - self.centre[constant])
+        breaks = (gaps > SAME_CONSTANT * np.abs(self.centre[constant])).any(axis=1)
+        for relation in self.relations:
+            breaks |= np.abs(X[:, relation.column] - relation.predict(X)) > BREACH * relation.spread
+        return breaks
+
     def reconcile(self, X: Floats, guessed: Bools) -> None:
         """Move the guessed cells of X, in place, so that they add up to an observed total."""
         for relation in self.relations:
@@ -111,13 +122,13 @@ def choose_columns(survey: Survey, relations: list[Relation], header: Header) ->
     return Columns(used, centre, survey.scale, tuple(relations))
 
 
-def describe_unused(columns: Columns, header: Header) -> str:
-    """Say which columns were left out and why, or nothing."""
+def describe_unused(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:
+    """Say which columns were left out and why, or nothing. Some may be ``explained`` elsewhere."""
     empty, relations = np.isnan(columns.centre), columns.relations
     reasons = [
         f"{header.names(np.flatnonzero(mask))} ({reason})"
         for mask, reason in (
-            (empty, "entirely missing"),
+            (empty & ~np.isin(np.arange(len(empty)), explained), "entirely missing"),
             (~empty & (columns.scale == 0), "constant"),
         )
         if mask.any()

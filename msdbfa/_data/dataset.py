@@ -133,7 +133,7 @@ def _completed(block: Block, relations: list[Relation]) -> Block:
 
 def _in_standard_units(survey: Survey, columns: Columns) -> Survey:
     used = Survey._make(values[columns.used] for values in survey)
-    lengths = ("scale", "spread", "reach", "extent", "step")
+    lengths = ("scale", "spread", "tightest", "reach", "extent", "step")
     scaled = {name: getattr(used, name) / columns.scale[columns.used] for name in lengths}
     for name in ("scale", "spread"):  # a constant is used only if the columns were given
         scaled[name][used.scale == 0] = 1.0

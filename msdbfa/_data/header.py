@@ -58,7 +58,7 @@ class Header:
                 f"X does not have valid feature names, but {owner} was fitted with feature names"
             )
             warn(message)
-        elif new.is_text and not self.is_text:
+        elif new.is_text and not self.is_text and new.labels != self.labels:
             message = f"X has feature names, but {owner} was fitted without feature names"
             warn(message)
         if new.n_columns != self.n_columns:

@@ -1,13 +1,14 @@
 """The way in: from what users pass as X, labels and weights to rows in blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from msdbfa._data.classes import choose_classes
 from msdbfa._data.header import Header
 from msdbfa._data.rows import ArrayRows, Block, Rows
 from msdbfa._data.tables import as_frame, as_matrix, filled_like, is_pandas
@@ -24,12 +25,20 @@ HeaderCheck = Callable[[Header], None]
 
 @dataclass(frozen=True)
 class Table:
-    """A user's table, in the user's units. ``classes`` are the labels, if they were text."""
+    """A user's table, in the user's units.
+
+    ``label_values`` are the distinct values of a classifier's y, or the texts among the labels.
+    """
 
     rows: Rows
     header: Header
-    classes: tuple[str, ...] = ()
+    label_values: NDArray[Any] = field(default_factory=lambda: np.empty(0, dtype=object))
     shape: tuple[int, int] | None = None  # if each row is a flattened matrix
+
+    @property
+    def classes(self) -> list[Any]:
+        """What the rows' labels stand for, unless they were given as the numbers of components."""
+        return choose_classes(self.label_values).tolist()
 
 
 def check_values(block: Block, header: Header) -> None:
@@ -78,18 +87,31 @@ def _warn_of_other_order(X: Any, vectors: Vectors) -> None:
             )
 
 
-def read_table(X: Any, vectors: Vectors, check: HeaderCheck | None = None) -> Table:
-    """Read X and the values that go with its rows. ``check`` may refuse its columns."""
+def read_table(
+    X: Any, vectors: Vectors, check: HeaderCheck | None = None, keeps_minus_one: bool = False
+) -> Table:
+    """Read X and the values that go with its rows.
+
+    Parameters
+    ----------
+    X : array-like, data frame or Dask collection
+    vectors : Vectors
+    check : callable, optional
+        It may refuse the columns.
+    keeps_minus_one : bool
+        Whether the rows' labels are places in ``label_values``, even if that holds a -1.
+    """
+    choose = np.asarray if keeps_minus_one else choose_classes
     if dask_input := _dask_input(X):
         header = _header_and_matrix(dask_input.specimen(X), check)[0]
-        rows, classes = dask_input.as_rows(X, vectors)
-        return Table(rows, header, tuple(classes))
+        rows, values = dask_input.as_rows(X, vectors, choose)
+        return Table(rows, header, values)
     header, matrix = _header_and_matrix(X, check)
     vectors = Vectors(*(v.compute() if _dask_input(v) else v for v in vectors))
     _warn_of_other_order(X, vectors)
-    classes = vectors.classes()
-    rows = ArrayRows(vectors.block(matrix, classes), on_disk=isinstance(X, np.memmap))
-    return Table(rows, header, tuple(classes))
+    values = vectors.distinct(len(matrix))
+    block = vectors.block(matrix, choose(values).tolist())
+    return Table(ArrayRows(block, on_disk=isinstance(X, np.memmap)), header, values)
 
 
 def _checked(block: Block, header: Header, function: RowFunction) -> NDArray[Any]:

@@ -16,6 +16,10 @@ FEW_VALUES = 10  # a column with no more distinct values than this is discrete
 # The spread within groups is judged from the densest window of this share of the distinct values.
 WINDOW_SHARE, FEWEST_IN_WINDOW = 0.05, 10
 WINDOW_ALLOWANCE = 10.0  # skewness and chance alone make a window up to this much denser
+# A window of values is a tight group if it is this many times narrower than the five windows around
+# it, which is ten times what an even density gives. With this many values, chance does not do that.
+TIGHT_RATIO, FEWEST_IN_TIGHT = 50.0, 8
+TIGHT_SHARE = 0.1  # of such a window's width: the root of a floor that is well inside its group
 ATOM_ERRORS = 3.0  # standard errors by which one value must outnumber others, to be an atom
 ROOT_2PI = float(np.sqrt(2 * np.pi))
 
@@ -26,6 +30,7 @@ class Survey(NamedTuple):
     centre: Floats
     scale: Floats  # the standard deviation without outlying values; 0 if the column is constant
     spread: Floats  # the same, or less if that is plainly inflated by the gaps between groups
+    tightest: Floats  # the width of the tightest group of values, or infinity if there is none
     reach: Floats  # a value further than this from the centre is outlying
     extent: Floats  # the furthest that any value is from the centre
     step: Floats  # the recording step
@@ -42,9 +47,8 @@ class Survey(NamedTuple):
         component gains nothing by sitting on one.
         """
         width = np.maximum(self.step, ROOT_2PI * self.atom * self.spread)
-        floor = np.clip(
-            width**2 / 12, RELATIVE_FLOOR * self.spread**2, HIGHEST_FLOOR * self.scale**2
-        )
+        least = np.minimum(RELATIVE_FLOOR * self.spread**2, (TIGHT_SHARE * self.tightest) ** 2)
+        floor = np.clip(width**2 / 12, least, HIGHEST_FLOOR * self.scale**2)
         certain = (self.step / ROOT_2PI) ** 2
         return np.where(self.n_values <= FEW_VALUES, np.maximum(floor, certain), floor)
 
@@ -103,6 +107,21 @@ def _densest_spread(distinct: Floats, n_values: Ints) -> Floats:
     return narrowest * np.maximum(n_values, 1) / (window * ROOT_2PI)
 
 
+def _tightest_group(distinct: Floats) -> Floats:
+    """Return the width of each sorted column's narrowest window that is far denser than around it.
+
+    A dim population in a column of raw intensities is such a group. NaN pads the columns.
+    """
+    tightest, size = np.full(distinct.shape[1], np.inf), FEWEST_IN_TIGHT
+    while 3 * size < len(distinct):
+        edges = distinct[::size]
+        windows, widths = np.arange(len(edges) - 1), np.diff(edges, axis=0)
+        around = edges[np.minimum(windows + 3, len(edges) - 1)] - edges[np.maximum(windows - 2, 0)]
+        narrowest = widths.min(axis=0, initial=np.inf, where=around > TIGHT_RATIO * widths)
+        tightest, size = np.minimum(tightest, narrowest), 2 * size
+    return tightest
+
+
 def survey_columns(rows: Rows, subsample: Subsample) -> Survey:
     """Measure the columns: quantiles and steps on the subsample, moments on all rows."""
     ordered = np.sort(subsample.block.X, axis=0)
@@ -137,4 +156,5 @@ def survey_columns(rows: Rows, subsample: Subsample) -> Survey:
     spread = np.minimum(scale, WINDOW_ALLOWANCE * _densest_spread(ordered, n_values))
     extent = np.maximum(sums.high - centre, centre - sums.low)
     step = np.where(tied, step, 0.0)
-    return Survey(centre, scale, spread, reach, extent, step, atom, n_values, observed)
+    tightest = _tightest_group(ordered)
+    return Survey(centre, scale, spread, tightest, reach, extent, step, atom, n_values, observed)

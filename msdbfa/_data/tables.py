@@ -44,7 +44,7 @@ def _columns_of(frame: Any) -> list[Any]:
 
 def is_absent(value: Any) -> bool:
     """Tell whether a Python object is one of the spellings of a missing value."""
-    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(value, float | np.floating) and value != value
 
@@ -93,8 +93,20 @@ def _from_objects(values: NDArray[Any], what: str) -> Floats:
     return numbers
 
 
+def _without_dictionary(values: Any) -> Any:
+    """Return an Arrow dictionary column as its values. NumPy would fill its nulls with one."""
+    arrow_type: Any = getattr(values, "type", None)
+    if is_pandas(values):  # where ``type`` could be a column
+        arrow_type = getattr(getattr(values, "dtype", None), "pyarrow_dtype", None)
+    if not hasattr(arrow_type, "index_type"):
+        return values
+    column = values.array.__arrow_array__() if is_pandas(values) else values
+    return column.cast(arrow_type.value_type)
+
+
 def as_array(values: Any) -> NDArray[Any]:
-    """Return an array with NaN or None wherever the values, or any of their rows, are masked."""
+    """Return an array with NaN or None wherever the values, or any of their rows, are missing."""
+    values = _without_dictionary(values)
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = [as_array(row) for row in values]
     if not np.ma.is_masked(values):
@@ -113,6 +125,17 @@ def as_numbers(column: Any, what: str) -> NDArray[Any]:
     if values.dtype.kind in "mM" or values.ndim != 1:
         raise _refuse_times(what, values[:1])
     return _from_objects(values, what)
+
+
+def as_cells(values: Any) -> NDArray[Any]:
+    """Return one value for each row as an array, in which ``is_absent`` finds the missing ones."""
+    if is_pandas(values) and values.ndim == 1 and values.dtype.kind in NUMERIC and values.hasnans:
+        return as_numbers(values, "")
+    cells = as_array(values)
+    if isinstance(values, list | tuple) and cells.dtype.kind == "U":
+        objects = np.array(values, dtype=object)  # one text has turned NaN and -1 into text
+        return cells if all(isinstance(cell, str) for cell in objects.flat) else objects
+    return cells
 
 
 def _from_columns(n: int, names: Sequence[Any], columns: Sequence[Any]) -> Floats:

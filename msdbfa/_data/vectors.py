@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from msdbfa._data.classes import class_numbers, distinct_classes, means_unknown
 from msdbfa._data.rows import Block
-from msdbfa._data.tables import NUMERIC, as_array, as_numbers, is_absent, is_pandas
+from msdbfa._data.tables import NUMERIC, as_cells, as_numbers
 from msdbfa._typing import Bools, Floats, Ints
 
 LARGEST_WEIGHT = 1e100  # sums of such weights stay far inside the range of a double
@@ -15,26 +16,35 @@ LARGEST_LABEL = 2**31 - 1
 
 
 class Vectors(NamedTuple):
-    """The arguments as the user gave them, under their names."""
+    """The arguments as the user gave them, under their names.
+
+    A classifier gives ``y`` in place of ``labels``.
+    """
 
     sample_weight: Any = None
     labels: Any = None
     init: Any = None
+    y: Any = None
 
-    def classes(self) -> list[str]:
-        """Return the distinct texts among the labels and the starting labels, sorted."""
+    def distinct(self, n: int, first: int = 0) -> NDArray[Any]:
+        """Return the values that may name classes in n rows: those of y, or any texts.
+
+        ``first`` is the number of the first of these rows, for messages.
+        """
+        if self.y is not None:
+            weights = as_weights(self.sample_weight, n, first)
+            return distinct_classes(self.y, np.ones(n, bool) if weights is None else weights > 0)
         given = [values for values in (self.labels, self.init) if values is not None]
-        return sorted({text for values in given for text in _texts(_as_cells(values))})
+        return np.array(sorted({t for values in given for t in _texts(as_cells(values))}), object)
 
-    def block(self, X: NDArray[Any], classes: Sequence[str], first: int = 0) -> Block:
+    def block(self, X: NDArray[Any], classes: Sequence[Any], first: int = 0) -> Block:
         """Check the values against the rows of X, of which the first has the given number."""
-        return Block(
-            X,
-            as_weights(self.sample_weight, len(X), first),
-            _as_labels(self.labels, len(X), "labels", classes, first),
-            _as_labels(self.init, len(X), "init", classes, first),
-            first,
-        )
+        if self.y is None:
+            labels = _as_labels(self.labels, len(X), "labels", classes, first)
+        else:
+            labels = class_numbers(self.y, classes)
+        init = _as_labels(self.init, len(X), "init", classes, first)
+        return Block(X, as_weights(self.sample_weight, len(X), first), labels, init, first)
 
 
 def check_shape(shape: tuple[int, ...], n: int, name: str) -> None:
@@ -43,26 +53,10 @@ def check_shape(shape: tuple[int, ...], n: int, name: str) -> None:
         raise ValueError(f"{name} must have one value for each of {n} rows; got shape {shape}.")
 
 
-def _as_cells(values: Any) -> NDArray[Any]:
-    if is_pandas(values) and values.ndim == 1 and values.dtype.kind in NUMERIC:
-        return as_numbers(values, "")
-    cells = as_array(values)
-    # In a list, one text would turn NaN into "nan".
-    return (
-        np.array(values, dtype=object)
-        if isinstance(values, list | tuple) and cells.dtype.kind == "U"
-        else cells
-    )
-
-
-def _means_unknown(cell: Any) -> bool:
-    return is_absent(cell) or cell in (-1, "-1", "")
-
-
 def _texts(cells: NDArray[Any]) -> set[str]:
     if cells.dtype.kind not in "OUT":
         return set()
-    return {c for c in cells.ravel().tolist() if isinstance(c, str) and not _means_unknown(c)}
+    return {c for c in cells.ravel().tolist() if isinstance(c, str) and not means_unknown(c)}
 
 
 def _refuse_first(good: Bools, values: Floats, first: int, rule: str) -> None:
@@ -77,7 +71,7 @@ def as_weights(sample_weight: Any, n: int, first: int) -> Floats | None:
         return None
     if np.ma.isMaskedArray(sample_weight):  # a row whose weight is masked does not count
         sample_weight = sample_weight.filled(0)
-    cells = np.full(n, sample_weight) if np.isscalar(sample_weight) else _as_cells(sample_weight)
+    cells = np.full(n, sample_weight) if np.isscalar(sample_weight) else as_cells(sample_weight)
     check_shape(cells.shape, n, "sample_weight")
     if _texts(cells):
         raise ValueError(f"sample_weight must hold numbers, but holds {min(_texts(cells))!r}.")
@@ -91,13 +85,13 @@ def _as_labels(labels: Any, n: int, name: str, classes: Sequence[str], first: in
     """Return component numbers, with -1 for unknown. Text is numbered by its place in classes."""
     if labels is None:
         return None
-    cells = _as_cells(labels)
+    cells = as_cells(labels)
     check_shape(cells.shape, n, name)
     if cells.dtype.kind not in NUMERIC:
         numbers, listed = {text: g for g, text in enumerate(classes)}, cells.tolist()
-        if _texts(cells) and not all(c in numbers or _means_unknown(c) for c in listed):
+        if _texts(cells) and not all(c in numbers or means_unknown(c) for c in listed):
             raise ValueError(f"{name} mixes text and numbers. Use one, with -1 for unknown.")
-        cells = np.array([-1 if _means_unknown(c) else numbers.get(c, c) for c in listed], object)
+        cells = np.array([-1 if means_unknown(c) else numbers.get(c, c) for c in listed], object)
     values = as_numbers(cells, name).astype(np.float64)
     values[np.isnan(values)] = -1
     good = (values >= -1) & (values <= LARGEST_LABEL) & (values == np.floor(values))

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._core.threads import default_threads, resolve_threads
+from msdbfa._data.artefacts import Artefacts
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import read_table
 from msdbfa._data.vectors import Vectors
@@ -27,6 +28,7 @@ from msdbfa._selection.consensus import findings
 from msdbfa._selection.consensus.final import fit_final, look_up, score_and_renumber
 from msdbfa._selection.consensus.procedure import check_counts, choose_clustering, usual_counts
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
+from msdbfa._selection.transforms import usual_transforms
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
@@ -39,6 +41,9 @@ class AutoCluster(ClusterMixin, Clusterer):
     Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
     wide table to leading principal components. The clustering that is most like the others wins,
     and an :class:`MSDBFA` is fitted to it. Beyond 1,000 rows the choice is made on a subsample.
+
+    A code such as -999 is taken as missing, a column of serial numbers is left out, and copies of a
+    row are not taken as more evidence. A warning says so.
 
     Parameters
     ----------
@@ -142,12 +147,17 @@ class AutoCluster(ClusterMixin, Clusterer):
             default_threads(resolve_threads(settings.n_threads)),
         ):
             data = prepare(read_table(X, Vectors(sample_weight, labels)))
+            artefacts = Artefacts.of(data)
+            mask = artefacts.mask()
+            if mask is not None:
+                data = prepare(replace(data.table, rows=data.table.rows.converted(mask.of_block)))
+            transforms = [replace(one, mask=mask) for one in usual_transforms(data)]
             counts = check_counts(asked, data) if asked else usual_counts(data, self.max_clusters)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)
-            choice, sample = choose_clustering(data, counts, seed, runner)
+            choice, sample = choose_clustering(data, transforms, counts, seed, runner)
             consensus = choice.winner.medoid
             transform = sample.transforms[consensus.recipe.transform]
-            transformed = data if transform.is_raw else prepare(transform.of_table(data.table))
+            transformed = transform.of_data(data)
             solution = fit_final(consensus, sample, transformed, settings, mixture.skew_penalty)
             solution, totals, groups, sizes = score_and_renumber(solution, transformed)
             mixture.set_params(
@@ -157,9 +167,11 @@ class AutoCluster(ClusterMixin, Clusterer):
             )
             mixture._adopt(solution, transformed, (totals, groups), by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
-            found = findings.describe(choice, sample, data, predictor) | {"sizes": sizes}
+            found = findings.describe(choice, sample, data, predictor, groups) | {"sizes": sizes}
         is_at_limit = asked is None and len(sizes) == self.max_clusters > 1
-        cautions = findings.cautions(mixture.fit_report_, data, len(sizes) if is_at_limit else None)
+        cautions = findings.cautions(
+            mixture.fit_report_, data, artefacts, len(sizes) if is_at_limit else None
+        )
         mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
         draft._restore(found | {"view": View._of(transform, data.table.header), "mixture": mixture})
         for caution in cautions:
@@ -198,6 +210,14 @@ class AutoCluster(ClusterMixin, Clusterer):
                 rivals, state["rival_counts"].tolist(), strict=True
             )
         ]
+
+    def _check_usable(self) -> None:
+        votes, nearest = self._findings["votes"], np.asarray(self._findings["nearest"]["labels_"])
+        if not (
+            votes.shape[1:] == self._findings["sizes"].shape == (self.n_clusters_,)
+            and nearest.max(initial=0) < len(votes)
+        ):
+            raise ValueError("The clusters' sizes, votes and nearest rows disagree.")
 
     @property
     def _mixture(self) -> MSDBFA:
@@ -240,7 +260,8 @@ class AutoCluster(ClusterMixin, Clusterer):
             agreement=self.agreement_,
             results=self.results_,
             alternatives=[(one.n_clusters, one.support) for one in self.alternatives_],
-            powers=None if step is None else step.powers_,
+            transforms={} if step is None else step._transform.describe_powers(),
+            exact_profiles=self._findings.get("exact_profiles", True),
             n_principal_components=None if step is None else step.n_components,
             model=mixture._fitted_model,
             report=mixture.fit_report_,

@@ -1,25 +1,30 @@
 """Classification by mixtures."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_softmax, logsumexp
 from sklearn.base import ClassifierMixin, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._core.threads import default_threads, resolve_threads
+from msdbfa._data.artefacts import Artefacts
+from msdbfa._data.classes import choose_classes
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.reading import read_table
 from msdbfa._data.rows import Block
-from msdbfa._data.targets import encode_targets
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.mtfa import MTFA
+from msdbfa._estimators.shared.class_options import (
+    caution_about_minus_one,
+    checked_priors,
+    component_counts,
+)
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._estimators.view import View
@@ -30,44 +35,41 @@ from msdbfa._fit.problem import Problem
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
-from msdbfa._model.prediction import Predictor
 from msdbfa._selection import stacking
 from msdbfa._selection.consensus.sample import evenly_spaced_rows
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
+from msdbfa._selection.posterior import FittedMember, Posterior
+from msdbfa._selection.subclasses import components_within
 from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
 MEMBER_TOL = 0.3  # a default member is wanted only for its classes, which have settled by then
-PRIORS_SUM = 1e-6  # how far from 1 the priors may sum
 _ARRAYS = ("priors_", "estimator_weights_", "temperatures_", "component_classes_", "_shift")
 
 
-@dataclass(frozen=True)
-class _Posterior:
-    """The weighted mean of the members' class probabilities, moved to the user's priors."""
-
-    members: list[tuple[Transform | None, Predictor, float, float]]
-    classes: Ints
-    shift: Floats
-
-    def log_proba(self, X: Floats) -> Floats:
-        terms = []
-        for view, predictor, weight, temperature in self.members:
-            log_joint = predictor.log_joint(view.apply(X) if view else X, for_memberships=True)
-            own = stacking.class_log_joint(log_joint, self.classes) / temperature
-            terms.append(np.log(weight) + log_softmax(own, axis=1))
-        return log_softmax(logsumexp(terms, axis=0) + self.shift, axis=1)
-
-    def proba(self, X: Floats) -> Floats:
-        return np.exp(self.log_proba(X))
-
-    def predict(self, names: Any, X: Floats) -> Any:
-        return names[self.log_proba(X).argmax(axis=1)]
+def _vectors(y: Any, sample_weight: Any) -> Vectors:
+    if y is None:
+        raise ValueError("MixtureClassifier requires y to be passed, but the target y is None.")
+    return Vectors(sample_weight, y=y)
 
 
 def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: ThreadPool) -> Any:
-    """Fit an unfitted mixture, given some of its rows labelled with their components."""
+    """Fit one of a classifier's mixtures, and return it.
+
+    Parameters
+    ----------
+    mixture : estimator
+        It is not yet fitted.
+    data : Dataset
+        All the rows, labelled with their classes.
+    block : Block
+        Some of them, in their own units, labelled with their components.
+    classes : ndarray of int
+        The class of each component.
+    pool : ThreadPool
+        It can cancel the fit.
+    """
     settings, model = mixture._settings(), mixture._model_of(data.table)
     check_size(model, data.n_variables, settings.algorithm)
     block = data.columns.standardise(block)
@@ -97,8 +99,9 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     n_components : int, sequence of int, dict or "auto", default=1
         The components of each class: one number, or one for each class in sorted order or by
         name. "auto" chooses up to four by BIC.
-    priors : array-like of shape (n_classes,), optional
-        The classes' shares among the rows to be predicted. The default is those in the fit.
+    priors : array-like, dict or series, optional
+        The classes' shares among the rows to be predicted, in sorted order or by name. The default
+        is those in the fit.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -121,7 +124,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         The fitted mixtures, each in a pipeline after its view if it has one. They keep no
         ``labels_``.
     estimator_weights_, temperatures_ : ndarray
-        Each one's weight, and what its log posterior is divided by.
+        Each one's weight, and what its log densities are divided by.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -130,7 +133,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
 
     estimator: BaseMixture | None
     n_components: Any
-    priors: ArrayLike | None
+    priors: Any
     n_jobs: int | None
     random_state: Any
     n_threads: int | None
@@ -138,60 +141,22 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     estimator_weights_: Floats
     temperatures_: Floats
     component_classes_: Ints
-    _shift: Floats  # the log of the user's priors over the fit's
+    _shift: Floats  # ``Posterior`` describes these three
+    _log_shares: Floats
+    _doubt: float
 
     def __init__(
         self,
         estimator: BaseMixture | None = None,
         *,
         n_components: Any = 1,
-        priors: ArrayLike | None = None,
+        priors: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
         self._keep_parameters(locals())
-
-    def _counts(self, names: Any, block: Block) -> list[int] | None:
-        """Check the components of each class, and return them unless they are "auto"."""
-        asked = self.n_components
-        if isinstance(asked, str):
-            _options.check_choice("n_components", asked, ["auto"])
-            return None
-        if isinstance(asked, Mapping):
-            for name in set(asked) - set(names.tolist()):
-                raise ValueError(f"n_components names {name!r}, which is not a class of y.")
-            asked = [asked.get(name, 1) for name in names.tolist()]
-        counts = [
-            _options.check_integer("n_components", k, 1)
-            for k in _options.check_list("n_components", asked)
-        ]
-        counts *= len(names) if np.ndim(asked) == 0 else 1
-        if len(counts) != len(names):
-            raise ValueError(f"n_components has {len(counts)} numbers for {len(names)} classes.")
-        for name, k, n in zip(
-            names.tolist(), counts, np.bincount(block.row_labels, minlength=len(names)), strict=True
-        ):
-            if k > n:
-                raise ValueError(
-                    f"Class {name!r} has {n} distinct rows, too few for n_components={k}."
-                )
-        return counts
-
-    def _checked_priors(self, n_classes: int) -> Floats | None:
-        if self.priors is None:
-            return None
-        priors = np.asarray(self.priors, dtype=float)
-        if (
-            priors.shape != (n_classes,)
-            or (priors < 0).any()
-            or not abs(priors.sum() - 1) < PRIORS_SUM
-        ):
-            raise ValueError(
-                f"priors must be {n_classes} shares that sum to 1; got {self.priors!r}."
-            )
-        return priors
 
     def _template(self) -> Any:
         if not isinstance(self.estimator, BaseMixture | None):
@@ -213,8 +178,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         X : array-like or data frame of shape (n_samples, n_features)
             Rows in any units, with NaN for missing values.
         y : array-like of shape (n_samples,)
-            The classes, with -1 for a row whose class is unknown. Where y holds only -1 and one
-            other number, those are two classes.
+            The classes, with -1 or a missing value for a row whose class is unknown. Where y holds
+            only -1 and one other number, those are two classes.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row counts.
 
@@ -222,78 +187,98 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         -------
         self
         """
-        template, draft, shown = (
-            self._template(),
-            self._draft(),
-            _options.check_verbose(self.verbose),
-        )
-        n_jobs = _options.check_n_jobs(self.n_jobs)
-        settings, (names, labels) = template._settings(), encode_targets(y, sample_weight)
-        priors = self._checked_priors(len(names))
+        template, draft = self._template(), self._draft()
+        shown, n_jobs = _options.check_verbose(self.verbose), _options.check_n_jobs(self.n_jobs)
         with (
             progress(shown, "MixtureClassifier", "mixtures") as on_tasks,
-            default_threads(resolve_threads(settings.n_threads)),
+            default_threads(resolve_threads(template._settings().n_threads)),
         ):
-            data = prepare(template._read(X, Vectors(sample_weight, labels), as_fitted=False))
-            block = evenly_spaced_rows(data, labelled_only=True)
-            counts = self._counts(names, block)
-            seen = [Transform(data.columns)] if self.estimator else stacking.transforms_for(data)
-            datasets = [
-                data if view.is_raw else prepare(view.of_table(data.table)) for view in seen
-            ]
-            k = min(1, len(seen) - 1)  # the view that is nearest to symmetric groups
-            rows = datasets[k].columns.standardise(seen[k].of_block(block))
-            groups, classes = stacking.components_within(datasets[k], rows, counts, settings.seed)
-            block, pool = block._replace(labels=groups), ThreadPool(resolve_threads())
-            members = [stacking.Member(0, template._model_of(data.table))]
-            if self.estimator is None:
-                run = TaskRunner(n_jobs, pool, on_tasks)
-                members = stacking.choose_members(
-                    seen, datasets, block, classes, settings.seed, run
+            table = template._read(X, _vectors(y, sample_weight), as_fitted=False)
+            names = choose_classes(table.label_values)
+            if len(names) < 2:
+                raise ValueError(
+                    "y needs at least 2 classes with a weight above zero, "
+                    f"but has {len(names)} class."
                 )
-
-            def fit_member(member: stacking.Member) -> Any:
-                mixture, view = (
-                    clone(template).set_params(n_components=len(classes)),
-                    member.transform,
-                )
-                if self.estimator is None:
-                    mixture.set_params(
-                        n_factors=member.model.n_factors, constraints=member.model.constraints
-                    )
-                return _fit_member(
-                    mixture, datasets[view], seen[view].of_block(block), classes, pool
-                )
-
-            mixtures = (pool if data.is_small else pool.serial()).map(fit_member, members)
-        weights = np.array([member.weight for member in members])
-        shares = np.bincount(classes, weights @ [mixture.weights_ for mixture in mixtures])
+            priors = checked_priors(self.priors, table.classes)
+            # A member's labels are numbers of components, and not the user's names for them.
+            data = prepare(replace(table, label_values=np.empty(0, dtype=object)))
+            runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_tasks)
+            state = self._fit_members(template, data, table.classes, runner)
+        shares = np.exp(state["_log_shares"])
         with np.errstate(divide="ignore"):
             shift = np.zeros(len(names)) if priors is None else np.log(priors / shares)
-        steps = [View._of(view, data.table.header) for view in seen]
-        draft._restore(
-            {
-                "classes_": names,
-                "priors_": shares if priors is None else priors,
-                "estimator_weights_": weights,
-                "temperatures_": np.array([member.temperature for member in members]),
-                "component_classes_": classes,
-                "_shift": shift,
-                "members": {
-                    str(k): {"view": steps[member.transform], "mixture": mixture}
-                    for k, (member, mixture) in enumerate(zip(members, mixtures, strict=True))
-                },
-            }
-        )
-        for caution in filter(
-            None, [describe_unused(data.columns, data.table.header), *data.cautions]
-        ):
+        priors = shares if priors is None else priors
+        draft._restore(state | {"classes_": names, "priors_": priors, "_shift": shift})
+        cautions = [describe_unused(data.columns, table.header), *data.cautions]
+        cautions += Artefacts.of(data).cautions(were_mended=False)
+        if len(names) < len(table.label_values):
+            cautions.append(caution_about_minus_one(data, table.classes))
+        for caution in filter(None, cautions):
             warn(caution)
         self.__dict__ = draft.__dict__
         return self
 
+    def _fit_members(
+        self, template: Any, data: Dataset, names: list[Any], runner: TaskRunner
+    ) -> Tree:
+        """Choose and fit the mixtures, and return their part of the state.
+
+        Parameters
+        ----------
+        template : estimator
+            The unfitted mixture that each member is a copy of.
+        data : Dataset
+            All the rows, labelled with their places in ``names``.
+        names : list
+            The classes.
+        runner : TaskRunner
+        """
+        block, seed = evenly_spaced_rows(data, labelled_only=True), template._settings().seed
+        n_rows = np.bincount(block.row_labels, minlength=len(names))
+        counts = component_counts(self.n_components, names, n_rows)
+        transforms = [Transform(data.columns)] if self.estimator else stacking.transforms_for(data)
+        datasets = [(one, one.of_data(data)) for one in transforms]
+        transform, symmetric = datasets[min(1, len(datasets) - 1)]  # the most nearly symmetric
+        rows = symmetric.columns.standardise(transform.of_block(block))
+        groups, classes = components_within(symmetric, rows, counts, seed)
+        block = block._replace(labels=groups)
+        if self.estimator is None:
+            members, doubt = stacking.choose_members(datasets, block, classes, seed, runner)
+        else:
+            members, doubt = [stacking.Member(0, template._model_of(data.table))], 0.0
+
+        def fit_member(member: stacking.Member) -> Any:
+            mixture, model = clone(template).set_params(n_components=len(classes)), member.model
+            if self.estimator is None:
+                mixture.set_params(n_factors=model.n_factors, constraints=model.constraints)
+            transform, own = datasets[member.transform]
+            return _fit_member(mixture, own, transform.of_block(block), classes, runner.pool)
+
+        mixtures = (runner.pool if data.is_small else runner.pool.serial()).map(fit_member, members)
+        weights = np.array([member.weight for member in members])
+        steps = [View._of(transform, data.table.header) for transform in transforms]
+        return {
+            "estimator_weights_": weights,
+            "temperatures_": np.array([member.temperature for member in members]),
+            "component_classes_": classes,
+            "_log_shares": np.log(np.bincount(classes, weights @ [m.weights_ for m in mixtures])),
+            "_doubt": doubt,
+            "members": {
+                str(k): {"view": steps[member.transform], "mixture": mixture}
+                for k, (member, mixture) in enumerate(zip(members, mixtures, strict=True))
+            },
+        }
+
     def _fit_attributes(self) -> tuple[str, ...]:
-        return ("estimators_", "classes_", *_ARRAYS, *super()._fit_attributes())
+        return (
+            "estimators_",
+            "classes_",
+            "_log_shares",
+            "_doubt",
+            *_ARRAYS,
+            *super()._fit_attributes(),
+        )
 
     def _members(self) -> list[tuple[Any, Any]]:
         """Return each member's view, if it has one, and its mixture."""
@@ -308,6 +293,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         names = self.classes_.tolist() if self.classes_.dtype == object else self.classes_
         return {name: getattr(self, name) for name in _ARRAYS} | {
             "classes_": names,
+            "_log_shares": self._log_shares,
+            "_doubt": self._doubt,
             "members": members,
         }
 
@@ -317,15 +304,33 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         self.estimators_ = [View._before(member["view"], member["mixture"]) for member in members]
         for name in _ARRAYS:
             setattr(self, name, np.asarray(state[name]))
+        # Before format version 3, the temperature flattened the shares too, and there was no doubt.
+        self._log_shares = np.asarray(state.get("_log_shares", np.zeros(len(self.classes_))))
+        self._doubt = float(state.get("_doubt", 0.0))
         self._set_header((members[0]["view"] or members[0]["mixture"])._header)
 
-    def _posterior(self) -> _Posterior:
-        members = zip(self._members(), self.estimator_weights_, self.temperatures_, strict=True)
-        parts = [
-            (step and step._transform, mixture._predictor(), w, t)
-            for (step, mixture), w, t in members
+    def _check_usable(self) -> None:
+        n_members, n_classes = len(self._members()), len(self.classes_)
+        per_member = (self.estimator_weights_, self.temperatures_)
+        if not (
+            all(values.shape == (n_members,) and (values > 0).all() for values in per_member)
+            and self._shift.shape == self._log_shares.shape == self.priors_.shape == (n_classes,)
+            and np.array_equal(np.unique(self.component_classes_), np.arange(n_classes))
+            and 0 <= self._doubt < 1
+        ):
+            raise ValueError("The classifier's weights, temperatures, priors and classes disagree.")
+
+    def _posterior(self) -> Posterior:
+        parts = zip(self._members(), self.estimator_weights_, self.temperatures_, strict=True)
+        members = [
+            FittedMember(
+                step._transform if step else None, mixture._predictor(), weight, temperature
+            )
+            for (step, mixture), weight, temperature in parts
         ]
-        return _Posterior(parts, self.component_classes_, self._shift)
+        return Posterior(
+            members, self.component_classes_, self._log_shares, self._doubt, self._shift
+        )
 
     def _flattened(self, X: ArrayLike) -> Any:
         return self._members()[0][1]._flattened(X)
@@ -341,3 +346,19 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     def predict_log_proba(self, X: ArrayLike) -> Floats:
         """Return their logarithms."""
         return self._map_rows(self._flattened(X), self._posterior().log_proba)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the share of the rows whose class is predicted, with the arguments of :meth:`fit`.
+
+        Rows whose class is unknown are left out. A class that the fit never saw counts as a miss.
+        """
+        posterior = self._posterior()
+        # Whether -1 is a class was settled by the fit, and not by these rows.
+        vectors = _vectors(y, sample_weight)
+        table = read_table(self._flattened(X), vectors, self._check_header, keeps_minus_one=True)
+        places = {-1: -1} | {name: k for k, name in enumerate(self.classes_.tolist())}
+        numbers = [places.get(name, len(self.classes_)) for name in table.label_values.tolist()]
+        hits, total = table.rows.total(posterior.count_hits, table.header, np.array([*numbers, -1]))
+        if not total > 0:
+            raise ValueError("y has no known class with a weight above zero.")
+        return float(hits / total)

@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
+from msdbfa._data.artefacts import with_artefact_cautions
 from msdbfa._data.dataset import prepare
 from msdbfa._data.vectors import Vectors
 from msdbfa._errors import FitError
@@ -200,7 +201,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         if entry.solution is None:
             raise FitError(f"No model could be fitted. The first failed because: {entry.error}")
         best = _with_choices(tasks[task], task.n_components, entry.n_factors, entry.constraints)
-        best._adopt(entry.solution, data, assessment)
+        best._adopt(entry.solution, with_artefact_cautions(data), assessment)
         cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
         best._warn_about(entry.solution)

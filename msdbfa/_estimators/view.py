@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
+from msdbfa._data.artefacts import Mask
 from msdbfa._data.dataset import prepare
 from msdbfa._data.header import Header
 from msdbfa._data.reading import read_table
@@ -21,7 +22,7 @@ from msdbfa._selection.transforms import Axes, Transform, estimate_transform
 from msdbfa._typing import Floats
 
 
-class View(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class View(TransformerMixin, TableEstimator):
     """Drops constant and derived columns, and then makes the rest symmetric, fewer, or both.
 
     Parameters
@@ -34,7 +35,8 @@ class View(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # typ
     Attributes
     ----------
     powers_ : ndarray of shape (n_features,)
-        Each column's power: 1 for no change, and 0 for the logarithm.
+        Each column's power: 1 for no change, and 0 for the logarithm of a positive column. A column
+        with other values gets that power of Yeo and Johnson's transform.
     """
 
     power: bool
@@ -73,7 +75,7 @@ class View(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # typ
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
-        """Return the rows in this view, as an array. Dask input gives a lazy result."""
+        """Return the rows in this view. Dask input gives a lazy result."""
         check_is_fitted(self)
         return self._map_rows(X, self._transform.apply)
 
@@ -95,9 +97,11 @@ class View(TransformerMixin, TableEstimator, auto_wrap_output_keys=None):  # typ
             **states.columns_state(transform.columns),
             "powers": transform.powers and transform.powers._asdict(),
             "axes": transform.axes and transform.axes._asdict(),
+            "mask": transform.mask and transform.mask._asdict(),
         }
 
     def _restore(self, state: Tree) -> None:
         columns, powers, axes = states.restored_columns(state), state["powers"], state["axes"]
-        transform = Transform(columns, powers and Powers(**powers), axes and Axes(**axes))
+        mask = Mask(**state["mask"]) if state.get("mask") else None  # since format version 3
+        transform = Transform(columns, powers and Powers(**powers), axes and Axes(**axes), mask)
         self._adopt(transform, states.restored_header(state, len(columns.used)))

@@ -48,7 +48,11 @@ def carry_to_all_rows(
     if _left_out_odd_rows(screening, run) and _has_regrouped(run, carried):
         start, held_tol = run.as_start(), None if target is None else tol
         labelled = label_by_start(whole, start)
-        return fit_with_rows_held(whole, labelled, start, screening.allows_collapse, held_tol)
+        held = fit_with_rows_held(whole, labelled, start, screening.allows_collapse, held_tol)
+        if held.collapsed or not _has_regrouped(run, held):
+            return held
+        # An odd row can distort its component so far that even this loses the groups.
+        return run.hold_on(whole, "set aside")
     if target is None:  # more rows can show a skewness that was too slight for the subsample
         return flip_skewness(screening, carried, tol, tries_doubtful=False)
     return carried
@@ -99,4 +103,4 @@ def fit_with_rows_held(
     held = begin_run(replace(whole, rows=labelled), start, allows_collapse)
     held.advance(whole.tol if tol is None else tol, whole.settings.max_iter)
     # One pass without the labels, so that the history ends on the mixture's own objective.
-    return held.hold_on(whole)
+    return held.hold_on(whole, "held")

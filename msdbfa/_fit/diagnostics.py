@@ -16,6 +16,7 @@ from msdbfa._typing import Bools, Floats, Ints
 
 AT_BOUND = 1e-3  # relative; the optimiser puts a shape that is creeping to its bound on it
 PINNED_SHARE = 0.3  # a floor that is this much of a variable's variance, given the rest, sets it
+TIED_SHARE = 0.3  # of a component's rows on one value, from which it is called all but constant
 DECIDING = 0.9  # of the errors of guessing the largest group, that one column alone removes
 SUPPORT = 0.5  # the other columns support the groups if they remove this share of those errors
 
@@ -52,8 +53,23 @@ def _without_spread(solution: Solution, data: Dataset, on_floor: Bools) -> Itera
         loadings = np.concatenate([loadings, skewed], axis=2)
     pinned = on_floor & (parameters.noise * precision_diagonal(loadings, variance) > PINNED_SHARE)
     pinned &= data.noise_floor > data.survey.step**2 / 6  # rounding accounts for a lower floor
-    if pinned.any():
-        components, names = _where(pinned, data)
+    if not pinned.any():
+        return
+    # A column whose values all differ is not constant, however narrow the component is in it.
+    X, groups = data.subsample.X, solution.groups(data.subsample)
+    is_narrow = np.sum(loadings**2, axis=2) < parameters.noise
+    for g, j in np.argwhere(pinned & is_narrow):
+        counts = np.unique(X[(groups == g) & ~np.isnan(X[:, j]), j], return_counts=True)[1]
+        is_narrow[g, j] = counts.max(initial=0) < TIED_SHARE * counts.sum()
+    if (pinned & is_narrow).any():
+        components, names = _where(pinned & is_narrow, data)
+        yield (
+            f"In component {_listed(components)}, column {names} varies far less than in the whole "
+            "table. Its noise variance is on its floor, so its spread there is overstated. Put the "
+            "column on a scale that evens the spreads out, such as np.log or np.arcsinh."
+        )
+    if (pinned & ~is_narrow).any():
+        components, names = _where(pinned & ~is_narrow, data)
         yield (
             f"In component {_listed(components)}, column {names} is all but constant or fixed by "
             "other columns. Its noise variance is on its floor, which inflates the likelihood and "
@@ -96,7 +112,7 @@ def _too_many_factors(model: Model, p: int) -> Iterator[str]:
     if q > most:
         yield (
             f"{p} columns cannot identify {q} factors. The groups are not harmed, but the loadings "
-            f"and noise are arbitrary, and BIC overcharges. Use n_factors={most} or fewer."
+            f"and noise are arbitrary. Use n_factors={most} or fewer."
         )
 
 
@@ -144,7 +160,10 @@ def _cautions(solution: Solution, data: Dataset, on_floor: Bools, by_user: bool)
 
 
 def diagnose(solution: Solution, data: Dataset, by_user: bool) -> FitReport:
-    """Return the solution's report, with its bounds and its cautions filled in."""
+    """Return the solution's report, with its bounds and its cautions filled in.
+
+    Advice on choosing the model is given only if it was chosen ``by_user``.
+    """
     model, parameters = solution.model, solution.parameters
     reached = shapes_at_bounds(model, parameters.shapes, solution.shape_bounds)
     on_floor = parameters.noise < tuning.ON_FLOOR * model.floor(data.noise_floor)

@@ -15,6 +15,7 @@ STOP_REASONS = {
     "stalled": "no step raised the objective any more",
     "max_iter": "it reached max_iter",
     "held": "going on would have regrouped the rows",
+    "set aside": "its outlying or repeated rows would have regrouped the others",
     "unknown": "the model was saved by a release that did not record why",
 }
 
@@ -73,7 +74,7 @@ class FitReport:
     ----------
     n_passes : int
         The passes over the rows or their subsample, from all the starts.
-    stop_reason : {"converged", "crawling", "stalled", "max_iter", "held", "unknown"}
+    stop_reason : {"converged", "crawling", "stalled", "max_iter", "held", "set aside", "unknown"}
         Why the returned run stopped. The first three count as converged.
     starts : tuple
         Every run, in order, with its ``name``, ``model``, ``n_rows``, ``n_iter``, ``objective``
@@ -85,7 +86,8 @@ class FitReport:
         The rows that were held in their groups while the parameters were estimated.
     n_capped_rows, n_set_aside_rows : int
         The much repeated rows whose weight was capped, and the outlying rows that were left out,
-        while the starts were compared. They count in full in the result.
+        while the starts were compared. They count in full in the result, unless
+        ``stop_reason`` is "set aside".
     cautions : tuple of str
         What may make the result untrustworthy.
     """
@@ -126,6 +128,12 @@ class FitReport:
             notes.append(
                 f"{self.n_held_rows:,} rows were held in their groups, because "
                 f"{STOP_REASONS['held']}. So this is not a maximum of the likelihood."
+            )
+        if self.stop_reason == "set aside":
+            notes.append(
+                "The outlying rows were left out of the estimates, and repeats were capped, "
+                "because they would have regrouped the others. So this is not a maximum of the "
+                "likelihood."
             )
         return [*notes, *self.cautions]
 

@@ -122,6 +122,8 @@ SPIKE_SHARE = 0.5  # with more of its variables on the floor, a small component 
 DRAWS_PER_PARAMETER, FEWEST_DRAWS = 200, 100  # of a component; with fewer, chance bends flat ridges
 MOST_TILT_GAIN = 3.0  # in log-likelihood; a batch's true step takes about 1 from the linear term
 DRAWS_PER_ROW = 50  # that the fit has seen; its own error then far outweighs theirs
+LARGE_BATCH = 0.05  # of all the rows so far; such a batch moves the fit far more than the draws do
+MOST_LOG_REWEIGHTING = 1.0  # of one draw, so that no few draws take over
 MOST_UPDATE_STEPS = 100  # a batch takes a few dozen, and the next one goes on from there
 MOST_DRAWN = 4_000_000  # cells, which bounds the memory
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
 from msdbfa._fit import driver, tuning
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.solution import Solution
-from msdbfa._fit.starts.start import SmallGroups, Start
+from msdbfa._fit.starts.start import SmallGroups, Start, disagreement
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters, split_statistics
 from msdbfa._typing import Floats
@@ -43,12 +44,27 @@ def draws_for_past_rows(model: Model, parameters: Parameters, n_seen: float, see
     return Block(X, np.repeat(n_seen * parameters.weights / n, n))
 
 
+def _calibrated(problem: Problem, parameters: Parameters, draws: Block) -> Block:
+    """Reweigh draws from a fit, so that their own maximum is nearly that fit.
+
+    By chance it lies elsewhere. Weights in the ratio of the two densities take that error out, and
+    unlike a term that is linear in the parameters, they leave a flat ridge flat.
+    """
+    own = resume(problem.on(draws), parameters).parameters
+    before, after = (
+        np.logaddexp.reduce(problem.evaluator.log_joint(draws, one), axis=1)
+        for one in (parameters, own)
+    )
+    limit = tuning.MOST_LOG_REWEIGHTING
+    weights = draws.row_weights * np.exp(np.clip(before - after, -limit, limit))
+    return draws._replace(weights=weights * draws.row_weights.sum() / weights.sum())
+
+
 class _Past:
     """The log-likelihood of rows that are gone, as that of draws from their fit.
 
-    The draws have a maximum of their own, by chance. A term that is linear in the parameters, or in
-    the logarithms and reciprocals of some, moves it back to the fit. So only the curvature is
-    drawn.
+    The draws' maximum is not quite at the fit. A term that is linear in the parameters, or in the
+    logarithms and reciprocals of some, moves it there. So only the curvature is drawn.
     """
 
     def __init__(self, problem: Problem, parameters: Parameters, draws: Block) -> None:
@@ -76,10 +92,8 @@ class _Past:
 
     def __call__(self, parameters: Parameters) -> Floats:
         """Return the statistics, with a log-likelihood of 0 at the fit."""
-        statistics, (values, slopes) = (
-            self._rows.statistics(parameters.table),
-            self._coordinates(parameters),
-        )
+        statistics = self._rows.statistics(parameters.table)
+        values, slopes = self._coordinates(parameters)
         tilt = float(np.sum(self._tilt * (values - self._origin)))
         # What the term can add is bounded, or a flat ridge would gain from it without end.
         fade = np.exp(min(tilt, 0) / tuning.MOST_TILT_GAIN)
@@ -88,10 +102,46 @@ class _Past:
         return statistics
 
 
+def _weight_of(block: Block) -> Floats:
+    return np.sum(block.row_weights, keepdims=True)
+
+
+def _without_odd_rows(block: Block, data: Dataset) -> Block:
+    """Return a standardised block in which outlying rows have no weight, and repeats little."""
+    first, copies = np.unique(np.nan_to_num(block.X, nan=np.inf), axis=0, return_inverse=True)
+    totals = np.bincount(copies.ravel(), block.row_weights, len(first))[copies.ravel()]
+    cap = tuning.MOST_REPEATS * np.median(block.row_weights)
+    weights = block.row_weights * np.minimum(1, cap / np.maximum(totals, np.finfo(float).tiny))
+    return block._replace(weights=np.where(data.outlying_rows(block.X), 0.0, weights))
+
+
+def _odd_weight(block: Block, data: Dataset) -> Floats:
+    return np.sum(block.row_weights - _without_odd_rows(block, data).row_weights, keepdims=True)
+
+
 def update(problem: Problem, parameters: Parameters, draws: Block) -> Solution:
     """Fit to a batch of rows, and to the standardised draws that stand for the earlier ones."""
-    max_iter = min(problem.settings.max_iter, tuning.MOST_UPDATE_STEPS)
-    problem = replace(
-        problem, settings=replace(problem.settings, algorithm="auto", max_iter=max_iter)
+    settings, batch = problem.settings, problem.rows.total(_weight_of).item()
+    share = batch / (batch + draws.row_weights.sum())
+    # The errors of many small updates add up, so each gets its share of the tolerance.
+    settings = replace(
+        settings,
+        algorithm="auto",
+        max_iter=min(settings.max_iter, tuning.MOST_UPDATE_STEPS),
+        tol=settings.tol * min(1.0, share / tuning.LARGE_BATCH),
     )
-    return resume(replace(problem, past=_Past(problem, parameters, draws)), parameters)
+    problem = replace(
+        problem, settings=settings, precise=problem.precise or settings.tol < tuning.PRECISE_TOL
+    )
+    if share < tuning.LARGE_BATCH:
+        draws = _calibrated(problem, parameters, draws)
+    solution = resume(replace(problem, past=_Past(problem, parameters, draws)), parameters)
+    if not problem.rows.total(_odd_weight, problem.data).item() > 0:
+        return solution
+    groups = problem.evaluator.groups(draws, parameters)
+    if disagreement(groups, solution.groups(draws)) <= tuning.OTHER_CLUSTERING:
+        return solution
+    # As in a fit, a much repeated or outlying row must not regroup the others.
+    ordinary = replace(problem, rows=problem.rows.converted(_without_odd_rows, problem.data))
+    solution = resume(replace(ordinary, past=_Past(problem, parameters, draws)), parameters)
+    return replace(solution, report=replace(solution.report, stop_reason="set aside"))

@@ -16,7 +16,7 @@ import numpy as np
 
 from msdbfa._io.files import replacing
 
-FORMAT, FORMAT_VERSION = "msdbfa", 2
+FORMAT, FORMAT_VERSION = "msdbfa", 3
 
 Tree = dict[str, Any]
 

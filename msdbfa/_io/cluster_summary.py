@@ -12,7 +12,7 @@ from msdbfa._data.header import Header
 from msdbfa._fit.report import WIDTH, FitReport
 from msdbfa._io.summary import Text, counted, short_name, table
 from msdbfa._model.model import Model
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, Ints
 
 # The agreements that separate the verdicts; docs/clustering.md measures what each is worth.
 _FIRM, _FAIR = 0.85, 0.6
@@ -30,7 +30,8 @@ class ClusterFacts:
     agreement: float
     results: dict[str, NDArray[Any]]
     alternatives: list[tuple[int, float]]  # the number of clusters and the support of each
-    powers: Floats | None  # of each column; None if the columns were not transformed at all
+    transforms: dict[str, Ints]  # the columns that get each kind of power
+    exact_profiles: bool  # whether they are of all the rows
     n_principal_components: int | None
     model: Model
     report: FitReport
@@ -42,11 +43,31 @@ def _verdict(found: ClusterFacts) -> str:
         if len(found.results["n_clusters"]) == 1:
             return "No other number of clusters was tried."
         return f"Agreement {agreement:.2f}: one group explains the rows as well as several."
+    if agreement >= _FIRM and found.report.cautions:
+        return f"Agreement {agreement:.2f}: the candidate models concur, but see the warnings."
     if agreement >= _FIRM:
         return f"Agreement {agreement:.2f}: the candidate models concur."
     if agreement >= _FAIR:
         return f"Agreement {agreement:.2f}: the candidate models differ on some rows or clusters."
     return f"Agreement {agreement:.2f}: the candidate models disagree, so this is one view of many."
+
+
+def _told_apart(first: float, second: float) -> list[str]:
+    """Return two different numbers with the fewest digits, from six, that show the difference."""
+    digits = next(n for n in range(6, 18) if f"{first:.{n}g}" != f"{second:.{n}g}")
+    return [f"{first:.{digits}g}", f"{second:.{digits}g}"]
+
+
+def _trait(name: str, profile: dict[str, float]) -> list[str] | None:
+    """Return a line on one column: its medians or, if they show no difference, its means."""
+    sign = np.sign(profile["higher"] - 0.5)
+    title = f"  {'high' if sign > 0 else 'low'} {short_name(name)}"
+    for suffix, note in (("", ""), ("_mean", " (mean)")):
+        # Files of format version 2 have no means.
+        inside, outside = (profile.get(side + suffix, np.nan) for side in ("inside", "outside"))
+        if sign * (inside - outside) > 0:
+            return [title + note, "", "", *_told_apart(inside, outside)]
+    return None
 
 
 def _clusters(found: ClusterFacts) -> list[str]:
@@ -55,11 +76,10 @@ def _clusters(found: ClusterFacts) -> list[str]:
     for g, size in enumerate(found.sizes):
         title = f"{g} ({short_name(classes[g])})" if g < len(classes) else str(g)
         rows.append([title, f"{round(size, 2):,.10g}", f"{size / found.sizes.sum():.0%}", "", ""])
-        fields = (found.profiles[name][g] for name in ("columns", "higher", "inside", "outside"))
-        for j, higher, inside, outside in zip(*fields, strict=True):
-            if not np.isnan(higher):
-                trait = f"  {'high' if higher > 0.5 else 'low'} {short_name(names[j])}"
-                rows.append([trait, "", "", f"{inside:.6g}", f"{outside:.6g}"])
+        for k, j in enumerate(found.profiles["columns"][g]):
+            line = _trait(names[j], {field: array[g, k] for field, array in found.profiles.items()})
+            if line is not None:
+                rows.append(line)
     return [line.rstrip() for line in table(rows)]
 
 
@@ -69,22 +89,17 @@ def _listed(names: NDArray[Any]) -> str:
 
 
 def _transform(found: ClusterFacts) -> str:
-    if found.powers is None:
-        return "Transform: none."
-    names, powers = np.array(found.header.plain()), found.powers
-    kinds = {
-        "the logarithm": powers == 0,
-        "a root": (powers > 0) & (powers < 1),
-        "a power above 1": powers > 1,
-    }
-    parts = [f"{kind} of {_listed(names[has])}" for kind, has in kinds.items() if has.any()]
+    names = np.array(found.header.plain())
+    parts = [f"{kind} of {_listed(names[columns])}" for kind, columns in found.transforms.items()]
     if found.n_principal_components:
         components = f"{found.n_principal_components} principal components"
         parts.append(f"then {components}" if parts else components)
-    return f"Transform: {'; '.join(parts) or 'a change of units alone'}."
+    return f"Transform: {'; '.join(parts) or 'none'}."
 
 
 def _notes(found: ClusterFacts) -> Iterator[str]:
+    if not found.exact_profiles:
+        yield "The medians are those of a sample of the rows."
     yield _transform(found)
     counts, support = found.results["n_clusters"], found.results["support"]
     if len(counts) > 1:

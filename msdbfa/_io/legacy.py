@@ -41,7 +41,7 @@ def _completed(mixture: Tree) -> Tree:
 
 def upgrade_file(tree: Tree) -> Tree:
     """Return a file's tree in today's format. A search's file was its winner's, with additions."""
-    mixture = _completed(tree)
+    mixture = _completed({k: v for k, v in tree.items() if not k.startswith("results_")})
     if "search" not in tree:
         return mixture
     results = {name: tree[f"results_{name}"] for name in tree["results"]}

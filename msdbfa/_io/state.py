@@ -54,6 +54,8 @@ def restored_columns(state: Tree) -> Columns:
     )
     if not (used.shape == centre.shape == scale.shape == (len(used),) and used.any()):
         raise ValueError("the descriptions of the columns disagree")
+    if np.isnan(centre[scale > 0]).any() or not (scale[used] > 0).all():
+        raise ValueError("a column in use has no centre or no scale")
     columns = Columns(used, centre, scale, relations)
     columns.fill_unused(np.full((1, len(used)), np.nan))  # fails if a relation is out of range
     return columns

@@ -13,6 +13,11 @@ from msdbfa._io import archive, legacy
 from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.values import decode, encode
 
+# Reports have NaN for a model that failed or a cluster without values. They enter no prediction.
+_MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "fit_report_")
+_MAY_HOLD_NAN = ("column_centre", "codes")  # for an empty column, and for one without a code
+_MAY_HOLD_INFINITY = ("df_", "_shift")
+
 
 class Stored(BaseEstimator):
     """An estimator whose fit is a tree of plain values, arrays and other such estimators."""
@@ -74,6 +79,23 @@ def _flatten(value: Any) -> Any:
     return {k: _flatten(v) for k, v in value.items()} if isinstance(value, dict) else value
 
 
+def _check_numbers(value: Any, name: str = "") -> None:
+    """Refuse NaN and infinity anywhere in a tree, except under the names that may hold them."""
+    if name in _MAY_HOLD_ANY_NUMBER:
+        return
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_numbers(item, key)
+    elif isinstance(value, list):
+        for item in value:
+            _check_numbers(item, name)
+    elif isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
+        if np.isnan(value).any() and name not in _MAY_HOLD_NAN:
+            raise ValueError(f"{name} holds NaN")
+        if np.isinf(value).any() and name not in _MAY_HOLD_INFINITY:
+            raise ValueError(f"{name} holds infinity")
+
+
 def _rebuild(value: Any, classes: Mapping[str, type]) -> Any:
     if not isinstance(value, dict):
         return value
@@ -91,7 +113,10 @@ def load_from(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
     with archive.blaming(path):
         if not isinstance(tree["estimator"], dict):
             raise ValueError("it names no estimator")
-        return _rebuild(legacy.upgrade_file(tree) if tree["format_version"] == 1 else tree, classes)
+        if tree["format_version"] == 1:
+            tree = legacy.upgrade_file(tree)
+        _check_numbers(tree)
+        return _rebuild(tree, classes)
 
 
 def groups_state(groups: Any) -> Tree:

@@ -65,7 +65,8 @@ class MixtureFacts:
     header: Header
     columns: Columns
     classes: list[str]  # what the first components stand for, if the known labels were text
-    totals: Floats  # of ``Predictor.assess``
+    totals: Floats  # of ``Predictor.assess``, on the last batch if there were several
+    n_seen: float  # the weight of the rows of all the batches
     n_parameters: int
     n_iter: int
     converged: bool
@@ -79,13 +80,19 @@ def _heading(fit: MixtureFacts) -> list[str]:
     ending += f" in {counted(fit.n_iter, 'iteration')}"
     if fit.report.stop_reason == "held":
         ending = "the rows were held"
+    if fit.report.stop_reason == "set aside":
+        ending = "odd rows were set aside"
     log_likelihood, size, _ = fit.totals
+    scores = f"log-likelihood {log_likelihood:.2f}"
+    if fit.n_seen > size:  # after ``partial_fit``, when no criterion of all the rows is known
+        scores = f"The last batch has {counted(round(size, 2), 'row')}, with the {scores}."
+    else:
+        scores += "".join(f"   {name.upper()} {value:.2f}" for name, value in criteria.items())
     return [
         f"{fit.name}: {', '.join(parts)}",
-        f"{counted(round(size, 2), 'row')}, {counted(fit.columns.used.sum(), 'column')}, "
+        f"{counted(round(fit.n_seen, 2), 'row')}, {counted(fit.columns.used.sum(), 'column')}, "
         f"{counted(fit.n_parameters, 'parameter')}; {ending}",
-        f"log-likelihood {log_likelihood:.2f}   "
-        + "   ".join(f"{name.upper()} {value:.2f}" for name, value in criteria.items()),
+        scores,
         "",
     ]
 

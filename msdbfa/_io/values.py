@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from msdbfa._data.tables import is_pandas
+
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
@@ -34,7 +36,11 @@ def encode(value: Any) -> Any:
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
     if isinstance(value, Mapping):
-        return {"dict": {key: encode(item) for key, item in value.items()}}
+        if all(isinstance(key, str) for key in value):
+            return {"dict": {key: encode(item) for key, item in value.items()}}
+        return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
+    if is_pandas(value) and value.ndim == 1:  # its index may name classes
+        return {"series": [encode(value.index.tolist()), encode(value.to_numpy())]}
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         return {"array": [array.dtype.str, encode(array.tolist())]}
@@ -60,6 +66,10 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
             return tuple(decode(content, classes))
         case "dict":
             return {key: decode(item, classes) for key, item in content.items()}
+        case "items":
+            return dict(decode(content, classes))
+        case "series":
+            return _series(*decode(content, classes))
         case "array":
             return np.array(decode(content[1], classes), dtype=content[0])
         case "estimator":
@@ -67,6 +77,16 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
         case "RandomState" | "Generator":
             return _random_source(kind, decode(content, classes))
     raise ValueError(f"a parameter has the unknown type {kind!r}")
+
+
+def _series(index: list[Any], values: Any) -> Any:
+    """Return a pandas series or, without pandas, its values in the nearest other form."""
+    try:
+        import pandas as pd
+    except ImportError:
+        is_named = index != list(range(len(index)))
+        return dict(zip(index, values.tolist(), strict=True)) if is_named else values
+    return pd.Series(values, index)
 
 
 def _random_source(kind: str, state: dict[str, Any]) -> Any:

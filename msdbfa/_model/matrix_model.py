@@ -68,6 +68,10 @@ class MatrixModel(Model):
         (G, s), p = parameters.shapes.shape, parameters.dimensions.p
         return self.parametrisation(np.ones(p), np.ones((G, s, 2)), 1).penalty(parameters.table)
 
+    def identifies_factors(self, p: int) -> bool:
+        """Tell that there are no factors but those of the sides."""
+        return True
+
     def n_scale_parameters(self, p: int) -> int:
         """Count those of the two sides, less the scalar that can pass between them."""
         each = [min(n * (q + 1) - q * (q - 1) // 2, n * (n + 1) // 2) for n, q in self.sides]

@@ -98,17 +98,25 @@ class Model:
         """Return the skewness penalty."""
         return self.penalty_and_slopes(parameters)[0]
 
-    def n_scale_parameters(self, p: int) -> int:
-        """Count the free parameters of the scale matrices."""
+    def n_factor_parameters(self, p: int) -> int:
+        """Count the loadings and the noise variances, less the rotations of the loadings."""
         G, q = self.n_components, self.dimensions(p).q
         loadings = (p * q - q * (q - 1) // 2) * (1 if self.shared_loadings else G)
-        noise = (1 if self.isotropic else p) * (1 if self.shared_noise else G)
-        return G * p * (p + 1) // 2 if self.law.full_scale else loadings + noise
+        return loadings + (1 if self.isotropic else p) * (1 if self.shared_noise else G)
+
+    def n_scale_parameters(self, p: int) -> int:
+        """Count the free parameters of the scale matrices: no more than full matrices have."""
+        G, full = self.n_components, p * (p + 1) // 2
+        if self.law.full_scale:
+            return G * full
+        most = G * full
+        if self.shared_loadings:  # the other components then differ from the first in noise alone
+            most = full if self.shared_noise else full + (G - 1) * (1 if self.isotropic else p)
+        return min(self.n_factor_parameters(p), most)
 
     def identifies_factors(self, p: int) -> bool:
         """Tell whether the scale matrices have as many entries as their loadings and noise."""
-        n_matrices = 1 if self.shared_loadings and self.shared_noise else self.n_components
-        return self.n_scale_parameters(p) <= n_matrices * p * (p + 1) // 2
+        return self.law.full_scale or self.n_factor_parameters(p) == self.n_scale_parameters(p)
 
     def n_parameters(self, p: int) -> int:
         """Count the free parameters for p variables."""

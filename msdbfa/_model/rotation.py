@@ -22,7 +22,7 @@ def principal_axes(loadings: Floats) -> Floats:
     return _ordered(np.einsum("ja,ab->jb", loadings, vectors))
 
 
-def varimax(loadings: Floats) -> Floats:
+def _turned_to_varimax(loadings: Floats) -> Floats:
     """Maximise the variance of the squared loadings, by Kaiser's turns of one plane at a time."""
     rotated = loadings.copy()
     for _ in range(_MOST_SWEEPS):
@@ -35,4 +35,15 @@ def varimax(loadings: Floats) -> Floats:
             largest = max(largest, abs(angle))
         if largest < _SMALLEST_ANGLE:
             break
-    return _ordered(rotated)
+    return rotated
+
+
+def varimax(loadings: Floats) -> Floats:
+    """Rotate by the raw varimax criterion, in which long rows count for more."""
+    return _ordered(_turned_to_varimax(loadings))
+
+
+def normalised_varimax(loadings: Floats) -> Floats:
+    """Rotate by varimax with Kaiser's normalisation, which gives every row the same length."""
+    lengths = np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), np.finfo(float).tiny)
+    return _ordered(lengths * _turned_to_varimax(loadings / lengths))

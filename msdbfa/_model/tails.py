@@ -1,19 +1,48 @@
-"""How unusual a row is: the chance that the mixture makes a less likely one."""
+"""How unusual a row is: the chance that the mixture makes a less likely one.
+
+Plain draws seldom reach the chances that people use as thresholds. So each draw is also moved
+outward from its component's centre, by a few powers of one factor. Weighted by the density of the
+component over that of all such moved draws, these are an importance sample that reaches far out.
+"""
 
 import zlib
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
-from msdbfa._model.prediction import Predictor
+from msdbfa._core.threads import resolve_threads
+from msdbfa._data.rows import Block
+from msdbfa._model.parameters import Parameters
+from msdbfa._model.prediction import Predictor, normalise
 from msdbfa._typing import Bools, Floats
 
-# Complete rows share one reference sample, good to 0.0007 at a chance of 0.01. Each pattern of
-# holes needs its own, so those are smaller.
-DRAWS, DRAWS_WITH_HOLES, FEWEST_DRAWS = 20_000, 2500, 500
-MOST_CELLS = 10_000_000  # in a reference sample
-TAIL_DRAWS = 25  # below the least likely so many, the sample is too thin, and a tail takes over
+# Complete rows share one reference sample. Each pattern of holes needs its own, smaller one.
+DRAWS, DRAWS_WITH_HOLES = 6000, 1000
+MOST_COMPONENTS = 4  # that share those draws; one among more may still have the whole tail
+FEWEST_DRAWS = 100  # of one component
+MOST_VALUES = 1_000_000  # in its draws, which bounds the time and the memory
+N_STEPS = 6  # the powers of the factor, from 0; the last reaches a chance of 1e-7 or less
+# The factor is the least of these that takes the median draw to this quantile of the density.
+FACTORS, STEP_QUANTILE, TRIAL_DRAWS = np.exp(np.geomspace(0.02, 5, 12)), 0.05, 60
+# Beyond the least likely so many, the sample is too thin. A tail takes over, with the slope from
+# there to the second number.
+TAIL_DRAWS, SLOPE_DRAWS = 25, 100
 DEEPEST = 200.0  # below e to minus this, chances are compressed, so that they never reach 0
+
+
+class _Reference(NamedTuple):
+    """Sorted log densities, and the log of the chance of a lower one than each."""
+
+    scores: Floats
+    log_chances: Floats
+
+    def chances(self, scores: Floats) -> Floats:
+        """Interpolate, and go on below the sample with an exponential tail."""
+        edge, inner = self.scores[[TAIL_DRAWS, SLOPE_DRAWS]]
+        slope = (self.log_chances[SLOPE_DRAWS] - self.log_chances[TAIL_DRAWS]) / (inner - edge)
+        depths = slope * np.maximum(edge - scores, 0) - np.interp(np.maximum(scores, edge), *self)
+        return np.exp(-np.minimum(depths, DEEPEST) - np.log1p(np.maximum(depths - DEEPEST, 0)) / 2)
 
 
 class Tails:
@@ -21,24 +50,63 @@ class Tails:
 
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
-        self._of_complete: Floats | None = None
+        self._of_complete: _Reference | None = None
 
-    def _reference(self, holes: Bools) -> Floats:
-        """Return the sorted log densities of draws that lack some of the used columns."""
+    def _log_density(self, parameters: Parameters, X: Floats) -> Floats:
+        """Return the log density of some components, for rows on all but the last axis."""
+        rows, threads = (
+            Block(X.reshape(-1, X.shape[-1])),
+            resolve_threads(self._predictor.n_threads),
+        )
+        log_joint = self._predictor.law.log_joint(parameters, rows, "fitting", threads)
+        with np.errstate(invalid="ignore"):  # a row moved far out may have no density left
+            return np.nan_to_num(normalise(log_joint)[0], nan=-np.inf).reshape(X.shape[:-1])
+
+    def _moved_draws(self, g: int, X: Floats) -> tuple[Floats, Floats]:
+        """Return the mixture's log densities at the moved draws of component g, and log weights."""
+        parameters = self._predictor.parameters
+        one, centre = parameters.take([g]), np.median(X, axis=0)
+        gaps, n_observed = X - centre, np.count_nonzero(~np.isnan(centre))
+        trials = self._log_density(
+            one, centre + np.multiply.outer([1, *FACTORS], gaps[:TRIAL_DRAWS])
+        )
+        falls_short = np.median(trials[1:], axis=1) > np.quantile(trials[0], STEP_QUANTILE)
+        factor = FACTORS[min(falls_short.sum(), len(FACTORS) - 1)]
+        # The density of step k's draws at step j's is the component's at the power j - k.
+        powers = np.arange(1 - N_STEPS, N_STEPS)
+        along = np.array([self._log_density(one, centre + factor**k * gaps) for k in powers])
+        along += (n_observed * np.log(factor) * powers)[:, None]
+        log_weights = [
+            along[j + N_STEPS - 1] - logsumexp(along[j : j + N_STEPS], axis=0)
+            for j in range(N_STEPS)
+        ]
+        scores = [self._log_density(parameters, centre + factor**j * gaps) for j in range(N_STEPS)]
+        total = logsumexp(log_weights) - np.log(parameters.weights[g])
+        return np.ravel(scores), np.ravel(log_weights) - total
+
+    def _reference(self, holes: Bools) -> _Reference:
+        """Return the distribution of the log density of rows that lack some of the used columns."""
         if not holes.any() and self._of_complete is not None:
             return self._of_complete
-        columns = self._predictor.columns
-        n = min(DRAWS_WITH_HOLES if holes.any() else DRAWS, MOST_CELLS // len(holes))
-        rng = np.random.default_rng(zlib.crc32(holes.tobytes()))
-        X = self._predictor.sample(max(n, FEWEST_DRAWS), rng)[0]
-        X[:, ~columns.used] = X[:, np.flatnonzero(columns.used)[holes]] = np.nan
-        reference = np.sort(replace(self._predictor, accuracy="fitting").score_samples(X))
+        law, parameters = self._predictor.law, self._predictor.parameters
+        G, rng = parameters.dimensions.G, np.random.default_rng(zlib.crc32(holes.tobytes()))
+        n = (DRAWS_WITH_HOLES if holes.any() else DRAWS) // min(G, MOST_COMPONENTS)
+        n = max(min(n, MOST_VALUES // len(holes)), FEWEST_DRAWS)
+        parts = [
+            self._moved_draws(g, np.where(holes, np.nan, law.sample(parameters, g, n, rng)))
+            for g in range(G)
+        ]
+        scores, log_weights = np.concatenate(parts, axis=1)
+        order = np.argsort(scores, kind="stable")
+        order = order[log_weights[order] > -DEEPEST]
+        log_chances = np.logaddexp.accumulate(log_weights[order])
+        reference = _Reference(scores[order], log_chances - log_chances[-1])
         if not holes.any():
             self._of_complete = reference
         return reference
 
     def __call__(self, X: Floats) -> Floats:
-        """Return each row's tail probability. That of an empty row is 1."""
+        """Return each row's tail probability: 1 if it is empty, and 0 if it is impossible."""
         scores, chances = self._predictor.score_samples(X), np.ones(len(X))
         holes = np.isnan(self._predictor.columns.of_used(X))
         patterns: dict[bytes, list[int]] = {}
@@ -46,14 +114,6 @@ class Tails:
             patterns.setdefault(holes[i].tobytes(), []).append(i)
         for rows in [np.flatnonzero(~holes.any(axis=1)), *map(np.array, patterns.values())]:
             if len(rows):
-                chances[rows] = _chances(scores[rows], self._reference(holes[rows[0]]))
+                chances[rows] = self._reference(holes[rows[0]]).chances(scores[rows])
+        chances[self._predictor.columns.breaks_unused(X)] = 0
         return chances
-
-
-def _chances(scores: Floats, reference: Floats) -> Floats:
-    """Interpolate the reference's distribution, and go on below it with an exponential tail."""
-    levels = np.arange(1, len(reference) + 1) / (len(reference) + 1)
-    edge = reference[TAIL_DRAWS]
-    depths = np.maximum(edge - scores, 0) / np.mean(edge - reference[:TAIL_DRAWS])
-    depths = np.minimum(depths, DEEPEST) + np.log1p(np.maximum(depths - DEEPEST, 0)) / 2
-    return np.interp(np.maximum(scores, edge), reference, levels) * np.exp(-depths)

@@ -1,13 +1,11 @@
 """The mixtures behind a default classifier, and their weights, by cross-validation."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
@@ -29,30 +27,43 @@ from msdbfa._typing import Floats, Ints
 FACTORS = (1, 2, 4, 8, 16)  # known labels support more than a clustering can
 WIDE_FACTORS, WIDE_CONSTRAINTS = (1, 4), ("CCU", "CUU")  # on all of a wide table's columns
 FOLDS = 3  # more cost time, and give the same weights
-# Mixtures are too sure of their classes, on wide data by far. One of these divides a log posterior.
-TEMPERATURES = np.array([1, 1.4, 2, 3, 5, 10, 30, 100])
+# Mixtures are too sure of their classes, on wide data by far. One of these divides a log density.
+TEMPERATURES = (1.0, 1.4, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
 PRIOR_FALL = 3.0  # from the best BIC to the worst, a mixture's prior weight falls by e to this
 PRIOR_ROWS = 5.0  # the prior counts as this many rows, which steadies the weights in small data
 LEAST_CHANCE = 1e-4  # of a row's true class, so that one wrong label decides nothing
 STACKING_STEPS = 100  # of EM for the weights, which have settled by then
 LEAST_WEIGHT = 0.05  # of the largest; a mixture with less is not worth its time in predict
-MOST_COMPONENTS, ROWS_PER_COMPONENT = 4, 15  # of one class, where BIC chooses
+# As in Laplace's rule of succession, two more rows count against the mixtures. So m rows that are
+# all predicted rightly give at most about (m + 1) / (m + 2).
+DOUBTING_ROWS = 2.0
+MOST_DOUBT = 0.9  # with no row to spare for validation, the mixtures still rank the classes
 
 
 class Member(NamedTuple):
     """One mixture of a classifier."""
 
-    transform: int
+    transform: int  # its place in the list of transforms
     model: Model
     weight: float = 1.0
     temperature: float = 1.0
 
 
-def class_log_joint(log_joint: Floats, classes: Ints) -> Floats:
-    """Sum (n, G) log joint densities over each class's components."""
-    return np.column_stack(
-        [logsumexp(log_joint[:, classes == c], axis=1) for c in np.unique(classes)]
-    )
+class Stack(NamedTuple):
+    """The members, and the weight that the classes' shares alone get beside their mean."""
+
+    members: list[Member]
+    doubt: float
+
+
+def sum_by_class(log_values: Floats, classes: Ints) -> Floats:
+    """Add up logarithms over each class's components, which are adjacent on the last axis."""
+    return np.logaddexp.reduceat(log_values, np.unique(classes, return_index=True)[1], axis=-1)
+
+
+def tempered_log_posterior(log_joint: Floats, log_shares: Floats, temperature: float) -> Floats:
+    """Return the classes' log probabilities, when their densities alone are tempered."""
+    return log_softmax((log_joint - log_shares) / temperature + log_shares, axis=1)
 
 
 def transforms_for(data: Dataset) -> list[Transform]:
@@ -63,53 +74,13 @@ def transforms_for(data: Dataset) -> list[Transform]:
     return transforms
 
 
-def _fit(model: Model, partitions: Partitions, settings: Settings, pool: ThreadPool) -> Solution:
-    """Fit a model to the data of some partitions, in a way that the pool can cancel."""
-    problem = Problem.of(model, partitions.data, settings, pool.check_cancelled)
-    return driver.fit(problem, driver.Plan(partitions))
-
-
-def components_within(
-    data: Dataset, block: Block, counts: list[int] | None, seed: int
-) -> tuple[Ints, Ints]:
-    """Split the classes of a standardised block. Return each row's component, and each one's class.
-
-    Without ``counts``, BIC chooses for each class.
-    """
-    groups, classes = np.empty(len(block.X), dtype=np.intp), list[int]()
-    for c in range(block.row_labels.max() + 1):
-        rows = block.row_labels == c
-        most = min(MOST_COMPONENTS, max(int(rows.sum()) // ROWS_PER_COMPONENT, 1))
-        asked = range(1, most + 1) if counts is None else [counts[c]]
-        own = np.zeros(rows.sum(), dtype=np.intp)
-        if asked[-1] > 1:
-            own = _split(data.of_rows(block.take(rows)._replace(labels=None)), list(asked), seed)
-        groups[rows] = len(classes) + own
-        classes += [c] * (own.max() + 1)
-    return groups, np.array(classes)
-
-
-def _split(data: Dataset, counts: list[int], seed: int) -> Ints:
-    """Return the groups of the best mixture by BIC that leaves no component empty."""
-    partitions, p, block = Partitions(data), data.n_variables, data.subsample
-    best = np.inf, np.arange(len(block.X)) * counts[0] // len(block.X)
-    for model in (Model(Symmetric("free"), G, 2, c) for G in counts for c in ("CCU", "UUU")):
-        solution = _fit(model, partitions, loose_settings(data.n_rows, "auto", seed), ThreadPool(1))
-        groups = solution.groups(block)
-        bic = bic_of(solution.history[-1], data.size, model.n_parameters(p))
-        if bic < best[0] and not solution.spurious and len(np.unique(groups)) == model.n_components:
-            best = bic, groups
-    return best[1]
-
-
 def _models(G: int, p: int) -> Iterator[Model]:
     factors, constraints = (WIDE_FACTORS, WIDE_CONSTRAINTS) if p >= WIDE else (FACTORS, CONSTRAINTS)
     for q in sorted({max(1, min(q, p - 1)) for q in factors}):
         yield from (Model(Symmetric("free"), G, q, letters) for letters in constraints)
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Folds(NamedTuple):
     """One transform's rows, labelled with their components: all, and those that train each fold."""
 
     whole: Partitions
@@ -117,29 +88,72 @@ class _Trial:
     log_jacobian: float
 
 
-def _cross_validate(
-    trials: list[_Trial],
-    folds: Ints,
-    classes: Ints,
-    settings: Settings,
-    member: Member,
-    pool: ThreadPool,
-) -> tuple[float, Floats] | None:
-    """Return a member's BIC, and the log joint of each class for each row while it is held out."""
-    trial, model = trials[member.transform], member.model
-    data, held_out = trial.whole.data, np.zeros((len(folds), classes.max() + 1))
-    with suppress(FitError):
-        for k, training in enumerate(trial.training):
-            solution = _fit(model, training, settings, pool)
-            log_joint = solution.log_joint(data.subsample.take(folds == k)._replace(labels=None))
-            held_out[folds == k] = class_log_joint(log_joint, classes)
-        objective = _fit(model, trial.whole, settings, pool).history[-1]
-        n_parameters = model.n_parameters(data.n_variables)
-        return bic_of(objective + trial.log_jacobian, data.size, n_parameters), held_out
-    return None
+class _Validated(NamedTuple):
+    """A member with its best temperature, its BIC, and its chance of each held-out row's class."""
+
+    member: Member
+    bic: float
+    chances: Floats
 
 
-def _stack(chances: Floats, prior: Floats, weights: Floats) -> Floats:
+@dataclass(frozen=True)
+class _CrossValidation:
+    """Validates one member at a time, and keeps one number for each row, whatever the classes.
+
+    Attributes
+    ----------
+    folds : list of _Folds
+        One for each transform.
+    row_folds : ndarray of int
+        The fold in which each row is held out, or -1 if it is the only row of its component.
+    row_classes, row_weights : ndarray
+        Those of the rows that are held out.
+    classes : ndarray of int
+        The class of each component.
+    log_shares : ndarray
+        Those of the classes.
+    settings : Settings
+    """
+
+    folds: list[_Folds]
+    row_folds: Ints
+    row_classes: Ints
+    row_weights: Floats
+    classes: Ints
+    log_shares: Floats
+    settings: Settings
+
+    def _fit(self, model: Model, partitions: Partitions, pool: ThreadPool) -> Solution:
+        problem = Problem.of(model, partitions.data, self.settings, pool.check_cancelled)
+        return driver.fit(problem, driver.Plan(partitions))
+
+    def __call__(self, member: Member, pool: ThreadPool) -> _Validated | None:
+        """Return how a member does on rows that it was not fitted to, or None if it fails."""
+        folds, model, classes = self.folds[member.transform], member.model, self.classes
+        data = folds.whole.data
+        rows = data.subsample._replace(labels=None).take(self.row_folds >= 0)
+        log_joint = np.zeros((len(rows.X), len(self.log_shares)))
+        try:
+            for k, training in enumerate(folds.training):
+                solution = self._fit(model, training, pool)
+                held_out = self.row_folds[self.row_folds >= 0] == k
+                # A fold's own shares are too low for the classes that it holds out.
+                own_shares = np.log(np.bincount(classes, solution.parameters.weights))
+                own = sum_by_class(solution.log_joint(rows.take(held_out)), classes)
+                log_joint[held_out] = own - own_shares + self.log_shares
+            objective = self._fit(model, folds.whole, pool).history[-1] + folds.log_jacobian
+        except FitError:
+            return None
+        truth, chances = (np.arange(len(rows.X)), self.row_classes), {}
+        for temperature in TEMPERATURES:
+            log_posterior = tempered_log_posterior(log_joint, self.log_shares, temperature)
+            chances[temperature] = np.exp(log_posterior[truth]) + LEAST_CHANCE
+        best = max(chances, key=lambda t: np.sum(self.row_weights * np.log(chances[t])))
+        bic = bic_of(objective, data.size, model.n_parameters(data.n_variables))
+        return _Validated(member._replace(temperature=best), bic, chances[best])
+
+
+def _stacking_weights(chances: Floats, prior: Floats, weights: Floats) -> Floats:
     """Return the weights of the members whose mean gives the true classes the best likelihood."""
     shares = prior
     for _ in range(STACKING_STEPS):
@@ -149,53 +163,72 @@ def _stack(chances: Floats, prior: Floats, weights: Floats) -> Floats:
     return shares
 
 
+def _doubt(chances: Floats, by_shares: Floats, weights: Floats) -> float:
+    """Return the weight of the classes' shares, given the held-out chances by each source."""
+    doubt = 0.5
+    for _ in range(STACKING_STEPS):
+        from_shares = doubt * by_shares / (doubt * by_shares + (1 - doubt) * chances)
+        doubt = (np.sum(weights * from_shares) + DOUBTING_ROWS) / (weights.sum() + DOUBTING_ROWS)
+    return min(float(doubt), MOST_DOUBT)
+
+
+def _row_folds(groups: Ints) -> Ints:
+    """Deal each component's rows to the folds in turn. A component's only row gets -1."""
+    folds = np.full(len(groups), -1)
+    for g in np.flatnonzero(np.bincount(groups) > 1):
+        folds[groups == g] = np.arange(np.sum(groups == g)) % FOLDS
+    return folds
+
+
 def choose_members(
-    transforms: list[Transform],
-    datasets: list[Dataset],
+    datasets: list[tuple[Transform, Dataset]],
     block: Block,
     classes: Ints,
     seed: int,
     runner: TaskRunner,
-) -> list[Member]:
-    """Weigh the mixtures, on a block of the user's rows that is labelled with the components."""
-    groups, folds = block.row_labels, np.full(len(block.X), -1)
-    for own in (np.flatnonzero(groups == g) for g in range(len(classes))):
-        folds[own] = np.arange(len(own)) % FOLDS if len(own) >= FOLDS else -1
-    trials = []
-    for transform, data in zip(transforms, datasets, strict=True):
-        rows = data.columns.standardise(transform.of_block(block))
-        training = [Partitions(data.of_rows(rows.take(folds != k))) for k in range(folds.max() + 1)]
-        trials.append(
-            _Trial(Partitions(data.of_rows(rows)), training, transform.log_jacobian(block))
-        )
-    members = [
-        Member(k, m)
-        for k, data in enumerate(datasets)
-        for m in _models(len(classes), data.n_variables)
-    ]
-    settings = replace(loose_settings(len(groups), "kmeans", seed), n_init=1)
-    results = runner.map(partial(_cross_validate, trials, folds, classes, settings), members)
-    members = [member for member, result in zip(members, results, strict=True) if result]
-    if not members:
-        raise FitError("No mixture had a finite likelihood. Look for extreme values in X.")
-    bic, held_out = map(np.array, zip(*filter(None, results), strict=True))
+) -> Stack:
+    """Weigh and temper many mixtures.
 
-    # BIC compares only transforms of the same variables.
-    kinds = np.array(
-        [
-            transforms[one.transform].name if transforms[one.transform].axes else ""
-            for one in members
-        ]
+    Parameters
+    ----------
+    datasets : list of pairs
+        Each transform, with all the rows after it.
+    block : Block
+        Some of the user's rows, labelled with their components.
+    classes : ndarray of int
+        The class of each component.
+    seed : int
+    runner : TaskRunner
+        Runs the validation of each mixture.
+    """
+    row_folds, folds, members = _row_folds(block.row_labels), [], []
+    for k, (transform, data) in enumerate(datasets):
+        rows = data.columns.standardise(transform.of_block(block))
+        training = [data.of_rows(rows.take(row_folds != f)) for f in range(row_folds.max() + 1)]
+        whole = Partitions(data.of_rows(rows))
+        folds.append(_Folds(whole, list(map(Partitions, training)), transform.log_jacobian(block)))
+        members += [Member(k, model) for model in _models(len(classes), data.n_variables)]
+    # Rows count as often as their weights say, but as evidence no more than once on average.
+    weights = (block.row_weights / block.row_weights.mean())[row_folds >= 0]
+    shares = np.bincount(classes[block.row_labels], block.row_weights) / block.row_weights.sum()
+    row_classes = classes[block.row_labels[row_folds >= 0]]
+    settings = replace(loose_settings(len(block.X), "kmeans", seed), n_init=1)
+    validate = _CrossValidation(
+        folds, row_folds, row_classes, weights, classes, np.log(shares), settings
     )
+    results = [result for result in runner.map(validate, members) if result is not None]
+    if not results:
+        raise FitError("No mixture had a finite likelihood. Look for extreme values in X.")
+
+    # BIC compares only transforms that have the same variables.
+    transforms = [datasets[result.member.transform][0] for result in results]
+    kinds = np.array([one.name if one.axes else "" for one in transforms])
+    bic = np.array([result.bic for result in results])
     ranks = [np.mean(bic[kinds == kind] < own) for kind, own in zip(kinds, bic, strict=True)]
     prior = np.exp(-PRIOR_FALL * np.array(ranks))
-    weights = block.row_weights[folds >= 0] / datasets[0].row_weight
-    tempered = log_softmax(held_out[:, None, folds >= 0] / TEMPERATURES[:, None, None], axis=3)
-    true = (
-        np.exp(tempered[:, :, np.arange(len(weights)), classes[groups[folds >= 0]]]) + LEAST_CHANCE
-    )
-    best = np.sum(np.log(true) * weights, axis=2).argmax(axis=1)
-    shares = _stack(true[np.arange(len(best)), best], prior / prior.sum(), weights)
-    kept = np.flatnonzero(shares >= LEAST_WEIGHT * shares.max())
-    shares /= shares[kept].sum()
-    return [members[k]._replace(weight=shares[k], temperature=TEMPERATURES[best[k]]) for k in kept]
+    chances = np.array([result.chances for result in results])
+    stacked = _stacking_weights(chances, prior / prior.sum(), weights)
+    stacked[stacked < LEAST_WEIGHT * stacked.max()] = 0
+    stacked /= stacked.sum()
+    kept = [results[k].member._replace(weight=stacked[k]) for k in np.flatnonzero(stacked)]
+    return Stack(kept, _doubt(np.einsum("m,mi->i", stacked, chances), shares[row_classes], weights))

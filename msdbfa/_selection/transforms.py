@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from msdbfa._data.artefacts import Mask
 from msdbfa._data.columns import Columns
-from msdbfa._data.dataset import Dataset
+from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.header import Header
 from msdbfa._data.reading import RowFunction, Table
 from msdbfa._data.rows import Block, HeldRows
@@ -14,7 +15,7 @@ from msdbfa._data.subsample import draw_subsample
 from msdbfa._data.survey import survey_columns
 from msdbfa._fit.starts.partitioner import principal_components
 from msdbfa._selection.powers import Powers
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, Ints
 
 WIDE = 100  # from this many columns on, most of them are noise to any one grouping,
 COMPONENTS = (5, 10)  # so a transform keeps this many principal components
@@ -55,16 +56,20 @@ class Axes(NamedTuple):
 
 @dataclass(frozen=True)
 class Transform:
-    """The used columns, after their powers if there are any, and then along any axes."""
+    """The used columns, after their powers if there are any, and then along any axes.
+
+    Before all that, a mask may take some cells as missing.
+    """
 
     columns: Columns
     powers: Powers | None = None
     axes: Axes | None = None
+    mask: Mask | None = None
 
     @property
     def is_raw(self) -> bool:
         """Whether a mixture can take the user's columns as they are."""
-        return self.powers is None and self.axes is None
+        return self.powers is None and self.axes is None and self.mask is None
 
     @property
     def name(self) -> str:
@@ -72,9 +77,23 @@ class Transform:
         name = "raw" if self.powers is None else "power"
         return name if self.axes is None else f"{name}, {self.axes.vectors.shape[1]} components"
 
+    def describe_powers(self) -> dict[str, Ints]:
+        """Return the user's columns that get each kind of power, by the kind's name."""
+        if self.powers is None:
+            return {}
+        power, positive = self.powers.power, self.powers.positive
+        kinds = {
+            "the logarithm": positive & (power == 0),
+            "a root": positive & (power > 0) & (power < 1),
+            "a Yeo-Johnson transform": ~positive & (power != 1),
+        }
+        return {
+            name: np.flatnonzero(self.columns.used)[has] for name, has in kinds.items() if has.any()
+        }
+
     def apply(self, X: Floats) -> Floats:
         """Return the transformed rows, given all the user's columns."""
-        X = self.columns.of_used(X)
+        X = self.columns.of_used(X if self.mask is None else self.mask.apply(X))
         X = X if self.powers is None else self.powers.apply(X)
         return np.ascontiguousarray(X if self.axes is None else self.axes.apply(X))
 
@@ -97,7 +116,13 @@ class Transform:
         """Return the transformed table."""
         if self.is_raw:
             return table
-        return Table(table.rows.converted(self.of_block), self.header(table.header), table.classes)
+        return Table(
+            table.rows.converted(self.of_block), self.header(table.header), table.label_values
+        )
+
+    def of_data(self, data: Dataset) -> Dataset:
+        """Return the transformed rows of a data set, ready to be fitted."""
+        return data if self.is_raw else prepare(self.of_table(data.table))
 
     def log_jacobian(self, block: Block) -> float:
         """Return what takes a log-likelihood of the transformed rows back through the powers."""

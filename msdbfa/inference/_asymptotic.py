@@ -26,16 +26,26 @@ def check_size(n_parameters: int) -> None:
 
 
 def asymptotic_errors(
-    problem: Problem, parameters: Parameters, rule: _reported.Rotation, held: Bools, sandwich: bool
+    problem: Problem, parameters: Parameters, rule: _reported.Rotation, held: Bools, method: str
 ) -> dict[str, Floats]:
     """Return the errors of the reported arrays, with NaN where the data do not identify a value.
 
-    The ``held`` places of the table are taken as known.
+    Parameters
+    ----------
+    problem : Problem
+    parameters : Parameters
+    rule : _reported.Rotation
+        The rotation of the loadings.
+    held : ndarray of bool
+        Marks the places of the table that are taken as known.
+    method : str
+        "information", "sandwich", or "survey" for the sandwich under sampling weights.
     """
     model, (G, width) = problem.model, parameters.table.shape
-    sums = problem.rows.total(block_sums, model, problem.evaluator, parameters)
+    sums = problem.rows.total(block_sums, model, problem.evaluator, parameters, method == "survey")
     hessian, products, total = sums[: G * width], sums[G * width : -1], sums[-1]
-    products -= np.outer(total, total) / problem.data.size
+    n_observations = problem.rows.count() if method == "survey" else problem.data.size
+    products -= np.outer(total, total) / n_observations
     subtract_penalty(model, parameters, hessian, total)
     derivative, curvature = free_directions(model, parameters, held, total)
     information = -(derivative.T @ (derivative.T @ hessian).T + curvature)
@@ -51,7 +61,7 @@ def asymptotic_errors(
     values, vectors = np.linalg.eigh(information)
     directions, firm = derivative @ (units[:, None] * vectors), values > LEAST_CURVATURE
     root = directions[:, firm] / np.sqrt(values[firm])
-    spread = root.T @ products @ root if sandwich else None
+    spread = root.T @ products @ root if method != "information" else None
     loose, flat = (
         directions[:, ~firm] / np.sqrt(np.maximum(-values[~firm], LEAST_CURVATURE)),
         derivative @ flat,

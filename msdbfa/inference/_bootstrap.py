@@ -18,11 +18,20 @@ from msdbfa.inference._reported import Rotation, reported
 _MOST_COUNTED = 1e15  # a larger weight is beyond the Poisson sampler, and would hardly vary
 
 
-def _resampled(block: Block, seed: int, row_weight: float) -> Block:
-    """Count each row a Poisson number of times, which needs no pass over the other blocks."""
-    rng, counts = np.random.default_rng([seed, block.first]), block.row_weights / row_weight
-    drawn = rng.poisson(np.minimum(counts, _MOST_COUNTED))
-    return block._replace(weights=row_weight * np.where(counts < _MOST_COUNTED, drawn, counts))
+def _resampled(block: Block, seed: int, by_survey: bool) -> Block:
+    """Count each observation a Poisson number of times, which needs no pass over other blocks.
+
+    A row is one observation if it has a sampling weight, and else as many as its weight.
+    """
+    rng, weights = np.random.default_rng([seed, block.first]), block.row_weights
+    if by_survey:
+        return block._replace(weights=weights * rng.poisson(1.0, len(weights)))
+    drawn = rng.poisson(np.minimum(weights, _MOST_COUNTED))
+    return block._replace(weights=np.where(weights < _MOST_COUNTED, drawn, weights))
+
+
+def _weights_of(block: Block) -> Floats:
+    return block.row_weights
 
 
 def _matched(original: Floats, columns: Floats, signed: bool) -> Floats:
@@ -36,16 +45,33 @@ def refit(
     problem: Problem,
     parameters: Parameters,
     rule: Rotation,
+    by_survey: bool,
     seed: int,
     pool: ThreadPool,
 ) -> dict[str, Floats] | None:
-    """Return the reported arrays of one resample, or None if it could not be fitted."""
+    """Return the reported arrays of one resample, or None if it could not be fitted.
+
+    Parameters
+    ----------
+    problem : Problem
+    parameters : Parameters
+        The fit, in standard units.
+    rule : Rotation
+        The rotation of its loadings.
+    by_survey : bool
+        Whether the rows have sampling weights.
+    seed : int
+        Seeds the resample.
+    pool : ThreadPool
+        It can cancel the fit.
+    """
     data, model, block = problem.data, problem.model, problem.data.subsample
-    resample = replace(data, rows=data.rows.converted(_resampled, seed, data.row_weight))
+    resample = replace(data, rows=data.rows.converted(_resampled, seed, by_survey))
     # In few rows, a component could shrink onto the flat through those that are drawn most often.
     repeats = 1.0
     if data.is_small:
-        counts = next(resample.rows.map(lambda rows: rows.row_weights / block.row_weights))
+        drawn, given = (rows.joined(_weights_of) for rows in (resample.rows, data.rows))
+        counts = drawn[given > 0] / given[given > 0]
         repeats = float(np.sort(counts)[-parameters.dimensions.q - 2 :].sum())
     try:
         new = Problem.of(model, resample, problem.settings, pool.check_cancelled)

@@ -55,10 +55,21 @@ def _diagonal_block(g: int, width: int) -> tuple[slice, slice]:
     return slice(g * width, (g + 1) * width), slice(g * width, (g + 1) * width)
 
 
-def block_sums(block: Block, model: Model, evaluator: Evaluator, parameters: Parameters) -> Floats:
+def block_sums(
+    block: Block, model: Model, evaluator: Evaluator, parameters: Parameters, by_survey: bool
+) -> Floats:
     """Return a block's (2K + 1, K) stack of its Hessian, its scores' outer products, and their sum.
 
-    K is the size of the table. The weights count as free, and as if they summed to anything.
+    K is the size of the table. The mixing weights count as free, and as if they summed to anything.
+
+    Parameters
+    ----------
+    block : Block
+    model : Model
+    evaluator : Evaluator
+    parameters : Parameters
+    by_survey : bool
+        Whether the rows have sampling weights, which enter the outer products squared.
     """
     (G, width), size = parameters.table.shape, parameters.table.size
     threads, block = resolve_threads(evaluator.n_threads), block.take(block.row_weights > 0)
@@ -84,9 +95,10 @@ def block_sums(block: Block, model: Model, evaluator: Evaluator, parameters: Par
             scores[rows, g] = share[rows, g, None] * each
             hessian[_diagonal_block(g, width)] += each.T * weight[rows] @ scores[rows, g]
         scaled = scores.reshape(len(X), size) * np.sqrt(weight)[:, None]
-        products += scaled.T @ scaled
+        outer = scaled.T @ scaled
+        hessian -= outer
+        products += scaled.T * weight @ scaled if by_survey else outer
         sums[-1] += np.sqrt(weight) @ scaled
-    hessian -= products
     return sums
 
 

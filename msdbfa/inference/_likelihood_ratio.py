@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from msdbfa._io.progress import progress
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import silenced, warn
+from msdbfa.inference._sampling_weights import NOTE, are_sampling_weights
 
 MOST_CELLS = 100_000_000  # of a resample, which is held in memory
 
@@ -58,10 +59,10 @@ def _fresh(name: str, estimator: Any, seed: int) -> Any:
     for mixture in _mixtures(copy):
         if not isinstance(mixture.init, str):
             raise ValueError(f"The init of {name} must be 'auto' or 'kmeans', to suit resamples.")
-        own = mixture.random_state
-        mixture.random_state = (
-            seed if own is None else _options.draw_seed(own) if hasattr(own, "random") else own
-        )
+        if mixture.random_state is None:
+            mixture.random_state = seed
+        elif hasattr(mixture.random_state, "random"):  # a source that each fit would move on
+            mixture.random_state = _options.draw_seed(mixture.random_state)
     return copy
 
 
@@ -77,25 +78,52 @@ def _holes_of(block: Block) -> Block:
     return block._replace(X=np.isnan(block.X), weights=block.row_weights)
 
 
-def _holes(fitted: Any, X: Any, sample_weight: Any) -> Bools:
-    """Mark the missing cells of a resample: those of X, with each row as often as it counts."""
+class _Design(NamedTuple):
+    """What a resample has in common with the data: its missing cells, and any sampling weights."""
+
+    holes: Bools
+    weights: Floats | None
+
+
+def _design(fitted: Any, X: Any, sample_weight: Any) -> _Design:
+    """Return the design of X. A weight that is a count repeats its row."""
     table = fitted._read(X, Vectors(sample_weight), as_fitted=True)
-    if fitted.n_samples_seen_ * table.header.n_columns > MOST_CELLS:
+    by_survey = are_sampling_weights(table.rows)
+    n_rows = table.rows.count() if by_survey else fitted.n_samples_seen_
+    if n_rows * table.header.n_columns > MOST_CELLS:
         raise ValueError(f"X counts as more cells than the limit of {MOST_CELLS:,} for a resample.")
     block = join_blocks(*table.rows.map(_holes_of))
-    ends = np.round(np.cumsum(block.row_weights)).astype(np.intp)
-    return block.X.repeat(np.diff(ends, prepend=0), axis=0).astype(bool)
+    if by_survey:
+        warn(f"{NOTE}: each resample has the rows' number and their weights.")
+        return _Design(block.X.astype(bool), block.row_weights)
+    counts = np.round(block.row_weights).astype(np.intp)
+    return _Design(block.X.repeat(counts, axis=0).astype(bool), None)
 
 
 def _resample(
-    truth: Any, estimators: list[Any], holes: Bools, seed: int, pool: ThreadPool
+    truth: Any, estimators: list[Any], design: _Design, seed: int, pool: ThreadPool
 ) -> float:
+    """Return the statistic of one sample from the null, or infinity if it cannot be fitted.
+
+    Parameters
+    ----------
+    truth : estimator
+        The fitted null.
+    estimators : list
+        The unfitted null and alternative.
+    design : _Design
+    seed : int
+    pool : ThreadPool
+        It can cancel the work.
+    """
     pool.check_cancelled()
-    X = truth.sample(len(holes), random_state=seed)[0]
-    X[holes.reshape(X.shape)] = np.nan
+    X = truth.sample(len(design.holes), random_state=seed)[0]
+    X[design.holes.reshape(X.shape)] = np.nan
     try:
         with silenced():
-            return _statistic(*(clone(estimator).fit(X) for estimator in estimators))
+            return _statistic(
+                *(clone(one).fit(X, sample_weight=design.weights) for one in estimators)
+            )
     except FitError:
         return np.inf
 
@@ -125,7 +153,8 @@ def likelihood_ratio_test(
     n_resamples : int, default=199
         The least p-value is 1 / (n_resamples + 1).
     sample_weight : array-like of shape (n_samples,), optional
-        How many times each row counts.
+        How many times each row counts. If they are not all whole numbers they are sampling
+        weights, and each resample has the same rows' weights.
     random_state : int, RandomState or Generator, optional
         Seeds the resamples, and any estimator that has no seed.
     n_jobs : int, optional
@@ -148,7 +177,7 @@ def likelihood_ratio_test(
     estimators = [_fresh("null", null, seed), _fresh("alternative", alternative, seed)]
     fits = [clone(estimator).fit(X, sample_weight=sample_weight) for estimator in estimators]
     truth = _winner(fits[0])
-    job = partial(_resample, truth, estimators, _holes(truth, X, sample_weight))
+    job = partial(_resample, truth, estimators, _design(truth, X, sample_weight))
     with progress(shown, "likelihood ratio test", "resamples", n_resamples) as on_resamples:
         runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_resamples)
         statistics = np.array(runner.map(job, seeds))

@@ -8,7 +8,7 @@ from msdbfa._model import moments
 from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters, Side
-from msdbfa._model.rotation import principal_axes, varimax
+from msdbfa._model.rotation import normalised_varimax, principal_axes, varimax
 from msdbfa._typing import Floats
 from msdbfa.inference._free import places_of
 
@@ -21,7 +21,7 @@ COMPLEX_STEP = 1e-30  # the imaginary part of a polynomial then gives its deriva
 
 def rotation_of(parameters: Parameters) -> Rotation:
     """Return the rule that the loadings follow."""
-    for rule in (principal_axes, varimax):
+    for rule in (principal_axes, varimax, normalised_varimax):
         if all(np.allclose(rule(own), own, 0, SAME_ROTATION) for own in parameters.loadings):
             return rule
     raise ValueError(
@@ -53,6 +53,8 @@ def _conditions(rule: Rotation, loadings: np.ndarray) -> np.ndarray:
     a, b = np.triu_indices(loadings.shape[2], 1)
     if rule is principal_axes:
         return np.sum(loadings[..., a] * loadings[..., b], axis=1)
+    if rule is normalised_varimax:
+        loadings = loadings / np.sqrt(np.sum(loadings**2, axis=2, keepdims=True))
     pulls = loadings * (loadings**2 - np.mean(loadings**2, axis=1, keepdims=True))
     return np.sum(loadings[..., a] * pulls[..., b] - loadings[..., b] * pulls[..., a], axis=1)
 
@@ -76,10 +78,8 @@ def _rotated(
 
     The rule works in standard units, and a column's deviation moves with the component's own scale.
     """
-    loadings, share = (
-        one.loadings[0],
-        one.weights[0] * (not model.shared_loadings or model.n_components == 1),
-    )
+    loadings, is_shared = one.loadings[0], model.shared_loadings and model.n_components > 1
+    share = 0.0 if is_shared else one.weights[0]
     if loadings.shape[1] < 2:
         return by_loadings
     inflation = np.nan_to_num(model.law.mixing_moments(one.shapes[0]).scale, posinf=1)

@@ -12,6 +12,7 @@ from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import prepare
+from msdbfa._data.reading import Table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._fit import tuning
@@ -28,10 +29,12 @@ from msdbfa._warnings import warn
 from msdbfa.inference import _asymptotic
 from msdbfa.inference._bootstrap import refit
 from msdbfa.inference._errors import StandardErrors
-from msdbfa.inference._reported import Rotation, reported, rotation_of
+from msdbfa.inference._reported import reported, rotation_of
+from msdbfa.inference._sampling_weights import NOTE, are_sampling_weights
 
 METHODS = ("information", "sandwich", "bootstrap")
 MOST_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
+SAME_ROWS = 1e-3  # for each row: the error that a reported log-likelihood may have
 VAGUE = 0.5  # with an error above this share of a value, its 95% interval reaches zero
 UNSEEN = 1e-3  # a component that observes a column in fewer rows knows nothing of it
 # An error that a component has for each variable is in this power of its units, along so many axes.
@@ -51,13 +54,34 @@ def _mixture_of(model: Any) -> Any:
     check_is_fitted(model)
     mixture = getattr(model, "best_estimator_", model)
     if not isinstance(mixture, BaseMixture) or mixture._takes_matrices:
-        advice = ", such as its estimator_ or that pipeline's last step" * hasattr(
-            model, "estimator_"
-        )
+        advice = ""
+        if hasattr(model, "estimator_"):
+            advice = (
+                " Pass its estimator_. If that is a pipeline, pass estimator_[-1] with the "
+                "transformed rows, estimator_[0].transform(X)."
+            )
         raise ValueError(
-            f"model must be a fitted vector mixture{advice}; got {type(mixture).__name__}."
+            f"model must be a fitted vector mixture; got {type(mixture).__name__}.{advice}"
         )
     return mixture
+
+
+def _warn_unless_fitted_rows(mixture: Any, table: Table) -> None:
+    """Compare the size and the likelihood of some rows, labels and weights with the fit's."""
+    log_likelihood, size, _ = table.rows.total(mixture._predictor().totals)
+    fitted, fitted_size, _ = mixture._totals
+    if not np.isclose(size, mixture.n_samples_seen_):
+        warn(
+            f"X counts as {size:,.10g} rows, but the model was fitted to "
+            f"{mixture.n_samples_seen_:,.10g}. Pass the rows and the sample_weight of the fit."
+        )
+    # After ``partial_fit`` only the last batch's likelihood is known.
+    elif np.isclose(size, fitted_size) and abs(log_likelihood - fitted) > SAME_ROWS * size:
+        warn(
+            f"These rows have the log-likelihood {log_likelihood:.2f}, but the fitted ones had "
+            f"{fitted:.2f}, so the errors are not to be trusted. Pass the X, the labels and the "
+            "sample_weight of the fit. After a pipeline's view, X is the transformed rows."
+        )
 
 
 def _held(mixture: Any, problem: Problem, parameters: Parameters) -> Parameters:
@@ -129,24 +153,15 @@ def _in_user_shape(
     return out.reshape(array.shape[:lead] + shape)
 
 
-def _resamples(
-    problem: Problem,
-    parameters: Parameters,
-    rule: Rotation,
-    seeds: list[int],
-    n_jobs: int | None,
-    shown: bool | None,
-) -> dict[str, Floats]:
-    """Return the reported arrays of all the resamples, stacked."""
-    data, settings = problem.data, problem.settings
-    if len(seeds) * parameters.table.size > MOST_RESAMPLED_VALUES:
-        most = MOST_RESAMPLED_VALUES // parameters.table.size
-        raise ValueError(f"n_resamples={len(seeds)} is above the limit of {most} for this model.")
-    pool = ThreadPool(resolve_threads(settings.n_threads) if data.is_small else 1)
-    settings = replace(settings, n_threads=None) if data.is_small else settings
-    job = partial(refit, replace(problem, settings=settings), parameters, rule)
-    with progress(shown, "bootstrap", "resamples", len(seeds)) as on_fits:
-        fits = TaskRunner(n_jobs if data.table.rows.travels else 1, pool, on_fits).map(job, seeds)
+def _for_refits(problem: Problem) -> Problem:
+    """Leave the threads to the pool, if the data are small enough for one refit on each."""
+    if not problem.data.is_small:
+        return problem
+    return replace(problem, settings=replace(problem.settings, n_threads=None))
+
+
+def _stacked(fits: list[dict[str, Floats] | None]) -> dict[str, Floats]:
+    """Return the reported arrays of all the resamples that could be fitted."""
     found = [fit for fit in fits if fit is not None]
     if len(found) < 2:
         raise ValueError("The resamples could not be fitted. Check that X holds the fitted rows.")
@@ -181,7 +196,8 @@ def standard_errors(
         "information" trusts the model, and "sandwich" allows for a wrong law. Both need many rows
         for each parameter. "bootstrap" refits to resampled rows, and also takes wide data.
     sample_weight, labels : array-like of shape (n_samples,), optional
-        As they were in ``fit``.
+        As they were in ``fit``; a warning says if they cannot be. Weights that are not all whole
+        numbers are sampling weights, for which "information" gives way to "sandwich".
     n_resamples : int, default=200
         For the bootstrap, like the rest.
     random_state : int, RandomState or Generator, optional
@@ -206,14 +222,17 @@ def standard_errors(
     parameters = in_standard_units(fitted.parameters, columns).resized(q=dimensions.q)
     if method != "bootstrap":
         _asymptotic.check_size(parameters.table.size)
+    elif n_resamples > (most := MOST_RESAMPLED_VALUES // parameters.table.size):
+        raise ValueError(f"n_resamples={n_resamples} is above the limit of {most} for this model.")
     rule = principal_axes if own.law.full_scale else rotation_of(parameters)
     table = mixture._with_known_classes(mixture._read(X, Vectors(sample_weight, labels), True))
     data = replace(prepare(table, columns), noise_floor=mixture._noise_floor)
-    if not np.isclose(data.size, mixture.n_samples_seen_) and not np.isnan(data.subsample.X).any():
-        warn(
-            f"X counts as {data.size:,.10g} rows, but the model was fitted to "
-            f"{mixture.n_samples_seen_:,.10g}. Pass the rows and the sample_weight of the fit."
-        )
+    _warn_unless_fitted_rows(mixture, table)
+    by_survey = are_sampling_weights(table.rows)
+    if by_survey:
+        data = replace(data, rows=table.rows.converted(columns.standardise))  # equal rows unmerged
+        method = "sandwich" if method == "information" else method
+        warn(f"{NOTE}: the errors are by the {method} method, with each row as one observation.")
     if not mixture.converged_:
         warn("The fit is not a maximum of the likelihood, so its standard errors may mislead.")
 
@@ -224,12 +243,16 @@ def standard_errors(
         seeds = np.random.default_rng(_options.draw_seed(random_state)).integers(
             2**31, size=n_resamples
         )
-        resamples = _resamples(problem, parameters, rule, seeds.tolist(), n_jobs, shown)
+        job = partial(refit, _for_refits(problem), parameters, rule, by_survey)
+        with progress(shown, "bootstrap", "resamples", n_resamples) as on_fits:
+            pool = ThreadPool(resolve_threads(settings.n_threads) if data.is_small else 1)
+            runner = TaskRunner(n_jobs if data.table.rows.travels else 1, pool, on_fits)
+            resamples = _stacked(runner.map(job, seeds.tolist()))
         with np.errstate(invalid="ignore"):  # a df may be infinite
             errors = {name: values.std(axis=0, ddof=1) for name, values in resamples.items()}
     else:
         errors = _asymptotic.asymptotic_errors(
-            problem, parameters, rule, held.table > 0, method == "sandwich"
+            problem, parameters, rule, held.table > 0, "survey" if by_survey else method
         )
 
     estimates = {name: np.array(getattr(mixture, name), dtype=float) for name in errors}

@@ -93,10 +93,11 @@ def positions_of(model: Any, columns: Any) -> list[int]:
     by_user = view is not None and view.axes is None
     used = view.columns.used if view is not None and by_user else owner._columns.used
     names, positions = (model if by_user else owner)._header.plain(), []
-    for column in [columns] if isinstance(columns, str | Integral) else columns:
+    is_one = isinstance(columns, str | Integral) or str(columns) in names
+    for column in [columns] if is_one else columns:
         if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
             positions.append(int(column) % len(names))
-        elif column in names:
+        elif str(column) in names:  # the header holds a tuple or a date as text
             positions.append(names.index(str(column)))
         else:
             raise ValueError(f"columns holds {column!r}, which is not a column of the model.")

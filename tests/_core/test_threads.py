@@ -8,9 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from catalogue import everything, groups
+from msdbfa import AutoCluster
 from msdbfa._core.common import runtime
+from msdbfa._core.threads import one_blas_thread
 from processes import linux_only, output_of, start
 
 X, _ = groups(600)
@@ -99,3 +102,20 @@ def test_bound_threads_are_all_used_or_the_user_is_told(variable):
     assert usual in shown("pass", **{name: value})
     late = shown("import sklearn.cluster", **{name: value})
     assert usual in late or f"{name} is set" in late
+
+
+def test_limits_that_overlap_in_time_give_blas_its_threads_back():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = blas_threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert blas_threads() <= {1}
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda G: AutoCluster(G, random_state=0).fit(X), [2, 3]))
+        assert blas_threads() == before

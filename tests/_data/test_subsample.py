@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalogue import normal_groups, with_holes
-from msdbfa import MFA, MSDBFA, ModelSearch
+from msdbfa import MFA, MSDBFA, AutoCluster, MixtureClassifier, ModelSearch
 from msdbfa._data import subsample
 from msdbfa._data.rows import ArrayRows, Block, HeldRows
 
@@ -119,3 +119,33 @@ def test_jobs_change_no_bit(table):
         for n in (1, 2)
     )
     assert_array_equal(one.results_["bic"], two.results_["bic"])
+
+
+def auto_cluster(X, y):
+    return AutoCluster(max_clusters=3, random_state=0).fit(X)
+
+
+def classifier(X, y):
+    return MixtureClassifier(random_state=0).fit(X, y)
+
+
+@pytest.mark.parametrize("fit_to", [auto_cluster, classifier])
+@settings(max_examples=5)
+@given(tables(sizes=(60, 200)), st.integers(30, 90))
+def test_the_automatic_estimators_ignore_order_container_and_chunks(fit_to, table, chunk):
+    X, rng = table
+    y, order = np.arange(len(X)) * 2 // len(X), rng.permutation(len(X))
+    frame = pd.DataFrame(X).add_prefix("c")
+    lazy = dd.from_pandas(frame.assign(y=y), chunksize=chunk)
+    expected = fit_to(X, y).predict_proba(X)
+    for rows, targets in (
+        (X[order], y[order]),
+        (da.from_array(X, (chunk, 2)), da.from_array(y, 25)),
+    ):
+        assert_allclose(fit_to(rows, targets).predict_proba(X), expected, atol=1e-9)
+    for rows, targets in (
+        (pl.from_pandas(frame), pl.Series(y)),
+        (pa.Table.from_pandas(frame), pa.array(y)),
+        (lazy[list(frame)], lazy.y),
+    ):
+        assert_allclose(fit_to(rows, targets).predict_proba(frame), expected, atol=1e-9)

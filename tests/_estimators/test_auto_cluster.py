@@ -230,3 +230,53 @@ def test_bad_requests_are_named_and_lose_nothing(options, labels, message):
     with pytest.raises(ValueError, match=message):
         fitted.set_params(**options).fit(X, labels=labels)
     assert fitted.n_clusters_ == 2 and len(fitted.predict(X)) == 30
+
+
+@pytest.mark.parametrize("n", [20, 3000], ids=["few rows", "more than the sample"])
+def test_the_summarys_medians_are_those_of_pandas(n):
+    rng = np.random.default_rng(0)
+    dose = np.r_[rng.uniform(100, 2000, n), rng.uniform(20_000, 22_000, n)]
+    X = pd.DataFrame({"dose": dose})
+    X[["a", "b"]] = rng.normal(size=(2 * n, 2)) + 9 * (dose[:, None] > 10_000)
+    found = AutoCluster(2, random_state=0).fit(X)
+    for median in X.dose.groupby(found.labels_).median():
+        assert f"{median:.6g}" in found.summary()
+
+
+def test_no_line_of_the_summary_shows_equal_values_as_a_difference():
+    X, truth = normal_groups(0, [200, 200], [0, 6], 2)
+    visits = np.random.default_rng(0).poisson(0.02 + 0.5 * truth)
+    found = AutoCluster(2, random_state=0).fit(
+        pd.DataFrame(X).add_prefix("c").assign(visits=visits)
+    )
+    lines = [line.split() for line in found.summary().splitlines() if " visits " in line]
+    traits = [words for words in lines if words[0] in ("high", "low")]
+    assert traits and all(words[-1] != words[-2] for words in traits)
+
+
+def test_a_column_with_negative_values_is_not_said_to_be_logged():
+    rng, truth = np.random.default_rng(0), np.arange(600) % 2
+    logs = 0.8 * rng.normal(size=(600, 3)) + truth[:, None] * [3, -3, 2] + 5
+    X = pd.DataFrame(np.exp(logs) + 20 * rng.normal(size=(600, 3)) - 100, columns=list("abc"))
+    text = AutoCluster(2, random_state=0).fit(X).summary()
+    assert "the logarithm of" not in text and "Johnson" in text
+
+
+def test_plainly_placed_rows_with_holes_are_certain():
+    rng, y = np.random.default_rng(0), np.repeat([0, 1, 2], [5000, 3000, 2000])
+    X = 3 * rng.normal(size=(3, 8))[y] + rng.normal(size=(10_000, 8))
+    X[np.random.default_rng(0).random(X.shape) < 0.3] = np.nan
+    found = AutoCluster(3, random_state=0).fit(X)
+    plain = (found.predict_proba(X).max(axis=1) > 0.99) & (found.labels_ == y)
+    assert plain.mean() > 0.9 and np.sum(found.certainty_[plain] < 0.1) <= 5
+
+
+def test_the_pipeline_gives_frames_with_the_rows_index():
+    X = WINE.set_index(WINE.index + 1000)
+    model = AutoCluster(3, random_state=0).fit(X).estimator_
+    assert model.set_output(transform="pandas").transform(X).index.equals(X.index)
+
+
+def test_uniform_noise_is_one_cluster():
+    X = np.random.default_rng(3).random((400, 3))
+    assert AutoCluster(random_state=0).fit(X).n_clusters_ == 1

@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import dask.array as da
 import numpy as np
@@ -77,3 +78,33 @@ def test_wide_data_and_matrices():
 def test_bad_requests_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         MixtureClassifier(**options).fit(*groups(30))
+
+
+def one_in_ten(n, seed):
+    X, y = np.random.default_rng(seed).normal(size=(n, 30)), (np.arange(n) < n // 10).astype(int)
+    X[:, 0] += y
+    return X, y
+
+
+def test_a_class_of_one_in_ten_gets_a_tenth_of_the_probability():
+    classifier = MixtureClassifier(random_state=0).fit(*one_in_ten(300, 0))
+    found = classifier.predict_proba(one_in_ten(10_000, 1)[0])
+    assert found[:, 1].mean() == pytest.approx(0.1, abs=0.04)
+
+
+def test_two_rows_a_class_do_not_make_it_sure_of_noise():
+    rng = np.random.default_rng(0)
+    classifier = MixtureClassifier(random_state=0).fit(rng.normal(size=(4, 20)), [0, 1, 0, 1])
+    assert classifier.predict_proba(rng.normal(size=(2000, 20))).max(axis=1).mean() < 0.7
+
+
+def test_sixty_classes_fit_without_an_array_of_all_their_pairs():
+    rng, y = np.random.default_rng(0), np.arange(60).repeat(20)
+    X = 2 * rng.normal(size=(60, 10))[y] + rng.normal(size=(1200, 10))
+    tracemalloc.start()
+    try:
+        classifier = MixtureClassifier(random_state=0).fit(X, y)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 300e6 and classifier.score(X, y) > 0.9

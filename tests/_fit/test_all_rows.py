@@ -17,7 +17,7 @@ from catalogue import (
     warnings_of,
     wine,
 )
-from msdbfa import MFA, MSDBFA, MTFA
+from msdbfa import MFA, MGHFA, MSDBFA, MTFA
 
 X, Y = groups()
 
@@ -84,3 +84,12 @@ def test_held_rows_are_reported_and_the_advice_works():
     assert (report.stop_reason, report.n_held_rows, report.n_set_aside_rows) == ("held", 240, 1)
     coded[5, 2] = np.nan
     assert not warnings_of(MFA(2, random_state=0).fit, coded)[1]
+
+
+def test_mghfa_keeps_its_groups_beside_one_huge_value():
+    rng, y = np.random.default_rng(0), np.repeat([0, 1], 100)
+    X = 4 * rng.normal(size=(2, 4))[y] + rng.normal(size=(200, 4))
+    X[0, 0] = 1e8
+    with pytest.warns(UserWarning, match="outlying"):
+        model = MGHFA(2, 1, random_state=0).fit(X)
+    assert finds(model, y, slice(1, None))

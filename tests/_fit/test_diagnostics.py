@@ -101,3 +101,12 @@ def test_a_column_that_one_group_never_has():
 def test_a_component_of_three_rows():
     rows = normal_groups(0, [100, 3], [0, 15], 4)[0]
     assert "too few rows to identify" in caution_of(MSDBFA(2, random_state=0), rows)
+
+
+def test_a_dim_population_is_not_told_to_drop_its_marker():
+    rng, bright = np.random.default_rng(0), np.arange(660) >= 60
+    X = pd.DataFrame(rng.normal(size=(660, 3)) + bright[:, None] * [6, -6, 0], columns=list("abc"))
+    X["marker"] = np.where(bright, 3e4 * rng.lognormal(0, 0.5, 660), 30 * rng.normal(size=660))
+    model = MSDBFA(2, random_state=0).fit(X)
+    assert np.sqrt(model.covariances_[model.labels_[0], 3, 3]) == pytest.approx(30, rel=0.3)
+    assert "constant" not in model.summary()

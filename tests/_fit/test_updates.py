@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
+from sklearn.metrics import adjusted_rand_score
 
 from catalogue import everything, groups, name_of, with_holes
-from msdbfa import MSDBFA, MTFA
+from msdbfa import MGHFA, MSDBFA, MTFA
 
 MIXTURES = everything()[:-1]
 
@@ -76,3 +77,36 @@ def test_batches_keep_their_classes_and_columns():
     with pytest.raises(ValueError, match="feature names"):
         model.partial_fit(frame[list("edcba")])
     assert model.n_samples_seen_ == 120 + 9 + 240
+
+
+def test_rows_added_one_at_a_time_keep_the_moments():
+    X = np.random.default_rng(0).normal(size=(250, 3))
+    model = MSDBFA(1, random_state=0).partial_fit(X[:100])
+    for row in X[100:]:
+        model.partial_fit(row[None])
+    np.testing.assert_allclose(np.diag(model.covariances_[0]), X.var(axis=0), rtol=0.2)
+    np.testing.assert_allclose(model.means_[0], X.mean(axis=0), atol=0.1)
+
+
+def test_a_batch_of_identical_rows_does_not_regroup_the_others():
+    rng = np.random.default_rng(0)
+    y, centres = rng.integers(0, 3, 1000), np.array([[0, 0, 0, 0], [7, 0, 0, 0], [0, 7, 0, 0]])
+    X = 0.7 * rng.gamma(3, size=(1000, 4)) + 0.7 * rng.normal(size=(1000, 1)) + centres[y]
+    model = MSDBFA(3, 1, random_state=0).fit(X)
+    with pytest.warns(UserWarning, match="repeats"):
+        model.partial_fit(np.tile(X[0], (200, 1)))
+    assert adjusted_rand_score(y, model.predict(X)) > 0.9
+
+
+def test_the_summary_tells_the_last_batch_from_all_the_rows():
+    X = np.random.default_rng(0).permutation(groups(600)[0])
+    text = MSDBFA(2, random_state=0).partial_fit(X[:500]).partial_fit(X[500:]).summary()
+    assert "600 rows" in text and "The last batch has 100 rows" in text and "BIC" not in text
+
+
+def test_an_update_that_stops_early_says_so():
+    X = np.random.default_rng(0).permutation(groups(600)[0])
+    model = MGHFA(2, random_state=0).partial_fit(X[:300])
+    assert model.partial_fit(X[300:450]).converged_
+    with pytest.warns(UserWarning, match="did not converge"):
+        model.set_params(max_iter=1).partial_fit(X[450:] + 1)

@@ -2,6 +2,7 @@
 
 import encodings.cp437  # noqa: F401 - zipfile needs it, and another user may not read our Python
 import os
+import re
 import stat
 import tempfile
 from contextlib import contextmanager
@@ -9,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
-from catalogue import groups
-from msdbfa import MFA, load
+from catalogue import groups, normal_groups
+from msdbfa import MFA, MSDBFA, AutoCluster, MixtureClassifier, load
 from processes import linux_only
 
 pytestmark = linux_only
@@ -84,3 +86,24 @@ def test_the_draft_of_a_private_file_is_private(tmp_path, monkeypatch):
     path.chmod(0o600)
     NEW.save(path)
     assert modes == [stat.S_IMODE((tmp_path / "plain").stat().st_mode), 0o600]
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [MSDBFA(2), AutoCluster(2), MixtureClassifier()],
+    ids=["mixture", "auto", "classes"],
+)
+def test_nan_in_a_file_is_refused_unless_it_enters_no_prediction(tmp_path, estimator):
+    X, y = normal_groups(0, [100, 100], [0, 4], 4)
+    X, path = np.exp(X), tmp_path / "model.npz"
+    estimator.set_params(random_state=0).fit(X, y).save(path)
+    with np.load(path) as file:
+        arrays = dict(file)
+    floats = [name for name, values in arrays.items() if values.dtype.kind == "f" and values.size]
+    for name in {re.sub(r"\d+", "", name): name for name in floats}.values():  # one of each kind
+        np.savez(path, **arrays | {name: arrays[name] * np.nan})
+        if name.startswith(("results_", "profiles")):
+            assert_array_equal(load(path).predict_proba(X), estimator.predict_proba(X))
+        else:
+            with pytest.raises(ValueError, match="NaN|no centre"):
+                load(path)

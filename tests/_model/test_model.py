@@ -100,3 +100,9 @@ def test_the_parameter_count_is_the_rank_of_the_information(estimator):
     scores = [log_density(centre.table + move) - log_density(centre.table - move) for move in moves]
     values = np.linalg.svd(scores, compute_uv=False)
     assert np.sum(values > 1e-6 * values[0]) == model.n_parameters(8)
+
+
+@pytest.mark.parametrize(("constraints", "n_scales"), [("UUU", 3), ("CCU", 1)])
+def test_all_the_factors_count_as_a_full_scale_matrix(constraints, n_scales):
+    model = MFA(3, 3, constraints=constraints, random_state=0).fit(groups(300, 4, 3)[0])
+    assert model.n_parameters_ == 2 + 3 * 4 + n_scales * 10

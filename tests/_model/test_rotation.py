@@ -34,3 +34,16 @@ def test_loadings_have_a_fixed_rotation():
         gram = loadings.T @ loadings
         assert_allclose(gram, np.diag(np.sort(gram.diagonal())[::-1]), atol=1e-9)
         assert (loadings[np.abs(loadings).argmax(axis=0), range(3)] > 0).all()
+
+
+def test_kaisers_normalisation_is_the_optimum_of_the_unit_rows():
+    model = MSDBFA(1, 3, random_state=0).fit(wine()[0])
+
+    def asymmetry(loadings):
+        """The gradient of the criterion along a rotation, which is 0 at its optimum."""
+        unit = loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
+        slopes = unit.T @ (unit**3 - unit * np.mean(unit**2, axis=0))
+        return np.abs(slopes - slopes.T).max()
+
+    assert asymmetry(model.varimax().loadings_[0]) > 0.01
+    assert asymmetry(model.varimax(normalize=True).loadings_[0]) < 1e-4

@@ -38,3 +38,28 @@ def test_it_ranks_far_rows_and_takes_each_alone():
     chances = model.tail_probability(rows)
     assert chances[-1] == 1
     assert_array_equal(model.tail_probability(da.from_array(rows, (7, -1))).compute(), chances)
+
+
+@pytest.mark.parametrize("observed", [4, 2])
+def test_small_chances_of_one_t_component_are_f_tails(observed):
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=(3000, 4)) + rng.normal(size=(3000, 1))
+    model = MTFA(1, random_state=0).fit(normal / np.sqrt(rng.chisquare(5, (3000, 1)) / 5))
+    scale = model.loadings_[0] @ model.loadings_[0].T + np.diag(model.noise_variance_[0])
+    offsets = np.outer(np.geomspace(6, 60, 12), [1, 0, 0, 0])
+    distances = offsets[:, 0] ** 2 * np.linalg.inv(scale[:observed, :observed])[0, 0]
+    offsets[:, observed:] = np.nan
+    assert_allclose(
+        model.tail_probability(model.locations_[0] + offsets),
+        stats.f.sf(distances / observed, observed, model.df_[0]),
+        rtol=0.1 if observed == 4 else 0.2,
+    )
+
+
+def test_a_jump_in_a_constant_or_derived_column_is_an_outlier():
+    rows = np.column_stack([X, np.zeros(len(X)), X[:, 0] + X[:, 1]])
+    with pytest.warns(UserWarning, match="Left out"):
+        model = MFA(2, random_state=0).fit(rows)
+    assert np.median(model.tail_probability(rows)) > 0.3
+    for column in (4, 5):
+        assert model.tail_probability(rows[:5] + 3 * np.eye(6)[column]).max() < 1e-6

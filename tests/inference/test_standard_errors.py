@@ -13,6 +13,10 @@ from msdbfa.inference import standard_errors
 pytestmark = pytest.mark.filterwarnings("ignore:.*(identify|Left out|all but constant|omega)")
 
 
+def is_doubted(model, X, **options):
+    return "of the fit" in " ".join(warnings_of(standard_errors, model, X, **options)[1])
+
+
 def test_a_normal_sample_has_the_textbook_errors():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(4000, 3)) + rng.normal(size=(4000, 1))
@@ -180,3 +184,21 @@ def test_refusals():
         standard_errors(wide, X, method="jackknife")
     with pytest.raises(ValueError, match="estimator_"):
         standard_errors(AutoCluster(1).fit(X[:, :3]), X[:, :3])
+
+
+def test_rows_that_were_not_transformed_as_in_the_fit_are_named():
+    rng, y = np.random.default_rng(0), np.repeat([0, 1], 200)
+    logs = 0.5 * rng.normal(size=(400, 4)) + 0.4 * rng.normal(size=(400, 1))
+    X = np.exp(logs + y[:, None] * [2, -2, 0, 1] + 3)
+    view, mixture = AutoCluster(2, random_state=0).fit(X).estimator_
+    assert is_doubted(mixture, X)
+    assert not is_doubted(mixture, view.transform(X))
+
+
+def test_labels_and_weights_that_are_not_the_fits_are_named():
+    rng, y = np.random.default_rng(0), np.arange(800) % 2
+    X = rng.gamma(3, size=(800, 6)) + rng.normal(size=(800, 1)) + y[:, None] * [1, -0.5, 0, 0, 1, 0]
+    model = MSDBFA(2, 1, random_state=0).fit(X, labels=y)
+    assert is_doubted(model, X) and is_doubted(model, X, labels=1 - y)
+    assert is_doubted(model, X, labels=y, sample_weight=1 + y)
+    assert not is_doubted(model, X[::-1], labels=y[::-1])

@@ -155,3 +155,10 @@ def test_the_axes_reach_a_rare_component():
     rows = np.vstack([X[:120].repeat(20, axis=0), X[120:130] + 200])
     fitted = MFA(2, constraints="CCU").fit(rows, labels=np.arange(2410) // 2400)
     assert plot.pairs(fitted, rows, [0]).axes[0].get_xlim()[1] > fitted.means_[1, 0]
+
+
+def test_a_plot_takes_the_names_of_a_header_with_two_levels():
+    columns = pd.MultiIndex.from_product([["left", "right"], ["length", "width"]])
+    model = MSDBFA(2, random_state=0).fit(pd.DataFrame(groups()[0], columns=columns))
+    ax = plot.loadings(model, columns=list(columns[2:]))
+    assert ["right" in label.get_text() for label in ax.get_yticklabels()] == [True, True]

@@ -6,10 +6,12 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils.validation import column_or_1d
 
 from msdbfa._data.lazy.dask_rows import DaskRows, serially
 from msdbfa._data.rows import ArrayRows
-from msdbfa._data.tables import LARGEST_EXACT_INTEGER, as_matrix, filled_like, is_pandas
+from msdbfa._data.tables import LARGEST_EXACT_INTEGER, as_cells, as_matrix, filled_like, is_pandas
 from msdbfa._data.vectors import Vectors, check_shape
 from msdbfa._typing import Bools
 from msdbfa._warnings import warn
@@ -69,17 +71,29 @@ def _cut_like(values: Any, lengths: tuple[int, ...], name: str) -> list[Any]:
         return [values] * len(lengths)
     if hasattr(values, "to_dask_array"):
         check_shape((sum(lengths),) if values.ndim == 1 else (-1, -1), sum(lengths), name)
-        pieces = [dask.delayed(np.asarray)(part) for part in values.to_delayed()]
+        pieces = [dask.delayed(as_cells)(part) for part in values.to_delayed()]
         values = da.concatenate([da.from_delayed(one, (np.nan,), object) for one in pieces])
     if not isinstance(values, da.Array):
-        check_shape(np.shape(values), sum(lengths), name)
-        if not isinstance(values, np.ndarray):
-            values = np.array(values, dtype=object)
-        return np.split(values, np.cumsum(lengths)[:-1])
+        cells = values if np.ma.isMaskedArray(values) else as_cells(values)
+        if name == "y" and cells.ndim == 2:
+            cells = column_or_1d(cells, warn=True)
+        check_shape(cells.shape, sum(lengths), name)
+        return np.split(cells, np.cumsum(lengths)[:-1])
     if np.isnan(values.size):
         values = values.copy().compute_chunk_sizes()
     check_shape(values.shape, sum(lengths), name)
     return list(values.rechunk((lengths,)).to_delayed(optimize_graph=False))
+
+
+def _attach(part: Any, *vectors: Any, names: list[str]) -> Any:
+    """Return a partition with some vectors as its last columns, paired by position."""
+    for name, values in zip(names, vectors, strict=True):
+        if len(values) != len(part):
+            raise ValueError(
+                f"{name} must have one value for each row of X, but a partition of X has "
+                f"{len(part)} rows where {name} has {len(values)}. Filter them alike."
+            )
+    return part.assign(**{f"msdbfa {n}": v.array for n, v in zip(names, vectors, strict=True)})
 
 
 def _split(table: Any, attached: tuple[str, ...], *pieces: Any) -> tuple[Any, Vectors]:
@@ -89,11 +103,12 @@ def _split(table: Any, attached: tuple[str, ...], *pieces: Any) -> tuple[Any, Ve
     return table.iloc[:, :p] if attached else table, vectors._replace(**taken)
 
 
-def _classes(table: Any, attached: tuple[str, ...], *pieces: Any) -> list[str]:
-    return _split(table, attached, *pieces)[1].classes()
+def _distinct(first: int, *arguments: Any) -> NDArray[Any]:
+    table, vectors = _split(*arguments)
+    return vectors.distinct(len(table), first)
 
 
-def _part(classes: list[str], first: int, *arguments: Any) -> ArrayRows:
+def _part(classes: list[Any], first: int, *arguments: Any) -> ArrayRows:
     table, vectors = _split(*arguments)
     return ArrayRows(vectors.block(as_matrix(table), classes, first))
 
@@ -102,13 +117,16 @@ def _may_hold_text(values: Any) -> bool:
     return values is not None and getattr(getattr(values, "dtype", None), "kind", "O") in "OUT"
 
 
-def as_rows(X: Any, vectors: Vectors) -> tuple[DaskRows, list[str]]:
-    """Return the rows of a Dask collection, without its empty blocks, and the classes.
+def as_rows(
+    X: Any, vectors: Vectors, choose_classes: Callable[[Any], Any]
+) -> tuple[DaskRows, NDArray[Any]]:
+    """Return the rows of a Dask collection, without its empty blocks, and ``Table.label_values``.
 
     A vector that comes from the same frame as X is made a column of it. Only so is each row sure
     to keep its own value, since a shuffle leaves the order within a partition to chance.
     """
-    n_columns, text = specimen(X).shape[1], any(map(_may_hold_text, vectors[1:]))
+    n_columns = specimen(X).shape[1]
+    has_classes = vectors.y is not None or any(map(_may_hold_text, (vectors.labels, vectors.init)))
     attached = {k: v for k, v in vectors._asdict().items() if _shares_partitions(X, v)}
     vectors = vectors._replace(**dict.fromkeys(attached))
     for name, values in vectors._asdict().items():
@@ -119,7 +137,13 @@ def as_rows(X: Any, vectors: Vectors) -> tuple[DaskRows, list[str]]:
                 "data frame, or persist that frame first."
             )
     if attached:
-        X = X.assign(**{f"msdbfa {name}": values for name, values in attached.items()})
+        import dask.dataframe as dd
+
+        meta = _attach(X._meta, *(one._meta for one in attached.values()), names=list(attached))
+        columns = [one.clear_divisions() for one in (X, *attached.values())]
+        X = dd.map_partitions(
+            _attach, *columns, names=list(attached), meta=meta, enforce_metadata=False
+        )
     tables, sizes = _parts(X)
     if np.isnan(sizes).any():
         sizes = dask.compute(*map(dask.delayed(len), tables))
@@ -131,15 +155,16 @@ def as_rows(X: Any, vectors: Vectors) -> tuple[DaskRows, list[str]]:
     arguments = [
         (table, tuple(attached), *own) for table, *own in zip(tables, *pieces, strict=True)
     ]
-    classes: list[str] = []
-    if text:
-        found = dask.compute(*(dask.delayed(_classes)(*one) for one in arguments))
-        classes = sorted({name for names in found for name in names})
-    firsts = np.cumsum([0, *lengths[:-1]]).tolist()
+    firsts, found = np.cumsum([0, *lengths[:-1]]).tolist(), np.empty(0, dtype=object)
+    if has_classes:
+        pairs = zip(firsts, arguments, strict=True)
+        each = dask.compute(*(dask.delayed(_distinct)(first, *one) for first, one in pairs))
+        found = np.unique(np.concatenate([values for values in each if len(values)] or each))
+    classes = choose_classes(found).tolist()
     parts = [
         dask.delayed(_part)(classes, k, *one) for k, one in zip(firsts, arguments, strict=True)
     ]
-    return DaskRows(parts, lengths, n_columns), classes
+    return DaskRows(parts, lengths, n_columns), found
 
 
 def _pairs_by_chance(X: Any, values: Any) -> bool:

@@ -1,15 +1,18 @@
 """From a fitted mixture and a new table to the fit that goes on from there."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from msdbfa._data.columns import Columns
+from msdbfa._data.artefacts import Artefacts
+from msdbfa._data.columns import SAME_CONSTANT, Columns
 from msdbfa._data.dataset import Dataset, check_block, prepare
 from msdbfa._data.header import Header
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Block, HeldRows
+from msdbfa._errors import FitError
 from msdbfa._fit import updates
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
@@ -22,7 +25,6 @@ from msdbfa._model.units import in_standard_units
 from msdbfa._typing import Floats, Ints
 
 _FAR = 1e3  # in deviations: a value this far out needs the E-step in double precision
-_SAME_CONSTANT = 1e-9  # relative: a smaller change in a constant column is rounding
 
 
 def _renumber(block: Block, numbers: Ints) -> Block:
@@ -32,10 +34,11 @@ def _renumber(block: Block, numbers: Ints) -> Block:
 def with_classes(table: Table, classes: list[str]) -> Table:
     """Give text labels the numbers that they had in an earlier fit, and new ones the next."""
     if not classes or not table.classes:
-        return replace(table, classes=table.classes or tuple(classes))
+        return replace(table, label_values=np.array(table.classes or classes, dtype=object))
     classes = classes + [name for name in table.classes if name not in classes]
     numbers = np.array([*map(classes.index, table.classes), -1])
-    return replace(table, rows=table.rows.converted(_renumber, numbers), classes=tuple(classes))
+    rows = table.rows.converted(_renumber, numbers)
+    return replace(table, rows=rows, label_values=np.array(classes, dtype=object))
 
 
 def _start(fitted: Predictor, model: Model, columns: Columns) -> Parameters:
@@ -78,7 +81,7 @@ def _batch_sums(block: Block, header: Header, columns: Columns) -> Floats:
     check_block(block, header)
     observed = ~np.isnan(columns.of_used(block.X))
     far = np.abs(columns.standardise(block).X) > _FAR
-    moved = ~np.isnan(block.X) & ~np.isclose(block.X, columns.centre, _SAME_CONSTANT, 0)
+    moved = ~np.isnan(block.X) & ~np.isclose(block.X, columns.centre, SAME_CONSTANT, 0)
     marks = np.hstack([observed, far, moved & (columns.scale == 0)])
     return np.einsum("i,ij->j", block.row_weights, marks)
 
@@ -114,6 +117,8 @@ def update(
             f"Column {table.header.names(np.flatnonzero(moved))} was constant or empty in the "
             "first fit, so the model still leaves it out. To use it, fit again."
         )
+    with suppress(FitError):  # a batch can be too small to be studied alone
+        cautions += Artefacts.of(prepare(table, columns)).cautions(were_mended=False)
     # The draws, and not the batch, show what the columns are like: it may be a single row.
     draws = updates.draws_for_past_rows(model, start, last.n_seen, settings.seed)
     rows = columns.extend(columns.centre[columns.used] + columns.scale[columns.used] * draws.X)

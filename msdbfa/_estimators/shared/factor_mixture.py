@@ -12,7 +12,7 @@ from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._model.laws.base import Law
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import CONSTRAINTS, Model
-from msdbfa._model.rotation import varimax
+from msdbfa._model.rotation import normalised_varimax, varimax
 from msdbfa._typing import Floats
 
 NORMAL_ARRAYS: dict[str, str | None] = {
@@ -70,16 +70,27 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
         """
         return self._factor_scores(X)
 
-    def varimax(self) -> Self:
+    def varimax(self, *, normalize: bool = False) -> Self:
         """Return a copy of the fitted model whose loadings have the varimax rotation.
 
         The rotation is found in standardised units, for each component. The copy's ``transform``
         gives factor scores to match, and its likelihood is unchanged.
+
+        Parameters
+        ----------
+        normalize : bool, default=False
+            Whether to apply Kaiser's normalisation, which gives all the variables equal weight.
+            R's ``varimax`` does so by default. Without it, the result is the raw varimax.
+
+        Returns
+        -------
+        estimator
         """
+        rotate = normalised_varimax if _options.check_flag("normalize", normalize) else varimax
         fitted, rotated = self._predictor(), copy.deepcopy(self)
         used = fitted.columns.used
         scale = fitted.columns.scale[used, None]
         rotated.loadings_ = np.zeros(np.shape(self.loadings_))
         for g, loadings in enumerate(fitted.parameters.loadings):
-            rotated.loadings_[g, used] = scale * varimax(loadings / scale)
+            rotated.loadings_[g, used] = scale * rotate(loadings / scale)
         return rotated

@@ -119,8 +119,10 @@ class MixtureMethods(DensityMixin, Clusterer):
         """Return the chance that a row from the mixture is less likely than each of these.
 
         Both are judged by the columns that the row has. The chance is uniform on the model's own
-        data, so a threshold of 0.01 flags 1% of them. It comes from a fixed simulation, and below
-        about 0.001 (0.01 for a row with holes) from a tail that ranks rows but is only rough.
+        data, so a threshold of 0.01 flags 1% of them. It comes from a fixed simulation, which is
+        good to about 5% of the chance down to 1e-7, or 15% for a row with holes. Smaller chances
+        only rank the rows. A row gets 0 if it changes a column that was constant in the fit, or
+        breaks the formula of one that was derived from others.
 
         Parameters
         ----------

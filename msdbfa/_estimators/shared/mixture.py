@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
+from msdbfa._data.artefacts import with_artefact_cautions
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.reading import Table
@@ -195,7 +196,7 @@ class BaseMixture(MixtureMethods):
                 model, groups = draft._complete_model(model, partitions, settings, on_passes)
                 problem = Problem.of(model, data, settings, on_passes)
                 solution = driver.fit(problem, driver.Plan(partitions, groups))
-            draft._adopt(solution, data)
+            draft._adopt(solution, with_artefact_cautions(data))
         draft._warn_about(solution)
         self.__dict__ = draft.__dict__
         return self
@@ -228,6 +229,7 @@ class BaseMixture(MixtureMethods):
         draft.n_samples_seen_ += self.n_samples_seen_
         for caution in data.cautions:
             warn(caution)
+        draft._warn_of_early_stop(solution, "add more rows at a time, or raise tol")
         self.__dict__ = draft.__dict__
         return self
 
@@ -276,13 +278,21 @@ class BaseMixture(MixtureMethods):
             warn(unused)
         for caution in self.fit_report_.cautions:
             warn(caution)
+        self._warn_of_early_stop(solution, "raise max_iter or tol")
+
+    def _warn_of_early_stop(self, solution: Solution, way_to_converge: str) -> None:
         faults = []
         if self.fit_report_.stop_reason == "max_iter":
-            faults.append(f"did not converge in {self.n_iter_} iterations: raise max_iter or tol")
+            faults.append(f"did not converge in {self.n_iter_} iterations: {way_to_converge}")
         if self.fit_report_.stop_reason == "held":
             faults.append(
                 "held the rows in their groups, since an outlying or much repeated row would have "
                 "regrouped them: set such values to NaN, or drop the repeats"
+            )
+        if self.fit_report_.stop_reason == "set aside":
+            faults.append(
+                "left outlying rows and repeats out of its estimates, since they would have "
+                "regrouped the others: set such values to NaN, or drop the repeats"
             )
         if solution.spurious:
             faults.append(
@@ -401,6 +411,7 @@ class BaseMixture(MixtureMethods):
             columns=self._columns,
             classes=list(getattr(self, "classes_", [])),
             totals=self._totals,
+            n_seen=self.n_samples_seen_,
             n_parameters=self.n_parameters_,
             n_iter=self.n_iter_,
             converged=self.converged_,

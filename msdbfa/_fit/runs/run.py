@@ -110,16 +110,16 @@ class Run(ABC):
         """Return the best point, as a start for another run."""
         return Start(name or self.start.name, self.parameters, self.start.small_groups)
 
-    def hold_on(self, problem: Problem) -> Self:
+    def hold_on(self, problem: Problem, stop_reason: str) -> Self:
         """Evaluate the best point on another problem, and let the run stay there."""
         statistics = problem.measure(self.parameters)
         self.history = [float(statistics[0]) - problem.model.penalty(self.parameters)]
-        self.problem, self.stop_reason = problem, "held"
+        self.problem, self.stop_reason = problem, stop_reason
         return self
 
     def advance(self, tol: float, max_iter: int) -> Self:
         """Go on until about ``tol`` is left to gain, or ``max_iter`` iterations in all."""
-        if self.stop_reason == "held":
+        if self.stop_reason in ("held", "set aside"):
             return self
         min_size = 0.0 if self._allows_collapse else float(self._sound_sizes.min())
         while not (self.collapsed or self._ending(tol)) and len(self.history) < max_iter:

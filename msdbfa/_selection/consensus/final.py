@@ -47,7 +47,7 @@ def fit_final(
     skew_penalty : float
     """
     k = consensus.recipe.transform
-    block = data.columns.standardise(sample.blocks[k])
+    block = data.columns.standardise(sample.transforms[k].of_block(sample.block))
     groups = np.unique(consensus.groups, return_inverse=True)[1]
 
     def similarity(other: Ints) -> float:

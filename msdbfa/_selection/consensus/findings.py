@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from msdbfa._data.artefacts import Artefacts
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block, join_blocks
 from msdbfa._fit.report import FitReport
 from msdbfa._io.archive import Tree
 from msdbfa._model.prediction import Predictor
+from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.final import order_by_size
-from msdbfa._selection.consensus.profiles import profiles_of
+from msdbfa._selection.consensus.nearest import NearestInSample
+from msdbfa._selection.consensus.profiles import profiles_of, with_exact_values
 from msdbfa._selection.consensus.sample import Sample
 from msdbfa._typing import Floats, Ints
 
@@ -40,7 +43,9 @@ def _lookup_table(groups: Ints, shares: Floats, n_known: int) -> Ints:
     return np.concatenate([numbers[groups], [0], np.arange(n_known)])
 
 
-def describe(choice: Choice, sample: Sample, data: Dataset, predictor: Predictor) -> Tree:
+def describe(
+    choice: Choice, sample: Sample, data: Dataset, predictor: Predictor, labels: Any
+) -> Tree:
     """Return most of the state of an ``AutoCluster``.
 
     Parameters
@@ -52,6 +57,8 @@ def describe(choice: Choice, sample: Sample, data: Dataset, predictor: Predictor
         All the rows.
     predictor : Predictor
         The final mixture, which takes rows after the winner's transform.
+    labels : array of int
+        The cluster that it gives each row.
     """
     winner, G = choice.winner, predictor.parameters.dimensions.G
     transform = sample.transforms[winner.medoid.recipe.transform]
@@ -64,7 +71,9 @@ def describe(choice: Choice, sample: Sample, data: Dataset, predictor: Predictor
     votes = [winner.votes(groups)[:, :G], predictor.parameters.weights[None], np.eye(G)]
     others = choice.alternatives(groups)
     other_groups = [_lookup_table(one.groups, sample.shares, n_known) for one in others]
-    nearest = data.table.rows.total_and_groups(partial(sample.space.nearest, sample.points))[1]
+    nearest = data.table.rows.total_and_groups(
+        NearestInSample(sample, partial(transform.then, predictor.predict_proba))
+    )[1]
 
     block, members = sample.block, groups
     if len(data.raw_subsample.X) > len(block.X):  # more rows, and the sample's for rare clusters
@@ -72,6 +81,9 @@ def describe(choice: Choice, sample: Sample, data: Dataset, predictor: Predictor
         unseen = ~np.isin(groups, members)
         block = join_blocks(data.raw_subsample, block.take(unseen))
         members = np.append(members, groups[unseen])
+    profiles = profiles_of(block, members, G, data.columns)
+    if not data.is_small and data.table.rows.count() <= tuning.MOST_EXACT_ROWS:
+        profiles = with_exact_values(profiles, data.table.rows, labels)
     return {
         "results_": results,
         "agreement_": winner.agreement_with(groups) if G > 1 else float(results["agreement"][0]),
@@ -80,16 +92,28 @@ def describe(choice: Choice, sample: Sample, data: Dataset, predictor: Predictor
         "rival_groups": np.array(other_groups, dtype=np.intp),
         "rival_counts": np.array([len(np.unique(one.groups)) for one in others], dtype=np.intp),
         "rival_support": np.array([one.support for one in others]),
-        "profiles": profiles_of(block, members, G, data.columns)._asdict(),
+        "profiles": profiles._asdict(),
+        "exact_profiles": data.table.rows.count() <= tuning.MOST_EXACT_ROWS,
     }
 
 
-def cautions(report: FitReport, data: Dataset, reached_limit: int | None) -> tuple[str, ...]:
+def cautions(
+    report: FitReport, data: Dataset, artefacts: Artefacts, reached_limit: int | None
+) -> tuple[str, ...]:
     """Return the warnings about the table and the final mixture.
 
-    ``reached_limit`` is ``max_clusters``, if as many clusters were found.
+    Parameters
+    ----------
+    report : FitReport
+        That of the final mixture.
+    data : Dataset
+    artefacts : Artefacts
+        What was found in the table, and mended.
+    reached_limit : int or None
+        ``max_clusters``, if as many clusters were found.
     """
-    texts = [describe_unused(data.columns, data.table.header), *data.cautions, *report.cautions]
+    unused = describe_unused(data.columns, data.table.header, artefacts.identifiers)
+    texts = [*artefacts.cautions(were_mended=True), unused, *data.cautions, *report.cautions]
     if reached_limit is not None:
         texts.append(
             f"The {reached_limit} clusters are the most that were tried, and the data may hold "

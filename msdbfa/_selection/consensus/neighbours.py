@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
-from threadpoolctl import threadpool_limits
 
+from msdbfa._core.threads import one_blas_thread
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._selection.consensus import tuning
 from msdbfa._typing import Floats, Ints
@@ -35,7 +35,7 @@ class Graph:
         links += links.T
         roots = np.sqrt(links.sum(axis=1))
         links /= np.outer(roots, roots)
-        with threadpool_limits(1, "blas"):  # LAPACK's last digits depend on its threads
+        with one_blas_thread():  # LAPACK's last digits depend on its threads
             return eigh(links, subset_by_index=[n - self._n_vectors, n - 1])[1][:, ::-1]
 
     def split(self, G: int, rng: np.random.Generator) -> Ints:

@@ -76,7 +76,7 @@ def _icl_of_sources(
     icl_to_beat : float
         The groups are fitted only if the one law does better than this.
     """
-    data, weights = sample.partitions[transform].data, sample.block.row_weights
+    data, weights = sample.partitions[transform].data, sample.blocks[transform].row_weights
     X = data.columns.standardise(sample.blocks[transform]).X
     n, p = X.shape
     pooled = None
@@ -122,7 +122,7 @@ def _small_sample_price(candidate: Candidate, sample: Sample) -> float:
     """
     transform, q, constraints, _ = candidate.recipe
     data = sample.partitions[transform].data
-    m = np.bincount(candidate.groups, sample.block.row_weights) / data.row_weight
+    m = np.bincount(candidate.groups, sample.blocks[transform].row_weights) / data.row_weight
     m, k = m[m > 0], q + 2  # even shared loadings can all be spent on one group
     if constraints[1] == "C":
         m, k = m.sum(keepdims=True), len(m) + q * (1 if constraints[0] == "C" else len(m)) + 1

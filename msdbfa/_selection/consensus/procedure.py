@@ -15,7 +15,7 @@ from msdbfa._selection.consensus.one_group import probability_of_one
 from msdbfa._selection.consensus.rare import isolated_groups, with_rare_groups
 from msdbfa._selection.consensus.sample import Sample, evenly_spaced_rows
 from msdbfa._selection.parallel import TaskRunner
-from msdbfa._selection.transforms import usual_transforms
+from msdbfa._selection.transforms import Transform
 
 
 def usual_counts(data: Dataset, max_clusters: int) -> list[int]:
@@ -68,7 +68,7 @@ def _choose(sample: Sample, counts: list[int], seed: int, runner: TaskRunner) ->
 
 
 def choose_clustering(
-    data: Dataset, counts: list[int], seed: int, runner: TaskRunner
+    data: Dataset, transforms: list[Transform], counts: list[int], seed: int, runner: TaskRunner
 ) -> tuple[Choice, Sample]:
     """Return the choice among some numbers of clusters, and the rows that it was made on.
 
@@ -77,6 +77,8 @@ def choose_clustering(
     Parameters
     ----------
     data : Dataset
+    transforms : list of Transform
+        The candidates are fitted after each of them.
     counts : list of int
         The numbers of clusters, in rising order.
     seed : int
@@ -84,7 +86,7 @@ def choose_clustering(
         Runs the batches of mixtures.
     """
     block = with_rare_groups(evenly_spaced_rows(data), data, seed)
-    sample = Sample(block, data.table, usual_transforms(data), counts[-1])
+    sample = Sample(block, data.table, transforms, counts[-1])
     choice = _choose(sample, counts, seed, runner)
     if len(counts) == 1 or not sample.offers_graph_cuts(choice.winner.G):
         return choice, sample

@@ -1,13 +1,16 @@
 """The columns that set each cluster apart, in the user's units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msdbfa._data.columns import Columns
-from msdbfa._data.rows import Block
+from msdbfa._data.rows import Block, Rows, join_blocks
 from msdbfa._selection.consensus import tuning
 from msdbfa._typing import Floats, Ints
+
+MOST_HELD_VALUES = 4_000_000  # of the columns that are read at once, which bounds the memory
+_ROUNDING = 1e-12  # of a sum of weights
 
 
 class Profiles(NamedTuple):
@@ -17,33 +20,61 @@ class Profiles(NamedTuple):
     higher: Floats  # the chance that a row of the cluster has a higher value than another row
     inside: Floats  # the cluster's median
     outside: Floats  # that of all the other rows
+    inside_mean: Floats
+    outside_mean: Floats
 
 
-def _compare(values: Floats, weights: Floats, groups: Ints, G: int) -> Floats:
-    """Return the (3, G) last fields of ``Profiles``, for one column.
+def _median_and_mean(values: Floats, weights: Floats) -> tuple[float, float]:
+    """Return those of sorted values, each repeated by its weight. With no weight they are NaN."""
+    totals = np.cumsum(weights)
+    if not (len(totals) and totals[-1] > 0):
+        return np.nan, np.nan
+    # Where the two halves meet between two values, the median is halfway.
+    middle = np.searchsorted(totals, 0.5 * totals[-1] * np.array([1 - _ROUNDING, 1 + _ROUNDING]))
+    return float(values[middle].mean()), float(np.sum(values * weights) / totals[-1])
+
+
+def _fill_values(profiles: Profiles, j: int, column: Block, groups: Ints) -> None:
+    """Work out the medians and means in every place of the profiles that has one column.
 
     Parameters
     ----------
-    values : ndarray
-        The column, with NaN for missing values.
-    weights : ndarray
-        The rows' weights.
+    profiles : Profiles
+        It is changed in place.
+    j : int
+        The column.
+    column : Block
+        Its values as an (n, 1) array, with their weights.
     groups : ndarray of int
-        The rows' clusters.
-    G : int
-        The number of clusters.
+        The clusters of those rows.
     """
-    seen = ~np.isnan(values)
-    distinct, places = np.unique(values[seen], return_inverse=True)
+    order = np.argsort(column.X[:, 0])[: np.count_nonzero(~np.isnan(column.X))]
+    values, weights, groups = column.X[order, 0], column.row_weights[order], groups[order]
+    for g, k in np.argwhere(profiles.columns == j):
+        own = np.where(groups == g, weights, 0.0)
+        profiles.inside[g, k], profiles.inside_mean[g, k] = _median_and_mean(values, own)
+        profiles.outside[g, k], profiles.outside_mean[g, k] = _median_and_mean(
+            values, weights - own
+        )
+
+
+def _chance_of_higher(column: Block, groups: Ints, G: int) -> Floats:
+    """Return the area under the ROC curve for each cluster against the rest, given one column."""
+    seen = ~np.isnan(column.X[:, 0])
+    distinct, places = np.unique(column.X[seen, 0], return_inverse=True)
     if not len(distinct):
-        return np.full((3, G), np.nan)
-    own = np.bincount(places * G + groups[seen], weights[seen], len(distinct) * G).reshape(-1, G)
+        return np.full(G, np.nan)
+    own = np.bincount(
+        places * G + groups[seen], column.row_weights[seen], len(distinct) * G
+    ).reshape(-1, G)
     rest = own.sum(axis=1, keepdims=True) - own
     with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may have no value
         own, rest = own / own.sum(axis=0), rest / rest.sum(axis=0)
-    higher = np.sum(own * (rest.cumsum(axis=0) - rest / 2), axis=0)
-    medians = [distinct[np.argmax(shares.cumsum(axis=0) >= 0.5, axis=0)] for shares in (own, rest)]
-    return np.array([higher, *medians])
+    return np.sum(own * (rest.cumsum(axis=0) - rest / 2), axis=0)
+
+
+def _of_columns(block: Block, columns: Any) -> Block:
+    return Block(block.X[:, columns], block.row_weights)
 
 
 def profiles_of(block: Block, groups: Ints, G: int, columns: Columns) -> Profiles:
@@ -61,7 +92,25 @@ def profiles_of(block: Block, groups: Ints, G: int, columns: Columns) -> Profile
         Only those that vary are compared.
     """
     varying = np.flatnonzero(columns.scale > 0)
-    found = np.stack([_compare(block.X[:, j], block.row_weights, groups, G) for j in varying], -1)
-    contrast = np.nan_to_num(np.abs(found[0] - 0.5), nan=-1)
+    higher = np.column_stack(
+        [_chance_of_higher(_of_columns(block, [j]), groups, G) for j in varying]
+    )
+    contrast = np.nan_to_num(np.abs(higher - 0.5), nan=-1)
     best = np.argsort(-contrast, axis=1, kind="stable")[:, : tuning.TELLING_COLUMNS]
-    return Profiles(varying[best], *np.take_along_axis(found, best[None], axis=2))
+    values = np.full((4, *best.shape), np.nan)
+    profiles = Profiles(varying[best], np.take_along_axis(higher, best, axis=1), *values)
+    for j in np.unique(profiles.columns).tolist():
+        _fill_values(profiles, j, _of_columns(block, [j]), groups)
+    return profiles
+
+
+def with_exact_values(profiles: Profiles, rows: Rows, labels: Any) -> Profiles:
+    """Return the profiles with the medians and means of all the rows, given their clusters."""
+    profiles, groups = Profiles._make(array.copy() for array in profiles), np.asarray(labels)
+    columns, n_at_once = np.unique(profiles.columns), max(MOST_HELD_VALUES // len(groups), 1)
+    for first in range(0, len(columns), n_at_once):
+        some = columns[first : first + n_at_once]
+        block = join_blocks(*rows.map(_of_columns, some))
+        for k, j in enumerate(some.tolist()):
+            _fill_values(profiles, j, _of_columns(block, [k]), groups)
+    return profiles

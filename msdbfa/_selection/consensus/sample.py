@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msdbfa._core.optimise.kmeans import Points
+from msdbfa._data.artefacts import evidence_per_weight
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.reading import Table
@@ -14,7 +14,7 @@ from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.neighbours import Graph
 from msdbfa._selection.transforms import Transform
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Floats
 
 _FURTHEST = 1e6  # in deviations; the squares of such values fit single precision
 
@@ -35,33 +35,22 @@ def evenly_spaced_rows(data: Dataset, labelled_only: bool = False) -> Block:
 
 @dataclass(frozen=True)
 class Space:
-    """Where distances are measured: the transformed columns in standard units, without holes."""
+    """Where distances are measured: the transformed columns in standard units."""
 
     transform: Transform
     columns: Columns
     reach: Floats
 
-    def coordinates(self, block: Block) -> Floats:
-        """Return the coordinates of some of the user's rows."""
-        return self._standardised(self.transform.apply(block.X))
-
-    def _standardised(self, transformed: Floats) -> Floats:
-        Z = self.columns.standardise(Block(transformed)).X
-        return np.clip(np.nan_to_num(Z), -self.reach, self.reach)
-
-    def nearest(self, points: Floats, block: Block) -> tuple[int, Ints]:
-        """Return 0, for ``Rows.total_and_groups``, and the number of each row's nearest point.
-
-        The numbers after the last stand for an empty row, and then for each known label.
-        """
-        transformed = self.transform.apply(block.X)
-        nearest = Points(self._standardised(transformed)).nearest_of(points)
-        is_placed = (block.row_labels < 0) & ~np.isnan(transformed).all(axis=1)
-        return 0, np.where(is_placed, nearest, len(points) + 1 + block.row_labels)
+    def coordinates(self, X: Floats) -> Floats:
+        """Return the coordinates of some of the user's rows, with NaN for missing ones."""
+        Z = self.columns.standardise(Block(self.transform.apply(X))).X
+        return np.clip(Z, -self.reach, self.reach)
 
 
 class Sample:
     """One block of the user's rows. The lists hold one entry for each transform.
+
+    ``block`` has the user's weights, and ``blocks`` have them in units of independent rows.
 
     Parameters
     ----------
@@ -77,6 +66,8 @@ class Sample:
         self, block: Block, table: Table, transforms: list[Transform], most_clusters: int
     ) -> None:
         self.block, self.transforms = block, transforms
+        # The candidates' criteria must not take copies of a row, or its weight, for more rows.
+        block = block._replace(weights=block.row_weights * evidence_per_weight(block))
         self.shares = block.row_weights / block.row_weights.sum()
         self.blocks = [transform.of_block(block) for transform in transforms]
         own = replace(table, rows=HeldRows([block]))
@@ -84,7 +75,7 @@ class Sample:
         self.log_jacobians = [transform.log_jacobian(block) for transform in transforms]
         data = self.partitions[-1].data
         self.space = Space(transforms[-1], data.columns, np.minimum(data.survey.reach, _FURTHEST))
-        self.points = self.space.coordinates(block)
+        self.points = np.nan_to_num(self.space.coordinates(block.X))
         white, spread = principal_components(self.points, self.shares, data.n_variables)
         # Half-whitening weakens one dominant factor, such as size, without magnifying noise.
         metrics = (self.points, white * np.sqrt(spread))

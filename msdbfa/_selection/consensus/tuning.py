@@ -54,3 +54,4 @@ AGREEMENT_PENALTY, PENALTY_ROWS = 2.1, 70
 FAITHFUL = 0.95  # an ARI with the consensus, below which a richer model is tried
 FREE_ALLOWANCE = 0.05  # the ARI with the consensus that a maximum of the likelihood may give up
 TELLING_COLUMNS = 3  # for each cluster, in a summary
+MOST_EXACT_ROWS = 20_000_000  # with more, a column would fill memory, so medians are a sample's

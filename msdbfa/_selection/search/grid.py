@@ -127,7 +127,7 @@ class Grid:
         for other in self.entries:
             if other.nests_in(entry):
                 assert other.model is not None and entry.model is not None
-                if other.model.n_parameters(p) == entry.model.n_parameters(p):
+                if other.model.n_factor_parameters(p) == entry.model.n_factor_parameters(p):
                     return other
         return None
 

@@ -144,6 +144,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     _shift: Floats  # ``Posterior`` describes these three
     _log_shares: Floats
     _doubt: float
+    _share_powers: Floats  # of each member, as in ``tempered_log_posterior``
 
     def __init__(
         self,
@@ -264,6 +265,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             "component_classes_": classes,
             "_log_shares": np.log(np.bincount(classes, weights @ [m.weights_ for m in mixtures])),
             "_doubt": doubt,
+            "_share_powers": np.array([member.share_power for member in members]),
             "members": {
                 str(k): {"view": steps[member.transform], "mixture": mixture}
                 for k, (member, mixture) in enumerate(zip(members, mixtures, strict=True))
@@ -276,6 +278,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             "classes_",
             "_log_shares",
             "_doubt",
+            "_share_powers",
             *_ARRAYS,
             *super()._fit_attributes(),
         )
@@ -295,6 +298,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             "classes_": names,
             "_log_shares": self._log_shares,
             "_doubt": self._doubt,
+            "_share_powers": self._share_powers,
             "members": members,
         }
 
@@ -306,12 +310,13 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             setattr(self, name, np.asarray(state[name]))
         # Before format version 3, the temperature flattened the shares too, and there was no doubt.
         self._log_shares = np.asarray(state.get("_log_shares", np.zeros(len(self.classes_))))
+        self._share_powers = np.asarray(state.get("_share_powers", 1 / self.temperatures_))
         self._doubt = float(state.get("_doubt", 0.0))
         self._set_header((members[0]["view"] or members[0]["mixture"])._header)
 
     def _check_usable(self) -> None:
         n_members, n_classes = len(self._members()), len(self.classes_)
-        per_member = (self.estimator_weights_, self.temperatures_)
+        per_member = (self.estimator_weights_, self.temperatures_, self._share_powers)
         if not (
             all(values.shape == (n_members,) and (values > 0).all() for values in per_member)
             and self._shift.shape == self._log_shares.shape == self.priors_.shape == (n_classes,)
@@ -321,12 +326,10 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             raise ValueError("The classifier's weights, temperatures, priors and classes disagree.")
 
     def _posterior(self) -> Posterior:
-        parts = zip(self._members(), self.estimator_weights_, self.temperatures_, strict=True)
+        numbers = zip(self.estimator_weights_, self.temperatures_, self._share_powers, strict=True)
         members = [
-            FittedMember(
-                step._transform if step else None, mixture._predictor(), weight, temperature
-            )
-            for (step, mixture), weight, temperature in parts
+            FittedMember(step._transform if step else None, mixture._predictor(), *own)
+            for (step, mixture), own in zip(self._members(), numbers, strict=True)
         ]
         return Posterior(
             members, self.component_classes_, self._log_shares, self._doubt, self._shift

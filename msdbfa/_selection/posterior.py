@@ -22,6 +22,7 @@ class FittedMember(NamedTuple):
     predictor: Predictor
     weight: float
     temperature: float
+    share_power: float
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Posterior:
     classes : ndarray of int
         The class of each component.
     log_shares : ndarray
-        The classes' shares in the fit, which no temperature flattens.
+        The classes' shares in the fit.
     doubt : float
         The weight that those shares alone have, beside the members.
     shift : ndarray
@@ -52,10 +53,10 @@ class Posterior:
         mean = np.full((len(X), len(self.shift)), -np.inf)
         if self.doubt:
             mean[:] = np.log(self.doubt) + self.log_shares
-        for transform, predictor, weight, temperature in self.members:
+        for transform, predictor, weight, temperature, share_power in self.members:
             rows = transform.apply(X) if transform else X
             joint = sum_by_class(predictor.log_joint(rows, for_memberships=True), self.classes)
-            own = tempered_log_posterior(joint, self.log_shares, temperature)
+            own = tempered_log_posterior(joint, self.log_shares, temperature, share_power)
             mean = np.logaddexp(mean, np.log(weight * (1 - self.doubt)) + own)
         return log_softmax(mean + self.shift, axis=1)
 

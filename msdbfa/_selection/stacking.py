@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import expit, log_softmax
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
@@ -29,14 +30,17 @@ WIDE_FACTORS, WIDE_CONSTRAINTS = (1, 4), ("CCU", "CUU")  # on all of a wide tabl
 FOLDS = 3  # more cost time, and give the same weights
 # Mixtures are too sure of their classes, on wide data by far. One of these divides a log density.
 TEMPERATURES = (1.0, 1.4, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
+# A mixture that is too sure of the larger classes does better if their shares are flattened too.
+# One of these multiplies the log shares, but none that is below the temperature's reciprocal.
+SHARE_POWERS = (1.0, 0.7, 0.4, 0.1)
 PRIOR_FALL = 3.0  # from the best BIC to the worst, a mixture's prior weight falls by e to this
 PRIOR_ROWS = 5.0  # the prior counts as this many rows, which steadies the weights in small data
 LEAST_CHANCE = 1e-4  # of a row's true class, so that one wrong label decides nothing
 STACKING_STEPS = 100  # of EM for the weights, which have settled by then
 LEAST_WEIGHT = 0.05  # of the largest; a mixture with less is not worth its time in predict
-# As in Laplace's rule of succession, two more rows count against the mixtures. So m rows that are
-# all predicted rightly give at most about (m + 1) / (m + 2).
-DOUBTING_ROWS = 2.0
+# That the mixtures know nothing of the classes. The odds are high because their weights and
+# temperatures are chosen on the rows that then judge them.
+PRIOR_ODDS_OF_DOUBT = 20.0
 MOST_DOUBT = 0.9  # with no row to spare for validation, the mixtures still rank the classes
 
 
@@ -47,6 +51,7 @@ class Member(NamedTuple):
     model: Model
     weight: float = 1.0
     temperature: float = 1.0
+    share_power: float = 1.0
 
 
 class Stack(NamedTuple):
@@ -61,9 +66,22 @@ def sum_by_class(log_values: Floats, classes: Ints) -> Floats:
     return np.logaddexp.reduceat(log_values, np.unique(classes, return_index=True)[1], axis=-1)
 
 
-def tempered_log_posterior(log_joint: Floats, log_shares: Floats, temperature: float) -> Floats:
-    """Return the classes' log probabilities, when their densities alone are tempered."""
-    return log_softmax((log_joint - log_shares) / temperature + log_shares, axis=1)
+def tempered_log_posterior(
+    log_joint: Floats, log_shares: Floats, temperature: float, share_power: float
+) -> Floats:
+    """Return the classes' log probabilities, with densities and shares tempered apart.
+
+    Parameters
+    ----------
+    log_joint : ndarray of shape (n, classes)
+    log_shares : ndarray
+        The part of it that comes from the classes' shares.
+    temperature : float
+        Divides the log densities.
+    share_power : float
+        Multiplies the log shares.
+    """
+    return log_softmax((log_joint - log_shares) / temperature + share_power * log_shares, axis=1)
 
 
 def transforms_for(data: Dataset) -> list[Transform]:
@@ -145,12 +163,15 @@ class _CrossValidation:
         except FitError:
             return None
         truth, chances = (np.arange(len(rows.X)), self.row_classes), {}
-        for temperature in TEMPERATURES:
-            log_posterior = tempered_log_posterior(log_joint, self.log_shares, temperature)
-            chances[temperature] = np.exp(log_posterior[truth]) + LEAST_CHANCE
+        for temperature, power in product(TEMPERATURES, SHARE_POWERS):
+            if power * temperature >= 1:
+                found = tempered_log_posterior(log_joint, self.log_shares, temperature, power)
+                chances[temperature, power] = np.exp(found[truth]) + LEAST_CHANCE
         best = max(chances, key=lambda t: np.sum(self.row_weights * np.log(chances[t])))
         bic = bic_of(objective, data.size, model.n_parameters(data.n_variables))
-        return _Validated(member._replace(temperature=best), bic, chances[best])
+        return _Validated(
+            member._replace(temperature=best[0], share_power=best[1]), bic, chances[best]
+        )
 
 
 def _stacking_weights(chances: Floats, prior: Floats, weights: Floats) -> Floats:
@@ -164,12 +185,9 @@ def _stacking_weights(chances: Floats, prior: Floats, weights: Floats) -> Floats
 
 
 def _doubt(chances: Floats, by_shares: Floats, weights: Floats) -> float:
-    """Return the weight of the classes' shares, given the held-out chances by each source."""
-    doubt = 0.5
-    for _ in range(STACKING_STEPS):
-        from_shares = doubt * by_shares / (doubt * by_shares + (1 - doubt) * chances)
-        doubt = (np.sum(weights * from_shares) + DOUBTING_ROWS) / (weights.sum() + DOUBTING_ROWS)
-    return min(float(doubt), MOST_DOUBT)
+    """Return the probability that the classes' shares alone are right, given held-out chances."""
+    log_odds = np.log(PRIOR_ODDS_OF_DOUBT) + np.sum(weights * np.log(by_shares / chances))
+    return min(float(expit(log_odds)), MOST_DOUBT)
 
 
 def _row_folds(groups: Ints) -> Ints:

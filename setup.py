@@ -23,6 +23,7 @@ CORE = Path("msdbfa", "_core")
 SIMD = CORE / "simd"
 KERNELS = {
     "integrate/factor/grid": ["factor/grid.c"],
+    "integrate/factor/sequential": ["factor/sequential.c"],
     "integrate/factor/sites": ["factor/sites.c", "factor/sites_single.c"],
     "integrate/general/lattice": ["general/lattice.c"],
     "integrate/general/panels": ["general/panels.c"],

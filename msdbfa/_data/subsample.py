@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.rows import Block, Rows, join_blocks
+from msdbfa._typing import Floats
 
 USUAL_ROWS = 3000  # enough to rank starts, and few enough that ranking them is quick
 FEWEST_ROWS, MOST_ROWS = 200, 10_000
@@ -84,14 +85,19 @@ def _thin(rows: Subsample) -> Subsample:
     return Subsample(block, rows.hashes[first[keep]], rows.complete and bool(keep.all()))
 
 
-def _thin_block(block: Block) -> Subsample:
+def _hashed(block: Block) -> Subsample:
+    """Return the rows that count, with one bit pattern for each value, and their hashes."""
     missing = np.isnan(block.X)
     counts = (block.row_weights > 0) & ~missing.all(axis=1)
     X = block.X + 0.0  # which turns -0.0 into 0.0
     X[missing] = np.nan  # whatever its bits were
     block = block._replace(X=X, weights=block.row_weights)
     block = block if counts.all() else block.take(counts)
-    return _thin(Subsample(block, _hash_rows(block), True))
+    return Subsample(block, _hash_rows(block), True)
+
+
+def _thin_block(block: Block) -> Subsample:
+    return _thin(_hashed(block))
 
 
 def _merge(a: Subsample, b: Subsample) -> Subsample:
@@ -108,3 +114,16 @@ def draw_subsample(rows: Rows) -> Subsample:
     if block.labels is not None and block.labels.max(initial=-1) < 0:
         block = block._replace(labels=None)
     return Subsample(block, hashes[order], complete)
+
+
+def sample_by_weight(block: Block, rate: float) -> tuple[Block, Floats]:
+    """Draw each distinct row with the chance ``rate`` times its weight, and return the chances.
+
+    Its hash is its random number, so the order of the rows does not matter.
+    """
+    block, hashes, _ = _hashed(block)
+    hashes, first, copies = np.unique(hashes, return_index=True, return_inverse=True)
+    weights = np.bincount(copies, block.row_weights, len(hashes))
+    chances = np.minimum(rate * weights, 1.0)
+    drawn = hashes / 2.0**64 <= chances
+    return block.take(first[drawn])._replace(weights=weights[drawn]), chances[drawn]

@@ -159,13 +159,14 @@ class AutoCluster(ClusterMixin, Clusterer):
             transform = sample.transforms[consensus.recipe.transform]
             transformed = transform.of_data(data)
             solution = fit_final(consensus, sample, transformed, settings, mixture.skew_penalty)
-            solution, totals, groups, sizes = score_and_renumber(solution, transformed)
+            solution, assessment = score_and_renumber(solution, transformed)
+            groups, sizes = assessment.groups, assessment.sizes
             mixture.set_params(
                 n_components=solution.model.n_components,
                 n_factors=solution.model.n_factors,
                 constraints=solution.model.constraints,
             )
-            mixture._adopt(solution, transformed, (totals, groups), by_user=False)
+            mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
             found = findings.describe(choice, sample, data, predictor, groups) | {"sizes": sizes}
         is_at_limit = asked is None and len(sizes) == self.max_clusters > 1

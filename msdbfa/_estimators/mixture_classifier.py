@@ -29,6 +29,7 @@ from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._estimators.view import View
 from msdbfa._fit import driver
+from msdbfa._fit.assessment import Assessment
 from msdbfa._fit.given_groups import fit_to_classes
 from msdbfa._fit.limits import check_size
 from msdbfa._fit.problem import Problem
@@ -81,7 +82,8 @@ def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: 
     else:
         solution = fit_to_classes(problem, block, classes)
     totals = np.array([solution.history[-1] + model.penalty(solution.parameters), data.size, 0.0])
-    mixture._adopt(solution, data, (totals, np.empty(0, dtype=np.intp)), by_user=False)
+    unlabelled = Assessment(totals, np.empty(0, dtype=np.intp), np.empty(0))
+    mixture._adopt(solution, data, unlabelled, by_user=False)
     return mixture
 
 

@@ -68,10 +68,21 @@ def _left_out_odd_rows(screening: Screening, run: Run) -> bool:
 
 
 def _has_regrouped(before: Run, after: Run) -> bool:
+    """Tell whether a run on all the rows has lost the groups of a run on the subsample."""
     if after.collapsed:
         return True
-    groups = before.problem.log_joint(after.parameters).argmax(axis=1)
-    return disagreement(before.groups, groups) > tuning.OTHER_CLUSTERING
+    problem = before.problem
+    log_joint = problem.log_joint(after.parameters)
+    if disagreement(before.groups, log_joint.argmax(axis=1)) <= tuning.OTHER_CLUSTERING:
+        return False
+    if problem.data.is_small:
+        return True
+    # More rows often lead to other groups. Odd rows are to blame only if the subsample is now
+    # fitted worse than its own overfit explains, which is about half the number of parameters.
+    kept = np.sum(problem.block.row_weights * np.logaddexp.reduce(log_joint, axis=1))
+    loss = before.objective - (kept - problem.model.penalty(after.parameters))
+    n_parameters = problem.model.n_parameters(problem.data.n_variables)
+    return bool(loss > n_parameters * problem.block.row_weights.mean())
 
 
 def _with_groups(block: Block, evaluator: Evaluator, parameters: Parameters) -> Block:

@@ -90,6 +90,10 @@ class FitReport:
         ``stop_reason`` is "set aside".
     cautions : tuple of str
         What may make the result untrustworthy.
+    log_likelihood_error : float
+        On a large table, an SDB mixture's ``log_likelihood_`` is an approximation that sampled
+        rows correct. This is how far it may then be off for each row: four standard errors, and
+        at most 0.001. It is 0 where every row was scored as by ``score_samples``.
     """
 
     n_passes: int
@@ -100,6 +104,7 @@ class FitReport:
     n_capped_rows: int = 0
     n_set_aside_rows: int = 0
     cautions: tuple[str, ...] = ()
+    log_likelihood_error: float = 0.0
 
     def _as_plain(self) -> dict[str, Any]:
         return asdict(self) | {"bounds": [list(bound) for bound in self.bounds]}
@@ -142,6 +147,11 @@ class FitReport:
             f"Stopped because {STOP_REASONS[self.stop_reason]}.",
             f"{self.n_passes:,} passes in {len(self.starts)} runs.",
         ]
+        if self.log_likelihood_error:
+            lines.append(
+                "The log-likelihood was corrected from sampled rows, and is good to "
+                f"{self.log_likelihood_error:.1g} a row."
+            )
         if self.starts:
             lines += ["", f"{'start':<34}{'model':<14}{'rows':>9}{'steps':>7}{'objective':>16}"]
         half, skipped = _MOST_SHOWN // 2, len(self.starts) - _MOST_SHOWN

@@ -44,11 +44,12 @@ class Predictor:
     n_threads: int | None
     accuracy: Accuracy = "exact"
 
-    def log_joint(
-        self, X: Floats, labels: Ints | None = None, for_memberships: bool = False
-    ) -> Floats:
-        """Return log(weight_g f_g(x)), (n, G), which is -inf where a known label rules g out."""
-        accuracy = "memberships" if for_memberships and self.accuracy == "exact" else self.accuracy
+    def log_joint(self, X: Floats, labels: Ints | None = None, need: Accuracy = "exact") -> Floats:
+        """Return log(weight_g f_g(x)), (n, G), which is -inf where a known label rules g out.
+
+        An exact predictor works no more closely than the caller's ``need``.
+        """
+        accuracy = need if self.accuracy == "exact" else self.accuracy
         block, threads = (
             Block(self.columns.of_used(X), labels=labels),
             resolve_threads(self.n_threads),
@@ -66,11 +67,11 @@ class Predictor:
 
     def predict_proba(self, X: Floats) -> Floats:
         """Return the memberships, (n, G)."""
-        return normalise(self.log_joint(X, for_memberships=True))[1]
+        return normalise(self.log_joint(X, need="memberships"))[1]
 
     def predict(self, X: Floats) -> Ints:
         """Return each row's most probable component."""
-        return self.log_joint(X, for_memberships=True).argmax(axis=1)
+        return self.log_joint(X, need="labels").argmax(axis=1)
 
     def transform(self, X: Floats) -> Floats:
         """Return the factor scores under each row's most probable component."""

@@ -55,7 +55,7 @@ class Posterior:
             mean[:] = np.log(self.doubt) + self.log_shares
         for transform, predictor, weight, temperature, share_power in self.members:
             rows = transform.apply(X) if transform else X
-            joint = sum_by_class(predictor.log_joint(rows, for_memberships=True), self.classes)
+            joint = sum_by_class(predictor.log_joint(rows, need="memberships"), self.classes)
             own = tempered_log_posterior(joint, self.log_shares, temperature, share_power)
             mean = np.logaddexp(mean, np.log(weight * (1 - self.doubt)) + own)
         return log_softmax(mean + self.shift, axis=1)

@@ -11,11 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
-from msdbfa._data.dataset import prepare
-from msdbfa._data.reading import Table
+from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._fit import tuning
+from msdbfa._fit.assessment import assess
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport
 from msdbfa._io.progress import progress
@@ -66,9 +66,9 @@ def _mixture_of(model: Any) -> Any:
     return mixture
 
 
-def _warn_unless_fitted_rows(mixture: Any, table: Table) -> None:
+def _warn_unless_fitted_rows(mixture: Any, data: Dataset) -> None:
     """Compare the size and the likelihood of some rows, labels and weights with the fit's."""
-    log_likelihood, size, _ = table.rows.total(mixture._predictor().totals)
+    log_likelihood, size, _ = assess(mixture._predictor(), data).totals
     fitted, fitted_size, _ = mixture._totals
     if not np.isclose(size, mixture.n_samples_seen_):
         warn(
@@ -227,7 +227,7 @@ def standard_errors(
     rule = principal_axes if own.law.full_scale else rotation_of(parameters)
     table = mixture._with_known_classes(mixture._read(X, Vectors(sample_weight, labels), True))
     data = replace(prepare(table, columns), noise_floor=mixture._noise_floor)
-    _warn_unless_fitted_rows(mixture, table)
+    _warn_unless_fitted_rows(mixture, data)
     by_survey = are_sampling_weights(table.rows)
     if by_survey:
         data = replace(data, rows=table.rows.converted(columns.standardise))  # equal rows unmerged

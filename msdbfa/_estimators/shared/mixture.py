@@ -1,5 +1,6 @@
 """The scikit-learn interface that all the mixtures share."""
 
+from dataclasses import replace
 from inspect import signature
 from typing import Any, ClassVar, Self
 
@@ -17,6 +18,7 @@ from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared import continuing
 from msdbfa._estimators.shared.methods import MixtureMethods
 from msdbfa._fit import bounds, driver
+from msdbfa._fit.assessment import Assessment, assess
 from msdbfa._fit.diagnostics import diagnose, shapes_at_bounds
 from msdbfa._fit.limits import check_size
 from msdbfa._fit.problem import Problem
@@ -237,7 +239,7 @@ class BaseMixture(MixtureMethods):
         self,
         solution: Solution,
         data: Dataset,
-        assessment: tuple[Floats, Any] | None = None,
+        assessment: Assessment | None = None,
         by_user: bool = True,
     ) -> None:
         """Set the fitted attributes.
@@ -247,8 +249,8 @@ class BaseMixture(MixtureMethods):
         solution : Solution
         data : Dataset
             The data that it was fitted to.
-        assessment : pair, optional
-            The totals and the groups of ``Predictor.assess`` on all the rows, if they are known.
+        assessment : Assessment, optional
+            Of all the rows, if it is known.
         by_user : bool
             Whether the user chose the model, and so can take advice on choosing it.
         """
@@ -267,10 +269,8 @@ class BaseMixture(MixtureMethods):
         self.n_parameters_ = model.n_parameters(data.n_variables)
         self.history_, self.n_iter_ = np.array(solution.history), len(solution.history)
         self.converged_ = solution.converged
-        self.fit_report_ = diagnose(solution, data, by_user)
-        self._totals, self.labels_ = assessment or data.table.rows.total_and_groups(
-            self._predictor().assess
-        )
+        self._totals, self.labels_, _, error = assessment or assess(self._predictor(), data)
+        self.fit_report_ = replace(diagnose(solution, data, by_user), log_likelihood_error=error)
         self.log_likelihood_, self.n_samples_seen_ = self._totals[:2].tolist()
 
     def _warn_about(self, solution: Solution) -> None:

@@ -25,11 +25,12 @@ SCORING_CUTOFF = 40.0
 
 # How closely a log joint density is wanted:
 #   "exact": to the accuracy that is reported to users;
-#   "memberships": the same, but only in the rows for which components compete;
+#   "memberships": the same, but only as far as it changes the memberships;
+#   "labels": the same, but only where it could change the most probable component;
 #   "rough": to about 1e-3, which is enough to compare fits;
 #   "fitting": as the E-step has it.
-Accuracy = Literal["exact", "memberships", "rough", "fitting"]
-REPORTED = ("exact", "memberships")
+Accuracy = Literal["exact", "memberships", "labels", "rough", "fitting"]
+REPORTED = ("exact", "memberships", "labels")
 
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 HALF_NORMAL_VARIANCE = 1 - 2 / np.pi

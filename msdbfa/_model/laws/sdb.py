@@ -21,6 +21,7 @@ from msdbfa._typing import Floats, Ints
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 8e-6, 1e-3
 _ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
 _WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
+_NEAR_TIE = np.exp(-0.5)  # of the best share; five times the gap that such errors have overturned
 # Sweeps end when the posterior moves less than this, squared and in standard deviations.
 SITE_TOLERANCE, _SMOOTH_TOLERANCE = 1e-4, 1e-9
 
@@ -38,6 +39,21 @@ def _component(parameters: Parameters, g: int) -> tuple[Floats, Floats, Floats, 
 
 def _rtol(parameters: Parameters) -> float:
     return _RTOL_FEW_FACTORS if parameters.dimensions.q <= _FEW_FACTORS else _RTOL_MANY_FACTORS
+
+
+def _influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
+    """Return the share of an error in each log joint density that reaches what is wanted."""
+    with np.errstate(invalid="ignore"):
+        share = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
+    if accuracy not in ("memberships", "labels"):
+        return share
+    if accuracy == "labels":
+        share[~(share > _NEAR_TIE)] = 0
+    # The best component's error changes the memberships only as far as it has rivals.
+    best = np.arange(len(share)), log_joint.argmax(axis=1)
+    share[best] = 0
+    share[best] = np.minimum(share.sum(axis=1), 1)
+    return share
 
 
 class Sdb(Law):
@@ -91,11 +107,8 @@ class Sdb(Law):
             return log_joint
         rtol = _ROUGH_RTOL if accuracy == "rough" else _rtol(parameters)
         law = Sdb(self.df) if accuracy == "rough" else self
-        with np.errstate(invalid="ignore"):
-            share = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
+        share = _influence(log_joint, accuracy)
         matters = share * _WORST_PROPAGATION > rtol
-        if accuracy == "memberships":
-            matters[matters.sum(axis=1) < 2] = False
         log_prior = rows.log_prior(parameters.table)
         for g in np.flatnonzero(matters.any(axis=0)).tolist():
             own = np.flatnonzero(matters[:, g])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.rows import Block
+from msdbfa._fit.assessment import Assessment, assess
 from msdbfa._fit.given_groups import fit_keeping_groups, start_from_labels
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
@@ -15,12 +15,11 @@ from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.start import Start
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.model import Model
-from msdbfa._model.prediction import Predictor
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.candidates import Candidate, richest_recipe
 from msdbfa._selection.consensus.rand_index import rand_indices
 from msdbfa._selection.consensus.sample import Sample
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Ints
 
 
 class _Trial(NamedTuple):
@@ -82,26 +81,9 @@ def order_by_size(sizes: NDArray[Any], n_known: int) -> Ints:
     return np.append(np.arange(n_known), n_known + np.argsort(-sizes[n_known:], kind="stable"))
 
 
-class ScoredFit(NamedTuple):
-    """A solution, and what it says of all the rows."""
-
-    solution: Solution
-    totals: Floats  # of ``Predictor.assess``
-    labels: Any  # an array, which is lazy for Dask input
-    sizes: Floats  # the weight of each cluster's rows
-
-
-def _assess_with_sizes(predictor: Predictor, block: Block) -> tuple[Floats, Ints]:
-    totals, groups = predictor.assess(block)
-    sizes = np.bincount(groups, block.row_weights, predictor.parameters.dimensions.G)
-    return np.append(totals, sizes), groups
-
-
-def score_and_renumber(solution: Solution, data: Dataset) -> ScoredFit:
+def score_and_renumber(solution: Solution, data: Dataset) -> tuple[Solution, Assessment]:
     """Score all the rows, and number the clusters by ``order_by_size``."""
-    predictor = solution.predictor(data.columns, "exact")
-    sums, groups = data.table.rows.total_and_groups(partial(_assess_with_sizes, predictor))
-    totals, sizes = np.split(sums, [3])
-    order = order_by_size(sizes, int(data.subsample.row_labels.max()) + 1)
-    labels = look_up(np.argsort(order), groups)
-    return ScoredFit(solution.reordered(order.tolist()), totals, labels, sizes[order])
+    found = assess(solution.predictor(data.columns, "exact"), data)
+    order = order_by_size(found.sizes, int(data.subsample.row_labels.max()) + 1)
+    groups, sizes = look_up(np.argsort(order), found.groups), found.sizes[order]
+    return solution.reordered(order.tolist()), found._replace(groups=groups, sizes=sizes)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from msdbfa._data.dataset import Dataset
+from msdbfa._fit.assessment import Assessment, assess
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._model.criteria import CRITERIA
 from msdbfa._selection.parallel import ThreadPool
 from msdbfa._selection.search.entry import Entry, Task
 from msdbfa._selection.search.factors import most_factors, saves_parameters
 from msdbfa._selection.search.grid import Grid
-from msdbfa._typing import Floats
 
 _SCORES = (*CRITERIA, "log_likelihood", "objective", "n_parameters")
 
@@ -46,17 +46,17 @@ def _tabulate(table: list[tuple[Task, Entry]], criterion: str) -> dict[str, Any]
 
 def confirm_winner(
     table: list[tuple[Task, Entry]], criterion: str, partitions: Partitions
-) -> tuple[dict[str, Any], tuple[Floats, Any] | None]:
+) -> tuple[dict[str, Any], Assessment | None]:
     """Give the leader a full fit and an exact score, until it is still the leader after that.
 
-    Return ``results_``, and the winner's totals and groups.
+    Return ``results_``, and the winner's assessment.
     """
     data = partitions.data
-    exact: list[tuple[Floats, Any]] = []
+    exact: list[Assessment] = []
     while True:
         results = _tabulate(table, criterion)
         task, entry = table[results["rank"].argmin()]
-        assessment = next((one for one in exact if one[0] is entry.totals), None)
+        assessment = next((one for one in exact if one.totals is entry.totals), None)
         if not entry.solution or (assessment and not entry.screened):
             return results, assessment
         if entry.screened:
@@ -65,10 +65,10 @@ def confirm_winner(
             grid.inherit_nested_fits()
             continue
         predictor = replace(entry.solution, settings=task.settings).predictor(data.columns, "exact")
-        exact.append(data.table.rows.total_and_groups(predictor.assess))
+        exact.append(assess(predictor, data))
         for same in [other for _, other in table if other.totals is entry.totals]:
             assert same.solution is not None
-            same.record(same.solution, exact[-1][0], data)
+            same.record(same.solution, exact[-1].totals, data)
 
 
 def edge_cautions(results: dict[str, Any], winner: Task, data: Dataset) -> Iterator[str]:

@@ -163,3 +163,34 @@ def test_the_lattice_keeps_its_tolerance(kernel):
             assert alone[0] == found[5]
             on_lattice += np.sum(errors == 8e-6)
     assert on_lattice > 150
+
+
+@pytest.mark.parametrize(("p", "q", "df"), [(7, 4, np.inf), (8, 6, 5.0), (24, 5, 30.0)])
+def test_many_factors_with_sharp_limits_keep_the_tolerance(kernel, p, q, df):
+    """Independent blocks of columns have one factor each, so quadrature gives their product."""
+    rng = np.random.default_rng(p)
+    model = component(p, q, np.inf, alpha=12.0)
+    model["loadings"] = rng.normal(size=(p, 1)) * np.eye(q)[np.arange(p) % q]
+    X, ts, log_weights = draw(model | {"df": df}, 12), [1.0], np.zeros(1)
+    if np.isfinite(df):
+        ts = np.exp(np.arange(-4, 1.5, 0.05))
+        log_weights = stats.chi.logpdf(ts, df, scale=df**-0.5) + np.log(0.05 * ts ** (p + 1))
+    rows = (model["loc"] + np.multiply.outer(ts, X - model["loc"])).reshape(-1, p)
+    sections = 0
+    for k in range(q):
+        block = {name: model[name][k::q] for name in ("loc", "skewness", "noise")}
+        block |= {"loadings": model["loadings"][k::q, [k]], "df": np.inf}
+        sections += log_density(np.ascontiguousarray(rows[:, k::q]), block)
+    expected = special.logsumexp(sections.reshape(-1, len(X)) + log_weights[:, None], axis=0)
+
+    # A rotation of the factors hides the blocks, and a change of units puts the values near 0.
+    rotation, unit = np.linalg.qr(rng.normal(size=(q, q)))[0], np.exp(np.median(expected) / p)
+    model = {name: unit * model[name] for name in ("loc", "skewness")} | {
+        "loadings": unit * model["loadings"] @ rotation,
+        "noise": unit**2 * model["noise"],
+        "df": df,
+    }
+    expected -= p * np.log(unit)
+    found, error = call(sdb_density.log_density, unit * X, model, 1e-3)
+    allowed = 1e-3 * np.maximum(1, np.abs(expected) / 2)
+    assert (np.abs(found - expected) < allowed).all() and (error < 1.5 * allowed).all()

@@ -54,6 +54,7 @@ cdef double CANCELLING = 2.5  # the log of what cancels, for each unit of curvat
 cdef double SCALE_MARGIN = 100  # the sites make the rule in t this much worse than it is alone
 cdef double CHECK_MARGIN = 3  # its estimated error must be this far inside the tolerance
 cdef double BLUNT = 9  # if a product rule needs fewer nodes on each axis, it is as quick
+cdef double MOST_NARROWING = 2  # a squared slope; a sharper site cuts the peak, but does not narrow it
 cdef double LEAST_DF = 2.9  # with heavier tails, Gauss nodes miss the mass at small t
 cdef double NORMAL_DF = 1e6  # from here on, floats cannot resolve t
 cdef double GAUSS_COST = 4  # of a term of the product rule, in terms of this one
@@ -139,8 +140,8 @@ cdef bint beats_product_rule(const Box* box) noexcept nogil:
         square = 0
         for k in range(q):
             square += box.sites.slopes[k * box.sites.stride + j] ** 2
-        sharpest, total = max(sharpest, square), total + square
-    sharpest /= 1 + 0.5 * (total - sharpest) / q  # the others narrow the peak
+        sharpest, total = max(sharpest, square), total + min(square, MOST_NARROWING)
+    sharpest /= 1 + 0.5 * (total - min(sharpest, MOST_NARROWING)) / q  # the others narrow the peak
     cdef double size = -log(FINEST) / log(1 + 2 / (sharpest + 1e-9))
     return size >= BLUNT and terms <= min(MOST_TERMS, GAUSS_COST * p * size ** q)
 

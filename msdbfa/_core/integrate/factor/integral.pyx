@@ -1,6 +1,6 @@
 """One factor integral: the choice of method, and the integral over t of sections in w."""
 
-from libc.math cimport INFINITY, M_PI, atan, exp, expm1, fabs, log, log1p, sinh, sqrt
+from libc.math cimport INFINITY, M_PI, atan, exp, expm1, fabs, hypot, log, log1p, sinh, sqrt
 from libc.string cimport memcpy
 
 from msdbfa._core.integrate.factor.propagation cimport propagate, start_propagation
@@ -11,6 +11,7 @@ from msdbfa._core.integrate.factor.gauss cimport (
 from msdbfa._core.integrate.factor.nested cimport integrate_nested
 from msdbfa._core.integrate.factor.peak cimport find_peak, find_section_peak, log_t_density
 from msdbfa._core.integrate.factor.sampling cimport sample_section
+from msdbfa._core.integrate.factor.sequential cimport sample_sequentially
 from msdbfa._core.common.matrices cimport log_volume
 from msdbfa._core.integrate.factor.sites cimport BOX_MOMENTS, PROBABILITY, whiten
 from msdbfa._core.integrate.factor.sums cimport (
@@ -46,6 +47,24 @@ cdef double LOOSEST = 0.05  # the tolerance for a section of negligible weight
 cdef double MOST_ROUNDING = 0.01
 cdef double SAMPLING_REACH = 1e-5
 cdef int MAX_SECTIONS = 6000
+# Sequential sampling has a dimension for each site, and the lattice one for each factor. With more
+# sites for each factor than this, the lattice converges sooner to a tight tolerance.
+cdef int FEW_SITES = 4
+cdef double SEQUENTIAL_SHARE = 0.1  # of the work, before the lattice then takes over
+
+
+cdef Estimate sample(Box* box, double t, double log_guess, double rtol, double work) noexcept nogil:
+    """Integrate over w at t by the sampler that suits the sites."""
+    cdef Estimate first, second
+    if box.collecting or box.sites.two_sided:
+        return sample_section(box, t, log_guess, rtol, work)
+    if box.sites.p <= FEW_SITES * box.sites.q:
+        return sample_sequentially(box, t, log_guess, rtol, work)
+    first = sample_sequentially(box, t, log_guess, rtol, SEQUENTIAL_SHARE * work)
+    if first.error <= rtol:
+        return first
+    second = sample_section(box, t, log_guess, rtol, work)
+    return first if first.error < second.error else second
 
 
 cdef Estimate integrate_section(
@@ -61,7 +80,8 @@ cdef Estimate integrate_section(
     rtol = min(rtol, max(LOOSEST, plan.rtol))
     if plan.method == SAMPLING:
         propagate(box, t, 0.1, &out)
-        out = sample_section(box, t, out.log_value, rtol, effort * (box.work_limit - box.work))
+        out = sample(box, t, out.log_value, rtol, effort * (box.work_limit - box.work))
+        box.n_sampled += 1
     elif plan.method == PROPAGATION:
         propagate(box, t, rtol, &out)
         if box.wanted == BOX_MOMENTS:  # only sampling gives these well
@@ -86,7 +106,8 @@ cdef bint sum_gauss_sections(Box* box, Plan* plan, Estimate* out) noexcept nogil
     cdef ScaleRule rule
     cdef double masses[MAX_NODES]
     cdef Estimate section
-    cdef double total, error, section_error, weight
+    cdef double total, error, section_error, weight, share
+    cdef bint is_sampled = plan.method == SAMPLING  # so that the sections' errors add as squares
     cdef int i, turn, n = plan.n_scale_nodes
     while 0 < n <= 24:
         make_scale_rule(box, &box.peak, n, &rule)
@@ -97,13 +118,17 @@ cdef bint sum_gauss_sections(Box* box, Plan* plan, Estimate* out) noexcept nogil
             weight = normal_weight(n, i) * exp(
                 inverse_order(box) * (box.peak.log_t - rule.log_t[i])
             )
+            share = 0.6 / sqrt(weight if is_sampled else n * weight)
             section = integrate_section(
-                box, plan, rule.log_t[i], rule.log_weight[i], 0.6 * plan.rtol / sqrt(n * weight),
+                box, plan, rule.log_t[i], rule.log_weight[i], share * plan.rtol,
                 min(0.7, 1.5 * normal_weight(n, i)),
             )
             masses[i] = exp(section.log_value)
             total += masses[i]
-            section_error += masses[i] * section.error
+            if is_sampled:
+                section_error = hypot(section_error, masses[i] * section.error)
+            else:
+                section_error += masses[i] * section.error
         error = max(plan.scale_error, scale_rule_error(box, &rule, masses))
         out[0] = Estimate(log(total), error + section_error / total)
         if plan.failed or error <= 0.4 * max(plan.rtol, section_error / total):
@@ -245,7 +270,7 @@ cdef double laplace(const Box* box) noexcept nogil:
 cdef void begin(Box* box, Plan* plan, double rtol, double work_limit) noexcept nogil:
     """Find the peak and plan around it."""
     box.work_limit = box.work + work_limit
-    box.collecting = box.wanted != PROBABILITY
+    box.collecting, box.n_sampled = box.wanted != PROBABILITY, 0
     if box.df != box.constant_df and box.df < INFINITY:
         box.constant_df = box.df
         box.log_constant = 0.5 * log(box.df / M_PI) - stirling_remainder(0.5 * box.df)

@@ -25,8 +25,12 @@ cdef double STANDARD_ERRORS = 3.5
 cdef double LOG_ROOT_2PI = 0.9189385332046727
 
 
-cdef double scramble(uint64_t key) noexcept nogil:
-    """Return a fixed, irregular number in (0, 1) that is never a lattice coordinate."""
+cdef double copy_shift(const Box* box, Py_ssize_t coordinate, int copy) noexcept nogil:
+    """Return a fixed, irregular number in (0, 1) that is never a lattice coordinate.
+
+    It differs between the sections of one integral, so that their errors are independent.
+    """
+    cdef uint64_t key = COPIES * (coordinate + (<uint64_t> box.n_sampled << 32)) + copy
     cdef int _
     for _ in range(3):
         key = ((key + 1) ^ (key >> 29)) * 0x9E3779B97F4A7C15ULL
@@ -50,7 +54,7 @@ cdef double draw(Box* box, double t, int copy, int first, int step, int size) no
     for k in range(q):
         x = box.draws + k * BATCH
         stride = <double> LATTICE_VECTOR[k % LATTICE_COORDINATES] / size
-        start = scramble(COPIES * k + copy) + first * stride
+        start = copy_shift(box, k, copy) + first * stride
         start -= floor(start)
         stride = step * stride - floor(step * stride)
         for i in range(BATCH):
@@ -104,6 +108,15 @@ cdef double spread(const double* top, const double* bottom) noexcept nogil:
     for copy in range(COPIES):
         square += (top[copy] - top_sum / bottom_sum * bottom[copy]) ** 2
     return STANDARD_ERRORS * sqrt(square * COPIES / (COPIES - 1)) / bottom_sum
+
+
+cdef double relative_spread(const double* copies) noexcept nogil:
+    """Return the relative error of a sum over the copies, in several standard errors."""
+    cdef double ones[COPIES]
+    cdef int copy
+    for copy in range(COPIES):
+        ones[copy] = 1
+    return spread(copies, ones) * COPIES / sum_of(copies)
 
 
 cdef void collect(Box* box, double t, double level, double log_unit, int size) noexcept nogil:

@@ -76,7 +76,8 @@ cdef extern from "simd/factor/sites.h" nogil:
 
 
 cdef enum:
-    COPIES = 8  # of the lattice, in importance sampling
+    COPIES = 8  # of the points, in importance sampling
+    STEP_HEAD = 6 + COPIES  # the values of one site in sequential sampling, besides its vectors
 
 
 cdef enum Wanted:
@@ -109,6 +110,7 @@ cdef struct Box:
     double constant_df
     Peak peak  # over t and w
     Peak section  # over w, at one t
+    int n_sampled  # the sections of this integral that have been sampled
     double work, work_limit  # in evaluations of one site at one node
 
     Wanted wanted
@@ -124,6 +126,7 @@ cdef struct Box:
     double* nodes  # (1 + q, BATCH)
     double* values  # (BATCH,)
     double* draws  # (q, BATCH)
+    double* steps  # (stride, STEP_HEAD + 2 q)
     double* copy_sums  # (2 q, COPIES)
     double* centres  # (stride,)
     double* turned  # (q, stride): the slopes in other axes

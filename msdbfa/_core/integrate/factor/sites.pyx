@@ -55,6 +55,7 @@ cdef Py_ssize_t lay_out(Box* box, double* memory, Py_ssize_t stride, Py_ssize_t 
     box.frame = take(memory, &used, (q + 1) * (q + 1))
     box.nodes = take(memory, &used, (q + 1) * BATCH)
     box.draws = take(memory, &used, q * BATCH)
+    box.steps = take(memory, &used, stride * (STEP_HEAD + 2 * q))
     box.copy_sums = take(memory, &used, 2 * q * COPIES)
     box.values = take(memory, &used, BATCH)
     box.spare = take(memory, &used, 6 * stride)

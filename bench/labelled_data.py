@@ -90,3 +90,14 @@ def single_groups(seed: int) -> Iterator[tuple[str, NDArray[np.float64]]]:
     for (law, draw), n, mixing in product(draws.items(), (80, 200, 500, 1500), (0.0, 0.5)):
         p = int(rng.choice([2, 3, 5, 10]))
         yield law, draw((n, p)) @ (np.eye(p) + mixing * rng.normal(size=(p, p)))
+
+
+def read_large(folder: Path) -> Iterator[tuple[str, Labelled]]:
+    """Yield all the scored rows of each set that ``large/baseline.tsv`` names."""
+    for name in names_in(folder / "large"):
+        if (path := folder / "large" / f"{name}.npz").exists():
+            with np.load(path) as arrays:
+                yield name, (arrays["X"].astype(float), pd.factorize(arrays["y"])[0])
+        else:
+            X, classes = read(folder, name, None)
+            yield name, (X[classes >= 0], classes[classes >= 0])

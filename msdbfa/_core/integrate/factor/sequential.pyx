@@ -129,14 +129,15 @@ cdef Estimate sample_sequentially(
     cdef double log_factor = log_volume(box.section.root, q) - 0.5 * dot(w, w, q) - log_guess
     cdef Py_ssize_t n_steps = plan_steps(box, t, &log_factor)
     cdef double cost = COPIES * (1 + n_steps) * (STEP_WORK + q / 10.0)
-    cdef sequence_kernel weigh = weigh_sequences[active_isa()]
     cdef double masses[COPIES]
     cdef int done = 0, size = POINTS_PER_COPY
     cdef Estimate out
     memset(masses, 0, sizeof(masses))
     while True:
         while done < size:
-            weigh(box.steps, n_steps, q, done, log_factor, box.draws, masses)
+            weigh_sequences[active_isa()](
+                box.steps, n_steps, q, done, log_factor, box.draws, masses
+            )
             done += POINTS_PER_COPY
         out.error = max(relative_spread(masses), MISSED_WEIGHT / done)
         size = done + max(<int> POINTS_PER_COPY, done // 2)

@@ -4,4 +4,7 @@ from msdbfa._core.laws.mixing cimport MixingLaw
 
 cdef class DirectionalEStep(EStep):
     cdef MixingLaw mixing
-    cdef double* complete  # each component's pair, as far as it is the same for all complete rows
+    cdef void* components
+    cdef double* noise_terms  # G x 2 x p: the precisions, and the logs of the normal constants
+    cdef double* prepare_work
+    cdef Py_ssize_t pair_size  # the quantities of one tile, with the scores of the shapes last

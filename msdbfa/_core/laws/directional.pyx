@@ -1,146 +1,94 @@
-"""The E-step of factor components whose skewness is a dense p x r matrix; see `mixing`."""
+"""The E-step of factor components whose skewness is a dense p x r matrix; see `mixing`.
+
+It has SIMD across rows, which lie in tiles as for the symmetric laws.
+"""
 
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport M_PI, isnan, log
-from libc.string cimport memcpy, memset
+from libc.math cimport M_PI, log
 
 from msdbfa._core.common.buffers cimport Memory, doubles, output
+from msdbfa._core.common.layout cimport SCATTER, SHAPES, Layout, blocks_of
+from msdbfa._core.common.matrices cimport total
+from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.laws.estep cimport Chunk
-from msdbfa._core.common.layout cimport SHAPES, SCATTER, Layout
-from msdbfa._core.common.matrices cimport add_scaled, dot, invert
-from msdbfa._core.laws.mixing cimport Mixing, mixing_in, mixing_size
+from msdbfa._core.laws.mixing cimport Mixing, MixingTile, mixing_in, mixing_size
+from msdbfa._core.laws.symmetric cimport fill_tiles
 
 
-# One row under one component. A missing variable has zeros in all that has p entries.
-cdef struct Pair:
-    double* log_normaliser
-    double* covariance  # q x q: Cov(z | x, w)
-    double* precision  # p: 1 / noise
-    double* pulled  # p x q: inverse(Sigma) loadings
-    double* solved  # m x p: inverse(Sigma) B
-    double* scores  # m x q: E[z | x, w] = scores' w
-    double* gram  # m x m
-    double* work
+cdef extern from "simd/laws/directional.h" nogil:
+    ctypedef struct directional_t:
+        Py_ssize_t p, q, m
+        const double* loc
+        const double* loadings
+        const double* skewness
+        const double* precision
+        const double* log_variance
+        double* complete
+    enum:
+        PAIR_COVARIANCE
+    Py_ssize_t PAIR_SCORES(Py_ssize_t q)
+    Py_ssize_t PAIR_GRAM(Py_ssize_t q, Py_ssize_t m)
+    Py_ssize_t PAIR_SECOND(Py_ssize_t q, Py_ssize_t m)
+    Py_ssize_t PAIR_SIZE(Py_ssize_t q, Py_ssize_t m)
+    Py_ssize_t DIRECTIONAL_WORK(Py_ssize_t q, Py_ssize_t m)
+    ctypedef void (*pairs_kernel)(
+        const directional_t*, const double*, int, double*, double*
+    ) noexcept nogil
+    ctypedef void (*sums_kernel)(
+        const directional_t*, const double*, const double*, Py_ssize_t, const double*,
+        const Py_ssize_t*, Py_ssize_t, Py_ssize_t, double*, double*,
+    ) noexcept nogil
+    pairs_kernel fill_pairs[3]
+    sums_kernel directional_sums[3]
 
 
-cdef inline Py_ssize_t pair_size(Layout at) noexcept nogil:
-    return 1 + at.q * at.q + at.p * (1 + at.q) + (1 + at.r) * (at.p + at.q + 1 + at.r)
+# The parts of a chunk's scratch.
+cdef struct Scratch:
+    double* n_observed
+    double* tiles
+    double* pairs  # G sets of tiles
+    double* work  # of the kernels
+    double* mixing_work
+    double* sums  # of one variable
+    Py_ssize_t* active  # the tiles that have a share
+    Py_ssize_t size
 
 
-cdef inline Py_ssize_t work_size(Layout at) noexcept nogil:
-    return at.q * (at.q + 1) + at.p
-
-
-cdef Pair pair_in(Layout at, double* memory, double* work) noexcept nogil:
-    cdef Pair pair
-    pair.log_normaliser, pair.covariance, pair.work = memory, memory + 1, work
-    pair.precision = pair.covariance + at.q * at.q
-    pair.pulled = pair.precision + at.p
-    pair.solved = pair.pulled + at.p * at.q
-    pair.scores = pair.solved + (1 + at.r) * at.p
-    pair.gram = pair.scores + (1 + at.r) * at.q
-    return pair
-
-
-cdef void solve_column(Layout at, const double* row, Pair* pair, Py_ssize_t k) noexcept nogil:
-    """Apply inverse(Sigma) to column k of B, which is in `solved`, and pair it with later ones."""
-    cdef double* solved = pair.solved + k * at.p
-    cdef double* scores = pair.scores + k * at.q
-    cdef Py_ssize_t m = 1 + at.r, j, other
-    memset(scores, 0, at.q * sizeof(double))
-    for j in range(at.p):
-        add_scaled(scores, solved[j], pair.pulled + j * at.q, at.q)
-    for other in range(k + 1, m):
-        pair.gram[k * m + other] = dot(solved, pair.solved + other * at.p, at.p)
-        pair.gram[other * m + k] = pair.gram[k * m + other]
-    for j in range(at.p):
-        pair.work[j] = solved[j] - dot(row + at.loadings + j * at.q, scores, at.q)
-        solved[j] = pair.work[j] * pair.precision[j]
-    # A sum of squares, so that rounding cannot make it negative.
-    pair.gram[k * m + k] = dot(pair.work, solved, at.p) + dot(scores, scores, at.q)
-
-
-cdef void factorise(Layout at, const double* row, const double* x, Pair* pair) noexcept nogil:
-    """Fill in all that depends only on which variables x has; NULL stands for all."""
-    cdef const double* loadings = row + at.loadings
-    cdef double total = 0
-    cdef Py_ssize_t j, a, k
-    for a in range(at.q * at.q):
-        pair.work[a] = a % (at.q + 1) == 0
-    for j in range(at.p):
-        pair.precision[j] = 0
-        if x == NULL or not isnan(x[j]):
-            pair.precision[j] = 1 / row[at.noise + j]
-            total += log(2 * M_PI * row[at.noise + j])
-            for a in range(at.q):
-                add_scaled(pair.work + a * at.q, loadings[j * at.q + a] * pair.precision[j],
-                           loadings + j * at.q, at.q)
-    invert(pair.work, pair.covariance, at.q)
-    for a in range(at.q):
-        total -= 2 * log(pair.work[a * (at.q + 1)])
-        for j in range(at.p):
-            pair.pulled[j * at.q + a] = pair.precision[j] * dot(
-                pair.covariance + a * at.q, loadings + j * at.q, at.q
-            )
-    pair.log_normaliser[0] = -0.5 * total
-    for k in range(at.r, 0, -1):
-        for j in range(at.p):
-            pair.solved[k * at.p + j] = -row[at.skewness + j * at.r + k - 1]
-        solve_column(at, row, pair, k)
-
-
-cdef Py_ssize_t load_pair(
-    DirectionalEStep law, Py_ssize_t g, const double* x, Pair* pair
-) noexcept nogil:
-    """Fill in the pair, and return the number of observed variables."""
+cdef Scratch scratch_in(DirectionalEStep law, double* memory, Py_ssize_t stride) noexcept nogil:
+    """Point the parts into `memory`, which may be NULL if only their size is wanted."""
     cdef Layout at = law.at
-    cdef const double* row = law.table + g * at.width
-    cdef Py_ssize_t n_observed = 0, j
-    for j in range(at.p):
-        n_observed += not isnan(x[j])
-    if n_observed == at.p:
-        memcpy(pair.log_normaliser, law.complete + g * pair_size(at),
-               pair_size(at) * sizeof(double))
-    else:
-        factorise(at, row, x, pair)
-    for j in range(at.p):
-        pair.solved[j] = 0 if isnan(x[j]) else x[j] - row[at.loc + j]
-    solve_column(at, row, pair, 0)
-    return n_observed
+    cdef Py_ssize_t pairs = stride * (1 + at.p), work = pairs + at.G * stride * law.pair_size
+    cdef Py_ssize_t mixing_work = work + DIRECTIONAL_WORK(at.q, 1 + at.r) * MAX_LANES
+    cdef Py_ssize_t sums = mixing_work + law.mixing.tile_scratch_size()
+    cdef Py_ssize_t active = sums + 2 + at.q + at.r
+    if memory == NULL:
+        return Scratch(NULL, NULL, NULL, NULL, NULL, NULL, NULL, active + stride)
+    return Scratch(
+        memory, memory + stride, memory + pairs, memory + work, memory + mixing_work,
+        memory + sums, <Py_ssize_t*> (memory + active), active + stride,
+    )
 
 
-cdef void add_pair(
-    Layout at, const double* row, const Pair* pair, const double* second, double share,
-    double* gradient, double* scatter,
-) noexcept nogil:
-    """Add one row's gradient, given its E[ww']; and its E[zz'] and E[ww'] unless NULL."""
-    cdef Py_ssize_t m = 1 + at.r, j, k, other, a
-    cdef double* mixed = pair.work
-    for j in range(at.p):
-        gradient[at.noise + j] -= 0.5 * share * pair.precision[j] * (
-            1 - dot(pair.pulled + j * at.q, row + at.loadings + j * at.q, at.q)
-        )
-    add_scaled(gradient + at.loadings, -share, pair.pulled, at.p * at.q)
-    for k in range(m):
-        memset(mixed, 0, at.p * sizeof(double))
-        for other in range(m):
-            add_scaled(mixed, share * second[k * m + other], pair.solved + other * at.p, at.p)
-        for j in range(at.p):
-            gradient[at.skewness + j * at.r + k - 1 if k else at.loc + j] += mixed[j]
-            gradient[at.noise + j] += 0.5 * mixed[j] * pair.solved[k * at.p + j]
-            add_scaled(gradient + at.loadings + j * at.q, mixed[j], pair.scores + k * at.q, at.q)
-    if scatter == NULL:
-        return
-    add_scaled(scatter, share, pair.covariance, at.q * at.q)
-    add_scaled(scatter + at.q * at.q, share, second, m * m)
-    for k in range(m):
-        for other in range(m):
-            for a in range(at.q):
-                add_scaled(
-                    scatter + a * at.q, share * second[k * m + other] * pair.scores[k * at.q + a],
-                    pair.scores + other * at.q, at.q,
+cdef inline directional_t* component(DirectionalEStep law, Py_ssize_t g) noexcept nogil:
+    return <directional_t*> law.components + g
+
+
+cdef void add_scatter(Layout at, const double* pair, double share, double* scatter) noexcept nogil:
+    """Add share times E[zz'] and E[ww'], for the first lane of a tile of pairs."""
+    cdef Py_ssize_t q = at.q, m = 1 + at.r, a, b, k
+    cdef const double* scores = pair + PAIR_SCORES(q) * MAX_LANES
+    cdef double second
+    for a in range(q * q):
+        scatter[a] += share * pair[(PAIR_COVARIANCE + a) * MAX_LANES]
+    for k in range(m * m):
+        second = share * pair[(PAIR_SECOND(q, m) + k) * MAX_LANES]
+        scatter[q * q + k] += second
+        for a in range(q):
+            for b in range(q):
+                scatter[a * q + b] += second * (
+                    scores[(k // m * q + a) * MAX_LANES] * scores[(k % m * q + b) * MAX_LANES]
                 )
 
 
@@ -150,90 +98,129 @@ cdef class DirectionalEStep(EStep):
     def __init__(self, dimensions, int extras, double cutoff, MixingLaw mixing not None):
         EStep.__init__(self, dimensions, extras, cutoff)
         cdef Layout at = self.at
+        cdef Py_ssize_t m = 1 + at.r, g
         if mixing.at.width != at.width or mixing.at.G != at.G:
             raise ValueError("The mixing law does not match the model.")
-        self.mixing = mixing
-        self.extras_width = at.q * at.q + (1 + at.r) * (1 + at.r) if extras == SCATTER else 0
-        self.pair_cost = mixing.cost + 4.0 * at.p * (1 + at.r) * (2 + at.q + at.r)
-        self.complete = self.memory.take(at.G * pair_size(at) + work_size(at))
+        self.mixing, self.pair_size = mixing, PAIR_SIZE(at.q, m) + at.s
+        self.extras_width = at.q * at.q + m * m if extras == SCATTER else 0
+        self.pair_cost = mixing.tile_cost + 0.2 * at.p * m * (2 + at.q + at.r)
+        self.components = self.memory.take_items(at.G, sizeof(directional_t))
+        self.noise_terms = self.memory.take(2 * at.G * at.p)
+        self.prepare_work = self.memory.take(DIRECTIONAL_WORK(at.q, m) * MAX_LANES)
+        cdef double* complete = self.memory.take(at.G * self.pair_size * MAX_LANES)
+        for g in range(at.G):
+            component(self, g)[0] = directional_t(
+                at.p, at.q, m, NULL, NULL, NULL, self.noise_terms + 2 * g * at.p,
+                self.noise_terms + (2 * g + 1) * at.p, complete + g * self.pair_size * MAX_LANES,
+            )
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
-        cdef Py_ssize_t size = pair_size(self.at), g
-        cdef Pair pair
+        cdef Layout at = self.at
+        cdef Py_ssize_t g, j
+        cdef directional_t* c
+        cdef const double* row
         self.table = table
         self.mixing.set_parameters(table)
-        memset(self.complete, 0, self.at.G * size * sizeof(double))
-        for g in range(self.at.G):
-            pair = pair_in(self.at, self.complete + g * size, self.complete + self.at.G * size)
-            factorise(self.at, table + g * self.at.width, NULL, &pair)
+        for g in range(at.G):
+            c, row = component(self, g), table + g * at.width
+            c.loc, c.loadings, c.skewness = row + at.loc, row + at.loadings, row + at.skewness
+            for j in range(at.p):
+                self.noise_terms[2 * g * at.p + j] = 1 / row[at.noise + j]
+                self.noise_terms[(2 * g + 1) * at.p + j] = log(2 * M_PI * row[at.noise + j])
+            fill_pairs[active_isa()](c, NULL, False, c.complete, self.prepare_work)
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
-        cdef Layout at = self.at
-        return (pair_size(at) + work_size(at) + self.mixing.scratch_size
-                + at.G * stride * mixing_size(at))
+        return scratch_in(self, NULL, stride).size
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
         cdef Layout at = self.at
-        cdef Pair pair = pair_in(at, chunk.scratch, chunk.scratch + pair_size(at))
-        cdef Mixing mixing
-        cdef Py_ssize_t g, i, n_observed
+        cdef Scratch s = scratch_in(self, chunk.scratch, chunk.stride)
+        cdef bint holes = fill_tiles(chunk.X, chunk.n, at.p, s.tiles, s.n_observed)
+        cdef Py_ssize_t m = 1 + at.r, g, i, first, lane
+        cdef MixingTile tile
+        cdef double* pairs
         for g in range(at.G):
-            for i in range(chunk.n):
-                mixing = kept_mixing(self, chunk, g, i)
-                n_observed = load_pair(self, g, chunk.X + i * at.p, &pair)
-                self.mixing.mix(g, pair.gram, n_observed, pair.work + work_size(at), &mixing)
-                chunk.log_density[g * chunk.stride + i] = (
-                    pair.log_normaliser[0] + mixing.log_mass if n_observed else 0
+            for i in range(blocks_of(chunk.n, MAX_LANES)):
+                first = i * MAX_LANES
+                pairs = s.pairs + (g * chunk.stride + first) * self.pair_size
+                fill_pairs[active_isa()](
+                    component(self, g), s.tiles + first * at.p, holes, pairs, s.work
                 )
+                tile = MixingTile(
+                    min(MAX_LANES, chunk.n - first), pairs + PAIR_GRAM(at.q, m) * MAX_LANES,
+                    s.n_observed + first, chunk.log_density + g * chunk.stride + first,
+                    pairs + PAIR_SIZE(at.q, m) * MAX_LANES,
+                    pairs + PAIR_SECOND(at.q, m) * MAX_LANES,
+                )
+                self.mixing.mix_tile(g, &tile, s.mixing_work)
+                for lane in range(tile.count):
+                    tile.log_mass[lane] = (
+                        tile.log_mass[lane] + pairs[lane] if tile.n_observed[lane] else 0
+                    )
 
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
         cdef Layout at = self.at
-        cdef Pair pair = pair_in(at, chunk.scratch, chunk.scratch + pair_size(at))
-        cdef Mixing kept
-        cdef double share
-        cdef Py_ssize_t g, i
+        cdef Scratch s = scratch_in(self, chunk.scratch, chunk.stride)
+        cdef Py_ssize_t scores = PAIR_SIZE(at.q, 1 + at.r), g, i, j, k, n_active
+        cdef const double* share
+        cdef const double* pairs
+        cdef const double* pair
         for g in range(at.G):
+            share, n_active = chunk.share + g * chunk.stride, 0
+            pairs = s.pairs + g * chunk.stride * self.pair_size
+            for i in range(blocks_of(chunk.n, MAX_LANES)):
+                s.active[n_active] = i
+                n_active += total(share + i * MAX_LANES, MAX_LANES) > 0
+            for j in range(at.p):
+                directional_sums[active_isa()](
+                    component(self, g), s.tiles, pairs, self.pair_size * MAX_LANES, share,
+                    s.active, n_active, j, s.sums, s.work,
+                )
+                gradient[at.loc + j], gradient[at.noise + j] = s.sums[0], s.sums[1]
+                for k in range(at.q):
+                    gradient[at.loadings + j * at.q + k] = s.sums[2 + k]
+                for k in range(at.r):
+                    gradient[at.skewness + j * at.r + k] = s.sums[2 + at.q + k]
             for i in range(chunk.n):
-                share, kept = chunk.share[g * chunk.stride + i], kept_mixing(self, chunk, g, i)
-                if share > 0:
-                    load_pair(self, g, chunk.X + i * at.p, &pair)
-                    add_scaled(gradient + g * at.width + SHAPES, share, kept.scores, at.s)
-                    add_pair(
-                        at, self.table + g * at.width, &pair, kept.second, share,
-                        gradient + g * at.width,
-                        extras + g * self.extras_width if self.extras == SCATTER else NULL,
-                    )
+                if share[i] > 0:
+                    pair = pairs + (i - i % MAX_LANES) * self.pair_size + i % MAX_LANES
+                    for k in range(at.s):
+                        gradient[SHAPES + k] += share[i] * pair[(scores + k) * MAX_LANES]
+                    if self.extras == SCATTER:
+                        add_scatter(at, pair, share[i], extras + g * self.extras_width)
+            gradient += at.width
 
     def latent_means(self, table, X, Py_ssize_t g):
         """Return E[z / t | x], (n, q), and E[s | x], (n, r), under component g."""
         cdef Layout at = self.at
         if not 0 <= g < at.G:
             raise ValueError("The component does not match the model.")
-        cdef Py_ssize_t n = len(X), i, k, n_observed
+        cdef Py_ssize_t n = len(X), m = 1 + at.r, i, lane, a, k
         cdef const double* rows = doubles(X, (n, at.p), "X")
         means = np.empty((n, at.q + at.r))
         cdef double* out = output(means)
         cdef Memory memory = Memory()
-        cdef double* scratch = memory.take(self.scratch_size(1, 1))
-        cdef Pair pair = pair_in(at, scratch, scratch + pair_size(at))
-        cdef Mixing mixing = mixing_in(at, pair.work + work_size(at) + self.mixing.scratch_size)
+        cdef Scratch s = scratch_in(self, memory.take(self.scratch_size(MAX_LANES, 1)), MAX_LANES)
+        cdef double* gram = memory.take(m * m + mixing_size(at))
+        cdef Mixing mixing = mixing_in(at, gram + m * m)
+        cdef const double* scores
+        cdef bint holes
         self.load(table)
         for i in range(n):
-            mixing.shift = out + at.q
-            n_observed = load_pair(self, g, rows + i * at.p, &pair)
-            self.mixing.mix(g, pair.gram, n_observed, pair.work + work_size(at), &mixing)
-            memcpy(out, pair.scores, at.q * sizeof(double))
-            for k in range(at.r):
-                add_scaled(out, mixing.shift[k], pair.scores + (k + 1) * at.q, at.q)
+            lane = i % MAX_LANES
+            if lane == 0:
+                holes = fill_tiles(
+                    rows + i * at.p, min(MAX_LANES, n - i), at.p, s.tiles, s.n_observed
+                )
+                fill_pairs[active_isa()](component(self, g), s.tiles, holes, s.pairs, s.work)
+            for k in range(m * m):
+                gram[k] = s.pairs[(PAIR_GRAM(at.q, m) + k) * MAX_LANES + lane]
+            mixing.shift, scores = out + at.q, s.pairs + PAIR_SCORES(at.q) * MAX_LANES + lane
+            self.mixing.mix(g, gram, <Py_ssize_t> s.n_observed[lane], s.mixing_work, &mixing)
+            for a in range(at.q):
+                out[a] = scores[a * MAX_LANES]
+                for k in range(at.r):
+                    out[a] += mixing.shift[k] * scores[((k + 1) * at.q + a) * MAX_LANES]
             out += at.q + at.r
             PyErr_CheckSignals()
         return means[:, :at.q], means[:, at.q:]
-
-
-cdef inline Mixing kept_mixing(
-    DirectionalEStep law, Chunk* chunk, Py_ssize_t g, Py_ssize_t i
-) noexcept nogil:
-    """Where a pair's results wait for `add_statistics`."""
-    cdef Layout at = law.at
-    return mixing_in(at, chunk.scratch + pair_size(at) + work_size(at) + law.mixing.scratch_size
-                     + (g * chunk.stride + i) * mixing_size(at))

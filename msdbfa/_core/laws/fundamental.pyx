@@ -5,7 +5,7 @@ Given a row, V is an r-dimensional t cut to the positive orthant.
 
 from libc.math cimport INFINITY, isfinite, log, log1p, sqrt
 
-from msdbfa._core.laws.mixing cimport Mixing, MixingLaw
+from msdbfa._core.laws.mixing cimport Mixing, MixingLaw, MixingTile
 from msdbfa._core.common.special cimport digamma, log_t_mass
 from msdbfa._core.integrate.general.general_t cimport BoxResult, integrate_box, scratch_size
 from msdbfa._core.integrate.general.quadrature cimport Law as BoxLaw
@@ -13,11 +13,22 @@ from msdbfa._core.integrate.general.quadrature cimport prepare_law
 from msdbfa._core.integrate.general.types cimport PROBABILITY, WEIGHTED, Box
 from msdbfa._core.common.layout cimport SHAPES
 from msdbfa._core.common.matrices cimport dot, invert
+from msdbfa._core.common.runtime cimport active_isa
 
 from msdbfa._core.integrate.general.general_t import MAX_DIMENSION
 
+
+cdef extern from "simd/laws/fundamental.h" nogil:
+    ctypedef void (*direction_kernel)(
+        double, const double*, const double*, double*, double*, double*
+    ) noexcept nogil
+    direction_kernel mix_one_direction[3]
+
 cdef enum:
     QUADRATURE_DIMENSIONS = 3
+
+# The kernel's sums grow long below the first df, and lose digits above the second.
+cdef double LEAST_KERNEL_DF = 0.5, MOST_KERNEL_DF = 1e6
 
 
 cdef class FundamentalMixing(MixingLaw):
@@ -27,6 +38,8 @@ cdef class FundamentalMixing(MixingLaw):
     """
 
     cdef BoxLaw* laws  # each component's, for a complete row
+    cdef double* log_t_masses  # the same
+    cdef double* score_constants
     cdef double rtol
     cdef int fixed_points
     cdef bint moments
@@ -40,14 +53,35 @@ cdef class FundamentalMixing(MixingLaw):
         self.cost += 300 * 8.0 ** r if r <= QUADRATURE_DIMENSIONS else (
             r * r * (2e3 if fixed_points else 2e4)
         )
+        self.tile_cost = 40 if r == 1 else self.cost
         self.scratch_size = r * (3 * r + 3) + scratch_size(r)
         self.laws = <BoxLaw*> self.memory.take_items(self.at.G, sizeof(BoxLaw))
+        self.log_t_masses = self.memory.take(self.at.G)
+        self.score_constants = self.memory.take(self.at.G)
 
     cdef void set_parameters(self, const double* table) noexcept nogil:
         cdef Py_ssize_t g
+        cdef double df
         self.table = table
         for g in range(self.at.G):
-            prepare_law(self.laws + g, table[g * self.at.width + SHAPES] + self.at.p, self.at.r)
+            df = table[g * self.at.width + SHAPES]
+            prepare_law(self.laws + g, df + self.at.p, self.at.r)
+            self.log_t_masses[g] = log_t_mass(df, self.at.p)
+            self.score_constants[g] = 0.5 * (log(0.5 * df) + 1 - digamma(0.5 * df))
+
+    cdef void mix_tile(self, Py_ssize_t g, const MixingTile* tile, double* scratch) noexcept nogil:
+        cdef double df = self.table[g * self.at.width + SHAPES], n
+        cdef Py_ssize_t lane
+        if self.at.r > 1 or not LEAST_KERNEL_DF <= df <= MOST_KERNEL_DF:
+            MixingLaw.mix_tile(self, g, tile, scratch)
+            return
+        mix_one_direction[active_isa()](
+            df, tile.gram, tile.n_observed, tile.log_mass, tile.second, tile.scores
+        )
+        for lane in range(tile.count):
+            n = tile.n_observed[lane]
+            tile.log_mass[lane] += self.log_t_masses[g] if n == self.at.p else log_t_mass(df, n)
+            tile.scores[lane] += self.score_constants[g]
 
     cdef void mix(
         self, Py_ssize_t g, const double* gram, Py_ssize_t n_observed, double* scratch, Mixing* out

@@ -5,30 +5,30 @@ after. Its integral is a Bessel function K. As one over y = log W, the trapezoid
 geometrically. So one sum gives log K and its moments, at any order and with no skewness too.
 """
 
-from libc.math cimport INFINITY, M_PI, exp, expm1, fabs, hypot, log, sqrt
+from libc.math cimport INFINITY, M_PI, exp, fabs, log
 
 from msdbfa._core.common.buffers cimport doubles
 from msdbfa._core.common.layout cimport SHAPES
 from msdbfa._core.common.matrices cimport add_scaled, dot
+from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.common.special cimport digamma, stirling_remainder
-from msdbfa._core.laws.mixing cimport Mixing, MixingLaw
+from msdbfa._core.laws.mixing cimport Mixing, MixingLaw, MixingTile
+
+
+cdef extern from "simd/laws/hyperbolic.h" nogil:
+    enum:
+        ORDER, CHI, PSI, PEAK, MODE, LOG_WIDTH, LOG_MEAN, MEAN, INVERSE_MEAN, GIG_SIZE
+    ctypedef void (*gig_kernel)(double*, int) noexcept nogil
+    gig_kernel integrate_gig[3]
 
 cdef enum:
-    ORDER, CHI, PSI, N_GIG
+    N_GIG = 3  # the order, chi and psi
 
 cdef double NORMAL_CHI = 1e12  # from here on, W is 1
-cdef double LAPLACE_CURVATURE = 1e8  # above this, rounding outweighs the error of Laplace's rule
-cdef double LEAST_ROOT = 2e-15  # of chi psi; it ends the sum where a moment is infinite
-cdef double LEAST_RATE = 1e-100  # stands for 0 at a location, where the density may be infinite
-cdef double NEGLIGIBLE = 1e-12
-
-
-# Moments of u, the distance of y from the mode.
-cdef struct Sums:
-    double mass, mean, growth, decay  # the integral, E[u], E[e^u] and E[e^-u]
 
 
 cdef struct Gig:
+    double peak  # the W at which y has its mode
     double mode, log_width  # of y: its peak, and the log of the integral over the peak's height
     double log_mean, mean, inverse_mean  # of W
 
@@ -39,56 +39,48 @@ cdef struct Prior:
     Gig moments
 
 
-cdef Sums integrate(double a, double b) noexcept nogil:
-    """Integrate exp(-a (e^u - 1 - u) - b (e^-u - 1 + u))."""
-    if not a + b < LAPLACE_CURVATURE:
-        return Sums(sqrt(2 * M_PI / (a + b)), (b - a) / (a + b) / (2 * (a + b)), 1, 1)
-    cdef Sums sums = Sums(1, 0, 1, 1)
-    cdef double step = 1 / sqrt(2 * (a + b) + 12), ratio = exp(step), u, up, down, value
-    for _ in range(2):
-        u, up, down = 0, 1, 1
-        while True:
-            u, up, down = u + step, up * ratio, down / ratio
-            value = exp(-a * (up - 1 - u) - b * (down - 1 + u))
-            sums.mass += value
-            sums.mean += value * u
-            sums.growth += value * up
-            sums.decay += value * down
-            if not value * (up + down) > NEGLIGIBLE:
-                break
-        step, ratio = -step, 1 / ratio
-    return Sums(
-        sums.mass * step, sums.mean / sums.mass, sums.growth / sums.mass, sums.decay / sums.mass
+cdef inline Gig gig_in(const double* lane) noexcept nogil:
+    """Return the results in one lane of the kernel's tile."""
+    return Gig(
+        lane[PEAK * MAX_LANES], lane[MODE * MAX_LANES], lane[LOG_WIDTH * MAX_LANES],
+        lane[LOG_MEAN * MAX_LANES], lane[MEAN * MAX_LANES], lane[INVERSE_MEAN * MAX_LANES],
     )
 
 
-cdef Gig gig(double order, double chi, double psi, bint is_gamma) noexcept nogil:
-    """Integrate W or its reciprocal, whichever has the positive order.
+cdef Gig gig(double order, double chi, double psi) noexcept nogil:
+    """Integrate one law."""
+    cdef double tile[GIG_SIZE * MAX_LANES]
+    cdef Py_ssize_t lane
+    for lane in range(MAX_LANES):
+        tile[ORDER * MAX_LANES + lane] = order
+        tile[CHI * MAX_LANES + lane], tile[PSI * MAX_LANES + lane] = chi, psi
+    integrate_gig[active_isa()](tile, 1)
+    return gig_in(tile)
 
-    For one that `is_gamma`, the mean of the other is left at that of the mode.
+
+cdef Gig gamma(double order, double chi, double psi) noexcept nogil:
+    """The same where chi or psi is 0, so that W or its reciprocal is gamma.
+
+    The mean of the other one is left at that of the mode.
     """
-    cdef double rate = max(psi if order > 0 else chi, LEAST_RATE), size = fabs(order)
-    cdef double root = 0 if is_gamma else max(sqrt(chi) * sqrt(psi), LEAST_ROOT)
-    cdef double a = 0.5 * (size + hypot(size, root)), peak = 2 * a / rate, y = log(peak)
-    cdef Sums sums
-    if is_gamma:
-        sums = Sums(sqrt(2 * M_PI / a) * exp(stirling_remainder(a)), digamma(a) - log(a), 1, 1)
-    else:
-        sums = integrate(a, 0.25 * root * (root / a))
-    if order > 0:
-        return Gig(y, log(sums.mass), y + sums.mean, peak * sums.growth, sums.decay / peak)
-    return Gig(-y, log(sums.mass), -y - sums.mean, sums.decay / peak, peak * sums.growth)
+    cdef double a = fabs(order), peak = 2 * a / psi if order > 0 else chi / (2 * a)
+    cdef double gap = digamma(a) - log(a) if order > 0 else log(a) - digamma(a)
+    cdef double log_width = 0.5 * log(2 * M_PI / a) + stirling_remainder(a)
+    return Gig(peak, log(peak), log_width, log(peak) + gap, peak, 1 / peak)
 
 
-cdef inline double log_kernel(const double* values, double y) noexcept nogil:
-    """The log density of y but for a constant, with no term that grows near W = 1."""
-    return values[ORDER] * y - 0.5 * (values[CHI] * expm1(-y) + values[PSI] * expm1(y))
+cdef inline double log_kernel(const double* values, const Gig* at) noexcept nogil:
+    """The log density of y at a mode but for a constant, with no term that grows near W = 1."""
+    return values[ORDER] * at.mode - 0.5 * (at.peak - 1) * (values[PSI] - values[CHI] / at.peak)
 
 
 cdef void integrate_prior(Prior* prior) noexcept nogil:
     cdef const double* values = prior.values
-    prior.moments = gig(values[ORDER], values[CHI], values[PSI], values[CHI] * values[PSI] == 0)
-    prior.log_constant = -log_kernel(values, prior.moments.mode) - prior.moments.log_width
+    if values[CHI] * values[PSI] == 0:
+        prior.moments = gamma(values[ORDER], values[CHI], values[PSI])
+    else:
+        prior.moments = gig(values[ORDER], values[CHI], values[PSI])
+    prior.log_constant = -log_kernel(values, &prior.moments) - prior.moments.log_width
 
 
 def gig_moments(double order, double chi, double psi):
@@ -116,7 +108,8 @@ cdef class HyperbolicMixing(MixingLaw):
         cdef Py_ssize_t size = (1 + self.at.s) * N_GIG
         if self.at.r != 1:
             raise ValueError("This law has one direction of skewness.")
-        self.family, self.guard, self.cost = self.memory.take(size), guard, 400
+        self.family, self.guard = self.memory.take(size), guard
+        self.cost, self.tile_cost = 300, 40
         add_scaled(self.family, 1, doubles(family, (1 + self.at.s, N_GIG), "The family"), size)
         self.priors = <Prior*> self.memory.take_items(self.at.G, sizeof(Prior))
 
@@ -133,40 +126,82 @@ cdef class HyperbolicMixing(MixingLaw):
             if self.priors[g].values[CHI] <= NORMAL_CHI:
                 integrate_prior(self.priors + g)
 
+    cdef inline double guarded(self, double distance, double n, double* fade) noexcept nogil:
+        """Return the squared distance that stands for a row's, and write 1 less its slope."""
+        fade[0] = exp(-distance / (self.guard * n)) if self.guard * n > 0 else 0
+        return distance + self.guard * n * fade[0]
+
     cdef void mix(
         self, Py_ssize_t g, const double* gram, Py_ssize_t n_observed, double* scratch, Mixing* out
     ) noexcept nogil:
         cdef const Prior* prior = self.priors + g
-        cdef double slopes[N_GIG]
-        cdef double least = self.guard * n_observed, distance = gram[0], fade = 0
+        cdef double fade, distance = self.guarded(gram[0], n_observed, &fade)
         cdef Py_ssize_t k
-        out.second[0] = out.second[1] = out.second[2] = out.second[3] = out.shift[0] = 1
         if prior.values[CHI] > NORMAL_CHI:
+            out.second[0] = out.second[1] = out.second[2] = out.second[3] = out.shift[0] = 1
             out.log_mass = -0.5 * (gram[0] + gram[3]) - gram[1]
             for k in range(self.at.s):
                 out.scores[k] = 0
             return
-        if least > 0:
-            fade = exp(-distance / least)
-            distance += least * fade
         cdef Gig seen = prior.moments
         if n_observed:
             seen = gig(prior.values[ORDER] - 0.5 * n_observed, prior.values[CHI] + distance,
-                       prior.values[PSI] + gram[3], False)
+                       prior.values[PSI] + gram[3])
         elif prior.values[PSI] == 0 and prior.values[ORDER] < -1:
             # An inverse gamma's. Otherwise W has no mean, and its typical value stands in.
             seen.mean = 0.5 * prior.values[CHI] / (-prior.values[ORDER] - 1)
-        cdef double peak = exp(seen.mode)
-        out.log_mass = (
-            prior.log_constant + log_kernel(prior.values, seen.mode) + seen.log_width
-            - 0.5 * (n_observed * seen.mode + distance / peak + gram[3] * peak) - gram[1]
-        )
-        if not out.log_mass > -INFINITY:
-            out.log_mass = -INFINITY
-        out.second[0] = seen.inverse_mean * (1 - fade)
-        out.second[3] = out.shift[0] = seen.mean
+        out.log_mass = log_mass(prior, &seen, n_observed, distance, gram[3]) - gram[1]
+        out.shift[0] = seen.mean
+        self.store_moments(prior, &seen, fade, out.second, out.scores, 1)
+
+    cdef void mix_tile(self, Py_ssize_t g, const MixingTile* tile, double* scratch) noexcept nogil:
+        cdef const Prior* prior = self.priors + g
+        cdef const double* length = tile.gram + 3 * MAX_LANES  # of the skewness, squared
+        cdef double laws[GIG_SIZE * MAX_LANES]
+        cdef double distance[MAX_LANES]
+        cdef double fade[MAX_LANES]
+        cdef Py_ssize_t lane
+        cdef Gig seen
+        if prior.values[CHI] > NORMAL_CHI:
+            MixingLaw.mix_tile(self, g, tile, scratch)
+            return
+        for lane in range(MAX_LANES):
+            distance[lane] = self.guarded(tile.gram[lane], tile.n_observed[lane], fade + lane)
+            laws[ORDER * MAX_LANES + lane] = prior.values[ORDER] - 0.5 * tile.n_observed[lane]
+            laws[CHI * MAX_LANES + lane] = prior.values[CHI] + distance[lane]
+            laws[PSI * MAX_LANES + lane] = prior.values[PSI] + length[lane]
+        integrate_gig[active_isa()](laws, tile.count)
+        for lane in range(tile.count):
+            seen = gig_in(laws + lane) if tile.n_observed[lane] else prior.moments
+            tile.log_mass[lane] = log_mass(
+                prior, &seen, tile.n_observed[lane], distance[lane], length[lane]
+            ) - tile.gram[MAX_LANES + lane]
+            self.store_moments(
+                prior, &seen, fade[lane], tile.second + lane, tile.scores + lane, MAX_LANES
+            )
+
+    cdef inline void store_moments(
+        self, const Prior* prior, const Gig* seen, double fade, double* second, double* scores,
+        Py_ssize_t step,
+    ) noexcept nogil:
+        """Write E[ww'] and the derivatives by the shapes to every `step`-th place."""
+        cdef double slopes[N_GIG]
+        cdef Py_ssize_t k
+        second[0], second[3 * step] = seen.inverse_mean * (1 - fade), seen.mean
+        second[step] = second[2 * step] = 1
         slopes[ORDER] = seen.log_mean - prior.moments.log_mean
         slopes[CHI] = 0.5 * (prior.moments.inverse_mean - seen.inverse_mean)
         slopes[PSI] = 0.5 * (prior.moments.mean - seen.mean)
         for k in range(self.at.s):
-            out.scores[k] = dot(slopes, self.family + (1 + k) * N_GIG, N_GIG)
+            scores[k * step] = dot(slopes, self.family + (1 + k) * N_GIG, N_GIG)
+
+
+cdef inline double log_mass(
+    const Prior* prior, const Gig* seen, double n_observed, double distance, double length
+) noexcept nogil:
+    """Return a row's log mass, less the term that does not depend on W."""
+    cdef double value = (
+        prior.log_constant + log_kernel(prior.values, seen) + seen.log_width
+        - 0.5 * (n_observed * seen.mode + distance / seen.peak + length * seen.peak)
+    )
+    return value if value > -INFINITY else -INFINITY

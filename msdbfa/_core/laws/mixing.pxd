@@ -10,17 +10,30 @@ cdef struct Mixing:
     double* second  # m x m: E[ww']
 
 
+# The same for `count` rows side by side, where quantity k of a row is at k MAX_LANES. Any rows
+# after those repeat the last one.
+cdef struct MixingTile:
+    Py_ssize_t count
+    const double* gram
+    const double* n_observed
+    double* log_mass
+    double* scores
+    double* second
+
+
 cdef class MixingLaw:
     cdef Layout at
     cdef Memory memory
     cdef const double* table
-    cdef double cost  # rough nanoseconds for one call of `mix`
+    cdef double cost, tile_cost  # rough nanoseconds for a row, alone and in a tile
     cdef Py_ssize_t scratch_size  # the doubles that `mix` needs
 
     cdef void set_parameters(self, const double* table) noexcept nogil
     cdef void mix(
         self, Py_ssize_t g, const double* gram, Py_ssize_t n_observed, double* scratch, Mixing* out
     ) noexcept nogil
+    cdef Py_ssize_t tile_scratch_size(self) noexcept nogil
+    cdef void mix_tile(self, Py_ssize_t g, const MixingTile* tile, double* scratch) noexcept nogil
 
 
 cdef inline Py_ssize_t mixing_size(Layout at) noexcept nogil:

@@ -5,6 +5,7 @@ sees one consistent objective, at a cost of O(p q^2) a row for any q.
 """
 
 from libc.math cimport INFINITY, M_PI, copysign, isnan, log, sqrt
+from libc.string cimport memset
 
 from msdbfa._core.common.layout cimport SCATTER, SKEW_SCAN, WEIGHT, Layout, blocks_of
 from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
@@ -13,7 +14,7 @@ from msdbfa._core.common.special cimport stirling_remainder
 from msdbfa._core.common.threads cimport run_all
 from msdbfa._core.laws.estep cimport Chunk
 from msdbfa._core.laws.symmetric cimport (
-    COLUMN_BLOCK, SUM_SLOPE, SUMS_HEAD, WORK_SIZE, Context, SymmetricEStep,
+    COLUMN_BLOCK, SUM_SLOPE, SUMS_HEAD, WORK_SIZE, Context, Scores, SymmetricEStep, score_of,
 )
 
 
@@ -49,6 +50,10 @@ cdef extern from "simd/laws/sdb.h" nogil:
     ctypedef const sdb_kernels_t* (*kernel_table)() noexcept nogil
     kernel_table sdb_single[3]
     kernel_table sdb_double[3]
+    ctypedef void (*leading_kernel)(
+        const double*, double*, const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, double*, double*
+    ) noexcept nogil
+    leading_kernel choose_leading[3]
 
 cdef enum:
     N_ALPHAS = 9
@@ -63,7 +68,7 @@ cdef double LOG_2 = log(2.0)
 # One vector's worth of rows, gathered for one component.
 cdef struct Slot:
     Py_ssize_t g, count
-    Py_ssize_t rows[MAX_SLOT_ROWS]
+    const Py_ssize_t* rows
     double* vectors
 
 
@@ -72,7 +77,10 @@ cdef struct Slots:
     Py_ssize_t used, n_leading  # the slots of each row's most promising component come first
     Py_ssize_t capacity  # for one component
     Slot* slots
-    Py_ssize_t* best  # each row's component with the highest bound
+    double* best  # each row's component with the highest bound
+    double* highest  # that bound on its log joint density, and later the density itself
+    Py_ssize_t* rows  # G x (stride + 1): those of each component's slots
+    Py_ssize_t* n_rows  # G
     Py_ssize_t* n_active  # G
     void** active  # G x capacity: the vectors of the slots that have a share
     double* inputs  # of each thread
@@ -143,15 +151,17 @@ cdef class SdbEStep(SymmetricEStep):
         cdef Py_ssize_t capacity = stride // self.kernels.lanes + 2
         cdef Py_ssize_t slots = blocks_of(sizeof(Slots), sizeof(double))
         cdef Py_ssize_t best = slots + G * capacity * blocks_of(sizeof(Slot), sizeof(double))
-        cdef Py_ssize_t active = best + stride + G, inputs = active + G * capacity
+        cdef Py_ssize_t rows = best + 2 * stride, counts = rows + G * (stride + 1)
+        cdef Py_ssize_t active = counts + 2 * G, inputs = active + G * capacity
         cdef Py_ssize_t spare = inputs + n_threads * (CENTRE + q) * MAX_SLOT_ROWS
         cdef Py_ssize_t vectors = MAX_LANES * blocks_of(
             spare + (G * p * (3 + 2 * q) if self.extras == SCATTER else 0), MAX_LANES
         )
         if to != NULL:
             to[0] = Slots(
-                0, 0, capacity, <Slot*> (memory + slots), <Py_ssize_t*> (memory + best),
-                <Py_ssize_t*> (memory + best + stride), <void**> (memory + active),
+                0, 0, capacity, <Slot*> (memory + slots), memory + best, memory + best + stride,
+                <Py_ssize_t*> (memory + rows), <Py_ssize_t*> (memory + counts),
+                <Py_ssize_t*> (memory + counts + G), <void**> (memory + active),
                 memory + inputs, memory + spare, memory + vectors,
             )
         return vectors + G * capacity * SLOT_SIZE(p, q) * self.kernels.vector_doubles
@@ -164,65 +174,80 @@ cdef class SdbEStep(SymmetricEStep):
         return <Slots*> self.work(chunk, chunk.n_threads)
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
-        cdef Py_ssize_t G = self.at.G, g, i, best
+        cdef Py_ssize_t G = self.at.G, g, i
         cdef Slots* slots = self.slots(chunk)
-        cdef const double* n_observed = self.n_observed(chunk)
         cdef Context context = Context(<void*> self, chunk, NULL, NULL)
         self.lay_out(slots, <double*> slots, chunk.stride, chunk.n_threads)
         # Each row's most promising pair goes first, and the others only if their bound then
         # still matters.
         SymmetricEStep.log_densities(self, chunk)
+        choose_leading[active_isa()](
+            chunk.log_prior, chunk.log_density, self.n_observed(chunk),
+            blocks_of(chunk.n, MAX_LANES) * MAX_LANES, G, chunk.stride, slots.best, slots.highest,
+        )
+        memset(slots.n_rows, 0, G * sizeof(Py_ssize_t))
         for i in range(chunk.n):
-            best = 0
-            for g in range(G):
-                chunk.log_density[g * chunk.stride + i] += n_observed[i] * LOG_2
-                if log_joint(chunk, g, i) > log_joint(chunk, best, i):
-                    best = g
-            slots.best[i] = best
-        self.fill_slots(chunk, slots, True)
+            g = <Py_ssize_t> slots.best[i]
+            slots.rows[g * (chunk.stride + 1) + slots.n_rows[g]] = i
+            slots.n_rows[g] += 1
+        for g in range(G):
+            self.add_slots(slots, g, slots.rows + g * (chunk.stride + 1), slots.n_rows[g])
         run_all(propagate_job, &context, slots.used, chunk.n_threads)
         slots.n_leading = slots.used
-        self.fill_slots(chunk, slots, False)
+        for i in range(chunk.n):
+            slots.highest[i] = log_joint(chunk, <Py_ssize_t> slots.best[i], i)
+        for g in range(G):
+            self.add_rivals(chunk, slots, g)
         run_all(propagate_job, &context, slots.used - slots.n_leading, chunk.n_threads)
 
-    cdef void fill_slots(self, Chunk* chunk, Slots* slots, bint leading) noexcept nogil:
-        cdef Py_ssize_t size = SLOT_SIZE(self.at.p, self.at.q) * self.kernels.vector_doubles, g, i
-        cdef Slot* slot
-        for g in range(self.at.G):
-            slot = NULL
-            for i in range(chunk.n):
-                if (slots.best[i] == g) != leading or (not leading and (
-                    log_joint(chunk, g, i) < log_joint(chunk, slots.best[i], i) - self.cutoff
-                )):
-                    continue
-                if slot == NULL or slot.count == self.kernels.lanes:
-                    slot = slots.slots + slots.used
-                    slot.g, slot.count, slot.vectors = g, 0, slots.vectors + slots.used * size
-                    slots.used += 1
-                slot.rows[slot.count] = i
-                slot.count += 1
+    cdef void add_rivals(self, Chunk* chunk, Slots* slots, Py_ssize_t g) noexcept nogil:
+        """Make slots of the rows that another component leads, but for which g may matter."""
+        cdef Py_ssize_t* rows = slots.rows + g * (chunk.stride + 1) + slots.n_rows[g]
+        cdef const double* log_prior = chunk.log_prior + g * chunk.stride
+        cdef const double* bound = chunk.log_density + g * chunk.stride
+        cdef const double* best = slots.best
+        cdef const double* highest = slots.highest
+        cdef double cutoff = self.cutoff, own = g
+        cdef Py_ssize_t n = chunk.n, count = 0, i
+        for i in range(n):  # without a branch, which would be mispredicted
+            rows[count] = i
+            count += (best[i] != own) & (not log_prior[i] + bound[i] < highest[i] - cutoff)
+        self.add_slots(slots, g, rows, count)
+
+    cdef void add_slots(
+        self, Slots* slots, Py_ssize_t g, const Py_ssize_t* rows, Py_ssize_t n
+    ) noexcept nogil:
+        cdef Py_ssize_t size = SLOT_SIZE(self.at.p, self.at.q) * self.kernels.vector_doubles
+        cdef Py_ssize_t lanes = self.kernels.lanes, k
+        for k in range(blocks_of(n, lanes)):
+            slots.slots[slots.used] = Slot(
+                g, min(lanes, n - k * lanes), rows + k * lanes, slots.vectors + slots.used * size
+            )
+            slots.used += 1
 
     cdef void propagate(self, Chunk* chunk, Py_ssize_t index, int thread) noexcept nogil:
         cdef Slots* slots = self.slots(chunk)
         cdef Slot* slot = slots.slots + slots.n_leading + index
-        cdef double* inputs = slots.inputs + thread * (CENTRE + self.at.q) * MAX_SLOT_ROWS
+        cdef Py_ssize_t p = self.at.p, q = self.at.q, g = slot.g, lane, i, a
+        cdef double* inputs = slots.inputs + thread * (CENTRE + q) * MAX_SLOT_ROWS
         cdef const double* n_observed = self.n_observed(chunk)
         cdef const double* rows[MAX_SLOT_ROWS]
         cdef double constant[MAX_SLOT_ROWS]
         cdef double log_mass[MAX_SLOT_ROWS]
-        cdef Py_ssize_t g = slot.g, lane, i
+        cdef Scores scores = self.scores(chunk, g)
+        cdef double complete = self.complete_log_normaliser(g)
         for lane in range(self.kernels.lanes):
             i = slot.rows[min(lane, slot.count - 1)]
-            rows[lane] = chunk.X + i * self.at.p
-            constant[lane] = (
-                self.log_normaliser(chunk, g, i) + n_observed[i] * LOG_2 + self.log_constant[g]
+            rows[lane] = chunk.X + i * p
+            constant[lane] = n_observed[i] * LOG_2 + self.log_constant[g] + (
+                complete if n_observed[i] == p else self.log_normaliser(chunk, g, i)
             )
             inputs[N_OBSERVED * MAX_SLOT_ROWS + lane] = n_observed[i]
-            inputs[RIVAL * MAX_SLOT_ROWS + lane] = -INFINITY if slots.best[i] == g else (
-                log_joint(chunk, slots.best[i], i) - chunk.log_prior[g * chunk.stride + i]
-                - constant[lane]
+            inputs[RIVAL * MAX_SLOT_ROWS + lane] = -INFINITY if slots.n_leading == 0 else (
+                slots.highest[i] - chunk.log_prior[g * chunk.stride + i] - constant[lane]
             )
-            self.scores(chunk, g, i, inputs + CENTRE * MAX_SLOT_ROWS + lane, MAX_SLOT_ROWS)
+            for a in range(q):
+                inputs[(CENTRE + a) * MAX_SLOT_ROWS + lane] = score_of(scores, i, a)
         self.kernels.propagate(
             self.sdb + g, rows, inputs, self.tolerance, slot.vectors, log_mass,
             self.work(chunk, thread),

@@ -1,3 +1,4 @@
+from msdbfa._core.common.runtime cimport MAX_LANES
 from msdbfa._core.laws.estep cimport Chunk, EStep
 
 
@@ -18,6 +19,21 @@ cdef struct Context:
     double* extras
 
 
+# Where one component's values of E[z / t] lie in a chunk's tiles.
+cdef struct Scores:
+    const double* first
+    Py_ssize_t tile_size
+
+
+cdef inline double score_of(Scores scores, size_t row, Py_ssize_t factor) noexcept nogil:
+    return scores.first[row // MAX_LANES * scores.tile_size + factor * MAX_LANES + row % MAX_LANES]
+
+
+cdef bint fill_tiles(
+    const double* X, Py_ssize_t n, Py_ssize_t p, double* tiles, double* n_observed
+) noexcept nogil
+
+
 cdef class SymmetricEStep(EStep):
     cdef void* components
     cdef double* precisions  # G x p
@@ -27,12 +43,11 @@ cdef class SymmetricEStep(EStep):
 
     cdef void prepare(self, Py_ssize_t g) noexcept nogil
     cdef double df(self, Py_ssize_t g) noexcept nogil
+    cdef double complete_log_normaliser(self, Py_ssize_t g) noexcept nogil
     cdef double log_normaliser(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil
     cdef double* n_observed(self, Chunk* chunk) noexcept nogil
     cdef double* posterior(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil
-    cdef void scores(
-        self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i, double* out, Py_ssize_t step
-    ) noexcept nogil
+    cdef Scores scores(self, Chunk* chunk, Py_ssize_t g) noexcept nogil
     cdef double* work(self, Chunk* chunk, int thread) noexcept nogil
     cdef void store_sums(
         self, Py_ssize_t g, Py_ssize_t first, Py_ssize_t end, const double* sums, double unit,

@@ -57,6 +57,13 @@ cdef struct Component:
     double log_t_mass, log_t_mean  # what the t law adds to that row's log mass and T_SCORE
 
 
+cdef bint fill_tiles(
+    const double* X, Py_ssize_t n, Py_ssize_t p, double* tiles, double* n_observed
+) noexcept nogil:
+    """Lay n rows out as tiles, count what each has observed, and tell whether there are holes."""
+    return make_tiles[active_isa()](X, n, p, tiles, n_observed)
+
+
 # A chunk's scratch holds a tiles_t, in the room of one tile's quantity. Then come the rows' counts
 # of observed values, their tiles, G sets of posteriors, and each thread's work.
 
@@ -105,8 +112,8 @@ cdef void find_posteriors(
 ) noexcept nogil:
     cdef Component* c = component(law, g)
     cdef double* out = chunk.log_density + g * chunk.stride
-    cdef double n
-    cdef Py_ssize_t i
+    cdef double complete = c.log_normaliser + c.log_t_mass, n
+    cdef Py_ssize_t end = min(first + tiles.n_tiles * MAX_LANES, chunk.n), i
     symmetric_posteriors[active_isa()](
         &c.kernel, tiles, law.posterior(chunk, g, first), out + first, law.work(chunk, thread)
     )
@@ -115,10 +122,14 @@ cdef void find_posteriors(
             &c.kernel, tiles, law.posterior(chunk, g, first), law.tangents + 2 * g * law.at.p,
             out + first, law.work(chunk, thread),
         )
-    for i in range(first, min(first + tiles.n_tiles * MAX_LANES, chunk.n)):
+    if not tiles.holes:
+        for i in range(first, end):
+            out[i] += complete
+        return
+    for i in range(first, end):
         n = tiles.n_observed[i - first]
         if n == c.kernel.p:
-            out[i] += c.log_normaliser + c.log_t_mass
+            out[i] += complete
         else:
             out[i] += law.log_normaliser(chunk, g, i) + log_t_mass(c.kernel.df, n)
             law.posterior(chunk, g, i)[T_SCORE * MAX_LANES] += (
@@ -258,18 +269,18 @@ cdef class SymmetricEStep(EStep):
             (g * chunk.stride + i - lane) * POSTERIOR_SIZE(self.at.q, tiles_of(chunk).holes)
         )
 
-    cdef void scores(
-        self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i, double* out, Py_ssize_t step
-    ) noexcept nogil:
-        """Write row i's E[z / t] to every `step`-th place."""
-        cdef const double* posterior = SymmetricEStep.posterior(self, chunk, g, i)
-        cdef Py_ssize_t a
-        for a in range(self.at.q):
-            out[a * step] = posterior[(SCORES + a) * MAX_LANES]
+    cdef Scores scores(self, Chunk* chunk, Py_ssize_t g) noexcept nogil:
+        return Scores(
+            self.posterior(chunk, g, 0) + SCORES * MAX_LANES,
+            POSTERIOR_SIZE(self.at.q, tiles_of(chunk).holes) * MAX_LANES,
+        )
 
     cdef double* work(self, Chunk* chunk, int thread) noexcept nogil:
         """WORK_SIZE vectors, the sums of a block of variables, and one double for each row."""
         return chunk.scratch + SymmetricEStep.scratch_size(self, chunk.stride, thread)
+
+    cdef double complete_log_normaliser(self, Py_ssize_t g) noexcept nogil:
+        return component(self, g).log_normaliser
 
     cdef double log_normaliser(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil:
         """The log of the constants in front of row i's normal factors."""
@@ -287,9 +298,7 @@ cdef class SymmetricEStep(EStep):
         if not chunk.is_repeat:
             tiles.n_tiles = blocks_of(chunk.n, MAX_LANES)
             tiles.n_observed, tiles.x = counts, counts + chunk.stride
-            tiles.holes = make_tiles[active_isa()](
-                chunk.X, chunk.n, self.at.p, counts + chunk.stride, counts
-            )
+            tiles.holes = fill_tiles(chunk.X, chunk.n, self.at.p, counts + chunk.stride, counts)
         run_all(posteriors_job, &context, self.at.G * (tiles.n_tiles if chunk.n_threads > 1 else 1),
                 chunk.n_threads)
 
@@ -323,7 +332,7 @@ cdef class SymmetricEStep(EStep):
 
     def factor_scores(self, table, X, Py_ssize_t g):
         """Return E[U / t | x] under component g, (n, q)."""
-        cdef Py_ssize_t n = len(X), p = self.at.p, q = self.at.q, i
+        cdef Py_ssize_t n = len(X), p = self.at.p, q = self.at.q, i, a
         if not 0 <= g < self.at.G:
             raise ValueError("The component does not match the model.")
         scores = np.empty((n, q))
@@ -340,5 +349,6 @@ cdef class SymmetricEStep(EStep):
                 if i % MAX_LANES == 0:
                     chunk.X, chunk.n = rows + i * p, min(MAX_LANES, n - i)
                     self.log_densities(&chunk)
-                self.scores(&chunk, g, i % MAX_LANES, out + i * q, 1)
+                for a in range(q):
+                    out[i * q + a] = score_of(self.scores(&chunk, g), i % MAX_LANES, a)
         return scores

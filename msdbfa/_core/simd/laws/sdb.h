@@ -59,4 +59,10 @@ typedef const sdb_kernels_t *sdb_kernels_pointer;
 KERNEL_TABLE(sdb_kernels_pointer, sdb_single, (void));
 KERNEL_TABLE(sdb_kernels_pointer, sdb_double, (void));
 
+/* Add n_observed log 2 to the G x stride bounds of n rows. Write the component in which each row's
+ * log prior plus bound is highest, and that sum. */
+KERNEL_TABLE(void, choose_leading,
+             (const double *log_prior, double *bound, const double *n_observed, ptrdiff_t n,
+              ptrdiff_t G, ptrdiff_t stride, double *best, double *highest));
+
 #endif

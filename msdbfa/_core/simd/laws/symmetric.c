@@ -1,10 +1,8 @@
 #include "symmetric.h"
 
 #include "../factor_algebra.h"
+#include "../tiles.h"
 
-/* Quantity i of a tile, from a pointer to the first lane being worked on. */
-#define AT(tile, i) (*(vec *)((tile) + (i) * MAX_LANES))
-#define EACH_PART(lane) for (int lane = 0; lane < MAX_LANES; lane += LANES)
 #define SIDE_BY_SIDE (LANES < MAX_LANES ? 2 : 1)
 
 int KERNEL(make_tiles)(const double *rows, ptrdiff_t n, ptrdiff_t p, double *x,

@@ -1,5 +1,6 @@
 """From an optimum of the subsample to one of all the rows."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +15,13 @@ from msdbfa._fit.starts.start import Start, disagreement
 from msdbfa._model.parameters import Parameters
 
 
-def carry_to_all_rows(
-    screening: Screening, whole: Problem, run: Run, tol: float, target: float | None
-) -> Run:
-    """Return a run on all the rows, advanced far enough to be compared with others.
+def carry_finalists(
+    screening: Screening, whole: Problem, runs: list[Run], tol: float, target: float | None
+) -> Iterator[Run]:
+    """Yield runs on all the rows from the optima of the subsample, the best first.
+
+    On a large table the first few steps make most of the gain, and the rest take most of the time.
+    So the runs are ranked after those steps, and each goes on only if it is asked for.
 
     Parameters
     ----------
@@ -25,22 +29,55 @@ def carry_to_all_rows(
         The comparison on the subsample.
     whole : Problem
         The same model on all the rows.
-    run : Run
-        An optimum of the subsample.
+    runs : list of Run
+        Optima of the subsample.
     tol : float
         The gain that may be left.
     target : float or None
-        In a short fit, the objective that the run must be able to reach if it is to go on.
+        In a short fit, the objective that a run must be able to reach if it is to go on.
     """
-    partitions, data = screening.partitions, whole.data
-    if partitions.is_whole:
-        return run
-    if partitions.n_capped:
+
+    def loss(run: Run) -> float:
+        return run.overfit - whole.unbiased_objective(run.parameters) if len(runs) > 1 else 0.0
+
+    if screening.partitions.is_whole:
+        yield from sorted(runs, key=loss)
+        return
+    pairs = [(run, _begin_on_all_rows(screening, whole, run)) for run in runs]
+    if whole.data.is_small or len(runs) == 1:
+        yield from sorted((_carry(screening, *pair, tol, target) for pair in pairs), key=loss)
+        return
+    for _, carried in pairs:
+        carried.advance(tol, min(tuning.ROUNDS[0], whole.settings.max_iter))
+    for pair in sorted(pairs, key=lambda pair: loss(pair[1])):
+        yield _carry(screening, *pair, tol, target)
+
+
+def _begin_on_all_rows(screening: Screening, whole: Problem, run: Run) -> Run:
+    """Return a new run from an optimum of the subsample, with bounds that allow for repeats."""
+    if screening.partitions.n_capped:
+        data = whole.data
         repeats, block = np.ones(whole.dimensions.G), data.subsample
         groups = whole.on(block).log_joint(run.parameters).argmax(axis=1)
         np.maximum.at(repeats, groups, block.row_weights * data.n_rows / data.size)
         whole = replace(whole, repeats=repeats)
-    carried = screening.begin(whole, run.as_start())
+    return screening.begin(whole, run.as_start())
+
+
+def _carry(screening: Screening, run: Run, carried: Run, tol: float, target: float | None) -> Run:
+    """Advance a run on all the rows, unless odd rows make it lose its groups.
+
+    Parameters
+    ----------
+    screening : Screening
+    run : Run
+        An optimum of the subsample.
+    carried : Run
+        The run on all the rows that began there.
+    tol, target : float
+        As in ``carry_finalists``.
+    """
+    whole = carried.problem
     if target is None:
         carried.advance(tol, whole.settings.max_iter)
     else:

@@ -1,13 +1,14 @@
 """The bounds that keep a component with few rows from making the likelihood infinite."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
+from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
 from msdbfa._typing import Floats
-
-_EPSILON = float(np.finfo(float).eps)
 
 
 def sound_size(model: Model, data: Dataset) -> float:
@@ -24,38 +25,24 @@ def sound_size(model: Model, data: Dataset) -> float:
     return float(np.min(tuning.KEPT_OF_CLASS * classes[classes > 0], initial=size))
 
 
-def highest_least_df(p: int) -> float:
-    """Return the most that ``least_df`` asks. A component that needs more is unprotected."""
-    return max(tuning.HIGHEST_LEAST_DF, p)
+class Limits(NamedTuple):
+    """What the compiled ``Guard`` of each run needs to know of its problem."""
+
+    dimensions: Dimensions
+    noise_floor: Floats
+    n_rows: float
+    repeats: Floats  # how many times each component's commonest row counts
+    flats: tuple[float, float]
+    diagonal_skew: bool
+    shape_rules: list[tuple[str, float]]
 
 
-def least_df(model: Model, sizes: Floats, p: int, repeats: Floats | float = 1.0) -> Floats:
-    """Return the df that components with these numbers of rows need.
+def flats(model: Model, p: int) -> tuple[float, float]:
+    """Return the rows besides the first that the usual flat can pass through, and the widest.
 
-    Where df < k p / (rows - k), the likelihood grows without limit as a component shrinks onto a
-    flat through k rows (Kent and Tyler). A factor offers a line, and the skewness widens that to a
-    plane. Only where the rows are very few for the columns does a fit find the largest flat that
-    its factors offer.
-
-    Parameters
-    ----------
-    model : Model
-    sizes : ndarray of shape (G,)
-        The components' numbers of rows.
-    p : int
-        The number of variables.
-    repeats : float or ndarray of shape (G,)
-        How many times each component's commonest row counts.
+    A factor offers a line, and the skewness widens that to a plane. ``least_df`` says more.
     """
-
-    def bound(k: Floats | float, safety: float) -> Floats:
-        return safety * k * p / np.maximum(sizes - k, _EPSILON)
-
-    usual = bound(repeats + (2 if model.law.skew_columns else 1), tuning.DF_SAFETY)
-    if usual.max() <= tuning.HIGHEST_LEAST_DF:
-        return usual
-    wide = bound(repeats + model.rank(p) + 1, tuning.WIDE_DF_SAFETY)
-    return np.minimum(np.where(usual > tuning.HIGHEST_LEAST_DF, wide, usual), highest_least_df(p))
+    return 2 if model.law.skew_columns else 1, model.rank(p) + 1
 
 
 def shape_bounds(model: Model, needed_df: Floats) -> Floats:

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from msdbfa._core.optimise.guard import ON_FLOOR
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.survey import FEW_VALUES
-from msdbfa._fit import bounds, tuning
+from msdbfa._fit import bounds
 from msdbfa._fit.report import Bound, FitReport
 from msdbfa._fit.solution import Solution
 from msdbfa._model.factor_scale import precision_diagonal
@@ -166,7 +167,7 @@ def diagnose(solution: Solution, data: Dataset, by_user: bool) -> FitReport:
     """
     model, parameters = solution.model, solution.parameters
     reached = shapes_at_bounds(model, parameters.shapes, solution.shape_bounds)
-    on_floor = parameters.noise < tuning.ON_FLOOR * model.floor(data.noise_floor)
+    on_floor = parameters.noise < ON_FLOOR * model.floor(data.noise_floor)
     if on_floor.any() and not model.law.full_scale:
         reached.append(Bound("noise", "lower", *_where(on_floor, data)))
     cautions = list(data.cautions)

@@ -8,11 +8,11 @@ import numpy as np
 from msdbfa._data.rows import Rows
 from msdbfa._errors import FitError
 from msdbfa._fit import moves, tuning
-from msdbfa._fit.all_rows import carry_to_all_rows, fit_with_rows_held
+from msdbfa._fit.all_rows import carry_finalists, fit_with_rows_held
 from msdbfa._fit.limits import check_request
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
-from msdbfa._fit.screening import Screening, begin_run, one_for_each_clustering, rank
+from msdbfa._fit.screening import Screening, begin_run, one_for_each_clustering
 from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition, Start
@@ -103,10 +103,7 @@ def _screened_runs(whole: Problem, plan: Plan, partitions: Partitions) -> Iterat
             runs = _with_moves(screening, whole, screening.short_runs(runs, screening.rival_margin))
         else:
             runs = screening.short_runs(runs, 0.0, target if partitions.is_whole else -np.inf)[:1]
-        runs = [carry_to_all_rows(screening, whole, run, tol, target) for run in runs]
-        if len(runs) > 1:
-            runs.sort(key=lambda run: run.overfit - whole.unbiased_objective(run.parameters))
-        yield from runs
+        yield from carry_finalists(screening, whole, runs, tol, target)
 
 
 def _attempts(screening: Screening, plan: Plan) -> Iterator[tuple[Screening, list[Run]]]:
@@ -123,7 +120,7 @@ def _attempts(screening: Screening, plan: Plan) -> Iterator[tuple[Screening, lis
 
     if plan.is_short:
         starts = partitions.starts(screening.symmetric.model, groups)
-        ranked = rank(screening.symmetric_run(start, tuning.ROUNDS[1]) for start in starts)
+        ranked = screening.symmetric_runs(starts, tuning.ROUNDS[1])
         skewed = screening.add_skewness(ranked[0]) if ranked else []
         yield screening, skewed + given_runs(screening)
         groups = []

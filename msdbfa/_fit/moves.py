@@ -8,7 +8,7 @@ import numpy as np
 from msdbfa._fit import tuning
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
-from msdbfa._fit.screening import Screening, rank
+from msdbfa._fit.screening import Screening
 from msdbfa._fit.starts import distant, regroup, skewness
 from msdbfa._fit.starts.start import Partition, disagreement
 from msdbfa._typing import Ints
@@ -25,7 +25,7 @@ def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
     log_joint = problem.log_joint(runs[0].parameters)
     splits = partitions.splits(log_joint, np.random.default_rng(screening.settings.seed))
     starts = partitions.starts(screening.symmetric.model, partitions.distinct(splits, G))
-    for trial in rank(screening.symmetric_run(start, tuning.ROUNDS[0]) for start in starts):
+    for trial in screening.symmetric_runs(starts, tuning.ROUNDS[0]):
         if disagreement(trial.groups, log_joint.argmax(axis=1)) > tuning.SAME_PARTITION:
             new = screening.add_skewness(trial)
             return screening.short_runs(runs + new, screening.rival_margin)

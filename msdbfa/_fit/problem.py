@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from msdbfa._core.laws.passes import Pass
-from msdbfa._core.optimise.lbfgs import Ascent
+from msdbfa._core.optimise.runs import GuardedAscent, advance_together
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block, HeldRows, Rows
@@ -19,7 +19,7 @@ from msdbfa._model.laws.base import FITTING_CUTOFF, Law, open_pass
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Extras, Parameters
-from msdbfa._typing import Bools, Floats, Ints, OnProgress
+from msdbfa._typing import Floats, Ints, OnProgress
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Problem:
     role : str
         "full", or "symmetric" for the simpler model that supplies the starts.
     repeats : float or ndarray of shape (G,)
-        How many times each component's commonest row counts; see ``bounds.least_df``.
+        How many times each component's commonest row counts; see ``guard.least_df``.
     classes : ndarray of int, optional
         Each component's class, if a label names a class and not a component.
     past : callable, optional
@@ -153,6 +153,26 @@ class Problem:
         return self.evaluator.open(self.block) if at_hand and self.past is None else None
 
     @cached_property
+    def n_threads(self) -> int:
+        """The number of threads in this process."""
+        return resolve_threads(self.settings.n_threads)
+
+    @cached_property
+    def _serial_workspaces(self) -> list[Pass]:
+        """The workspaces of runs that go side by side. They are made as they are needed."""
+        return []
+
+    def _workspaces(self, n_runs: int) -> list[Pass]:
+        """Return one workspace for each thread if runs should go side by side, or else just one."""
+        assert self._workspace is not None
+        n_workspaces, serial = min(n_runs, self.n_threads), self._serial_workspaces
+        if n_workspaces == 1 or self._workspace.nanoseconds > tuning.SIDE_BY_SIDE_NANOSECONDS:
+            return [self._workspace]
+        while len(serial) < n_workspaces:
+            serial.append(replace(self.evaluator, n_threads=1).open(self.block))
+        return serial[:n_workspaces]
+
+    @cached_property
     def log_jacobian(self) -> float:
         """What turns an objective into one in the user's units."""
         return self.data.log_jacobian(None if self._workspace is None else self.block)
@@ -161,28 +181,19 @@ class Problem:
         """Return the problem of fitting the same model to other rows."""
         return replace(self, rows=HeldRows([block]))
 
-    def needed_df(self, parameters: Parameters) -> Floats:
-        """Return the df that suit these mixing weights, and these variables on the noise floor.
-
-        With m of them, a component slips under the floor by a mixing variable of about 1 + m / df.
-        """
-        sizes = self.data.n_rows * parameters.weights
-        needed = bounds.least_df(self.model, sizes, self.data.n_variables, self.repeats)
-        if self.data.n_variables <= tuning.FLOORS_PER_DF * parameters.shapes.min(initial=np.inf):
-            return needed
-        variance = parameters.noise
-        if self.model.law.diagonal_skew:
-            variance = variance + parameters.skewness[..., 0] ** 2
-        pinned = np.sum(variance < tuning.ON_FLOOR * self.data.noise_floor, axis=1)
-        return np.maximum(needed, pinned / tuning.FLOORS_PER_DF)
-
-    def spikes(self, parameters: Parameters, needed_df: Floats) -> Bools:
-        """Mark the components, too small for a df to protect, that have shrunk onto a few rows."""
-        unprotected = needed_df >= bounds.highest_least_df(self.data.n_variables)
-        if not unprotected.any():
-            return unprotected
-        on_floor = parameters.noise < tuning.ON_FLOOR * self.data.noise_floor
-        return unprotected & (on_floor.mean(axis=1) > tuning.SPIKE_SHARE)
+    @cached_property
+    def limits(self) -> bounds.Limits:
+        """What guards the runs against components that shrink onto a few rows."""
+        data, law, G = self.data, self.model.law, self.dimensions.G
+        return bounds.Limits(
+            self.dimensions,
+            data.noise_floor,
+            data.n_rows,
+            np.full(G, self.repeats, dtype=float),
+            bounds.flats(self.model, data.n_variables),
+            law.diagonal_skew,
+            law.shape_rules,
+        )
 
     def measure(self, parameters: Parameters, extras: Extras = Extras.NONE) -> Floats:
         """Make one pass, and return the summed statistics."""
@@ -190,29 +201,14 @@ class Problem:
         statistics = self.rows.total(self.evaluator.statistics, parameters, extras)
         return statistics if self.past is None else statistics + self.past(parameters)
 
-    def advance(self, ascent: Ascent, tol: float, n_steps: int, min_size: float) -> None:
-        """Take some steps of an ascent.
-
-        Parameters
-        ----------
-        ascent : Ascent
-        tol : float
-            It stops once less than this is left to gain.
-        n_steps : int
-            The most that it takes.
-        min_size : float
-            It stops once a component is smaller than this.
-        """
-        if self._workspace is not None:
-            before = self._workspace.count
-            ascent.run(self._workspace, tol, n_steps, min_size)
-            self.log.count_passes(self._workspace.count - before)
-            return
-        end, trial = len(ascent.history) + n_steps, Parameters(ascent.trial, self.dimensions)
-        while len(ascent.history) < end and not (
-            ascent.stalled or ascent.expected_gain < tol or ascent.smallest < min_size
-        ):
-            ascent.advance(self.measure(trial))
+    def advance(self, ascents: list[GuardedAscent]) -> None:
+        """Take some ascents to their goals."""
+        while ascents := [ascent for ascent in ascents if ascent.needs_pass()]:
+            if self._workspace is not None:
+                self.log.count_passes(advance_together(ascents, self._workspaces(len(ascents))))
+                continue
+            for ascent in ascents:
+                ascent.advance(self.measure(Parameters(ascent.trial, self.dimensions)))
 
     def log_joint(self, parameters: Parameters) -> Floats:
         """Return the (n, G) log joint densities of the one block."""

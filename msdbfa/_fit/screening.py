@@ -10,7 +10,7 @@ import numpy as np
 from msdbfa._fit import tuning
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.aecm import Aecm
-from msdbfa._fit.runs.quasi_newton import QuasiNewton
+from msdbfa._fit.runs.quasi_newton import QuasiNewton, advance_round
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import Partitions
@@ -82,10 +82,11 @@ class Screening:
         """Return a new run."""
         return begin_run(problem, start, self.allows_collapse)
 
-    def symmetric_run(self, start: Start, n_steps: int) -> Run:
-        """Return a run of a few steps, without skewness."""
-        run = self.begin(self.symmetric, start)
-        return run.advance(self.tol, min(n_steps, self.settings.max_iter))
+    def symmetric_runs(self, starts: Iterable[Start], n_steps: int) -> list[Run]:
+        """Return runs of a few steps without skewness, the best first."""
+        runs = [self.begin(self.symmetric, start) for start in starts]
+        advance_round(runs, self.tol, min(n_steps, self.settings.max_iter))
+        return rank(runs)
 
     @property
     def _rounds(self) -> tuple[int, ...]:
@@ -100,8 +101,7 @@ class Screening:
         rounds = tuning.AECM_ROUNDS if self.settings.algorithm == "aecm" else self._rounds
         kept = list(runs)
         for n_steps in rounds:
-            for run in kept:
-                run.advance(self.tol, min(n_steps, self.settings.max_iter))
+            advance_round(kept, self.tol, min(n_steps, self.settings.max_iter))
             if n_steps > rounds[0] and any(run.collapsed for run in kept):
                 # Runs may have been dropped for trailing one that has now collapsed.
                 return self.short_runs(rank(runs), margin, target)

@@ -63,6 +63,7 @@ RIVAL_MARGIN = 1.0  # flips and the last steps can overturn this one,
 SUBSAMPLE_ERROR = 0.5  # and so can sampling error, for each row and over the root of their number
 FINALISTS = 3  # more seldom change the winner
 OTHER_CLUSTERING = 0.1  # the share of rows on which two optima must differ to be rivals
+SIDE_BY_SIDE_NANOSECONDS = 2e6  # a dearer pass shares itself among threads well, in less memory
 AECM_ROUNDS = (6, 30)  # AECM is slow, so its starts are ranked sooner
 SHORT_FIT_TOL = 0.02  # of BIC's price of one factor: the models of a search are seldom closer
 QUICK_TOL = 0.05  # ``tol`` of a fit that only supplies a start, whose groups have settled by then
@@ -108,14 +109,7 @@ SPARE_FACTOR = 0.5  # a new factor's length, in noise deviations; zero would be 
 SOUND_SIZE_SHARED_SCALE, SOUND_SIZE_SHARED_LOADINGS, SOUND_SIZE_OWN = 1.5, 2.5, 3.5
 ROWS_PER_FACTOR = 2.0
 KEPT_OF_CLASS = 0.9  # a labelled class is sound however small, so the limit is just below it
-DF_SAFETY = 1.1  # over the df at which the likelihood becomes unbounded
-WIDE_DF_SAFETY = 1.5  # the same where rows are so few that the ascent drifts toward that point
-HIGHEST_LEAST_DF = 150.0  # unless the columns are more; it leaves the estimate some room
 DF_ROOM = 4 / 3  # the upper bound stays this far above the lower
-DF_SLACK = 0.9  # a run restarts only once its df is below this share of the bound that it needs
-ON_FLOOR = 2.0  # a noise variance within this factor of its floor is on it
-FLOORS_PER_DF = 4  # variables on the floor for each df; with more, rows would lie far inside it
-SPIKE_SHARE = 0.5  # with more of its variables on the floor, a small component is a spike
 
 # Updating a fit, where draws from it stand for the rows that are gone
 
@@ -129,10 +123,6 @@ MOST_DRAWN = 4_000_000  # cells, which bounds the memory
 
 # Finishing
 
-STEPS_BETWEEN_CHECKS = 30  # for a spike or a shrinking component; a check costs a few passes
-# A run that is twice this long is crawling, if its last so many steps gained less than half of
-# ``tol`` for each step of the whole run. Sharp edges on tied values cause that.
-CRAWL_STEPS, CRAWL_GAIN = 60, 0.5
 LOOSE_TOL_PER_ROW = 1e-4  # enough to rank optima on all the rows
 TOL_PARAMETERS = 50  # ``tol`` is for this many parameters, so it means the same in standard errors
 PRECISE_TOL = 1e-3  # a tighter ``tol`` needs the E-step in double precision,

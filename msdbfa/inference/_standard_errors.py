@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
+from msdbfa._core.optimise.guard import ON_FLOOR
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._fit import tuning
 from msdbfa._fit.assessment import assess
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport
@@ -87,7 +87,7 @@ def _warn_unless_fitted_rows(mixture: Any, data: Dataset) -> None:
 def _held(mixture: Any, problem: Problem, parameters: Parameters) -> Parameters:
     """Return a table that is above 0 in the places that are fixed or on a bound."""
     model, held = problem.model, Parameters.zeros(parameters.dimensions)
-    held.noise[:] = parameters.noise < tuning.ON_FLOOR * model.floor(mixture._noise_floor)
+    held.noise[:] = parameters.noise < ON_FLOOR * model.floor(mixture._noise_floor)
     held.noise[:] *= not model.law.full_scale
     for k, shape in enumerate(model.law.shapes):
         held.shapes[:, k] = shape.mode == "fixed"

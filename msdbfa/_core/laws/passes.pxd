@@ -21,8 +21,10 @@ cdef class Pass:
     cdef double unchecked_work
     cdef bint has_run
     cdef readonly Py_ssize_t count
+    cdef readonly double nanoseconds
 
     cdef int run(self, const double* table, double* statistics) except -1 nogil
+    cdef void run_serially(self, const double* table, double* statistics) noexcept nogil
     cdef void fill_log_prior(
         self, const double* table, Py_ssize_t first, Py_ssize_t n, double* out, Py_ssize_t stride
     ) noexcept nogil

@@ -2,6 +2,7 @@ from msdbfa._core.laws.estep import EStep
 from msdbfa._typing import Floats, Ints
 
 class Pass:
+    nanoseconds: float
     @property
     def count(self) -> int: ...
     def __init__(

@@ -60,7 +60,7 @@ cdef class Pass:
     `weights` may be None for all 1, and `labels` None for all unknown; -1 is unknown.
     A label names a component or, if `classes` gives each component's class, a class.
     `fill_log_prior` is the one place where the mixing weights and the labels meet a row.
-    `count` is the number of passes made.
+    `count` is the number of passes made, and `nanoseconds` the rough cost of one.
     """
 
     def __init__(self, EStep step not None, X, weights, labels, int n_threads, classes=None):
@@ -78,7 +78,8 @@ cdef class Pass:
         self.size = 1 + step.at.G * (step.at.width + step.extras_width)
         self.stride = chunk_rows(step, self.n)
         self.n_chunks = blocks_of(self.n, self.stride)
-        if self.n * step.at.G * step.pair_cost < PARALLEL_NANOSECONDS:
+        self.nanoseconds = self.n * step.at.G * step.pair_cost
+        if self.nanoseconds < PARALLEL_NANOSECONDS:
             n_threads = 1
         self.n_threads = max(n_threads, 1)
         self.threads_within = self.n_threads if step.splits_columns and step.at.p >= WIDE else 1
@@ -114,6 +115,18 @@ cdef class Pass:
         self.has_run = True
         self.count += 1
         return 0
+
+    cdef void run_serially(self, const double* table, double* statistics) noexcept nogil:
+        """Fill `statistics` as `run` does, for a pass of one thread that need not be stopped."""
+        cdef Py_ssize_t k
+        self.step.set_parameters(table, 1)
+        self.log_joint_out = NULL
+        memset(statistics, 0, self.size * sizeof(double))
+        for k in range(self.n_chunks):
+            visit_chunk(<void*> self, k, 0)
+            add_scaled(statistics, 1, self.partial, self.size)
+        self.has_run = True
+        self.count += 1
 
     cdef void fill_log_prior(
         self, const double* table, Py_ssize_t first, Py_ssize_t n, double* out, Py_ssize_t stride

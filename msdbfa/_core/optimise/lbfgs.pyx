@@ -9,15 +9,11 @@ from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.common.layout cimport WEIGHT, blocks_of
 from msdbfa._core.common.matrices cimport add_scaled, dot
 from msdbfa._core.common.threads cimport run_all
-from msdbfa._core.laws.passes cimport Pass
 from msdbfa._core.optimise.parametrisation cimport Parametrisation
 
 cdef enum:
-    MEMORY = 8  # steps remembered; with a good metric, more do not help
     MAX_BACKTRACKS = 4
-    WINDOW = 3  # iterations whose gains the stopping rule adds up
     BLOCK = 4096  # coordinates in one thread's job
-    LONGEST_RUN = 64  # accepted steps in one call of `run`
 
 cdef double SUFFICIENT_GAIN = 1e-4  # Armijo's share of the gain that the slope promises
 cdef double LEAST_CURVATURE = 1e-3  # as a share of the slope; flatter steps are not remembered
@@ -53,39 +49,16 @@ cdef void combination_job(void* context, Py_ssize_t block, int thread) noexcept 
 cdef class Ascent:
     """An ascent that can be paused.
 
-    `run` makes its own passes over rows in memory. For rows elsewhere, evaluate the statistics
-    at `trial`, pass them to `advance`, and repeat.
+    Evaluate the statistics at `trial`, pass them to `advance`, and repeat.
 
     Attributes
     ----------
     trial : the parameter table to evaluate next.
-    history : the objective after each accepted step.
+    n_accepted, objective : the number of accepted steps, and the objective after them.
     expected_gain : the recent gains plus the gain expected of the next step.
     sizes, smallest : the components' sizes at the best point, and the least of them.
     stalled : whether no step improves the objective any more.
     """
-
-    cdef readonly object trial, sizes
-    cdef readonly list history
-    cdef readonly double objective, expected_gain, smallest
-    cdef readonly bint stalled
-    cdef double* table
-    cdef double* component_sizes
-    cdef Parametrisation space
-    cdef Memory memory
-    cdef double* x
-    cdef double* gradient
-    cdef double* next_x
-    cdef double* next_gradient
-    cdef double* direction
-    cdef double* statistics
-    cdef double* moves
-    cdef double* falls  # in the gradient, that came with the moves
-    cdef double* partial
-    cdef double curvatures[MEMORY][MEMORY]  # [k][i]: move i times fall k, where i is no newer
-    cdef double gains[WINDOW]
-    cdef Py_ssize_t size, n_accepted, n_stored, newest, n_backtracks
-    cdef double step, slope
 
     def __init__(self, Parametrisation space not None, start):
         cdef const double* parameters = doubles(start, (space.G, space.width), "The start")
@@ -94,10 +67,10 @@ cdef class Ascent:
         self.space, self.size, self.memory = space, size, memory
         self.x, self.gradient = memory.take(size), memory.take(size)
         self.next_x, self.next_gradient = memory.take(size), memory.take(size)
-        self.direction, self.statistics = memory.take(size), memory.take(size + 1)
+        self.direction = memory.take(size)
         self.moves, self.falls = memory.take(MEMORY * size), memory.take(MEMORY * size)
         self.partial = memory.take(MEMORY * blocks_of(size, BLOCK))
-        self.trial, self.sizes, self.history = np.array(start), np.zeros(space.G), []
+        self.trial, self.sizes = np.array(start), np.zeros(space.G)
         self.table, self.component_sizes = output(self.trial), output(self.sizes)
         self.objective, self.expected_gain, self.smallest = -INFINITY, INFINITY, INFINITY
         for k in range(WINDOW):
@@ -108,34 +81,20 @@ cdef class Ascent:
 
     def advance(self, statistics):
         """Take the statistics at `trial`, and move `trial` on."""
-        if self.take(doubles(statistics, (self.size + 1,), "The statistics")):
-            self.history.append(self.objective)
-
-    def run(self, Pass rows not None, double tol, Py_ssize_t n_steps, double min_size):
-        """Take up to `n_steps`; fewer once `tol` is met or a component is below `min_size`."""
-        if rows.size != self.size + 1:
-            raise ValueError("The pass does not match the model.")
-        cdef double accepted[LONGEST_RUN]
-        cdef Py_ssize_t count = 0, k
-        with nogil:
-            while count < min(n_steps, LONGEST_RUN) and not (
-                self.stalled or self.expected_gain < tol or self.smallest < min_size
-            ):
-                rows.run(self.table, self.statistics)
-                if self.take(self.statistics):
-                    accepted[count] = self.objective
-                    count += 1
-        for k in range(count):
-            self.history.append(accepted[k])
+        self.take(doubles(statistics, (self.size + 1,), "The statistics"))
 
     def best(self):
         """Return the parameter table at the best point so far."""
         out = np.array(self.trial)
-        self.space.decode(self.x, output(out))
-        if self.n_accepted:
-            self.space.snap_to_bounds(output(out))
-        self.space.decode(self.next_x, self.table)
+        self.write_best(output(out))
         return out
+
+    cdef void write_best(self, double* table) noexcept nogil:
+        """Write the same over a copy of `trial`, which supplies the fixed shapes."""
+        self.space.decode(self.x, table)
+        if self.n_accepted:
+            self.space.snap_to_bounds(table)
+        self.space.decode(self.next_x, self.table)
 
     cdef bint take(self, const double* statistics) noexcept nogil:
         """Accept or refuse the trial, say which, and set the next."""

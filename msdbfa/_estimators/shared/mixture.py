@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
+from msdbfa._core.optimise.guard import least_df
 from msdbfa._data.artefacts import with_artefact_cautions
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset, prepare
@@ -355,9 +356,9 @@ class BaseMixture(MixtureMethods):
     def _report_from_arrays(self) -> FitReport:
         """Return what can still be told of a fit that was stored without a report."""
         model, shapes = self._fitted_model, self._collect().shapes
-        sizes = self._collect().weights * self._totals[1]
+        sizes, p = self._collect().weights * self._totals[1], int(self._columns.used.sum())
         needed = np.minimum(
-            bounds.least_df(model, sizes, self._columns.used.sum()),
+            least_df(sizes, p, bounds.flats(model, p)),
             shapes.min(initial=np.inf, axis=1),
         )
         reached = shapes_at_bounds(model, shapes, bounds.shape_bounds(model, needed))

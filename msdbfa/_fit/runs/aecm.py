@@ -21,26 +21,37 @@ def aitken_converged(history: list[float], tol: float) -> bool:
 class Aecm(Run):
     """Alternating expectation and conditional maximisation."""
 
-    def _restart(self) -> None:
+    def _restart(self, parameters: Parameters) -> None:
         model, floor = self.problem.model, self.problem.data.noise_floor
         self._structure = model.structure(floor)
         self._updates = Updates(self._structure)
-        table = model.parametrisation(floor, self.shape_bounds, 1).feasible(self.parameters.table)
-        self.parameters = Parameters(table, self.parameters.dimensions)
-        self.history, self._failed = [], False
+        table = model.parametrisation(floor, self.shape_bounds, 1).feasible(parameters.table)
+        self._parameters = Parameters(table, parameters.dimensions)
+        self._history: list[float] = []
+        self._failed, self._verdict = False, "sound"
         self._statistics = np.zeros(1 + table.size)  # at ``parameters``
 
-    def _step(self, tol: float, n_steps: int, min_size: float) -> None:
-        for _ in range(n_steps):
-            trial = self._updated() if self.history else self.parameters
+    def _climb(self, tol: float, max_iter: int) -> tuple[str, str | None]:
+        while self._verdict == "sound" and not self._ending(tol) and len(self._history) < max_iter:
+            trial = self._updated() if self._history else self.parameters
             statistics = self.problem.measure(trial, Extras.SCATTER)
             self._failed = not np.isfinite(statistics).all()
             if self._failed:
-                return
-            self.parameters, self._statistics = trial, statistics
-            self.history.append(float(statistics[0]) - self._structure.penalty(trial.table)[0])
-            if self._ending(tol) or self.sizes.min() < min_size:
-                return
+                self._verdict = "sound" if self._history else "collapsed"
+                break
+            self._parameters, self._statistics = trial, statistics
+            self._history.append(float(statistics[0]) - self._structure.penalty(trial.table)[0])
+            self._verdict = self._guard.verdict(trial.table, self.sizes.copy())
+        return self._verdict, self._ending(tol)
+
+    @property
+    def parameters(self) -> Parameters:
+        """Those after the last iteration."""
+        return self._parameters
+
+    @property
+    def _own_history(self) -> list[float]:
+        return self._history
 
     def _updated(self) -> Parameters:
         trial = self.parameters.copy()

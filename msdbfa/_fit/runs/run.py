@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from msdbfa._core.optimise.guard import Guard
 from msdbfa._fit import bounds, tuning
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import StartRecord
@@ -19,46 +20,52 @@ class Run(ABC):
 
     Attributes
     ----------
-    history : list of float
-        The objective at each accepted step.
     stop_reason : str
         Why the last call of ``advance`` ended, unless the run has collapsed.
     collapsed : bool
         Whether the start was unusable, or a component has all but vanished.
     """
 
-    history: list[float]
-
     def __init__(self, problem: Problem, start: Start, allows_collapse: bool) -> None:
-        self.problem, self.start, self._allows_collapse = problem, start, allows_collapse
+        self.problem, self.start = problem, start
         self.stop_reason, self.collapsed = "max_iter", False
         self._record = StartRecord(start.name, problem.role, problem.rows.count())
         problem.log.starts.append(self._record)
         self._sound_sizes = np.full(problem.dimensions.G, problem.sound_size)
-        self._may_be_tiny = np.zeros(problem.dimensions.G, dtype=bool)
+        self._may_be_tiny = np.zeros(problem.dimensions.G)
         for g, size in start.small_groups.sizes.items():
             self._sound_sizes[g] = min(tuning.KEPT_SIZE * size, problem.sound_size)
             self._may_be_tiny[g] = size <= tuning.MOST_SMALL_ROWS
-        self._begin(start.parameters, problem.needed_df(start.parameters))
+        self._guard = Guard(problem.limits, self._sound_sizes, self._may_be_tiny, allows_collapse)
+        self._held_history: list[float] = []
+        self._begin(start.parameters)
 
-    def _begin(self, parameters: Parameters, needed_df: Floats) -> None:
-        self._needed_df = needed_df
+    def _begin(self, parameters: Parameters) -> None:
         self._groups: Ints | None = None
+        needed_df = self._guard.grant_df(parameters.table)
         self.shape_bounds = bounds.shape_bounds(self.problem.model, needed_df)
-        self.parameters = parameters  # at the best point so far
-        self._restart()
+        self._restart(parameters)
 
     @abstractmethod
-    def _restart(self) -> None:
-        """Begin again from ``parameters``, within ``shape_bounds``, with an empty history."""
+    def _restart(self, parameters: Parameters) -> None:
+        """Begin again from some parameters, within ``shape_bounds``, with an empty history."""
 
     @abstractmethod
-    def _step(self, tol: float, n_steps: int, min_size: float) -> None:
-        """Take up to ``n_steps``, and update ``parameters``."""
+    def _climb(self, tol: float, max_iter: int) -> tuple[str, str | None]:
+        """Go on while the guard allows. Return its verdict, and why no more steps are needed.
 
+        That is "converged", "crawling" or "stalled", or None.
+        """
+
+    @property
     @abstractmethod
-    def _ending(self, tol: float) -> str | None:
-        """Return "converged", "crawling" or "stalled", or None if the run should go on."""
+    def parameters(self) -> Parameters:
+        """Those at the best point so far."""
+
+    @property
+    @abstractmethod
+    def _own_history(self) -> list[float]:
+        """The objective at each accepted step, on the problem that the run began with."""
 
     @property
     @abstractmethod
@@ -71,9 +78,20 @@ class Run(ABC):
         """The components' summed memberships at the best point."""
 
     @property
+    def is_held(self) -> bool:
+        """Whether ``hold_on`` has ended the run."""
+        return bool(self._held_history)
+
+    @property
+    def history(self) -> list[float]:
+        """The objective at each accepted step."""
+        return self._held_history or self._own_history
+
+    @property
     def objective(self) -> float:
         """The penalised log-likelihood at the best point."""
-        return self.history[-1] if self.history else -np.inf
+        history = self.history
+        return history[-1] if history else -np.inf
 
     @property
     def overfit(self) -> float:
@@ -82,9 +100,10 @@ class Run(ABC):
         Another run's component on the same rows overfits too, by about its number of parameters,
         so only the gain beyond that counts.
         """
-        small, parameters = self.sizes < self.problem.sound_size, self.parameters
-        if not self._may_be_tiny.any() or small.all() or not small.any():
+        small = self.sizes < self.problem.sound_size
+        if not small.any() or small.all() or not self._may_be_tiny.any():
             return 0.0
+        parameters = self.parameters
         log_volumes = 0.5 * log_determinants(parameters.loadings, parameters.noise)
         gains = self.sizes[small] * (log_volumes[~small].mean() - log_volumes[small])
         return float(np.maximum(gains - parameters.dimensions.width, 0).sum())
@@ -113,38 +132,20 @@ class Run(ABC):
     def hold_on(self, problem: Problem, stop_reason: str) -> Self:
         """Evaluate the best point on another problem, and let the run stay there."""
         statistics = problem.measure(self.parameters)
-        self.history = [float(statistics[0]) - problem.model.penalty(self.parameters)]
+        self._held_history = [float(statistics[0]) - problem.model.penalty(self.parameters)]
         self.problem, self.stop_reason = problem, stop_reason
         return self
 
     def advance(self, tol: float, max_iter: int) -> Self:
         """Go on until about ``tol`` is left to gain, or ``max_iter`` iterations in all."""
-        if self.stop_reason in ("held", "set aside"):
+        if self.is_held:
             return self
-        min_size = 0.0 if self._allows_collapse else float(self._sound_sizes.min())
-        while not (self.collapsed or self._ending(tol)) and len(self.history) < max_iter:
-            n_steps = min(max_iter - len(self.history), tuning.STEPS_BETWEEN_CHECKS)
-            self._step(tol, n_steps, min_size)
-            self._groups = None
-            self._check()
-        self.stop_reason = self._ending(tol) or "max_iter"
-        record = self._record
+        verdict, ending = self._climb(tol, max_iter)
+        while verdict == "needs higher df":
+            self._begin(self.parameters)
+            verdict, ending = self._climb(tol, max_iter)
+        self.collapsed, self.stop_reason = verdict == "collapsed", ending or "max_iter"
+        record, self._groups = self._record, None
         record.n_iter, record.collapsed = len(self.history), self.collapsed
         record.objective = self.objective + self.problem.log_jacobian
         return self
-
-    def _check(self) -> None:
-        """Look for a component that has collapsed, or has shrunk so that its df must be higher."""
-        problem, parameters = self.problem, self.parameters
-        needed = problem.needed_df(parameters)
-        self.collapsed = not self.history
-        if self.history and not self._allows_collapse:
-            spikes = problem.spikes(parameters, needed) & ~self._may_be_tiny
-            self.collapsed = self.is_spurious or bool(spikes.any())
-        if self.collapsed or (tuning.DF_SLACK * needed <= np.maximum(self._needed_df, 1)).all():
-            return
-        lower = bounds.shape_bounds(problem.model, needed)[..., 0]
-        like_df = [s.mode != "fixed" and s.df_per_unit > 0 for s in problem.model.law.shapes]
-        if (parameters.shapes < tuning.DF_SLACK * lower)[:, like_df].any():
-            # The bounds only rise, so the restarts come to an end.
-            self._begin(parameters, np.maximum(self._needed_df, needed))

@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from catalogue import groups
 from msdbfa import MGHFA
 from msdbfa._core.laws.passes import Pass
+from msdbfa._core.optimise.guard import Guard, least_df
 from msdbfa._core.optimise.lbfgs import Ascent
-from msdbfa._fit.bounds import shape_bounds
+from msdbfa._core.optimise.runs import GuardedAscent, advance_together
+from msdbfa._fit.bounds import Limits, flats, shape_bounds
 from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
@@ -35,7 +37,7 @@ def ascent_of(model, rows, start, floor=1e-6):
 
 def climb(ascent, rows, start, tol):
     while not (ascent.stalled or ascent.expected_gain < tol):
-        ascent.run(rows, tol, 50, 0.0)
+        ascent.advance(rows.statistics(ascent.trial))
     return Parameters(ascent.best(), start.dimensions)
 
 
@@ -48,7 +50,7 @@ def test_it_finds_the_closed_form_of_probabilistic_principal_components():
     values[:4] = values[:4].mean()
     assert_allclose(found.loc[0], X.mean(axis=0), atol=1e-4)
     assert_allclose(found.scale(0), vectors * values @ vectors.T, atol=1e-3)
-    assert (np.diff(ascent.history) > 0).all() and len(ascent.history) < 40
+    assert ascent.n_accepted < 40
 
 
 @pytest.mark.parametrize("tol", [1, 1e-2, 1e-4])
@@ -62,21 +64,6 @@ def test_it_stops_with_about_tol_left_to_gain(tol):
     assert 0 < ascent.objective - stopped < 3 * tol
 
 
-def test_pauses_and_passes_made_elsewhere_change_no_step():
-    model = Model(Symmetric("free"), 1, 2)
-    (whole, rows), (paused, _), (fed, _) = (
-        ascent_of(model, X, plain_start(model, 6)) for _ in range(3)
-    )
-    whole.run(rows, 0, 12, 0)
-    for _ in range(4):
-        paused.run(rows, 0, 3, 0)
-        paused.best()
-    while len(fed.history) < 12:
-        fed.advance(rows.statistics(fed.trial))
-    assert len(whole.history) == 12 and whole.history == paused.history == fed.history
-    assert_array_equal(whole.best(), fed.best())
-
-
 def test_it_keeps_to_the_floor_and_ends_on_the_bound_of_a_shape():
     rows, model = np.random.default_rng(0).random((400, 3)), Model(Symmetric("free"), 1, 1)
     rows[:, 0] *= 0.01
@@ -85,16 +72,67 @@ def test_it_keeps_to_the_floor_and_ends_on_the_bound_of_a_shape():
     assert found.shapes[0, 0] == 200 and 0.01 <= found.noise[0, 0] < 0.0101
 
 
-def test_it_stops_when_a_component_is_too_small_or_the_likelihood_is_not_finite():
+def test_it_stalls_where_the_likelihood_is_not_finite():
+    model = Model(Symmetric(None), 2, 1)
+    start = plain_start(model, 6)
+    ascent = ascent_of(model, X, start)[0]
+    ascent.advance(np.full(1 + start.table.size, np.nan))
+    assert ascent.stalled and not ascent.n_accepted
+
+
+def guarded_ascent(model, start, max_iter, sound_size=0.0, n_rows=1000):
+    G, floor = model.n_components, np.full(6, 1e-6)
+    limits = Limits(
+        start.dimensions, floor, n_rows, np.ones(G), flats(model, 6), False, model.law.shape_rules
+    )
+    guard = Guard(limits, np.full(G, sound_size), np.zeros(G), False)
+    space = model.parametrisation(floor, shape_bounds(model, np.ones(G)), 1)
+    ascent = GuardedAscent(space, start.table, guard, True)
+    ascent.set_goal(0.0, max_iter)
+    return ascent
+
+
+def test_pauses_threads_and_passes_made_elsewhere_change_no_step():
+    model = Model(Symmetric("free"), 1, 2)
+    start = plain_start(model, 6)
+    whole, paused, fed, *side_by_side = (guarded_ascent(model, start, 12) for _ in range(6))
+    rows, other_rows = (ascent_of(model, X, start)[1] for _ in range(2))
+    assert advance_together([whole], [rows]) == rows.count >= 12
+    for max_iter in (3, 6, 9, 12):
+        paused.set_goal(0.0, max_iter)
+        advance_together([paused], [rows])
+        paused.best()
+    while fed.needs_pass():
+        fed.advance(rows.statistics(fed.trial))
+    advance_together(side_by_side, [rows, other_rows])
+    assert len(whole.history) == 12 and (np.diff(whole.history) > 0).all()
+    for ascent in (paused, fed, *side_by_side):
+        assert ascent.history == whole.history and ascent.verdict == "sound"
+        assert_array_equal(ascent.best(), whole.best())
+
+
+def test_a_run_stops_when_a_component_is_too_small():
     model = Model(Symmetric(None), 2, 1)
     start = plain_start(model, 6)
     start.loc[1] = 8
-    ascent, rows = ascent_of(model, X, start)
-    ascent.run(rows, 0, 50, 5.0)
+    ascent = guarded_ascent(model, start, 50, sound_size=5.0)
+    advance_together([ascent], [ascent_of(model, X, start)[1]])
     assert len(ascent.history) == 1 and ascent.smallest == ascent.sizes[1] < 5
-    ascent = ascent_of(model, X, start)[0]
-    ascent.advance(np.full(1 + start.table.size, np.nan))
-    assert ascent.stalled and not ascent.history
+    assert ascent.verdict == "collapsed" and not ascent.needs_pass()
+
+
+def test_a_run_stops_when_its_df_is_too_low_for_its_rows():
+    model, rows = Model(Symmetric("free"), 1, 1), np.random.default_rng(0).standard_t(1, (400, 6))
+    start = plain_start(model, 6)
+    few, many = (guarded_ascent(model, start, 40, n_rows=n_rows) for n_rows in (4, 400))
+    advance_together([few, many], [ascent_of(model, rows, start)[1]])
+    assert (few.verdict, many.verdict) == ("needs higher df", "sound")
+
+
+def test_the_least_df_is_above_kent_and_tylers_bound():
+    sizes = np.array([5.0, 20.0, 500.0])
+    assert_allclose(least_df(sizes, 10, (1, 3)), 1.1 * 2 * 10 / (sizes - 2))
+    assert_allclose(least_df(sizes, 1000, (1, 3)), [1000, 1.5 * 4000 / 16, 2200 / 498])
 
 
 @pytest.mark.parametrize(("order", "omega"), [(-3.0, 1.5), (0.5, 1.0), (2.5, 1.5)])
@@ -105,7 +143,7 @@ def test_the_hyperbolic_ridge_is_climbed_to_its_top_in_few_steps(order, omega):
     start = plain_start(model, 6)
     ascent, rows = ascent_of(model, (data - data.mean(axis=0)) / data.std(axis=0), start)
     climb(ascent, rows, start, 0.01)
-    n_steps, stopped = len(ascent.history), ascent.objective
+    n_steps, stopped = ascent.n_accepted, ascent.objective
     found = climb(ascent, rows, start, 1e-8)
     assert n_steps < 60 and ascent.objective - stopped < 0.1
     gradient = split_statistics(rows.statistics(found.table), found.dimensions)[0]

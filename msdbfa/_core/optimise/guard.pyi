@@ -1,0 +1,15 @@
+from typing import Any
+
+from msdbfa._typing import Floats
+
+ON_FLOOR: float
+VERDICTS: tuple[str, str, str]
+
+def least_df(sizes: Floats, p: int, flats: tuple[float, float]) -> Floats: ...
+
+class Guard:
+    def __init__(
+        self, limits: Any, sound_sizes: Floats, may_be_tiny: Floats, allows_collapse: bool
+    ) -> None: ...
+    def verdict(self, table: Floats, sizes: Floats) -> str: ...
+    def grant_df(self, table: Floats) -> Floats: ...

@@ -22,6 +22,7 @@ from setuptools.errors import CompileError, LinkError
 CORE = Path("msdbfa", "_core")
 SIMD = CORE / "simd"
 KERNELS = {
+    "graph/neighbours": ["neighbours.c"],
     "integrate/factor/grid": ["factor/grid.c"],
     "integrate/factor/sequential": ["factor/sequential.c"],
     "integrate/factor/sites": ["factor/sites.c", "factor/sites_single.c"],

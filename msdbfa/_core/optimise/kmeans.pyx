@@ -32,12 +32,6 @@ cdef double LEAST_FALL = 1e-3  # of the inertia in a round; a start needs no fin
 cdef class Points:
     """Rows laid out for distances in single precision."""
 
-    cdef object rows
-    cdef Memory memory
-    cdef const double* X
-    cdef float* tiles
-    cdef Py_ssize_t n, p, n_tiles
-
     def __init__(self, X):
         self.n, self.p = X.shape
         self.rows, self.X, self.memory = X, doubles(X, X.shape, "X"), Memory()

@@ -5,6 +5,7 @@ subsample does not depend on the order of the rows, on how they are cut into blo
 a row is repeated or weighted. Small data are their own subsample.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,15 +73,15 @@ def _runs_of_equal_rows(block: Block, hashes: Keys) -> tuple[NDArray[np.intp], N
     return order, np.delete(np.arange(len(order)), repeats)
 
 
-def _thin(rows: Subsample) -> Subsample:
-    """Merge equal rows, and keep those with the lowest hashes in each stratum."""
+def _thin(rows: Subsample, limit: int | None) -> Subsample:
+    """Merge equal rows, and keep so many of those with the lowest hashes in each stratum."""
     order, starts = _runs_of_equal_rows(rows.block, rows.hashes)
     if not len(order):
         return rows
     first, weights = order[starts], np.add.reduceat(rows.block.row_weights[order], starts)
     strata, keep = _strata(rows.block)[first], np.zeros(len(first), dtype=bool)
     for stratum in np.unique(strata):
-        keep[np.flatnonzero(strata == stratum)[: row_limit(rows.block.X.shape[1])]] = True
+        keep[np.flatnonzero(strata == stratum)[: limit or row_limit(rows.block.X.shape[1])]] = True
     block = rows.block.take(first[keep])._replace(weights=weights[keep])
     return Subsample(block, rows.hashes[first[keep]], rows.complete and bool(keep.all()))
 
@@ -96,18 +97,21 @@ def _hashed(block: Block) -> Subsample:
     return Subsample(block, _hash_rows(block), True)
 
 
-def _thin_block(block: Block) -> Subsample:
-    return _thin(_hashed(block))
+def _thin_block(block: Block, limit: int | None) -> Subsample:
+    return _thin(_hashed(block), limit)
 
 
-def _merge(a: Subsample, b: Subsample) -> Subsample:
-    hashes = np.concatenate([a.hashes, b.hashes])
-    return _thin(Subsample(join_blocks(a.block, b.block), hashes, a.complete and b.complete))
+def _merge(limit: int | None, a: Subsample, b: Subsample) -> Subsample:
+    block, hashes = join_blocks(a.block, b.block), np.concatenate([a.hashes, b.hashes])
+    return _thin(Subsample(block, hashes, a.complete and b.complete), limit)
 
 
-def draw_subsample(rows: Rows) -> Subsample:
-    """Return the subsample, sorted by value so that a change of units keeps its order."""
-    block, hashes, complete = rows.reduce(_merge, _thin_block)
+def draw_subsample(rows: Rows, limit: int | None = None) -> Subsample:
+    """Return the subsample, sorted by value so that a change of units keeps its order.
+
+    A ``limit`` takes the place of ``row_limit``. A larger subsample has the rows of a smaller one.
+    """
+    block, hashes, complete = rows.reduce(partial(_merge, limit), _thin_block, limit)
     varying = np.flatnonzero((block.X[:1] != block.X).any(axis=0))[:_SORTED_COLUMNS]
     order = np.lexsort([_strata(block), *block.X.T[varying[::-1]]])
     block = block.take(order)

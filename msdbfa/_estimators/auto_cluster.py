@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -18,21 +17,23 @@ from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import read_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.msdbfa import MSDBFA
+from msdbfa._estimators.shared.findings import Findings
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._estimators.view import View
 from msdbfa._io.archive import Tree
 from msdbfa._io.cluster_summary import ClusterFacts, summarise_clusters
 from msdbfa._io.progress import progress
-from msdbfa._io.stored import groups_state, restored_groups
+from msdbfa._io.stored import groups_state
 from msdbfa._selection.consensus import findings
-from msdbfa._selection.consensus.final import fit_final, look_up, score_and_renumber
-from msdbfa._selection.consensus.procedure import check_counts, choose_clustering, usual_counts
+from msdbfa._selection.consensus.counts import Counts
+from msdbfa._selection.consensus.final import fit_final, score_and_renumber
+from msdbfa._selection.consensus.procedure import choose_clustering
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._selection.transforms import usual_transforms
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
-MAX_CLUSTERS = 200  # the choice is made on a thousand rows, which cannot support more
+MAX_CLUSTERS = 200  # the choice is made on a few thousand rows, which cannot support more
 
 
 class AutoCluster(ClusterMixin, Clusterer):
@@ -93,7 +94,7 @@ class AutoCluster(ClusterMixin, Clusterer):
     """
 
     n_clusters: Any
-    max_clusters: int
+    max_clusters: int | str
     n_jobs: int | None
     random_state: Any
     n_threads: int | None
@@ -110,7 +111,7 @@ class AutoCluster(ClusterMixin, Clusterer):
         self,
         n_clusters: Any = "auto",
         *,
-        max_clusters: int = 9,
+        max_clusters: int | str = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
         n_threads: int | None = None,
@@ -118,9 +119,14 @@ class AutoCluster(ClusterMixin, Clusterer):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _counts(self) -> list[int] | None:
+    def _most_clusters(self) -> int:
+        if isinstance(self.max_clusters, str):
+            _options.check_choice("max_clusters", self.max_clusters, ["auto"])
+            return MAX_CLUSTERS
+        return _options.check_integer("max_clusters", self.max_clusters, 1, MAX_CLUSTERS)
+
+    def _listed_counts(self) -> list[int] | None:
         """Check the numbers of clusters, and return them unless they are "auto"."""
-        _options.check_integer("max_clusters", self.max_clusters, 1, MAX_CLUSTERS)
         if isinstance(self.n_clusters, str):
             _options.check_choice("n_clusters", self.n_clusters, ["auto"])
             return None
@@ -138,7 +144,8 @@ class AutoCluster(ClusterMixin, Clusterer):
 
         If this fails or is interrupted, an earlier fit stays whole.
         """
-        asked, draft, seed = self._counts(), self._draft(), _options.draw_seed(self.random_state)
+        most, asked, draft = self._most_clusters(), self._listed_counts(), self._draft()
+        seed = _options.draw_seed(self.random_state)
         n_jobs = _options.check_n_jobs(self.n_jobs)
         mixture = MSDBFA(random_state=seed, n_threads=self.n_threads, verbose=self.verbose)
         settings, shown = mixture._settings(), _options.check_verbose(self.verbose)
@@ -152,13 +159,13 @@ class AutoCluster(ClusterMixin, Clusterer):
             if mask is not None:
                 data = prepare(replace(data.table, rows=data.table.rows.converted(mask.of_block)))
             transforms = [replace(one, mask=mask) for one in usual_transforms(data)]
-            counts = check_counts(asked, data) if asked else usual_counts(data, self.max_clusters)
+            counts = Counts.listed(asked, data) if asked else Counts.up_to(most, data)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)
-            choice, sample = choose_clustering(data, transforms, counts, seed, runner)
-            consensus = choice.winner.medoid
-            transform = sample.transforms[consensus.recipe.transform]
-            transformed = transform.of_data(data)
-            solution = fit_final(consensus, sample, transformed, settings, mixture.skew_penalty)
+            outcome = choose_clustering(data, transforms, counts, seed, runner)
+            consensus, penalty = outcome.choice.winner.medoid, mixture.skew_penalty
+            transform, transformed, solution = fit_final(
+                consensus, outcome.sample, data, settings, penalty
+            )
             solution, assessment = score_and_renumber(solution, transformed)
             groups, sizes = assessment.groups, assessment.sizes
             mixture.set_params(
@@ -168,8 +175,9 @@ class AutoCluster(ClusterMixin, Clusterer):
             )
             mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
-            found = findings.describe(choice, sample, data, predictor, groups) | {"sizes": sizes}
-        is_at_limit = asked is None and len(sizes) == self.max_clusters > 1
+            found = findings.describe(outcome, transform, data, predictor, groups)
+            found["sizes"] = sizes
+        is_at_limit = asked is None and len(sizes) == most > 1
         cautions = findings.cautions(
             mixture.fit_report_, data, artefacts, len(sizes) if is_at_limit else None
         )
@@ -199,26 +207,15 @@ class AutoCluster(ClusterMixin, Clusterer):
         self.agreement_ = float(state["agreement_"])
         if hasattr(mixture, "classes_"):
             self.classes_ = mixture.classes_
-        nearest = restored_groups(state["nearest"])
-        self.certainty_ = np.empty(0)
-        if len(mixture.labels_):
-            places = nearest * self.n_clusters_ + mixture.labels_
-            self.certainty_ = look_up(state["votes"].ravel(), places)
-        rivals = zip(state["rival_groups"], state["rival_support"].tolist(), strict=True)
-        self.alternatives_ = [
-            self.Alternative(look_up(groups, nearest), n_clusters, support)
-            for (groups, support), n_clusters in zip(
-                rivals, state["rival_counts"].tolist(), strict=True
-            )
-        ]
+        self.certainty_ = self._found.certainty()
+        self.alternatives_ = [self.Alternative(*rival) for rival in self._found.alternatives()]
 
     def _check_usable(self) -> None:
-        votes, nearest = self._findings["votes"], np.asarray(self._findings["nearest"]["labels_"])
-        if not (
-            votes.shape[1:] == self._findings["sizes"].shape == (self.n_clusters_,)
-            and nearest.max(initial=0) < len(votes)
-        ):
-            raise ValueError("The clusters' sizes, votes and nearest rows disagree.")
+        self._found.check(self.n_clusters_)
+
+    @property
+    def _found(self) -> Findings:
+        return Findings(self._findings, self.labels_)
 
     @property
     def _mixture(self) -> MSDBFA:
@@ -233,6 +230,36 @@ class AutoCluster(ClusterMixin, Clusterer):
     def labels_(self) -> Ints:
         """Each fitted row's cluster."""
         return self._mixture.labels_
+
+    @property
+    def subclusters_(self) -> Ints:
+        """Each fitted row's subcluster. A subcluster lies within one cluster."""
+        check_is_fitted(self)
+        return self._found.subclusters()
+
+    @property
+    def linkage_(self) -> Floats:
+        """How the subclusters join, in the format of :mod:`scipy.cluster.hierarchy`."""
+        check_is_fitted(self)
+        return self._found.hierarchy["linkage"].copy()
+
+    def labels_at(self, k: int) -> Ints:
+        """Return the best clustering of the fitted rows that was found with k clusters.
+
+        For a number in ``results_`` that is its consensus, which need not nest with ``labels_``.
+        For any other it is a cut of ``linkage_``. Nothing is fitted again.
+
+        Parameters
+        ----------
+        k : int
+            A number in ``results_``, or any up to that of the subclusters.
+
+        Returns
+        -------
+        ndarray of int of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return self._found.labels_at(_options.check_integer("k", k, 1))
 
     def _through_view(self, X: ArrayLike, method: str) -> Any:
         function, step = getattr(self._mixture._predictor(), method), self._step

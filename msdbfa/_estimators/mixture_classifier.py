@@ -37,7 +37,7 @@ from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
 from msdbfa._selection import stacking
-from msdbfa._selection.consensus.sample import evenly_spaced_rows
+from msdbfa._selection.consensus.sample import evenly_spaced
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._selection.posterior import FittedMember, Posterior
 from msdbfa._selection.subclasses import components_within
@@ -47,6 +47,8 @@ from msdbfa._warnings import warn
 
 MEMBER_TOL = 0.3  # a default member is wanted only for its classes, which have settled by then
 _ARRAYS = ("priors_", "estimator_weights_", "temperatures_", "component_classes_", "_shift")
+
+_COMPARED_ROWS = 1000  # more slow every model that is compared, and seldom change the choice
 
 
 def _vectors(y: Any, sample_weight: Any) -> Vectors:
@@ -237,7 +239,9 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             The classes.
         runner : TaskRunner
         """
-        block, seed = evenly_spaced_rows(data, labelled_only=True), template._settings().seed
+        block = data.raw_subsample.take(data.raw_subsample.row_labels >= 0)
+        block = block.take(evenly_spaced(block.row_labels, _COMPARED_ROWS))
+        seed = template._settings().seed
         n_rows = np.bincount(block.row_labels, minlength=len(names))
         counts = component_counts(self.n_components, names, n_rows)
         transforms = [Transform(data.columns)] if self.estimator else stacking.transforms_for(data)

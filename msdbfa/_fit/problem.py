@@ -136,6 +136,10 @@ class Problem:
         law = self.model.law.for_rows(self.data.n_rows / self.dimensions.G)
         return Evaluator(law, self.dimensions, self.precise, self.settings.n_threads, self.classes)
 
+    def evaluator_of(self, parameters: Parameters) -> Evaluator:
+        """Return the same for a mixture of this law with another number of components."""
+        return replace(self.evaluator, dimensions=parameters.dimensions)
+
     @cached_property
     def sound_size(self) -> float:
         """The size below which a component has collapsed."""

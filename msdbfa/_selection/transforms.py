@@ -98,8 +98,8 @@ class Transform:
         return np.ascontiguousarray(X if self.axes is None else self.axes.apply(X))
 
     def then(self, function: RowFunction, X: Floats) -> Any:
-        """Apply a function to the transformed rows."""
-        return function(self.apply(X))
+        """Apply a function to the rows, as a mixture after this transform takes them."""
+        return function(X if self.is_raw else self.apply(X))
 
     def of_block(self, block: Block) -> Block:
         """Return a block as a mixture after this transform takes it."""

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from msdbfa._selection.consensus.candidates import Candidate, Recipe
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.consensus import Consensus
-from msdbfa._selection.consensus.rand_index import rand_indices
+from msdbfa._selection.rand_index import rand_indices
 
 N = 120
 SHARES = np.full(N, 1 / N)
@@ -93,7 +93,7 @@ def test_a_kind_of_candidate_has_one_share_however_many_there_are():
 def test_votes_show_the_rows_on_which_candidates_differ():
     other = THIRDS.copy()
     other[:2] = 1
-    votes = consensus_of([THIRDS, (THIRDS + 1) % 3, other, other]).votes(THIRDS)
+    votes = consensus_of([THIRDS, (THIRDS + 1) % 3, other, other]).votes(THIRDS, 3)
     assert_allclose(votes[2:], np.eye(3)[THIRDS[2:]])
     assert_allclose(votes[:2], [[0.5, 0.5, 0]] * 2, atol=0.03)
 

@@ -5,7 +5,6 @@ One is believed only if its rows are far from everything else, which chance does
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
 
-def _is_apart(nearest: float, width: float, p: int) -> bool:
+def is_apart(nearest: float, width: float, p: int) -> bool:
     """Judge a group by two squared distances from its centre: to other rows, and to its own."""
     noise = tuning.ISOLATION + tuning.ISOLATION_PER_VARIABLE * p
     return nearest > max(noise, tuning.SEPARATION**2 * width)
@@ -40,7 +39,7 @@ def mark_isolated(partition: Partition, filled: Block) -> Partition:
     found = {}
     for g in np.flatnonzero(small).tolist():
         distances, own = np.sum((X - means[g]) ** 2 / variance, axis=1), groups == g
-        if _is_apart(distances[~own].min(), distances[own].mean(), X.shape[1]):
+        if is_apart(distances[~own].min(), distances[own].mean(), X.shape[1]):
             found[g] = float(filled.row_weights[own].sum())
     return partition._replace(small_groups=SmallGroups().with_distant(found))
 
@@ -95,7 +94,7 @@ def find_distant_groups(
 
     The rows of the groups are standardised, unless they are wanted ``in_user_units``.
     """
-    data, evaluator = whole.data, replace(whole.evaluator, dimensions=parameters.dimensions)
+    data, evaluator = whole.data, whole.evaluator_of(parameters)
     rows, columns = (data.table.rows, data.columns) if in_user_units else (whole.rows, None)
     whole.log.count_passes(1)
     worst = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, columns)
@@ -144,7 +143,7 @@ def _tight_groups(worst: _WorstRows, parameters: Parameters, data: Dataset) -> I
         free[rows[near]] = False
         from_component = np.sum(solved[near].mean(axis=0) * gaps[near].mean(axis=0))
         width = distances[near].mean() - from_component
-        if _is_apart(from_component, width, gaps.shape[1]) and not _is_a_code(
+        if is_apart(from_component, width, gaps.shape[1]) and not _is_a_code(
             worst.block.X[rows[near]], data
         ):
             yield rows[near]

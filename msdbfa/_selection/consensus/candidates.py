@@ -1,6 +1,6 @@
-"""The candidate clusterings: cheap mixtures, mergers of larger ones, and cuts of the graph."""
+"""The candidate clusterings: cheap mixtures, mergers of larger ones, and cuts of graphs."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from msdbfa._errors import FitError
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.starts.start import Partition, fit_groups
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
@@ -17,8 +18,9 @@ from msdbfa._model.prediction import totals_of
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.neighbours import LINKAGES
 from msdbfa._selection.consensus.sample import Sample
-from msdbfa._selection.parallel import ThreadPool
+from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._selection.search.factors import saves_parameters
+from msdbfa._selection.valleys.search import Valleys
 from msdbfa._typing import Ints
 
 
@@ -33,7 +35,11 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A clustering of the sample. Only a sound "mixture" has an ICL."""
+    """A clustering of the sample. Only a sound "mixture" has an ICL.
+
+    Its kind may also be "merged", "spectral", "cut" from a tree of pieces, or "valleys", which has
+    its own number of clusters.
+    """
 
     kind: str
     recipe: Recipe
@@ -42,11 +48,14 @@ class Candidate:
 
 
 class Batch(NamedTuple):
-    """One job: the fits after one transform with one number of components."""
+    """One job: the fits after one transform with one number of components.
+
+    Its purpose is "survey", "full" or "merge".
+    """
 
     transform: int
     n_components: int
-    to_merge: bool
+    purpose: str
 
 
 def richest_recipe(sample: Sample, transform: int, constraints: str = "UUU") -> Recipe:
@@ -59,11 +68,15 @@ def _recipes(batch: Batch, sample: Sample) -> list[Recipe]:
     k, p = batch.transform, sample.partitions[batch.transform].data.n_variables
     factors = [q for q in tuning.FACTORS if q <= max(1, min(2, p - 1)) or saves_parameters(q, p)]
     few = min(2, factors[-1])
-    if batch.to_merge:
-        richest = [richest_recipe(sample, k, letters) for letters in ("CCU", "UCU")]
-        return [*richest, Recipe(k, few, "UUU", "kmeans")]
     if batch.n_components == 1:
         return [Recipe(k, q, "UUU", "auto") for q in factors]
+    if batch.purpose == "merge":
+        richest = [richest_recipe(sample, k, letters) for letters in ("CCU", "UCU")]
+        return [*richest, Recipe(k, few, "UUU", "kmeans")]
+    if batch.purpose == "survey":
+        most = richest_recipe(sample, k).n_factors
+        choices = ((most, "CCU"), (few, "UUU"), (most, "UCU"), (few, "CUU"))
+        return [Recipe(k, q, letters, "auto") for q, letters in choices]
     usual = [Recipe(k, q, letters, "auto") for q in factors for letters in tuning.CONSTRAINTS]
     return usual + [Recipe(k, few, letters, "kmeans") for letters in ("CCU", "UUU")]
 
@@ -75,88 +88,137 @@ def loose_settings(n_rows: float, init: str, seed: int) -> Settings:
     return Settings("auto", init, n_init, tol, tuning.MAX_ITER, seed, None)
 
 
-def fit_batch(sample: Sample, seed: int, batch: Batch, pool: ThreadPool) -> list[Candidate]:
-    """Return those of a batch's mixtures that could be fitted to the sample.
+@dataclass(frozen=True)
+class _Fitter:
+    """Fits mixtures to a sample. It travels to joblib's workers."""
 
-    Parameters
-    ----------
-    sample : Sample
-    seed : int
-        Seeds the starts.
-    batch : Batch
-    pool : ThreadPool
-        It can cancel the fits.
-    """
-    partitions, block, found = (
-        sample.partitions[batch.transform],
-        sample.blocks[batch.transform],
-        [],
-    )
-    data = partitions.data
-    for recipe in _recipes(batch, sample):
-        model = Model(Symmetric("free"), batch.n_components, recipe.n_factors, recipe.constraints)
-        settings = loose_settings(data.n_rows, recipe.init, seed)
-        problem = Problem.of(model, data, settings, pool.check_cancelled)
-        try:
-            solution = driver.fit(problem, driver.Plan(partitions))
-            log_joint = solution.predictor(data.columns, "fitting").log_joint(block.X, block.labels)
-        except FitError:
-            continue
-        totals = totals_of(log_joint, block.row_weights)
-        totals[0] += sample.log_jacobians[batch.transform]
-        icl = information_criteria(totals, model.n_parameters(data.n_variables))["icl"]
-        groups = log_joint.argmax(axis=1)
-        found.append(Candidate("mixture", recipe, groups, np.inf if solution.spurious else icl))
-    return found
+    sample: Sample
+    valleys: Valleys | None
+    seed: int
 
+    def batch(self, batch: Batch, pool: ThreadPool) -> list[Candidate]:
+        """Return those of a batch's mixtures that could be fitted. The pool can cancel them.
 
-def _piece_counts(G: int, sample: Sample) -> list[int]:
-    """Return the numbers of components that are merged down to G. Most serve several G."""
-    counts = {G + 2 + G % 2, 2 * G + 2} if sample.offers_graph_cuts(G) else set()
-    return sorted(K for K in counts if len(sample.block.X) > K * tuning.ROWS_PER_PIECE)
-
-
-def batches_for(counts: list[int], sample: Sample) -> list[Batch]:
-    """Return the jobs that some numbers of clusters need, the longest first."""
-    sizes = {(G, False) for G in counts} | {
-        (K, True) for G in counts for K in _piece_counts(G, sample)
-    }
-    transforms = range(len(sample.transforms))
-    return [
-        Batch(transform, *size) for size in sorted(sizes, reverse=True) for transform in transforms
-    ]
-
-
-def candidates_for(
-    G: int, sample: Sample, fitted: Mapping[Batch, list[Candidate]], seed: int
-) -> list[Candidate]:
-    """Return all the clusterings of the sample into G groups.
-
-    Parameters
-    ----------
-    G : int
-        The number of groups.
-    sample : Sample
-    fitted : Mapping[Batch, list[Candidate]]
-        The results of ``fit_batch``, for all that ``batches_for`` asks.
-    seed : int
-        Seeds the spectral clusterings.
-    """
-    transforms = range(len(sample.transforms))
-    found = [one for transform in transforms for one in fitted[Batch(transform, G, False)]]
-    if not found or not sample.offers_graph_cuts(G):
+        In a survey only the first recipes try the usual starts. The others begin from their groups,
+        and from the valleys.
+        """
+        found: list[Candidate] = []
+        starts: list[Ints] = []
+        for k, recipe in enumerate(_recipes(batch, self.sample)):
+            if batch.purpose == "survey" and k == tuning.LEADING_RECIPES:
+                cuts = _cuts(self.valleys, batch.n_components)[:1]
+                starts = [one.groups for one in found] + cuts
+            try:
+                found.append(self._fit(batch, recipe, starts, pool))
+            except FitError:
+                continue
         return found
-    larger = [
-        fitted[Batch(transform, K, True)]
-        for K in _piece_counts(G, sample)
-        for transform in transforms
-    ]
-    found += [
-        replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)
-        for batch in larger
-        for one in batch
-        for graph in sample.graphs
-        for linkage in LINKAGES
-    ]
-    recipe, rng = richest_recipe(sample, transforms[-1]), np.random.default_rng([seed, G])
-    return found + [Candidate("spectral", recipe, graph.split(G, rng)) for graph in sample.graphs]
+
+    def _fit(
+        self, batch: Batch, recipe: Recipe, groupings: list[Ints], pool: ThreadPool
+    ) -> Candidate:
+        """Return one mixture's clustering.
+
+        Parameters
+        ----------
+        batch : Batch
+        recipe : Recipe
+        groupings : list of ndarray
+            Clusterings of the sample to start from, if there are any.
+        pool : ThreadPool
+        """
+        sample, G = self.sample, batch.n_components
+        partitions, block = (
+            sample.partitions[recipe.transform],
+            sample.standardised[recipe.transform],
+        )
+        data, filled = partitions.data, block._replace(X=np.nan_to_num(block.X))
+        model = Model(Symmetric("free"), G, recipe.n_factors, recipe.constraints)
+        starts = [
+            fit_groups(model, data, filled, Partition("given", groups))
+            for groups in groupings
+            if len(np.unique(groups)) == G
+        ]
+        settings = loose_settings(data.n_rows, recipe.init, self.seed)
+        problem = Problem.of(model, data, settings, pool.check_cancelled)
+        plan = driver.Plan(partitions, starts=starts, is_short=batch.purpose == "survey")
+        solution = driver.fit(problem, plan)
+        log_joint = solution.log_joint(block)
+        totals = totals_of(log_joint, block.row_weights)
+        totals[0] += data.log_jacobian(block) + sample.log_jacobians[recipe.transform]
+        icl = information_criteria(totals, model.n_parameters(data.n_variables))["icl"]
+        is_sound = np.isfinite(icl) and not solution.spurious
+        return Candidate("mixture", recipe, log_joint.argmax(axis=1), icl if is_sound else np.inf)
+
+
+def _cuts(valleys: Valleys | None, G: int) -> list[Ints]:
+    """Return the cuts into G clusters of the trees that have enough pieces."""
+    trees = [] if valleys is None or G == 1 else valleys.trees
+    return [tree.cut(G) for tree in trees if tree.n_pieces >= G]
+
+
+@dataclass(frozen=True)
+class CandidateMaker:
+    """Makes the clusterings of a sample.
+
+    ``valleys`` is None where labels are known, since no graph would respect them.
+    """
+
+    sample: Sample
+    valleys: Valleys | None
+    seed: int
+    runner: TaskRunner
+
+    def _fit(self, counts: Sequence[int], purpose: str) -> dict[int, list[Candidate]]:
+        """Return the mixtures with each number of components."""
+        batches = [
+            Batch(transform, G, purpose)
+            for G in sorted(set(counts), reverse=True)  # the longest first
+            for transform in range(len(self.sample.transforms))
+        ]
+        fitter = _Fitter(self.sample, self.valleys, self.seed)
+        found: dict[int, list[Candidate]] = {G: [] for G in counts}
+        for batch, mixtures in zip(batches, self.runner.map(fitter.batch, batches), strict=True):
+            found[batch.n_components] += mixtures
+        return found
+
+    @property
+    def _plain_recipe(self) -> Recipe:
+        """The recipe that stands for a clustering that no mixture made."""
+        return richest_recipe(self.sample, len(self.sample.transforms) - 1)
+
+    def _of_valleys(self, G: int) -> list[Candidate]:
+        if self.valleys is None or G == 1:
+            return []
+        recipe, trees = self._plain_recipe, self.valleys.trees
+        cuts = [Candidate("cut", recipe, groups) for groups in _cuts(self.valleys, G)]
+        return cuts + [Candidate("valleys", recipe, tree.groups) for tree in trees]
+
+    def few(self, counts: list[int]) -> dict[int, list[Candidate]]:
+        """Return enough clusterings to compare some numbers of clusters."""
+        fitted = self._fit(counts, "survey")
+        return {G: found and found + self._of_valleys(G) for G, found in fitted.items()}
+
+    def _piece_counts(self, G: int) -> list[int]:
+        """Return the numbers of components that are merged down to G. Most serve several G."""
+        counts = {G + 2 + G % 2, 2 * G + 2} if G > 1 and self.valleys is not None else set()
+        return sorted(K for K in counts if len(self.sample.block.X) > K * tuning.ROWS_PER_PIECE)
+
+    def full(self, counts: list[int]) -> dict[int, list[Candidate]]:
+        """Return clusterings of every kind, for each of some numbers of clusters."""
+        candidates = self._fit(counts, "full")
+        larger = self._fit([K for G in counts for K in self._piece_counts(G)], "merge")
+        for G, found in candidates.items():
+            if not found or G == 1 or self.valleys is None:
+                continue
+            graphs, rng = self.sample.graphs, np.random.default_rng([self.seed, G])
+            found += [
+                replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)
+                for K in self._piece_counts(G)
+                for one in larger[K]
+                for graph in graphs
+                for linkage in LINKAGES
+            ]
+            found += [Candidate("spectral", self._plain_recipe, g.split(G, rng)) for g in graphs]
+            found += self._of_valleys(G)
+        return candidates

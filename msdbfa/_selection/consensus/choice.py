@@ -10,7 +10,7 @@ import numpy as np
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.candidates import Recipe
 from msdbfa._selection.consensus.consensus import Alternative, Consensus, modes
-from msdbfa._selection.consensus.rand_index import rand_indices, similarity_matrix
+from msdbfa._selection.rand_index import rand_indices, similarity_matrix
 from msdbfa._typing import Floats, Ints
 
 
@@ -23,6 +23,11 @@ def _icl_shares(options: Sequence[Consensus]) -> Floats:
                 scores[candidate.recipe][k] = candidate.icl
     choices = np.array([row.argmin() for row in scores.values()], dtype=np.intp)
     return np.bincount(choices, minlength=len(options)) / max(len(choices), 1)
+
+
+def _odds(options: Sequence[Consensus], icl_shares: Floats) -> Floats:
+    agreement = np.array([one.agreement for one in options])
+    return agreement**tuning.AGREEMENT_POWER * np.exp(tuning.ICL_GAIN * icl_shares * agreement)
 
 
 @dataclass(frozen=True)
@@ -49,13 +54,42 @@ class Choice:
     @classmethod
     def among(cls, options: Sequence[Consensus]) -> Self:
         """Compare numbers of clusters, by their agreement and by ICL."""
-        agreement, icl_shares = np.array([one.agreement for one in options]), _icl_shares(options)
-        odds = agreement**tuning.AGREEMENT_POWER * np.exp(tuning.ICL_GAIN * icl_shares * agreement)
-        probabilities = odds / odds.sum()
+        icl_shares = _icl_shares(options)
+        odds = _odds(options, icl_shares)
+        return cls._of(options, odds / odds.sum(), icl_shares)
+
+    @classmethod
+    def _of(cls, options: Sequence[Consensus], probabilities: Floats, icl_shares: Floats) -> Self:
         medoids = np.array([one.medoid.groups for one in options])
         similarities = tuning.OTHER_COUNT * similarity_matrix(medoids, options[0].shares)
         np.fill_diagonal(similarities, 1)
         return cls(options, probabilities, np.sum(similarities * probabilities, axis=1), icl_shares)
+
+    def with_belief_in(self, G: int, weight: float) -> Self:
+        """Return the choice in which the number nearest to G has this much more belief."""
+        probabilities = (1 - weight) * self.probabilities
+        probabilities[np.argmin([abs(option.G - G) for option in self.options])] += weight
+        return self._of(self.options, probabilities, self.icl_shares)
+
+    def likeliest(self, n: int) -> list[int]:
+        """Return the n numbers of clusters with the most support, in rising order."""
+        return sorted(self.options[k].G for k in np.argsort(-self.support, kind="stable")[:n])
+
+    def with_closer_look(self, closer: Sequence[Consensus]) -> Self:
+        """Return the choice in which some numbers have a consensus of more candidates.
+
+        Those agree less than a few do, so only the ratios among these numbers change.
+        """
+        closer = [option for option in closer if option.has_all_clusters]
+        if not closer:
+            return self
+        options, probabilities = list(self.options), self.probabilities.copy()
+        places = np.searchsorted([option.G for option in options], [option.G for option in closer])
+        odds = _odds(closer, self.icl_shares[places])
+        probabilities[places] = probabilities[places].sum() * odds / odds.sum()
+        for k, option in zip(places, closer, strict=True):
+            options[k] = option
+        return self._of(options, probabilities, self.icl_shares)
 
     def with_one_cluster(self, single: Consensus, probability: float) -> Self:
         """Return the choice with one cluster as its first option, which has this probability."""

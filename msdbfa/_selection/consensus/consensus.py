@@ -8,7 +8,7 @@ import numpy as np
 
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.candidates import Candidate
-from msdbfa._selection.consensus.rand_index import cross_tables, rand_indices, similarity_matrix
+from msdbfa._selection.rand_index import cross_tables, rand_indices, similarity_matrix
 from msdbfa._typing import Floats, Ints
 
 
@@ -46,16 +46,30 @@ class Consensus:
     medoid_index: int
 
     @classmethod
-    def of(cls, G: int, candidates: Sequence[Candidate], shares: Floats) -> Self:
-        """Weigh the candidates by their kind, and find their medoid."""
+    def of(
+        cls, G: int, candidates: Sequence[Candidate], shares: Floats, valley_weight: float = 0.0
+    ) -> Self:
+        """Weigh the candidates by their kind, and find their medoid.
+
+        Parameters
+        ----------
+        G : int
+        candidates : sequence of Candidate
+        shares : ndarray of shape (n,)
+        valley_weight : float
+            That of all the candidates of the kind "valleys". They judge the others, but have their
+            own numbers of clusters, so none of them is the medoid.
+        """
         kinds = [one.kind for one in candidates]
-        weights = np.array([tuning.KIND_SHARES[kind] / kinds.count(kind) for kind in kinds])
+        weights = np.array([tuning.KIND_SHARES.get(kind, 0) / kinds.count(kind) for kind in kinds])
         weights /= weights.sum()
+        if (is_judge := np.array(kinds) == "valleys").any():
+            weights = (1 - valley_weight) * weights + valley_weight * is_judge / is_judge.sum()
         similarities = similarity_matrix(np.array([one.groups for one in candidates]), shares)
         # Without the rounding, error would decide between candidates that are the same clustering.
         closeness = np.sum(similarities**tuning.CLOSENESS_POWER * weights, axis=1).round(9)
         medoid_index = max(
-            range(len(candidates)),
+            np.flatnonzero(~is_judge).tolist(),
             key=lambda k: (len(np.unique(candidates[k].groups)), closeness[k], -candidates[k].icl),
         )
         return cls(G, candidates, shares, weights, similarities, medoid_index)
@@ -87,7 +101,9 @@ class Consensus:
         """
         candidates = []
         for candidate in self.candidates:
-            groups = self.G + isolated
+            groups = (
+                candidate.groups.max() + 1 if candidate.kind == "valleys" else self.G
+            ) + isolated
             groups[isolated < 0] = candidate.groups
             candidates.append(replace(candidate, groups=groups))
         G = self.G + int(isolated.max()) + 1
@@ -98,7 +114,7 @@ class Consensus:
         indices = rand_indices(groups, self.clusterings, self.shares)
         return float(np.clip(np.sum(np.maximum(indices, 0) * self.weights), 0, 1))
 
-    def votes(self, groups: Ints) -> Floats:
+    def votes(self, groups: Ints, G: int) -> Floats:
         """Return the (n, G) shares of the candidates that put each row in each of the groups.
 
         A candidate's cluster stands for the group that it overlaps most.
@@ -107,7 +123,7 @@ class Consensus:
         similarity = np.maximum(rand_indices(groups, clusterings, self.shares), 0)
         weights = self.weights * similarity**tuning.CERTAINTY_POWER + np.finfo(float).tiny
         matches = cross_tables(groups, clusterings, self.shares).argmax(axis=1)
-        votes, rows = np.zeros((len(groups), self.G)), np.arange(len(groups))
+        votes, rows = np.zeros((len(groups), G)), np.arange(len(groups))
         for weight, match, own in zip(weights, matches, clusterings, strict=True):
             votes[rows, match[own]] += weight
         return votes / votes.sum(axis=1, keepdims=True)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block
 from msdbfa._fit.assessment import Assessment, assess
 from msdbfa._fit.given_groups import fit_keeping_groups, start_from_labels
 from msdbfa._fit.problem import Problem
@@ -16,21 +17,30 @@ from msdbfa._fit.starts.start import Start
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.model import Model
 from msdbfa._selection.consensus import tuning
-from msdbfa._selection.consensus.candidates import Candidate, richest_recipe
-from msdbfa._selection.consensus.rand_index import rand_indices
+from msdbfa._selection.consensus.candidates import Candidate, Recipe, richest_recipe
 from msdbfa._selection.consensus.sample import Sample
+from msdbfa._selection.rand_index import rand_indices
+from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Ints
 
 
 class _Trial(NamedTuple):
-    problem: Problem
+    recipe: Recipe
     start: Start
     similarity: float  # of the groups that the start gives, with the consensus
 
 
+def _recipes(consensus: Candidate, sample: Sample) -> list[Recipe]:
+    """Return the recipes that may give the consensus back, the likeliest first."""
+    own = consensus.recipe.transform
+    transforms = [own, *(k for k in range(len(sample.transforms)) if k != own)]
+    recipes = [consensus.recipe, *(richest_recipe(sample, k) for k in transforms)]
+    return list(dict.fromkeys(recipe._replace(init="kmeans") for recipe in recipes))
+
+
 def fit_final(
     consensus: Candidate, sample: Sample, data: Dataset, settings: Settings, skew_penalty: float
-) -> Solution:
+) -> tuple[Transform, Dataset, Solution]:
     """Fit an SDB mixture with the consensus labels fixed.
 
     Then free the labels, and keep the free fit if its clusters are nearly the same.
@@ -41,32 +51,50 @@ def fit_final(
     sample : Sample
         The rows that it labels.
     data : Dataset
-        All the rows, after the candidate's transform.
+        All the rows.
     settings : Settings
     skew_penalty : float
+
+    Returns
+    -------
+    transform : Transform
+    transformed : Dataset
+        All the rows after it.
+    solution : Solution
     """
-    k = consensus.recipe.transform
-    block = data.columns.standardise(sample.transforms[k].of_block(sample.block))
     groups = np.unique(consensus.groups, return_inverse=True)[1]
+
+    def model_of(recipe: Recipe) -> Model:
+        G = int(groups.max()) + 1
+        return Model(Sdb("free"), G, recipe.n_factors, recipe.constraints, skew_penalty)
 
     def similarity(other: Ints) -> float:
         return float(rand_indices(groups, other[None], sample.shares)[0])
 
-    trials: list[_Trial] = []
-    recipes = (consensus.recipe, richest_recipe(sample, k))
-    for q, constraints in dict.fromkeys((one.n_factors, one.constraints) for one in recipes):
-        model = Model(Sdb("free"), int(groups.max()) + 1, q, constraints, skew_penalty)
-        problem = Problem.of(model, data, settings)
+    def trial(recipe: Recipe, data: Dataset, block: Block) -> _Trial:
+        problem = Problem.of(model_of(recipe), data, settings)
         start = start_from_labels(problem, block._replace(labels=groups))
-        found = problem.evaluator.groups(block, start.parameters)
-        trials.append(_Trial(problem, start, similarity(found)))
+        return _Trial(recipe, start, similarity(problem.evaluator.groups(block, start.parameters)))
+
+    trials: list[_Trial] = []
+    for recipe in _recipes(consensus, sample):
+        k = recipe.transform
+        trials.append(trial(recipe, sample.partitions[k].data, sample.standardised[k]))
         if trials[-1].similarity >= tuning.FAITHFUL:
             break
-    best = max(trials, key=lambda trial: trial.similarity)
-    least = best.similarity - tuning.FREE_ALLOWANCE
-    return fit_keeping_groups(
-        best.problem, best.start, block, groups, lambda other: similarity(other) >= least
+    recipe = max(trials, key=lambda one: one.similarity).recipe
+    transform = sample.transforms[recipe.transform]
+    transformed = transform.of_data(data)
+    block = transformed.columns.standardise(transform.of_block(sample.block))
+    _, start, reached = trial(recipe, transformed, block)
+    solution = fit_keeping_groups(
+        Problem.of(model_of(recipe), transformed, settings),
+        start,
+        block,
+        groups,
+        lambda other: similarity(other) >= reached - tuning.FREE_ALLOWANCE,
     )
+    return transform, transformed, solution
 
 
 def look_up(table: NDArray[Any], places: Any) -> Any:

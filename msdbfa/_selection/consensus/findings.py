@@ -15,9 +15,12 @@ from msdbfa._model.prediction import Predictor
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.final import order_by_size
+from msdbfa._selection.consensus.hierarchy import hierarchy_of
 from msdbfa._selection.consensus.nearest import NearestInSample
+from msdbfa._selection.consensus.procedure import Outcome
 from msdbfa._selection.consensus.profiles import profiles_of, with_exact_values
 from msdbfa._selection.consensus.sample import Sample
+from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
 
@@ -43,32 +46,51 @@ def _lookup_table(groups: Ints, shares: Floats, n_known: int) -> Ints:
     return np.concatenate([numbers[groups], [0], np.arange(n_known)])
 
 
+def _hierarchy(outcome: Outcome, groups: Ints, G: int) -> Tree:
+    """Return the tables of the subclusters, and of the consensus for each number of clusters.
+
+    Like the votes, they go on with entries for an empty row, and for one with each known label.
+    """
+    choice, sample, pieces = outcome
+    found, n_known = hierarchy_of(sample, pieces, groups, G), int(sample.block.row_labels.max()) + 1
+    largest = np.tile(np.searchsorted(found.clusters, np.arange(G)), (1 + G, 1))
+    options = [option for option in choice.options if option.has_all_clusters]
+    consensus = [_lookup_table(one.medoid.groups, sample.shares, n_known) for one in options]
+    return found._asdict() | {
+        "leaves": np.vstack([found.leaves, largest]),
+        "counts": np.array([option.G for option in options], dtype=np.intp),
+        "consensus": np.array(consensus, dtype=np.intp),
+    }
+
+
 def describe(
-    choice: Choice, sample: Sample, data: Dataset, predictor: Predictor, labels: Any
+    outcome: Outcome, transform: Transform, data: Dataset, predictor: Predictor, labels: Any
 ) -> Tree:
     """Return most of the state of an ``AutoCluster``.
 
     Parameters
     ----------
-    choice : Choice
-    sample : Sample
-        The rows that it was made on.
+    outcome : Outcome
+    transform : Transform
+        That of the final mixture.
     data : Dataset
         All the rows.
     predictor : Predictor
-        The final mixture, which takes rows after the winner's transform.
+        The final mixture, which takes rows after the transform.
     labels : array of int
         The cluster that it gives each row.
     """
+    choice, sample, _ = outcome
     winner, G = choice.winner, predictor.parameters.dimensions.G
-    transform = sample.transforms[winner.medoid.recipe.transform]
 
     def groups_of(block: Block) -> Ints:
         return predictor.log_joint(transform.of_block(block).X, block.labels).argmax(axis=1)
 
     groups, results = groups_of(sample.block), _results(choice, sample)
     n_known = int(sample.block.row_labels.max()) + 1
-    votes = [winner.votes(groups)[:, :G], predictor.parameters.weights[None], np.eye(G)]
+    votes = np.vstack([winner.votes(groups, G), predictor.parameters.weights, np.eye(G)])
+    is_known = np.flatnonzero(sample.block.row_labels >= 0)
+    votes[is_known] = np.eye(G)[groups[is_known]]
     others = choice.alternatives(groups)
     other_groups = [_lookup_table(one.groups, sample.shares, n_known) for one in others]
     nearest = data.table.rows.total_and_groups(
@@ -88,7 +110,8 @@ def describe(
         "results_": results,
         "agreement_": winner.agreement_with(groups) if G > 1 else float(results["agreement"][0]),
         "nearest": {"labels_": nearest, "lazy_labels": False},
-        "votes": np.vstack(votes),
+        "votes": votes,
+        "hierarchy": _hierarchy(outcome, groups, G),
         "rival_groups": np.array(other_groups, dtype=np.intp),
         "rival_counts": np.array([len(np.unique(one.groups)) for one in others], dtype=np.intp),
         "rival_support": np.array([one.support for one in others]),

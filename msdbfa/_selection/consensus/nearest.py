@@ -1,4 +1,4 @@
-"""Each row's nearest row of the sample, from which it takes its certainty."""
+"""Each row's nearest row of the sample, which stands for it in the vote and in the tree."""
 
 from collections.abc import Callable
 
@@ -30,7 +30,7 @@ class NearestInSample:
             np.einsum("ig,ij->gj", weights, v) for v in (np.nan_to_num(Z), ~np.isnan(Z))
         )
         self._means = sums / np.maximum(totals, np.finfo(float).tiny)
-        self._points = self._filled(Z, sample.block.X)
+        self._points, self._labels = self._filled(Z, sample.block.X), sample.block.row_labels
 
     def _filled(self, Z: Floats, X: Floats) -> Floats:
         """Return the coordinates Z of the user's rows X, without holes."""
@@ -43,9 +43,15 @@ class NearestInSample:
     def __call__(self, block: Block) -> tuple[int, Ints]:
         """Return 0, for ``Rows.total_and_groups``, and the number of each row's nearest.
 
-        The numbers after the sample's last stand for an empty row, and then for each known label.
+        A row with a known label has a neighbour with the same label. The numbers after the sample's
+        last stand for an empty row, and then for an empty row with each known label.
         """
-        Z = self._space.coordinates(block.X)
-        nearest = Points(self._filled(Z, block.X)).nearest_of(self._points)
-        has_neighbour = (block.row_labels < 0) & ~np.isnan(Z).all(axis=1)
-        return 0, np.where(has_neighbour, nearest, len(self._points) + 1 + block.row_labels)
+        Z, labels = self._space.coordinates(block.X), block.row_labels
+        filled, nearest = self._filled(Z, block.X), len(self._points) + 1 + labels
+        has_values = ~np.isnan(Z).all(axis=1)
+        for label in np.unique(labels):
+            rows = has_values & (labels == label)
+            among = np.flatnonzero((self._labels == label) | (label < 0))
+            if len(among):
+                nearest[rows] = among[Points(filled[rows]).nearest_of(self._points[among])]
+        return 0, nearest

@@ -1,12 +1,13 @@
 """The graph of nearest neighbours, which shows where the valleys between groups lie."""
 
-from functools import cached_property
-
 import numpy as np
+from scipy import sparse
 from scipy.linalg import eigh
-from scipy.spatial.distance import cdist
+from scipy.sparse.linalg import LinearOperator, eigsh
 
-from msdbfa._core.threads import one_blas_thread
+from msdbfa._core.graph.neighbours import nearest_neighbours
+from msdbfa._core.optimise.kmeans import Points
+from msdbfa._core.threads import one_blas_thread, resolve_threads
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._selection.consensus import tuning
 from msdbfa._typing import Floats, Ints
@@ -17,30 +18,34 @@ LINKAGES = ("smaller", "product")
 class Graph:
     """Each complete row's (n, k) nearest others. The rows' shares sum to 1."""
 
-    def __init__(self, X: Floats, shares: Floats, most_clusters: int) -> None:
+    def __init__(self, X: Floats, shares: Floats) -> None:
         n = len(X)
         k = max(tuning.FEWEST_NEIGHBOURS, n // tuning.ROWS_PER_NEIGHBOUR)
-        k = min(k, tuning.MOST_NEIGHBOURS, n - 1)
-        distances = cdist(X, X, "sqeuclidean")
-        np.fill_diagonal(distances, np.inf)
-        self.neighbours = np.argpartition(distances, k - 1, axis=1)[:, :k].copy()
-        self.shares, self._n_vectors = shares, min(most_clusters, n)
+        k, points = min(k, tuning.MOST_NEIGHBOURS, n - 1), Points(np.ascontiguousarray(X))
+        self.neighbours, self.shares = nearest_neighbours(points, k, resolve_threads())[0], shares
 
-    @cached_property
-    def _eigenvectors(self) -> Floats:
-        """Those of the normalised adjacency matrix, the leading one first."""
+    def _eigenvectors(self, count: int, rng: np.random.Generator) -> Floats:
+        """Return the leading ones of the normalised adjacency matrix."""
         n, k = self.neighbours.shape
-        links = np.full((n, n), tuning.BACKGROUND_LINKS * k / n)
-        links[np.arange(n)[:, None], self.neighbours] += 1
-        links += links.T
-        roots = np.sqrt(links.sum(axis=1))
-        links /= np.outer(roots, roots)
+        links = sparse.csr_array(
+            (np.ones(n * k), self.neighbours.ravel(), np.arange(n + 1) * k), (n, n)
+        )
+        links, background = links + links.T, 2 * tuning.BACKGROUND_LINKS * k / n
+        units = 1 / np.sqrt(links.sum(axis=1) + n * background)[:, None]
+
+        def times(vectors: Floats) -> Floats:
+            scaled = units * vectors.reshape(n, -1)
+            return units * (links @ scaled + background * scaled.sum(axis=0))
+
         with one_blas_thread():  # LAPACK's last digits depend on its threads
-            return eigh(links, subset_by_index=[n - self._n_vectors, n - 1])[1][:, ::-1]
+            if n <= max(tuning.MOST_DENSE_ROWS, 2 * count):
+                return eigh(times(np.eye(n)), subset_by_index=[n - count, n - 1])[1]
+            matrix = LinearOperator((n, n), times, dtype=float)
+            return eigsh(matrix, count, which="LA", v0=rng.random(n), tol=tuning.SPECTRAL_TOL)[1]
 
     def split(self, G: int, rng: np.random.Generator) -> Ints:
         """Return the spectral clustering of Ng, Jordan and Weiss."""
-        vectors = self._eigenvectors[:, :G]
+        vectors = self._eigenvectors(G, rng)
         directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
         return Partitioner(directions, self.shares).k_means("raw", G, rng, tuning.SPECTRAL_RUNS)
 

@@ -15,6 +15,7 @@ from msdbfa._selection.consensus.candidates import Candidate
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.consensus import Consensus
 from msdbfa._selection.consensus.sample import Sample
+from msdbfa._selection.valleys.search import Valleys
 from msdbfa._typing import Floats, Ints
 
 
@@ -138,8 +139,8 @@ def _best_icl(options: Sequence[Consensus], transforms: list[int], sample: Sampl
     return min((one.icl + _small_sample_price(one, sample) for one in mixtures), default=np.inf)
 
 
-def probability_of_one(single: Consensus, several: Choice, sample: Sample) -> float:
-    """Return how far to believe in one group, against the choice among larger numbers."""
+def _lead_of_one(single: Consensus, several: Choice, sample: Sample) -> float:
+    """Return the ICL by which one group beats several."""
     agreement = max(option.agreement for option in several.options[:2])
     n_rows = min(len(sample.shares), tuning.PENALTY_ROWS)
     penalty = tuning.AGREEMENT_PENALTY * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
@@ -153,4 +154,29 @@ def probability_of_one(single: Consensus, several: Choice, sample: Sample) -> fl
                 icl_of_one, icl_of_several = min(icl_of_one, pooled), min(icl_of_several, apart)
         lead = icl_of_several - icl_of_one - penalty if np.isfinite(icl_of_several) else np.inf
         leads.append(lead)
-    return float(expit(min(leads) / 2))
+    return min(leads)
+
+
+def probability_of_one(
+    single: Consensus, several: Choice, sample: Sample, valleys: Valleys
+) -> float:
+    """Return how far to believe in one group, against the choice among larger numbers.
+
+    A valley rules one group out. But no test rules out groups that overlap, so the belief in one
+    stays below 1, and the more so the better the candidates agree on a split.
+
+    Parameters
+    ----------
+    single : Consensus
+        That of one cluster.
+    several : Choice
+    sample : Sample
+    valleys : Valleys
+    """
+    if valleys.are_found:
+        return min(valleys.pvalue, 1 - valleys.agreement) / 2
+    by_icl = float(expit(_lead_of_one(single, several, sample) / 2))
+    if by_icl <= 0.5:
+        return by_icl
+    doubt = max(several.winner.agreement, tuning.LEAST_DOUBT)
+    return 0.5 + (by_icl - 0.5) * (1 - doubt)

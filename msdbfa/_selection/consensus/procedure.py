@@ -1,100 +1,123 @@
 """From a table to the choice among consensus clusterings."""
 
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._errors import FitError
 from msdbfa._selection.consensus import tuning
-from msdbfa._selection.consensus.candidates import batches_for, candidates_for, fit_batch
+from msdbfa._selection.consensus.candidates import CandidateMaker
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.consensus import Consensus
+from msdbfa._selection.consensus.counts import Counts
 from msdbfa._selection.consensus.one_group import probability_of_one
-from msdbfa._selection.consensus.rare import isolated_groups, with_rare_groups
-from msdbfa._selection.consensus.sample import Sample, evenly_spaced_rows
+from msdbfa._selection.consensus.pilot import Pilot
+from msdbfa._selection.consensus.sample import Sample, evenly_spaced
 from msdbfa._selection.parallel import TaskRunner
 from msdbfa._selection.transforms import Transform
+from msdbfa._selection.valleys.search import Valleys
+from msdbfa._typing import Ints
 
 
-def usual_counts(data: Dataset, max_clusters: int) -> list[int]:
-    """Return the numbers of clusters that "auto" tries. Known classes set the least."""
-    labels = data.subsample.row_labels
-    least = max(1, int(labels.max()) + 1)
-    most = min(max_clusters, max(len(labels) // tuning.ROWS_PER_CLUSTER, 2))
-    return check_counts(list(range(least, max(least, most) + 1)), data)
+class Outcome(NamedTuple):
+    """The choice, the rows that it was made on, and the small piece that each of them is in."""
+
+    choice: Choice
+    sample: Sample
+    pieces: Ints
 
 
-def check_counts(counts: list[int], data: Dataset) -> list[int]:
-    """Return those of the user's numbers of clusters that the rows and their labels allow."""
-    labels = data.subsample.row_labels
-    n_known, classes = int(labels.max()) + 1, np.unique(labels[labels >= 0])
-    most = len(classes) + int(np.sum(labels < 0))
-    if counts[-1] < n_known:
-        raise ValueError(f"labels holds {n_known} classes, but n_clusters is at most {counts[-1]}.")
-    if not (allowed := [G for G in counts if n_known <= G <= most]):
-        rows = "distinct rows in X" if not n_known else "classes and unlabelled rows"
-        raise ValueError(f"n_clusters={counts[-1]} is more than the {most} {rows}.")
-    return allowed
+def _consensus(maker: CandidateMaker, counts: list[int], in_full: bool) -> list[Consensus]:
+    """Return the consensus for each number of clusters that has candidates."""
+    candidates = maker.full(counts) if in_full else maker.few(counts)
+    valley_weight = 0.0 if maker.valleys is None else maker.valleys.weight
+    return [
+        Consensus.of(G, found, maker.sample.shares, valley_weight)
+        for G, found in candidates.items()
+        if found
+    ]
 
 
-def _choose(sample: Sample, counts: list[int], seed: int, runner: TaskRunner) -> Choice:
-    """Fit the candidates to a sample, and compare the consensus for each number of clusters.
-
-    Parameters
-    ----------
-    sample : Sample
-    counts : list[int]
-        The numbers of clusters, in rising order.
-    seed : int
-        Seeds the starts.
-    runner : TaskRunner
-        Runs the batches of mixtures.
-    """
-    batches = batches_for(counts, sample)
-    fitted = dict(zip(batches, runner.map(partial(fit_batch, sample, seed), batches), strict=True))
-    candidates = {G: candidates_for(G, sample, fitted, seed) for G in counts}
-    options = [Consensus.of(G, found, sample.shares) for G, found in candidates.items() if found]
+def _usable(options: list[Consensus]) -> list[Consensus]:
     if not options:
         raise FitError("No mixture had a finite likelihood. Look for extreme values in X.")
-    options = [option for option in options if option.has_all_clusters] or options[:1]
-    if options[0].G > 1:
-        return Choice.among(options)
-    if len(options) == 1:
+    return [option for option in options if option.has_all_clusters] or options[:1]
+
+
+def _survey(maker: CandidateMaker, counts: Counts, n_apart: int) -> list[Consensus]:
+    """Return a consensus of a few candidates for each number of clusters that is worth a try."""
+    tried = counts.first(n_apart)
+    options = _consensus(maker, tried, in_full=False)
+    while (more := counts.after(tried[-1])) and options and options[-1].G == tried[-1] > 1:
+        probabilities = Choice.among([one for one in options if one.G > 1]).probabilities
+        if probabilities[-1] < tuning.PROMISING * probabilities.max():
+            break
+        options, tried = options + _consensus(maker, more, in_full=False), tried + more
+    return _usable(options)
+
+
+def _choose(maker: CandidateMaker, counts: Counts, valleys: Valleys) -> Choice:
+    """Compare the numbers of clusters roughly, and then the likeliest ones closely."""
+    if counts.least == counts.most:
+        return Choice.among(_usable(_consensus(maker, [counts.least], in_full=True)))
+    n_apart = 1 if maker.valleys is None else valleys.n_clusters
+    options = _survey(maker, counts, n_apart)
+    if options[-1].G == 1:
         return Choice(options, np.ones(1), np.ones(1), np.zeros(1))
-    several = Choice.among(options[1:])
-    return several.with_one_cluster(options[0], probability_of_one(options[0], several, sample))
+    several = Choice.among([one for one in options if one.G > 1])
+    if n_apart > 1:
+        several = several.with_belief_in(n_apart, valleys.weight)
+    likeliest = [G for G in several.likeliest(tuning.FINALISTS) if G <= tuning.MOST_IN_FULL]
+    several = several.with_closer_look(_consensus(maker, likeliest, in_full=True))
+    if options[0].G > 1:
+        return several
+    probability = probability_of_one(options[0], several, maker.sample, valleys)
+    return several.with_one_cluster(options[0], probability)
 
 
 def choose_clustering(
-    data: Dataset, transforms: list[Transform], counts: list[int], seed: int, runner: TaskRunner
-) -> tuple[Choice, Sample]:
-    """Return the choice among some numbers of clusters, and the rows that it was made on.
+    data: Dataset, transforms: list[Transform], counts: Counts, seed: int, runner: TaskRunner
+) -> Outcome:
+    """Return the choice among some numbers of clusters.
 
-    Small isolated groups are always clusters, so the choice is made again without their rows.
+    Where the number is open, each rare group is a cluster, and the choice is made without its rows.
 
     Parameters
     ----------
     data : Dataset
     transforms : list of Transform
-        The candidates are fitted after each of them.
-    counts : list of int
-        The numbers of clusters, in rising order.
+        The mixtures are fitted after each of them. The last has powers.
+    counts : Counts
     seed : int
     runner : TaskRunner
         Runs the batches of mixtures.
     """
-    block = with_rare_groups(evenly_spaced_rows(data), data, seed)
-    sample = Sample(block, data.table, transforms, counts[-1])
-    choice = _choose(sample, counts, seed, runner)
-    if len(counts) == 1 or not sample.offers_graph_cuts(choice.winner.G):
-        return choice, sample
-    isolated = isolated_groups(choice.options, sample, counts[-1] // 2)
-    n_isolated = int(isolated.max()) + 1
-    if not n_isolated:
-        return choice, sample
-    others = Sample(block.take(isolated < 0), data.table, sample.transforms, counts[-1])
-    choice = _choose(others, [G - n_isolated for G in counts if n_isolated < G], seed, runner)
-    options = [option.with_isolated_rows(isolated, sample.shares) for option in choice.options]
-    return replace(choice, options=options), sample
+    pilot, powers = Pilot.of(data, seed), transforms[-1].powers
+    assert powers is not None
+    block, rare = pilot.rare_groups()
+    is_open = counts.least < counts.most and block.labels is None
+    isolated = np.where(is_open & (rare < counts.most - 1), rare, -1)
+    n_isolated, others = int(isolated.max()) + 1, np.flatnonzero(isolated < 0)
+    counts = counts.less(n_isolated)
+    valleys = pilot.valleys(block.take(others), powers, counts.least, runner.pool)
+
+    # A small cluster, known class or rare group keeps enough rows in the sample to be fitted.
+    strata = np.full(len(rare), -1)
+    strata[others] = valleys.trees[0].groups if block.labels is None else block.labels[others]
+    strata[rare >= 0] = strata.max() + 1 + rare[rare >= 0]
+    rows = evenly_spaced(strata, tuning.SAMPLE_ROWS)
+    isolated = isolated[rows]
+    valleys = valleys.of_rows(np.searchsorted(others, rows[isolated < 0]))
+    sample = Sample(block.take(rows[isolated < 0]), data.table, transforms)
+    maker = CandidateMaker(sample, valleys if block.labels is None else None, seed, runner)
+    choice = _choose(maker, counts, valleys)
+
+    pieces = valleys.trees[0].n_pieces + isolated
+    pieces[isolated < 0] = valleys.trees[0].pieces
+    if n_isolated:
+        sample = Sample(block.take(rows), data.table, transforms)
+        options = [option.with_isolated_rows(isolated, sample.shares) for option in choice.options]
+        choice = replace(choice, options=options)
+    return Outcome(choice, sample, pieces)

@@ -1,12 +1,13 @@
 """The rows on which the candidates are fitted and compared, after each transform."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from msdbfa._data.artefacts import evidence_per_weight
 from msdbfa._data.columns import Columns
-from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Block, HeldRows
 from msdbfa._fit.starts.partitioner import principal_components
@@ -14,23 +15,19 @@ from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.neighbours import Graph
 from msdbfa._selection.transforms import Transform
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, Ints
 
 _FURTHEST = 1e6  # in deviations; the squares of such values fit single precision
 
 
-def evenly_spaced_rows(data: Dataset, labelled_only: bool = False) -> Block:
-    """Return rows from all over the sorted subsample, with some of every known class."""
-    block = data.raw_subsample
-    block = block.take(block.row_labels >= 0) if labelled_only else block
-    labels, chosen = block.row_labels, []
-    for label in np.unique(labels):
-        rows = np.flatnonzero(labels == label)
-        n = min(
-            len(rows), max(tuning.SAMPLE_ROWS * len(rows) // len(labels), tuning.ROWS_PER_CLASS)
-        )
+def evenly_spaced(strata: Ints, n_rows: int) -> Ints:
+    """Return the places of about so many rows from all over a block, with some of every stratum."""
+    chosen = []
+    for stratum in np.unique(strata):
+        rows = np.flatnonzero(strata == stratum)
+        n = min(len(rows), max(n_rows * len(rows) // len(strata), tuning.ROWS_PER_STRATUM))
         chosen.append(rows[np.arange(n) * len(rows) // n])
-    return block.take(np.sort(np.concatenate(chosen)))
+    return np.sort(np.concatenate(chosen))
 
 
 @dataclass(frozen=True)
@@ -58,13 +55,9 @@ class Sample:
     table : Table
         The whole table, which gives the names of the columns.
     transforms : list of Transform
-    most_clusters : int
-        The most that a graph will be cut into.
     """
 
-    def __init__(
-        self, block: Block, table: Table, transforms: list[Transform], most_clusters: int
-    ) -> None:
+    def __init__(self, block: Block, table: Table, transforms: list[Transform]) -> None:
         self.block, self.transforms = block, transforms
         # The candidates' criteria must not take copies of a row, or its weight, for more rows.
         block = block._replace(weights=block.row_weights * evidence_per_weight(block))
@@ -76,11 +69,16 @@ class Sample:
         data = self.partitions[-1].data
         self.space = Space(transforms[-1], data.columns, np.minimum(data.survey.reach, _FURTHEST))
         self.points = np.nan_to_num(self.space.coordinates(block.X))
-        white, spread = principal_components(self.points, self.shares, data.n_variables)
-        # Half-whitening weakens one dominant factor, such as size, without magnifying noise.
-        metrics = (self.points, white * np.sqrt(spread))
-        self.graphs = [Graph(X, self.shares, most_clusters) for X in metrics]
 
-    def offers_graph_cuts(self, G: int) -> bool:
-        """Tell whether the graphs offer clusterings. They would not respect known labels."""
-        return G > 1 and self.block.labels is None
+    @cached_property
+    def standardised(self) -> list[Block]:
+        """The ``blocks`` in the standard units of their ``partitions``."""
+        pairs = zip(self.partitions, self.blocks, strict=True)
+        return [partitions.data.columns.standardise(block) for partitions, block in pairs]
+
+    @cached_property
+    def graphs(self) -> list[Graph]:
+        """The graphs of nearest neighbours, in two metrics."""
+        white, spread = principal_components(self.points, self.shares, self.points.shape[1])
+        # Half-whitening weakens one dominant factor, such as size, without magnifying noise.
+        return [Graph(X, self.shares) for X in (self.points, white * np.sqrt(spread))]

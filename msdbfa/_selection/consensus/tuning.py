@@ -4,10 +4,29 @@ from msdbfa._fit.tuning import Margin
 
 # The sample
 
-SAMPLE_ROWS = 1000  # more slow every candidate, and seldom change the consensus
-ROWS_PER_CLASS = 50  # however rare a known class is, this many of its rows fix its shape
-PILOT_COMPONENTS = 5  # of the fit that shows up rare groups; they cover the common ones
+SAMPLE_ROWS = 2000  # more slow every mixture, and seldom change the consensus
+ROWS_PER_STRATUM = 50  # however rare a known class or a cluster is, so many rows fix its shape
+
+# The pilot, which shows up rare groups and fills holes
+
+PILOT_COMPONENTS, PILOT_ROWS = (
+    12,
+    100,
+)  # at most, and the rows of each; they cover the common groups
+PILOT_FACTORS = 2  # enough for the distances to mean something
+RARE_SHARE = 0.02  # of the rows; a larger group has a say in the ARI,
+RARE_SHARE_OF_FEW = 0.05  # unless the table is so small that this many are too few for a component
+RARE_EDGE, RARE_GAP = 0.9, 1.5  # other rows lie this many times further out than that quantile
+RARE_SEARCHES = 20  # each is a pass over all the rows, and finds at least one group
+
+# The numbers of clusters
+
 ROWS_PER_CLUSTER = 5  # "auto" tries no number of clusters that leaves fewer on average
+FIRST_COUNTS = 6  # that are always tried. Later ones differ by
+COUNT_STEP = 0.25  # this share, since neighbouring large numbers give much the same clusters
+PROMISING = 0.5  # of the best probability: with less for the largest number, none larger is tried
+FINALISTS = 2  # the numbers that get every kind of candidate,
+MOST_IN_FULL = 6  # up to this one; with more clusters the few mixtures agree well
 
 # Mixtures
 
@@ -15,6 +34,7 @@ FACTORS = (1, 2, 4)  # more add time and change no consensus
 CONSTRAINTS = ("CCU", "CUU", "UCU", "UUU")  # isotropic noise suits too few tables to help
 TOL = Margin(0.05, 2e-4)  # a candidate is wanted only for its groups,
 MAX_ITER = 150  # which have settled by then
+LEADING_RECIPES = 2  # in a survey: one with a shared scale, and one without
 N_INIT, K_MEANS_N_INIT = 8, 2  # the usual starts, and a few that are unlike them
 
 # The graph of neighbours
@@ -22,11 +42,13 @@ N_INIT, K_MEANS_N_INIT = 8, 2  # the usual starts, and a few that are unlike the
 ROWS_PER_PIECE = 8  # a mixture with smaller components only fits noise
 MOST_NEIGHBOURS, FEWEST_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 10, 3, 12  # few enough to share a group
 BACKGROUND_LINKS = 0.01  # of all the edges, spread evenly; they keep the graph in one piece
+MOST_DENSE_ROWS = 300  # beyond this, Lanczos's method is the quicker way to the eigenvectors
+SPECTRAL_TOL = 1e-4  # of that method; k-means needs no closer vectors
 SPECTRAL_RUNS = 8  # of k-means on the eigenvectors; the best is seldom a poor optimum
 
 # The consensus. Shares within 0.05 of these, and powers within 1, do equally well.
 
-KIND_SHARES = {"mixture": 0.58, "merged": 0.3, "spectral": 0.12}
+KIND_SHARES = {"mixture": 0.58, "merged": 0.3, "spectral": 0.12, "cut": 0.12}
 CLOSENESS_POWER = 2  # of the ARI: a few near-copies count for more than many loose likenesses
 AGREEMENT_POWER = 5  # a number of clusters gains this steeply with its candidates' agreement,
 ICL_GAIN = 1.0  # and by up to e to this power where they also concur that it has the best ICL
@@ -48,10 +70,12 @@ SINGULAR = 1e-6  # of the largest variance; less means a formula, whose curve wo
 CHANCE_AGREEMENT = 0.57
 # In ICL, for each unit of agreement and each row up to so many; with more, ICL suffices.
 AGREEMENT_PENALTY, PENALTY_ROWS = 2.1, 70
+LEAST_DOUBT = 0.1  # of one group, however little the candidates agree on a split
 
 # The final model
 
 FAITHFUL = 0.95  # an ARI with the consensus, below which a richer model is tried
 FREE_ALLOWANCE = 0.05  # the ARI with the consensus that a maximum of the likelihood may give up
+SUBCLUSTER_ROWS = 5  # of the sample; a smaller part of a piece has only strayed over a boundary
 TELLING_COLUMNS = 3  # for each cluster, in a summary
 MOST_EXACT_ROWS = 20_000_000  # with more, a column would fill memory, so medians are a sample's

@@ -1,0 +1,90 @@
+"""The many rows that come before the sample: their rare groups, and their valleys."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from msdbfa._core.threads import one_blas_thread
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block
+from msdbfa._data.subsample import draw_subsample
+from msdbfa._fit import driver
+from msdbfa._fit.problem import Problem
+from msdbfa._fit.solution import Solution
+from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.model import Model
+from msdbfa._selection.consensus import tuning
+from msdbfa._selection.consensus.candidates import loose_settings
+from msdbfa._selection.consensus.rare import RareGroups, find_rare_groups
+from msdbfa._selection.consensus.sample import evenly_spaced
+from msdbfa._selection.parallel import ThreadPool
+from msdbfa._selection.powers import Powers
+from msdbfa._selection.valleys import tuning as valley_tuning
+from msdbfa._selection.valleys.search import Valleys
+from msdbfa._selection.valleys.spaces import Spaces
+
+
+def _many_rows(data: Dataset) -> Block:
+    """Return as many of the user's distinct rows as the search for valleys can take."""
+    limit = min(valley_tuning.MOST_ROWS, valley_tuning.MOST_CELLS // data.table.header.n_columns)
+    if data.is_small or limit <= len(data.subsample.X):
+        return data.raw_subsample
+    block = draw_subsample(data.table.rows, limit).block
+    block = block.take(data.columns.standardise(block).row_weights > 0)
+    return block.take(evenly_spaced(block.row_labels, limit))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Many of the user's rows, and a rough t mixture of them with one scale."""
+
+    data: Dataset
+    block: Block
+    solution: Solution
+    seed: int
+
+    @classmethod
+    def of(cls, data: Dataset, seed: int) -> Self:
+        """Draw the rows, and fit the mixture to some of them."""
+        block = _many_rows(data)
+        some = block.take(evenly_spaced(block.row_labels, tuning.SAMPLE_ROWS))
+        few = data.of_rows(data.columns.standardise(some)._replace(labels=None))
+        G = int(np.clip(len(some.X) // tuning.PILOT_ROWS, 1, tuning.PILOT_COMPONENTS))
+        model = Model(Symmetric("shared"), G, tuning.PILOT_FACTORS, "CCU")
+        problem = Problem.of(model, few, loose_settings(few.n_rows, "kmeans", seed))
+        solution = driver.fit(problem, driver.Plan(Partitions(few), is_short=True))
+        return cls(data, block, solution, seed)
+
+    def rare_groups(self) -> RareGroups:
+        """Return the rows, with those of any rare groups of all the data."""
+        whole = Problem.of(self.solution.model, self.data, self.solution.settings)
+        return find_rare_groups(self.block, whole, self.solution.parameters)
+
+    def _filled(self, block: Block, rng: np.random.Generator) -> Block:
+        """Return standardised rows whose holes are drawn, since a pile of means would be a peak."""
+        columns = self.data.columns
+        standard = columns.standardise(block)
+        if not (holes := np.isnan(standard.X)).any():
+            return standard
+        means = self.solution.predictor(columns, "fitting").impute(block.X)
+        noise = np.sqrt(self.solution.parameters.noise[0]) * rng.standard_normal(holes.shape)
+        return standard._replace(X=columns.standardise(Block(means)).X + holes * noise)
+
+    def valleys(self, block: Block, powers: Powers, n_clusters: int, pool: ThreadPool) -> Valleys:
+        """Search some of the user's rows for valleys.
+
+        Parameters
+        ----------
+        block : Block
+        powers : Powers
+            The transforms of the used columns.
+        n_clusters : int
+            The trees can be cut into this many, if the rows allow.
+        pool : ThreadPool
+        """
+        rng = np.random.default_rng(self.seed)
+        with one_blas_thread():  # the last digits of BLAS depend on its threads
+            spaces = Spaces.of(self._filled(block, rng), self.data, powers, rng)
+        return Valleys.of(spaces, n_clusters, self.seed, pool)

@@ -1,0 +1,1 @@
+"""Clusters that valleys of low density keep apart, whatever their shapes and their number."""

@@ -1,0 +1,102 @@
+"""The rows among which valleys are sought, and the coordinates in which they are near or far.
+
+No choice of coordinates shows every kind of group, so there are several. None depends on the units
+of the columns.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block
+from msdbfa._fit import tuning as fit_tuning
+from msdbfa._fit.starts.partitioner import principal_components
+from msdbfa._selection.powers import Powers
+from msdbfa._selection.valleys import tuning
+from msdbfa._typing import Floats, Ints
+
+
+def group_means(X: Floats, weights: Floats, groups: Ints) -> Floats:
+    """Return the (G, p) means of groups that are numbered from 0, with none empty."""
+    members = (groups == np.arange(groups.max() + 1)[:, None]) * weights
+    return members @ X / members.sum(axis=1, keepdims=True)
+
+
+def whitening(X: Floats, weights: Floats, groups: Ints) -> Floats:
+    """Return the matrix that gives the rows about the same spread in all directions of a group."""
+    residuals = X - group_means(X, weights, groups)[groups]
+    variances, axes = np.linalg.eigh(residuals.T * weights @ residuals / weights.sum())
+    ridge = tuning.WHITENING_RIDGE * variances.mean() + np.finfo(float).eps
+    return axes / np.sqrt(np.maximum(variances, 0) + ridge)
+
+
+def _in_deviations(X: Floats, weights: Floats) -> Floats:
+    centred = X - np.average(X, axis=0, weights=weights)
+    variances = np.average(centred**2, axis=0, weights=weights)
+    return centred / np.sqrt(np.where(variances > 0, variances, 1.0))
+
+
+def _in_ranges(X: Floats) -> Floats:
+    """Scale by the ranges. A column with groups then spreads further than one of noise."""
+    low, high = np.quantile(X, [tuning.RANGE_TAIL, 1 - tuning.RANGE_TAIL], axis=0)
+    return (np.clip(X, low, high) - low) / np.where(high > low, high - low, 1.0)
+
+
+def _along_axes(X: Floats, weights: Floats, power: float) -> Floats:
+    """Return the principal components, each with its deviation raised to a power."""
+    n, p = X.shape
+    if p <= tuning.MOST_COLUMNS and power == 1:
+        return X
+    supported = max(n // tuning.ROWS_PER_AXIS, tuning.FEWEST_AXES)
+    white, spread = principal_components(X, weights, min(tuning.MOST_AXES, supported))
+    return white * spread**power
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """Complete rows in several systems of coordinates.
+
+    Attributes
+    ----------
+    coordinates : dict of ndarray
+        By name. "power" is the plainest: standardised columns after their power transforms.
+    counts : ndarray of shape (n,)
+        The rows' weights, in units of independent rows.
+    """
+
+    coordinates: dict[str, Floats]
+    counts: Floats
+
+    @classmethod
+    def of(cls, filled: Block, data: Dataset, powers: Powers, rng: np.random.Generator) -> Self:
+        """Return the spaces of some rows of a data set.
+
+        Parameters
+        ----------
+        filled : Block
+            The standardised rows, without holes.
+        data : Dataset
+        powers : Powers
+            The transforms of the used columns, in the user's units.
+        rng : np.random.Generator
+            Spreads each rounded value over its step, or there would be a valley after each step.
+        """
+        weights, survey, columns = filled.row_weights, data.survey, data.columns
+        typical = np.quantile(weights, fit_tuning.TYPICAL_QUANTILE)
+        weights = np.minimum(weights, fit_tuning.MOST_REPEATS * typical)
+        counts = weights * weights.sum() / np.sum(weights**2)
+        spread_out = filled.X + survey.step * (rng.random(filled.X.shape) - 0.5)
+        raw = np.clip(spread_out, -survey.reach, survey.reach)
+        bent = powers.apply(columns.centre[columns.used] + columns.scale[columns.used] * raw)
+        standard = _in_deviations(bent, counts)
+        coordinates = {
+            "power": _along_axes(standard, counts, 1.0),
+            "raw": _along_axes(_in_deviations(raw, counts), counts, 1.0),
+            "power, by range": _along_axes(_in_ranges(bent), counts, 1.0),
+            "raw, by range": _along_axes(_in_ranges(raw), counts, 1.0),
+            # This weakens one dominant factor, such as size, without magnifying noise.
+            "half-whitened": _along_axes(standard, counts, 0.5),
+        }
+        return cls({name: np.ascontiguousarray(X) for name, X in coordinates.items()}, counts)

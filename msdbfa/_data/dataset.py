@@ -37,6 +37,7 @@ class Dataset:
     survey: Survey  # of the used columns, in standard units
     noise_floor: Floats
     cautions: tuple[str, ...]  # what the user should know of the table, whatever the model
+    has_copy: bool = True  # whether ``rows`` is ready for many passes
 
     @property
     def n_variables(self) -> int:
@@ -57,6 +58,14 @@ class Dataset:
     def row_weight(self) -> float:
         """The weight of one observation: 1, unless the weights are too small to be counts."""
         return min(1.0, float(self.subsample.row_weights.mean()))
+
+    def with_copy(self) -> Self:
+        """Return the data set, ready for many passes."""
+        if self.has_copy:
+            return self
+        return replace(
+            self, rows=self.table.rows.converted(self.columns.standardise), has_copy=True
+        )
 
     def of_rows(self, block: Block) -> Self:
         """Return the data set of a standardised block alone, with the same floors and limits."""
@@ -140,8 +149,11 @@ def _in_standard_units(survey: Survey, columns: Columns) -> Survey:
     return used._replace(centre=np.zeros_like(used.centre), **scaled)
 
 
-def prepare(table: Table, columns: Columns | None = None) -> Dataset:
-    """Study and standardise a table, if need be with the columns of an earlier fit."""
+def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = True) -> Dataset:
+    """Study and standardise a table, if need be with the columns of an earlier fit.
+
+    Unless it ``keeps_copy``, the rows of a large table are standardised again for each pass.
+    """
     rows, header = table.rows, table.header
     cautions = caution_about_weights(rows.total(check_block, header))
     subsample = draw_subsample(rows)
@@ -169,14 +181,16 @@ def prepare(table: Table, columns: Columns | None = None) -> Dataset:
     raw, block = subsample.block, columns.standardise(subsample.block)
     if not (counts := block.row_weights > 0).all():
         raw, block = raw.take(counts), block.take(counts)
+    convert = rows.converted if keeps_copy else rows.converted_on_read
     return Dataset(
         table,
         columns,
-        HeldRows([block]) if subsample.complete else rows.converted(columns.standardise),
+        HeldRows([block]) if subsample.complete else convert(columns.standardise),
         block,
         raw,
         subsample.complete,
         survey,
         survey.noise_floor(),
         tuple(cautions),
+        keeps_copy or subsample.complete,
     )

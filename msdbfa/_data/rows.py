@@ -62,6 +62,7 @@ class Rows(ABC):
     """A sequence of blocks. Functions given to it must be picklable."""
 
     travels = True  # whether the rows can be sent to another process
+    on_disk = False
 
     @abstractmethod
     def count(self) -> int:
@@ -72,8 +73,17 @@ class Rows(ABC):
         """Yield ``function(block, *args)`` for each block, in order."""
 
     def converted(self, function: Callable[..., Block], *args: Any) -> "Rows":
-        """Return the rows made of ``function(block, *args)``, ready for many passes."""
+        """Return the rows made of ``function(block, *args)``, ready for many passes.
+
+        That is the one working copy, unless the rows are on disk and may not fit in memory.
+        """
+        if self.on_disk:
+            return _ConvertedOnRead(self, function, args)
         return HeldRows(list(self.map(function, *args)))
+
+    def converted_on_read(self, function: Callable[..., Block], *args: Any) -> "Rows":
+        """Return the same rows for a few passes, if they can be had without a copy."""
+        return self.converted(function, *args)
 
     def reduce(self, combine: Callable[[T, T], T], function: Callable[..., T], *args: Any) -> T:
         """Combine ``function(block, *args)`` in the blocks' order."""
@@ -141,17 +151,15 @@ class ArrayRows(Rows):
             X = np.require(part.X, np.float64, ["C", "A", "E"])
             yield function(part._replace(X=X, first=self.whole.first + first), *args)
 
-    def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
-        """Make the one working copy, unless the array is on disk and may not fit in memory."""
-        if self.on_disk:
-            return _ConvertedOnRead(self, function, args)
-        return super().converted(function, *args)
+    def converted_on_read(self, function: Callable[..., Block], *args: Any) -> Rows:
+        """Convert each block as it is read."""
+        return _ConvertedOnRead(self, function, args)
 
 
 class _ConvertedOnRead(Rows):
     def __init__(self, source: Rows, convert: Callable[..., Block], args: tuple[Any, ...]) -> None:
         self.source, self.convert, self.args = source, convert, args
-        self.travels = source.travels
+        self.travels, self.on_disk = source.travels, source.on_disk
 
     def count(self) -> int:
         return self.source.count()
@@ -159,5 +167,5 @@ class _ConvertedOnRead(Rows):
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
         return (function(block, *args) for block in self.source.map(self.convert, *self.args))
 
-    def converted(self, function: Callable[..., Block], *args: Any) -> Rows:
+    def converted_on_read(self, function: Callable[..., Block], *args: Any) -> Rows:
         return _ConvertedOnRead(self, function, args)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -12,8 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._core.threads import default_threads, resolve_threads
-from msdbfa._data.artefacts import Artefacts
-from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import read_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.msdbfa import MSDBFA
@@ -28,12 +27,11 @@ from msdbfa._selection.consensus import findings
 from msdbfa._selection.consensus.counts import Counts
 from msdbfa._selection.consensus.final import fit_final, score_and_renumber
 from msdbfa._selection.consensus.procedure import choose_clustering
+from msdbfa._selection.consensus.tuning import MAX_CLUSTERS
+from msdbfa._selection.consensus.views import views_of
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
-from msdbfa._selection.transforms import usual_transforms
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
-
-MAX_CLUSTERS = 200  # the choice is made on a few thousand rows, which cannot support more
 
 
 class AutoCluster(ClusterMixin, Clusterer):
@@ -119,10 +117,10 @@ class AutoCluster(ClusterMixin, Clusterer):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _most_clusters(self) -> int:
+    def _most_clusters(self) -> int | None:
         if isinstance(self.max_clusters, str):
             _options.check_choice("max_clusters", self.max_clusters, ["auto"])
-            return MAX_CLUSTERS
+            return None
         return _options.check_integer("max_clusters", self.max_clusters, 1, MAX_CLUSTERS)
 
     def _listed_counts(self) -> list[int] | None:
@@ -153,12 +151,8 @@ class AutoCluster(ClusterMixin, Clusterer):
             progress(shown, "AutoCluster", "batches of models") as on_batches,
             default_threads(resolve_threads(settings.n_threads)),
         ):
-            data = prepare(read_table(X, Vectors(sample_weight, labels)))
-            artefacts = Artefacts.of(data)
-            mask = artefacts.mask()
-            if mask is not None:
-                data = prepare(replace(data.table, rows=data.table.rows.converted(mask.of_block)))
-            transforms = [replace(one, mask=mask) for one in usual_transforms(data)]
+            views = views_of(read_table(X, Vectors(sample_weight, labels)))
+            data, transforms = views.data, views.transforms
             counts = Counts.listed(asked, data) if asked else Counts.up_to(most, data)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)
             outcome = choose_clustering(data, transforms, counts, seed, runner)
@@ -176,10 +170,10 @@ class AutoCluster(ClusterMixin, Clusterer):
             mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
             found = findings.describe(outcome, transform, data, predictor, groups)
-            found["sizes"] = sizes
-        is_at_limit = asked is None and len(sizes) == most > 1
+            found |= {"sizes": sizes, "noise_columns": views.noise_columns}
+        is_at_limit = asked is None and len(sizes) == most and 1 < most < MAX_CLUSTERS
         cautions = findings.cautions(
-            mixture.fit_report_, data, artefacts, len(sizes) if is_at_limit else None
+            mixture.fit_report_, views, len(sizes) if is_at_limit else None
         )
         mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
         draft._restore(found | {"view": View._of(transform, data.table.header), "mixture": mixture})
@@ -289,6 +283,8 @@ class AutoCluster(ClusterMixin, Clusterer):
             results=self.results_,
             alternatives=[(one.n_clusters, one.support) for one in self.alternatives_],
             transforms={} if step is None else step._transform.describe_powers(),
+            noise_columns=self._findings.get("noise_columns", np.empty(0, dtype=np.intp)),
+            n_subclusters=len(self.linkage_) + 1 if "hierarchy" in self._findings else None,
             exact_profiles=self._findings.get("exact_profiles", True),
             n_principal_components=None if step is None else step.n_components,
             model=mixture._fitted_model,

@@ -16,6 +16,7 @@ from msdbfa._typing import Floats, Ints
 
 # The agreements that separate the verdicts; docs/clustering.md measures what each is worth.
 _FIRM, _FAIR = 0.85, 0.6
+_FIRM_ONE = 0.7  # for one cluster: with less, the candidates mostly agree on some split
 _MOST_NAMED = 6  # columns, for each kind of transform
 
 
@@ -31,6 +32,8 @@ class ClusterFacts:
     results: dict[str, NDArray[Any]]
     alternatives: list[tuple[int, float]]  # the number of clusters and the support of each
     transforms: dict[str, Ints]  # the columns that get each kind of power
+    noise_columns: Ints
+    n_subclusters: int | None  # None for a model of a release that kept no tree
     exact_profiles: bool  # whether they are of all the rows
     n_principal_components: int | None
     model: Model
@@ -42,7 +45,13 @@ def _verdict(found: ClusterFacts) -> str:
     if len(found.sizes) == 1:
         if len(found.results["n_clusters"]) == 1:
             return "No other number of clusters was tried."
-        return f"Agreement {agreement:.2f}: one group explains the rows as well as several."
+        if found.n_subclusters is None:
+            return f"Agreement {agreement:.2f}: one group explains the rows as well as several."
+        doubt = "The evidence is weak." if agreement < _FIRM_ONE else "Groups may still overlap."
+        return (
+            f"Agreement {agreement:.2f}: no valley parts the rows, and no mixture is clearly "
+            f"better than one group. {doubt}"
+        )
     if agreement >= _FIRM and found.report.cautions:
         return f"Agreement {agreement:.2f}: the candidate models concur, but see the warnings."
     if agreement >= _FIRM:
@@ -100,6 +109,12 @@ def _transform(found: ClusterFacts) -> str:
 def _notes(found: ClusterFacts) -> Iterator[str]:
     if not found.exact_profiles:
         yield "The medians are those of a sample of the rows."
+    if len(found.noise_columns):
+        kept = np.delete(np.array(found.header.plain()), found.noise_columns)
+        yield (
+            f"Left out as noise: {counted(len(found.noise_columns), 'column')}, unrelated to all "
+            f"others and with no sign of groups. The rest are {_listed(kept)}."
+        )
     yield _transform(found)
     counts, support = found.results["n_clusters"], found.results["support"]
     if len(counts) > 1:
@@ -107,7 +122,10 @@ def _notes(found: ClusterFacts) -> Iterator[str]:
         yield (
             f"Runner-up: {counted(counts[second], 'cluster')}, with support "
             f"{support[second]:.2f} against {support[first]:.2f}."
+            + ("" if found.n_subclusters is None else f" It is labels_at({counts[second]}).")
         )
+    if (found.n_subclusters or 0) > len(found.sizes):
+        yield f"subclusters_ has {found.n_subclusters} finer groups, which plot.tree draws."
     for k, (n_clusters, share) in enumerate(found.alternatives):
         yield (
             f"alternatives_[{k}] is another grouping, into {counted(n_clusters, 'cluster')}, "
@@ -128,4 +146,6 @@ def summarise_clusters(found: ClusterFacts) -> Text:
         f"{counted(found.header.n_columns, 'column')}"
     )
     notes = [line for note in _notes(found) for line in textwrap.wrap(note, WIDTH)]
-    return Text("\n".join([heading, _verdict(found), "", *_clusters(found), *notes]))
+    return Text(
+        "\n".join([heading, *textwrap.wrap(_verdict(found), WIDTH), "", *_clusters(found), *notes])
+    )

@@ -116,13 +116,12 @@ class Transform:
         """Return the transformed table."""
         if self.is_raw:
             return table
-        return Table(
-            table.rows.converted(self.of_block), self.header(table.header), table.label_values
-        )
+        rows = table.rows.converted(self.of_block)
+        return Table(rows, self.header(table.header), table.label_values)
 
     def of_data(self, data: Dataset) -> Dataset:
         """Return the transformed rows of a data set, ready to be fitted."""
-        return data if self.is_raw else prepare(self.of_table(data.table))
+        return data.with_copy() if self.is_raw else prepare(self.of_table(data.table))
 
     def log_jacobian(self, block: Block) -> float:
         """Return what takes a log-likelihood of the transformed rows back through the powers."""
@@ -146,10 +145,8 @@ def estimate_transform(data: Dataset, powers: bool, n_components: int | None) ->
     return transform
 
 
-def usual_transforms(data: Dataset) -> list[Transform]:
-    """Return the raw columns and their powers, or for a wide table their leading components."""
-    if data.n_variables < WIDE:
-        return [estimate_transform(data, powers, None) for powers in (False, True)]
+def principal_transforms(data: Dataset) -> list[Transform]:
+    """Return the leading components of the raw columns, and then of their powers."""
     transforms = [estimate_transform(data, powers, max(COMPONENTS)) for powers in (False, True)]
     return [
         replace(transform, axes=transform.axes._replace(vectors=transform.axes.vectors[:, :k]))
@@ -157,3 +154,10 @@ def usual_transforms(data: Dataset) -> list[Transform]:
         for k in COMPONENTS
         if transform.axes is not None
     ]
+
+
+def usual_transforms(data: Dataset) -> list[Transform]:
+    """Return the raw columns and their powers, or for a wide table their leading components."""
+    if data.n_variables < WIDE:
+        return [estimate_transform(data, powers, None) for powers in (False, True)]
+    return principal_transforms(data)

@@ -1,7 +1,7 @@
 """The candidate clusterings: cheap mixtures, mergers of larger ones, and cuts of graphs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ class Candidate:
 class Batch(NamedTuple):
     """One job: the fits after one transform with one number of components.
 
-    Its purpose is "survey", "full" or "merge".
+    Its purpose is "survey", "closer", "full" or "merge". The first two make short fits.
     """
 
     transform: int
@@ -77,6 +77,7 @@ def _recipes(batch: Batch, sample: Sample) -> list[Recipe]:
         most = richest_recipe(sample, k).n_factors
         choices = ((most, "CCU"), (few, "UUU"), (most, "UCU"), (few, "CUU"))
         return [Recipe(k, q, letters, "auto") for q, letters in choices]
+    factors.sort(key=lambda q: q != few)  # the fits with few factors lead
     usual = [Recipe(k, q, letters, "auto") for q in factors for letters in tuning.CONSTRAINTS]
     return usual + [Recipe(k, few, letters, "kmeans") for letters in ("CCU", "UUU")]
 
@@ -99,20 +100,37 @@ class _Fitter:
     def batch(self, batch: Batch, pool: ThreadPool) -> list[Candidate]:
         """Return those of a batch's mixtures that could be fitted. The pool can cancel them.
 
-        In a survey only the first recipes try the usual starts. The others begin from their groups,
-        and from the valleys.
+        Among short fits only the leading recipes try the usual starts. The others begin from
+        their groups, and from the valleys.
         """
-        found: list[Candidate] = []
-        starts: list[Ints] = []
-        for k, recipe in enumerate(_recipes(batch, self.sample)):
-            if batch.purpose == "survey" and k == tuning.LEADING_RECIPES:
-                cuts = _cuts(self.valleys, batch.n_components)[:1]
-                starts = [one.groups for one in found] + cuts
+        found: dict[Recipe, Candidate] = {}
+        for recipe in _recipes(batch, self.sample):
             try:
-                found.append(self._fit(batch, recipe, starts, pool))
+                found[recipe] = self._fit(batch, recipe, self._starts(batch, recipe, found), pool)
             except FitError:
                 continue
-        return found
+        return list(found.values())
+
+    def _starts(self, batch: Batch, recipe: Recipe, found: dict[Recipe, Candidate]) -> list[Ints]:
+        """Return the clusterings that a fit begins from. With none it takes the usual starts."""
+        cuts, G = _cuts(self.valleys, batch.n_components), batch.n_components
+        if batch.purpose == "closer" and recipe.init == "auto":
+            return [one.groups for r, one in found.items() if r.constraints == recipe.constraints][
+                :1
+            ]
+        if batch.purpose != "survey":
+            return []
+        if len(found) >= tuning.LEADING_RECIPES:
+            return [one.groups for one in found.values()][: tuning.LEADING_RECIPES] + cuts[:1]
+        if G <= tuning.MOST_IN_FULL:
+            return []
+        # With many clusters a start costs more, and one from the valleys is seldom beaten.
+        points, rng = (
+            self.sample.partitioners[recipe.transform],
+            np.random.default_rng([self.seed, G]),
+        )
+        metric = "half-whitened" if found else "standardised"
+        return [points.k_means(metric, G, rng, tuning.K_MEANS_N_INIT), *cuts[len(found) :][:1]]
 
     def _fit(
         self, batch: Batch, recipe: Recipe, groupings: list[Ints], pool: ThreadPool
@@ -141,7 +159,8 @@ class _Fitter:
         ]
         settings = loose_settings(data.n_rows, recipe.init, self.seed)
         problem = Problem.of(model, data, settings, pool.check_cancelled)
-        plan = driver.Plan(partitions, starts=starts, is_short=batch.purpose == "survey")
+        is_short = batch.purpose in ("survey", "closer")
+        plan = driver.Plan(partitions, starts=starts, is_short=is_short)
         solution = driver.fit(problem, plan)
         log_joint = solution.log_joint(block)
         totals = totals_of(log_joint, block.row_weights)
@@ -168,6 +187,7 @@ class CandidateMaker:
     valleys: Valleys | None
     seed: int
     runner: TaskRunner
+    _surveyed: dict[int, list[Candidate]] = field(default_factory=dict)
 
     def _fit(self, counts: Sequence[int], purpose: str) -> dict[int, list[Candidate]]:
         """Return the mixtures with each number of components."""
@@ -196,29 +216,44 @@ class CandidateMaker:
 
     def few(self, counts: list[int]) -> dict[int, list[Candidate]]:
         """Return enough clusterings to compare some numbers of clusters."""
-        fitted = self._fit(counts, "survey")
+        self._surveyed.update(fitted := self._fit(counts, "survey"))
         return {G: found and found + self._of_valleys(G) for G, found in fitted.items()}
 
+    def _with_graph_cuts(
+        self, G: int, mixtures: list[Candidate], larger: list[Candidate]
+    ) -> list[Candidate]:
+        """Return some mixtures, the mergers of larger ones, and the cuts of the graphs."""
+        if not mixtures or G == 1 or self.valleys is None:
+            return mixtures
+        graphs, rng = self.sample.graphs, np.random.default_rng([self.seed, G])
+        merged = [
+            replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)
+            for one in larger
+            for graph in graphs
+            for linkage in LINKAGES
+        ]
+        spectral = [Candidate("spectral", self._plain_recipe, one.split(G, rng)) for one in graphs]
+        return mixtures + merged + spectral + self._of_valleys(G)
+
     def _piece_counts(self, G: int) -> list[int]:
-        """Return the numbers of components that are merged down to G. Most serve several G."""
+        """Return the numbers of components that are merged down to G."""
         counts = {G + 2 + G % 2, 2 * G + 2} if G > 1 and self.valleys is not None else set()
         return sorted(K for K in counts if len(self.sample.block.X) > K * tuning.ROWS_PER_PIECE)
 
-    def full(self, counts: list[int]) -> dict[int, list[Candidate]]:
-        """Return clusterings of every kind, for each of some numbers of clusters."""
-        candidates = self._fit(counts, "full")
-        larger = self._fit([K for G in counts for K in self._piece_counts(G)], "merge")
-        for G, found in candidates.items():
-            if not found or G == 1 or self.valleys is None:
-                continue
-            graphs, rng = self.sample.graphs, np.random.default_rng([self.seed, G])
-            found += [
-                replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)
-                for K in self._piece_counts(G)
-                for one in larger[K]
-                for graph in graphs
-                for linkage in LINKAGES
-            ]
-            found += [Candidate("spectral", self._plain_recipe, g.split(G, rng)) for g in graphs]
-            found += self._of_valleys(G)
-        return candidates
+    def closer(self, counts: list[int]) -> dict[int, list[Candidate]]:
+        """Return clusterings of every kind, from short fits. The survey's serve for the mergers."""
+        wanted = {K for G in counts for K in self._piece_counts(G)[:1]}
+        self._surveyed.update(self._fit(sorted(wanted - self._surveyed.keys()), "survey"))
+        found = {}
+        for G, mixtures in self._fit(counts, "closer").items():
+            sizes = [K for K in self._piece_counts(G) if K in self._surveyed]
+            larger = [one for K in sizes for one in self._surveyed[K]]
+            found[G] = self._with_graph_cuts(G, mixtures, larger)
+        return found
+
+    def full(self, G: int) -> dict[int, list[Candidate]]:
+        """Return clusterings of every kind, from whole fits."""
+        larger = [
+            one for fits in self._fit(self._piece_counts(G), "merge").values() for one in fits
+        ]
+        return {G: self._with_graph_cuts(G, self._fit([G], "full")[G], larger)}

@@ -25,9 +25,15 @@ def _icl_shares(options: Sequence[Consensus]) -> Floats:
     return np.bincount(choices, minlength=len(options)) / max(len(choices), 1)
 
 
-def _odds(options: Sequence[Consensus], icl_shares: Floats) -> Floats:
+def _odds(options: Sequence[Consensus], icl_shares: Floats, n_apart: int) -> Floats:
+    """Return the odds of each option, where valleys keep so many clusters apart.
+
+    Mixtures can tile any shape with more clusters than that, so each further one is less likely.
+    """
     agreement = np.array([one.agreement for one in options])
-    return agreement**tuning.AGREEMENT_POWER * np.exp(tuning.ICL_GAIN * icl_shares * agreement)
+    prior = np.minimum(n_apart / np.array([one.G for one in options]), 1)
+    odds = agreement**tuning.AGREEMENT_POWER * np.exp(tuning.ICL_GAIN * icl_shares * agreement)
+    return prior * odds
 
 
 @dataclass(frozen=True)
@@ -44,18 +50,21 @@ class Choice:
         The adjusted Rand index that each can expect with the truth, under those probabilities.
     icl_shares : ndarray
         The share of the kinds of mixture whose ICL prefers each to the others above 1.
+    has_single : bool
+        Whether the first option takes the rows, apart from any rare groups, as one group.
     """
 
     options: Sequence[Consensus]
     probabilities: Floats
     support: Floats
     icl_shares: Floats
+    has_single: bool = False
 
     @classmethod
-    def among(cls, options: Sequence[Consensus]) -> Self:
+    def among(cls, options: Sequence[Consensus], n_apart: int = 1) -> Self:
         """Compare numbers of clusters, by their agreement and by ICL."""
         icl_shares = _icl_shares(options)
-        odds = _odds(options, icl_shares)
+        odds = _odds(options, icl_shares, n_apart)
         return cls._of(options, odds / odds.sum(), icl_shares)
 
     @classmethod
@@ -75,7 +84,7 @@ class Choice:
         """Return the n numbers of clusters with the most support, in rising order."""
         return sorted(self.options[k].G for k in np.argsort(-self.support, kind="stable")[:n])
 
-    def with_closer_look(self, closer: Sequence[Consensus]) -> Self:
+    def with_closer_look(self, closer: Sequence[Consensus], n_apart: int) -> Self:
         """Return the choice in which some numbers have a consensus of more candidates.
 
         Those agree less than a few do, so only the ratios among these numbers change.
@@ -85,7 +94,7 @@ class Choice:
             return self
         options, probabilities = list(self.options), self.probabilities.copy()
         places = np.searchsorted([option.G for option in options], [option.G for option in closer])
-        odds = _odds(closer, self.icl_shares[places])
+        odds = _odds(closer, self.icl_shares[places], n_apart)
         probabilities[places] = probabilities[places].sum() * odds / odds.sum()
         for k, option in zip(places, closer, strict=True):
             options[k] = option
@@ -98,6 +107,7 @@ class Choice:
             np.append(probability, (1 - probability) * self.probabilities),
             np.append(probability, (1 - probability) * self.support),
             np.append(0.0, self.icl_shares),
+            has_single=True,
         )
 
     @property

@@ -1,6 +1,7 @@
 """The numbers of clusters that are tried."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,12 +10,27 @@ from msdbfa._data.dataset import Dataset
 from msdbfa._selection.consensus import tuning
 
 
+def _next_count(G: int) -> int:
+    return G + max(round(tuning.COUNT_STEP * G), 1)
+
+
 @dataclass(frozen=True)
 class Counts:
-    """The numbers that may be tried, in rising order. Those that the user listed all are."""
+    """The numbers that may be tried.
+
+    Attributes
+    ----------
+    allowed : list of int
+        In rising order.
+    are_listed : bool
+        Whether the user listed them, so that all are tried.
+    most_sought : int
+        The most that are tried unless valleys show more.
+    """
 
     allowed: list[int]
     are_listed: bool
+    most_sought: int
 
     @classmethod
     def listed(cls, counts: list[int], data: Dataset) -> Self:
@@ -29,15 +45,20 @@ class Counts:
         if not (allowed := [G for G in counts if n_known <= G <= most]):
             rows = "distinct rows in X" if not n_known else "classes and unlabelled rows"
             raise ValueError(f"n_clusters={counts[-1]} is more than the {most} {rows}.")
-        return cls(allowed, True)
+        return cls(allowed, True, allowed[-1])
 
     @classmethod
-    def up_to(cls, max_clusters: int, data: Dataset) -> Self:
-        """Return the numbers that "auto" may try. Known classes set the least."""
+    def up_to(cls, max_clusters: int | None, data: Dataset) -> Self:
+        """Return the numbers that "auto" may try. Known classes set the least.
+
+        Without a limit it seeks up to the root of the rows. Beyond that the clusters are so small
+        that mixtures agree on them whether or not they are groups.
+        """
         labels = data.subsample.row_labels
-        least = max(1, int(labels.max()) + 1)
-        most = min(max_clusters, max(len(labels) // tuning.ROWS_PER_CLUSTER, 2))
-        return cls(cls.listed(list(range(least, max(least, most) + 1)), data).allowed, False)
+        least, most = max(1, int(labels.max()) + 1), max(len(labels) // tuning.ROWS_PER_CLUSTER, 2)
+        most = min(most, max_clusters or tuning.MAX_CLUSTERS)
+        allowed = cls.listed(list(range(least, max(least, most) + 1)), data).allowed
+        return cls(allowed, False, max_clusters or math.isqrt(len(labels)))
 
     @property
     def least(self) -> int:
@@ -51,19 +72,21 @@ class Counts:
 
     def less(self, n: int) -> Self:
         """Return the numbers that are left for the other rows, once n clusters are settled."""
-        return type(self)([G - n for G in self.allowed if n < G], self.are_listed)
+        return replace(self, allowed=[G - n for G in self.allowed if n < G])
 
     def after(self, G: int) -> list[int]:
-        """Return the next number, if there is one. The steps grow with the numbers."""
-        if self.are_listed or self.most <= G:
-            return []
-        return [min(G + max(round(tuning.COUNT_STEP * G), 1), self.most)]
+        """Return the next number to seek, if there is one."""
+        most = min(self.most, self.most_sought)
+        return [] if self.are_listed or most <= G else [min(_next_count(G), most)]
 
-    def first(self, n_apart: int) -> list[int]:
-        """Return the numbers that are always tried, given how many clusters valleys keep apart."""
+    def first(self, n_apart: int, with_gap: bool) -> list[int]:
+        """Return the numbers that are always tried, up to that of the clusters between valleys.
+
+        With a gap, none is tried between the first few and that one.
+        """
         if self.are_listed:
             return self.allowed
-        counts = self.allowed[: tuning.FIRST_COUNTS]
-        while counts[-1] < min(n_apart, self.most):
-            counts.append(min(self.after(counts[-1])[0], n_apart))
+        counts, last = self.allowed[: tuning.FIRST_COUNTS], min(n_apart, self.most)
+        while counts[-1] < last:
+            counts.append(last if with_gap else min(_next_count(counts[-1]), last))
         return counts

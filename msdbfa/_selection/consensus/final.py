@@ -1,5 +1,6 @@
 """The one mixture that stands for the consensus, fitted to all the rows."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -84,6 +85,8 @@ def fit_final(
             break
     recipe = max(trials, key=lambda one: one.similarity).recipe
     transform = sample.transforms[recipe.transform]
+    if not data.is_small:
+        settings = replace(settings, tol=tuning.LARGE_TOL)
     transformed = transform.of_data(data)
     block = transformed.columns.standardise(transform.of_block(sample.block))
     _, start, reached = trial(recipe, transformed, block)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from msdbfa._data.artefacts import Artefacts
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block, join_blocks
@@ -20,6 +19,7 @@ from msdbfa._selection.consensus.nearest import NearestInSample
 from msdbfa._selection.consensus.procedure import Outcome
 from msdbfa._selection.consensus.profiles import profiles_of, with_exact_values
 from msdbfa._selection.consensus.sample import Sample
+from msdbfa._selection.consensus.views import Views
 from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
@@ -28,7 +28,7 @@ def _results(choice: Choice, sample: Sample) -> dict[str, Any]:
     """Return the columns of ``results_``."""
     options = choice.options
     agreement = np.array([option.agreement for option in options])
-    if len(options) > 1 and options[0].G == 1:  # one group cannot disagree with itself
+    if choice.has_single:  # one group cannot disagree with itself
         agreement[0] = choice.probabilities[0]
     return {
         "n_clusters": np.array([option.G for option in options]),
@@ -87,6 +87,7 @@ def describe(
         return predictor.log_joint(transform.of_block(block).X, block.labels).argmax(axis=1)
 
     groups, results = groups_of(sample.block), _results(choice, sample)
+    is_single = G == 1 or (choice.has_single and winner is choice.options[0])
     n_known = int(sample.block.row_labels.max()) + 1
     votes = np.vstack([winner.votes(groups, G), predictor.parameters.weights, np.eye(G)])
     is_known = np.flatnonzero(sample.block.row_labels >= 0)
@@ -108,7 +109,9 @@ def describe(
         profiles = with_exact_values(profiles, data.table.rows, labels)
     return {
         "results_": results,
-        "agreement_": winner.agreement_with(groups) if G > 1 else float(results["agreement"][0]),
+        "agreement_": float(results["agreement"][0])
+        if is_single
+        else winner.agreement_with(groups),
         "nearest": {"labels_": nearest, "lazy_labels": False},
         "votes": votes,
         "hierarchy": _hierarchy(outcome, groups, G),
@@ -120,26 +123,25 @@ def describe(
     }
 
 
-def cautions(
-    report: FitReport, data: Dataset, artefacts: Artefacts, reached_limit: int | None
-) -> tuple[str, ...]:
+def cautions(report: FitReport, views: Views, reached_limit: int | None) -> tuple[str, ...]:
     """Return the warnings about the table and the final mixture.
 
     Parameters
     ----------
     report : FitReport
         That of the final mixture.
-    data : Dataset
-    artefacts : Artefacts
+    views : Views
         What was found in the table, and mended.
     reached_limit : int or None
         ``max_clusters``, if as many clusters were found.
     """
-    unused = describe_unused(data.columns, data.table.header, artefacts.identifiers)
+    data, _, artefacts, noise_columns = views
+    explained = [*artefacts.identifiers, *noise_columns.tolist()]
+    unused = describe_unused(data.columns, data.table.header, explained)
     texts = [*artefacts.cautions(were_mended=True), unused, *data.cautions, *report.cautions]
     if reached_limit is not None:
         texts.append(
             f"The {reached_limit} clusters are the most that were tried, and the data may hold "
-            f"more. Try max_clusters={2 * reached_limit}."
+            f"more. Try max_clusters={min(2 * reached_limit, tuning.MAX_CLUSTERS)}."
         )
     return tuple(dict.fromkeys(filter(None, texts)))

@@ -82,7 +82,7 @@ def hierarchy_of(sample: Sample, pieces: Ints, groups: Ints, G: int) -> Hierarch
         leaves[:, g] += len(clusters)
         clusters += [g] * n_own
     own = leaves[np.arange(len(groups)), groups]
-    sizes = np.bincount(own, shares, len(clusters))
+    sizes = np.bincount(own, shares, len(clusters)).astype(float)
     means = np.zeros((len(clusters), points.shape[1]))
     np.add.at(means, own, points * (shares / sizes[own])[:, None])
     within = float(np.sum(shares[:, None] * (points - means[own]) ** 2))

@@ -107,7 +107,7 @@ def _icl_of_sources(
 def _comparable_transforms(sample: Sample) -> list[list[int]]:
     """Return the sets of transforms whose likelihoods are of the same variables."""
     last = len(sample.transforms) - 1
-    if sample.transforms[last].axes is not None:
+    if sample.transforms[0].axes is not None:
         return [
             [k] for k, transform in enumerate(sample.transforms) if transform.powers is not None
         ]

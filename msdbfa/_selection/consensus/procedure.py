@@ -8,7 +8,7 @@ import numpy as np
 from msdbfa._data.dataset import Dataset
 from msdbfa._errors import FitError
 from msdbfa._selection.consensus import tuning
-from msdbfa._selection.consensus.candidates import CandidateMaker
+from msdbfa._selection.consensus.candidates import Candidate, CandidateMaker
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.consensus import Consensus
 from msdbfa._selection.consensus.counts import Counts
@@ -29,9 +29,8 @@ class Outcome(NamedTuple):
     pieces: Ints
 
 
-def _consensus(maker: CandidateMaker, counts: list[int], in_full: bool) -> list[Consensus]:
+def _consensus(maker: CandidateMaker, candidates: dict[int, list[Candidate]]) -> list[Consensus]:
     """Return the consensus for each number of clusters that has candidates."""
-    candidates = maker.full(counts) if in_full else maker.few(counts)
     valley_weight = 0.0 if maker.valleys is None else maker.valleys.weight
     return [
         Consensus.of(G, found, maker.sample.shares, valley_weight)
@@ -47,30 +46,38 @@ def _usable(options: list[Consensus]) -> list[Consensus]:
 
 
 def _survey(maker: CandidateMaker, counts: Counts, n_apart: int) -> list[Consensus]:
-    """Return a consensus of a few candidates for each number of clusters that is worth a try."""
-    tried = counts.first(n_apart)
-    options = _consensus(maker, tried, in_full=False)
+    """Return a consensus of a few candidates for some numbers, and for more while they promise."""
+    tried = counts.first(n_apart, with_gap=False)
+    options = _consensus(maker, maker.few(tried))
     while (more := counts.after(tried[-1])) and options and options[-1].G == tried[-1] > 1:
-        probabilities = Choice.among([one for one in options if one.G > 1]).probabilities
+        probabilities = Choice.among([one for one in options if one.G > 1], n_apart).probabilities
         if probabilities[-1] < tuning.PROMISING * probabilities.max():
             break
-        options, tried = options + _consensus(maker, more, in_full=False), tried + more
-    return _usable(options)
+        options, tried = options + _consensus(maker, maker.few(more)), tried + more
+    return options
 
 
 def _choose(maker: CandidateMaker, counts: Counts, valleys: Valleys) -> Choice:
-    """Compare the numbers of clusters roughly, and then the likeliest ones closely."""
+    """Compare the numbers of clusters roughly, and then the likeliest ones closely.
+
+    Where the valleys have most of the belief, no more mixtures could overturn them.
+    """
     if counts.least == counts.most:
-        return Choice.among(_usable(_consensus(maker, [counts.least], in_full=True)))
+        return Choice.among(_usable(_consensus(maker, maker.full(counts.least))))
     n_apart = 1 if maker.valleys is None else valleys.n_clusters
-    options = _survey(maker, counts, n_apart)
+    is_settled = n_apart > 1 and valleys.weight > 0.5
+    if is_settled:
+        options = _usable(_consensus(maker, maker.few(counts.first(n_apart, with_gap=True))))
+    else:
+        options = _usable(_survey(maker, counts, n_apart))
     if options[-1].G == 1:
         return Choice(options, np.ones(1), np.ones(1), np.zeros(1))
-    several = Choice.among([one for one in options if one.G > 1])
+    several = Choice.among([one for one in options if one.G > 1], n_apart)
     if n_apart > 1:
         several = several.with_belief_in(n_apart, valleys.weight)
-    likeliest = [G for G in several.likeliest(tuning.FINALISTS) if G <= tuning.MOST_IN_FULL]
-    several = several.with_closer_look(_consensus(maker, likeliest, in_full=True))
+    if not is_settled:
+        likeliest = [G for G in several.likeliest(tuning.FINALISTS) if G <= tuning.MOST_IN_FULL]
+        several = several.with_closer_look(_consensus(maker, maker.closer(likeliest)), n_apart)
     if options[0].G > 1:
         return several
     probability = probability_of_one(options[0], several, maker.sample, valleys)

@@ -48,7 +48,8 @@ def _isolated_rows(whole: Problem, wider: Parameters, block: Block) -> Bools | N
     gaps = np.nan_to_num(block.X - wider.loc[-1])
     distances = np.sum(gaps * times_precision(gaps, wider.loadings[-1], wider.noise[-1]), axis=1)
     own, p = gains > 0, block.X.shape[1]
-    if not fit_tuning.FEWEST_IN_GROUP <= own.sum() <= _most_rows(block):
+    fewest = max(fit_tuning.FEWEST_IN_GROUP, tuning.RARE_ROWS * np.log10(whole.data.n_rows))
+    if not fewest <= own.sum() <= _most_rows(block):
         return None
     nearest, width = distances[~own].min(), distances[own].mean()
     has_gap = nearest > tuning.RARE_GAP**2 * np.quantile(distances[own], tuning.RARE_EDGE)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Block, HeldRows
-from msdbfa._fit.starts.partitioner import principal_components
+from msdbfa._fit.starts.partitioner import Partitioner, principal_components
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.neighbours import Graph
@@ -70,11 +71,20 @@ class Sample:
         self.space = Space(transforms[-1], data.columns, np.minimum(data.survey.reach, _FURTHEST))
         self.points = np.nan_to_num(self.space.coordinates(block.X))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the compiled partitioners, which a worker makes again."""
+        return {name: value for name, value in vars(self).items() if name != "partitioners"}
+
     @cached_property
     def standardised(self) -> list[Block]:
         """The ``blocks`` in the standard units of their ``partitions``."""
         pairs = zip(self.partitions, self.blocks, strict=True)
         return [partitions.data.columns.standardise(block) for partitions, block in pairs]
+
+    @cached_property
+    def partitioners(self) -> list[Partitioner]:
+        """What partitions those rows, in their order."""
+        return [Partitioner(np.nan_to_num(block.X), self.shares) for block in self.standardised]
 
     @cached_property
     def graphs(self) -> list[Graph]:

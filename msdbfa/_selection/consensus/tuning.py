@@ -2,6 +2,21 @@
 
 from msdbfa._fit.tuning import Margin
 
+# Columns of noise
+
+FEWEST_NOISE_COLUMNS = 10  # fewer drown nothing
+FEWEST_NOISE_ROWS = 50  # fewer cannot tell noise from a telling column
+NOISE_LEVEL = 0.01  # the chance that any column of noise passes a test for a telling one
+SPLIT_SHARE = 0.03  # of the rows, on each side of a split; less may be only a long tail
+EDGE_ALLOWANCE = 1.15  # over the largest variance that an axis of noise tends to, for chance
+
+# Views. All the columns are modelled alone, or beside their principal components, up to so many
+# and while each has so many rows. Beyond that most of them are noise to any one grouping.
+
+NARROW = 30  # columns, which any number of rows can take
+MOST_ALONE, ROWS_FOR_ALONE = 80, 8
+MOST_BESIDE, ROWS_FOR_BESIDE = 120, 3
+
 # The sample
 
 SAMPLE_ROWS = 2000  # more slow every mixture, and seldom change the consensus
@@ -16,11 +31,13 @@ PILOT_COMPONENTS, PILOT_ROWS = (
 PILOT_FACTORS = 2  # enough for the distances to mean something
 RARE_SHARE = 0.02  # of the rows; a larger group has a say in the ARI,
 RARE_SHARE_OF_FEW = 0.05  # unless the table is so small that this many are too few for a component
+RARE_ROWS = 1.2  # at least, for each power of ten in the rows, since more make more chance groups
 RARE_EDGE, RARE_GAP = 0.9, 1.5  # other rows lie this many times further out than that quantile
 RARE_SEARCHES = 20  # each is a pass over all the rows, and finds at least one group
 
 # The numbers of clusters
 
+MAX_CLUSTERS = 200  # the choice is made on a few thousand rows, which cannot support more
 ROWS_PER_CLUSTER = 5  # "auto" tries no number of clusters that leaves fewer on average
 FIRST_COUNTS = 6  # that are always tried. Later ones differ by
 COUNT_STEP = 0.25  # this share, since neighbouring large numbers give much the same clusters
@@ -76,6 +93,7 @@ LEAST_DOUBT = 0.1  # of one group, however little the candidates agree on a spli
 
 FAITHFUL = 0.95  # an ARI with the consensus, below which a richer model is tried
 FREE_ALLOWANCE = 0.05  # the ARI with the consensus that a maximum of the likelihood may give up
+LARGE_TOL = 2.5  # ``tol`` on a large table: the estimates are then within a third of their errors
 SUBCLUSTER_ROWS = 5  # of the sample; a smaller part of a piece has only strayed over a boundary
 TELLING_COLUMNS = 3  # for each cluster, in a summary
 MOST_EXACT_ROWS = 20_000_000  # with more, a column would fill memory, so medians are a sample's

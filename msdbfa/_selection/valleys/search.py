@@ -42,7 +42,7 @@ class PieceTree(NamedTuple):
         pairs = shallow_joins(X, counts, pieces, edges)
         left = np.setdiff1d(np.arange(len(edges)), [absorbed for _, absorbed in pairs]).tolist()
         groups = owners_after(pairs, len(edges))[pieces]
-        means, sizes = group_means(X, counts, groups), np.bincount(groups, counts)
+        means, sizes = group_means(X, counts, groups), np.bincount(groups, counts).astype(float)
         later = [(left[a], left[b]) for a, b, _ in ward_joins(means, sizes, np.arange(len(left)))]
         return cls(pieces, pairs + later, len(left))
 

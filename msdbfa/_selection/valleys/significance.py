@@ -44,7 +44,8 @@ def _histogram(Z: Floats, counts: Floats, centres: Floats, pair: tuple[int, int]
     is_near = (np.sum(normals * (others + feet), axis=1) / 2 >= Z @ normals.T).all(axis=1)
     places = (Z[is_near] - start) @ slopes
     bins = np.clip(np.floor((places + 0.5) * tuning.TEST_BINS / 2), -1, tuning.TEST_BINS)
-    return np.bincount(bins.astype(np.intp) + 1, counts[is_near], tuning.TEST_BINS + 2)[1:-1]
+    sums = np.bincount(bins.astype(np.intp) + 1, counts[is_near], tuning.TEST_BINS + 2)
+    return sums[1:-1].astype(float)
 
 
 def _deepest_windows(histogram: Floats) -> tuple[float, tuple[int, int, int], int]:

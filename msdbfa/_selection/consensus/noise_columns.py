@@ -1,0 +1,85 @@
+"""Columns of pure noise, which would drown the few that tell the groups apart.
+
+Groups make columns depend on each other, or split a column in two. A column that shows neither is
+noise. Such columns are left out only if they are most of the table, and only if they also show
+nothing together, since many columns can each hold a little of the groups.
+"""
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+from scipy.stats import rankdata
+
+from msdbfa._core.threads import one_blas_thread
+from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import BLOCK_CELLS
+from msdbfa._fit.starts.partitioner import principal_components
+from msdbfa._selection.consensus import tuning
+from msdbfa._typing import Bools, Floats
+
+_DEVIATIONS_PER_MAD = 1.4826
+_SPLIT_DEVIATION = 0.36  # of ``_split_shares`` in a normal column, times the root of its rows
+
+
+def _unit_columns(X: Floats) -> Floats:
+    """Return centred columns of length 1, with 0 in the holes."""
+    centred = np.nan_to_num(X - np.nanmean(X, axis=0))
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
+
+
+def _split_shares(X: Floats) -> Floats:
+    """Return the share of each column's variance that its best split in two explains.
+
+    Each side has a few rows, so that no lone far value counts.
+    """
+    n_seen, below = np.sum(~np.isnan(X), axis=0), np.arange(1, len(X) + 1)[:, None]
+    ordered = np.sort(np.where(np.isnan(X), np.nan, _unit_columns(X)), axis=0)
+    sums, above = np.nan_to_num(ordered).cumsum(axis=0), n_seen - below
+    is_split = np.minimum(below, above) >= np.maximum(tuning.SPLIT_SHARE * n_seen, 2)
+    shares = sums**2 * n_seen / np.maximum(below * above, 1)
+    return shares.max(axis=0, initial=0, where=is_split)
+
+
+def _split_in_two(X: Floats) -> Bools:
+    """Mark the columns that split far better than the others do."""
+    n, p = X.shape
+    shares = _split_shares(X)
+    excess = shares - np.median(shares)
+    deviation = max(_DEVIATIONS_PER_MAD * np.median(np.abs(excess)), _SPLIT_DEVIATION / np.sqrt(n))
+    return excess > -ndtri(tuning.NOISE_LEVEL / p) * deviation
+
+
+def _correlated(scores: Floats) -> Bools:
+    """Mark the unit columns that have a significant correlation with any other."""
+    n, p = scores.shape
+    t = stdtrit(n - 2, tuning.NOISE_LEVEL / (p * (p - 1)))
+    least, single, highest = np.sqrt(t**2 / (t**2 + n - 2)), scores.astype(np.float32), np.empty(p)
+    for first in range(0, p, size := max(BLOCK_CELLS // p, 1)):
+        correlations = np.abs(single[:, first : first + size].T @ single)
+        np.fill_diagonal(correlations[:, first:], 0)
+        highest[first : first + size] = correlations.max(axis=1)
+    return highest > least
+
+
+def _are_unrelated(scores: Floats) -> bool:
+    """Tell whether unit columns have no principal axis beyond Marchenko and Pastur's edge."""
+    n, p = scores.shape
+    variance = n * principal_components(scores, np.ones(n), 1)[1][0] ** 2
+    return bool(variance < tuning.EDGE_ALLOWANCE * (1 + np.sqrt(p / n)) ** 2)
+
+
+def find_noise_columns(data: Dataset) -> Bools:
+    """Mark those of the user's columns that should be left out as noise, which is mostly none."""
+    X, is_noise = data.subsample.X, np.zeros(len(data.columns.used), dtype=bool)
+    X = np.clip(X, -data.survey.reach, data.survey.reach)[:, ~np.isnan(X).all(axis=0)]
+    n, p = X.shape
+    if p < max(tuning.FEWEST_NOISE_COLUMNS, data.n_variables) or n < tuning.FEWEST_NOISE_ROWS:
+        return is_noise
+    # Normal scores give heavy tails no correlations by chance.
+    ranks = rankdata(X, axis=0, nan_policy="omit") if np.isnan(X).any() else rankdata(X, axis=0)
+    scores = _unit_columns(ndtri(ranks / (np.sum(~np.isnan(X), axis=0) + 1)))
+    with one_blas_thread():  # the last digits of BLAS depend on its threads
+        tells = _correlated(scores) | _split_in_two(X)
+        n_noise = p - tells.sum()
+        if max(tuning.FEWEST_NOISE_COLUMNS, p / 2) <= n_noise < p:
+            is_noise[data.columns.used] = ~tells & _are_unrelated(scores[:, ~tells])
+    return is_noise

@@ -79,17 +79,27 @@ def simulated(seed: int = 0) -> dict[str, Labelled]:
 
 
 def single_groups(seed: int) -> Iterator[tuple[str, NDArray[np.float64]]]:
-    """Yield laws' names, each with rows of one group whose columns are independent or mixed."""
+    """Yield laws' names, each with rows of one group whose columns are correlated."""
     rng = np.random.default_rng(seed)
     draws: dict[str, Callable[[tuple[int, int]], NDArray[np.float64]]] = {
         "normal": rng.standard_normal,
         "t": lambda shape: rng.standard_t(rng.choice([3, 5]), shape),
         "gamma": lambda shape: rng.gamma(rng.choice([1, 2, 4]), size=shape),
         "log-normal": lambda shape: rng.lognormal(0, rng.choice([0.5, 1]), shape),
+        "uniform": rng.random,
     }
-    for (law, draw), n, mixing in product(draws.items(), (80, 200, 500, 1500), (0.0, 0.5)):
-        p = int(rng.choice([2, 3, 5, 10]))
+    for (law, draw), n in product(draws.items(), (80, 200, 500, 2000, 20_000)):
+        p, mixing = int(rng.choice([2, 3, 5, 10, 20, 40])), rng.choice([0.2, 0.5])
         yield law, draw((n, p)) @ (np.eye(p) + mixing * rng.normal(size=(p, p)))
+
+
+def many_groups(n: int, p: int, G: int, seed: int = 0) -> Labelled:
+    """Return normal groups of one size, whose columns share two factors."""
+    rng = np.random.default_rng(seed)
+    classes, X = rng.integers(G, size=n), rng.normal(size=(n, p))
+    X += rng.normal(size=(n, 2)) @ rng.normal(0, 0.5, (2, p))
+    X += rng.normal(0, 2, (G, p))[classes]
+    return X, classes
 
 
 def read_large(folder: Path) -> Iterator[tuple[str, Labelled]]:

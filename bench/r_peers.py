@@ -27,7 +27,11 @@ def has_package(name: str) -> bool:
 
 
 def run(
-    package: str, expression: str, seed: int = 0, **matrices: NDArray[np.float64]
+    package: str,
+    expression: str,
+    seed: int = 0,
+    patience: float = PATIENCE,
+    **matrices: NDArray[np.float64],
 ) -> tuple[NDArray[np.float64], float]:
     """Return the numbers that an R expression gives for named matrices, and its seconds.
 
@@ -52,23 +56,26 @@ def run(
             text=True,
             check=True,
             env=os.environ | ONE_THREAD,
-            timeout=PATIENCE + START_UP,
+            timeout=patience + START_UP,
         )
     numbers = np.array(output.stdout.split(), dtype=float)
     return numbers[1:], float(numbers[0])
 
 
 def mclust(
-    X: NDArray[np.float64], counts: Sequence[int] = range(1, 10), seed: int = 0
+    X: NDArray[np.float64],
+    counts: Sequence[int] = range(1, 10),
+    seed: int = 0,
+    patience: float = PATIENCE,
 ) -> tuple[NDArray[np.intp], float]:
     """Return Mclust's groups and its seconds. The default counts are its own.
 
-    If it runs out of PATIENCE, that is its time, and there are no groups.
+    If it runs out of patience, that is its time, and there are no groups.
     """
     diagonal = ', modelNames=c("EII", "VII", "EEI", "VEI", "EVI", "VVI")' * (X.shape[1] >= WIDE)
     call = f"Mclust(X, G=c({', '.join(map(str, counts))}){diagonal}, verbose=FALSE)$classification"
     try:
-        groups, seconds = run("mclust", call, seed, X=X)
+        groups, seconds = run("mclust", call, seed, patience, X=X)
     except subprocess.TimeoutExpired:
-        groups, seconds = np.empty(0), PATIENCE
+        groups, seconds = np.empty(0), patience
     return groups.astype(np.intp), seconds

@@ -42,7 +42,7 @@ LAYERS = [
     "plot", "inference", "stats", "_estimators", "_selection", "_io", "_fit", "_model", "_data",
     "_config", "_core", "_options", "_errors", "_warnings", "_typing",
 ]  # fmt: skip
-CORE_LAYERS = ["optimise", "laws", "integrate", "threads", "common"]
+CORE_LAYERS = ["graph", "optimise", "laws", "integrate", "threads", "common"]
 PACKAGE = Path(msdbfa.__file__).parent
 
 

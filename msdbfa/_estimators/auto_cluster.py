@@ -156,7 +156,7 @@ class AutoCluster(ClusterMixin, Clusterer):
             counts = Counts.listed(asked, data) if asked else Counts.up_to(most, data)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)
             outcome = choose_clustering(data, transforms, counts, seed, runner)
-            consensus, penalty = outcome.choice.winner.medoid, mixture.skew_penalty
+            consensus, penalty = outcome.choice.winner, mixture.skew_penalty
             transform, transformed, solution = fit_final(
                 consensus, outcome.sample, data, settings, penalty
             )

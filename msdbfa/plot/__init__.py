@@ -10,6 +10,7 @@ from msdbfa.plot._heat_maps import loadings, skewness
 from msdbfa.plot._pairs import pairs
 from msdbfa.plot._projection import projection
 from msdbfa.plot._rows import factor_scores, uncertainty
+from msdbfa.plot._tree import tree
 
 __all__ = [
     "convergence",
@@ -21,5 +22,6 @@ __all__ = [
     "projection",
     "skewness",
     "support",
+    "tree",
     "uncertainty",
 ]

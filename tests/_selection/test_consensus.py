@@ -46,7 +46,7 @@ def test_a_power_rises_everywhere_and_has_its_inverse_and_slope(seed, shift, sig
 
 def test_the_graph_follows_valleys():
     X, ring = make_circles(400, noise=0.03, factor=0.4, random_state=0)
-    graph = Graph(X, np.full(400, 1 / 400), 2)
+    graph = Graph(X, np.full(400, 1 / 400))
     quarters = 4 * ring + 2 * (X[:, 0] > 0) + (X[:, 1] > 0)
     for groups in [graph.split(2, np.random.default_rng(0))] + [
         graph.merge(quarters, 2, linkage) for linkage in LINKAGES

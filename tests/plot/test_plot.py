@@ -7,12 +7,14 @@ import pytest
 from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose
 from scipy import integrate
+from scipy.cluster.hierarchy import leaves_list
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 
 from catalogue import everything, groups, name_of, winner, with_holes
 from msdbfa import MFA, MSDBFA, AutoCluster, ModelSearch, plot, stats
+from msdbfa.plot._common import COLOURS
 
 plt.switch_backend("agg")
 NAMES = ["$x_{1$", "a<b & c_d", "цена", "$\\nocommand$"]
@@ -162,3 +164,16 @@ def test_a_plot_takes_the_names_of_a_header_with_two_levels():
     model = MSDBFA(2, random_state=0).fit(pd.DataFrame(groups()[0], columns=columns))
     ax = plot.loadings(model, columns=list(columns[2:]))
     assert ["right" in label.get_text() for label in ax.get_yticklabels()] == [True, True]
+
+
+def test_the_tree_has_a_leaf_for_each_subcluster_in_its_clusters_colour():
+    found = AutoCluster(3, random_state=0).fit(groups(600, 4, 3)[0])
+    ax = plot.tree(found)
+    leaves = [int(label.get_text().split()[0]) for label in ax.get_yticklabels()]
+    assert leaves == leaves_list(found.linkage_).tolist()
+    for k, marker in enumerate(ax.lines[: len(leaves)]):
+        assert marker.get_color() == COLOURS[found.labels_[found.subclusters_ == k][0]]
+        assert leaves[marker.get_ydata()[0]] == k
+    assert [line.get_xdata()[1] for line in ax.lines[len(leaves) :]] == list(found.linkage_[:, 2])
+    with pytest.raises(ValueError, match="fitted AutoCluster"):
+        plot.tree(found.estimator_)

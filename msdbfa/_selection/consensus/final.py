@@ -18,7 +18,8 @@ from msdbfa._fit.starts.start import Start
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.model import Model
 from msdbfa._selection.consensus import tuning
-from msdbfa._selection.consensus.candidates import Candidate, Recipe, richest_recipe
+from msdbfa._selection.consensus.candidates import Recipe, richest_recipe
+from msdbfa._selection.consensus.consensus import Consensus
 from msdbfa._selection.consensus.sample import Sample
 from msdbfa._selection.rand_index import rand_indices
 from msdbfa._selection.transforms import Transform
@@ -31,16 +32,27 @@ class _Trial(NamedTuple):
     similarity: float  # of the groups that the start gives, with the consensus
 
 
-def _recipes(consensus: Candidate, sample: Sample) -> list[Recipe]:
-    """Return the recipes that may give the consensus back, the likeliest first."""
-    own = consensus.recipe.transform
-    transforms = [own, *(k for k in range(len(sample.transforms)) if k != own)]
-    recipes = [consensus.recipe, *(richest_recipe(sample, k) for k in transforms)]
+def _recipes(consensus: Consensus, sample: Sample) -> list[Recipe]:
+    """Return the recipes that may give the consensus back, the best first.
+
+    Of the mixtures that nearly have its clusters, the best is that with the best ICL. Principal
+    components are other variables, so their ICL says nothing.
+    """
+    similarities, first = consensus.similarities[consensus.medoid_index], consensus.medoid
+    if all(transform.axes is None for transform in sample.transforms):
+        near = [
+            consensus.candidates[k]
+            for k in np.flatnonzero(similarities >= tuning.FAITHFUL).tolist()
+        ]
+        first = min([first, *near], key=lambda one: one.icl)
+    own = consensus.medoid.recipe
+    transforms = [own.transform, *range(len(sample.transforms))]
+    recipes = [first.recipe, own, *(richest_recipe(sample, k) for k in transforms)]
     return list(dict.fromkeys(recipe._replace(init="kmeans") for recipe in recipes))
 
 
 def fit_final(
-    consensus: Candidate, sample: Sample, data: Dataset, settings: Settings, skew_penalty: float
+    consensus: Consensus, sample: Sample, data: Dataset, settings: Settings, skew_penalty: float
 ) -> tuple[Transform, Dataset, Solution]:
     """Fit an SDB mixture with the consensus labels fixed.
 
@@ -48,7 +60,7 @@ def fit_final(
 
     Parameters
     ----------
-    consensus : Candidate
+    consensus : Consensus
     sample : Sample
         The rows that it labels.
     data : Dataset
@@ -63,7 +75,7 @@ def fit_final(
         All the rows after it.
     solution : Solution
     """
-    groups = np.unique(consensus.groups, return_inverse=True)[1]
+    groups = np.unique(consensus.medoid.groups, return_inverse=True)[1]
 
     def model_of(recipe: Recipe) -> Model:
         G = int(groups.max()) + 1

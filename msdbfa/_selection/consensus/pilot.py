@@ -72,19 +72,9 @@ class Pilot:
         noise = np.sqrt(self.solution.parameters.noise[0]) * rng.standard_normal(holes.shape)
         return standard._replace(X=columns.standardise(Block(means)).X + holes * noise)
 
-    def valleys(self, block: Block, powers: Powers, n_clusters: int, pool: ThreadPool) -> Valleys:
-        """Search some of the user's rows for valleys.
-
-        Parameters
-        ----------
-        block : Block
-        powers : Powers
-            The transforms of the used columns.
-        n_clusters : int
-            The trees can be cut into this many, if the rows allow.
-        pool : ThreadPool
-        """
+    def valleys(self, block: Block, powers: Powers, pool: ThreadPool) -> Valleys:
+        """Search some of the user's rows for valleys, given the transforms of the used columns."""
         rng = np.random.default_rng(self.seed)
         with one_blas_thread():  # the last digits of BLAS depend on its threads
             spaces = Spaces.of(self._filled(block, rng), self.data, powers, rng)
-        return Valleys.of(spaces, n_clusters, self.seed, pool)
+        return Valleys.of(spaces, self.seed, pool)

@@ -108,7 +108,7 @@ def choose_clustering(
     isolated = np.where(is_open & (rare < counts.most - 1), rare, -1)
     n_isolated, others = int(isolated.max()) + 1, np.flatnonzero(isolated < 0)
     counts = counts.less(n_isolated)
-    valleys = pilot.valleys(block.take(others), powers, counts.least, runner.pool)
+    valleys = pilot.valleys(block.take(others), powers, runner.pool)
 
     # A small cluster, known class or rare group keeps enough rows in the sample to be fitted.
     strata = np.full(len(rare), -1)

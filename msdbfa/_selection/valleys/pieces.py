@@ -39,15 +39,9 @@ def communities(graph: Any, resolution: float, rng: np.random.Generator) -> Ints
         groups, graph = moved[groups], links_between(graph, moved)
 
 
-def cut_into_pieces(X: Floats, n_clusters: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """Return each row's piece, and the edges between the pieces as a matrix.
-
-    The pieces are made smaller until there are enough for ``n_clusters``, if the rows allow.
-    """
+def cut_into_pieces(X: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """Return each row's piece, and the edges between the pieces as a matrix."""
     k = max(len(X) // tuning.ROWS_PER_NEIGHBOUR, tuning.FEWEST_NEIGHBOURS)
     graph = neighbour_graph(X, min(k, tuning.MOST_NEIGHBOURS, len(X) - 1))
-    for doublings in range(tuning.MOST_REFINEMENTS + 1):
-        pieces = communities(graph, tuning.RESOLUTION * 2**doublings, rng)
-        if pieces.max() + 1 >= tuning.PIECES_PER_CLUSTER * n_clusters:
-            break
+    pieces = communities(graph, tuning.RESOLUTION, rng)
     return pieces, links_between(graph, pieces).toarray()

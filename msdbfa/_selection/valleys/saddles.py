@@ -124,13 +124,17 @@ def shallow_joins(X: Floats, counts: Floats, pieces: Ints, edges: Floats) -> lis
 
     for a in range(len(parts)):
         measure(a, np.arange(a))
-    while (is_shallow := saddles > tuning.SHALLOW).any():
+    # Two long, curved pieces show a valley in any projection. So they are also joined if the
+    # density is level between the first pieces along most of their border.
+    level_links = links * (saddles > tuning.LEVEL_SADDLE)
+    while (is_shallow := (saddles > tuning.SHALLOW) | (level_links > links / 2)).any():
         scores = np.where(is_shallow, saddles + links / np.minimum.outer(volumes, volumes), -1)
         a, b = divmod(int(scores.argmax()), len(parts))
         pairs.append((a, b))
         parts[a], volumes[a] = parts[a].joined(parts[b]), volumes[a] + volumes[b]
-        links[a] = links[:, a] = links[a] + links[b]
-        links[b] = links[:, b] = links[a, a] = 0
+        for table in (links, level_links):
+            table[a] = table[:, a] = table[a] + table[b]
+            table[b] = table[:, b] = table[a, a] = 0
         saddles[[a, b]] = saddles[:, [a, b]] = 0
         measure(a, np.arange(len(parts)))
     return pairs

@@ -36,9 +36,9 @@ class PieceTree(NamedTuple):
     n_clusters: int
 
     @classmethod
-    def of(cls, X: Floats, counts: Floats, least_clusters: int, rng: np.random.Generator) -> Self:
-        """Return the tree of some rows with weights, which can be cut into so many clusters."""
-        pieces, edges = cut_into_pieces(X, least_clusters, rng)
+    def of(cls, X: Floats, counts: Floats, rng: np.random.Generator) -> Self:
+        """Return the tree of some rows with weights."""
+        pieces, edges = cut_into_pieces(X, rng)
         pairs = shallow_joins(X, counts, pieces, edges)
         left = np.setdiff1d(np.arange(len(edges)), [absorbed for _, absorbed in pairs]).tolist()
         groups = owners_after(pairs, len(edges))[pieces]
@@ -83,22 +83,13 @@ class Valleys:
     n_rows: float
 
     @classmethod
-    def of(cls, spaces: Spaces, least_clusters: int, seed: int, pool: ThreadPool) -> Self:
-        """Search all the spaces, and one more that is whitened by the pieces of the first.
-
-        Parameters
-        ----------
-        spaces : Spaces
-        least_clusters : int
-            The trees can be cut into this many, if the rows allow.
-        seed : int
-        pool : ThreadPool
-        """
+    def of(cls, spaces: Spaces, seed: int, pool: ThreadPool) -> Self:
+        """Search all the spaces, and one more that is whitened by the pieces of the first."""
         counts, coordinates = spaces.counts, list(spaces.coordinates.values())
 
         def grow(k: int) -> PieceTree:
             rng = np.random.default_rng([seed, k])
-            return PieceTree.of(coordinates[k], counts, least_clusters, rng)
+            return PieceTree.of(coordinates[k], counts, rng)
 
         with one_blas_thread():  # the last digits of BLAS depend on its threads
             trees = [grow(0)]

@@ -13,8 +13,6 @@ WHITENING_RIDGE = 0.02  # of the mean variance, so that no tied direction is str
 
 MOST_NEIGHBOURS, FEWEST_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 15, 5, 20  # few enough to share a group
 RESOLUTION = 1.5  # of the modularity: a few dozen pieces, of which few span two groups
-PIECES_PER_CLUSTER = 1.5  # where a number of clusters is asked for, so that joins still choose
-MOST_REFINEMENTS = 6  # doublings of the resolution, to get so many pieces
 
 # Saddles
 
@@ -23,6 +21,7 @@ FEWEST_PIECE_ROWS = 4  # each half of a piece needs two for a spread
 BINS, BANDWIDTH = 40, 0.1  # between two pieces' medians, and as a share of that distance
 SADDLE_ERRORS = 1.0  # standard errors added to a valley's count, since the lowest of many is taken
 SHALLOW = 0.7  # of the lower peak: a higher saddle is no valley. From 0.6 to 0.9 does as well.
+LEVEL_SADDLE = 0.9  # above this, only chance parts two pieces
 
 # The test for a valley
 

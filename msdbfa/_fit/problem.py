@@ -118,7 +118,7 @@ class Problem:
         if self.settings.algorithm == "aecm":
             return tol
         tol *= max(1.0, model.n_parameters(data.n_variables) / tuning.TOL_PARAMETERS)
-        return max(tol, model.law.resolution * data.size)
+        return max(tol, max(model.law.resolution, self.settings.tol_per_row) * data.size)
 
     @property
     def loose_tol(self) -> float:

@@ -37,3 +37,4 @@ class Settings:
     seed: int
     n_threads: int | None
     heuristics: Heuristics = ALL_HEURISTICS
+    tol_per_row: float = 0.0  # a gain that may be left, if that is more than ``tol`` allows

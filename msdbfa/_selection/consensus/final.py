@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
-from msdbfa._fit.assessment import Assessment, assess
+from msdbfa._fit.assessment import MOST_ERROR, Assessment, assess
 from msdbfa._fit.given_groups import fit_keeping_groups, start_from_labels
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
@@ -97,8 +97,8 @@ def fit_final(
             break
     recipe = max(trials, key=lambda one: one.similarity).recipe
     transform = sample.transforms[recipe.transform]
-    if not data.is_small:
-        settings = replace(settings, tol=tuning.LARGE_TOL)
+    if not data.is_small:  # a gain below the error of ``log_likelihood_`` is not worth the passes
+        settings = replace(settings, tol=tuning.LARGE_TOL, tol_per_row=MOST_ERROR)
     transformed = transform.of_data(data)
     block = transformed.columns.standardise(transform.of_block(sample.block))
     _, start, reached = trial(recipe, transformed, block)

@@ -208,7 +208,8 @@ class CandidateMaker:
         return richest_recipe(self.sample, len(self.sample.transforms) - 1)
 
     def _of_valleys(self, G: int) -> list[Candidate]:
-        if self.valleys is None or G == 1:
+        """Return the trees' cuts, and their own clusters. Without a valley both are chance."""
+        if self.valleys is None or G == 1 or not self.valleys.are_found:
             return []
         recipe, trees = self._plain_recipe, self.valleys.trees
         cuts = [Candidate("cut", recipe, groups) for groups in _cuts(self.valleys, G)]

@@ -14,7 +14,6 @@ _REPORT: list[str] = []
 def pytest_addoption(parser: pytest.Parser) -> None:
     """Take the folder of public data."""
     parser.addoption("--data", type=Path, help="a folder of CSV files, each with a column `label`")
-    parser.addoption("--release", help="a Python that has msdbfa 0.1.0, for the E-step's ratio")
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:

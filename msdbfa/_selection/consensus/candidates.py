@@ -37,8 +37,8 @@ class Recipe(NamedTuple):
 class Candidate:
     """A clustering of the sample. Only a sound "mixture" has an ICL.
 
-    Its kind may also be "merged", "spectral", "cut" from a tree of pieces, or "valleys", which has
-    its own number of clusters.
+    Its kind may also be "merged", "spectral", or "cut" along valleys. One of the kind "valleys" is
+    such a cut with its own number of clusters, and only judges the others.
     """
 
     kind: str
@@ -208,11 +208,11 @@ class CandidateMaker:
         return richest_recipe(self.sample, len(self.sample.transforms) - 1)
 
     def _of_valleys(self, G: int) -> list[Candidate]:
-        """Return the trees' cuts, and their own clusters. Without a valley both are chance."""
+        """Return the clusters between valleys, as judges and, where they are G, as candidates."""
         if self.valleys is None or G == 1 or not self.valleys.are_found:
             return []
         recipe, trees = self._plain_recipe, self.valleys.trees
-        cuts = [Candidate("cut", recipe, groups) for groups in _cuts(self.valleys, G)]
+        cuts = [Candidate("cut", recipe, tree.groups) for tree in trees if tree.n_clusters == G]
         return cuts + [Candidate("valleys", recipe, tree.groups) for tree in trees]
 
     def few(self, counts: list[int]) -> dict[int, list[Candidate]]:

@@ -114,7 +114,8 @@ def choose_clustering(
     strata = np.full(len(rare), -1)
     strata[others] = valleys.trees[0].groups if block.labels is None else block.labels[others]
     strata[rare >= 0] = strata.max() + 1 + rare[rare >= 0]
-    rows = evenly_spaced(strata, tuning.SAMPLE_ROWS)
+    fewest = tuning.ROWS_PER_SMALL_CLUSTER if block.labels is None else tuning.ROWS_PER_CLASS
+    rows = evenly_spaced(strata, tuning.SAMPLE_ROWS, fewest)
     isolated = isolated[rows]
     valleys = valleys.of_rows(np.searchsorted(others, rows[isolated < 0]))
     sample = Sample(block.take(rows[isolated < 0]), data.table, transforms)

@@ -21,12 +21,15 @@ from msdbfa._typing import Floats, Ints
 _FURTHEST = 1e6  # in deviations; the squares of such values fit single precision
 
 
-def evenly_spaced(strata: Ints, n_rows: int) -> Ints:
-    """Return the places of about so many rows from all over a block, with some of every stratum."""
+def evenly_spaced(strata: Ints, n_rows: int, fewest: int = tuning.ROWS_PER_CLASS) -> Ints:
+    """Return the places of about so many rows from all over a block.
+
+    Each stratum has at least the ``fewest``, if it has so many.
+    """
     chosen = []
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
-        n = min(len(rows), max(n_rows * len(rows) // len(strata), tuning.ROWS_PER_STRATUM))
+        n = min(len(rows), max(n_rows * len(rows) // len(strata), fewest))
         chosen.append(rows[np.arange(n) * len(rows) // n])
     return np.sort(np.concatenate(chosen))
 

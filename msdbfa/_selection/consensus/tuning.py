@@ -20,7 +20,8 @@ MOST_BESIDE, ROWS_FOR_BESIDE = 120, 3
 # The sample
 
 SAMPLE_ROWS = 2000  # more slow every mixture, and seldom change the consensus
-ROWS_PER_STRATUM = 50  # however rare a known class or a cluster is, so many rows fix its shape
+ROWS_PER_CLASS = 50  # however rare a known class is, this many of its rows fix its shape
+ROWS_PER_SMALL_CLUSTER = 12  # enough for a component; many more would distort the mixtures
 
 # The pilot, which shows up rare groups and fills holes
 

@@ -35,11 +35,12 @@ from msdbfa._warnings import warn
 
 
 class AutoCluster(ClusterMixin, Clusterer):
-    """Find the groups in a table, by the agreement of many mixtures.
+    """Find the groups in a table, by the agreement of many mixtures and the valleys between groups.
 
     Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
-    wide table to leading principal components. The clustering that is most like the others wins,
-    and an :class:`MSDBFA` is fitted to it. Beyond 1,000 rows the choice is made on a subsample.
+    wide table to leading principal components. A graph of nearest neighbours shows where the
+    density is low. The clustering that is most like the others wins, and an :class:`MSDBFA` is
+    fitted to it. The valleys are sought in up to 10,000 rows, and the mixtures get about 2,000.
 
     A code such as -999 is taken as missing, a column of serial numbers is left out, and copies of a
     row are not taken as more evidence. A warning says so.
@@ -47,9 +48,11 @@ class AutoCluster(ClusterMixin, Clusterer):
     Parameters
     ----------
     n_clusters : "auto", int or iterable of int, default="auto"
-        The numbers of clusters to choose from. "auto" is from 1 to ``max_clusters``.
-    max_clusters : int, default=9
-        The most that "auto" tries, unless more classes are known.
+        The numbers of clusters to choose from. "auto" tries the first few, and larger ones while
+        the rows support them.
+    max_clusters : "auto" or int, default="auto"
+        The most clusters, unless more classes are known. With "auto" it seeks up to the square root
+        of the number of rows, and takes more, up to 200, where valleys part them.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -69,15 +72,21 @@ class AutoCluster(ClusterMixin, Clusterer):
         The number of clusters.
     agreement_ : float
         From 0 to 1: the candidates' mean adjusted Rand index with ``labels_``. For one cluster it
-        is the probability that there are no more.
+        is the belief that there are no more, which is at most 0.95.
     certainty_ : ndarray of shape (n_samples,)
         From 0 to 1: the share of the candidates that put each row in its cluster. A row outside
         the subsample takes the votes of the nearest row in it.
+    subclusters_ : ndarray of shape (n_samples,)
+        Finer labels. Each subcluster lies within one cluster, and they are numbered in the order of
+        their clusters.
+    linkage_ : ndarray of shape (n_subclusters - 1, 4)
+        How the subclusters join, first into the clusters and then into one group, in the format of
+        ``scipy.cluster.hierarchy``. A height is the share of the variance within the groups.
     alternatives_ : list of tuple
         Up to three rival clusterings, the best first, each with its ``labels``, its ``n_clusters``
         and its ``support``, a share of all the votes.
     results_ : dict of ndarray
-        One row for each number of clusters, ready for ``pandas.DataFrame``: ``n_clusters``,
+        One row for each number of clusters tried, ready for ``pandas.DataFrame``: ``n_clusters``,
         ``support`` (the highest wins), ``agreement``, ``icl_share`` (of the models, which prefer
         it to other numbers above 1), ``n_candidates`` and the ``view`` of its best candidate.
     estimator_ : MSDBFA or Pipeline
@@ -233,7 +242,7 @@ class AutoCluster(ClusterMixin, Clusterer):
 
     @property
     def linkage_(self) -> Floats:
-        """How the subclusters join, in the format of :mod:`scipy.cluster.hierarchy`."""
+        """How the subclusters join, in the format of ``scipy.cluster.hierarchy``."""
         check_is_fitted(self)
         return self._found.hierarchy["linkage"].copy()
 

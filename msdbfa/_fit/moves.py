@@ -35,7 +35,7 @@ def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
 def add_distant_groups(screening: Screening, whole: Problem, leader: Run) -> list[Run]:
     """Return a run that gives components to tight groups of badly fitted rows, if it may win."""
     parameters = leader.parameters.take(_ordinary_components(whole, leader))
-    groups = distant.find_distant_groups(whole, parameters)[: whole.dimensions.G - 1]
+    groups = distant.find_distant_groups(whole, parameters, whole.rows)[: whole.dimensions.G - 1]
     while groups:
         block, members = distant.with_groups(leader.problem.block, groups)
         if len(block.X) == len(leader.groups) and _are_components(members, leader.groups):

@@ -180,3 +180,9 @@ def test_a_model_of_an_earlier_release_says_that_it_has_no_tree():
     assert not hasattr(old, "linkage_")
     with pytest.raises(ValueError, match="Fit it again"):
         old.labels_at(old.n_clusters_ + 1)
+
+
+def test_a_rare_group_of_raw_intensities_beside_known_labels():
+    X, truth = normal_groups(0, [9000, 6000, 30], [[0, 0, 0], [10, 0, 0], [0, 0, 15]], 3)
+    known = np.where((truth == 1) & (np.arange(len(X)) % 100 == 0), 0, -1)
+    assert_array_equal(alone(np.exp(0.35 * X), labels=known).labels_, np.array([1, 0, 2])[truth])

@@ -4,20 +4,21 @@ A component with a handful of rows is usually spurious: it has found rows that h
 One is believed only if its rows are far from everything else, which chance does not bring about.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.rows import Block, join_blocks
+from msdbfa._data.rows import Block, Rows, join_blocks
 from msdbfa._fit import tuning
 from msdbfa._fit.problem import Evaluator, Problem
 from msdbfa._fit.starts.start import Partition, SmallGroups
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
+
+Conversion = Callable[[Block], Block]
 
 
 def is_apart(nearest: float, width: float, p: int) -> bool:
@@ -64,7 +65,7 @@ def _keep_worst(block: Block, log_joint: Floats) -> _WorstRows:
 
 
 def _worst_rows(
-    block: Block, evaluator: Evaluator, parameters: Parameters, columns: Columns | None
+    block: Block, evaluator: Evaluator, parameters: Parameters, standardise: Conversion | None
 ) -> _WorstRows:
     """Return the unlabelled rows of a block that are least likely.
 
@@ -75,10 +76,10 @@ def _worst_rows(
         Gives the densities.
     parameters : Parameters
         The standardised components.
-    columns : Columns or None
-        If given, the block is in the user's units, and these standardise it.
+    standardise : callable or None
+        If given, the block is in the user's units, and this takes it to the components'.
     """
-    standard = block if columns is None else columns.standardise(block)
+    standard = block if standardise is None else standardise(block)
     rows = np.flatnonzero((standard.row_weights > 0) & (block.row_labels < 0))
     return _keep_worst(block.take(rows), evaluator.log_joint(standard, parameters)[rows])
 
@@ -88,18 +89,25 @@ def _merge_worst(a: _WorstRows, b: _WorstRows) -> _WorstRows:
 
 
 def find_distant_groups(
-    whole: Problem, parameters: Parameters, in_user_units: bool = False
+    problem: Problem, parameters: Parameters, rows: Rows, standardise: Conversion | None = None
 ) -> list[Block]:
-    """Return the tight groups among all the rows that some components fit worst.
+    """Return the tight groups among some rows that some components fit worst.
 
-    The rows of the groups are standardised, unless they are wanted ``in_user_units``.
+    Parameters
+    ----------
+    problem : Problem
+        It gives the law, and the limits of ordinary values.
+    parameters : Parameters
+        The standardised components.
+    rows : Rows
+    standardise : callable, optional
+        Takes a block of the rows to standard units, unless they are in those.
     """
-    data, evaluator = whole.data, whole.evaluator_of(parameters)
-    rows, columns = (data.table.rows, data.columns) if in_user_units else (whole.rows, None)
-    whole.log.count_passes(1)
-    worst = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, columns)
-    standard = worst._replace(block=columns.standardise(worst.block)) if columns else worst
-    return [worst.block.take(group) for group in _tight_groups(standard, parameters, data)]
+    problem.log.count_passes(1)
+    evaluator = problem.evaluator_of(parameters)
+    worst = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, standardise)
+    standard = worst._replace(block=standardise(worst.block)) if standardise else worst
+    return [worst.block.take(group) for group in _tight_groups(standard, parameters, problem.data)]
 
 
 def with_groups(block: Block, groups: list[Block]) -> tuple[Block, Ints]:

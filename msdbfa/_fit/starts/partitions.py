@@ -65,7 +65,9 @@ class Partitions:
             return [Partition("given", self.block.init, SmallGroups.of_sizes(sizes))]
         key = (G, settings.init, settings.n_init, settings.seed)
         if key not in self._first:
-            even = self._follow_labels(np.arange(len(self._labels)) * G // len(self._labels), G)
+            even = follow_labels(
+                np.arange(len(self._labels)) * G // len(self._labels), self._labels, G
+            )
             found = self.distinct(self._proposals(G, settings), G) or [Partition("even", even)]
             self._first[key] = [distant.mark_isolated(one, self.filled) for one in found]
         return self._first[key]
@@ -85,7 +87,7 @@ class Partitions:
         """Return the proposals that have G groups and are new, with the known labels put right."""
         kept: list[Partition] = []
         for proposal in proposals:
-            groups = self._follow_labels(proposal.groups, G)
+            groups = follow_labels(proposal.groups, self._labels, G)
             sizes = np.bincount(groups + 1, minlength=G + 1)[1:]
             # A few rows are all the difference where they make a group.
             same = min(tuning.SAME_PARTITION, sizes.min() / (2 * len(groups)))
@@ -132,14 +134,15 @@ class Partitions:
         groups[self._ordinary] = ordinary_groups
         return groups
 
-    def _follow_labels(self, groups: Ints, G: int) -> Ints:
-        """Renumber the groups as the known labels do, and put the labelled rows right."""
-        known = (self._labels >= 0) & (groups >= 0)
-        if not known.any():
-            return groups
-        table = np.bincount(groups[known] * G + self._labels[known], minlength=G * G).reshape(G, G)
-        renamed = np.append(linear_sum_assignment(table, maximize=True)[1], -1)[groups]
-        return np.where(self._labels >= 0, self._labels, renamed)
+
+def follow_labels(groups: Ints, labels: Ints, G: int) -> Ints:
+    """Renumber G groups as the known labels do, and put the labelled rows right."""
+    known = (labels >= 0) & (groups >= 0)
+    if not known.any():
+        return groups
+    table = np.bincount(groups[known] * G + labels[known], minlength=G * G).reshape(G, G)
+    renamed = np.append(linear_sum_assignment(table, maximize=True)[1], -1)[groups]
+    return np.where(labels >= 0, labels, renamed)
 
 
 def _is_in_outlying_group(init: Ints, ordinary: Bools) -> Bools:

@@ -10,6 +10,7 @@ from msdbfa._errors import FitError
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.starts.partitions import follow_labels
 from msdbfa._fit.starts.start import Partition, fit_groups
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.laws.symmetric import Symmetric
@@ -94,7 +95,7 @@ class _Fitter:
     """Fits mixtures to a sample. It travels to joblib's workers."""
 
     sample: Sample
-    valleys: Valleys | None
+    valleys: Valleys
     seed: int
 
     def batch(self, batch: Batch, pool: ThreadPool) -> list[Candidate]:
@@ -154,7 +155,7 @@ class _Fitter:
         model = Model(Symmetric("free"), G, recipe.n_factors, recipe.constraints)
         starts = [
             fit_groups(model, data, filled, Partition("given", groups))
-            for groups in groupings
+            for groups in (follow_labels(one, block.row_labels, G) for one in groupings)
             if len(np.unique(groups)) == G
         ]
         settings = loose_settings(data.n_rows, recipe.init, self.seed)
@@ -170,21 +171,18 @@ class _Fitter:
         return Candidate("mixture", recipe, log_joint.argmax(axis=1), icl if is_sound else np.inf)
 
 
-def _cuts(valleys: Valleys | None, G: int) -> list[Ints]:
+def _cuts(valleys: Valleys, G: int) -> list[Ints]:
     """Return the cuts into G clusters of the trees that have enough pieces."""
-    trees = [] if valleys is None or G == 1 else valleys.trees
+    trees = [] if G == 1 else valleys.trees
     return [tree.cut(G) for tree in trees if tree.n_pieces >= G]
 
 
 @dataclass(frozen=True)
 class CandidateMaker:
-    """Makes the clusterings of a sample.
-
-    ``valleys`` is None where labels are known, since no graph would respect them.
-    """
+    """Makes the clusterings of a sample."""
 
     sample: Sample
-    valleys: Valleys | None
+    valleys: Valleys
     seed: int
     runner: TaskRunner
     _surveyed: dict[int, list[Candidate]] = field(default_factory=dict)
@@ -207,13 +205,18 @@ class CandidateMaker:
         """The recipe that stands for a clustering that no mixture made."""
         return richest_recipe(self.sample, len(self.sample.transforms) - 1)
 
+    def _cuts_graphs(self, G: int) -> bool:
+        """Tell whether graphs offer clusterings. They would not respect known labels."""
+        return G > 1 and self.sample.block.labels is None
+
     def _of_valleys(self, G: int) -> list[Candidate]:
         """Return the clusters between valleys, as judges and, where they are G, as candidates."""
-        if self.valleys is None or G == 1 or not self.valleys.are_found:
+        if G == 1 or not self.valleys.are_found:
             return []
         recipe, trees = self._plain_recipe, self.valleys.trees
         cuts = [Candidate("cut", recipe, tree.groups) for tree in trees if tree.n_clusters == G]
-        return cuts + [Candidate("valleys", recipe, tree.groups) for tree in trees]
+        judges = [Candidate("valleys", recipe, tree.groups) for tree in trees]
+        return cuts + judges if self._cuts_graphs(G) else judges
 
     def few(self, counts: list[int]) -> dict[int, list[Candidate]]:
         """Return enough clusterings to compare some numbers of clusters."""
@@ -224,8 +227,8 @@ class CandidateMaker:
         self, G: int, mixtures: list[Candidate], larger: list[Candidate]
     ) -> list[Candidate]:
         """Return some mixtures, the mergers of larger ones, and the cuts of the graphs."""
-        if not mixtures or G == 1 or self.valleys is None:
-            return mixtures
+        if not (mixtures and self._cuts_graphs(G)):
+            return mixtures and mixtures + self._of_valleys(G)
         graphs, rng = self.sample.graphs, np.random.default_rng([self.seed, G])
         merged = [
             replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)
@@ -238,7 +241,7 @@ class CandidateMaker:
 
     def _piece_counts(self, G: int) -> list[int]:
         """Return the numbers of components that are merged down to G."""
-        counts = {G + 2 + G % 2, 2 * G + 2} if G > 1 and self.valleys is not None else set()
+        counts = {G + 2 + G % 2, 2 * G + 2} if self._cuts_graphs(G) else set()
         return sorted(K for K in counts if len(self.sample.block.X) > K * tuning.ROWS_PER_PIECE)
 
     def closer(self, counts: list[int]) -> dict[int, list[Candidate]]:

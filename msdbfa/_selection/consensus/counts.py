@@ -26,11 +26,14 @@ class Counts:
         Whether the user listed them, so that all are tried.
     most_sought : int
         The most that are tried unless valleys show more.
+    n_settled : int
+        The clusters that there must be: the known classes, or one.
     """
 
     allowed: list[int]
     are_listed: bool
     most_sought: int
+    n_settled: int
 
     @classmethod
     def listed(cls, counts: list[int], data: Dataset) -> Self:
@@ -45,7 +48,7 @@ class Counts:
         if not (allowed := [G for G in counts if n_known <= G <= most]):
             rows = "distinct rows in X" if not n_known else "classes and unlabelled rows"
             raise ValueError(f"n_clusters={counts[-1]} is more than the {most} {rows}.")
-        return cls(allowed, True, allowed[-1])
+        return cls(allowed, True, allowed[-1], max(n_known, 1))
 
     @classmethod
     def up_to(cls, max_clusters: int | None, data: Dataset) -> Self:
@@ -58,7 +61,7 @@ class Counts:
         least, most = max(1, int(labels.max()) + 1), max(len(labels) // tuning.ROWS_PER_CLUSTER, 2)
         most = min(most, max_clusters or tuning.MAX_CLUSTERS)
         allowed = cls.listed(list(range(least, max(least, most) + 1)), data).allowed
-        return cls(allowed, False, max_clusters or math.isqrt(len(labels)))
+        return cls(allowed, False, max_clusters or math.isqrt(len(labels)), least)
 
     @property
     def least(self) -> int:
@@ -71,8 +74,8 @@ class Counts:
         return self.allowed[-1]
 
     def less(self, n: int) -> Self:
-        """Return the numbers that are left for the other rows, once n clusters are settled."""
-        return replace(self, allowed=[G - n for G in self.allowed if n < G])
+        """Return the numbers that are left for the other rows, once n clusters are set aside."""
+        return replace(self, allowed=[G - n for G in self.allowed if n + self.n_settled <= G])
 
     def after(self, G: int) -> list[int]:
         """Return the next number to seek, if there is one."""

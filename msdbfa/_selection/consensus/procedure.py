@@ -17,7 +17,6 @@ from msdbfa._selection.consensus.pilot import Pilot
 from msdbfa._selection.consensus.sample import Sample, evenly_spaced
 from msdbfa._selection.parallel import TaskRunner
 from msdbfa._selection.transforms import Transform
-from msdbfa._selection.valleys.search import Valleys
 from msdbfa._typing import Ints
 
 
@@ -31,9 +30,8 @@ class Outcome(NamedTuple):
 
 def _consensus(maker: CandidateMaker, candidates: dict[int, list[Candidate]]) -> list[Consensus]:
     """Return the consensus for each number of clusters that has candidates."""
-    valley_weight = 0.0 if maker.valleys is None else maker.valleys.weight
     return [
-        Consensus.of(G, found, maker.sample.shares, valley_weight)
+        Consensus.of(G, found, maker.sample.shares, maker.valleys.weight)
         for G, found in candidates.items()
         if found
     ]
@@ -57,14 +55,14 @@ def _survey(maker: CandidateMaker, counts: Counts, n_apart: int) -> list[Consens
     return options
 
 
-def _choose(maker: CandidateMaker, counts: Counts, valleys: Valleys) -> Choice:
+def _choose(maker: CandidateMaker, counts: Counts) -> Choice:
     """Compare the numbers of clusters roughly, and then the likeliest ones closely.
 
     Where the valleys have most of the belief, no more mixtures could overturn them.
     """
     if counts.least == counts.most:
         return Choice.among(_usable(_consensus(maker, maker.full(counts.least))))
-    n_apart = 1 if maker.valleys is None else valleys.n_clusters
+    valleys, n_apart = maker.valleys, maker.valleys.n_clusters
     is_settled = n_apart > 1 and valleys.weight > 0.5
     if is_settled:
         options = _usable(_consensus(maker, maker.few(counts.first(n_apart, with_gap=True))))
@@ -84,6 +82,34 @@ def _choose(maker: CandidateMaker, counts: Counts, valleys: Valleys) -> Choice:
     return several.with_one_cluster(options[0], probability)
 
 
+def _isolated(rare: Ints, labels: Ints, counts: Counts) -> Ints:
+    """Return each row's number among the rare groups that are set aside as clusters, or -1."""
+    room = counts.most - counts.n_settled if counts.least < counts.most else 0
+    kept = np.setdiff1d(rare[rare >= 0], rare[labels >= 0])[:room]
+    return np.where(np.isin(rare, kept), np.searchsorted(kept, rare), -1)
+
+
+def _sample_rows(rare: Ints, labels: Ints, searched: Ints, clusters: Ints) -> Ints:
+    """Return the sample's places, with enough of each small cluster, rare group and known class.
+
+    Parameters
+    ----------
+    rare, labels : ndarray of int
+        Each row's rare group and known class, or -1.
+    searched : ndarray of int
+        The places of the rows that were searched for valleys.
+    clusters : ndarray of int
+        Their clusters.
+    """
+    strata = clusters.max() + 1 + rare
+    strata[searched] = np.where(rare[searched] < 0, clusters, strata[searched])
+    rows = evenly_spaced(strata, tuning.SAMPLE_ROWS, tuning.ROWS_PER_SMALL_CLUSTER)
+    if not len(known := np.flatnonzero(labels >= 0)):
+        return rows
+    n_known = tuning.SAMPLE_ROWS * len(known) // len(labels)
+    return np.union1d(rows[labels[rows] < 0], known[evenly_spaced(labels[known], n_known)])
+
+
 def choose_clustering(
     data: Dataset, transforms: list[Transform], counts: Counts, seed: int, runner: TaskRunner
 ) -> Outcome:
@@ -101,26 +127,19 @@ def choose_clustering(
     runner : TaskRunner
         Runs the batches of mixtures.
     """
-    pilot, powers = Pilot.of(data, seed), transforms[-1].powers
-    assert powers is not None
+    assert transforms[-1].powers is not None
+    pilot = Pilot.of(data, transforms[-1].powers, seed)
     block, rare = pilot.rare_groups()
-    is_open = counts.least < counts.most and block.labels is None
-    isolated = np.where(is_open & (rare < counts.most - 1), rare, -1)
+    isolated = _isolated(rare, block.row_labels, counts)
     n_isolated, others = int(isolated.max()) + 1, np.flatnonzero(isolated < 0)
     counts = counts.less(n_isolated)
-    valleys = pilot.valleys(block.take(others), powers, runner.pool)
+    valleys = pilot.valleys(block.take(others), runner.pool)
 
-    # A small cluster, known class or rare group keeps enough rows in the sample to be fitted.
-    strata = np.full(len(rare), -1)
-    strata[others] = valleys.trees[0].groups if block.labels is None else block.labels[others]
-    strata[rare >= 0] = strata.max() + 1 + rare[rare >= 0]
-    fewest = tuning.ROWS_PER_SMALL_CLUSTER if block.labels is None else tuning.ROWS_PER_CLASS
-    rows = evenly_spaced(strata, tuning.SAMPLE_ROWS, fewest)
+    rows = _sample_rows(rare, block.row_labels, others, valleys.trees[0].groups)
     isolated = isolated[rows]
     valleys = valleys.of_rows(np.searchsorted(others, rows[isolated < 0]))
     sample = Sample(block.take(rows[isolated < 0]), data.table, transforms)
-    maker = CandidateMaker(sample, valleys if block.labels is None else None, seed, runner)
-    choice = _choose(maker, counts, valleys)
+    choice = _choose(CandidateMaker(sample, valleys, seed, runner), counts)
 
     pieces = valleys.trees[0].n_pieces + isolated
     pieces[isolated < 0] = valleys.trees[0].pieces

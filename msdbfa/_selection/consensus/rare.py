@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning as fit_tuning
 from msdbfa._fit.problem import Problem
+from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts import distant
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.parameters import Parameters
@@ -19,6 +21,14 @@ class RareGroups(NamedTuple):
 
     block: Block
     members: Ints
+
+
+class RoughFit(NamedTuple):
+    """A t mixture with one scale, and what takes the user's rows to its standard units."""
+
+    problem: Problem
+    solution: Solution
+    standardise: distant.Conversion
 
 
 def _most_rows(block: Block) -> float:
@@ -36,57 +46,62 @@ def _with_component(pilot: Parameters, group: Floats, share: float) -> Parameter
     return wider
 
 
-def _isolated_rows(whole: Problem, wider: Parameters, block: Block) -> Bools | None:
+def _isolated_rows(
+    log_joint: Floats, wider: Parameters, block: Block, n_rows: float
+) -> Bools | None:
     """Return the rows of a mixture's last component, if they are a rare group on their own.
 
     Empty space must surround them. They must also gain more likelihood than BIC asks for a new
     location, since a heavy tail can put a few loose rows far out together.
+
+    Parameters
+    ----------
+    log_joint : ndarray of shape (n, G)
+        The log joint densities of the block's rows.
+    wider : Parameters
+        The mixture.
+    block : Block
+        Some standardised rows.
+    n_rows : float
+        The number of rows that were searched.
     """
-    evaluator = whole.evaluator_of(wider)
-    log_joint = evaluator.log_joint(block._replace(labels=None), wider)
     gains = log_joint[:, -1] - np.logaddexp.reduce(log_joint[:, :-1], axis=1)
     gaps = np.nan_to_num(block.X - wider.loc[-1])
     distances = np.sum(gaps * times_precision(gaps, wider.loadings[-1], wider.noise[-1]), axis=1)
     own, p = gains > 0, block.X.shape[1]
-    fewest = max(fit_tuning.FEWEST_IN_GROUP, tuning.RARE_ROWS * np.log10(whole.data.n_rows))
+    fewest = max(fit_tuning.FEWEST_IN_GROUP, tuning.RARE_ROWS * np.log10(n_rows))
     if not fewest <= own.sum() <= _most_rows(block):
         return None
     nearest, width = distances[~own].min(), distances[own].mean()
     has_gap = nearest > tuning.RARE_GAP**2 * np.quantile(distances[own], tuning.RARE_EDGE)
-    pays = gains[own].sum() > (p + 1) / 2 * np.log(whole.data.n_rows)
+    pays = gains[own].sum() > (p + 1) / 2 * np.log(n_rows)
     return own if has_gap and pays and distant.is_apart(nearest, width, p) else None
 
 
-def find_rare_groups(block: Block, whole: Problem, pilot: Parameters) -> RareGroups:
-    """Add to some of the user's rows the tight groups that a mixture of them fits worst.
+def with_rare_groups(found: RareGroups, data: Dataset, fit: RoughFit) -> RareGroups:
+    """Add the tight groups of all the rows that a mixture fits worst, unless they are known.
 
     Each group then gets a component, so that the next search finds other rows.
-
-    Parameters
-    ----------
-    block : Block
-        Rows in the user's units.
-    whole : Problem
-        The pilot's model on all the rows.
-    pilot : Parameters
-        A standardised mixture with one scale.
     """
-    data = whole.data
+    (block, members), pilot = found, fit.solution.parameters
     # A small component may be on the few rows of a rare group that the block has.
     is_common = pilot.weights >= min(_most_rows(block) / len(block.X), pilot.weights.max())
-    pilot, members = pilot.take(np.flatnonzero(is_common).tolist()), np.full(len(block.X), -1)
+    pilot = pilot.take(np.flatnonzero(is_common).tolist())
     for _ in range(tuning.RARE_SEARCHES):
-        n_before = members.max()
-        for group in distant.find_distant_groups(whole, pilot, in_user_units=True):
+        before = pilot
+        groups = distant.find_distant_groups(fit.problem, pilot, data.table.rows, fit.standardise)
+        for group in groups:
             wider_block = distant.with_groups(block, [group])[0]
-            standard = data.columns.standardise(wider_block)
-            share = len(group.X) / data.n_rows
-            wider = _with_component(pilot, data.columns.standardise(group).X, share)
-            own = _isolated_rows(whole, wider, standard)
-            if own is not None:
+            standard = fit.standardise(wider_block)._replace(labels=None)
+            wider = _with_component(pilot, fit.standardise(group).X, len(group.X) / data.n_rows)
+            log_joint = fit.problem.evaluator_of(wider).log_joint(standard, wider)
+            own = _isolated_rows(log_joint, wider, standard, data.n_rows)
+            if own is None:
+                continue
+            pilot, is_known = wider, (members[own[: len(members)]] >= 0).any()
+            if not is_known:
                 members = np.append(members, np.full(len(own) - len(members), -1))
-                members[own] = members.max() + 1
-                block, pilot = wider_block, wider
-        if members.max() == n_before:
+                block, members[own] = wider_block, members.max() + 1
+        if pilot is before:
             break
-    return RareGroups(block, np.unique(np.append(members, -1), return_inverse=True)[1][:-1] - 1)
+    return RareGroups(block, members)

@@ -92,7 +92,7 @@ class Consensus:
     @property
     def agreement(self) -> float:
         """The candidates' mean ARI with the medoid."""
-        return float(np.sum(self.similarities[self.medoid_index] * self.weights))
+        return min(float(np.sum(self.similarities[self.medoid_index] * self.weights)), 1.0)
 
     def with_isolated_rows(self, isolated: Ints, shares: Floats) -> Self:
         """Return the consensus with more rows, in groups on which all candidates agree.

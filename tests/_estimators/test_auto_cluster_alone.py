@@ -186,3 +186,9 @@ def test_a_rare_group_of_raw_intensities_beside_known_labels():
     X, truth = normal_groups(0, [9000, 6000, 30], [[0, 0, 0], [10, 0, 0], [0, 0, 15]], 3)
     known = np.where((truth == 1) & (np.arange(len(X)) % 100 == 0), 0, -1)
     assert_array_equal(alone(np.exp(0.35 * X), labels=known).labels_, np.array([1, 0, 2])[truth])
+
+
+@pytest.mark.parametrize("shape", [(1500, 5), (200, 30)])
+def test_a_uniform_law_with_correlated_columns_is_one_cluster(shape):
+    rng, p = np.random.default_rng(0), shape[1]
+    assert alone(rng.random(shape) @ (np.eye(p) + rng.normal(0, 0.5, (p, p)))).n_clusters_ == 1

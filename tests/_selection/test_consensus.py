@@ -58,12 +58,20 @@ def test_the_sources_have_johnsons_density_and_its_gradient():
     rng = np.random.default_rng(0)
     Z, shares = rng.normal(size=(20, 2)), rng.dirichlet(np.ones(20))
     unmixing, rest = np.eye(2) + rng.normal(size=(2, 2)) / 3, rng.uniform(0.7, 1.5, (3, 2))
-    vector = np.append(unmixing, rest)
-    log_density, gradient = one_group._johnson(vector, Z, shares)
+    log_density = one_group._johnson(np.r_[unmixing.ravel(), rest.ravel(), 0, 0], Z, shares)[0]
     sources = stats.johnsonsu.logpdf(Z @ unmixing + rest[0], *rest[1:]).sum(axis=1)
     assert_allclose(log_density, sources + np.log(abs(np.linalg.det(unmixing))))
+    vector = np.r_[unmixing.ravel(), rest.ravel(), 0.3, 0.9]
+    gradient = one_group._johnson(vector, Z, shares)[1]
     slopes = optimize.approx_fprime(vector, lambda v: shares @ one_group._johnson(v, Z, shares)[0])
     assert_allclose(gradient, slopes, atol=1e-5)
+
+
+def test_the_flattest_source_is_a_density_with_one_peak():
+    x = np.linspace(-30, 30, 60_001)
+    density = np.exp(one_group._johnson(np.array([0.2, 0, 0, 3, 1]), x[:, None], 0 * x)[0])
+    assert_allclose(density.sum() * (x[1] - x[0]), 1)
+    assert (np.diff(density[x >= 0]) <= 1e-15).all()
 
 
 def test_profiles_hold_medians_and_areas_under_the_curve():

@@ -1,6 +1,7 @@
 """The candidate clusterings: cheap mixtures, mergers of larger ones, and cuts of graphs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -107,7 +108,7 @@ class _Fitter:
         found: dict[Recipe, Candidate] = {}
         for recipe in _recipes(batch, self.sample):
             try:
-                found[recipe] = self._fit(batch, recipe, self._starts(batch, recipe, found), pool)
+                found[recipe] = self.fit(batch, recipe, self._starts(batch, recipe, found), pool)
             except FitError:
                 continue
         return list(found.values())
@@ -133,7 +134,7 @@ class _Fitter:
         metric = "half-whitened" if found else "standardised"
         return [points.k_means(metric, G, rng, tuning.K_MEANS_N_INIT), *cuts[len(found) :][:1]]
 
-    def _fit(
+    def fit(
         self, batch: Batch, recipe: Recipe, groupings: list[Ints], pool: ThreadPool
     ) -> Candidate:
         """Return one mixture's clustering.
@@ -198,6 +199,15 @@ class CandidateMaker:
         found: dict[int, list[Candidate]] = {G: [] for G in counts}
         for batch, mixtures in zip(batches, self.runner.map(fitter.batch, batches), strict=True):
             found[batch.n_components] += mixtures
+        return found
+
+    def from_groups(self, recipes: list[Recipe], groups: Ints) -> list[Candidate]:
+        """Return the short fits that begin from one clustering, if they can be made."""
+        fitter, found = _Fitter(self.sample, self.valleys, self.seed), []
+        for recipe in recipes:
+            batch = Batch(recipe.transform, int(groups.max()) + 1, "survey")
+            with suppress(FitError):
+                found.append(fitter.fit(batch, recipe, [groups], self.runner.pool))
         return found
 
     @property

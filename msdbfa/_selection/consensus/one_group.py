@@ -1,50 +1,56 @@
 """Whether the rows are one group, however skewed or heavy-tailed.
 
-Mixtures gain ICL by covering a skewed group with several components. So they must beat two flexible
-laws for one group: a t after the power transforms, and a linear mix of independent skewed sources.
+Mixtures gain ICL by covering a skewed group with several components. So they must beat flexible
+laws for one group: a t after the power transforms, with few factors or with many, and a linear mix
+of independent sources. The groups get the same laws, since unlike laws would not test for groups.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
 from msdbfa._selection.consensus import tuning
-from msdbfa._selection.consensus.candidates import Candidate
+from msdbfa._selection.consensus.candidates import Candidate, CandidateMaker, Recipe
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.consensus import Consensus
 from msdbfa._selection.consensus.sample import Sample
-from msdbfa._selection.valleys.search import Valleys
+from msdbfa._selection.search.factors import saves_parameters
 from msdbfa._typing import Floats, Ints
 
 
 def _johnson(vector: Floats, Z: Floats, shares: Floats) -> tuple[Floats, Floats]:
     """Return each row's log density, and the gradient of their mean.
 
-    The sources are u = z W + offset, and shift + stretch asinh(u) is standard normal.
+    The sources are u = z W + offset. With v = stretch asinh(u), shift + v + flatness v^3 / 6 is
+    standard normal. A flatness of 0 gives Johnson's SU law. One of 1 gives a level top and light
+    tails, and more would give two peaks.
     """
     p = Z.shape[1]
-    unmixing, (offset, shift, stretch) = (
-        vector[: p * p].reshape(p, p),
-        vector[p * p :].reshape(3, p),
-    )
+    unmixing = vector[: p * p].reshape(p, p)
+    offset, shift, stretch, flatness = vector[p * p :].reshape(4, p)
     u = Z @ unmixing + offset
     bent, square = np.arcsinh(u), 1 + u * u
-    normal = shift + stretch * bent
+    v = stretch * bent
+    cube, rise = v * v * v / 6, 1 + flatness * v * v / 2
+    normal = shift + v + flatness * cube
     constant = np.log(stretch).sum() + np.linalg.slogdet(unmixing)[1] - p * np.log(2 * np.pi) / 2
-    slopes = -shares[:, None] * (normal * stretch / np.sqrt(square) + u / square)
+    by_v = flatness * v / rise - normal * rise
+    slopes = shares[:, None] * (by_v * stretch / np.sqrt(square) - u / square)
     gradient = [
         (Z.T @ slopes + np.linalg.pinv(unmixing).T).ravel(),
         slopes.sum(axis=0),
         -shares @ normal,
-        1 / stretch - shares @ (normal * bent),
+        1 / stretch + shares @ (by_v * bent),
+        shares @ (v * v / (2 * rise) - normal * cube),
     ]
-    return constant - np.sum(normal**2 + np.log(square), axis=1) / 2, np.concatenate(gradient)
+    log_density = constant - np.sum(normal**2 + np.log(square / rise**2), axis=1) / 2
+    return log_density, np.concatenate(gradient)
 
 
 def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats | None:
-    """Return each row's log density under fitted Johnson SU sources, unless the rows are flat."""
+    """Return each row's log density under fitted independent sources, unless the rows are flat."""
     shares, p = weights / weights.sum(), X.shape[1]
     centred = X - shares @ X
     variances, axes = np.linalg.eigh(centred.T * shares @ centred)
@@ -56,8 +62,10 @@ def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats |
         log_density, gradient = _johnson(vector, Z, shares)
         return -shares @ log_density, -gradient
 
-    start = np.concatenate([np.eye(p).ravel(), np.zeros(2 * p), np.full(p, tuning.START_STRETCH)])
-    limits = [(None, None)] * (len(start) - p) + [(tuning.LEAST_STRETCH, None)] * p
+    stretch, flatness = np.full(p, tuning.START_STRETCH), np.zeros(p)
+    start = np.concatenate([np.eye(p).ravel(), np.zeros(2 * p), stretch, flatness])
+    limits: list[tuple[float | None, float | None]] = [(None, None)] * (p * p + 2 * p)
+    limits += [(tuning.LEAST_STRETCH, None)] * p + [(0, 1)] * p
     options = {"maxiter": tuning.MOST_STEPS, "ftol": tuning.LEAST_GAIN}
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
     return _johnson(best, Z, shares)[0] - np.log(variances).sum() / 2
@@ -85,6 +93,7 @@ def _icl_of_sources(
         pooled = independent_sources(X, weights, tuning.SINGULAR)
     if pooled is None:
         return np.inf, np.inf
+    # A source uses its stretch for heavy tails or its flatness for light ones, so they count once.
     price = (p * p + 3 * p + 1) * np.log(weights.sum())
     one = price - 2 * (weights @ pooled + data.log_jacobian() + sample.log_jacobians[transform])
     several = one
@@ -132,23 +141,42 @@ def _small_sample_price(candidate: Candidate, sample: Sample) -> float:
     return data.row_weight * data.n_variables * float(np.sum(2 * k * (k + 1) / (m - k - 1)))
 
 
-def _best_icl(options: Sequence[Consensus], transforms: list[int], sample: Sample) -> float:
-    mixtures = (
-        one for option in options for one in option.candidates if one.recipe.transform in transforms
-    )
+def _best_icl(candidates: Iterable[Candidate], transforms: list[int], sample: Sample) -> float:
+    mixtures = (one for one in candidates if one.recipe.transform in transforms)
     return min((one.icl + _small_sample_price(one, sample) for one in mixtures), default=np.inf)
 
 
-def _lead_of_one(single: Consensus, several: Choice, sample: Sample) -> float:
+def _with_many_factors(maker: CandidateMaker, transform: int, groups: Ints) -> list[Candidate]:
+    """Return mixtures of some groups that share a scale with more factors than the candidates'.
+
+    Without those, the means of several components would gain by standing in for factors.
+    """
+    p = maker.sample.partitions[transform].data.n_variables
+    most = max((q for q in range(1, p) if saves_parameters(q, p)), default=0) + 1
+    factors = sorted({min(q, most) for q in tuning.MANY_FACTORS if tuning.FACTORS[-1] < most})
+    return maker.from_groups([Recipe(transform, q, "CCU", "auto") for q in factors], groups)
+
+
+def _lead_of_one(single: Consensus, several: Choice, maker: CandidateMaker) -> float:
     """Return the ICL by which one group beats several."""
+    sample = maker.sample
+    mixtures = [one for option in several.options for one in option.candidates]
     agreement = max(option.agreement for option in several.options[:2])
     n_rows = min(len(sample.shares), tuning.PENALTY_ROWS)
     penalty = tuning.AGREEMENT_PENALTY * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
     groups, leads = several.winner.medoid.groups, []
     for transforms in _comparable_transforms(sample):
-        icl_of_one = _best_icl([single], transforms, sample)
-        icl_of_several = _best_icl(several.options, transforms, sample)
-        if icl_of_one + penalty > icl_of_several:  # the costlier law is needed only if the t loses
+        icl_of_one = _best_icl(single.candidates, transforms, sample)
+        icl_of_several = _best_icl(mixtures, transforms, sample)
+        # The costlier laws are needed only while one group loses.
+        if icl_of_one + penalty > icl_of_several:
+            for transform in transforms:
+                whole = _with_many_factors(maker, transform, 0 * groups)
+                icl_of_one = min(icl_of_one, _best_icl(whole, transforms, sample))
+                if icl_of_one + penalty <= icl_of_several:
+                    parts = _with_many_factors(maker, transform, groups)
+                    icl_of_several = min(icl_of_several, _best_icl(parts, transforms, sample))
+        if icl_of_one + penalty > icl_of_several:
             for transform in transforms:
                 pooled, apart = _icl_of_sources(sample, transform, groups, icl_of_several - penalty)
                 icl_of_one, icl_of_several = min(icl_of_one, pooled), min(icl_of_several, apart)
@@ -157,25 +185,16 @@ def _lead_of_one(single: Consensus, several: Choice, sample: Sample) -> float:
     return min(leads)
 
 
-def probability_of_one(
-    single: Consensus, several: Choice, sample: Sample, valleys: Valleys
-) -> float:
+def probability_of_one(single: Consensus, several: Choice, maker: CandidateMaker) -> float:
     """Return how far to believe in one group, against the choice among larger numbers.
 
     A valley rules one group out. But no test rules out groups that overlap, so the belief in one
     stays below 1, and the more so the better the candidates agree on a split.
-
-    Parameters
-    ----------
-    single : Consensus
-        That of one cluster.
-    several : Choice
-    sample : Sample
-    valleys : Valleys
     """
+    valleys = maker.valleys
     if valleys.are_found:
         return min(valleys.pvalue, 1 - valleys.agreement) / 2
-    by_icl = float(expit(_lead_of_one(single, several, sample) / 2))
+    by_icl = float(expit(_lead_of_one(single, several, maker) / 2))
     if by_icl <= 0.5:
         return by_icl
     doubt = max(several.winner.agreement, tuning.LEAST_DOUBT)

@@ -78,7 +78,7 @@ def _choose(maker: CandidateMaker, counts: Counts) -> Choice:
         several = several.with_closer_look(_consensus(maker, maker.closer(likeliest)), n_apart)
     if options[0].G > 1:
         return several
-    probability = probability_of_one(options[0], several, maker.sample, valleys)
+    probability = probability_of_one(options[0], several, maker)
     return several.with_one_cluster(options[0], probability)
 
 

@@ -77,6 +77,7 @@ MOST_ALTERNATIVES, LEAST_SUPPORT = 3, 0.05  # one with less support rests on a c
 
 # One group or several
 
+MANY_FACTORS = (8, 16)  # for rows whose columns are correlated in more ways than a few
 ROWS_PER_COLUMN = 10  # independent components need this many, or they fit noise
 FEWEST_ROWS_PER_COLUMN = 4  # a smaller cluster keeps the pooled components
 LEAST_STRETCH = 0.7  # of a Johnson curve; a lower one can make a spike of tied values

@@ -52,10 +52,12 @@ def _verdict(found: ClusterFacts) -> str:
             f"Agreement {agreement:.2f}: no valley parts the rows, and no mixture is clearly "
             f"better than one group. {doubt}"
         )
+    was_chosen = len(found.results["n_clusters"]) > 1 and found.n_subclusters is not None
+    other_level = " Your groups may be coarser or finer." if was_chosen else ""
     if agreement >= _FIRM and found.report.cautions:
         return f"Agreement {agreement:.2f}: the candidate models concur, but see the warnings."
     if agreement >= _FIRM:
-        return f"Agreement {agreement:.2f}: the candidate models concur."
+        return f"Agreement {agreement:.2f}: the candidate models concur." + other_level
     if agreement >= _FAIR:
         return f"Agreement {agreement:.2f}: the candidate models differ on some rows or clusters."
     return f"Agreement {agreement:.2f}: the candidate models disagree, so this is one view of many."

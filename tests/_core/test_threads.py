@@ -56,10 +56,13 @@ def test_python_threads_can_fit_at_once():
 def test_thread_limits_are_obeyed():
     script = """
         import os, catalogue, msdbfa, threadpoolctl
+        from msdbfa._fit.report import FitLog
         def started_by_a_fit():
-            before = len(os.listdir("/proc/self/task"))
-            msdbfa.MSDBFA(2).fit(catalogue.groups(2000)[0])
-            return len(os.listdir("/proc/self/task")) - before
+            # OpenMP ends the threads that a later loop does not need, so the peak is what counts.
+            counts = [len(os.listdir("/proc/self/task"))]
+            FitLog.count_passes = lambda *_: counts.append(len(os.listdir("/proc/self/task")))
+            msdbfa.MSDBFA(4, random_state=0).fit(catalogue.groups(2000)[0])
+            return max(counts) - counts[0]
         with threadpoolctl.threadpool_limits(1, "openmp"):
             print(started_by_a_fit())
         print(started_by_a_fit())

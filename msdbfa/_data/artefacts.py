@@ -142,6 +142,11 @@ def rows_tie_by_chance(block: Block) -> bool:
     return True
 
 
+def capped_weights(weights: Floats) -> Floats:
+    """Return row weights with the heaviest cut down to a few times the typical."""
+    return np.minimum(weights, HEAVY_RATIO * np.quantile(weights, HEAVY_QUANTILE))
+
+
 def evidence_per_weight(block: Block) -> float:
     """Return how many independent rows one unit of a block's weights is worth.
 
@@ -151,7 +156,7 @@ def evidence_per_weight(block: Block) -> float:
     weights = block.row_weights
     if (weights == 1).all() or rows_tie_by_chance(block):
         return 1.0
-    weights = np.minimum(weights, HEAVY_RATIO * np.quantile(weights, HEAVY_QUANTILE))
+    weights = capped_weights(weights)
     return float(weights.sum() / np.sum(weights**2))
 
 

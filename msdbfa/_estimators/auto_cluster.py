@@ -210,8 +210,9 @@ class AutoCluster(ClusterMixin, Clusterer):
         self.agreement_ = float(state["agreement_"])
         if hasattr(mixture, "classes_"):
             self.classes_ = mixture.classes_
-        self.certainty_ = self._found.certainty()
-        self.alternatives_ = [self.Alternative(*rival) for rival in self._found.alternatives()]
+        found = self._found
+        self.certainty_ = found.certainty()
+        self.alternatives_ = [self.Alternative(*rival) for rival in found.alternatives()]
 
     def _check_usable(self) -> None:
         self._found.check(self.n_clusters_)

@@ -15,7 +15,7 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._fit.assessment import assess
+from msdbfa._fit.assessment import MOST_ERROR, assess
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport
 from msdbfa._io.progress import progress
@@ -34,7 +34,6 @@ from msdbfa.inference._sampling_weights import NOTE, are_sampling_weights
 
 METHODS = ("information", "sandwich", "bootstrap")
 MOST_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
-SAME_ROWS = 1e-3  # for each row: the error that a reported log-likelihood may have
 VAGUE = 0.5  # with an error above this share of a value, its 95% interval reaches zero
 UNSEEN = 1e-3  # a component that observes a column in fewer rows knows nothing of it
 # An error that a component has for each variable is in this power of its units, along so many axes.
@@ -76,7 +75,7 @@ def _warn_unless_fitted_rows(mixture: Any, data: Dataset) -> None:
             f"{mixture.n_samples_seen_:,.10g}. Pass the rows and the sample_weight of the fit."
         )
     # After ``partial_fit`` only the last batch's likelihood is known.
-    elif np.isclose(size, fitted_size) and abs(log_likelihood - fitted) > SAME_ROWS * size:
+    elif np.isclose(size, fitted_size) and abs(log_likelihood - fitted) > MOST_ERROR * size:
         warn(
             f"These rows have the log-likelihood {log_likelihood:.2f}, but the fitted ones had "
             f"{fitted:.2f}, so the errors are not to be trusted. Pass the X, the labels and the "

@@ -55,6 +55,13 @@ def marker(g: int) -> str:
     return MARKERS[g % len(MARKERS)]
 
 
+def check_fitted(name: str, model: Any, kind: type) -> None:
+    """Raise unless the argument of this name is a fitted estimator of one class."""
+    if not isinstance(model, kind):
+        raise ValueError(f"{name} must be a fitted {kind.__name__}; got {model!r}.")
+    check_is_fitted(model)
+
+
 def mixture_of(model: Any, needs: str | None = None) -> Any:
     """Return the fitted mixture behind a model, which must have the attribute ``needs``."""
     if not isinstance(model, BaseMixture | ModelSearch | AutoCluster):

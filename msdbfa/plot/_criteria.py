@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._estimators import MSDBFA, AutoCluster, ModelSearch
@@ -40,9 +39,7 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    if not isinstance(search, ModelSearch):
-        raise ValueError(f"search must be a fitted ModelSearch; got {search!r}.")
-    check_is_fitted(search)
+    _common.check_fitted("search", search, ModelSearch)
     results, ax = search.results_, _common.axes(ax, (7.5, 4.8))
     G, values, fitted = results["n_components"], results[search.criterion], results["error"] == ""
     sound = results["converged"] & ~results["spurious"] & ~results["screened"]
@@ -92,9 +89,7 @@ def support(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    if not isinstance(model, AutoCluster):
-        raise ValueError(f"model must be a fitted AutoCluster; got {model!r}.")
-    check_is_fitted(model)
+    _common.check_fitted("model", model, AutoCluster)
     results, ax = model.results_, _common.axes(ax)
     counts, heights = results["n_clusters"], results["support"]
     colours = np.where(np.arange(len(counts)) == heights.argmax(), COLOURS[0], "0.75").tolist()

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list
-from sklearn.utils.validation import check_is_fitted
 
 from msdbfa._estimators import AutoCluster
 from msdbfa._estimators.shared.findings import NO_TREE
@@ -35,9 +34,7 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    if not isinstance(model, AutoCluster):
-        raise ValueError(f"model must be a fitted AutoCluster; got {model!r}.")
-    check_is_fitted(model)
+    _common.check_fitted("model", model, AutoCluster)
     if not hasattr(model, "linkage_"):
         raise ValueError(NO_TREE)
     linkage, clusters = model.linkage_, model._found.hierarchy["clusters"].tolist()

@@ -15,7 +15,7 @@ from msdbfa._core.graph.modularity import move_nodes
 from msdbfa._core.graph.neighbours import nearest_neighbours
 from msdbfa._core.optimise.kmeans import Points
 from msdbfa._selection.valleys import tuning
-from msdbfa._selection.valleys.pieces import communities, neighbour_graph
+from msdbfa._selection.valleys.pieces import communities, neighbour_graph, neighbours_of
 from msdbfa._selection.valleys.saddles import Landscape
 from msdbfa._selection.valleys.search import PieceTree
 from msdbfa._selection.valleys.significance import valley_pvalue
@@ -44,7 +44,7 @@ def modularity(links, groups, resolution):
 @given(st.integers(0, 1000), st.sampled_from([1.0, 1.5]))
 def test_no_two_communities_gain_by_joining(seed, resolution):
     rng = np.random.default_rng(seed)
-    graph = neighbour_graph(rng.normal(size=(60, 2)), 4)
+    graph = neighbour_graph(neighbours_of(rng.normal(size=(60, 2)), 4))
     groups, links = communities(graph, resolution, rng), graph.toarray()
     reached = modularity(links, groups, resolution)
     assert reached > 0.4

@@ -115,24 +115,23 @@ class _Fitter:
 
     def _starts(self, batch: Batch, recipe: Recipe, found: dict[Recipe, Candidate]) -> list[Ints]:
         """Return the clusterings that a fit begins from. With none it takes the usual starts."""
-        cuts, G = _cuts(self.valleys, batch.n_components), batch.n_components
+        G = batch.n_components
         if batch.purpose == "closer" and recipe.init == "auto":
-            return [one.groups for r, one in found.items() if r.constraints == recipe.constraints][
-                :1
-            ]
+            alike = [one.groups for r, one in found.items() if r.constraints == recipe.constraints]
+            return alike[:1]
         if batch.purpose != "survey":
             return []
         if len(found) >= tuning.LEADING_RECIPES:
-            return [one.groups for one in found.values()][: tuning.LEADING_RECIPES] + cuts[:1]
+            leading = [one.groups for one in found.values()][: tuning.LEADING_RECIPES]
+            return leading + _cut(self.valleys, G, 0)
         if G <= tuning.MOST_IN_FULL:
             return []
         # With many clusters a start costs more, and one from the valleys is seldom beaten.
-        points, rng = (
-            self.sample.partitioners[recipe.transform],
-            np.random.default_rng([self.seed, G]),
-        )
+        points = self.sample.partitioners[recipe.transform]
+        rng = np.random.default_rng([self.seed, G])
         metric = "half-whitened" if found else "standardised"
-        return [points.k_means(metric, G, rng, tuning.K_MEANS_N_INIT), *cuts[len(found) :][:1]]
+        by_k_means = points.k_means(metric, G, rng, tuning.K_MEANS_N_INIT)
+        return [by_k_means, *_cut(self.valleys, G, len(found))]
 
     def fit(
         self, batch: Batch, recipe: Recipe, groupings: list[Ints], pool: ThreadPool
@@ -172,10 +171,10 @@ class _Fitter:
         return Candidate("mixture", recipe, log_joint.argmax(axis=1), icl if is_sound else np.inf)
 
 
-def _cuts(valleys: Valleys, G: int) -> list[Ints]:
-    """Return the cuts into G clusters of the trees that have enough pieces."""
-    trees = [] if G == 1 else valleys.trees
-    return [tree.cut(G) for tree in trees if tree.n_pieces >= G]
+def _cut(valleys: Valleys, G: int, k: int) -> list[Ints]:
+    """Return the cut into G clusters of the k-th tree with enough pieces, if there is one."""
+    trees = [tree for tree in valleys.trees if tree.n_pieces >= G]
+    return [trees[k].cut(G)] if G > 1 and k < len(trees) else []
 
 
 @dataclass(frozen=True)
@@ -231,14 +230,16 @@ class CandidateMaker:
     def few(self, counts: list[int]) -> dict[int, list[Candidate]]:
         """Return enough clusterings to compare some numbers of clusters."""
         self._surveyed.update(fitted := self._fit(counts, "survey"))
-        return {G: found and found + self._of_valleys(G) for G, found in fitted.items()}
+        return {G: found + self._of_valleys(G) if found else [] for G, found in fitted.items()}
 
     def _with_graph_cuts(
         self, G: int, mixtures: list[Candidate], larger: list[Candidate]
     ) -> list[Candidate]:
         """Return some mixtures, the mergers of larger ones, and the cuts of the graphs."""
-        if not (mixtures and self._cuts_graphs(G)):
-            return mixtures and mixtures + self._of_valleys(G)
+        if not mixtures:
+            return []
+        if not self._cuts_graphs(G):
+            return mixtures + self._of_valleys(G)
         graphs, rng = self.sample.graphs, np.random.default_rng([self.seed, G])
         merged = [
             replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)

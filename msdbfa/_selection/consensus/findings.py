@@ -105,7 +105,8 @@ def describe(
         block = join_blocks(data.raw_subsample, block.take(unseen))
         members = np.append(members, groups[unseen])
     profiles = profiles_of(block, members, G, data.columns)
-    if not data.is_small and data.table.rows.count() <= tuning.MOST_EXACT_ROWS:
+    are_exact = data.table.rows.count() <= tuning.MOST_EXACT_ROWS
+    if are_exact and not data.is_small:
         profiles = with_exact_values(profiles, data.table.rows, labels)
     return {
         "results_": results,
@@ -119,7 +120,7 @@ def describe(
         "rival_counts": np.array([len(np.unique(one.groups)) for one in others], dtype=np.intp),
         "rival_support": np.array([one.support for one in others]),
         "profiles": profiles._asdict(),
-        "exact_profiles": data.table.rows.count() <= tuning.MOST_EXACT_ROWS,
+        "exact_profiles": are_exact,
     }
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdbfa._core.optimise.kmeans import Points
-from msdbfa._fit.tuning import SEEDING_CANDIDATES
+from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.sample import Sample
 from msdbfa._selection.valleys.spaces import group_means
@@ -30,8 +30,7 @@ def _split(points: Floats, shares: Floats, pieces: Ints) -> Ints:
     A cluster that is a single piece is cut in two by k-means, so that there is always a finer view.
     """
     if np.sum(np.bincount(pieces) >= tuning.SUBCLUSTER_ROWS) < 2:
-        draws = np.random.default_rng(0).random((2, SEEDING_CANDIDATES))
-        pieces = Points(points).k_means(shares, draws)[0]
+        pieces = Partitioner(points, shares).k_means("raw", 2, np.random.default_rng(0))
     pieces = np.unique(pieces, return_inverse=True)[1]
     counts, sizes = np.bincount(pieces), np.bincount(pieces, shares)
     is_kept = counts >= min(tuning.SUBCLUSTER_ROWS, counts.max())

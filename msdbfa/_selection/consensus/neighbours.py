@@ -1,15 +1,13 @@
 """The graph of nearest neighbours, which shows where the valleys between groups lie."""
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from msdbfa._core.graph.neighbours import nearest_neighbours
-from msdbfa._core.optimise.kmeans import Points
-from msdbfa._core.threads import one_blas_thread, resolve_threads
+from msdbfa._core.threads import one_blas_thread
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._selection.consensus import tuning
+from msdbfa._selection.valleys.pieces import neighbour_graph, neighbours_of
 from msdbfa._typing import Floats, Ints
 
 LINKAGES = ("smaller", "product")
@@ -21,16 +19,13 @@ class Graph:
     def __init__(self, X: Floats, shares: Floats) -> None:
         n = len(X)
         k = max(tuning.FEWEST_NEIGHBOURS, n // tuning.ROWS_PER_NEIGHBOUR)
-        k, points = min(k, tuning.MOST_NEIGHBOURS, n - 1), Points(np.ascontiguousarray(X))
-        self.neighbours, self.shares = nearest_neighbours(points, k, resolve_threads())[0], shares
+        self.neighbours = neighbours_of(X, min(k, tuning.MOST_NEIGHBOURS, n - 1))
+        self.shares = shares
 
     def _eigenvectors(self, count: int, rng: np.random.Generator) -> Floats:
         """Return the leading ones of the normalised adjacency matrix."""
         n, k = self.neighbours.shape
-        links = sparse.csr_array(
-            (np.ones(n * k), self.neighbours.ravel(), np.arange(n + 1) * k), (n, n)
-        )
-        links, background = links + links.T, 2 * tuning.BACKGROUND_LINKS * k / n
+        links, background = neighbour_graph(self.neighbours), 2 * tuning.BACKGROUND_LINKS * k / n
         units = 1 / np.sqrt(links.sum(axis=1) + n * background)[:, None]
 
         def times(vectors: Floats) -> Floats:

@@ -86,7 +86,7 @@ def _icl_of_sources(
         The groups are fitted only if the one law does better than this.
     """
     data, weights = sample.partitions[transform].data, sample.blocks[transform].row_weights
-    X = data.columns.standardise(sample.blocks[transform]).X
+    X = sample.standardised[transform].X
     n, p = X.shape
     pooled = None
     if n >= tuning.ROWS_PER_COLUMN * p and not np.isnan(X).any():

@@ -25,10 +25,8 @@ ROWS_PER_SMALL_CLUSTER = 12  # enough for a component; many more would distort t
 
 # The pilot, which shows up rare groups and fills holes
 
-PILOT_COMPONENTS, PILOT_ROWS = (
-    12,
-    100,
-)  # at most, and the rows of each; they cover the common groups
+# The most components, and the rows of each; they cover the common groups.
+PILOT_COMPONENTS, PILOT_ROWS = 12, 100
 PILOT_FACTORS = 2  # enough for the distances to mean something
 RARE_SHARE = 0.02  # of the rows; a larger group has a say in the ARI,
 RARE_SHARE_OF_FEW = 0.05  # unless the table is so small that this many are too few for a component

@@ -13,10 +13,14 @@ from msdbfa._selection.valleys import tuning
 from msdbfa._typing import Floats, Ints
 
 
-def neighbour_graph(X: Floats, k: int) -> Any:
-    """Return the sparse, symmetric graph in which each row links to its k nearest others."""
-    n = len(X)
-    neighbours = nearest_neighbours(Points(np.ascontiguousarray(X)), k, resolve_threads())[0]
+def neighbours_of(X: Floats, k: int) -> Ints:
+    """Return the (n, k) numbers of each row's nearest others."""
+    return nearest_neighbours(Points(np.ascontiguousarray(X)), k, resolve_threads())[0]
+
+
+def neighbour_graph(neighbours: Ints) -> Any:
+    """Return the sparse, symmetric graph in which each row links to its neighbours."""
+    n, k = neighbours.shape
     links = sparse.csr_array((np.ones(n * k), neighbours.ravel(), np.arange(n + 1) * k), (n, n))
     return sparse.csr_array(links + links.T)
 
@@ -42,6 +46,6 @@ def communities(graph: Any, resolution: float, rng: np.random.Generator) -> Ints
 def cut_into_pieces(X: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """Return each row's piece, and the edges between the pieces as a matrix."""
     k = max(len(X) // tuning.ROWS_PER_NEIGHBOUR, tuning.FEWEST_NEIGHBOURS)
-    graph = neighbour_graph(X, min(k, tuning.MOST_NEIGHBOURS, len(X) - 1))
+    graph = neighbour_graph(neighbours_of(X, min(k, tuning.MOST_NEIGHBOURS, len(X) - 1)))
     pieces = communities(graph, tuning.RESOLUTION, rng)
     return pieces, links_between(graph, pieces).toarray()

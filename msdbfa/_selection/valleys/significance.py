@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import betainc
 
 from msdbfa._core.optimise.kmeans import Points
-from msdbfa._fit import tuning as fit_tuning
+from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._selection.valleys import tuning
 from msdbfa._selection.valleys.spaces import Spaces, group_means, whitening
 from msdbfa._typing import Floats
@@ -76,11 +76,11 @@ def _adjacent_pairs(centres: Floats) -> Iterator[tuple[int, int]]:
 
 def _proposals(X: Floats, counts: Floats, rng: np.random.Generator) -> Iterator[Valley]:
     """Yield the deepest valley between each pair of adjacent groups, for several groupings."""
+    partitioner = Partitioner(X, counts)
     for G in tuning.TEST_COUNTS:
         if len(X) < G * tuning.TEST_ROWS_PER_GROUP:
             return
-        draws = rng.random((G, fit_tuning.SEEDING_CANDIDATES))
-        groups = Points(X).k_means(counts, draws)[0]
+        groups = partitioner.k_means("raw", G, rng)
         for _ in range(tuning.TEST_ROUNDS):
             groups = np.unique(groups, return_inverse=True)[1]
             Z = X @ (root := whitening(X, counts, groups))

@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from msdbfa._data.artefacts import capped_weights
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
-from msdbfa._fit import tuning as fit_tuning
 from msdbfa._fit.starts.partitioner import principal_components
 from msdbfa._selection.powers import Powers
 from msdbfa._selection.valleys import tuning
@@ -83,9 +83,7 @@ class Spaces:
         rng : np.random.Generator
             Spreads each rounded value over its step, or there would be a valley after each step.
         """
-        weights, survey, columns = filled.row_weights, data.survey, data.columns
-        typical = np.quantile(weights, fit_tuning.TYPICAL_QUANTILE)
-        weights = np.minimum(weights, fit_tuning.MOST_REPEATS * typical)
+        weights, survey, columns = capped_weights(filled.row_weights), data.survey, data.columns
         counts = weights * weights.sum() / np.sum(weights**2)
         spread_out = filled.X + survey.step * (rng.random(filled.X.shape) - 0.5)
         raw = np.clip(spread_out, -survey.reach, survey.reach)

@@ -31,6 +31,7 @@ KERNELS = {
     "laws/directional": ["laws/directional.c"],
     "laws/fundamental": ["laws/fundamental.c"],
     "laws/hyperbolic": ["laws/hyperbolic.c"],
+    "laws/intervals": ["laws/intervals_single.c", "laws/intervals_double.c"],
     "laws/kronecker_scale": ["laws/kronecker.c"],
     "laws/kronecker_sdb": ["laws/kronecker_sdb.c"],
     "laws/passes": ["laws/memberships.c"],

@@ -118,6 +118,7 @@ def _find_identifiers(data: Dataset) -> list[int]:
     """Return the columns of serial numbers. Where most columns look so, they hold ranks."""
     X, found = data.raw_subsample.X, []
     is_whole = ~(np.floor(X) < X).any(axis=0) & (data.columns.scale > 0)
+    is_whole[list(data.columns.kinds)] = False
     for j in np.flatnonzero(is_whole).tolist():
         values = np.sort(X[~np.isnan(X[:, j]), j])
         # A subsample thins the values, so all the rows are read, within a part of the range.
@@ -167,7 +168,7 @@ def _has_weights(block: Block) -> bool:
 def _repeated_share(data: Dataset) -> float:
     """Return the share of the distinct rows that stand more than once, if that is a fault."""
     share = float(np.mean(data.raw_subsample.row_weights > 1))
-    if share < REPEATED_SHARE or data.table.rows.reduce(max, _has_weights):
+    if share < REPEATED_SHARE or data.is_discrete or data.table.rows.reduce(max, _has_weights):
         return 0.0
     return 0.0 if rows_tie_by_chance(data.raw_subsample) else share
 
@@ -205,6 +206,11 @@ class Artefacts:
         if data.table.shape:
             return cls(data.table.header, {}, [], _repeated_share(data))
         codes = _find_codes(data.raw_subsample.X)
+        for j, kind in data.columns.kinds.items():
+            # A level can have any number, and a pile at or beyond a limit has been explained.
+            own = [code for code in codes.pop(j, []) if kind.limits[0] < code < kind.limits[1]]
+            if own and not (kind.texts or kind.name == "nominal"):
+                codes[j] = own
         return cls(data.table.header, codes, _find_identifiers(data), _repeated_share(data))
 
     def mask(self) -> Mask | None:

@@ -1,11 +1,14 @@
 """Which of the user's columns are modelled, and in what units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from msdbfa._data.header import MOST_NAMED, Header
+from msdbfa._data.kinds import Kinds
+from msdbfa._data.latent import LatentColumns
 from msdbfa._data.relations import Relation, complete_rows, find_relations, rescale
 from msdbfa._data.rows import Block, Rows
 from msdbfa._data.subsample import Subsample
@@ -21,12 +24,32 @@ TOLERATED_BREACHES = 1e-5  # of the rows: a few slips in a huge table leave a co
 
 @dataclass(frozen=True)
 class Columns:
-    """What became of each of the user's columns."""
+    """What became of each of the user's columns.
+
+    The used ones are the variables of the factor model. A nominal column is modelled beside them.
+    The centre and the scale of an ordinal or a count column are those of its latent value.
+    """
 
     used: Bools
     centre: Floats  # NaN if nothing was observed
     scale: Floats
     relations: tuple[Relation, ...]  # those of the derived columns, which are not used
+    kinds: Kinds = field(default_factory=dict)
+
+    @cached_property
+    def latent(self) -> LatentColumns:
+        """The columns that are not plain."""
+        return LatentColumns(self.kinds, self.used, self.scale)
+
+    @property
+    def is_modelled(self) -> Bools:
+        """Marks the used and the nominal columns."""
+        return self.used | np.isin(np.arange(len(self.used)), self.latent.nominal)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether no variable has exact values. Equal rows are then only to be expected."""
+        return bool(len(self.latent.variable_kinds.discrete) == self.used.sum())
 
     def of_used(self, X: Floats) -> Floats:
         """Return the used columns. A derived column stands in for a source that is missing."""
@@ -34,14 +57,33 @@ class Columns:
             return X
         return np.ascontiguousarray(complete_rows(X, self.relations)[:, self.used])
 
+    def modelled(self, block: Block) -> Block:
+        """Return the rows as a model in the user's units takes them."""
+        used = self.of_used(block.X)
+        return self.latent.modelled(block, used) if self.kinds else block._replace(X=used)
+
     def standardise(self, block: Block) -> Block:
-        """Return the used columns in standard units. Rows with nothing observed get no weight."""
-        X = self.of_used(block.X) - self.centre[self.used]
-        X /= self.scale[self.used]
-        weights = block.weights
-        if np.isnan(X[:, 0]).any():
-            weights = np.where(np.isnan(X).all(axis=1), 0.0, block.row_weights)
+        """Return the same in standard units. Rows with nothing observed get no weight."""
+        block, centre, scale = self.modelled(block), self.centre[self.used], self.scale[self.used]
+        X, weights = block.X - centre, block.weights
+        X /= scale
+        if block.ends is not None:  # an ordinal variable is in standard units already
+            variables = self.latent.variable_kinds.with_intervals
+            block.ends[:] = (block.ends - centre[variables, None]) / scale[variables, None]
+        if not X.shape[1] or np.isnan(X[:, 0]).any():
+            weights = np.where(block.is_empty, 0.0, block.row_weights)
         return block._replace(X=X, weights=weights)
+
+    def is_exact(self, block: Block) -> Bools:
+        """Mark the values that are neither missing nor intervals, in rows as a model takes them."""
+        is_exact = ~np.isnan(block.X)
+        if block.ends is not None:
+            is_exact[:, self.latent.variable_kinds.with_intervals] &= np.isnan(block.ends[..., 0])
+        return is_exact
+
+    def exact_weights(self, block: Block) -> Floats:
+        """Return the weight of each variable's exact values."""
+        return np.einsum("i,ij->j", block.row_weights, self.is_exact(block))
 
     def fill_unused(self, X: Floats) -> None:
         """Fill NaN in the unused columns of X, in place, from the constants and the relations."""
@@ -92,13 +134,20 @@ def _count_breaches(block: Block, relations: list[Relation]) -> Floats:
     return np.array([[np.sum(gap > BREACH), np.sum(gap >= 0)] for gap in gaps], dtype=float)
 
 
-def derived_columns(rows: Rows, subsample: Subsample, survey: Survey) -> list[Relation]:
-    """Return the relations that hold in the subsample, and in the other rows too."""
-    scale = np.where(survey.scale > 0, survey.scale, np.inf)
-    gaps = np.where(survey.scale > 0, subsample.block.X - survey.centre, 0.0)
+def derived_columns(
+    rows: Rows, subsample: Subsample, survey: Survey, kinds: Kinds
+) -> list[Relation]:
+    """Return the relations that hold in the subsample, and in the other rows too.
+
+    Only a plain continuous column can be derived, since no other makes the likelihood unbounded.
+    """
+    is_number = survey.scale > 0
+    is_number[[j for j, kind in kinds.items() if kind.name == "nominal"]] = False
+    scale = np.where(is_number, survey.scale, np.inf)
+    gaps = np.where(is_number, subsample.block.X - survey.centre, 0.0)
     near = ~(np.abs(gaps) > survey.reach).any(axis=1)
     found = find_relations(gaps[near] / scale, survey.step / scale, survey.spread / scale)
-    found = [rescale(relation, survey.centre, survey.scale) for relation in found]
+    found = [rescale(one, survey.centre, survey.scale) for one in found if one.column not in kinds]
     if found and not subsample.complete:
         breaches, checked = rows.total(_count_breaches, found).T
         holds = breaches <= TOLERATED_BREACHES * checked
@@ -110,21 +159,24 @@ def choose_columns(survey: Survey, relations: list[Relation], header: Header) ->
     """Keep the columns that vary and are not derived."""
     used = survey.scale > 0
     if not used.any():
-        raise FitError("X has no column that varies: each is constant or entirely missing.")
+        ignored = header.of_kind("ignore")
+        note = f" Column {header.names(ignored)} is left out." if ignored else ""
+        raise FitError(f"X has no column that varies: each is constant or entirely missing.{note}")
     too_narrow = used & (survey.scale < SMALLEST_SCALE)
     if too_narrow.any():
         j = int(too_narrow.argmax())
         raise ValueError(
             f"Column {header.name(j)} varies by less than {SMALLEST_SCALE:g}; rescale it."
         )
-    used[[relation.column for relation in relations]] = False
+    used[[relation.column for relation in relations] + header.of_kind("nominal")] = False
     centre = np.where(survey.observed == 0, np.nan, survey.centre)
-    return Columns(used, centre, survey.scale, tuple(relations))
+    return Columns(used, centre, survey.scale, tuple(relations), header.kinds)
 
 
 def describe_unused(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:
     """Say which columns were left out and why, or nothing. Some may be ``explained`` elsewhere."""
     empty, relations = np.isnan(columns.centre), columns.relations
+    explained = [*explained, *header.of_kind("ignore")]
     reasons = [
         f"{header.names(np.flatnonzero(mask))} ({reason})"
         for mask, reason in (

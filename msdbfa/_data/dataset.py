@@ -8,6 +8,8 @@ import numpy as np
 
 from msdbfa._data.columns import Columns, choose_columns, derived_columns
 from msdbfa._data.header import Header
+from msdbfa._data.kinds import VariableKinds
+from msdbfa._data.latent_survey import latent_floors, with_latent_values
 from msdbfa._data.matrices import matrix_columns
 from msdbfa._data.reading import Table, check_values
 from msdbfa._data.relations import Relation, complete_rows
@@ -36,6 +38,9 @@ class Dataset:
     is_small: bool  # whether the subsample holds every row that counts
     survey: Survey  # of the used columns, in standard units
     noise_floor: Floats
+    coarse_floor: Floats  # the same, for a model that takes levels and counts as exact values
+    size: float  # the total weight of the best observed column
+    exact_weights: Floats  # that of each variable's exact values
     cautions: tuple[str, ...]  # what the user should know of the table, whatever the model
     has_copy: bool = True  # whether ``rows`` is ready for many passes
 
@@ -45,14 +50,20 @@ class Dataset:
         return len(self.noise_floor)
 
     @property
-    def size(self) -> float:
-        """The total weight of the best observed column."""
-        return float(self.survey.observed.max())
+    def kinds(self) -> VariableKinds:
+        """The kinds of the variables, and the nominal columns."""
+        return self.columns.latent.variable_kinds
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        """Whether no variable has exact values."""
+        return self.columns.is_discrete
 
     @cached_property
     def n_rows(self) -> float:
-        """The size in typical rows. Repeating every row does not change it."""
-        return self.size / float(np.median(self.subsample.row_weights))
+        """The size in typical rows. Repeating every row does not change it, unless rows can tie."""
+        weights = self.subsample.row_weights
+        return self.size / float(weights.min() if self.is_discrete else np.median(weights))
 
     @cached_property
     def row_weight(self) -> float:
@@ -69,13 +80,17 @@ class Dataset:
 
     def of_rows(self, block: Block) -> Self:
         """Return the data set of a standardised block alone, with the same floors and limits."""
-        observed = np.einsum("i,ij->j", block.row_weights, ~np.isnan(block.X))
-        table, survey = (
-            replace(self.table, rows=HeldRows([])),
-            self.survey._replace(observed=observed),
-        )
+        is_seen = ~np.isnan(block.X)
+        if block.categories is not None:
+            is_seen = np.hstack([is_seen, block.categories >= 0])
         return replace(
-            self, table=table, rows=HeldRows([block]), subsample=block, is_small=True, survey=survey
+            self,
+            table=replace(self.table, rows=HeldRows([])),
+            rows=HeldRows([block]),
+            subsample=block,
+            is_small=True,
+            size=float(np.einsum("i,ij->j", block.row_weights, is_seen).max()),
+            exact_weights=self.columns.exact_weights(block),
         )
 
     def names(self, variables: Ints | list[int]) -> str:
@@ -92,10 +107,8 @@ class Dataset:
 
     def log_jacobian(self, block: Block | None = None) -> float:
         """Return what takes a block's log-likelihood, or all the rows', to the user's units."""
-        observed = self.survey.observed
-        if block is not None:
-            observed = np.einsum("i,ij->j", block.row_weights, ~np.isnan(block.X))
-        return -float(np.sum(observed * np.log(self.columns.scale[self.columns.used])))
+        weights = self.exact_weights if block is None else self.columns.exact_weights(block)
+        return -float(np.sum(weights * np.log(self.columns.scale[self.columns.used])))
 
 
 def check_block(block: Block, header: Header) -> Floats:
@@ -121,6 +134,8 @@ def _caution_about_sums(X: Floats, columns: Columns, header: Header) -> list[str
     """Look for parts of a whole: all the columns that vary, or those of one relation."""
     groups = [np.append(r.sources, r.column) for r in columns.relations]
     for group in [np.flatnonzero(columns.scale > 0), *groups]:
+        if any(j in columns.kinds and columns.kinds[j].is_discrete for j in group.tolist()):
+            continue
         parts = X[:, group]
         sums = parts.sum(axis=1)
         sums = sums[~np.isnan(sums)]
@@ -155,42 +170,54 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
     Unless it ``keeps_copy``, the rows of a large table are standardised again for each pass.
     """
     rows, header = table.rows, table.header
-    cautions = caution_about_weights(rows.total(check_block, header))
+    cautions = [*table.cautions, *caution_about_weights(rows.total(check_block, header))]
     subsample = draw_subsample(rows)
     if len(subsample.block.X) < 2:
-        raise FitError(
+        fault = (
             "X needs at least 2 distinct rows with an observed value and a weight above zero, "
             f"but has n_samples={len(subsample.block.X)}."
         )
+        raise FitError(" ".join([fault, *table.cautions]))
     survey = survey_columns(rows, subsample)
     if columns is None and table.shape:
         columns = matrix_columns(survey, table.shape)
-    relations = list(columns.relations) if columns else derived_columns(rows, subsample, survey)
+    if columns is None:
+        relations = derived_columns(rows, subsample, survey, header.kinds)
+    else:
+        relations = list(columns.relations)
+    completed = rows
     if any(survey.observed[r.sources].min() < survey.observed.max() for r in relations):
         completed = rows.converted(_completed, relations)
         subsample = draw_subsample(completed)
         survey = survey_columns(completed, subsample)
+    if header.kinds:
+        survey = with_latent_values(survey, completed, subsample, header.kinds)
     columns = columns or choose_columns(survey, relations, header)
+    size = float(survey.observed[columns.is_modelled].max())
     if not table.shape:
         cautions += _caution_about_sums(subsample.block.X, columns, header)
     with np.errstate(over="ignore"):
         survey = _in_standard_units(survey, columns)
-    if survey.extent.max() > FURTHEST_SCALES:
+    if survey.extent.max(initial=0) > FURTHEST_SCALES:
         j = np.flatnonzero(columns.used)[survey.extent.argmax()]
         raise FitError(f"Column {header.name(j)} holds an absurdly distant value.")
     raw, block = subsample.block, columns.standardise(subsample.block)
     if not (counts := block.row_weights > 0).all():
         raw, block = raw.take(counts), block.take(counts)
     convert = rows.converted if keeps_copy else rows.converted_on_read
+    standard = HeldRows([block]) if subsample.complete else convert(columns.standardise)
+    has_intervals = block.ends is not None
     return Dataset(
         table,
         columns,
-        HeldRows([block]) if subsample.complete else convert(columns.standardise),
+        standard,
         block,
         raw,
         subsample.complete,
         survey,
-        survey.noise_floor(),
+        *latent_floors(survey, block, columns.latent.variable_kinds),
+        size,
+        standard.total(columns.exact_weights) if has_intervals else survey.observed,
         tuple(cautions),
         keeps_copy or subsample.complete,
     )

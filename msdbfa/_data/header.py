@@ -1,8 +1,11 @@
-"""The names of a table's columns, and their check against those of the table that was fitted."""
+"""The names and kinds of a table's columns, and their check against those of a fit."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, Self
 
+from msdbfa._data.kinds import Kinds
 from msdbfa._warnings import warn
 
 MOST_NAMED = 10  # in one message
@@ -15,6 +18,7 @@ class Header:
     n_columns: int
     labels: tuple[str, ...] | None = None
     is_text: bool = False  # whether they were text to begin with, as scikit-learn's names are
+    kinds: Kinds = field(default_factory=dict)
 
     @classmethod
     def of_names(cls, names: list[Any]) -> Self:
@@ -43,6 +47,32 @@ class Header:
         """Return some columns as a list for a message."""
         more = f" and {len(columns) - MOST_NAMED} more" if len(columns) > MOST_NAMED else ""
         return ", ".join(self.name(j) for j in columns[:MOST_NAMED]) + more
+
+    def key(self, j: int) -> Any:
+        """Return a column as users name it in a mapping: by its label, or else its position."""
+        if self.labels is None or self.is_positional:
+            return j
+        if not self.is_text:
+            with suppress(ValueError):
+                return int(self.labels[j])
+        return self.labels[j]
+
+    def position(self, column: Any, parameter: str) -> int:
+        """Return the position of a column that some parameter names, by label or by position."""
+        labels, is_number = self.labels or (), isinstance(column, Integral)
+        if labels.count(str(column)) > 1:
+            raise ValueError(f"{parameter} names {column!r}, but several columns have that name.")
+        if str(column) in labels and not (is_number and self.is_text):
+            return labels.index(str(column))
+        has_positions = self.is_text or self.is_positional
+        if is_number and has_positions and 0 <= column < self.n_columns:
+            return int(column)
+        hint = "" if self.labels else f" X has no names, so use positions below {self.n_columns}."
+        raise ValueError(f"{parameter} names {column!r}, which is not a column of X.{hint}")
+
+    def of_kind(self, name: str) -> list[int]:
+        """Return the columns of one kind. "continuous" gives those with limits."""
+        return sorted(j for j, kind in self.kinds.items() if kind.name == name)
 
     def check(self, new: Self, owner: str) -> None:
         """Refuse a table whose columns are not these. The words are scikit-learn's usual ones."""

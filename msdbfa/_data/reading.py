@@ -1,17 +1,21 @@
 """The way in: from what users pass as X, labels and weights to rows in blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.classes import choose_classes
+from msdbfa._data.coding import Coder
+from msdbfa._data.declaring import Asked, declare, with_shares
+from msdbfa._data.filling import filled_like
 from msdbfa._data.header import Header
 from msdbfa._data.rows import ArrayRows, Block, Rows
-from msdbfa._data.tables import as_frame, as_matrix, filled_like, is_pandas
+from msdbfa._data.tables import OpenTable, is_pandas, open_table
+from msdbfa._data.text import tally_columns
 from msdbfa._data.vectors import Vectors
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
@@ -20,12 +24,18 @@ from msdbfa._warnings import warn
 LARGEST_VALUE = 1e100  # squares of such values, and their sums, stay far inside a double's range
 
 RowFunction = Callable[[Floats], NDArray[Any]]
-HeaderCheck = Callable[[Header], None]
+
+
+class Fitted(NamedTuple):
+    """The columns that an estimator of some name was fitted to, which a new table must have."""
+
+    header: Header
+    owner: str
 
 
 @dataclass(frozen=True)
 class Table:
-    """A user's table, in the user's units.
+    """A user's table, in the user's units, with text as numbers that its header explains.
 
     ``label_values`` are the distinct values of a classifier's y, or the texts among the labels.
     """
@@ -34,6 +44,7 @@ class Table:
     header: Header
     label_values: NDArray[Any] = field(default_factory=lambda: np.empty(0, dtype=object))
     shape: tuple[int, int] | None = None  # if each row is a flattened matrix
+    cautions: tuple[str, ...] = ()  # about how it was read
 
     @property
     def classes(self) -> list[Any]:
@@ -42,8 +53,16 @@ class Table:
 
 
 def check_values(block: Block, header: Header) -> None:
-    """Refuse infinite and absurdly large values."""
+    """Refuse infinite and absurdly large values, and counts that are none."""
     X = block.X
+    for j in header.of_kind("count"):
+        is_bad = (X[:, j] < 0) | (np.floor(X[:, j]) < X[:, j])
+        if is_bad.any() and not header.kinds[j].is_inferred:
+            i = int(is_bad.argmax())
+            raise ValueError(
+                f"Column {header.name(j)} of X is to hold counts, but has {X[i, j]:g} in row "
+                f"{block.first + i}. A count is a whole number from 0."
+            )
     if not X.size or not max(np.fmax.reduce(X, None), -np.fmin.reduce(X, None)) > LARGEST_VALUE:
         return
     i, j = np.argwhere(np.abs(X) > LARGEST_VALUE)[0]
@@ -63,15 +82,14 @@ def _dask_input(X: Any) -> Any:
     return dask_input
 
 
-def _header_and_matrix(X: Any, check: HeaderCheck | None) -> tuple[Header, NDArray[Any]]:
-    """Read a table in memory. Wrong columns matter more than what they hold, so they go first."""
-    frame, matrix = as_frame(X), None
-    if frame is None:
-        matrix = as_matrix(X)
-    header = Header(matrix.shape[1]) if matrix is not None else Header.of_names(list(frame.columns))
-    if check is not None:
-        check(header)
-    return header, as_matrix(X) if matrix is None else matrix
+def _open(X: Any, fitted: Fitted | None) -> tuple[Header, OpenTable]:
+    """Open a table in memory. Wrong columns matter more than what they hold, so they go first."""
+    table = open_table(X)
+    header = Header(table.n_columns) if table.names is None else Header.of_names(table.names)
+    if fitted is None:
+        return header, table
+    fitted.header.check(header, fitted.owner)
+    return replace(header, kinds=fitted.header.kinds), table
 
 
 def _warn_of_other_order(X: Any, vectors: Vectors) -> None:
@@ -87,59 +105,93 @@ def _warn_of_other_order(X: Any, vectors: Vectors) -> None:
             )
 
 
+def _unseen_levels(block: Block, header: Header) -> dict[int, Any]:
+    coder = Coder(header)
+    coder.cleaned(block.X)
+    return coder.unseen
+
+
+def _cleaned(rows: Rows, header: Header) -> Rows:
+    return rows.converted_on_read(Coder(header).cleaned_block) if header.kinds else rows
+
+
 def read_table(
-    X: Any, vectors: Vectors, check: HeaderCheck | None = None, keeps_minus_one: bool = False
+    X: Any, vectors: Vectors, columns: Asked | Fitted | None = None, keeps_minus_one: bool = False
 ) -> Table:
     """Read X and the values that go with its rows.
 
     Parameters
     ----------
-    X : array-like, data frame or Dask collection
+    X : array-like, data frame, Dask collection or Table
     vectors : Vectors
-    check : callable, optional
-        It may refuse the columns.
+    columns : Asked or Fitted, optional
+        How to take the columns in a new fit, or what they were in an earlier one.
     keeps_minus_one : bool
         Whether the rows' labels are places in ``label_values``, even if that holds a -1.
     """
+    if isinstance(X, Table):
+        return X
     choose = np.asarray if keeps_minus_one else choose_classes
-    if dask_input := _dask_input(X):
-        header = _header_and_matrix(dask_input.specimen(X), check)[0]
-        rows, values = dask_input.as_rows(X, vectors, choose)
-        return Table(rows, header, values)
-    header, matrix = _header_and_matrix(X, check)
-    vectors = Vectors(*(v.compute() if _dask_input(v) else v for v in vectors))
-    _warn_of_other_order(X, vectors)
-    values = vectors.distinct(len(matrix))
-    block = vectors.block(matrix, choose(values).tolist())
-    return Table(ArrayRows(block, on_disk=isinstance(X, np.memmap)), header, values)
+    dask_input, cautions = _dask_input(X), list[str]()
+    fitted = columns if isinstance(columns, Fitted) else None
+    header, table = _open(dask_input.specimen(X) if dask_input else X, fitted)
+    if not isinstance(columns, Fitted):
+        tallies = dask_input.tally(X) if dask_input else tally_columns(table)
+        header, cautions = declare(header, columns or Asked(), tallies)
+    coder = Coder(header)
+    if dask_input:
+        rows, values = dask_input.as_rows(X, vectors, choose, header)
+    else:
+        matrix = coder.matrix(table)
+        vectors = Vectors(*(v.compute() if _dask_input(v) else v for v in vectors))
+        _warn_of_other_order(X, vectors)
+        values = vectors.distinct(len(matrix))
+        block = vectors.block(matrix, choose(values).tolist())
+        rows = ArrayRows(block, on_disk=isinstance(X, np.memmap))
+    if fitted is None:
+        header = with_shares(header, rows)
+    elif header.kinds:
+        coder.unseen.update(rows.reduce(dict.__or__, _unseen_levels, header))
+        coder.unseen.update(dask_input.unseen_texts(X, header) if dask_input else {})
+        coder.warn_of_unseen()
+    return Table(_cleaned(rows, header), header, values, cautions=tuple(cautions))
 
 
-def _checked(block: Block, header: Header, function: RowFunction) -> NDArray[Any]:
-    check_values(block, header)
+def _checked(block: Block, coder: Coder, function: RowFunction) -> NDArray[Any]:
+    block = coder.cleaned_block(block)
+    check_values(block, coder.header)
     return function(block.X)
+
+
+def _map_table(table: OpenTable, header: Header, function: RowFunction) -> NDArray[Any]:
+    coder = Coder(header)
+    results = ArrayRows(Block(coder.matrix(table))).joined(_checked, coder, function)
+    coder.warn_of_unseen()
+    return results
 
 
 def _map_part(part: Any, header: Header, function: RowFunction) -> NDArray[Any]:
     if not len(part):
         return function(np.empty((0, header.n_columns)))
-    return ArrayRows(Block(as_matrix(part))).joined(_checked, header, function)
+    return _map_table(open_table(part), header, function)
 
 
-def map_rows(X: Any, check: HeaderCheck, function: RowFunction) -> Any:
+def map_rows(X: Any, fitted: Fitted, function: RowFunction) -> Any:
     """Apply a picklable, row-by-row function to the blocks of X, and join the results."""
     if dask_input := _dask_input(X):
-        header = _header_and_matrix(dask_input.specimen(X), check)[0]
+        header = _open(dask_input.specimen(X), fitted)[0]
         return dask_input.map_parts(X, partial(_map_part, header=header, function=function))
-    header, matrix = _header_and_matrix(X, check)
-    return _map_part(matrix, header, function)
+    header, table = _open(X, fitted)
+    return _map_table(table, header, function)
 
 
-def fill_table(X: Any, check: HeaderCheck, function: RowFunction, huge: Bools) -> Any:
+def fill_table(X: Any, fitted: Fitted, function: RowFunction, huge: Bools) -> Any:
     """Return X in its own container, with its holes filled by a function like ``map_rows``'s.
 
     ``huge`` marks the columns whose values may be too large for a double to hold as integers.
     """
     if dask_input := _dask_input(X):
-        header = _header_and_matrix(dask_input.specimen(X), check)[0]
-        return dask_input.fill(X, partial(_map_part, header=header, function=function), huge)
-    return filled_like(map_rows(X, check, function), X)
+        header = _open(dask_input.specimen(X), fitted)[0]
+        fill_part = partial(_map_part, header=header, function=function)
+        return dask_input.fill(X, fill_part, header, huge)
+    return filled_like(map_rows(X, fitted, function), X, fitted.header)

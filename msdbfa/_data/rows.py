@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Bools, Floats, Ints
 
 T = TypeVar("T")
 
@@ -19,13 +19,22 @@ FEWEST_BLOCK_ROWS = 64  # however wide the rows, a block fills the kernels' vect
 
 
 class Block(NamedTuple):
-    """C-contiguous rows, with whichever of the user's values for each row were given."""
+    """C-contiguous rows, with whichever of the user's values for each row were given.
+
+    ``ends`` and ``categories`` exist once the rows are as a model takes them. X then has only the
+    model's variables, and a typical value stands for each interval.
+    """
 
     X: Floats
     weights: Floats | None = None
     labels: Ints | None = None  # known components, or -1
     init: Ints | None = None  # starting components, or -1
     first: int = 0  # the number of row 0 in the whole table
+    # (n, k, 2), for the variables that may have intervals: NaN for an exact or a missing value, and
+    # twice the level's number for an ordinal one.
+    ends: Floats | None = None
+    # (n, m), for the nominal columns: the place of each level among those of all of them, or -1.
+    categories: Ints | None = None
 
     @property
     def row_weights(self) -> Floats:
@@ -36,6 +45,17 @@ class Block(NamedTuple):
     def row_labels(self) -> Ints:
         """The labels, or -1 for all."""
         return np.full(len(self.X), -1, dtype=np.intp) if self.labels is None else self.labels
+
+    @property
+    def is_empty(self) -> Bools:
+        """Marks the rows with nothing observed."""
+        is_empty: Any = np.isnan(self.X).all(axis=1)
+        return is_empty if self.categories is None else is_empty & (self.categories < 0).all(axis=1)
+
+    @property
+    def cells(self) -> Floats:
+        """X with any categories beside it, so that equal rows can be found."""
+        return self.X if self.categories is None else np.hstack([self.X, self.categories])
 
     def row_arrays(self) -> dict[str, Any]:
         """Return the fields that have one entry for each row, by name. None is left out."""
@@ -110,7 +130,7 @@ class HeldRows(Rows):
         self.blocks = blocks
 
     def __sizeof__(self) -> int:  # Dask moves and spills by this
-        return sum(block.X.nbytes for block in self.blocks)
+        return sum(array.nbytes for block in self.blocks for array in block.row_arrays().values())
 
     def count(self) -> int:
         """Return the number of rows."""

@@ -83,7 +83,7 @@ def _add(a: _Sums, b: _Sums) -> _Sums:
     return _Sums(np.minimum(a.low, b.low), np.maximum(a.high, b.high), a.moments + b.moments)
 
 
-def _largest_atom(ordered: Floats, counts: Ints) -> Floats:
+def largest_atom(ordered: Floats, counts: Ints) -> Floats:
     """Return, for sorted columns, the share by which the commonest value outnumbers the third.
 
     The second may be an atom too, as where a scale is cut off at both ends.
@@ -138,7 +138,7 @@ def survey_columns(rows: Rows, subsample: Subsample) -> Survey:
     step = np.min(gaps, axis=0, initial=np.inf, where=apart)
     n_values, tied = apart.sum(axis=0) + (counts > 0), (gaps == 0).any(axis=0) & np.isfinite(step)
     atom = np.zeros(len(step))
-    atom[tied] = _largest_atom(ordered[:, tied], counts[tied])
+    atom[tied] = largest_atom(ordered[:, tied], counts[tied])
     ordered[1:][~apart] = np.nan
     ordered[:, n_values < counts] = np.sort(ordered[:, n_values < counts], axis=0)
 

@@ -1,8 +1,8 @@
-"""Arrays, lists and data frames as matrices of numbers, and back."""
+"""Arrays, lists and data frames as matrices of numbers."""
 
 import datetime
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
-from msdbfa._typing import Bools, Floats
+from msdbfa._typing import Floats
 
 NUMERIC = "biuf"
-LARGEST_EXACT_INTEGER = 2**53  # in a double
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -36,7 +35,7 @@ def as_frame(X: Any) -> Any:
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
-def _columns_of(frame: Any) -> list[Any]:
+def columns_of(frame: Any) -> list[Any]:
     if is_pandas(frame):
         return [column for _, column in frame.items()]
     return [column.to_native() for column in frame.iter_columns()]
@@ -49,12 +48,20 @@ def is_absent(value: Any) -> bool:
     return isinstance(value, float | np.floating) and value != value
 
 
-def _reads_as_number(text: str | bytes) -> bool:
+def reads_as_number(text: str | bytes) -> bool:
     try:
         float(text)
     except ValueError:
         return False
     return True
+
+
+def refuse_text(what: str, text: Any, row: int, advice: str = "") -> ValueError:
+    """Return the error for text where numbers are wanted."""
+    return ValueError(
+        f"{what} holds text, such as {text!r} in row {row}. Convert it to numbers, with NaN for "
+        f"missing values, or leave it out. {advice}".rstrip()
+    )
 
 
 def _refuse_times(what: str, example: Any) -> ValueError:
@@ -70,11 +77,8 @@ def _from_objects(values: NDArray[Any], what: str) -> Floats:
     ]
     if texts:
         # The value that made a reader give up on the column is the one worth showing.
-        row, text = next((pair for pair in texts if not _reads_as_number(pair[1])), texts[0])
-        raise ValueError(
-            f"{what} holds text, such as {text!r} in row {row}. Convert it to numbers, with NaN "
-            "for missing values, or leave it out."
-        )
+        row, text = next((pair for pair in texts if not reads_as_number(pair[1])), texts[0])
+        raise refuse_text(what, text, row)
     numbers = np.full(len(values), np.nan)
     for row, value in enumerate(values):
         if isinstance(value, complex | np.complexfloating):
@@ -138,114 +142,62 @@ def as_cells(values: Any) -> NDArray[Any]:
     return cells
 
 
-def _from_columns(n: int, names: Sequence[Any], columns: Sequence[Any]) -> Floats:
-    matrix = np.empty((n, len(names)))
-    for j, (name, column) in enumerate(zip(names, columns, strict=True)):
-        matrix[:, j] = as_numbers(column, f"Column {name!r} of X")
-    return matrix
+class OpenTable(NamedTuple):
+    """A table in memory: either a matrix of numbers, or columns that may hold anything."""
+
+    names: list[Any] | None  # None for an array
+    n_rows: int
+    matrix: NDArray[Any] | None
+    columns: Sequence[Any] = ()
+
+    @property
+    def n_columns(self) -> int:
+        """Their number."""
+        return len(self.columns) if self.matrix is None else self.matrix.shape[1]
+
+    def title(self, j: int) -> str:
+        """Return a column as an error names it."""
+        return f"Column {j if self.names is None else self.names[j]!r} of X"
+
+    def numbers(self, readers: Mapping[int, Callable[[Any], Floats]] | None = None) -> NDArray[Any]:
+        """Return the matrix, without a copy where there is one. Some columns may have readers."""
+        if self.matrix is not None and not readers:
+            return self.matrix
+        matrix, readers = np.empty((self.n_rows, self.n_columns)), readers or {}
+        for j, column in enumerate(self.columns if self.matrix is None else self.matrix.T):
+            matrix[:, j] = readers[j](column) if j in readers else as_numbers(column, self.title(j))
+        return matrix
 
 
-def _from_frame(frame: Any) -> NDArray[Any]:
-    kinds = set(frame.dtypes) if is_pandas(frame) else set()
+def _open_frame(frame: Any) -> OpenTable:
+    kinds, names = set(frame.dtypes) if is_pandas(frame) else set(), list(frame.columns)
     if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in NUMERIC:
-        return frame.to_numpy()  # often without a copy
-    return _from_columns(len(frame), list(frame.columns), _columns_of(frame))
+        return OpenTable(names, len(frame), frame.to_numpy())  # often without a copy
+    return OpenTable(names, len(frame), None, columns_of(frame))
 
 
-def _from_array(X: Any) -> NDArray[Any]:
+def _open_array(X: Any) -> OpenTable:
     if getattr(getattr(X, "dtype", None), "names", None):
         raise ValueError("X is a structured array; pass pandas.DataFrame(X) instead.")
     try:
         array = as_array(X)
     except ValueError:
         raise ValueError("X must be a table, but its rows differ in length.") from None
-    if array.dtype.kind not in NUMERIC and array.ndim == 2:
-        if array.dtype.kind in "US" and isinstance(X, list | tuple):
-            array = np.array(X, dtype=object)  # one text has turned every cell into text
-        elif array.dtype.kind in "US":
-            _refuse_worst_text(array)
-        array = _from_columns(len(array), range(array.shape[1]), list(array.T))
-    return array
+    if array.ndim != 2:  # scikit-learn's usual errors
+        check_array(array, dtype=None, ensure_all_finite=False, input_name="X")
+    if array.dtype.kind in NUMERIC:
+        return OpenTable(None, len(array), array)
+    if array.dtype.kind in "US" and isinstance(X, list | tuple):
+        array = np.array(X, dtype=object)  # one text has turned every cell into text
+    return OpenTable(None, len(array), None, list(array.T))
 
 
-def _refuse_worst_text(texts: NDArray[Any]) -> None:
-    """In an array that is all text, blame a column that is more than numbers as text."""
-    for j, column in enumerate(texts.T):
-        if not all(map(_reads_as_number, column)):
-            as_numbers(column, f"Column {j} of X")
-
-
-def as_matrix(X: Any) -> NDArray[Any]:
-    """Return X as a two-dimensional array of real numbers, without a copy where it is one."""
+def open_table(X: Any) -> OpenTable:
+    """Return X with its columns as they are, once it is known to be a table."""
     if sparse.issparse(X):
         raise TypeError("Sparse data are not supported; pass X.toarray().")
     frame = as_frame(X)
-    matrix = _from_array(X) if frame is None else _from_frame(frame)
-    if matrix.ndim != 2 or not matrix.size:  # scikit-learn's usual errors
-        check_array(matrix, dtype=None, ensure_all_finite=False, input_name="X")
-    return matrix
-
-
-def _loses_digits(cells: Any, values: Floats, holes: Bools) -> bool:
-    """Tell whether some observed cells are integers that their doubles do not equal."""
-    large = (np.abs(values) >= LARGEST_EXACT_INTEGER) & ~holes
-    return bool(large.any()) and any(
-        isinstance(cell, int | np.integer) and int(cell) != int(value)
-        for cell, value in zip(np.array(cells(), dtype=object)[large], values[large], strict=True)
-    )
-
-
-def _whole_numbers(values: Floats, holes: Bools, cells: Any) -> NDArray[Any]:
-    """Return the cells as Python objects, with rounded values in the holes."""
-    merged = np.array(cells, dtype=object)
-    merged[holes] = [round(value) if value == value else None for value in values[holes].tolist()]
-    return merged
-
-
-def _filled_array(values: Floats, X: Any, holes: Bools) -> NDArray[Any]:
-    if not _loses_digits(lambda: X, values, holes):
-        return values
-    merged = _whole_numbers(values, holes, X)
-    integral = getattr(X, "dtype", values.dtype).kind in "iu" and not np.isnan(values).any()
-    return merged.astype(X.dtype) if integral else merged
-
-
-def filled_like(values: Floats, X: Any, integral: Bools | None = None) -> Any:
-    """Return X, in its own container, with its holes filled from ``values``.
-
-    Observed cells keep every digit. So a column becomes one of doubles only if it has holes, and
-    one of integers too large for that gets whole numbers. ``integral`` settles which those are,
-    for a partition that must agree with others.
-    """
-    holes = np.isnan(as_matrix(X)) if len(values) else np.zeros(values.shape, dtype=bool)
-    frame = as_frame(X)
-    if frame is None:
-        return _filled_array(values, X, holes)
-    changed: dict[int, Any] = {}
-    for j, column in enumerate(_columns_of(frame)):
-        if not holes[:, j].any():
-            continue
-        cells = getattr(column, "to_list", None) or column.to_pylist
-        whole = _loses_digits(cells, values[:, j], holes[:, j]) or (
-            integral is not None and integral[j]
-        )
-        changed[j] = _whole_numbers(values[:, j], holes[:, j], cells()) if whole else values[:, j]
-    return _with_columns(X, frame, changed)
-
-
-def _with_columns(X: Any, frame: Any, changed: dict[int, Any]) -> Any:
-    """Return a copy of a frame with new columns. One of objects keeps its column's type."""
-    if is_pandas(X):
-        X = X.copy()
-        for j, column in changed.items():
-            if column.dtype == object:
-                column = type(X.iloc[:, j])(column, X.index, X.dtypes.iloc[j])
-            X.isetitem(j, column)
-        return X
-    names, backend = frame.columns, frame.implementation
-    return frame.with_columns(
-        nw.new_series(names[j], column.tolist(), frame.schema[names[j]], backend=backend)
-        if column.dtype == object
-        else nw.new_series(names[j], column, backend=backend)
-        for j, column in changed.items()
-    ).to_native()
+    table = _open_array(X) if frame is None else _open_frame(frame)
+    if not (table.n_rows and table.n_columns):
+        check_array(np.empty((table.n_rows, table.n_columns)), input_name="X")
+    return table

@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._core.threads import default_threads, resolve_threads
-from msdbfa._data.reading import read_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.msdbfa import MSDBFA
 from msdbfa._estimators.shared.findings import Findings
+from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._estimators.view import View
 from msdbfa._io.archive import Tree
@@ -29,12 +29,13 @@ from msdbfa._selection.consensus.final import fit_final, score_and_renumber
 from msdbfa._selection.consensus.procedure import choose_clustering
 from msdbfa._selection.consensus.tuning import MAX_CLUSTERS
 from msdbfa._selection.consensus.views import views_of
+from msdbfa._selection.level_shares import shares_by_column
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
 
-class AutoCluster(ClusterMixin, Clusterer):
+class AutoCluster(ClusterMixin, Clusterer, TakesKinds):
     """Find the groups in a table, by the agreement of many mixtures and the valleys between groups.
 
     Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
@@ -53,6 +54,9 @@ class AutoCluster(ClusterMixin, Clusterer):
     max_clusters : "auto" or int, default="auto"
         The most clusters, unless more classes are known. With "auto" it seeks up to the square root
         of the number of rows, and takes more, up to 200, where valleys part them.
+    column_kinds, limits
+        As in :class:`MSDBFA`. But among the columns that they do not name, numbers with few values
+        are ordinal, counts with many zeros are counts, and a pile at one end shows a limit.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -92,6 +96,11 @@ class AutoCluster(ClusterMixin, Clusterer):
     estimator_ : MSDBFA or Pipeline
         The fitted model behind ``labels_``. If the columns were transformed, it is a pipeline of
         the steps ``"view"`` and ``"mixture"``.
+    column_kinds_, limits_, levels_ : dict
+        How each column was taken, as in :class:`MSDBFA`.
+    level_probabilities_ : dict of ndarray
+        For each nominal or ordinal column, the shares of its levels in each cluster, with the rows
+        weighted by their memberships.
     classes_ : ndarray of str
         What the first clusters stand for, if the known labels were text.
     n_features_in_ : int
@@ -119,6 +128,8 @@ class AutoCluster(ClusterMixin, Clusterer):
         n_clusters: Any = "auto",
         *,
         max_clusters: int | str = "auto",
+        column_kinds: Any = "auto",
+        limits: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         n_threads: int | None = None,
@@ -160,7 +171,8 @@ class AutoCluster(ClusterMixin, Clusterer):
             progress(shown, "AutoCluster", "batches of models") as on_batches,
             default_threads(resolve_threads(settings.n_threads)),
         ):
-            views = views_of(read_table(X, Vectors(sample_weight, labels)))
+            table = self._read(X, Vectors(sample_weight, labels), as_fitted=False)
+            views = views_of(table, self._asked().named(table.header))
             data, transforms = views.data, views.transforms
             counts = Counts.listed(asked, data) if asked else Counts.up_to(most, data)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)
@@ -175,6 +187,7 @@ class AutoCluster(ClusterMixin, Clusterer):
                 n_components=solution.model.n_components,
                 n_factors=solution.model.n_factors,
                 constraints=solution.model.constraints,
+                **as_parameters(transformed.table.header, by_position=not transform.is_raw),
             )
             mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
@@ -229,6 +242,14 @@ class AutoCluster(ClusterMixin, Clusterer):
     @property
     def _step(self) -> View | None:
         return self.estimator_[0] if isinstance(self.estimator_, Pipeline) else None
+
+    def _level_probabilities(self) -> dict[int, Floats]:
+        sums = self._findings.get("level_sums", np.empty((self.n_clusters_, 0)))
+        return shares_by_column(sums, self._header.kinds)
+
+    def _left_out(self) -> list[int]:
+        mask = self._step._transform.mask if self._step else None
+        return [] if mask is None else np.flatnonzero(mask.ignored).tolist()
 
     @property
     def labels_(self) -> Ints:

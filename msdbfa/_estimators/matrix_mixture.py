@@ -163,8 +163,12 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         return a, b
 
     def _read(self, X: Any, vectors: Vectors, as_fitted: bool) -> Table:
+        if isinstance(X, Table):
+            return X
         rows, shape = flatten(X, self._shape if as_fitted else None)
-        return replace(read_table(rows, vectors), header=cell_header(shape), shape=shape)
+        return replace(
+            read_table(rows, vectors, self._asked()), header=cell_header(shape), shape=shape
+        )
 
     def _flattened(self, X: Any) -> Any:
         return flatten(X, self._shape)[0]
@@ -179,7 +183,7 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         return template._with_sides(tuple(map(tuple, state["sides"].tolist())))
 
     def _views(self, user: Parameters) -> dict[str, Floats]:
-        (G, _, _, r, s, _), shape = user.dimensions, self._shape
+        (G, _, _, r, s), shape = user.dimensions[:5], self._shape
         views = {"weights_": user.weights, "locations_": user.loc.reshape(G, *shape)}
         if s:
             views["df_"] = user.shapes[:, 0]

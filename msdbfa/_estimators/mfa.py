@@ -6,12 +6,13 @@ from numpy.typing import ArrayLike
 
 from msdbfa._estimators.shared.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import NORMAL_ARRAYS, FactorMixture
+from msdbfa._estimators.shared.kinds import TakesKinds
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
 
 
 @document
-class MFA(FactorMixture):
+class MFA(FactorMixture, TakesKinds):
     """A mixture of normal factor analyzers."""
 
     _arrays = NORMAL_ARRAYS
@@ -22,6 +23,8 @@ class MFA(FactorMixture):
         n_factors: int = 1,
         *,
         constraints: str = "UUU",
+        column_kinds: Any = "auto",
+        limits: Any = None,
         algorithm: str = "auto",
         init: str | ArrayLike = "auto",
         n_init: int = 8,

@@ -16,6 +16,7 @@ from msdbfa._data.artefacts import Artefacts
 from msdbfa._data.classes import choose_classes
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.kinds import TAKERS, Kinds
 from msdbfa._data.reading import read_table
 from msdbfa._data.rows import Block
 from msdbfa._data.vectors import Vectors
@@ -25,8 +26,8 @@ from msdbfa._estimators.shared.class_options import (
     checked_priors,
     component_counts,
 )
+from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._estimators.view import View
 from msdbfa._fit import driver
 from msdbfa._fit.assessment import Assessment
@@ -38,6 +39,7 @@ from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
 from msdbfa._selection import stacking
 from msdbfa._selection.consensus.sample import evenly_spaced
+from msdbfa._selection.level_shares import shares_by_column, sum_levels
 from msdbfa._selection.parallel import TaskRunner, ThreadPool
 from msdbfa._selection.posterior import FittedMember, Posterior
 from msdbfa._selection.subclasses import components_within
@@ -55,6 +57,13 @@ def _vectors(y: Any, sample_weight: Any) -> Vectors:
     if y is None:
         raise ValueError("MixtureClassifier requires y to be passed, but the target y is None.")
     return Vectors(sample_weight, y=y)
+
+
+def _sum_by_class(block: Block, n_classes: int, kinds: Kinds) -> Floats:
+    if not kinds:
+        return np.empty((n_classes, 0))
+    is_member = block.row_labels[:, None] == np.arange(n_classes)
+    return sum_levels(block.X, is_member * block.row_weights[:, None], kinds)
 
 
 def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: ThreadPool) -> Any:
@@ -83,13 +92,14 @@ def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: 
         solution = driver.fit(problem, driver.Plan(Partitions(data)))
     else:
         solution = fit_to_classes(problem, block, classes)
-    totals = np.array([solution.history[-1] + model.penalty(solution.parameters), data.size, 0.0])
+    penalty = solution.model.penalty(solution.parameters)
+    totals = np.array([solution.history[-1] + penalty, data.size, 0.0])
     unlabelled = Assessment(totals, np.empty(0, dtype=np.intp), np.empty(0))
     mixture._adopt(solution, data, unlabelled, by_user=False)
     return mixture
 
 
-class MixtureClassifier(ClassifierMixin, TableEstimator):
+class MixtureClassifier(ClassifierMixin, TakesKinds):
     """A classifier in which each class is one or more components of a mixture.
 
     By default it averages t factor mixtures of many sizes, on the raw columns and on power
@@ -106,6 +116,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     priors : array-like, dict or series, optional
         The classes' shares among the rows to be predicted, in sorted order or by name. The default
         is those in the fit.
+    column_kinds, limits
+        As in :class:`MSDBFA`. If they are given, they take the place of the estimator's.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -129,6 +141,10 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         ``labels_``.
     estimator_weights_, temperatures_ : ndarray
         Each one's weight, and what its log densities are divided by.
+    column_kinds_, limits_, levels_ : dict
+        As in :class:`MSDBFA`.
+    level_probabilities_ : dict of ndarray
+        For each nominal or ordinal column, the shares of its levels in the rows of each class.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -156,6 +172,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         *,
         n_components: Any = 1,
         priors: Any = None,
+        column_kinds: Any = "auto",
+        limits: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         n_threads: int | None = None,
@@ -172,6 +190,13 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         if not isinstance(template.init, str):
             raise ValueError("In a classifier, the estimator's init must be 'auto' or 'kmeans'.")
         own = {"random_state": self.random_state, "n_threads": self.n_threads}
+        named, limited = self._asked().checked()
+        if (named or limited) and not isinstance(template, TakesKinds):
+            raise ValueError(
+                f"{template._name} has no column_kinds or limits; {TAKERS} take every kind."
+            )
+        own["column_kinds"] = self.column_kinds if named else None
+        own["limits"] = self.limits if limited else None
         template.set_params(**{name: value for name, value in own.items() if value is not None})
         return template.set_params(random_state=_options.draw_seed(template.random_state))
 
@@ -210,6 +235,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             data = prepare(replace(table, label_values=np.empty(0, dtype=object)))
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_tasks)
             state = self._fit_members(template, data, table.classes, runner)
+            state["_level_sums"] = table.rows.total(_sum_by_class, len(names), table.header.kinds)
         shares = np.exp(state["_log_shares"])
         with np.errstate(divide="ignore"):
             shift = np.zeros(len(names)) if priors is None else np.log(priors / shares)
@@ -260,6 +286,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             if self.estimator is None:
                 mixture.set_params(n_factors=model.n_factors, constraints=model.constraints)
             transform, own = datasets[member.transform]
+            if own.table.header.kinds or not transform.is_raw:
+                mixture.set_params(**as_parameters(own.table.header, not transform.is_raw))
             return _fit_member(mixture, own, transform.of_block(block), classes, runner.pool)
 
         mixtures = (runner.pool if data.is_small else runner.pool.serial()).map(fit_member, members)
@@ -285,6 +313,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             "_log_shares",
             "_doubt",
             "_share_powers",
+            "_level_sums",
             *_ARRAYS,
             *super()._fit_attributes(),
         )
@@ -305,6 +334,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             "_log_shares": self._log_shares,
             "_doubt": self._doubt,
             "_share_powers": self._share_powers,
+            "_level_sums": self._level_sums,
             "members": members,
         }
 
@@ -317,6 +347,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         # Before format version 3, the temperature flattened the shares too, and there was no doubt.
         self._log_shares = np.asarray(state.get("_log_shares", np.zeros(len(self.classes_))))
         self._share_powers = np.asarray(state.get("_share_powers", 1 / self.temperatures_))
+        self._level_sums = np.asarray(state.get("_level_sums", np.empty((len(self.classes_), 0))))
         self._doubt = float(state.get("_doubt", 0.0))
         self._set_header((members[0]["view"] or members[0]["mixture"])._header)
 
@@ -330,6 +361,9 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             and 0 <= self._doubt < 1
         ):
             raise ValueError("The classifier's weights, temperatures, priors and classes disagree.")
+
+    def _level_probabilities(self) -> dict[int, Floats]:
+        return shares_by_column(self._level_sums, self._header.kinds)
 
     def _posterior(self) -> Posterior:
         numbers = zip(self.estimator_weights_, self.temperatures_, self._share_powers, strict=True)
@@ -364,7 +398,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         posterior = self._posterior()
         # Whether -1 is a class was settled by the fit, and not by these rows.
         vectors = _vectors(y, sample_weight)
-        table = read_table(self._flattened(X), vectors, self._check_header, keeps_minus_one=True)
+        table = read_table(self._flattened(X), vectors, self._fitted_columns, keeps_minus_one=True)
         places = {-1: -1} | {name: k for k, name in enumerate(self.classes_.tolist())}
         numbers = [places.get(name, len(self.classes_)) for name in table.label_values.tolist()]
         hits, total = table.rows.total(posterior.count_hits, table.header, np.array([*numbers, -1]))

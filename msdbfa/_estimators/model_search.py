@@ -13,9 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.artefacts import with_artefact_cautions
 from msdbfa._data.dataset import prepare
+from msdbfa._data.reading import Table
 from msdbfa._data.vectors import Vectors
 from msdbfa._errors import FitError
 from msdbfa._estimators.shared.factor_mixture import FactorMixture
+from msdbfa._estimators.shared.kinds import ReportsKinds, TakesKinds
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._fit.settings import Settings
@@ -52,6 +54,17 @@ def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | N
     return estimator
 
 
+def _read_for_all(templates: list[BaseMixture], X: ArrayLike, vectors: Vectors) -> Table:
+    """Read a table that all the estimators can take in one way, or their criteria would differ."""
+    takers = [one for one in templates if isinstance(one, TakesKinds)]
+    if len({repr(one._asked().checked()) for one in takers}) > 1:
+        raise ValueError("The estimators of a search must have the same column_kinds and limits.")
+    table = (takers or templates)[0]._read(X, vectors, as_fitted=False)
+    for template in templates:
+        template._check_kinds(table.header)
+    return table
+
+
 @dataclass(frozen=True)
 class _ModelMaker:
     """Makes the models of one task, given what else the search chooses."""
@@ -66,10 +79,11 @@ class _ModelMaker:
             model = estimator._model_of(partitions.data.table)
         except ValueError as error:  # a parameter that does not suit this table
             raise FitError(str(error)) from error
-        return estimator._complete_model(model, partitions, self.settings, None)[0]
+        model = estimator._complete_model(model, partitions, self.settings, None)[0]
+        return model.of_columns(partitions.data.columns)
 
 
-class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer):
+class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer, ReportsKinds):
     """Fit a grid of mixtures, and keep the best by an information criterion.
 
     Every model is screened by short runs from the solutions of the others, and the leaders for each
@@ -116,6 +130,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         reason in ``error``.
     labels_ : ndarray of shape (n_samples,)
         The winner's ``labels_``.
+    column_kinds_, limits_, levels_, level_probabilities_ : dict
+        The winner's, as in :class:`MSDBFA`.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -192,8 +208,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         n_jobs = _options.check_n_jobs(self.n_jobs)
         shown = _options.check_verbose(self.verbose)
         with progress(shown, "ModelSearch", "G", len(tasks)) as on_tasks:
-            reader = next(iter(tasks.values()))
-            data = prepare(reader._read(X, Vectors(sample_weight, labels), as_fitted=False))
+            data = prepare(_read_for_all(list(tasks.values()), X, Vectors(sample_weight, labels)))
             partitions = Partitions(data)
             entries = search_tasks(list(tasks), partitions, n_jobs, on_tasks)
             results, assessment = confirm_winner(entries, self.criterion, partitions)
@@ -230,6 +245,9 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     def labels_(self) -> Ints:
         """The winner's ``labels_``."""
         return self._best().labels_
+
+    def _level_probabilities(self) -> dict[int, Floats]:
+        return self._best()._level_probabilities()
 
     @property
     def best_params_(self) -> dict[str, Any]:

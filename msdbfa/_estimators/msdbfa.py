@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 from msdbfa import _options
 from msdbfa._estimators.shared.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
+from msdbfa._estimators.shared.kinds import TakesKinds
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.model import Model
 
 
 @document
-class MSDBFA(FactorMixture):
+class MSDBFA(FactorMixture, TakesKinds):
     """A mixture of SDB skew-t factor analyzers.
 
     Each variable has its own skewness, and each component its own tail weight::
@@ -35,6 +36,8 @@ class MSDBFA(FactorMixture):
         constraints: str = "UUU",
         df: str | float = "free",
         skew_penalty: float = 1.0,
+        column_kinds: Any = "auto",
+        limits: Any = None,
         algorithm: str = "auto",
         init: str | ArrayLike = "auto",
         n_init: int = 8,

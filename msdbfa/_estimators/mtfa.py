@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 from msdbfa import _options
 from msdbfa._estimators.shared.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import T_ARRAYS, FactorMixture
+from msdbfa._estimators.shared.kinds import TakesKinds
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
 
 
 @document
-class MTFA(FactorMixture):
+class MTFA(FactorMixture, TakesKinds):
     """A mixture of t factor analyzers: symmetric components with heavy tails."""
 
     df: str | float
@@ -25,6 +26,8 @@ class MTFA(FactorMixture):
         *,
         constraints: str = "UUU",
         df: str | float = "free",
+        column_kinds: Any = "auto",
+        limits: Any = None,
         algorithm: str = "auto",
         init: str | ArrayLike = "auto",
         n_init: int = 8,

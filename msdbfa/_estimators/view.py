@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.artefacts import Mask
 from msdbfa._data.dataset import prepare
+from msdbfa._data.declaring import Asked
 from msdbfa._data.header import Header
-from msdbfa._data.reading import read_table
 from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.shared.kinds import as_parameters
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
@@ -31,6 +32,9 @@ class View(TransformerMixin, TableEstimator):
         Whether each column gets the Box-Cox or Yeo-Johnson transform that makes it most normal.
     n_components : int, optional
         The number of principal components of the standardised columns to keep.
+    column_kinds, limits
+        As in :class:`MSDBFA`. Only continuous columns get a power. Text becomes the numbers of its
+        levels, and nominal columns come last.
 
     Attributes
     ----------
@@ -41,15 +45,27 @@ class View(TransformerMixin, TableEstimator):
 
     power: bool
     n_components: int | None
+    column_kinds: Any
+    limits: Any
 
-    def __init__(self, power: bool = True, n_components: int | None = None) -> None:
+    def __init__(
+        self,
+        power: bool = True,
+        n_components: int | None = None,
+        *,
+        column_kinds: Any = "auto",
+        limits: Any = None,
+    ) -> None:
         self._keep_parameters(locals())
+
+    def _asked(self) -> Asked:
+        return Asked(self.column_kinds, self.limits)
 
     def fit(self, X: ArrayLike, y: object = None, *, sample_weight: Any = None) -> Self:
         """Estimate the powers and the components."""
         if self.n_components is not None:
             _options.check_integer("n_components", self.n_components, 1)
-        data = prepare(read_table(X, Vectors(sample_weight)))
+        data = prepare(self._read(X, Vectors(sample_weight), as_fitted=False))
         transform, draft = estimate_transform(data, self.power, self.n_components), self._draft()
         self.__dict__ = draft._adopt(transform, data.table.header).__dict__
         return self
@@ -60,7 +76,8 @@ class View(TransformerMixin, TableEstimator):
         if transform.is_raw:
             return None
         n_components = None if transform.axes is None else transform.axes.vectors.shape[1]
-        return cls(transform.powers is not None, n_components)._adopt(transform, header)
+        view = cls(transform.powers is not None, n_components, **as_parameters(header))
+        return view._adopt(transform, header)
 
     @staticmethod
     def _before(step: "View | None", mixture: Any) -> Any:

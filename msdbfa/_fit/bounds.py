@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msdbfa._core.laws.intervals import LEAST_DEGREES
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
 from msdbfa._model.layout import Dimensions
@@ -45,8 +46,10 @@ def flats(model: Model, p: int) -> tuple[float, float]:
     return 2 if model.law.skew_columns else 1, model.rank(p) + 1
 
 
-def shape_bounds(model: Model, needed_df: Floats) -> Floats:
+def shape_bounds(model: Model, p: int, needed_df: Floats) -> Floats:
     """Return the (G, s, 2) bounds on the law's shapes, given the df that each component needs."""
+    if model.kinds.discrete:
+        needed_df = np.maximum(needed_df, LEAST_DEGREES - p + len(model.kinds.discrete))
     bounds = np.empty((model.n_components, len(model.law.shapes), 2))
     for k, shape in enumerate(model.law.shapes):
         needed = needed_df.max() if shape.mode == "shared" else needed_df

@@ -54,6 +54,7 @@ def _without_spread(solution: Solution, data: Dataset, on_floor: Bools) -> Itera
         loadings = np.concatenate([loadings, skewed], axis=2)
     pinned = on_floor & (parameters.noise * precision_diagonal(loadings, variance) > PINNED_SHARE)
     pinned &= data.noise_floor > data.survey.step**2 / 6  # rounding accounts for a lower floor
+    pinned[:, data.kinds.discrete] = False  # a probability cannot be inflated
     if not pinned.any():
         return
     # A column whose values all differ is not constant, however narrow the component is in it.
@@ -92,7 +93,8 @@ def _deciding_columns(solution: Solution, data: Dataset, groups: Ints) -> Iterat
     deciding = [
         j
         for j in np.flatnonzero((n_values > 1) & (n_values <= FEW_VALUES)).tolist()
-        if _error_reduction(np.unique(block.X[:, j], return_inverse=True)[1], groups) > DECIDING
+        if j not in data.kinds.with_intervals
+        and _error_reduction(np.unique(block.X[:, j], return_inverse=True)[1], groups) > DECIDING
     ]
     if not deciding or len(deciding) == data.n_variables or block.labels is not None:
         return
@@ -101,8 +103,8 @@ def _deciding_columns(solution: Solution, data: Dataset, groups: Ints) -> Iterat
     if _error_reduction(solution.groups(block._replace(X=X)), groups) < SUPPORT:
         yield (
             f"The groups merely follow column {data.names(deciding)}, which has few distinct "
-            "values. The model is for continuous columns: leave this one out, or cluster the rows "
-            "of each of its values apart."
+            "values. It was taken as continuous: call it 'ordinal' or 'nominal' in the "
+            "column_kinds of MFA, MTFA or MSDBFA, or leave it out."
         )
 
 
@@ -144,7 +146,7 @@ def _cautions(solution: Solution, data: Dataset, on_floor: Bools, by_user: bool)
     """
     model, block, cautions = solution.model, data.subsample, []
     groups = np.zeros(len(block.X), dtype=np.intp)
-    if np.isnan(block.X).any() or data.survey.n_values.min() <= FEW_VALUES:  # or none needs them
+    if np.isnan(block.X).any() or (data.survey.n_values <= FEW_VALUES).any():  # or none needs them
         groups = solution.groups(block)
     small = data.size * solution.parameters.weights < bounds.sound_size(model, data)
     if by_user and small.any() and not solution.spurious:

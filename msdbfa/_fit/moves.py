@@ -107,7 +107,7 @@ def flip_skewness(screening: Screening, run: Run, tol: float, tries_doubtful: bo
         failure ends the search.
     """
     problem, settings = run.problem, screening.settings
-    can_flip = problem.dimensions.r and settings.algorithm != "aecm" and not run.collapsed
+    can_flip = problem.is_skewed and settings.algorithm != "aecm" and not run.collapsed
     if not (can_flip and settings.heuristics.flips_skewness):
         return run
     failures_left = skewness.doubtful_flips(problem.model.law) if tries_doubtful else 0

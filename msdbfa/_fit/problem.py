@@ -106,9 +106,11 @@ class Problem:
         on_passes : callable or None
             Is told of each pass over the rows.
         """
-        extreme = (data.survey.extent / np.sqrt(data.noise_floor)).max() > tuning.PRECISE_RANGE
-        precise = bool(extreme) or settings.tol < tuning.PRECISE_TOL
-        return cls(model, data, settings, data.rows, precise, FitLog(on_passes))
+        ranges = data.survey.extent / np.sqrt(data.noise_floor)
+        precise = bool((ranges > tuning.PRECISE_RANGE).any()) or settings.tol < tuning.PRECISE_TOL
+        return cls(
+            model.of_columns(data.columns), data, settings, data.rows, precise, FitLog(on_passes)
+        )
 
     @cached_property
     def tol(self) -> float:
@@ -129,6 +131,11 @@ class Problem:
     def dimensions(self) -> Dimensions:
         """The model's dimensions on these rows."""
         return self.model.dimensions(self.data.n_variables)
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether any variable has a skewness."""
+        return self.model.is_skewed(self.data.n_variables)
 
     @cached_property
     def evaluator(self) -> Evaluator:

@@ -13,6 +13,7 @@ from msdbfa._fit.runs.aecm import Aecm
 from msdbfa._fit.runs.quasi_newton import QuasiNewton, advance_round
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.starts.levels import with_kinds
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.skewness import skewed_starts
 from msdbfa._fit.starts.start import Partition, Start, disagreement, fit_groups
@@ -73,10 +74,18 @@ class Screening:
 
     @cached_property
     def symmetric(self) -> Problem:
-        """The problem without skewness, which may be the problem itself."""
-        if not self.problem.dimensions.r and self.settings.algorithm == "auto":
-            return self.problem
-        return replace(self.problem, model=self.problem.model.symmetric(), role="symmetric")
+        """The problem without skewness, and with a typical value for each level or count.
+
+        It is much cheaper, unless it is the problem itself. Censored cells stay as they are,
+        because a pile of typical values would mislead the comparison of starts.
+        """
+        problem = self.problem
+        if not (
+            problem.is_skewed or problem.model.kinds.discrete or self.settings.algorithm == "aecm"
+        ):
+            return problem
+        data = replace(problem.data, noise_floor=problem.data.coarse_floor)
+        return replace(problem, model=problem.model.symmetric(), data=data, role="symmetric")
 
     def begin(self, problem: Problem, start: Start) -> Run:
         """Return a new run."""
@@ -139,7 +148,7 @@ class Screening:
             yield runs  # the paper's procedure, with no other algorithm in front of it
             return
         margin = self.rival_margin
-        if self.problem.dimensions.r:
+        if self.problem.is_skewed or self.problem.model.kinds.discrete:
             margin = self.size_of(tuning.SKEWNESS_MARGIN)
         while leaders := self.short_runs(runs, margin)[: self.settings.heuristics.n_finalists]:
             yield leaders
@@ -158,7 +167,8 @@ class Screening:
             return [start]
         log_joint = problem.log_joint(start.parameters)
         skewed = skewed_starts(law, start.parameters, problem.block, log_joint)
-        return [start._replace(parameters=parameters) for parameters in skewed]
+        kinds = self.problem.model.kinds
+        return [start._replace(parameters=with_kinds(parameters, kinds)) for parameters in skewed]
 
     def run_from(self, partition: Partition) -> Run:
         """Return a run of the model itself from a partition, with no symmetric run between."""

@@ -42,6 +42,10 @@ WHITENING_ROUNDS = 4  # by then the neighbours have settled
 WHITENING_RIDGE = 1e-3  # keeps a tied direction from being stretched without limit
 LOG_OFFSET_SHARE = 0.1  # the logarithmic metric is linear over this share of the lowest values
 LEAST_SPREAD = 1e-6  # of a standardised matrix's row or column; it keeps a logarithm finite
+# A nominal column's indicators are scaled as if they had at least this variance, or the few rows of
+# a rare level would be a group of their own.
+LEAST_NOMINAL_VARIANCE = 0.25
+START_PRIOR_ROWS = 2.0  # with the table's shares of the levels, so that rows can still change group
 SAME_PARTITION = 0.02  # starts that differ in fewer rows lead to one optimum
 
 # Rows that would mislead the comparison of starts

@@ -10,8 +10,8 @@ from msdbfa._fit import driver, tuning
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.start import SmallGroups, Start, disagreement
-from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters, split_statistics
+from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats
 
 
@@ -24,23 +24,22 @@ def resume(problem: Problem, parameters: Parameters) -> Solution:
     return replace(solution, history=solution.history[1:] or solution.history)
 
 
-def draws_for_past_rows(model: Model, parameters: Parameters, n_seen: float, seed: int) -> Block:
-    """Return draws from each fitted component, weighted to stand for the earlier rows.
+def draws_for_past_rows(fitted: Predictor, n_seen: float, seed: int) -> Block:
+    """Return rows from each fitted component, weighted to stand for the earlier rows.
 
     Parameters
     ----------
-    model : Model
-    parameters : Parameters
-        The fit, in standard units.
+    fitted : Predictor
     n_seen : float
         The total weight of the earlier rows.
     seed : int
         Seeds the draws.
     """
-    (G, p), rng = parameters.loc.shape, np.random.default_rng([seed, int(n_seen) % 2**63])
+    parameters, rng = fitted.parameters, np.random.default_rng([seed, int(n_seen) % 2**63])
+    G, p = parameters.dimensions.G, int(fitted.columns.is_modelled.sum())
     n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MOST_DRAWN // (G * p))
     n = max(min(n, int(tuning.DRAWS_PER_ROW * n_seen / G)), tuning.FEWEST_DRAWS)
-    X = np.vstack([model.law.sample(parameters, g, n, rng) for g in range(G)])
+    X = np.vstack([fitted.sample_component(g, n, rng) for g in range(G)])
     return Block(X, np.repeat(n_seen * parameters.weights / n, n))
 
 
@@ -75,6 +74,14 @@ class _Past:
         self._origin, slopes = self._coordinates(parameters)
         self._tilt, self._level = tilt / slopes, statistics[0]
         self._tilt[:, 0] -= tilt[:, 0].sum() * parameters.weights
+        by_level, columns = (
+            Parameters(self._tilt, parameters.dimensions).levels,
+            problem.data.columns,
+        )
+        for own in map(columns.latent.places.get, columns.latent.nominal):  # which also sum to 1
+            by_level[:, own] -= (
+                by_level[:, own].sum(axis=1, keepdims=True) * parameters.levels[:, own]
+            )
 
     def _coordinates(self, parameters: Parameters) -> tuple[Floats, Floats]:
         """Return the table on the scale of the linear term, and the derivatives of that."""
@@ -82,6 +89,7 @@ class _Past:
         slopes = Parameters(np.ones_like(values.table), values.dimensions)
         values.weights[:] = np.log(parameters.weights)  # a pass gives the derivative by this
         values.noise[:], slopes.noise[:] = np.log(parameters.noise), 1 / parameters.noise
+        values.levels[:], slopes.levels[:] = np.log(parameters.levels), 1 / parameters.levels
         for k, shape in enumerate(self._shapes):
             if shape.mode == "fixed":
                 values.shapes[:, k] = 0
@@ -108,7 +116,7 @@ def _weight_of(block: Block) -> Floats:
 
 def _without_odd_rows(block: Block, data: Dataset) -> Block:
     """Return a standardised block in which outlying rows have no weight, and repeats little."""
-    first, copies = np.unique(np.nan_to_num(block.X, nan=np.inf), axis=0, return_inverse=True)
+    first, copies = np.unique(np.nan_to_num(block.cells, nan=np.inf), axis=0, return_inverse=True)
     totals = np.bincount(copies.ravel(), block.row_weights, len(first))[copies.ravel()]
     cap = tuning.MOST_REPEATS * np.median(block.row_weights)
     weights = block.row_weights * np.minimum(1, cap / np.maximum(totals, np.finfo(float).tiny))
@@ -136,7 +144,7 @@ def update(problem: Problem, parameters: Parameters, draws: Block) -> Solution:
     if share < tuning.LARGE_BATCH:
         draws = _calibrated(problem, parameters, draws)
     solution = resume(replace(problem, past=_Past(problem, parameters, draws)), parameters)
-    if not problem.rows.total(_odd_weight, problem.data).item() > 0:
+    if problem.data.is_discrete or not problem.rows.total(_odd_weight, problem.data).item() > 0:
         return solution
     groups = problem.evaluator.groups(draws, parameters)
     if disagreement(groups, solution.groups(draws)) <= tuning.OTHER_CLUSTERING:

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.header import Header
+from msdbfa._data.kinds import Kind
 from msdbfa._fit.report import WIDTH, FitReport
-from msdbfa._io.summary import Text, counted, short_name, table
+from msdbfa._io.summary import Text, counted, describe_kinds, listed, short_name, table
 from msdbfa._model.model import Model
 from msdbfa._typing import Floats, Ints
 
 # The agreements that separate the verdicts; docs/clustering.md measures what each is worth.
 _FIRM, _FAIR = 0.85, 0.6
 _FIRM_ONE = 0.7  # for one cluster: with less, the candidates mostly agree on some split
-_MOST_NAMED = 6  # columns, for each kind of transform
 
 
 @dataclass(frozen=True)
@@ -69,14 +69,26 @@ def _told_apart(first: float, second: float) -> list[str]:
     return [f"{first:.{digits}g}", f"{second:.{digits}g}"]
 
 
-def _trait(name: str, profile: dict[str, float]) -> list[str] | None:
-    """Return a line on one column: its medians or, if they show no difference, its means."""
+def _trait(name: str, kind: Kind | None, profile: dict[str, float]) -> list[str] | None:
+    """Return a line on one column: its medians or, if they show no difference, its means.
+
+    A nominal column has the shares of one level.
+    """
+    if kind is not None and kind.name == "nominal":
+        if not profile["higher"] > 0.5:
+            return None
+        level = kind.level_names()[kind.levels.index(profile["levels"])]
+        shares = [f"{profile[side]:.0%}" for side in ("inside_mean", "outside_mean")]
+        return [f"  {short_name(f'{name}: {level}')} (share)", "", "", *shares]
     sign = np.sign(profile["higher"] - 0.5)
     title = f"  {'high' if sign > 0 else 'low'} {short_name(name)}"
     for suffix, note in (("", ""), ("_mean", " (mean)")):
         # Files of format version 2 have no means.
         inside, outside = (profile.get(side + suffix, np.nan) for side in ("inside", "outside"))
         if sign * (inside - outside) > 0:
+            if kind is not None and kind.texts and not suffix:  # a median may lie between levels
+                ends = np.array([inside, outside]) + np.array([sign, -sign]) / 4
+                return [title, "", "", *(short_name(kind.texts[round(end)]) for end in ends)]
             return [title + note, "", "", *_told_apart(inside, outside)]
     return None
 
@@ -88,20 +100,18 @@ def _clusters(found: ClusterFacts) -> list[str]:
         title = f"{g} ({short_name(classes[g])})" if g < len(classes) else str(g)
         rows.append([title, f"{round(size, 2):,.10g}", f"{size / found.sizes.sum():.0%}", "", ""])
         for k, j in enumerate(found.profiles["columns"][g]):
-            line = _trait(names[j], {field: array[g, k] for field, array in found.profiles.items()})
+            profile = {field: array[g, k] for field, array in found.profiles.items()}
+            line = _trait(names[j], found.header.kinds.get(j), profile)
             if line is not None:
                 rows.append(line)
     return [line.rstrip() for line in table(rows)]
 
 
-def _listed(names: NDArray[Any]) -> str:
-    listed = ", ".join(map(short_name, names[:_MOST_NAMED]))
-    return f"{listed} and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else listed
-
-
 def _transform(found: ClusterFacts) -> str:
     names = np.array(found.header.plain())
-    parts = [f"{kind} of {_listed(names[columns])}" for kind, columns in found.transforms.items()]
+    parts = [
+        f"{kind} of {listed(names[columns].tolist())}" for kind, columns in found.transforms.items()
+    ]
     if found.n_principal_components:
         components = f"{found.n_principal_components} principal components"
         parts.append(f"then {components}" if parts else components)
@@ -115,8 +125,9 @@ def _notes(found: ClusterFacts) -> Iterator[str]:
         kept = np.delete(np.array(found.header.plain()), found.noise_columns)
         yield (
             f"Left out as noise: {counted(len(found.noise_columns), 'column')}, unrelated to all "
-            f"others and with no sign of groups. The rest are {_listed(kept)}."
+            f"others and with no sign of groups. The rest are {listed(kept.tolist())}."
         )
+    yield from describe_kinds(found.header)
     yield _transform(found)
     counts, support = found.results["n_clusters"], found.results["support"]
     if len(counts) > 1:

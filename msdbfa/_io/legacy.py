@@ -3,7 +3,6 @@
 import sys
 from collections import namedtuple
 from collections.abc import Mapping
-from inspect import signature
 from types import ModuleType
 from typing import Any
 
@@ -11,12 +10,12 @@ import numpy as np
 
 from msdbfa._data.rows import ArrayRows, Block
 from msdbfa._data.survey import RELATIVE_FLOOR
-from msdbfa._data.tables import as_matrix
+from msdbfa._data.tables import open_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.state import columns_state, restored_columns
 from msdbfa._io.summary import Text
-from msdbfa._io.values import encode, own_class
+from msdbfa._io.values import encode
 from msdbfa._model.laws.full_sdb import FullSdb
 from msdbfa._model.laws.fundamental import Fundamental
 from msdbfa._model.laws.hyperbolic import Hyperbolic
@@ -48,9 +47,8 @@ def upgrade_file(tree: Tree) -> Tree:
     return {"estimator": tree["search"], "best_estimator_": mixture, "results_": results}
 
 
-def upgrade_pickle(estimator: Any, old: Tree) -> Tree:
+def upgrade_pickle(old: Tree) -> Tree:
     """Return today's state for a pickled ``__dict__``."""
-    added = {name: p.default for name, p in signature(own_class(estimator)).parameters.items()}
     fit = None
     if "best_estimator_" in old:
         fit = {name: old[name] for name in ("best_estimator_", "results_")}
@@ -60,7 +58,7 @@ def upgrade_pickle(estimator: Any, old: Tree) -> Tree:
         fit = _completed(old | columns_state(old["_columns"]) | {"totals": old["_totals"]})
         fit |= {"model": {name: encode(value) for name, value in model.items()}}
         fit |= {"feature_names": list(old.get("feature_names_in_", []))}
-    return {"format_version": FORMAT_VERSION, "attributes": added | old, "fit": fit}
+    return {"format_version": FORMAT_VERSION, "attributes": old, "fit": fit}
 
 
 class _Record:
@@ -88,7 +86,7 @@ class _Fitted(_Record):
 
 
 def _part(table: Any, weights: Any, labels: Any, labels_name: str, first: int) -> ArrayRows:
-    return ArrayRows(Vectors(weights, labels).block(as_matrix(table), [], first))
+    return ArrayRows(Vectors(weights, labels).block(open_table(table).numbers(), [], first))
 
 
 _LAWS = {law.__name__: law for law in (Symmetric, Sdb, FullSdb, Fundamental, Hyperbolic)}

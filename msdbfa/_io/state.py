@@ -4,16 +4,52 @@ import numpy as np
 
 from msdbfa._data.columns import Columns
 from msdbfa._data.header import Header
+from msdbfa._data.kinds import KINDS, NO_LIMITS, Kind, Kinds
 from msdbfa._data.relations import Relation
 from msdbfa._io.archive import Tree
 
 
+def _kind_state(j: int, kind: Kind) -> Tree:
+    limits = [end if np.isfinite(end) else None for end in kind.limits]
+    lists = {name: list(getattr(kind, name)) for name in ("texts", "levels", "shares")}
+    return {
+        "column": j,
+        "name": kind.name,
+        "limits": limits,
+        "is_inferred": kind.is_inferred,
+        **lists,
+    }
+
+
+def _restored_kind(state: Tree) -> Kind:
+    ends = zip(state["limits"], NO_LIMITS, strict=True)
+    low, high = (far if end is None else float(end) for end, far in ends)
+    levels, shares = (tuple(map(float, state[name])) for name in ("levels", "shares"))
+    texts = tuple(map(str, state["texts"]))
+    kind = Kind(state["name"], (low, high), texts, levels, shares, bool(state["is_inferred"]))
+    is_sound = kind.name in KINDS and low < high and bool((np.diff(levels) > 0).all())
+    if kind.has_levels:
+        is_sound &= len(shares) == len(levels) and min(shares, default=1) > 0
+    if not is_sound or (texts and not set(levels) <= set(range(len(texts)))):
+        raise ValueError("the description of a column's kind is impossible")
+    return kind
+
+
+def _restored_kinds(state: Tree, n_columns: int) -> Kinds:
+    """Return the kinds, which files have from format version 3 on."""
+    kinds = {int(one["column"]): _restored_kind(one) for one in state.get("kinds", [])}
+    if not set(kinds) <= set(range(n_columns)):
+        raise ValueError("the kinds and the columns disagree")
+    return kinds
+
+
 def header_state(header: Header) -> Tree:
-    """Return the state of the column names."""
+    """Return the state of the columns' names and kinds."""
     labels = list(header.labels or ())
     return {
         "feature_names": labels if header.is_text else [],
         "other_names": [] if header.is_text else labels,
+        "kinds": [_kind_state(j, kind) for j, kind in header.kinds.items()],
     }
 
 
@@ -22,7 +58,8 @@ def restored_header(state: Tree, n_columns: int) -> Header:
     labels = tuple(map(str, state["feature_names"] or state["other_names"]))
     if len(labels) not in (0, n_columns):
         raise ValueError("the names and the columns disagree")
-    return Header(n_columns, labels or None, bool(state["feature_names"]))
+    kinds = _restored_kinds(state, n_columns)
+    return Header(n_columns, labels or None, bool(state["feature_names"]), kinds)
 
 
 def columns_state(columns: Columns) -> Tree:
@@ -39,7 +76,7 @@ def columns_state(columns: Columns) -> Tree:
 
 
 def restored_columns(state: Tree) -> Columns:
-    """Undo ``columns_state``."""
+    """Undo ``columns_state``, given the state of the header too."""
     used = state["column_used"].astype(bool)
     centre, scale = (state[f"column_{name}"].astype(np.float64) for name in ("centre", "scale"))
     relations = tuple(
@@ -52,10 +89,10 @@ def restored_columns(state: Tree) -> Columns:
         )
         for r in state["relations"]
     )
-    if not (used.shape == centre.shape == scale.shape == (len(used),) and used.any()):
+    if not (used.shape == centre.shape == scale.shape == (len(used),) and (scale > 0).any()):
         raise ValueError("the descriptions of the columns disagree")
     if np.isnan(centre[scale > 0]).any() or not (scale[used] > 0).all():
         raise ValueError("a column in use has no centre or no scale")
-    columns = Columns(used, centre, scale, relations)
+    columns = Columns(used, centre, scale, relations, _restored_kinds(state, len(used)))
     columns.fill_unused(np.full((1, len(used)), np.nan))  # fails if a relation is out of range
     return columns

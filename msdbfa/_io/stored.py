@@ -1,6 +1,7 @@
 """Saving and pickling, through one versioned state that names no private class."""
 
 from collections.abc import Mapping
+from inspect import signature
 from os import PathLike
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa._config import __version__
 from msdbfa._io import archive, legacy
 from msdbfa._io.archive import FORMAT_VERSION, Tree
-from msdbfa._io.values import decode, encode
+from msdbfa._io.values import decode, encode, own_class
 
 # Reports have NaN for a model that failed or a cluster without values. They enter no prediction.
 _MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "fit_report_")
@@ -61,9 +62,11 @@ class Stored(BaseEstimator):
 
     def __setstate__(self, state: Tree) -> None:
         if "format_version" not in state:
-            state = legacy.upgrade_pickle(self, state)
+            state = legacy.upgrade_pickle(state)
         archive.refuse_newer(state["format_version"], "This pickle")
-        self.__dict__.update(state["attributes"])
+        # A parameter that is newer than the pickle has its default.
+        defaults = {name: p.default for name, p in signature(own_class(self)).parameters.items()}
+        self.__dict__.update(defaults | state["attributes"])
         if state["fit"] is not None:
             self._restore(state["fit"])
 

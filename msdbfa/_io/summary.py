@@ -16,6 +16,7 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 _MOST_COLUMNS, _LONGEST_NAME, _MOST_MODELS = 30, 28, 5  # so that a summary fits a screen or two
+_MOST_LEVELS, _MOST_NAMED = 7, 6  # of one column, and in one list
 
 
 class Text(str):
@@ -62,6 +63,7 @@ class MixtureFacts:
     model: Model
     parameters: Parameters
     means: Floats
+    level_probabilities: dict[int, Floats]  # of each nominal or ordinal column
     header: Header
     columns: Columns
     classes: list[str]  # what the first components stand for, if the known labels were text
@@ -90,7 +92,8 @@ def _heading(fit: MixtureFacts) -> list[str]:
         scores += "".join(f"   {name.upper()} {value:.2f}" for name, value in criteria.items())
     return [
         f"{fit.name}: {', '.join(parts)}",
-        f"{counted(round(fit.n_seen, 2), 'row')}, {counted(fit.columns.used.sum(), 'column')}, "
+        f"{counted(round(fit.n_seen, 2), 'row')}, "
+        f"{counted(fit.columns.is_modelled.sum(), 'column')}, "
         f"{counted(fit.n_parameters, 'parameter')}; {ending}",
         scores,
         "",
@@ -107,19 +110,59 @@ def _number(value: float, scale: float) -> str:
     return f"{value:.3e}"
 
 
-def _by_column(fit: MixtureFacts, title: str, values: Floats) -> list[str]:
+def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool) -> list[str]:
     names, columns = fit.header.plain(), fit.columns
-    rows = [[title, *map(str, range(len(values)))]]
-    for j in np.flatnonzero(columns.used)[:_MOST_COLUMNS]:
+    rows, shown = [[title, *map(str, range(len(values)))]], columns.used.copy()
+    shown[columns.latent.ordinal + ([] if with_counts else columns.latent.counts)] = False
+    for j in np.flatnonzero(shown)[:_MOST_COLUMNS]:
         name = short_name(names[j])
         rows.append([f"  {name}", *(_number(value, columns.scale[j]) for value in values[:, j])])
-    return table(rows)
+    return table(rows) if len(rows) > 1 else []
+
+
+def _by_level(fit: MixtureFacts) -> list[str]:
+    names, rows = fit.header.plain(), [["share of level", *map(str, range(fit.model.n_components))]]
+    for j, shares in list(fit.level_probabilities.items())[:_MOST_COLUMNS]:
+        levels = fit.header.kinds[j].level_names()
+        for k in np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MOST_LEVELS]):
+            title = f"  {short_name(names[j])}: {short_name(str(levels[k]))}"
+            rows.append([title, *(f"{share:.2f}" for share in shares[:, k])])
+    return table(rows) if len(rows) > 1 else []
+
+
+def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
+    """Return the first of some names, and how many more there are."""
+    text = ", ".join(map(short_name, names[:most]))
+    return f"{text} and {len(names) - most:,} more" if len(names) > most else text
+
+
+def describe_kinds(header: Header) -> list[str]:
+    """Return a sentence for each kind of column besides the continuous ones."""
+    names, sentences = header.plain(), []
+    titles = {"nominal": "Nominal", "ordinal": "Ordinal", "count": "Counts", "ignore": "Ignored"}
+    for name, title in titles.items():
+        if columns := header.of_kind(name):
+            sentences.append(f"{title}: {listed([names[j] for j in columns], _MOST_COLUMNS)}.")
+    for j in header.of_kind("continuous")[:_MOST_COLUMNS]:
+        (low, high), shares = header.kinds[j].limits, header.kinds[j].shares
+        sides = [
+            f"{shares[0]:.0%} at or below {low:.6g}",
+            f"{shares[2]:.0%} at or above {high:.6g}",
+        ]
+        cut = " and ".join(
+            side for side, end in zip(sides, (low, high), strict=True) if abs(end) < np.inf
+        )
+        sentences.append(f"Censored: {short_name(names[j])}, with {cut}.")
+    return sentences
 
 
 def _notes(fit: MixtureFacts) -> list[str]:
-    notes, used = fit.report._notes(), fit.columns.used
+    notes, used = describe_kinds(fit.header) + fit.report._notes(), fit.columns.is_modelled
     if used.sum() > _MOST_COLUMNS:
         notes.append(f"Only the first {_MOST_COLUMNS} columns are shown.")
+    if any(shares.shape[1] > _MOST_LEVELS for shares in fit.level_probabilities.values()):
+        notes.append(f"Only the {_MOST_LEVELS} commonest levels of a column are shown.")
+    used[fit.header.of_kind("ignore")] = True
     if not used.all():
         names = np.array(fit.header.plain())[~used]
         more = ", ..." if len(names) > _MOST_COLUMNS else ""
@@ -138,12 +181,13 @@ def summarise(fit: MixtureFacts) -> Text:
     components.append(["  weight", *(f"{weight:.3f}" for weight in parameters.weights)])
     for shape, values in zip(fit.model.law.shapes, parameters.shapes.T, strict=True):
         components.append([f"  {shape.name}", *(f"{value:.1f}" for value in values)])
-    lines = _heading(fit) + table(components) + _by_column(fit, "mean", fit.means)
+    lines = _heading(fit) + table(components) + _by_column(fit, "mean", fit.means, True)
+    lines += _by_level(fit)
     if r or np.isnan(fit.means).all(axis=1).any():
-        lines += _by_column(fit, "location", parameters.loc)
+        lines += _by_column(fit, "location", parameters.loc, False)
     for k in range(r):
         title = f"skewness, direction {k}" if r > 1 else "skewness"
-        lines += _by_column(fit, title, parameters.skewness[..., k])
+        lines += _by_column(fit, title, parameters.skewness[..., k], False)
     return Text("\n".join(lines + _notes(fit)).rstrip())
 
 

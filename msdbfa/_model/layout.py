@@ -8,6 +8,8 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+from msdbfa._data.kinds import ALL_CONTINUOUS, VariableKinds
+
 Sides = tuple[tuple[int, int], ...]  # the size and the number of factors of each side of a matrix
 SIDE_NAMES = ("row", "column")
 
@@ -69,8 +71,10 @@ def _kronecker_scale_blocks(sides: Sides) -> list[ParameterBlock]:
 
 
 @lru_cache(maxsize=1024)
-def _lay_out(p: int, q: int, r: int, s: int, sides: Sides) -> Layout:
-    # The core takes the weight and the shapes to come first, and the sides last.
+def _lay_out(
+    p: int, q: int, r: int, s: int, sides: Sides, n_thresholds: int, n_levels: int
+) -> Layout:
+    # The core takes the weight and the shapes to come first, and the sides or the levels last.
     blocks = [
         ParameterBlock("weights", ()),
         ParameterBlock("shapes", (s,)),
@@ -79,6 +83,11 @@ def _lay_out(p: int, q: int, r: int, s: int, sides: Sides) -> Layout:
         ParameterBlock("skewness", (p, r), 1),
         *_kronecker_scale_blocks(sides),
     ]
+    if n_thresholds:
+        ties = (Tie("shared_thresholds", COMPONENT_AXIS),)
+        blocks.append(ParameterBlock("thresholds", (n_thresholds,), 0, ties))
+    if n_levels:
+        blocks.append(ParameterBlock("levels", (n_levels,)))  # their probabilities
     columns, width = {}, 0
     for block in blocks:
         columns[block.name] = slice(width, width + math.prod(block.shape))
@@ -98,11 +107,13 @@ class Dimensions(NamedTuple):
     r: int
     s: int
     sides: Sides = ()
+    kinds: VariableKinds = ALL_CONTINUOUS
 
     @property
     def layout(self) -> Layout:
         """The blocks of one component."""
-        return _lay_out(self.p, self.q, self.r, self.s, self.sides)
+        kinds = self.kinds
+        return _lay_out(*self[1:6], kinds.n_thresholds, kinds.n_levels)
 
     @property
     def width(self) -> int:

@@ -1,31 +1,58 @@
 """One member of a family of mixtures: a law, its sizes and its constraints."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from msdbfa._core.optimise.factor_coordinates import FactorCoordinates
+from msdbfa._core.optimise.level_prior import LevelPrior
+from msdbfa._core.optimise.levels import LevelParametrisation
 from msdbfa._core.optimise.parametrisation import Parametrisation
 from msdbfa._core.optimise.structure import Structure
+from msdbfa._data.columns import Columns
+from msdbfa._data.kinds import ALL_CONTINUOUS, VariableKinds
 from msdbfa._data.survey import HIGHEST_FLOOR
 from msdbfa._model.laws.base import Law
+from msdbfa._model.laws.intervals import with_intervals
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 # In this order a constraint comes after all that are nested in it.
 CONSTRAINTS = ("CCC", "CCU", "CUC", "CUU", "UCC", "UCU", "UUC", "UUU")
+PRIOR_ROWS = 1.0  # for each nominal or ordinal column, shared out among the components
 
 
 @dataclass(frozen=True)
 class Model:
-    """A mixture whose scale matrices are loadings loadings' + diag(noise)."""
+    """A mixture whose scale matrices are loadings loadings' + diag(noise).
+
+    ``of_columns`` sets the ``kinds``, and the weight of the prior on each component's levels.
+    """
 
     law: Law
     n_components: int
     n_factors: int
     constraints: str = "UUU"
     skew_penalty: float = 0.0
+    kinds: VariableKinds = field(default=ALL_CONTINUOUS, kw_only=True)
+    prior_weight: float = field(default=0.0, kw_only=True)
+    shared_thresholds = True
+
+    def of_columns(self, columns: Columns) -> Self:
+        """Return the model for a table's kinds of column."""
+        kinds, law = columns.latent.variable_kinds, self.law
+        if kinds == self.kinds:
+            return self
+        if kinds.with_intervals or not columns.used.any():
+            law = with_intervals(law, bool(columns.used.any()))
+        return replace(self, law=law, kinds=kinds, prior_weight=PRIOR_ROWS / self.n_components)
+
+    def is_skewed(self, p: int) -> bool:
+        """Tell whether any of p variables has a skewness."""
+        return bool(self.law.skew_columns) and len(self.kinds.discrete) < p
 
     @property
     def shared_loadings(self) -> bool:
@@ -44,8 +71,10 @@ class Model:
 
     def dimensions(self, p: int) -> Dimensions:
         """Return the dimensions for p variables. More than p - 1 factors would add nothing."""
-        q = min(self.n_factors, p - 1)
-        return Dimensions(self.n_components, p, q, self.law.skew_columns, len(self.law.shapes))
+        q, law = max(min(self.n_factors, p - 1), 0), self.law
+        return Dimensions(
+            self.n_components, p, q, law.skew_columns, len(law.shapes), (), self.kinds
+        )
 
     def rank(self, p: int) -> float:
         """Return the dimension of the space that one component's factors span."""
@@ -64,14 +93,16 @@ class Model:
         return [factors, f"constraints {self.constraints}"]
 
     def symmetric(self) -> Self:
-        """Return the nearest model without skewness."""
-        return replace(self, law=self.law.symmetric(), skew_penalty=0.0)
+        """Return the nearest model without skewness, and with no ordinal or count variable."""
+        law, kinds = self.law.symmetric(), self.kinds.without_discrete()
+        law = with_intervals(law, True) if kinds.censored else law
+        return replace(self, law=law, skew_penalty=0.0, kinds=kinds)
 
     def floor(self, noise_floor: Floats) -> Floats:
         """Return the least noise of each variable, given what each would need alone."""
         if not self.isotropic:
             return noise_floor
-        return np.full_like(noise_floor, min(noise_floor.max(), HIGHEST_FLOOR))
+        return np.full_like(noise_floor, min(noise_floor.max(initial=0), HIGHEST_FLOOR))
 
     def structure(self, noise_floor: Floats) -> Structure:
         """Return the compiled form of the constraints and the penalty."""
@@ -88,30 +119,45 @@ class Model:
         self, noise_floor: Floats, shape_bounds: Floats, n_threads: int
     ) -> Parametrisation:
         """Return the coordinates in which the optimiser moves."""
-        return self.law.parametrisation(self.structure(noise_floor), shape_bounds, n_threads)
+        space = self.law.parametrisation(self.structure(noise_floor), shape_bounds, n_threads)
+        if self.kinds == ALL_CONTINUOUS:
+            return space
+        assert isinstance(space, FactorCoordinates)
+        prior = LevelPrior(self.dimensions(len(noise_floor)), self.prior_weight)
+        return LevelParametrisation(space, prior, self.law.shape_rules, shape_bounds)
 
     def penalty_and_slopes(self, parameters: Parameters) -> tuple[float, Floats]:
-        """Return the skewness penalty, and its gradient as a table."""
-        return self.structure(np.zeros(parameters.dimensions.p)).penalty(parameters.table)
+        """Return the penalty of the skewness and of the levels, and its gradient as a table."""
+        p, table = parameters.dimensions.p, parameters.table
+        penalty, slopes = self.structure(np.zeros(p)).penalty(table)
+        if self.kinds == ALL_CONTINUOUS:
+            return penalty, slopes
+        of_levels, more_slopes = LevelPrior(self.dimensions(p), self.prior_weight).penalty(table)
+        return penalty + of_levels, slopes + more_slopes
 
     def penalty(self, parameters: Parameters) -> float:
-        """Return the skewness penalty."""
+        """Return that penalty alone."""
         return self.penalty_and_slopes(parameters)[0]
+
+    def _n_noises(self, p: int) -> int:
+        """Count one component's noise variances. That of a two-level variable is only its unit."""
+        n_free = p - len(self.kinds.binary)
+        return min(n_free, 1) if self.isotropic else n_free
 
     def n_factor_parameters(self, p: int) -> int:
         """Count the loadings and the noise variances, less the rotations of the loadings."""
         G, q = self.n_components, self.dimensions(p).q
         loadings = (p * q - q * (q - 1) // 2) * (1 if self.shared_loadings else G)
-        return loadings + (1 if self.isotropic else p) * (1 if self.shared_noise else G)
+        return loadings + self._n_noises(p) * (1 if self.shared_noise else G)
 
     def n_scale_parameters(self, p: int) -> int:
         """Count the free parameters of the scale matrices: no more than full matrices have."""
-        G, full = self.n_components, p * (p + 1) // 2
+        G, full = self.n_components, p * (p + 1) // 2 - len(self.kinds.binary)
         if self.law.full_scale:
             return G * full
         most = G * full
         if self.shared_loadings:  # the other components then differ from the first in noise alone
-            most = full if self.shared_noise else full + (G - 1) * (1 if self.isotropic else p)
+            most = full if self.shared_noise else full + (G - 1) * self._n_noises(p)
         return min(self.n_factor_parameters(p), most)
 
     def identifies_factors(self, p: int) -> bool:
@@ -120,7 +166,14 @@ class Model:
 
     def n_parameters(self, p: int) -> int:
         """Count the free parameters for p variables."""
-        G = self.n_components
+        G, kinds = self.n_components, self.kinds
         shapes = sum({"free": G, "shared": 1, "fixed": 0}[s.mode] for s in self.law.shapes)
-        skewness = self.law.skew_columns * (self.dimensions(p).q if self.law.skew_in_factors else p)
-        return G - 1 + G * (p + skewness) + self.n_scale_parameters(p) + shapes
+        n_skewed = self.dimensions(p).q if self.law.skew_in_factors else p - len(kinds.discrete)
+        count = G - 1 + G * (p + self.law.skew_columns * n_skewed) + self.n_scale_parameters(p)
+        # The outer two thresholds of a variable are its origin and its unit.
+        count += shapes + sum(max(len(shares) - 3, 0) for shares in kinds.ordinal_shares)
+        count += G * (kinds.n_levels - len(kinds.nominal_shares))
+        if len(kinds.ordinal) < p:
+            return count
+        n_patterns = math.prod(map(len, kinds.ordinal_shares + kinds.nominal_shares))
+        return min(count, n_patterns - 1)

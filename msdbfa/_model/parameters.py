@@ -82,6 +82,16 @@ class Parameters:
         return self["skewness"]
 
     @property
+    def thresholds(self) -> Floats:
+        """Those of all the ordinal variables, (G, -1). Every component has the same."""
+        return self["thresholds"] if self.dimensions.kinds.n_thresholds else self.table[:, :0]
+
+    @property
+    def levels(self) -> Floats:
+        """The probabilities of the levels of all the nominal columns, (G, -1)."""
+        return self["levels"] if self.dimensions.kinds.n_levels else self.table[:, :0]
+
+    @property
     def sides(self) -> list[Side]:
         """Those of a Kronecker scale, or none."""
         names = SIDE_NAMES if self.dimensions.sides else ()

@@ -1,17 +1,18 @@
 """A fitted mixture in the user's units, and what it says about blocks of rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
+from msdbfa._data.latent import counts_at
 from msdbfa._data.relations import complete_rows
 from msdbfa._data.rows import Block
 from msdbfa._errors import FitError
 from msdbfa._model.laws.base import Accuracy, Law
 from msdbfa._model.parameters import Parameters
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Bools, Floats, Ints
 
 NEGLIGIBLE_SHARE = 1e-12  # a component with less of a row adds nothing to its imputed values
 
@@ -44,17 +45,18 @@ class Predictor:
     n_threads: int | None
     accuracy: Accuracy = "exact"
 
+    @property
+    def _threads(self) -> int:
+        return resolve_threads(self.n_threads)
+
     def log_joint(self, X: Floats, labels: Ints | None = None, need: Accuracy = "exact") -> Floats:
         """Return log(weight_g f_g(x)), (n, G), which is -inf where a known label rules g out.
 
         An exact predictor works no more closely than the caller's ``need``.
         """
         accuracy = need if self.accuracy == "exact" else self.accuracy
-        block, threads = (
-            Block(self.columns.of_used(X), labels=labels),
-            resolve_threads(self.n_threads),
-        )
-        log_joint = self.law.log_joint(self.parameters, block, accuracy, threads)
+        block = self.columns.modelled(Block(X, labels=labels))
+        log_joint = self.law.log_joint(self.parameters, block, accuracy, self._threads)
         is_scored = np.isfinite(log_joint.max(axis=1))
         if not is_scored.all():
             row = X[is_scored.argmin()]
@@ -75,47 +77,98 @@ class Predictor:
 
     def transform(self, X: Floats) -> Floats:
         """Return the factor scores under each row's most probable component."""
-        groups, used = self.predict(X), self.columns.of_used(X)
+        groups, block = self.predict(X), self.columns.modelled(Block(X))
         scores = np.empty((len(X), self.parameters.dimensions.n_factor_scores))
-        threads = resolve_threads(self.n_threads)
         for g in np.unique(groups).tolist():
             rows = groups == g
-            scores[rows] = self.law.latent_means(self.parameters, g, used[rows], threads)[0]
+            scores[rows] = self.law.factor_scores(
+                self.parameters, g, block.take(rows), self._threads
+            )
         return scores
 
-    def impute(self, X: Floats) -> Floats:
-        """Return a copy of X with each missing cell replaced by its conditional mean."""
-        filled, parameters = complete_rows(X, self.columns.relations).copy(), self.parameters
-        guessed = np.isnan(filled)
-        rows = np.flatnonzero(np.isnan(self.columns.of_used(X)).any(axis=1))
-        used = self.columns.of_used(X[rows])
-        means, threads = np.zeros_like(used), resolve_threads(self.n_threads)
+    def latent_means(self, X: Floats) -> Floats:
+        """Return the used columns, with conditional means for the missing and censored cells.
+
+        An ordinal or a count column has its latent value, or the typical one for what was seen.
+        """
+        block = self.columns.modelled(Block(X))
+        is_unknown, censored = np.isnan(block.X), list(self.parameters.dimensions.kinds.censored)
+        if block.ends is not None:
+            is_unknown[:, censored] |= ~np.isnan(block.ends[:, : len(censored), 0])
+        rows, filled = np.flatnonzero(is_unknown.any(axis=1)), block.X.copy()
+        block, means = block.take(rows), np.zeros_like(filled[rows])
         for g, share in enumerate(self.predict_proba(X[rows]).T):
             near = share > NEGLIGIBLE_SHARE
-            own = self.law.conditional_means(parameters, g, used[near], threads)
+            own = self.law.conditional_means(self.parameters, g, block.take(near), self._threads)
             means[near] += share[near, None] * own
-        filled[np.ix_(rows, self.columns.used)] = np.where(np.isnan(used), means, used)
+        filled[rows] = np.where(is_unknown[rows], means, block.X)
+        return filled
+
+    def level_chances(self, X: Floats, j: int) -> Floats:
+        """Return the (n, levels) chances in a nominal or an ordinal column, given the others."""
+        latent, X = self.columns.latent, X.copy()
+        X[:, j] = np.nan
+        if j in latent.nominal:
+            probabilities = self.parameters.levels[:, latent.places[j]]
+            return np.einsum("ig,gl->il", self.predict_proba(X), probabilities)
+        rough, scores = replace(self, accuracy="rough"), []
+        for level in self.columns.kinds[j].levels:
+            X[:, j] = level
+            scores.append(rough.score_samples(X))
+        return normalise(np.column_stack(scores))[1]
+
+    def impute(self, X: Floats) -> Floats:
+        """Return a copy of X with a typical value, given the rest of its row, for each unknown one.
+
+        That is the mean, the likeliest nominal level, the median ordinal level, or the count at the
+        mean of its latent value.
+        """
+        columns, latent = self.columns, self.columns.latent
+        filled = complete_rows(X, columns.relations).copy()
+        guessed, means = np.isnan(filled), np.full_like(filled, np.nan)
+        means[:, columns.used] = self.latent_means(X)
+        means[:, latent.counts] = counts_at(means[:, latent.counts])
+        for j in latent.nominal + latent.ordinal:
+            chances = self.level_chances(X[guessed[:, j]], j)
+            scores = chances if j in latent.nominal else chances.cumsum(axis=1) >= 0.5
+            means[guessed[:, j], j] = np.array(columns.kinds[j].levels)[scores.argmax(axis=1)]
+        filled[:, latent.censored] = np.nan
+        return self._completed(np.where(np.isnan(filled), means, filled), guessed)
+
+    def _completed(self, filled: Floats, guessed: Bools) -> Floats:
+        """Fill in the unused columns of some rows, in place, and make totals hold."""
+        guessed[:, list(self.columns.kinds)] = False  # a level or a count cannot move a little
         self.columns.reconcile(filled, guessed)
         self.columns.fill_unused(filled)
         return filled
+
+    def sample_component(self, g: int, n: int, rng: np.random.Generator) -> Floats:
+        """Draw n rows of all the user's columns from component g."""
+        columns, latent, parameters = self.columns, self.columns.latent, self.parameters
+        X = np.full((n, len(columns.used)), np.nan)
+        X[:, columns.used] = self.law.sample(parameters, g, n, rng)
+        for j in latent.with_intervals:
+            X[:, j] = latent.recorded(X[:, j], j, parameters.thresholds[g])
+        for j in latent.nominal:
+            chances = parameters.levels[g, latent.places[j]]
+            X[:, j] = rng.choice(columns.kinds[j].levels, n, p=chances / chances.sum())
+        columns.fill_unused(X)
+        return X
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Draw rows, in random order, and their components."""
         weights = self.parameters.weights
         groups = rng.choice(len(weights), size=n, p=weights / weights.sum()).astype(np.intp)
-        X = np.full((n, len(self.columns.used)), np.nan)
+        X = np.empty((n, len(self.columns.used)))
         for g in range(len(weights)):
             rows = np.flatnonzero(groups == g)
-            drawn = self.law.sample(self.parameters, g, len(rows), rng)
-            X[np.ix_(rows, self.columns.used)] = drawn
-        self.columns.fill_unused(X)
+            X[rows] = self.sample_component(g, len(rows), rng)
         return X, groups
 
     def assess(self, block: Block) -> tuple[Floats, Ints]:
         """Return a block's ``totals_of`` and its rows' components, which known labels fix."""
         log_joint = self.log_joint(block.X, block.labels)
-        empty = np.isnan(self.columns.of_used(block.X)).all(axis=1)
-        weights = np.where(empty, 0.0, block.row_weights)
+        weights = np.where(self.columns.modelled(block).is_empty, 0.0, block.row_weights)
         return totals_of(log_joint, weights), log_joint.argmax(axis=1)
 
     def totals(self, block: Block) -> Floats:

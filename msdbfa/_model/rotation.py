@@ -11,6 +11,8 @@ _MOST_SWEEPS, _SMALLEST_ANGLE = 200, 1e-10
 
 def _ordered(loadings: Floats) -> Floats:
     """Put the longest column first, and make each one's entry of largest size positive."""
+    if not loadings.size:
+        return loadings
     loadings = loadings[:, np.argsort(-np.sum(loadings**2, axis=0), kind="stable")]
     largest = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=0)[None], axis=0)
     return loadings * np.where(largest < 0, -1.0, 1.0)

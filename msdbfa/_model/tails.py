@@ -3,15 +3,19 @@
 Plain draws seldom reach the chances that people use as thresholds. So each draw is also moved
 outward from its component's centre, by a few powers of one factor. Weighted by the density of the
 component over that of all such moved draws, these are an importance sample that reaches far out.
+A level or a count cannot be moved so, and a mixture that has such columns takes more plain draws.
 """
 
 import zlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from msdbfa._core.threads import resolve_threads
+from msdbfa._data.kinds import ALL_CONTINUOUS
+from msdbfa._data.relations import complete_rows
 from msdbfa._data.rows import Block
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor, normalise
@@ -19,6 +23,8 @@ from msdbfa._typing import Bools, Floats
 
 # Complete rows share one reference sample. Each pattern of holes needs its own, smaller one.
 DRAWS, DRAWS_WITH_HOLES = 6000, 1000
+PLAIN_DRAWS = 10  # times as many, where none is moved
+SAME_DENSITY = 1e-9  # in logs; rows of levels tie with draws, and that counts as no more likely
 MOST_COMPONENTS = 4  # that share those draws; one among more may still have the whole tail
 FEWEST_DRAWS = 100  # of one component
 MOST_VALUES = 1_000_000  # in its draws, which bounds the time and the memory
@@ -45,12 +51,26 @@ class _Reference(NamedTuple):
         return np.exp(-np.minimum(depths, DEEPEST) - np.log1p(np.maximum(depths - DEEPEST, 0)) / 2)
 
 
+class _PlainReference(NamedTuple):
+    """The sorted log densities of plain draws, among which there may be ties."""
+
+    scores: Floats
+
+    def chances(self, scores: Floats) -> Floats:
+        """Count the draws that are no more likely. Below them all, go on as the density does."""
+        counts = np.searchsorted(self.scores, scores + SAME_DENSITY)
+        depths = np.clip(self.scores[0] - scores, 0, DEEPEST)
+        return (counts + np.exp(-depths)) / (len(self.scores) + 1)
+
+
 class Tails:
     """Compares rows with draws from the mixture. A row's result does not depend on the others."""
 
     def __init__(self, predictor: Predictor) -> None:
-        self._predictor = predictor
-        self._of_complete: _Reference | None = None
+        self._is_plain = predictor.parameters.dimensions.kinds != ALL_CONTINUOUS
+        # A row and an equal draw must get the same density, and the draws are many.
+        self._predictor = replace(predictor, accuracy="fitting") if self._is_plain else predictor
+        self._of_complete: _Reference | _PlainReference | None = None
 
     def _log_density(self, parameters: Parameters, X: Floats) -> Floats:
         """Return the log density of some components, for rows on all but the last axis."""
@@ -84,14 +104,27 @@ class Tails:
         total = logsumexp(log_weights) - np.log(parameters.weights[g])
         return np.ravel(scores), np.ravel(log_weights) - total
 
-    def _reference(self, holes: Bools) -> _Reference:
-        """Return the distribution of the log density of rows that lack some of the used columns."""
+    def _reference(self, holes: Bools) -> _Reference | _PlainReference:
+        """Return the distribution of the log density of rows that lack some modelled columns."""
         if not holes.any() and self._of_complete is not None:
             return self._of_complete
+        rng = np.random.default_rng(zlib.crc32(holes.tobytes()))
+        draw = self._plain_reference if self._is_plain else self._moved_reference
+        reference = draw(holes, DRAWS_WITH_HOLES if holes.any() else DRAWS, rng)
+        if not holes.any():
+            self._of_complete = reference
+        return reference
+
+    def _plain_reference(self, holes: Bools, n: int, rng: np.random.Generator) -> _PlainReference:
+        columns = self._predictor.columns
+        X = self._predictor.sample(max(min(PLAIN_DRAWS * n, MOST_VALUES // len(holes)), n), rng)[0]
+        X[:, np.flatnonzero(columns.is_modelled)[holes]] = X[:, ~columns.is_modelled] = np.nan
+        return _PlainReference(np.sort(self._predictor.score_samples(X)))
+
+    def _moved_reference(self, holes: Bools, n: int, rng: np.random.Generator) -> _Reference:
         law, parameters = self._predictor.law, self._predictor.parameters
-        G, rng = parameters.dimensions.G, np.random.default_rng(zlib.crc32(holes.tobytes()))
-        n = (DRAWS_WITH_HOLES if holes.any() else DRAWS) // min(G, MOST_COMPONENTS)
-        n = max(min(n, MOST_VALUES // len(holes)), FEWEST_DRAWS)
+        G = parameters.dimensions.G
+        n = max(min(n // min(G, MOST_COMPONENTS), MOST_VALUES // len(holes)), FEWEST_DRAWS)
         parts = [
             self._moved_draws(g, np.where(holes, np.nan, law.sample(parameters, g, n, rng)))
             for g in range(G)
@@ -100,20 +133,18 @@ class Tails:
         order = np.argsort(scores, kind="stable")
         order = order[log_weights[order] > -DEEPEST]
         log_chances = np.logaddexp.accumulate(log_weights[order])
-        reference = _Reference(scores[order], log_chances - log_chances[-1])
-        if not holes.any():
-            self._of_complete = reference
-        return reference
+        return _Reference(scores[order], log_chances - log_chances[-1])
 
     def __call__(self, X: Floats) -> Floats:
         """Return each row's tail probability: 1 if it is empty, and 0 if it is impossible."""
         scores, chances = self._predictor.score_samples(X), np.ones(len(X))
-        holes = np.isnan(self._predictor.columns.of_used(X))
+        columns = self._predictor.columns
+        holes = np.isnan(complete_rows(X, columns.relations)[:, columns.is_modelled])
         patterns: dict[bytes, list[int]] = {}
         for i in np.flatnonzero(holes.any(axis=1) & ~holes.all(axis=1)).tolist():
             patterns.setdefault(holes[i].tobytes(), []).append(i)
         for rows in [np.flatnonzero(~holes.any(axis=1)), *map(np.array, patterns.values())]:
             if len(rows):
                 chances[rows] = self._reference(holes[rows[0]]).chances(scores[rows])
-        chances[self._predictor.columns.breaks_unused(X)] = 0
+        chances[columns.breaks_unused(X)] = 0
         return chances

@@ -60,3 +60,12 @@ def in_standard_units(used: Parameters, columns: Columns) -> Parameters:
     if standard.sides:
         _rescale_sides(standard, 1 / scale)
     return standard
+
+
+def in_units_of_used(standard: Parameters, columns: Columns) -> Parameters:
+    """Undo ``in_standard_units`` for a factor scale, with no rotation."""
+    used = standard.copy()
+    for block in used.dimensions.variable_blocks:
+        used[block.name][:] *= column_units(block, columns.scale[columns.used])
+    used.loc[:] += columns.centre[columns.used]
+    return used

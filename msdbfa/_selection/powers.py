@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from msdbfa._typing import Bools, Floats
 
 POWERS = np.linspace(1, 0, 11)  # from no change to the logarithm; finer steps change no clustering
 MIRRORED_POWERS = np.linspace(1, 2, 11)[1:]  # the same for a long left tail
+FEWEST_TO_STRAIGHTEN = 5  # distinct values; some power puts fewer on a line
 LARGEST_RESULT = 1e90  # a mixture can still score it
 
 
@@ -60,6 +62,32 @@ class Powers(NamedTuple):
             better = (likelihood > highest) & ((power <= 1) | ~positive)
             best.power[better], highest[better] = round(power, 1), likelihood[better]
         return best
+
+    def leave_alone(self, columns: list[int]) -> None:
+        """Change the transforms of some columns to none."""
+        self.power[columns] = self.unit[columns] = self.lowest[columns] = 1
+        self.positive[columns], self.origin[columns] = False, 0
+
+    def straighten(self, j: int, values: Floats, weights: Floats, is_exact: Bools) -> None:
+        """Change a censored column's power to that which makes its normal plot straightest.
+
+        The censored values, which are at their limits, count only in the ranks of the others.
+        """
+        _, places = np.unique(values, return_inverse=True)
+        shares = np.bincount(places, weights) / weights.sum()
+        scores, values = ndtri(shares.cumsum() - shares / 2)[places[is_exact]], values[is_exact]
+        if len(np.unique(values)) < FEWEST_TO_STRAIGHTEN:
+            return
+        powers, trial = (
+            POWERS if self.positive[j] else (*POWERS, *MIRRORED_POWERS),
+            self.of_column(j),
+        )
+        bent = [
+            trial._replace(power=np.array([one])).apply(values[:, None])[:, 0] for one in powers
+        ]
+        covariances = np.cov([scores, *bent], aweights=weights[is_exact])
+        best = np.argmax(covariances[0, 1:] / np.sqrt(covariances.diagonal()[1:]))
+        self.power[j] = round(powers[best], 1)
 
     def _logs(self, X: Floats) -> tuple[Floats, Floats]:
         """Return what the power applies to, as a logarithm, and the side of the origin."""

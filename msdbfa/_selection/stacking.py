@@ -94,8 +94,9 @@ def transforms_for(data: Dataset) -> list[Transform]:
 
 def _models(G: int, p: int) -> Iterator[Model]:
     factors, constraints = (WIDE_FACTORS, WIDE_CONSTRAINTS) if p >= WIDE else (FACTORS, CONSTRAINTS)
+    distinct = constraints if p else constraints[:1]  # of nominal columns alone they are one model
     for q in sorted({max(1, min(q, p - 1)) for q in factors}):
-        yield from (Model(Symmetric("free"), G, q, letters) for letters in constraints)
+        yield from (Model(Symmetric("free"), G, q, letters) for letters in distinct)
 
 
 class _Folds(NamedTuple):
@@ -159,7 +160,7 @@ class _CrossValidation:
                 own_shares = np.log(np.bincount(classes, solution.parameters.weights))
                 own = sum_by_class(solution.log_joint(rows.take(held_out)), classes)
                 log_joint[held_out] = own - own_shares + self.log_shares
-            objective = self._fit(model, folds.whole, pool).history[-1] + folds.log_jacobian
+            solution = self._fit(model, folds.whole, pool)
         except FitError:
             return None
         truth, chances = (np.arange(len(rows.X)), self.row_classes), {}
@@ -168,7 +169,8 @@ class _CrossValidation:
                 found = tempered_log_posterior(log_joint, self.log_shares, temperature, power)
                 chances[temperature, power] = np.exp(found[truth]) + LEAST_CHANCE
         best = max(chances, key=lambda t: np.sum(self.row_weights * np.log(chances[t])))
-        bic = bic_of(objective, data.size, model.n_parameters(data.n_variables))
+        objective = solution.history[-1] + folds.log_jacobian
+        bic = bic_of(objective, data.size, solution.model.n_parameters(data.n_variables))
         return _Validated(
             member._replace(temperature=best[0], share_power=best[1]), bic, chances[best]
         )

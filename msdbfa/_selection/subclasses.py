@@ -52,7 +52,7 @@ def _split(data: Dataset, counts: list[int], seed: int) -> Ints:
     for model in (Model(Symmetric("free"), G, 2, c) for G in counts for c in ("CCU", "UUU")):
         solution = driver.fit(Problem.of(model, data, settings), plan)
         groups = solution.groups(block)
-        bic = bic_of(solution.history[-1], data.size, model.n_parameters(data.n_variables))
+        bic = bic_of(solution.history[-1], data.size, solution.model.n_parameters(data.n_variables))
         is_sound = not solution.spurious and len(np.unique(groups)) == model.n_components
         if is_sound and bic < best_bic:
             best_bic, best_groups = bic, groups

@@ -9,6 +9,7 @@ from msdbfa._data.artefacts import Mask
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.header import Header
+from msdbfa._data.kinds import Kind
 from msdbfa._data.reading import RowFunction, Table
 from msdbfa._data.rows import Block, HeldRows
 from msdbfa._data.subsample import draw_subsample
@@ -58,7 +59,8 @@ class Axes(NamedTuple):
 class Transform:
     """The used columns, after their powers if there are any, and then along any axes.
 
-    Before all that, a mask may take some cells as missing.
+    Before all that, a mask may take some cells as missing. Ordinal and count columns have no power,
+    and any nominal columns follow the others as they are.
     """
 
     columns: Columns
@@ -91,11 +93,26 @@ class Transform:
             name: np.flatnonzero(self.columns.used)[has] for name, has in kinds.items() if has.any()
         }
 
+    def within_limits(self, X: Floats) -> Floats:
+        """Return the used columns, with each censored value at its limit."""
+        values, latent = self.columns.of_used(X), self.columns.latent
+        values = values.copy() if latent.censored else values
+        for j, k in zip(latent.censored, latent.variable_kinds.censored, strict=True):
+            sides, limits = latent.is_censored(values[:, k], j), self.columns.kinds[j].limits
+            values[:, k] = np.select(sides, limits, values[:, k])
+        return values
+
     def apply(self, X: Floats) -> Floats:
         """Return the transformed rows, given all the user's columns."""
-        X = self.columns.of_used(X if self.mask is None else self.mask.apply(X))
-        X = X if self.powers is None else self.powers.apply(X)
-        return np.ascontiguousarray(X if self.axes is None else self.axes.apply(X))
+        X, latent = X if self.mask is None else self.mask.apply(X), self.columns.latent
+        values = given = self.within_limits(X)
+        if self.powers is not None:
+            values, discrete = self.powers.apply(given), latent.variable_kinds.discrete
+            values[:, discrete] = given[:, discrete]  # to the last digit
+        values = values if self.axes is None else self.axes.apply(values)
+        return np.ascontiguousarray(
+            np.hstack([values, X[:, latent.nominal]]) if latent.nominal else values
+        )
 
     def then(self, function: RowFunction, X: Floats) -> Any:
         """Apply a function to the rows, as a mixture after this transform takes them."""
@@ -105,12 +122,29 @@ class Transform:
         """Return a block as a mixture after this transform takes it."""
         return block if self.is_raw else block._replace(X=self.apply(block.X))
 
+    def _kind_after(self, j: int) -> Kind:
+        """Return the kind of what becomes of one of the user's columns. Text is then numbers."""
+        kind = self.columns.kinds[j]._replace(texts=())
+        if self.powers is None or kind.is_discrete:
+            return kind
+        limits, powers = np.array(kind.limits), self.powers.of_column(self.columns.used[:j].sum())
+        is_finite = np.isfinite(limits)
+        limits[is_finite] = powers.apply(limits[is_finite, None])[:, 0]
+        return kind._replace(limits=(float(limits[0]), float(limits[1])))
+
+    @property
+    def sources(self) -> list[int]:
+        """The user's column behind each new one, or -1 for a principal component."""
+        used = np.flatnonzero(self.columns.used).tolist()
+        first = used if self.axes is None else [-1] * self.axes.vectors.shape[1]
+        return first + self.columns.latent.nominal
+
     def header(self, original: Header) -> Header:
-        """Return the names of the new columns. A plain array may stand for them."""
-        names = np.array(original.plain())[self.columns.used].tolist()
-        if self.axes is not None:
-            names = [f"PC{k + 1}" for k in range(self.axes.vectors.shape[1])]
-        return Header(len(names), tuple(names))
+        """Return the names and the kinds of the new columns. A plain array may stand for them."""
+        plain, sources = original.plain(), self.sources
+        names = tuple(plain[j] if j >= 0 else f"PC{k + 1}" for k, j in enumerate(sources))
+        kinds = {k: self._kind_after(j) for k, j in enumerate(sources) if j in self.columns.kinds}
+        return Header(len(names), names, False, kinds)
 
     def of_table(self, table: Table) -> Table:
         """Return the transformed table."""
@@ -127,21 +161,34 @@ class Transform:
         """Return what takes a log-likelihood of the transformed rows back through the powers."""
         if self.powers is None or self.axes is not None:
             return 0.0
-        slopes = np.nansum(self.powers.log_slopes(self.columns.of_used(block.X)), axis=1)
-        return float(np.sum(block.row_weights * slopes))
+        slopes = self.powers.log_slopes(self.columns.of_used(block.X))
+        if censored := list(self.columns.latent.variable_kinds.censored):
+            slopes[:, censored] *= self.columns.is_exact(self.columns.modelled(block))[:, censored]
+        return float(np.sum(block.row_weights * np.nansum(slopes, axis=1)))
+
+
+def _estimate_powers(data: Dataset) -> Powers:
+    columns, block = data.columns, data.raw_subsample
+    centre, scale = columns.centre[columns.used], columns.scale[columns.used]
+    X, weights = Transform(columns).within_limits(block.X), block.row_weights
+    plain = X.copy() if data.kinds.discrete else X
+    plain[:, data.kinds.discrete] = np.nan  # their centres and scales are those of latent values
+    powers = Powers.estimate(plain, weights, centre, scale)
+    powers.leave_alone(data.kinds.discrete)
+    for j in data.kinds.censored:
+        seen, is_exact = ~np.isnan(X[:, j]), columns.is_exact(data.subsample)[:, j]
+        powers.straighten(j, X[seen, j], weights[seen], is_exact[seen])
+    return powers
 
 
 def estimate_transform(data: Dataset, powers: bool, n_components: int | None) -> Transform:
     """Return one transform, estimated from the subsample."""
-    columns, block = data.columns, data.raw_subsample
-    transform = Transform(columns)
+    transform, block = Transform(data.columns), data.raw_subsample
     if powers:
-        centre, scale = columns.centre[columns.used], columns.scale[columns.used]
-        estimated = Powers.estimate(transform.apply(block.X), block.row_weights, centre, scale)
-        transform = Transform(columns, estimated)
-    if n_components is not None:
-        transformed = block._replace(X=transform.apply(block.X))
-        transform = replace(transform, axes=Axes.estimate(transformed, n_components))
+        transform = Transform(data.columns, _estimate_powers(data))
+    if n_components is not None and data.n_variables:
+        X = np.ascontiguousarray(transform.apply(block.X)[:, : data.n_variables])
+        transform = replace(transform, axes=Axes.estimate(block._replace(X=X), n_components))
     return transform
 
 
@@ -158,6 +205,8 @@ def principal_transforms(data: Dataset) -> list[Transform]:
 
 def usual_transforms(data: Dataset) -> list[Transform]:
     """Return the raw columns and their powers, or for a wide table their leading components."""
+    if data.is_discrete and data.n_variables < WIDE:
+        return [Transform(data.columns)]
     if data.n_variables < WIDE:
         return [estimate_transform(data, powers, None) for powers in (False, True)]
     return principal_transforms(data)

@@ -70,7 +70,9 @@ def asymptotic_errors(
     errors: dict[str, list[Floats]] = {}
     for g in range(G):
         own = slice(g * width, (g + 1) * width)
-        for name, slopes in _reported.slopes(model, parameters.take([g]), rule).items():
+        for name, slopes in _reported.slopes(
+            model, parameters.take([g]), rule, problem.data.columns
+        ).items():
             moves = slopes @ root[own]
             variance = np.sum(moves**2, axis=-1)
             is_open = np.sum((slopes @ loose[own]) ** 2, axis=-1) > variance

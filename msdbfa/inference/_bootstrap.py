@@ -87,4 +87,4 @@ def refit(
     for g in range(model.n_components):
         found.loadings[g] = _matched(parameters.loadings[g], rule(found.loadings[g]), True)
         found.skewness[g] = _matched(parameters.skewness[g], found.skewness[g], False)
-    return reported(model, found)
+    return reported(model, found, data.columns)

@@ -7,16 +7,20 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from msdbfa import _options
+from msdbfa._data.header import Header
 from msdbfa._io.summary import Text, short_name, table
 from msdbfa._typing import Floats
 
 _MOST_ROWS = 400  # of a printed table
 _POSITIVE = ("df_", "noise_variance_")
+_LEVELS = "level_probabilities_"
 _MIXING = ("lambda", "chi", "psi")
 
 
-class StandardErrors(Mapping[str, Floats]):
+class StandardErrors(Mapping[str, Any]):
     """Maps attribute names, such as ``"means_"``, to errors of the same shape. Print it to read it.
+
+    Like the attribute, ``"level_probabilities_"`` gives a dict with an array for each column.
 
     Attributes
     ----------
@@ -34,14 +38,26 @@ class StandardErrors(Mapping[str, Floats]):
         estimates: dict[str, Floats],
         errors: dict[str, Floats],
         reasons: dict[str, Any],
-        names: list[str],
+        header: Header,
         resamples: dict[str, Floats] | None,
     ) -> None:
-        self.method, self.estimates, self.reasons = method, estimates, reasons
-        self._errors, self._names, self._resamples = errors, names, resamples
+        self._estimates, self._errors, self._reasons = estimates, errors, reasons
+        self.method, self._names, self._resamples = method, header.plain(), resamples
+        with_levels = {j: kind.level_names() for j, kind in header.kinds.items() if kind.has_levels}
+        self._n_levels = {header.key(j): len(levels) for j, levels in with_levels.items()}
+        self._levels = [f"{self._names[j]}: {one}" for j, own in with_levels.items() for one in own]
+        self.estimates = {name: self._shaped(name, array) for name, array in estimates.items()}
+        self.reasons = {name: self._shaped(name, array) for name, array in reasons.items()}
 
-    def __getitem__(self, name: str) -> Floats:
-        return self._errors[name]
+    def _shaped(self, name: str, array: Any) -> Any:
+        """Return an array as the model has it. The levels of all columns are held side by side."""
+        if name != _LEVELS:
+            return array
+        parts = np.split(array, np.cumsum(list(self._n_levels.values()))[:-1], axis=1)
+        return dict(zip(self._n_levels, parts, strict=True))
+
+    def __getitem__(self, name: str) -> Any:
+        return self._shaped(name, self._errors[name])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._errors)
@@ -49,49 +65,56 @@ class StandardErrors(Mapping[str, Floats]):
     def __len__(self) -> int:
         return len(self._errors)
 
-    def _interval(self, name: str, tails: Floats) -> Floats:
-        value, error = self.estimates[name], self[name]
+    def _interval(self, name: str, level: float) -> Floats:
+        if not 0 < _options.check_non_negative("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+        value, error = self._estimates[name], self._errors[name]
+        tails = np.array([1 - level, 1 + level]) / 2
         if self._resamples is not None:
             ends = np.quantile(self._resamples[name], tails, axis=0, method="nearest")
             return np.where(np.isnan(error), np.nan, ends)
         reach = np.multiply.outer(ndtri(tails), error)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            if name == "weights_" and len(value) > 1:
-                return expit(logit(value) + reach / (value * (1 - value)))
+            if name in ("weights_", _LEVELS):
+                ends = expit(logit(value) + reach / (value * (1 - value)))
+                return np.where(value < 1, ends, value + reach)
             return value * np.exp(reach / value) if name in _POSITIVE else value + reach
 
-    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Floats, Floats]]:
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Return the lower and the upper ends for each attribute.
 
         The bootstrap gives percentiles. The other methods give normal intervals: of the logit for
-        a weight, and of the logarithm for a noise variance or a df.
+        a probability, and of the logarithm for a noise variance or a df.
 
         Parameters
         ----------
         level : float, default=0.95
             The share of such intervals that should hold the true value.
         """
-        if not 0 < _options.check_non_negative("level", level) < 1:
-            raise ValueError(f"level must be between 0 and 1; got {level!r}.")
-        ends = {name: self._interval(name, np.array([1 - level, 1 + level]) / 2) for name in self}
-        return {name: (low, high) for name, (low, high) in ends.items()}
+        ends = {name: self._interval(name, level) for name in self}
+        return {
+            name: (self._shaped(name, low), self._shaped(name, high))
+            for name, (low, high) in ends.items()
+        }
 
     def _entry(self, name: str, index: tuple[int, ...]) -> str:
         if name == "mixing_":
             return _MIXING[index[0]]
+        if name == _LEVELS:
+            return self._levels[index[0]]
         n_named = 2 if name == "scales_" else 1
         return ", ".join([*(self._names[j] for j in index[:n_named]), *map(str, index[n_named:])])
 
     def table(self, level: float = 0.95) -> dict[str, list[Any]]:
         """Return one row for each value, as columns that are ready for ``pandas.DataFrame``."""
-        ends = self.confidence_intervals(level)
+        ends = {name: self._interval(name, level) for name in self}
         rows = [
             (
                 *(name, index[0], self._entry(name, index[1:])),
-                *(float(array[index]) for array in (self.estimates[name], errors, *ends[name])),
-                self.reasons[name][index],
+                *(float(array[index]) for array in (self._estimates[name], errors, *ends[name])),
+                self._reasons[name][index],
             )
-            for name, errors in self.items()
+            for name, errors in self._errors.items()
             for index in np.ndindex(errors.shape)
         ]
         titles = (

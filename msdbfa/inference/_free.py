@@ -32,6 +32,16 @@ def _owners(model: Model, parameters: Parameters) -> Any:
     return owners
 
 
+def fixed_places(model: Model, parameters: Parameters) -> Parameters:
+    """Return a table that is 1 where a place only fixes a latent variable's origin or unit."""
+    fixed, kinds = Parameters.zeros(parameters.dimensions), model.kinds
+    sizes = np.array([len(shares) - 1 for shares in kinds.ordinal_shares], dtype=np.intp)
+    fixed.thresholds[:, sizes.cumsum() - sizes] = fixed.thresholds[:, sizes.cumsum() - 1] = 1
+    fixed.skewness[:, kinds.discrete] = 1
+    fixed.noise[:, kinds.binary] = not model.isotropic or len(kinds.binary) == fixed.dimensions.p
+    return fixed
+
+
 def free_directions(
     model: Model, parameters: Parameters, held: Bools, slopes: Floats
 ) -> tuple[sparse.csr_array, Floats]:
@@ -40,12 +50,16 @@ def free_directions(
     That is what the objective's ``slopes`` by the table add to the Hessian, where the map is
     curved.
     """
-    (G, p, q, r, _, _), size = parameters.dimensions, parameters.table.size
+    (G, p, q, r), size = parameters.dimensions[:4], parameters.table.size
     places, owners = places_of(parameters), _owners(model, parameters)
     derivative, bend = sparse.lil_array((size, size)), sparse.lil_array((size, size))
     is_plain = Parameters(~held, parameters.dimensions)  # type: ignore[arg-type]
     is_plain.weights[0] = False
     derivative[0, places.weights[1:]] = -1
+    ends = np.cumsum([len(shares) for shares in model.kinds.nominal_shares], dtype=np.intp)
+    for own in (own for row in places.levels for own in np.split(row, ends)[:-1]):
+        is_plain.table.flat[own[0]] = False  # a column's probabilities also sum to 1
+        derivative[own[0], own[1:]] = -1
     if model.law.skew_in_factors:  # K takes the first places of the skewness
         is_plain.skewness[:] = False
         for g, k, a in np.ndindex(G, r, q):
@@ -66,7 +80,7 @@ def flat_directions(parameters: Parameters, derivative: sparse.csr_array) -> Flo
 
     They turn the loadings and, if there are too many factors, trade loadings for noise.
     """
-    (_, p, q, _, _, _), places = parameters.dimensions, places_of(parameters)
+    (_, p, q), places = parameters.dimensions[:3], places_of(parameters)
     gram = np.eye(parameters.table.size)  # of the changes in the scale's entries and the rest
     for loadings, own, noise in zip(
         parameters.loadings, places.loadings, places.noise, strict=True

@@ -12,6 +12,7 @@ from msdbfa._core.laws.passes import Pass
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.rows import Block
 from msdbfa._fit.problem import Evaluator
+from msdbfa._model.laws.base import open_pass
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import normalise
@@ -24,6 +25,13 @@ NEGLIGIBLE = 1e-6  # a smaller membership adds nothing to the information
 BATCH_CELLS = 2_000_000  # of the rows' scores, which bounds their memory
 
 
+def _least_gaps(one: Parameters) -> Floats:
+    """Return, for each threshold, the width of its variable's narrowest level, or 1 if more."""
+    sizes = [len(shares) - 1 for shares in one.dimensions.kinds.ordinal_shares]
+    variables = np.split(one.thresholds[0], np.cumsum(sizes))[:-1]
+    return np.repeat([np.diff(own).min(initial=1) for own in variables], sizes)
+
+
 def _steps(model: Model, one: Parameters) -> Floats:
     """Return the step for each place in one component's row; 0 where there is no derivative."""
     steps, root = Parameters.zeros(one.dimensions), np.sqrt(one.noise)
@@ -31,6 +39,9 @@ def _steps(model: Model, one: Parameters) -> Floats:
         steps[block.name][:] = column_units(block, root[0])
     for k, shape in enumerate(model.law.shapes):
         steps.shapes[:, k] = 0 if shape.mode == "fixed" else max(abs(one.shapes[0, k]), LEAST_SHAPE)
+    steps.skewness[:, one.dimensions.kinds.discrete] = 0
+    steps.levels[:] = one.levels
+    steps.thresholds[:] = _least_gaps(one)
     return STEP * steps.table[0]
 
 
@@ -81,20 +92,23 @@ def block_sums(
     for g in range(G):
         own, rows = parameters.take([g]), shares[:, g] > 0
         components.append(own)
-        own_rows = Pass(step, block.X[rows], weights[rows] * shares[rows, g], None, threads)
+        weighted = block._replace(weights=weights * shares[:, g], labels=None).take(rows)
+        own_rows = open_pass(step, weighted, threads)
         hessian[_diagonal_block(g, width)] = _own_hessian(model, own, own_rows)
         hessian[g * width, g * width] = -(weights @ shares[:, g]) / own.weights[0] ** 2
     n_rows = max(BATCH_CELLS // size, 1)
     for first in range(0, len(weights), n_rows):
-        X, share, weight = (values[first : first + n_rows] for values in (block.X, shares, weights))
-        scores = np.zeros((len(X), G, width))
+        some = slice(first, first + n_rows)
+        batch = block._replace(weights=None, labels=None).take(some)
+        share, weight = shares[some], weights[some]
+        scores = np.zeros((len(share), G, width))
         for g, own in enumerate(components):
             rows = share[:, g] > 0
-            each = Pass(step, X[rows], None, None, 1).row_statistics(own.table)[:, 1:]
+            each = open_pass(step, batch.take(rows), 1).row_statistics(own.table)[:, 1:]
             each[:, 0] = 1 / own.weights[0]
             scores[rows, g] = share[rows, g, None] * each
             hessian[_diagonal_block(g, width)] += each.T * weight[rows] @ scores[rows, g]
-        scaled = scores.reshape(len(X), size) * np.sqrt(weight)[:, None]
+        scaled = scores.reshape(len(share), size) * np.sqrt(weight)[:, None]
         outer = scaled.T @ scaled
         hessian -= outer
         products += scaled.T * weight @ scaled if by_survey else outer
@@ -106,6 +120,6 @@ def subtract_penalty(model: Model, parameters: Parameters, hessian: Floats, slop
     """Turn the log-likelihood's derivatives into the objective's, in place."""
     slopes -= model.penalty_and_slopes(parameters)[1].ravel()
     alone = replace(model, n_components=1)
-    for g in range(model.n_components if model.skew_penalty else 0):
+    for g in range(model.n_components if model.skew_penalty or model.prior_weight else 0):
         own = _own_hessian(alone, parameters.take([g]), None)
         hessian[_diagonal_block(g, len(own))] += own

@@ -10,7 +10,9 @@ from sklearn.base import clone
 
 from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
-from msdbfa._data.rows import Block, join_blocks
+from msdbfa._data.declaring import with_shares
+from msdbfa._data.reading import Table
+from msdbfa._data.rows import ArrayRows, Block, join_blocks
 from msdbfa._data.vectors import Vectors
 from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
@@ -83,6 +85,7 @@ class _Design(NamedTuple):
 
     holes: Bools
     weights: Floats | None
+    shape: tuple[int, int] | None  # if each row is a matrix
 
 
 def _design(fitted: Any, X: Any, sample_weight: Any) -> _Design:
@@ -95,9 +98,17 @@ def _design(fitted: Any, X: Any, sample_weight: Any) -> _Design:
     block = join_blocks(*table.rows.map(_holes_of))
     if by_survey:
         warn(f"{NOTE}: each resample has the rows' number and their weights.")
-        return _Design(block.X.astype(bool), block.row_weights)
+        return _Design(block.X.astype(bool), block.row_weights, table.shape)
     counts = np.round(block.row_weights).astype(np.intp)
-    return _Design(block.X.repeat(counts, axis=0).astype(bool), None)
+    return _Design(block.X.repeat(counts, axis=0).astype(bool), None, table.shape)
+
+
+def _drawn_table(truth: Any, design: _Design, seed: int) -> Table:
+    """Return a sample from a mixture, whose columns are of the kinds that it was fitted with."""
+    X = truth._predictor().sample(len(design.holes), np.random.default_rng(seed))[0]
+    X[design.holes] = np.nan
+    rows = ArrayRows(Block(X, design.weights))
+    return Table(rows, with_shares(truth._header, rows), shape=design.shape)
 
 
 def _resample(
@@ -117,13 +128,10 @@ def _resample(
         It can cancel the work.
     """
     pool.check_cancelled()
-    X = truth.sample(len(design.holes), random_state=seed)[0]
-    X[design.holes.reshape(X.shape)] = np.nan
+    X = _drawn_table(truth, design, seed)
     try:
         with silenced():
-            return _statistic(
-                *(clone(one).fit(X, sample_weight=design.weights) for one in estimators)
-            )
+            return _statistic(*(clone(one).fit(X) for one in estimators))
     except FitError:
         return np.inf
 
@@ -177,6 +185,11 @@ def likelihood_ratio_test(
     estimators = [_fresh("null", null, seed), _fresh("alternative", alternative, seed)]
     fits = [clone(estimator).fit(X, sample_weight=sample_weight) for estimator in estimators]
     truth = _winner(fits[0])
+    if truth._header.kinds != _winner(fits[1])._header.kinds:
+        raise ValueError(
+            "null and alternative must have the same column_kinds and limits, or their likelihoods "
+            "are of different data."
+        )
     job = partial(_resample, truth, estimators, _design(truth, X, sample_weight))
     with progress(shown, "likelihood ratio test", "resamples", n_resamples) as on_resamples:
         runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_resamples)

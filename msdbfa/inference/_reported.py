@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from msdbfa._data.columns import Columns
 from msdbfa._model import moments
 from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters, Side
 from msdbfa._model.rotation import normalised_varimax, principal_axes, varimax
 from msdbfa._typing import Floats
+from msdbfa.inference import _levels
 from msdbfa.inference._free import places_of
 
 Rotation = Callable[[Floats], Floats]
@@ -29,8 +31,15 @@ def rotation_of(parameters: Parameters) -> Rotation:
     )
 
 
-def reported(model: Model, parameters: Parameters) -> dict[str, Floats]:
+def reported(model: Model, parameters: Parameters, columns: Columns) -> dict[str, Floats]:
     """Return the arrays, each with the components on its first axis."""
+    arrays = _of_variables(model, parameters)
+    _levels.add_values(arrays, parameters, columns)
+    return arrays
+
+
+def _of_variables(model: Model, parameters: Parameters) -> dict[str, Floats]:
+    """Return those that the model would have if it saw its variables exactly."""
     law, G = model.law, parameters.dimensions.G
     arrays = {
         "weights_": parameters.weights,
@@ -89,10 +98,10 @@ def _rotated(
     return by_loadings - (_forced_turns(rule, loadings) @ standardised).reshape(by_loadings.shape)
 
 
-def slopes(model: Model, one: Parameters, rule: Rotation) -> dict[str, Floats]:
+def slopes(model: Model, one: Parameters, rule: Rotation, columns: Columns) -> dict[str, Floats]:
     """Return the derivatives of one component's arrays by its row, on a new last axis."""
-    law, (_, p, _, _, s, _), places = model.law, one.dimensions, places_of(one)
-    unit, values = np.eye(one.dimensions.width), reported(model, one)
+    law, (_, p, _, _, s), places = model.law, one.dimensions[:5], places_of(one)
+    unit, values = np.eye(one.dimensions.width), _of_variables(model, one)
     shift = law.mixing_moments(one.shapes[0]).shift
     found = {
         "weights_": unit[0],
@@ -109,7 +118,7 @@ def slopes(model: Model, one: Parameters, rule: Rotation) -> dict[str, Floats]:
         moved.shapes[0, k] += step
         for name in {"means_", "mixing_"} & set(values):
             found[name][:, 1 + k] = (
-                np.nan_to_num(reported(model, moved)[name] - values[name])[0] / step
+                np.nan_to_num(_of_variables(model, moved)[name] - values[name])[0] / step
             )
     by_loadings = unit[places.loadings[0]]
     if law.full_scale:
@@ -118,4 +127,6 @@ def slopes(model: Model, one: Parameters, rule: Rotation) -> dict[str, Floats]:
         found["scales_"][np.arange(p), np.arange(p)] += found["noise_variance_"]
     else:
         found["loadings_"] = _rotated(model, one, rule, by_loadings, found["noise_variance_"])
-    return {name: found[name] for name in values}
+    found = {name: found[name] for name in values}
+    _levels.add_slopes(found, one, columns)
+    return found

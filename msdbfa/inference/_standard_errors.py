@@ -29,6 +29,7 @@ from msdbfa._warnings import warn
 from msdbfa.inference import _asymptotic
 from msdbfa.inference._bootstrap import refit
 from msdbfa.inference._errors import StandardErrors
+from msdbfa.inference._free import fixed_places
 from msdbfa.inference._reported import reported, rotation_of
 from msdbfa.inference._sampling_weights import NOTE, are_sampling_weights
 
@@ -43,10 +44,12 @@ _UNITS = {
     "weights_": (0, 0),
     "df_": (0, 0),
     "mixing_": (0, 0),
+    "level_probabilities_": (0, 0),
 }
 
 NOT_IDENTIFIED = "The data do not identify it."
-LEFT_OUT = "It is not in the model: its column was left out, or its factor is not needed."
+LEFT_OUT = "It is not in the model: its column is nominal or left out, or its factor is not needed."
+FIXED = "It is fixed, for a column of this kind."
 
 
 def _mixture_of(model: Any) -> Any:
@@ -92,21 +95,31 @@ def _held(mixture: Any, problem: Problem, parameters: Parameters) -> Parameters:
         held.shapes[:, k] = shape.mode == "fixed"
         for bound in mixture.fit_report_.bounds:
             held.shapes[list(bound.components), k] += bound.parameter == shape.name
+    held.table[:] += fixed_places(model, parameters).table
     return held
 
 
 def _known_reasons(problem: Problem, parameters: Parameters, held: Parameters) -> dict[str, Any]:
     """Return the reasons for no error that need no information."""
-    model, data, values = problem.model, problem.data, reported(problem.model, parameters)
+    model, data, values = (
+        problem.model,
+        problem.data,
+        reported(problem.model, parameters, problem.data.columns),
+    )
     reasons = {name: np.full(array.shape, "", dtype=object) for name, array in values.items()}
     moved, block = parameters.copy(), data.subsample
     moved.shapes[:] = np.where(held.shapes, moved.shapes, np.pi * moved.shapes)
     for name in {"df_", "mixing_"} & set(values):
-        reasons[name][reported(model, moved)[name] == values[name]] = "It is fixed, or on a bound."
+        reasons[name][reported(model, moved, data.columns)[name] == values[name]] = (
+            "It is fixed, or on a bound."
+        )
     if "noise_variance_" in values:
         reasons["noise_variance_"][held.noise > 0] = "It is on its floor."
         if not model.identifies_factors(data.n_variables):
             reasons["noise_variance_"][:] = reasons["loadings_"][:] = NOT_IDENTIFIED
+    for name, field in (("noise_variance_", "noise"), ("skewness_", "skewness")):
+        if name in values:
+            reasons[name][fixed_places(model, parameters)[field] > 0] = FIXED
     if np.isnan(block.X).any():
         shares = normalise(problem.evaluator.log_joint(block, parameters))[1]
         unseen = shares.T * block.row_weights @ ~np.isnan(block.X) < UNSEEN * data.row_weight
@@ -117,6 +130,11 @@ def _known_reasons(problem: Problem, parameters: Parameters, held: Parameters) -
         for name in [name for name in values if _UNITS.get(name, (1, 1))[1] and not tied.get(name)]:
             reasons[name][unseen] = NOT_IDENTIFIED
     reasons["means_"][np.isnan(values["means_"])] = "The tails are too heavy for a mean."
+    is_text = [
+        j in data.columns.kinds and bool(data.columns.kinds[j].texts)
+        for j in np.flatnonzero(data.columns.used).tolist()
+    ]
+    reasons["means_"][:, is_text] = "A column of text has no mean."
     return reasons
 
 
@@ -150,6 +168,12 @@ def _in_user_shape(
         array = array * columns.scale[index[lead + 1 + axis]] ** power
     out[index] = array
     return out.reshape(array.shape[:lead] + shape)
+
+
+def _estimate(mixture: Any, name: str) -> Floats:
+    """Return an attribute as one array, in which the columns' levels stand side by side."""
+    value = getattr(mixture, name)
+    return np.hstack(list(value.values())) if isinstance(value, dict) else np.array(value, float)
 
 
 def _for_refits(problem: Problem) -> Problem:
@@ -254,7 +278,7 @@ def standard_errors(
             problem, parameters, rule, held.table > 0, "survey" if by_survey else method
         )
 
-    estimates = {name: np.array(getattr(mixture, name), dtype=float) for name in errors}
+    estimates = {name: _estimate(mixture, name) for name in errors}
     if getattr(own.law, "family", "") == "gh":
         _warn_of_unknown_size(
             estimates["mixing_"][:, 1], errors["mixing_"][:, 1], mixture.fit_report_
@@ -269,6 +293,6 @@ def standard_errors(
         reasons[name] = lay_out(reasons[name], fill=LEFT_OUT)
         if resamples is not None:
             resamples[name] = estimate + lay_out(
-                resamples[name] - reported(own, parameters)[name], fill=np.nan
+                resamples[name] - reported(own, parameters, columns)[name], fill=np.nan
             )
-    return StandardErrors(method, estimates, errors, reasons, mixture._header.plain(), resamples)
+    return StandardErrors(method, estimates, errors, reasons, mixture._header, resamples)

@@ -73,16 +73,20 @@ def mixture_of(model: Any, needs: str | None = None) -> Any:
             raise ValueError("This picture is of columns, so it does not take a MatrixMixture.")
     elif needs and not hasattr(mixture, needs):
         raise ValueError(f"{type(mixture).__name__} has no {needs.rstrip('_')} to plot.")
+    elif needs and not mixture._columns.used.any():
+        raise ValueError(f"A model of nominal columns alone has no {needs.rstrip('_')} to plot.")
     return mixture
 
 
+def shortened(name: str) -> str:
+    """Return a name that is short enough for an axis."""
+    return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+
+
 def labels_of(mixture: Any, columns: Sequence[int] | Ints) -> list[str]:
-    """Return the names of some columns, short enough for an axis."""
+    """Return the names of some columns."""
     names = mixture._header.plain()
-    return [
-        names[j] if len(names[j]) <= _LONGEST_LABEL else names[j][: _LONGEST_LABEL - 1] + "…"
-        for j in columns
-    ]
+    return [shortened(names[j]) for j in columns]
 
 
 def view_of(model: Any) -> Transform | None:
@@ -98,7 +102,7 @@ def positions_of(model: Any, columns: Any) -> list[int]:
     """
     view, owner = view_of(model), mixture_of(model)
     by_user = view is not None and view.axes is None
-    used = view.columns.used if view is not None and by_user else owner._columns.used
+    used = (view.columns if view is not None and by_user else owner._columns).is_modelled
     names, positions = (model if by_user else owner)._header.plain(), []
     is_one = isinstance(columns, str | Integral) or str(columns) in names
     for column in [columns] if is_one else columns:
@@ -112,7 +116,15 @@ def positions_of(model: Any, columns: Any) -> list[int]:
             raise ValueError(f"columns holds {column!r}, which was left out of the model.")
     if not positions or len(set(positions)) < len(positions):
         raise ValueError("columns must hold at least one column, and none twice.")
-    return (np.cumsum(used) - 1)[positions].tolist() if by_user else positions
+    return [view.sources.index(j) for j in positions] if view and by_user else positions
+
+
+def level_names(model: Any, j: int) -> list[str]:
+    """Return the levels of a column of a model's mixture, as the user knows them."""
+    view = view_of(model)
+    header = (mixture_of(model) if view is None else model)._header
+    names = header.kinds[j if view is None else view.sources[j]].level_names()
+    return [shortened(str(name)) for name in names]
 
 
 def _pick(block: Block, chosen: Ints, header: Header) -> Floats:

@@ -27,6 +27,8 @@ def _heat_map(
         shown = np.sort(used[np.argsort(-sizes, kind="stable")[:_MOST_ROWS]]).tolist()
     else:
         shown = _common.positions_of(model, columns)
+    if nominal := _common.labels_of(mixture, np.setdiff1d(shown, used)):
+        raise ValueError(f"columns holds {nominal[0]!r}, which is nominal and has no {noun}.")
     table = np.hstack(list(values[:, shown] / scale[shown, None]))
     ax = _common.axes(ax, (min(4.2 + 0.4 * G * k, 16), min(1.6 + 0.24 * len(shown), 30)))
     reach = max(np.abs(table).max(), 1e-3)

@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa._core.threads import resolve_threads
+from msdbfa._data.kinds import ALL_CONTINUOUS
 from msdbfa._data.rows import Block
 from msdbfa._model.prediction import Predictor
 from msdbfa._selection.powers import Powers
 from msdbfa._typing import Floats, Ints
 from msdbfa.plot import _common
 from msdbfa.plot._common import PLAIN, colour
+from msdbfa.plot._steps import Steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,17 +61,20 @@ def _limits(values: Floats, drawn: Floats, cores: Floats) -> tuple[float, float]
 
 
 class _Margins:
-    """Each component's marginal densities, which are those of rows with the rest missing."""
+    """Each component's marginal densities of some continuous columns, before any censoring."""
 
     def __init__(self, fitted: Predictor, columns: list[int]) -> None:
-        self.law, rng = fitted.law, np.random.default_rng(0)
+        self.law, rng = fitted.law.of_exact_values(), np.random.default_rng(0)
         kept = (np.cumsum(fitted.columns.used) - 1)[columns]
-        self.components = [
-            fitted.parameters.take([g]).of_variables(kept)
-            for g in range(fitted.parameters.dimensions.G)
-        ]
-        self.weights = fitted.parameters.weights
+        exact = fitted.parameters.resized(kinds=ALL_CONTINUOUS)
+        self.components = [exact.take([g]).of_variables(kept) for g in range(exact.dimensions.G)]
+        self.weights = exact.weights
         self.draws = [self.law.sample(one, 0, _DRAWS, rng) for one in self.components]
+
+    def limits(self, k: int, values: Floats) -> tuple[float, float]:
+        pairs = zip(self.draws, self.weights, strict=True)
+        drawn = np.concatenate([own[: int(weight * _DRAWS) + 1, k] for own, weight in pairs])
+        return _limits(values, drawn, np.quantile(self.draws, [0.05, 0.95], axis=1)[..., k])
 
     def log_density(self, g: int, variables: list[int], points: Floats) -> Floats:
         margin = self.components[g].of_variables(np.array(variables)).with_fewest_factors()
@@ -101,7 +106,9 @@ def _draw_margin(
 
 def _draw_contours(ax: Axes, margins: _Margins, pair: list[int], limits: list[Any]) -> None:
     for g, draws in enumerate(margins.draws):
-        x, y = np.meshgrid(*(margins.span(g, k, limits[k], _GRID_POINTS) for k in pair))
+        x, y = np.meshgrid(
+            *(margins.span(g, k, own, _GRID_POINTS) for k, own in zip(pair, limits, strict=True))
+        )
         heights = margins.log_density(g, pair, np.column_stack([x.ravel(), y.ravel()]))
         levels = np.quantile(margins.log_density(g, pair, draws[:, pair]), 1 - np.array(_MASSES))
         if (
@@ -133,7 +140,8 @@ def pairs(
 
     The contours enclose 50% and 90% of each component. Wild values lie outside the axes. If an
     ``AutoCluster`` transformed the columns, so are the axes; for a wide table they are its
-    principal components, "PC1" and so on.
+    principal components, "PC1" and so on. Levels and counts are jittered and have no contours. A
+    censored column has the density of its values before they were censored.
 
     Parameters
     ----------
@@ -154,18 +162,22 @@ def pairs(
     fitted, rows = mixture._predictor(), _common.some_rows(model, X, max_rows)
     groups = fitted.predict(rows)
     if columns is None:
-        shown = _telling_columns(np.flatnonzero(fitted.columns.used), rows, groups)
+        has_two = fitted.columns.used.sum() >= 2
+        usable = fitted.columns.used if has_two else fitted.columns.is_modelled
+        shown = _telling_columns(np.flatnonzero(usable), rows, groups)
     else:
         shown = _common.positions_of(model, columns)
     if len(shown) > _MOST_COLUMNS:
         raise ValueError(f"columns holds {len(shown)} columns, and the limit is {_MOST_COLUMNS}.")
     rows, labels, size = rows[:, shown], _common.labels_of(mixture, shown), len(shown)
-    margins = _Margins(fitted, shown)
-    drawn = np.vstack(
-        [d[: int(w * _DRAWS) + 1] for d, w in zip(margins.draws, margins.weights, strict=True)]
-    )
-    cores = np.quantile(margins.draws, [0.05, 0.95], axis=1)
-    limits = [_limits(rows[:, k], drawn[:, k], cores[..., k]) for k in range(size)]
+    is_discrete = [j in fitted.columns.kinds and fitted.columns.kinds[j].is_discrete for j in shown]
+    steps = {k: Steps.of(model, shown[k], rows[:, k]) for k in range(size) if is_discrete[k]}
+    continuous = [k for k in range(size) if k not in steps]
+    margins, limits = _Margins(fitted, [shown[k] for k in continuous]), []
+    for k in range(size):
+        own = steps[k].limits if k in steps else margins.limits(continuous.index(k), rows[:, k])
+        limits.append(own)
+    points = [steps[k].jittered(k) if k in steps else rows[:, k] for k in range(size)]
 
     view, side = _common.view_of(model), max(2.0 * size, 4.5)
     figure = _common.pyplot().figure(figsize=(side, side), layout="constrained")
@@ -173,23 +185,29 @@ def pairs(
     for i, k in np.transpose(np.tril_indices(size)).tolist():
         ax = figure.add_subplot(grid[i, k])
         ax.spines[["top", "right"]].set_visible(False)
-        if i == k:
-            _draw_margin(ax, margins, k, rows[:, k], groups, limits[k])
-            ax.set_yticks([])
-        else:
-            _common.scatter(ax, rows[:, k], rows[:, i], groups)
-            _draw_contours(ax, margins, [k, i], limits)
+        if i != k:
+            _common.scatter(ax, points[k], points[i], groups)
+            if i not in steps and k not in steps:
+                pair = [continuous.index(k), continuous.index(i)]
+                _draw_contours(ax, margins, pair, [limits[k], limits[i]])
             ax.set_ylim(limits[i])
+        elif k in steps:
+            steps[k].draw_shares(ax, groups)
+        else:
+            _draw_margin(ax, margins, continuous.index(k), rows[:, k], groups, limits[k])
         ax.set_xlim(limits[k])
-        if view is not None and view.powers is not None and view.axes is None:
-            _mark_in_user_units(ax.xaxis, view.powers.of_column(shown[k]), limits[k])
-            if i != k:
-                _mark_in_user_units(ax.yaxis, view.powers.of_column(shown[i]), limits[i])
+        for axis, j in [(ax.xaxis, k), (ax.yaxis, i)][: 1 + (i != k)]:
+            if j in steps:
+                steps[j].mark(axis)
+            elif view is not None and view.powers is not None and view.axes is None:
+                _mark_in_user_units(axis, view.powers.of_column(shown[j]), limits[j])
+        if i == k:
+            ax.set_yticks([])
         ax.tick_params(labelbottom=bool(i == size - 1), labelleft=bool(k == 0), labelsize="small")
         if i == size - 1:
             ax.set_xlabel(labels[k], **PLAIN)
         if k == 0:
-            ax.set_ylabel(labels[i] if i else "density", **PLAIN)
+            ax.set_ylabel(labels[i] if i else "share" if 0 in steps else "density", **PLAIN)
     G = len(margins.weights)
     _common.add_legend(figure, G, loc="upper right", ncols=1 + G // 9)
     return figure

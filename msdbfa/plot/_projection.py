@@ -54,7 +54,8 @@ def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | Non
 
     They are Fisher's discriminants, in units of the spread within groups. Two groups have only one,
     and the second axis then shows the most variance that it leaves. Each axis names the
-    standardised variables that weigh most in it. Missing values are imputed.
+    standardised variables that weigh most in it. Missing and censored values are imputed, an
+    ordinal or a count column has its latent value, and nominal columns are left out.
 
     Parameters
     ----------
@@ -69,9 +70,11 @@ def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | Non
     fitted, rows = mixture._predictor(), _common.some_rows(model, X, max_rows)
     columns, groups = fitted.columns, fitted.predict(rows)
     if columns.used.sum() < 2:
-        raise ValueError("A projection needs two columns that vary; use plot.pairs for one.")
+        raise ValueError(
+            "A projection needs two columns that vary and are not nominal; use plot.pairs."
+        )
     scale = columns.scale[columns.used]
-    Z = (columns.of_used(fitted.impute(rows)) - columns.centre[columns.used]) / scale
+    Z = (fitted.latent_means(rows) - columns.centre[columns.used]) / scale
     directions, shares = _discriminants(fitted)
     directions = directions * scale[:, None]
     titles = [f"discriminant {k + 1}, {s:.0%} of the separation" for k, s in enumerate(shares)]

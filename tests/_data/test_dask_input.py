@@ -75,8 +75,9 @@ def test_errors_name_the_row_in_the_whole():
         clone(MODEL).fit(da.from_array(bad, 1000))
     with pytest.raises(ValueError, match="sample_weight"):
         clone(MODEL).fit(da.from_array(X, 1000), sample_weight=da.ones(5))
-    with pytest.raises(ValueError, match="'c' .*'x'"):
-        clone(MODEL).fit(dd.from_pandas(FRAME.assign(c="x"), npartitions=2))
+    misread = FRAME.assign(c=FRAME["c"].astype(str).mask(FRAME.index == 5000, "x"))
+    with pytest.raises(ValueError, match="'c' .*'x' in row 5000"):
+        clone(MODEL).fit(dd.from_pandas(misread, npartitions=2))
     with pytest.raises(ValueError, match="no rows"):
         clone(MODEL).fit(da.zeros((0, 4)))
 

@@ -22,7 +22,7 @@ from catalogue import (
     winner,
     with_holes,
 )
-from msdbfa import MFA, MSDBFA
+from msdbfa import MFA, MSDBFA, MSTFA
 
 X, Y = groups()
 NAMES = ["a", "b", "c", "d"]
@@ -85,7 +85,6 @@ def test_text_is_named_and_shown(estimator, value):
         (X[:, 0], {}, "2D array"),
         ([[1, 2], [3]], {}, "differ in length"),
         (np.tile(X[:1], (9, 1)), {}, "distinct rows"),
-        (pd.DataFrame(X, columns=NAMES).assign(d=pd.Timestamp(0)), {}, "'d' .*dates"),
         (X, {"sample_weight": -Y}, "sample_weight .* row 120"),
         (X, {"sample_weight": Y * np.nan}, "sample_weight"),
         (X, {"sample_weight": 0 * Y}, "weight above zero"),
@@ -152,9 +151,17 @@ def test_any_kind_of_column_name_is_checked(make):
      pd.date_range("2020", periods=240).date, pd.timedelta_range(0, periods=240)],
     ids=["zoned", "periods", "days", "durations"],
 )  # fmt: skip
-def test_all_dates_are_refused_with_advice(dates):
+def test_dates_are_left_out_or_refused_with_advice(dates):
+    frame = pd.DataFrame(X, columns=NAMES).assign(visit=dates)
     with pytest.raises((ValueError, TypeError), match=r"'visit'.*Convert"):
-        MSDBFA(2).fit(pd.DataFrame(X, columns=NAMES).assign(visit=dates))
+        MSTFA(2).fit(frame)
+    if dates.dtype.kind == "m":  # a duration is a measurement, whose unit the user must choose
+        with pytest.raises((ValueError, TypeError), match=r"'visit'.*Convert"):
+            MSDBFA(2).fit(frame)
+        return
+    with pytest.warns(UserWarning, match="'visit' holds dates, so it was left out"):
+        model = MSDBFA(2, random_state=0).fit(frame)
+    assert model.log_likelihood_ == MSDBFA(2, random_state=0).fit(X).log_likelihood_
 
 
 def test_a_lazy_polars_frame_is_refused_with_advice():

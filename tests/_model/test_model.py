@@ -80,7 +80,7 @@ def test_the_parameter_count_is_the_rank_of_the_information(estimator):
     X = X.reshape(-1, 2, 4) if isinstance(estimator, MatrixMixture) else X
     model = estimator.set_params(max_iter=2, n_init=1, random_state=0).fit(X)._fitted_model
     dimensions = model.dimensions(8)
-    space = model.parametrisation(np.full(8, 1e-4), shape_bounds(model, np.ones(2)), 1)
+    space = model.parametrisation(np.full(8, 1e-4), shape_bounds(model, 8, np.ones(2)), 1)
     centre = Parameters(0.7 * rng.normal(size=(2, dimensions.width)), dimensions)
     centre.weights[:], centre.shapes[:] = 0.5, 3.0
     for noise in [centre.noise, *(side.noise for side in centre.sides)]:

@@ -13,6 +13,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 
 from catalogue import everything, groups, name_of, winner, with_holes
+from mixed import patients
 from msdbfa import MFA, MSDBFA, AutoCluster, ModelSearch, plot, stats
 from msdbfa.plot._common import COLOURS
 
@@ -177,3 +178,20 @@ def test_the_tree_has_a_leaf_for_each_subcluster_in_its_clusters_colour():
     assert [line.get_xdata()[1] for line in ax.lines[len(leaves) :]] == list(found.linkage_[:, 2])
     with pytest.raises(ValueError, match="fitted AutoCluster"):
         plot.tree(found.estimator_)
+
+
+@pytest.mark.parametrize("estimator", [MSDBFA(2, 2), AutoCluster(2)], ids=name_of)
+def test_every_picture_takes_a_mixed_table(estimator):
+    frame, options, _ = patients(holes=0.05)
+    fitted = clone(estimator).set_params(random_state=0, **options).fit(frame)
+    for draw in (plot.projection, plot.factor_scores, plot.uncertainty):
+        assert sum(len(dots.get_offsets()) for dots in draw(fitted, frame).collections) == 600
+    assert len(plot.loadings(fitted).get_yticklabels()) == 5
+    with pytest.raises(ValueError, match="'ward', which is nominal"):
+        plot.skewness(fitted, ["age", "ward"])
+    figure = plot.pairs(fitted, frame, ["lead", "visits", "pain", "ward"])
+    figure.savefig(io.BytesIO())
+    last = figure.axes[-1]
+    assert [label.get_text() for label in last.get_xticklabels()] == ["east", "north", "west"]
+    shares = frame["ward"].value_counts(normalize=True).sort_index()
+    assert_allclose(sum(line.get_ydata() for line in last.lines), shares, atol=0.02)

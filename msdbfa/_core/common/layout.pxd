@@ -22,17 +22,21 @@ cdef enum Extras:
 cdef struct Layout:
     Py_ssize_t G, p, q, r, s
     Py_ssize_t loc, noise, loadings, skewness, sides, width  # offsets in a row, and its length
+    Py_ssize_t thresholds, levels, n_levels  # of the ordinal variables, and of the nominal columns
 
 
 cdef inline Layout make_layout(dimensions) except *:
     cdef Layout at
     at.G, at.p, at.q, at.r, at.s = dimensions[:5]
-    if at.G < 1 or at.p < 1 or at.q < 0 or at.r < 0 or at.s < 0:
+    if at.G < 1 or at.p < 0 or at.q < 0 or at.r < 0 or at.s < 0:
         raise ValueError("The model's dimensions are impossible.")
     _, columns, at.width = dimensions.layout
     at.loc, at.noise = columns["loc"].start, columns["noise"].start
     at.loadings, at.skewness = columns["loadings"].start, columns["skewness"].start
     at.sides = columns["row_noise"].start if "row_noise" in columns else at.width
+    at.thresholds = columns["thresholds"].start if "thresholds" in columns else at.width
+    at.levels = columns["levels"].start if "levels" in columns else at.width
+    at.n_levels = columns["levels"].stop - at.levels if "levels" in columns else 0
     return at
 
 

@@ -13,7 +13,7 @@ cdef class EStep:
 
     def __init__(self, dimensions, int extras, double cutoff):
         self.at, self.memory = make_layout(dimensions), Memory()
-        self.extras, self.cutoff = <Extras> extras, cutoff
+        self.extras, self.cutoff, self.pair_cost = <Extras> extras, cutoff, 2
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
         """Prepare for a parameter table, which must stay as it is until the pass ends."""
@@ -29,7 +29,7 @@ cdef class EStep:
         return 0
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
-        """Fill chunk.log_density."""
+        """Fill chunk.log_density. This class has no variables, so it leaves the zeros there."""
 
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
         """Fill in the gradient and the extras, weighted by chunk.share.

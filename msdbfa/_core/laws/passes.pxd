@@ -5,10 +5,15 @@ from msdbfa._core.laws.estep cimport EStep
 cdef class Pass:
     cdef EStep step
     cdef Memory memory
-    cdef object arrays  # keeps alive what the next three point to
+    cdef object arrays  # keeps alive what the next five point to
     cdef const double* X
     cdef const double* weights
     cdef const Py_ssize_t* labels
+    cdef const double* ends
+    cdef const Py_ssize_t* categories
+    cdef Py_ssize_t ends_width, n_nominal
+    cdef double* log_levels
+    cdef double pair_cost
     cdef Py_ssize_t* classes
     cdef Py_ssize_t n_classes
     cdef Py_ssize_t n, stride, n_chunks, per_round
@@ -23,6 +28,7 @@ cdef class Pass:
     cdef readonly Py_ssize_t count
     cdef readonly double nanoseconds
 
+    cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil
     cdef int run(self, const double* table, double* statistics) except -1 nogil
     cdef void run_serially(self, const double* table, double* statistics) noexcept nogil
     cdef void fill_log_prior(

@@ -4,15 +4,18 @@ The gradient at a fixed point is exactly that of the approximate log-likelihood,
 sees one consistent objective, at a cost of O(p q^2) a row for any q.
 """
 
-from libc.math cimport INFINITY, M_PI, copysign, isnan, log, sqrt
-from libc.string cimport memset
+from libc.math cimport INFINITY, isnan, log
 
 from msdbfa._core.common.layout cimport SCATTER, SKEW_SCAN, WEIGHT, Layout, blocks_of
 from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.common.skewness cimport HALF_NORMAL_MEAN
-from msdbfa._core.common.special cimport stirling_remainder
 from msdbfa._core.common.threads cimport run_all
 from msdbfa._core.laws.estep cimport Chunk
+from msdbfa._core.laws.sdb_terms cimport (
+    MAX_SLOT_ROWS, NORMAL_DF, TERMS_HEAD, add_skewness_slopes, away_from_zero, log_t_constant,
+    sdb_t,
+)
+from msdbfa._core.laws.slots cimport Slot, Slots, activate, add_leaders, add_rivals, lay_out_slots
 from msdbfa._core.laws.symmetric cimport (
     COLUMN_BLOCK, SUM_SLOPE, SUMS_HEAD, WORK_SIZE, Context, Scores, SymmetricEStep, score_of,
 )
@@ -20,19 +23,10 @@ from msdbfa._core.laws.symmetric cimport (
 
 cdef extern from "simd/laws/sdb.h" nogil:
     enum:
-        MAX_SLOT_ROWS, PRECISION, SLOPE, TERMS_HEAD, N_OBSERVED, RIVAL, CENTRE
+        PRECISION, SLOPE, N_OBSERVED, RIVAL, CENTRE
         SLOT_T_MEAN, SLOT_T_VARIANCE, SLOT_HEAD, RESIDUAL, SITE_PRECISION, SITE_LINEAR, CELL_SIZE
-    const double TINY_ALPHA, NORMAL_DF
     Py_ssize_t FIRST_CELL(Py_ssize_t q)
     Py_ssize_t SLOT_SIZE(Py_ssize_t p, Py_ssize_t q)
-    ctypedef struct sdb_t:
-        Py_ssize_t p, q
-        double df
-        const double* loc
-        const double* noise
-        const double* skewness
-        const double* loadings
-        void* terms
     ctypedef struct sdb_kernels_t:
         int lanes, vector_doubles
         void (*prepare)(const sdb_t*) noexcept nogil
@@ -63,29 +57,6 @@ cdef double[N_ALPHAS] ALPHAS = [-7.0, -3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, 7.0]
 TRIAL_ALPHAS = tuple(ALPHAS)
 
 cdef double LOG_2 = log(2.0)
-
-
-# One vector's worth of rows, gathered for one component.
-cdef struct Slot:
-    Py_ssize_t g, count
-    const Py_ssize_t* rows
-    double* vectors
-
-
-# A chunk's scratch, after that of the symmetric law.
-cdef struct Slots:
-    Py_ssize_t used, n_leading  # the slots of each row's most promising component come first
-    Py_ssize_t capacity  # for one component
-    Slot* slots
-    double* best  # each row's component with the highest bound
-    double* highest  # that bound on its log joint density, and later the density itself
-    Py_ssize_t* rows  # G x (stride + 1): those of each component's slots
-    Py_ssize_t* n_rows  # G
-    Py_ssize_t* n_active  # G
-    void** active  # G x capacity: the vectors of the slots that have a share
-    double* inputs  # of each thread
-    double* spare  # of each component, for the scatter
-    double* vectors
 
 
 cdef class SdbEStep(SymmetricEStep):
@@ -133,103 +104,58 @@ cdef class SdbEStep(SymmetricEStep):
         cdef Py_ssize_t j
         SymmetricEStep.prepare(self, g)
         for j in range(at.p):
-            skewness[j] = row[at.skewness + j]
-            if skewness[j] ** 2 < TINY_ALPHA ** 2 * row[at.noise + j]:
-                skewness[j] = copysign(TINY_ALPHA * sqrt(row[at.noise + j]), skewness[j])
+            skewness[j] = away_from_zero(row[at.skewness + j], row[at.noise + j])
         self.sdb[g] = sdb_t(
             at.p, at.q, df, row + at.loc, row + at.noise, skewness, row + at.loadings,
             self.sdb[g].terms,
         )
         self.kernels.prepare(self.sdb + g)
-        self.log_constant[g] = 0 if df == 0 else 0.5 * log(df / M_PI) - stirling_remainder(0.5 * df)
+        self.log_constant[g] = log_t_constant(df)
 
-    cdef Py_ssize_t lay_out(
-        self, Slots* to, double* memory, Py_ssize_t stride, int n_threads
-    ) noexcept nogil:
-        """Point the arrays into `memory`, and return their total length."""
-        cdef Py_ssize_t G = self.at.G, p = self.at.p, q = self.at.q
-        cdef Py_ssize_t capacity = stride // self.kernels.lanes + 2
-        cdef Py_ssize_t slots = blocks_of(sizeof(Slots), sizeof(double))
-        cdef Py_ssize_t best = slots + G * capacity * blocks_of(sizeof(Slot), sizeof(double))
-        cdef Py_ssize_t rows = best + 2 * stride, counts = rows + G * (stride + 1)
-        cdef Py_ssize_t active = counts + 2 * G, inputs = active + G * capacity
-        cdef Py_ssize_t spare = inputs + n_threads * (CENTRE + q) * MAX_SLOT_ROWS
-        cdef Py_ssize_t vectors = MAX_LANES * blocks_of(
-            spare + (G * p * (3 + 2 * q) if self.extras == SCATTER else 0), MAX_LANES
-        )
-        if to != NULL:
-            to[0] = Slots(
-                0, 0, capacity, <Slot*> (memory + slots), memory + best, memory + best + stride,
-                <Py_ssize_t*> (memory + rows), <Py_ssize_t*> (memory + counts),
-                <Py_ssize_t*> (memory + counts + G), <void**> (memory + active),
-                memory + inputs, memory + spare, memory + vectors,
-            )
-        return vectors + G * capacity * SLOT_SIZE(p, q) * self.kernels.vector_doubles
+    # After the symmetric law's scratch come the inputs of each thread, each component's room for
+    # the scatter, and the slots.
 
-    cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
-        return (SymmetricEStep.scratch_size(self, stride, n_threads)
-                + self.lay_out(NULL, NULL, stride, n_threads))
+    cdef inline double* inputs(self, Chunk* chunk, int thread) noexcept nogil:
+        return self.work(chunk, chunk.n_threads) + thread * (CENTRE + self.at.q) * MAX_SLOT_ROWS
+
+    cdef Py_ssize_t before_slots(self, int n_threads) noexcept nogil:
+        cdef Layout at = self.at
+        cdef Py_ssize_t spare = at.G * at.p * (3 + 2 * at.q) if self.extras == SCATTER else 0
+        return n_threads * (CENTRE + at.q) * MAX_SLOT_ROWS + MAX_LANES * blocks_of(spare, MAX_LANES)
 
     cdef inline Slots* slots(self, Chunk* chunk) noexcept nogil:
-        return <Slots*> self.work(chunk, chunk.n_threads)
+        return <Slots*> (self.inputs(chunk, 0) + self.before_slots(chunk.n_threads))
+
+    cdef Py_ssize_t lay_out(self, Slots* slots, Py_ssize_t stride) noexcept nogil:
+        return lay_out_slots(
+            <double*> slots, self.at.G, stride, self.kernels.lanes,
+            SLOT_SIZE(self.at.p, self.at.q) * self.kernels.vector_doubles,
+        )
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
+        return (SymmetricEStep.scratch_size(self, stride, n_threads) + self.before_slots(n_threads)
+                + self.lay_out(NULL, stride))
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
-        cdef Py_ssize_t G = self.at.G, g, i
         cdef Slots* slots = self.slots(chunk)
         cdef Context context = Context(<void*> self, chunk, NULL, NULL)
-        self.lay_out(slots, <double*> slots, chunk.stride, chunk.n_threads)
-        # Each row's most promising pair goes first, and the others only if their bound then
-        # still matters.
-        SymmetricEStep.log_densities(self, chunk)
+        self.lay_out(slots, chunk.stride)
+        SymmetricEStep.log_densities(self, chunk)  # which gives a bound for each pair
         choose_leading[active_isa()](
             chunk.log_prior, chunk.log_density, self.n_observed(chunk),
-            blocks_of(chunk.n, MAX_LANES) * MAX_LANES, G, chunk.stride, slots.best, slots.highest,
+            blocks_of(chunk.n, MAX_LANES) * MAX_LANES, self.at.G, chunk.stride, slots.best,
+            slots.highest,
         )
-        memset(slots.n_rows, 0, G * sizeof(Py_ssize_t))
-        for i in range(chunk.n):
-            g = <Py_ssize_t> slots.best[i]
-            slots.rows[g * (chunk.stride + 1) + slots.n_rows[g]] = i
-            slots.n_rows[g] += 1
-        for g in range(G):
-            self.add_slots(slots, g, slots.rows + g * (chunk.stride + 1), slots.n_rows[g])
+        add_leaders(chunk, slots)
         run_all(propagate_job, &context, slots.used, chunk.n_threads)
-        slots.n_leading = slots.used
-        for i in range(chunk.n):
-            slots.highest[i] = log_joint(chunk, <Py_ssize_t> slots.best[i], i)
-        for g in range(G):
-            self.add_rivals(chunk, slots, g)
+        add_rivals(chunk, slots, self.cutoff)
         run_all(propagate_job, &context, slots.used - slots.n_leading, chunk.n_threads)
-
-    cdef void add_rivals(self, Chunk* chunk, Slots* slots, Py_ssize_t g) noexcept nogil:
-        """Make slots of the rows that another component leads, but for which g may matter."""
-        cdef Py_ssize_t* rows = slots.rows + g * (chunk.stride + 1) + slots.n_rows[g]
-        cdef const double* log_prior = chunk.log_prior + g * chunk.stride
-        cdef const double* bound = chunk.log_density + g * chunk.stride
-        cdef const double* best = slots.best
-        cdef const double* highest = slots.highest
-        cdef double cutoff = self.cutoff, own = g
-        cdef Py_ssize_t n = chunk.n, count = 0, i
-        for i in range(n):  # without a branch, which would be mispredicted
-            rows[count] = i
-            count += (best[i] != own) & (not log_prior[i] + bound[i] < highest[i] - cutoff)
-        self.add_slots(slots, g, rows, count)
-
-    cdef void add_slots(
-        self, Slots* slots, Py_ssize_t g, const Py_ssize_t* rows, Py_ssize_t n
-    ) noexcept nogil:
-        cdef Py_ssize_t size = SLOT_SIZE(self.at.p, self.at.q) * self.kernels.vector_doubles
-        cdef Py_ssize_t lanes = self.kernels.lanes, k
-        for k in range(blocks_of(n, lanes)):
-            slots.slots[slots.used] = Slot(
-                g, min(lanes, n - k * lanes), rows + k * lanes, slots.vectors + slots.used * size
-            )
-            slots.used += 1
 
     cdef void propagate(self, Chunk* chunk, Py_ssize_t index, int thread) noexcept nogil:
         cdef Slots* slots = self.slots(chunk)
         cdef Slot* slot = slots.slots + slots.n_leading + index
         cdef Py_ssize_t p = self.at.p, q = self.at.q, g = slot.g, lane, i, a
-        cdef double* inputs = slots.inputs + thread * (CENTRE + q) * MAX_SLOT_ROWS
+        cdef double* inputs = self.inputs(chunk, thread)
         cdef const double* n_observed = self.n_observed(chunk)
         cdef const double* rows[MAX_SLOT_ROWS]
         cdef double constant[MAX_SLOT_ROWS]
@@ -267,26 +193,22 @@ cdef class SdbEStep(SymmetricEStep):
         cdef Slots* slots = self.slots(job.chunk)
         cdef const double* share = job.chunk.share + g * job.chunk.stride
         cdef double* gradient = job.gradient + g * self.at.width
+        cdef double* spare = self.inputs(job.chunk, job.chunk.n_threads)
         cdef double shares[MAX_SLOT_ROWS]
-        cdef double t_score = 0, size, unit = 1 / max(gradient[WEIGHT], 1e-300)
+        cdef double t_score = 0, unit = 1 / max(gradient[WEIGHT], 1e-300)
         cdef Py_ssize_t k, lane
         cdef Slot* slot
         slots.n_active[g] = 0
         for k in range(slots.used):
-            slot, size = slots.slots + k, 0
-            for lane in range(self.kernels.lanes if slot.g == g else 0):
-                shares[lane] = share[slot.rows[lane]] * unit if lane < slot.count else 0
-                size += shares[lane]
-            if not size > 0:
+            slot = slots.slots + k
+            if slot.g != g or not activate(slots, slot, job.chunk, unit, shares):
                 continue
             t_score += self.kernels.weigh(slot.vectors, shares)
-            slots.active[g * slots.capacity + slots.n_active[g]] = slot.vectors
-            slots.n_active[g] += 1
             for lane in range(slot.count if self.extras == SCATTER else 0):
                 if shares[lane] > 0:
                     add_scatter(
                         self.sdb + g, slot.vectors + lane, self.kernels.lanes,
-                        share[slot.rows[lane]], slots.spare + g * self.at.p * (3 + 2 * self.at.q),
+                        share[slot.rows[lane]], spare + g * self.at.p * (3 + 2 * self.at.q),
                         job.extras + g * self.extras_width,
                     )
         self.store_df_score(g, t_score * gradient[WEIGHT], gradient)
@@ -301,21 +223,17 @@ cdef class SdbEStep(SymmetricEStep):
         cdef double* work = self.work(job.chunk, thread)
         cdef double* sums = work + WORK_SIZE(at.q) * MAX_LANES
         cdef double* scores
-        cdef double size = gradient[WEIGHT], by_slope, noise, skewness, precision
+        cdef double size = gradient[WEIGHT]
         cdef Py_ssize_t end = min(first + COLUMN_BLOCK, at.p), j
         if slots.n_active[g] == 0:
             return
         self.kernels.sums(self.sdb + g, active, slots.n_active[g], first, end, sums, work)
         self.store_sums(g, first, end, sums, size, gradient)
-        # So far the noise's place holds the derivative by omega^2 = noise + skewness^2.
         for j in range(first, end):
-            by_slope = size * sums[(j - first) * (SUMS_HEAD + at.q) + SUM_SLOPE]
-            noise, skewness = self.sdb[g].noise[j], self.sdb[g].skewness[j]
-            precision = self.precisions[g * at.p + j]
-            gradient[at.skewness + j] = (
-                2 * skewness * gradient[at.noise + j] + by_slope * noise * precision / skewness
+            add_skewness_slopes(
+                self.sdb + g, j, size * sums[(j - first) * (SUMS_HEAD + at.q) + SUM_SLOPE],
+                gradient + at.noise + j, gradient + at.skewness + j,
             )
-            gradient[at.noise + j] -= 0.5 * by_slope * (1 / noise + precision)
         if self.extras == SKEW_SCAN:
             scores = job.extras + g * self.extras_width + first * (N_ALPHAS + 1)
             self.kernels.scan(
@@ -337,10 +255,6 @@ cdef void sums_job(void* context, Py_ssize_t index, int thread) noexcept nogil:
     cdef Context* job = <Context*> context
     cdef Py_ssize_t G = (<SdbEStep> job.law).at.G
     (<SdbEStep> job.law).sum_block(job, index % G, index // G * COLUMN_BLOCK, thread)
-
-
-cdef inline double log_joint(const Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil:
-    return chunk.log_prior[g * chunk.stride + i] + chunk.log_density[g * chunk.stride + i]
 
 
 cdef void add_scatter(

@@ -340,8 +340,8 @@ cdef class SymmetricEStep(EStep):
         cdef const double* rows = doubles(X, (n, p), "X")
         cdef Memory memory = Memory()
         cdef Chunk chunk = Chunk(
-            rows, 0, MAX_LANES, 1, False, NULL, memory.take(self.at.G * MAX_LANES), NULL,
-            memory.take(self.scratch_size(MAX_LANES, 1)),
+            rows, NULL, 0, 0, MAX_LANES, 1, False, NULL, memory.take(self.at.G * MAX_LANES),
+            NULL, memory.take(self.scratch_size(MAX_LANES, 1)),
         )
         self.load(table)
         with nogil:

@@ -38,7 +38,7 @@ cdef class FactorCoordinates(Parametrisation):
         self.cells = <Cell*> self.memory.take_items(at.G * at.p, sizeof(Cell))
         self.tied_cells = (at.G if model.shared_noise else 1) * (at.p if model.isotropic else 1)
         # Tied cells must lie in one block.
-        self.block_size = at.p if model.isotropic else blocks_of(BLOCK_CELLS, at.G)
+        self.block_size = max(at.p, 1) if model.isotropic else blocks_of(BLOCK_CELLS, at.G)
         self.n_blocks = blocks_of(at.p, self.block_size)
         self.penalties = self.memory.take(self.n_blocks)
         if model.skew_kind == DENSE_SKEW:

@@ -1,6 +1,7 @@
 """Dask arrays and data frames as rows in blocks, and lazy results for them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask
@@ -9,9 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import column_or_1d
 
+from msdbfa._data.coding import Coder
+from msdbfa._data.filling import LARGEST_EXACT_INTEGER, filled_like
+from msdbfa._data.header import Header
 from msdbfa._data.lazy.dask_rows import DaskRows, serially
 from msdbfa._data.rows import ArrayRows
-from msdbfa._data.tables import LARGEST_EXACT_INTEGER, as_cells, as_matrix, filled_like, is_pandas
+from msdbfa._data.tables import NUMERIC, as_cells, is_pandas, open_table
+from msdbfa._data.text import Tally, tally_columns
 from msdbfa._data.vectors import Vectors, check_shape
 from msdbfa._typing import Bools
 from msdbfa._warnings import warn
@@ -44,6 +49,41 @@ def _parts(X: Any) -> tuple[list[Any], tuple[float, ...]]:
     X = _with_known_width(X).rechunk({1: -1})
     # Optimising would fuse away the tasks that X shares with its labels.
     return list(X.to_delayed(optimize_graph=False).ravel()), X.chunks[0]
+
+
+def _holds_numbers(X: Any) -> bool:
+    return all(dtype.kind in NUMERIC for dtype in (X.dtypes if _is_frame(X) else [X.dtype]))
+
+
+def _tally_part(part: Any) -> tuple[int, dict[int, Tally]]:
+    return len(part), tally_columns(open_table(part)) if len(part) else {}
+
+
+def tally(X: Any) -> dict[int, Tally]:
+    """Return the tallies of the columns of text or dates, in one pass if there may be any."""
+    tallies: dict[int, Tally] = {}
+    parts, first_row = [] if _holds_numbers(X) else _parts(X)[0], 0
+    for size, own in dask.compute(*map(dask.delayed(_tally_part), parts)):
+        for j, later in own.items():
+            tallies[j] = tallies.get(j, Tally({}, {})).plus(later, first_row)
+        first_row += size
+    return dict(sorted(tallies.items()))
+
+
+def _unseen_in_part(header: Header, part: Any) -> dict[int, Any]:
+    coder = Coder(header)
+    if len(part):
+        coder.matrix(open_table(part))
+    return coder.unseen
+
+
+def unseen_texts(X: Any, header: Header) -> dict[int, Any]:
+    """Return one text of each column that is not among the header's levels."""
+    parts, find = (
+        [] if _holds_numbers(X) else _parts(X)[0],
+        dask.delayed(partial(_unseen_in_part, header)),
+    )
+    return {j: text for own in dask.compute(*map(find, parts)) for j, text in own.items()}
 
 
 def _shuffles(values: Any) -> set[str]:
@@ -108,9 +148,9 @@ def _distinct(first: int, *arguments: Any) -> NDArray[Any]:
     return vectors.distinct(len(table), first)
 
 
-def _part(classes: list[Any], first: int, *arguments: Any) -> ArrayRows:
+def _part(header: Header, classes: list[Any], first: int, *arguments: Any) -> ArrayRows:
     table, vectors = _split(*arguments)
-    return ArrayRows(vectors.block(as_matrix(table), classes, first))
+    return ArrayRows(vectors.block(Coder(header).matrix(open_table(table)), classes, first))
 
 
 def _may_hold_text(values: Any) -> bool:
@@ -118,14 +158,13 @@ def _may_hold_text(values: Any) -> bool:
 
 
 def as_rows(
-    X: Any, vectors: Vectors, choose_classes: Callable[[Any], Any]
+    X: Any, vectors: Vectors, choose_classes: Callable[[Any], Any], header: Header
 ) -> tuple[DaskRows, NDArray[Any]]:
     """Return the rows of a Dask collection, without its empty blocks, and ``Table.label_values``.
 
     A vector that comes from the same frame as X is made a column of it. Only so is each row sure
     to keep its own value, since a shuffle leaves the order within a partition to chance.
     """
-    n_columns = specimen(X).shape[1]
     has_classes = vectors.y is not None or any(map(_may_hold_text, (vectors.labels, vectors.init)))
     attached = {k: v for k, v in vectors._asdict().items() if _shares_partitions(X, v)}
     vectors = vectors._replace(**dict.fromkeys(attached))
@@ -161,10 +200,9 @@ def as_rows(
         each = dask.compute(*(dask.delayed(_distinct)(first, *one) for first, one in pairs))
         found = np.unique(np.concatenate([values for values in each if len(values)] or each))
     classes = choose_classes(found).tolist()
-    parts = [
-        dask.delayed(_part)(classes, k, *one) for k, one in zip(firsts, arguments, strict=True)
-    ]
-    return DaskRows(parts, lengths, n_columns), found
+    read = dask.delayed(partial(_part, header))
+    parts = [read(classes, k, *one) for k, one in zip(firsts, arguments, strict=True)]
+    return DaskRows(parts, lengths, header.n_columns), found
 
 
 def _pairs_by_chance(X: Any, values: Any) -> bool:
@@ -186,12 +224,14 @@ def map_parts(X: Any, function: Callable[[Any], Any]) -> da.Array:
     return da.concatenate(results, allow_unknown_chunksizes=True)
 
 
-def _fill_part(part: Any, function: Callable[[Any], Any], integral: Bools, types: Any) -> Any:
+def _fill_part(
+    function: Callable[[Any], Any], header: Header, integral: Bools, types: Any, part: Any
+) -> Any:
     values = serially(function, part)
-    filled = filled_like(values, part, integral)
+    filled = filled_like(values, part, header, integral)
     if is_pandas(part):
         for j in np.flatnonzero((np.abs(values) >= LARGEST_EXACT_INTEGER).any(axis=0) & ~integral):
-            if part.dtypes.iloc[j].kind in "iu":
+            if part.dtypes.iloc[j].kind in "iu" and j not in header.kinds:
                 raise ValueError(
                     f"Column {part.columns[j]!r} holds integers that would lose digits beside "
                     "imputed values. Convert it to float first."
@@ -199,18 +239,25 @@ def _fill_part(part: Any, function: Callable[[Any], Any], integral: Bools, types
     return filled.astype(types)
 
 
-def fill(X: Any, function: Callable[[Any], Any], huge: Bools) -> Any:
+def fill(X: Any, function: Callable[[Any], Any], header: Header, huge: Bools) -> Any:
     """Return X with its holes filled, lazily. A column's type cannot depend on the partition."""
+    kept = [j for j, kind in header.kinds.items() if kind.texts or kind.name == "ignore"]
     if not _is_frame(X):
-        if X.dtype.kind not in "iu" or not huge.any():
+        is_huge = X.dtype.kind in "iu" and huge.any()
+        if not (is_huge or kept):
             return map_parts(X, function)
+        dtype = X.dtype if is_huge else float if _holds_numbers(X) else object
+        fill_part = partial(_fill_part, function, header, huge, dtype)
         whole = _with_known_width(X).rechunk({1: -1})
-        return whole.map_blocks(_fill_part, function, huge, X.dtype, meta=np.empty((0, 0), X.dtype))
+        return whole.map_blocks(fill_part, meta=np.empty((0, 0), dtype))
     # NumPy's integers have no holes.
     integral = np.array(
         [t.kind in "iu" and (isinstance(t, np.dtype) or huge[j]) for j, t in enumerate(X.dtypes)]
     )
-    types = {name: t if integral[j] else float for j, (name, t) in enumerate(X.dtypes.items())}
-    return X.map_partitions(
-        lambda part: _fill_part(part, function, integral, types), meta=X._meta.astype(types)
-    )
+    types = {
+        name: dtype if integral[j] else float
+        for j, (name, dtype) in enumerate(X.dtypes.items())
+        if j not in kept
+    }
+    fill_part = partial(_fill_part, function, header, integral, types)
+    return X.map_partitions(lambda part: fill_part(part), meta=X._meta.astype(types))

@@ -43,14 +43,15 @@ def with_classes(table: Table, classes: list[str]) -> Table:
 
 def _start(fitted: Predictor, model: Model, columns: Columns) -> Parameters:
     """Return the fit as a standardised start for a model, which may differ from its own."""
-    old, new = fitted.parameters.dimensions, model.dimensions(fitted.parameters.dimensions.p)
+    old = fitted.parameters.dimensions
+    new = model.of_columns(columns).dimensions(old.p)
     if old._replace(q=0) != new._replace(q=0):
         raise ValueError(
             "The last fit has other components, skewness or shapes than the parameters now ask "
             "for, so it cannot be continued. Call fit with warm_start=False."
         )
     start = with_factors(in_standard_units(fitted.parameters, columns), new.q)
-    for k, shape in enumerate(model.law.shapes):
+    for k, shape in enumerate(model.of_columns(columns).law.shapes):
         if shape.mode == "fixed":
             start.shapes[:, k] = shape.start
     return start
@@ -77,13 +78,15 @@ class LastFit(NamedTuple):
 
 
 def _batch_sums(block: Block, header: Header, columns: Columns) -> Floats:
-    """Check a block. Return the weights of its observed, far and no longer constant values."""
+    """Check a block. Return the weights of its exact, far and no longer constant values."""
     check_block(block, header)
-    observed = ~np.isnan(columns.of_used(block.X))
-    far = np.abs(columns.standardise(block).X) > _FAR
+    standard = columns.standardise(block)
+    far = np.abs(standard.X) > _FAR
     moved = ~np.isnan(block.X) & ~np.isclose(block.X, columns.centre, SAME_CONSTANT, 0)
-    marks = np.hstack([observed, far, moved & (columns.scale == 0)])
-    return np.einsum("i,ij->j", block.row_weights, marks)
+    marks = np.hstack([far, moved & (columns.scale == 0)])
+    return np.append(
+        columns.exact_weights(standard), np.einsum("i,ij->j", block.row_weights, marks)
+    )
 
 
 def _largest_label(block: Block) -> int:
@@ -120,10 +123,9 @@ def update(
     with suppress(FitError):  # a batch can be too small to be studied alone
         cautions += Artefacts.of(prepare(table, columns)).cautions(were_mended=False)
     # The draws, and not the batch, show what the columns are like: it may be a single row.
-    draws = updates.draws_for_past_rows(model, start, last.n_seen, settings.seed)
-    rows = columns.extend(columns.centre[columns.used] + columns.scale[columns.used] * draws.X)
+    draws = updates.draws_for_past_rows(last.predictor, last.n_seen, settings.seed)
     data = replace(
-        prepare(replace(table, rows=HeldRows([draws._replace(X=rows)])), columns),
+        prepare(replace(table, rows=HeldRows([draws])), columns),
         table=table,
         rows=table.rows.converted(columns.standardise),
         noise_floor=last.noise_floor,
@@ -131,6 +133,6 @@ def update(
     )
     problem = Problem.of(model, data, settings)
     problem = replace(problem, precise=problem.precise or bool(far.any()))
-    solution = updates.update(problem, start, draws)
+    solution = updates.update(problem, start, columns.standardise(draws))
     shift = -np.sum(observed * np.log(columns.scale[columns.used])) - data.log_jacobian()
     return data, replace(solution, history=[value + shift for value in solution.history])

@@ -3,6 +3,7 @@
 from inspect import cleandoc, signature
 from typing import TypeVar
 
+from msdbfa._estimators.shared.kinds import KIND_PARAMETERS, TakesKinds
 from msdbfa._estimators.shared.mixture import BaseMixture
 
 T = TypeVar("T", bound=type[BaseMixture])
@@ -83,6 +84,12 @@ _ATTRIBUTES = {
     The skewness.""",
 }
 
+_KINDS = """column_kinds_, limits_ : dict
+    The kind of each column, and the limits of the censored ones.
+levels_, level_probabilities_ : dict of ndarray
+    For each nominal or ordinal column, its levels and their (G, levels) probabilities. In the
+    arrays above, a nominal column has zeros, and an ordinal or a count column its latent value."""
+
 _RESULTS = """log_likelihood_ : float
     The total log-likelihood of the fitted rows, without the penalty.
 n_parameters_ : int
@@ -109,9 +116,10 @@ feature_names_in_ : ndarray of str
 
 def document(cls: T) -> T:
     """Complete an estimator's docstring with its parameters and its fitted attributes."""
-    notes = _PARAMETERS | _ATTRIBUTES | getattr(cls, "_parameter_notes", {})
+    notes = _PARAMETERS | KIND_PARAMETERS | _ATTRIBUTES | getattr(cls, "_parameter_notes", {})
     parameters = [f"{name} : {notes[name]}" for name in signature(cls).parameters]
     attributes = [f"{name} : {notes[name]}" for name in cls._arrays]
+    attributes += [_KINDS] if issubclass(cls, TakesKinds) else []
     sections = ["", "Parameters", "-" * 10, *parameters, "", "Attributes", "-" * 10]
     cls.__doc__ = "\n".join([cleandoc(cls.__doc__ or ""), *sections, *attributes, _RESULTS])
     return cls

@@ -8,10 +8,10 @@ from sklearn.base import DensityMixin
 
 from msdbfa import _options
 from msdbfa._data.dataset import caution_about_weights, check_block
+from msdbfa._data.filling import LARGEST_EXACT_INTEGER, with_texts
 from msdbfa._data.header import Header
 from msdbfa._data.reading import RowFunction, fill_table
 from msdbfa._data.rows import Block
-from msdbfa._data.tables import LARGEST_EXACT_INTEGER
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._io.summary import MixtureFacts, summarise
@@ -58,20 +58,33 @@ class MixtureMethods(DensityMixin, Clusterer):
 
     @property
     def means_(self) -> Floats:
-        """The components' means, in the shape of ``locations_``; NaN where the tails allow none."""
+        """The components' means, in the shape of ``locations_``; NaN where the tails allow none.
+
+        A nominal column has none either, nor has one of ordinal text. The mean of a censored column
+        is that of the values before they were censored.
+        """
         fitted = self._predictor()
-        return self._shaped(fitted.columns.extend(moments.means(fitted.law, fitted.parameters)))
+        return self._shaped(moments.column_means(fitted.law, fitted.parameters, fitted.columns))
 
     @property
     def covariances_(self) -> Floats:
         """The components' (G, p, p) covariances, which are made on demand.
 
         Where the tails allow none they are NaN, but for infinite variances if there is a mean.
+        They are NaN too for a nominal, an ordinal or a count column.
         """
         fitted = self._predictor()
         law, parameters, columns = fitted.law, fitted.parameters, fitted.columns
         components = range(parameters.dimensions.G)
         return np.array([moments.covariance(law, parameters, g, columns) for g in components])
+
+    def _level_probabilities(self) -> dict[int, Floats]:
+        fitted = self._predictor()
+        with_levels = [j for j, kind in fitted.columns.kinds.items() if kind.has_levels]
+        return {
+            j: moments.level_probabilities(fitted.parameters, fitted.columns, j)
+            for j in with_levels
+        }
 
     def predict(self, X: ArrayLike) -> Ints:
         """Return each row's most probable component.
@@ -121,8 +134,10 @@ class MixtureMethods(DensityMixin, Clusterer):
         Both are judged by the columns that the row has. The chance is uniform on the model's own
         data, so a threshold of 0.01 flags 1% of them. It comes from a fixed simulation, which is
         good to about 5% of the chance down to 1e-7, or 15% for a row with holes. Smaller chances
-        only rank the rows. A row gets 0 if it changes a column that was constant in the fit, or
-        breaks the formula of one that was derived from others.
+        only rank the rows. With any column that is not plain continuous, it counts up to 60,000
+        plain draws instead, or 10,000 with holes, and those that are just as likely count too. A
+        row gets 0 if it changes a column that was constant in the fit, or breaks the formula of one
+        that was derived from others.
 
         Parameters
         ----------
@@ -202,6 +217,9 @@ class MixtureMethods(DensityMixin, Clusterer):
     def impute(self, X: ArrayLike) -> Any:
         """Return a copy of X with each missing value replaced by its conditional mean.
 
+        A nominal cell gets its likeliest level, an ordinal one its median level, and a count a
+        whole number. A censored value is replaced too, by its mean beyond the limit.
+
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
@@ -210,13 +228,16 @@ class MixtureMethods(DensityMixin, Clusterer):
         Returns
         -------
         ndarray or data frame
-            A data frame for a data frame. Observed cells are unchanged. A column that was
+            A data frame for a data frame. Other cells are unchanged. A column that was
             entirely missing in ``fit`` stays missing, with a warning.
         """
         columns = (predictor := self._predictor()).columns
         huge = np.abs(columns.centre) + _HUGE_SCALES * columns.scale > LARGEST_EXACT_INTEGER
-        filled = fill_table(self._flattened(X), self._check_header, predictor.impute, huge)
-        if len(unseen := np.flatnonzero(np.isnan(columns.centre))):
+        filled = fill_table(self._flattened(X), self._fitted_columns, predictor.impute, huge)
+        unseen = np.setdiff1d(
+            np.flatnonzero(np.isnan(columns.centre)), self._header.of_kind("ignore")
+        )
+        if len(unseen):
             warn(
                 f"Column {self._header.names(unseen)} was never observed in fit, so it stays empty."
             )
@@ -239,6 +260,7 @@ class MixtureMethods(DensityMixin, Clusterer):
         Returns
         -------
         X : ndarray of shape (n_samples, n_features)
+            An array of objects, if any column holds text. A censored value is at its limit.
         labels : ndarray of int of shape (n_samples,)
             The component that made each row.
         """
@@ -246,4 +268,4 @@ class MixtureMethods(DensityMixin, Clusterer):
         seed = _options.draw_seed(self.random_state if random_state is None else random_state)
         n = _options.check_integer("n_samples", n_samples, 1)
         rows, groups = fitted.sample(n, np.random.default_rng(seed))
-        return self._shaped(rows), groups
+        return self._shaped(with_texts(rows, self._header)), groups

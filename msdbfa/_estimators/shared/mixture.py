@@ -14,6 +14,8 @@ from msdbfa._core.optimise.guard import least_df
 from msdbfa._data.artefacts import with_artefact_cautions
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.header import Header
+from msdbfa._data.kinds import TAKERS
 from msdbfa._data.reading import Table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared import continuing
@@ -49,9 +51,11 @@ _SCALARS = {
     "converged_": bool,
     "n_samples_seen_": float,
 }
-# The parameters that say how to fit. All the others of a subclass describe its model.
+# The parameters that say how to read and to fit. All the others of a subclass describe its model.
 _FIT_OPTIONS = frozenset(
     [
+        "column_kinds",
+        "limits",
         "algorithm",
         "init",
         "n_init",
@@ -89,7 +93,22 @@ class BaseMixture(MixtureMethods):
         """Check the parameters that describe the model, and return it."""
         raise NotImplementedError
 
+    def _check_kinds(self, header: Header) -> None:
+        """Refuse a table that another estimator read, if this one cannot take its columns."""
+        others = [j for j, kind in header.kinds.items() if kind.name != "ignore"]
+        if others and self._asked().refuser:
+            refuser, advice = self._name, f"{TAKERS} take every kind"
+        elif others and self.algorithm == "aecm":
+            refuser, advice = "algorithm='aecm'", "algorithm='auto' takes every kind"
+        else:
+            return
+        raise ValueError(
+            f"Column {header.name(others[0])} is {header.kinds[others[0]].word}, but {refuser} "
+            f"takes only continuous columns without limits; {advice}."
+        )
+
     def _model_of(self, table: Table) -> Model:
+        self._check_kinds(table.header)
         return self._model(table.header.n_columns)
 
     def _complete_model(
@@ -266,6 +285,7 @@ class BaseMixture(MixtureMethods):
         if data.table.classes:
             self.classes_ = np.array(data.table.classes, dtype=object)
         user = in_user_units(solution.parameters, data.columns)
+        self._thresholds, self._levels = user.thresholds[0].copy(), user.levels.copy()
         self._publish(user.resized(q=self._dimensions().q))
         self.n_parameters_ = model.n_parameters(data.n_variables)
         self.history_, self.n_iter_ = np.array(solution.history), len(solution.history)
@@ -304,7 +324,14 @@ class BaseMixture(MixtureMethods):
             warn(f"{type(self).__name__} {'. It also '.join(faults)}.", ConvergenceWarning)
 
     def _fit_attributes(self) -> tuple[str, ...]:
-        private = ("_fitted_model", "_fitted_with", "_columns", "_noise_floor", "_totals")
+        private: tuple[str, ...] = (
+            "_fitted_model",
+            "_fitted_with",
+            "_columns",
+            "_noise_floor",
+            "_totals",
+        )
+        private += ("_thresholds", "_levels")
         public = ("history_", "labels_", "fit_report_", "classes_", *_SCALARS, *self._arrays)
         return (*private, *public, *super()._fit_attributes())
 
@@ -327,6 +354,8 @@ class BaseMixture(MixtureMethods):
             **{name: np.asarray(getattr(self, name), float) for name in self._stored_arrays()},
             "totals": self._totals,
             "noise_floor": self._noise_floor,
+            "thresholds": self._thresholds,
+            "level_probabilities": self._levels,
             "classes": list(getattr(self, "classes_", [])),
             "fit_report_": self.fit_report_._as_plain(),
         }
@@ -338,7 +367,15 @@ class BaseMixture(MixtureMethods):
             k: v for k, v in state["model"].items() if k in signature(cls).parameters
         }
         template = cls(**decode({"dict": self._fitted_with}, {}))
-        self._fitted_model = self._restored_model(template, state)
+        self._fitted_model = self._restored_model(template, state).of_columns(self._columns)
+        G, kinds = self._fitted_model.n_components, self._fitted_model.kinds
+        # Files have these two from format version 3 on.
+        self._thresholds = np.reshape(state.get("thresholds", []), kinds.n_thresholds).astype(float)
+        self._levels = np.reshape(state.get("level_probabilities", []), (G, kinds.n_levels)).astype(
+            float
+        )
+        if not (self._levels > 0).all():
+            raise ValueError("a level has no probability")
         self._noise_floor = state["noise_floor"].astype(float).reshape(self._columns.used.sum())
         for name in self._stored_arrays():
             setattr(self, name, np.asarray(state[name]).astype(np.float64, casting="safe"))
@@ -361,7 +398,7 @@ class BaseMixture(MixtureMethods):
             least_df(sizes, p, bounds.flats(model, p)),
             shapes.min(initial=np.inf, axis=1),
         )
-        reached = shapes_at_bounds(model, shapes, bounds.shape_bounds(model, needed))
+        reached = shapes_at_bounds(model, shapes, bounds.shape_bounds(model, p, needed))
         return FitReport(self.n_iter_, "unknown", bounds=tuple(reached))
 
     def _dimensions(self) -> Dimensions:
@@ -385,6 +422,7 @@ class BaseMixture(MixtureMethods):
     def _collect(self) -> Parameters:
         """Return the model that the public arrays now hold; users may have replaced them."""
         user = Parameters.zeros(self._dimensions())
+        user.thresholds[:], user.levels[:] = self._thresholds, self._levels
         for name, view in self._views(user).items():
             view[...] = self._checked_array(name, view.shape)
         return user
@@ -408,6 +446,7 @@ class BaseMixture(MixtureMethods):
             model=self._fitted_model,
             parameters=parameters,
             means=self.means_.reshape(parameters.loc.shape),
+            level_probabilities=self._level_probabilities(),
             header=self._header,
             columns=self._columns,
             classes=list(getattr(self, "classes_", [])),

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
+from msdbfa._data.declaring import Asked
 from msdbfa._data.header import Header
-from msdbfa._data.reading import RowFunction, Table, map_rows, read_table
+from msdbfa._data.reading import Fitted, RowFunction, Table, map_rows, read_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._io.stored import Stored
 from msdbfa._typing import Ints
@@ -26,10 +27,10 @@ class TableEstimator(Stored):
         return tags
 
     def _fit_attributes(self) -> tuple[str, ...]:
-        return ("_other_names", "n_features_in_", "feature_names_in_")
+        return ("_other_names", "_kinds", "n_features_in_", "feature_names_in_")
 
     def _set_header(self, header: Header) -> None:
-        self.n_features_in_ = header.n_columns
+        self.n_features_in_, self._kinds = header.n_columns, header.kinds
         self._other_names = None if header.is_text else header.labels
         if header.is_text:
             self.feature_names_in_ = np.array(header.labels, dtype=object)
@@ -38,18 +39,24 @@ class TableEstimator(Stored):
     def _header(self) -> Header:
         """The fitted columns. Users may have replaced their names."""
         if hasattr(self, "feature_names_in_"):
-            return Header(self.n_features_in_, tuple(map(str, self.feature_names_in_)), True)
-        return Header(self.n_features_in_, self._other_names)
+            names = tuple(map(str, self.feature_names_in_))
+            return Header(self.n_features_in_, names, True, self._kinds)
+        return Header(self.n_features_in_, self._other_names, False, self._kinds)
 
-    def _check_header(self, header: Header) -> None:
-        self._header.check(header, type(self).__name__)
+    @property
+    def _fitted_columns(self) -> Fitted:
+        return Fitted(self._header, type(self).__name__)
+
+    def _asked(self) -> Asked:
+        """Return how the parameters say to take the columns."""
+        return Asked(refuser=type(self).__name__)
 
     def _read(self, X: Any, vectors: Vectors, as_fitted: bool) -> Table:
         """Read a table, which if ``as_fitted`` must have the columns of the fit."""
-        return read_table(X, vectors, self._check_header if as_fitted else None)
+        return read_table(X, vectors, self._fitted_columns if as_fitted else self._asked())
 
     def _map_rows(self, X: Any, function: RowFunction) -> Any:
-        return map_rows(X, self._check_header, function)
+        return map_rows(X, self._fitted_columns, function)
 
 
 class Clusterer(TableEstimator):

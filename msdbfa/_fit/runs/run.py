@@ -43,7 +43,9 @@ class Run(ABC):
     def _begin(self, parameters: Parameters) -> None:
         self._groups: Ints | None = None
         needed_df = self._guard.grant_df(parameters.table)
-        self.shape_bounds = bounds.shape_bounds(self.problem.model, needed_df)
+        self.shape_bounds = bounds.shape_bounds(
+            self.problem.model, parameters.dimensions.p, needed_df
+        )
         self._restart(parameters)
 
     @abstractmethod

@@ -33,7 +33,7 @@ def mark_isolated(partition: Partition, filled: Block) -> Partition:
     counts = np.bincount(groups + 1)[1:]
     small = (counts >= tuning.FEWEST_IN_GROUP) & (counts < counts.max())
     small &= counts <= tuning.MOST_SMALL_ROWS
-    if not small.any():
+    if not (small.any() and X.size):
         return partition
     means = np.array([X[groups == g].mean(axis=0) for g in range(len(counts))])
     variance = np.mean((X - means[groups])[groups >= 0] ** 2, axis=0) + np.finfo(float).eps
@@ -57,8 +57,8 @@ def _keep_worst(block: Block, log_joint: Floats) -> _WorstRows:
     best = log_joint.max(axis=1)
     values = np.unique(best)
     rows = np.flatnonzero(best <= values[: tuning.WORST_ROWS].max(initial=-np.inf))
-    rows = rows[np.lexsort([*block.X[rows].T[: tuning.MOST_AXES], best[rows]])]
-    X, new = np.nan_to_num(block.X[rows], nan=np.inf), np.ones(len(rows), dtype=bool)
+    rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MOST_AXES], best[rows]])]
+    X, new = np.nan_to_num(block.take(rows).cells, nan=np.inf), np.ones(len(rows), dtype=bool)
     new[1:] = (X[1:] != X[:-1]).any(axis=1)
     weights = np.bincount(np.cumsum(new) - 1, block.row_weights[rows]).astype(np.float64)
     return _WorstRows(block.take(rows[new])._replace(weights=weights), log_joint[rows[new]])
@@ -103,6 +103,8 @@ def find_distant_groups(
     standardise : callable, optional
         Takes a block of the rows to standard units, unless they are in those.
     """
+    if problem.data.is_discrete:  # the distances between levels are only those of their codes
+        return []
     problem.log.count_passes(1)
     evaluator = problem.evaluator_of(parameters)
     worst = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, standardise)
@@ -113,10 +115,10 @@ def find_distant_groups(
 def with_groups(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
     """Return a block with the groups' rows that it lacks, and each row's group or -1."""
     # Adding 0 turns -0.0 into 0.0, so that equal rows have equal bytes.
-    places = {row.tobytes(): i for i, row in enumerate(block.X + 0.0)}
+    places = {row.tobytes(): i for i, row in enumerate(block.cells + 0.0)}
     members = np.full(len(block.X), -1)
     for k, group in enumerate(groups):
-        found = np.array([places.get(row.tobytes(), -1) for row in group.X + 0.0])
+        found = np.array([places.get(row.tobytes(), -1) for row in group.cells + 0.0])
         new = group.take(found < 0)
         block = join_blocks(block, new._replace(labels=new.row_labels))
         members[found[found >= 0]] = k

@@ -10,6 +10,7 @@ from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
 from msdbfa._fit.settings import ALL_HEURISTICS, Heuristics, Settings
 from msdbfa._fit.starts import distant, regroup
+from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.matrices import spreads
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._fit.starts.start import Partition, SmallGroups, Start, disagreement, fit_groups
@@ -43,16 +44,19 @@ class Partitions:
         keep = ordinary if sets_aside else np.ones_like(ordinary)
         weights = block.row_weights
         typical = np.sort(weights)[int(tuning.TYPICAL_QUANTILE * (len(weights) - 1))]
-        cap = tuning.MOST_REPEATS * typical if heuristics.caps_repeats else np.inf
+        cap = (
+            tuning.MOST_REPEATS * typical
+            if heuristics.caps_repeats and not data.is_discrete
+            else np.inf
+        )
         self.n_set_aside, self.n_capped = int(np.sum(~keep)), int(np.sum(weights > cap))
         self.is_whole = data.is_small and not (self.n_set_aside or self.n_capped)
         self.block = block._replace(weights=np.minimum(weights, cap)).take(keep)
         self.filled = self.block._replace(X=np.nan_to_num(self.block.X))
         self.total_weight = float(self.block.row_weights.sum())
         self._ordinary, self._labels = ordinary[keep], self.block.row_labels
-        self._partitioner = Partitioner(
-            self.filled.X[self._ordinary], self.block.row_weights[self._ordinary]
-        )
+        points = np.nan_to_num(coordinates(self.block, data.kinds)[self._ordinary], copy=False)
+        self._partitioner = Partitioner(points, self.block.row_weights[self._ordinary])
         self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Dataset, Heuristics]]:

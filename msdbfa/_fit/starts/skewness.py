@@ -119,6 +119,7 @@ def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
     scores = scan.reshape(G, p, -1) - problem.model.skew_penalty * size * np.log1p(rate * trials**2)
     basin = np.sign(trials) * (np.abs(trials) > tuning.BASIN_EDGE)
     gains = np.where(basin != basin[..., -1:], scores - scores[..., -1:], -np.inf)
+    gains[:, parameters.dimensions.kinds.discrete] = -np.inf
     gain = gains.max(axis=2)
     target = np.take_along_axis(trials, gains.argmax(axis=2)[..., None], axis=2)[..., 0]
     doubtful = np.argsort(-gain, axis=None, kind="stable")[: np.sum(gain > tuning.DOUBTFUL_GAIN)]

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from msdbfa._core.optimise.group_fit import fill_from_groups
 from msdbfa._data.dataset import Dataset
+from msdbfa._data.kinds import ALL_CONTINUOUS
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning
+from msdbfa._fit.starts.levels import fill_levels
 from msdbfa._fit.starts.matrices import fill_sides
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
@@ -74,7 +76,7 @@ def fit_groups(model: Model, data: Dataset, filled: Block, partition: Partition)
     Parameters
     ----------
     model : Model
-        One without skewness.
+        One without skewness, which has the kinds of the data.
     data : Dataset
     filled : Block
         Some of its standardised rows, with 0 in the missing cells.
@@ -96,6 +98,8 @@ def fit_groups(model: Model, data: Dataset, filled: Block, partition: Partition)
     )
     if dimensions.sides:
         fill_sides(start, filled, partition.groups, data.survey.spread**2)
+    if dimensions.kinds != ALL_CONTINUOUS:
+        fill_levels(start, data, filled, partition.groups)
     start.shapes[:] = [shape.start for shape in model.law.shapes]
     return Start(partition.name, start, partition.small_groups)
 
@@ -124,6 +128,6 @@ def with_factors(parameters: Parameters, q: int) -> Parameters:
         turned.noise[:] += np.sum(turned.loadings[..., q:] ** 2, axis=2)
     start = turned.resized(q=q)
     start.loadings[..., old.q :] = _directions(max(q - old.q, 0), old.p).T * (
-        tuning.SPARE_FACTOR * np.sqrt(start.noise.min(axis=0) / old.p)[:, None]
+        tuning.SPARE_FACTOR * np.sqrt(start.noise.min(axis=0) / max(old.p, 1))[:, None]
     )
     return start

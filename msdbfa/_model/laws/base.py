@@ -48,7 +48,8 @@ class MixingMoments(NamedTuple):
 
 def open_pass(step: EStep, block: Block, n_threads: int, classes: Ints | None = None) -> Pass:
     """Return the workspace for passes of an E-step over a block, as in ``Law.log_joint``."""
-    return Pass(step, block.X, block.weights, block.labels, n_threads, classes)
+    X, weights, labels = block[:3]
+    return Pass(step, X, weights, labels, n_threads, classes, block.ends, block.categories)
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,10 @@ class Law(ABC):
 
         return Symmetric(self.df)
 
+    def of_exact_values(self) -> "Law":
+        """Return the same law for rows that have no intervals."""
+        return self
+
     def for_rows(self, n_rows: float) -> Self:
         """Return the law whose likelihood is maximised, where a component has so many rows."""
         return self
@@ -133,11 +138,15 @@ class Law(ABC):
     ) -> tuple[Floats, Floats]:
         """Return E[U / t | x], (n, q), and E[shift | x] as it applies to missing cells, (n, p)."""
 
+    def factor_scores(self, parameters: Parameters, g: int, block: Block, n_threads: int) -> Floats:
+        """Return E[U / t | x] under component g."""
+        return self.latent_means(parameters, g, block.X, n_threads)[0]
+
     def conditional_means(
-        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+        self, parameters: Parameters, g: int, block: Block, n_threads: int
     ) -> Floats:
-        """Return E[X | x] under component g, as it applies to the missing cells."""
-        scores, shift = self.latent_means(parameters, g, X, n_threads)
+        """Return E[X | x] under component g, as it applies to the missing and censored cells."""
+        scores, shift = self.latent_means(parameters, g, block.X, n_threads)
         return parameters.loc[g] + shift + np.einsum("ia,ja->ij", scores, parameters.loadings[g])
 
     def smooth_step(self, dimensions: Dimensions) -> EStep:

@@ -125,10 +125,10 @@ class Kronecker(Law):
         return scores, np.einsum("ik,jk->ij", s, parameters.skewness[g])
 
     def conditional_means(
-        self, parameters: Parameters, g: int, X: Floats, n_threads: int
+        self, parameters: Parameters, g: int, block: Block, n_threads: int
     ) -> Floats:
         """Return E[X | x], as it applies to the missing cells."""
-        solved, s = self._solved_means(parameters, g, X)
+        solved, s = self._solved_means(parameters, g, block.X)
         shift = np.einsum("ik,jk->ij", s, parameters.skewness[g])
         return parameters.loc[g] + shift + times_scale(parameters, g, solved)
 

@@ -23,7 +23,7 @@ _ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
 _WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
 _NEAR_TIE = np.exp(-0.5)  # of the best share; five times the gap that such errors have overturned
 # Sweeps end when the posterior moves less than this, squared and in standard deviations.
-SITE_TOLERANCE, _SMOOTH_TOLERANCE = 1e-4, 1e-9
+SITE_TOLERANCE, SMOOTH_TOLERANCE = 1e-4, 1e-9
 
 
 def _component(parameters: Parameters, g: int) -> tuple[Floats, Floats, Floats, Floats, float]:
@@ -41,7 +41,7 @@ def _rtol(parameters: Parameters) -> float:
     return _RTOL_FEW_FACTORS if parameters.dimensions.q <= _FEW_FACTORS else _RTOL_MANY_FACTORS
 
 
-def _influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
+def influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
     """Return the share of an error in each log joint density that reaches what is wanted."""
     with np.errstate(invalid="ignore"):
         share = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
@@ -81,7 +81,7 @@ class Sdb(Law):
 
     def smooth_step(self, dimensions: Dimensions) -> SdbEStep:
         """Return the E-step with sweeps that go on until the sites have settled."""
-        return SdbEStep(dimensions, Extras.NONE, SCORING_CUTOFF, _SMOOTH_TOLERANCE, True)
+        return SdbEStep(dimensions, Extras.NONE, SCORING_CUTOFF, SMOOTH_TOLERANCE, True)
 
     def integrate(
         self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int
@@ -107,7 +107,7 @@ class Sdb(Law):
             return log_joint
         rtol = _ROUGH_RTOL if accuracy == "rough" else _rtol(parameters)
         law = Sdb(self.df) if accuracy == "rough" else self
-        share = _influence(log_joint, accuracy)
+        share = influence(log_joint, accuracy)
         matters = share * _WORST_PROPAGATION > rtol
         log_prior = rows.log_prior(parameters.table)
         for g in np.flatnonzero(matters.any(axis=0)).tolist():

@@ -153,6 +153,7 @@ class _Fitter:
         )
         data, filled = partitions.data, block._replace(X=np.nan_to_num(block.X))
         model = Model(Symmetric("free"), G, recipe.n_factors, recipe.constraints)
+        model = model.of_columns(data.columns)
         starts = [
             fit_groups(model, data, filled, Partition("given", groups))
             for groups in (follow_labels(one, block.row_labels, G) for one in groupings)

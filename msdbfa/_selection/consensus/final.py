@@ -79,7 +79,7 @@ def fit_final(
 
     def model_of(recipe: Recipe) -> Model:
         G = int(groups.max()) + 1
-        return Model(Sdb("free"), G, recipe.n_factors, recipe.constraints, skew_penalty)
+        return Model(Sdb("free"), G, max(recipe.n_factors, 1), recipe.constraints, skew_penalty)
 
     def similarity(other: Ints) -> float:
         return float(rand_indices(groups, other[None], sample.shares)[0])

@@ -7,10 +7,11 @@ import numpy as np
 
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset
+from msdbfa._data.kinds import Kinds
 from msdbfa._data.rows import Block, join_blocks
 from msdbfa._fit.report import FitReport
 from msdbfa._io.archive import Tree
-from msdbfa._model.prediction import Predictor
+from msdbfa._model.prediction import Predictor, normalise
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.final import order_by_size
@@ -20,6 +21,7 @@ from msdbfa._selection.consensus.procedure import Outcome
 from msdbfa._selection.consensus.profiles import profiles_of, with_exact_values
 from msdbfa._selection.consensus.sample import Sample
 from msdbfa._selection.consensus.views import Views
+from msdbfa._selection.level_shares import sum_levels
 from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
@@ -61,6 +63,13 @@ def _hierarchy(outcome: Outcome, groups: Ints, G: int) -> Tree:
         "counts": np.array([option.G for option in options], dtype=np.intp),
         "consensus": np.array(consensus, dtype=np.intp),
     }
+
+
+def _level_sums(block: Block, transform: Transform, predictor: Predictor, kinds: Kinds) -> Floats:
+    if not kinds:
+        return np.empty((predictor.parameters.dimensions.G, 0))
+    memberships = normalise(predictor.log_joint(transform.of_block(block).X, block.labels))[1]
+    return sum_levels(block.X, memberships * block.row_weights[:, None], kinds)
 
 
 def describe(
@@ -121,6 +130,7 @@ def describe(
         "rival_support": np.array([one.support for one in others]),
         "profiles": profiles._asdict(),
         "exact_profiles": are_exact,
+        "level_sums": data.table.rows.total(_level_sums, transform, predictor, data.columns.kinds),
     }
 
 

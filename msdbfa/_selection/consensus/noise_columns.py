@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import BLOCK_CELLS
+from msdbfa._fit.starts.levels import indicators
 from msdbfa._fit.starts.partitioner import principal_components
 from msdbfa._selection.consensus import tuning
 from msdbfa._typing import Bools, Floats
@@ -70,15 +71,18 @@ def _are_unrelated(scores: Floats) -> bool:
 def find_noise_columns(data: Dataset) -> Bools:
     """Mark those of the user's columns that should be left out as noise, which is mostly none."""
     X, is_noise = data.subsample.X, np.zeros(len(data.columns.used), dtype=bool)
-    X = np.clip(X, -data.survey.reach, data.survey.reach)[:, ~np.isnan(X).all(axis=0)]
     n, p = X.shape
-    if p < max(tuning.FEWEST_NOISE_COLUMNS, data.n_variables) or n < tuning.FEWEST_NOISE_ROWS:
+    if p < tuning.FEWEST_NOISE_COLUMNS or n < tuning.FEWEST_NOISE_ROWS:
         return is_noise
+    if np.isnan(X).all(axis=0).any():  # a column that the subsample lacks cannot be judged
+        return is_noise
+    X = np.clip(X, -data.survey.reach, data.survey.reach)
     # Normal scores give heavy tails no correlations by chance.
     ranks = rankdata(X, axis=0, nan_policy="omit") if np.isnan(X).any() else rankdata(X, axis=0)
     scores = _unit_columns(ndtri(ranks / (np.sum(~np.isnan(X), axis=0) + 1)))
     with one_blas_thread():  # the last digits of BLAS depend on its threads
-        tells = _correlated(scores) | _split_in_two(X)
+        levels = _unit_columns(np.nan_to_num(indicators(data.subsample, data.kinds)))
+        tells = _correlated(np.hstack([scores, levels]))[:p] | _split_in_two(X)
         n_noise = p - tells.sum()
         if max(tuning.FEWEST_NOISE_COLUMNS, p / 2) <= n_noise < p:
             is_noise[data.columns.used] = ~tells & _are_unrelated(scores[:, ~tells])

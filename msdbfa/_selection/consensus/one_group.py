@@ -9,8 +9,10 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, xlogy
 
+from msdbfa._data.rows import Block
+from msdbfa._model.criteria import bic_of
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.candidates import Candidate, CandidateMaker, Recipe
 from msdbfa._selection.consensus.choice import Choice
@@ -71,6 +73,20 @@ def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats |
     return _johnson(best, Z, shares)[0] - np.log(variances).sum() / 2
 
 
+def _bic_of_levels(block: Block, groups: Ints) -> float:
+    """Return what the nominal columns add to a criterion, with their own shares in each group."""
+    total, G, weights = 0.0, int(groups.max()) + 1, block.row_weights
+    for column in () if block.categories is None else block.categories.T:
+        seen = column >= 0
+        levels, places = np.unique(column[seen], return_inverse=True)
+        counts = np.bincount(places * G + groups[seen], weights[seen], len(levels) * G).reshape(
+            -1, G
+        )
+        log_likelihood = xlogy(counts, counts).sum() - xlogy(counts.sum(0), counts.sum(0)).sum()
+        total += bic_of(log_likelihood, weights.sum(), G * max(len(levels) - 1, 0))
+    return total
+
+
 def _icl_of_sources(
     sample: Sample, transform: int, groups: Ints, icl_to_beat: float
 ) -> tuple[float, float]:
@@ -89,14 +105,15 @@ def _icl_of_sources(
     X = sample.standardised[transform].X
     n, p = X.shape
     pooled = None
-    if n >= tuning.ROWS_PER_COLUMN * p and not np.isnan(X).any():
+    if n >= tuning.ROWS_PER_COLUMN * p > 0 and not (np.isnan(X).any() or data.kinds.with_intervals):
         pooled = independent_sources(X, weights, tuning.SINGULAR)
     if pooled is None:
         return np.inf, np.inf
     # A source uses its stretch for heavy tails or its flatness for light ones, so they count once.
     price = (p * p + 3 * p + 1) * np.log(weights.sum())
     one = price - 2 * (weights @ pooled + data.log_jacobian() + sample.log_jacobians[transform])
-    several = one
+    several = one + _bic_of_levels(sample.standardised[transform], groups)
+    one += _bic_of_levels(sample.standardised[transform], 0 * groups)
     if one >= icl_to_beat:
         return one, np.inf
     n_laws, needs_pooled = 0, False

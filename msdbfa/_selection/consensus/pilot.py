@@ -9,10 +9,12 @@ import numpy as np
 from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.latent import mean_depths
 from msdbfa._data.rows import Block, HeldRows
 from msdbfa._data.subsample import draw_subsample
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
+from msdbfa._fit.starts.levels import indicators
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
@@ -25,7 +27,9 @@ from msdbfa._selection.powers import Powers
 from msdbfa._selection.transforms import Transform
 from msdbfa._selection.valleys import tuning as valley_tuning
 from msdbfa._selection.valleys.search import Valleys
+from msdbfa._selection.valleys.significance import valley_pvalue
 from msdbfa._selection.valleys.spaces import Spaces
+from msdbfa._typing import Floats
 
 
 def _many_rows(data: Dataset) -> Block:
@@ -89,13 +93,50 @@ class Pilot:
         standard = columns.standardise(block)
         if not (holes := np.isnan(standard.X)).any():
             return standard
-        means = self.raw.solution.predictor(columns, "fitting").impute(block.X)
+        means = self.raw.solution.predictor(columns, "fitting").latent_means(block.X)
+        means = (means - columns.centre[columns.used]) / columns.scale[columns.used]
         noise = np.sqrt(self.raw.solution.parameters.noise[0]) * rng.standard_normal(holes.shape)
-        return standard._replace(X=columns.standardise(Block(means)).X + holes * noise)
+        return standard._replace(X=np.where(holes, means + noise, standard.X))
+
+    def _spread_out(self, filled: Block, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return the variables with no ties, as they are and after their powers.
+
+        A rounded value is spread over its step, or there would be a valley after each step.
+        """
+        survey, columns = self.data.survey, self.data.columns
+        centre, scale = columns.centre[columns.used], columns.scale[columns.used]
+        spread_out = filled.X + survey.step * (rng.random(filled.X.shape) - 0.5)
+        raw = np.clip(spread_out, -survey.reach, survey.reach)
+        for k, j in enumerate(columns.latent.censored):
+            variable, limits = self.data.kinds.censored[k], np.array(columns.kinds[j].limits)
+            raw[:, variable] = np.clip(
+                raw[:, variable], *(limits - centre[variable]) / scale[variable]
+            )
+        bent = self.powers.apply(centre + scale * raw)
+        for k, variable in enumerate(self.data.kinds.censored):
+            assert filled.ends is not None
+            sides, draws = np.isinf(filled.ends[:, k]), rng.exponential(size=len(raw))
+            shares = (sides[:, 0].mean(), 0.0, sides[:, 1].mean())
+            for values in (raw[:, variable], bent[:, variable]):
+                values += sides @ (values.std() * mean_depths(shares) * [-1, 1]) * draws
+        return raw, bent
 
     def valleys(self, block: Block, pool: ThreadPool) -> Valleys:
-        """Search some of the user's rows for valleys."""
-        rng = np.random.default_rng(self.seed)
+        """Search some of the user's rows for valleys.
+
+        Levels and counts have a valley after each, which says nothing of groups. So only the other
+        columns are searched. If those are few, the pieces come from all the columns instead, and
+        only the test counts as evidence.
+        """
+        rng, kinds = np.random.default_rng(self.seed), self.data.kinds
+        filled = self._filled(block, rng)
+        raw, bent = self._spread_out(filled, rng)
+        exact, exact_bent = (np.delete(X, kinds.discrete, axis=1) for X in (raw, bent))
+        coverage = exact.shape[1] / self.data.columns.is_modelled.sum()
         with one_blas_thread():  # the last digits of BLAS depend on its threads
-            spaces = Spaces.of(self._filled(block, rng), self.data, self.powers, rng)
-        return Valleys.of(spaces, self.seed, pool)
+            spaces = Spaces.of(exact, exact_bent, filled.row_weights) if coverage else None
+            if spaces is not None and coverage >= tuning.LEAST_COVERAGE:
+                return replace(Valleys.of(spaces, self.seed, pool), coverage=coverage)
+            pvalue = valley_pvalue(spaces, rng) if spaces else 1.0
+            points = np.hstack([raw, np.nan_to_num(indicators(filled, kinds))])
+            return Valleys.of_pieces(points, filled.row_weights, pvalue, rng)

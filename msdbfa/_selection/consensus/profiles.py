@@ -17,6 +17,7 @@ class Profiles(NamedTuple):
     """(G, k) arrays about each cluster's most telling columns. NaN marks an empty place."""
 
     columns: Ints
+    levels: Floats  # of a nominal column; all the rest is then of that level's indicator
     higher: Floats  # the chance that a row of the cluster has a higher value than another row
     inside: Floats  # the cluster's median
     outside: Floats  # that of all the other rows
@@ -49,8 +50,11 @@ def _fill_values(profiles: Profiles, j: int, column: Block, groups: Ints) -> Non
         The clusters of those rows.
     """
     order = np.argsort(column.X[:, 0])[: np.count_nonzero(~np.isnan(column.X))]
-    values, weights, groups = column.X[order, 0], column.row_weights[order], groups[order]
+    given, weights, groups = column.X[order, 0], column.row_weights[order], groups[order]
     for g, k in np.argwhere(profiles.columns == j):
+        values = (
+            given if np.isnan(profiles.levels[g, k]) else 1.0 * (given == profiles.levels[g, k])
+        )
         own = np.where(groups == g, weights, 0.0)
         profiles.inside[g, k], profiles.inside_mean[g, k] = _median_and_mean(values, own)
         profiles.outside[g, k], profiles.outside_mean[g, k] = _median_and_mean(
@@ -58,19 +62,24 @@ def _fill_values(profiles: Profiles, j: int, column: Block, groups: Ints) -> Non
         )
 
 
-def _chance_of_higher(column: Block, groups: Ints, G: int) -> Floats:
-    """Return the area under the ROC curve for each cluster against the rest, given one column."""
+def _contrast(column: Block, groups: Ints, G: int, is_nominal: bool) -> tuple[Floats, Floats]:
+    """Return the area under the ROC curve for each cluster against the rest, given one column.
+
+    For a nominal one it is that of the level that the cluster favours most, which comes second.
+    """
     seen = ~np.isnan(column.X[:, 0])
     distinct, places = np.unique(column.X[seen, 0], return_inverse=True)
     if not len(distinct):
-        return np.full(G, np.nan)
+        return np.full(G, np.nan), np.full(G, np.nan)
     own = np.bincount(
         places * G + groups[seen], column.row_weights[seen], len(distinct) * G
     ).reshape(-1, G)
     rest = own.sum(axis=1, keepdims=True) - own
     with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may have no value
         own, rest = own / own.sum(axis=0), rest / rest.sum(axis=0)
-    return np.sum(own * (rest.cumsum(axis=0) - rest / 2), axis=0)
+    if is_nominal:
+        return 0.5 + np.max(own - rest, axis=0) / 2, distinct[np.argmax(own - rest, axis=0)]
+    return np.sum(own * (rest.cumsum(axis=0) - rest / 2), axis=0), np.full(G, np.nan)
 
 
 def _of_columns(block: Block, columns: Any) -> Block:
@@ -92,13 +101,14 @@ def profiles_of(block: Block, groups: Ints, G: int, columns: Columns) -> Profile
         Only those that vary are compared.
     """
     varying = np.flatnonzero(columns.scale > 0)
-    higher = np.column_stack(
-        [_chance_of_higher(_of_columns(block, [j]), groups, G) for j in varying]
-    )
+    nominal = set(columns.latent.nominal)
+    pairs = [_contrast(_of_columns(block, [j]), groups, G, j in nominal) for j in varying.tolist()]
+    higher, levels = np.transpose(pairs, (1, 2, 0))
     contrast = np.nan_to_num(np.abs(higher - 0.5), nan=-1)
     best = np.argsort(-contrast, axis=1, kind="stable")[:, : tuning.TELLING_COLUMNS]
     values = np.full((4, *best.shape), np.nan)
-    profiles = Profiles(varying[best], np.take_along_axis(higher, best, axis=1), *values)
+    chosen = (np.take_along_axis(array, best, axis=1) for array in (levels, higher))
+    profiles = Profiles(varying[best], *chosen, *values)
     for j in np.unique(profiles.columns).tolist():
         _fill_values(profiles, j, _of_columns(block, [j]), groups)
     return profiles

@@ -11,6 +11,7 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Block, HeldRows
+from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.partitioner import Partitioner, principal_components
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._selection.consensus import tuning
@@ -44,8 +45,9 @@ class Space:
 
     def coordinates(self, X: Floats) -> Floats:
         """Return the coordinates of some of the user's rows, with NaN for missing ones."""
-        Z = self.columns.standardise(Block(self.transform.apply(X))).X
-        return np.clip(Z, -self.reach, self.reach)
+        block = self.columns.standardise(Block(self.transform.apply(X)))
+        block = block._replace(X=np.clip(block.X, -self.reach, self.reach))
+        return coordinates(block, self.columns.latent.variable_kinds)
 
 
 class Sample:
@@ -64,7 +66,8 @@ class Sample:
     def __init__(self, block: Block, table: Table, transforms: list[Transform]) -> None:
         self.block, self.transforms = block, transforms
         # The candidates' criteria must not take copies of a row, or its weight, for more rows.
-        block = block._replace(weights=block.row_weights * evidence_per_weight(block))
+        if not transforms[0].columns.is_discrete:
+            block = block._replace(weights=block.row_weights * evidence_per_weight(block))
         self.shares = block.row_weights / block.row_weights.sum()
         self.blocks = [transform.of_block(block) for transform in transforms]
         own = replace(table, rows=HeldRows([block]))
@@ -87,7 +90,10 @@ class Sample:
     @cached_property
     def partitioners(self) -> list[Partitioner]:
         """What partitions those rows, in their order."""
-        return [Partitioner(np.nan_to_num(block.X), self.shares) for block in self.standardised]
+        return [
+            Partitioner(np.nan_to_num(coordinates(block, partitions.data.kinds)), self.shares)
+            for block, partitions in zip(self.standardised, self.partitions, strict=True)
+        ]
 
     @cached_property
     def graphs(self) -> list[Graph]:

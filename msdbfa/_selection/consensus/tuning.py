@@ -10,6 +10,16 @@ NOISE_LEVEL = 0.01  # the chance that any column of noise passes a test for a te
 SPLIT_SHARE = 0.03  # of the rows, on each side of a split; less may be only a long tail
 EDGE_ALLOWANCE = 1.15  # over the largest variance that an axis of noise tends to, for chance
 
+# Numbers that are not continuous
+
+MOST_SCORES = 7  # distinct values, as on a rating scale; with more, rounding does little harm
+ROWS_PER_SCORE = 3  # with fewer, a column has few values only because the table has few rows
+ZERO_SHARE = 0.15  # of whole numbers; with fewer zeros, a power transform suits counts as well
+PILE_SHARE, FEWEST_IN_PILE = 0.05, 8  # a smaller pile at one end makes no cluster
+# A pile has this many times the rows of any of the next few values, and is a stand-in for its limit
+# if it lies so many of their gaps away.
+PILE_RATIO, NEXT_TO_PILE, GAPS_FROM_PILE = 3.0, 6, 5.0
+
 # Views. All the columns are modelled alone, or beside their principal components, up to so many
 # and while each has so many rows. Beyond that most of them are noise to any one grouping.
 
@@ -28,6 +38,7 @@ ROWS_PER_SMALL_CLUSTER = 12  # enough for a component; many more would distort t
 # The most components, and the rows of each; they cover the common groups.
 PILOT_COMPONENTS, PILOT_ROWS = 12, 100
 PILOT_FACTORS = 2  # enough for the distances to mean something
+LEAST_COVERAGE = 0.5  # of the columns; valleys in fewer do not show how many groups there are
 RARE_SHARE = 0.02  # of the rows; a larger group has a say in the ARI,
 RARE_SHARE_OF_FEW = 0.05  # unless the table is so small that this many are too few for a component
 RARE_ROWS = 1.2  # at least, for each power of ten in the rows, since more make more chance groups

@@ -75,12 +75,15 @@ class Valleys:
         That of the test for a valley.
     n_rows : float
         The number of independent rows that were searched.
+    coverage : float
+        The share of the table's columns that were searched.
     """
 
     trees: list[PieceTree]
     agreement: float
     pvalue: float
     n_rows: float
+    coverage: float = 1.0
 
     @classmethod
     def of(cls, spaces: Spaces, seed: int, pool: ThreadPool) -> Self:
@@ -102,6 +105,13 @@ class Valleys:
         agreements = alike.sum(axis=1).round(9) / (len(trees) - 1)  # so that copies tie
         trees = [trees[k] for k in np.argsort(-agreements, kind="stable")]
         return cls(trees, float(agreements.max()), pvalue, float(counts.sum()))
+
+    @classmethod
+    def of_pieces(cls, X: Floats, weights: Floats, pvalue: float, rng: np.random.Generator) -> Self:
+        """Return one tree of pieces whose valleys are not believed, and a test from elsewhere."""
+        spaces = Spaces.of_points(X, weights)
+        tree = PieceTree.of(spaces.coordinates["raw"], spaces.counts, rng)
+        return cls([tree], 0.0, pvalue, float(spaces.counts.sum()))
 
     def of_rows(self, rows: Ints) -> Self:
         """Return the same for some of the rows."""
@@ -126,6 +136,12 @@ class Valleys:
     def weight(self) -> float:
         """How far to believe that these clusters are the groups, from 0 to 1.
 
-        With few rows a shallow valley goes unseen, so the clusters may be too coarse.
+        With few rows a shallow valley goes unseen, so the clusters may be too coarse. So they
+        may if other columns were not searched.
         """
-        return self.agreement**2 * self.n_rows / (self.n_rows + tuning.HALF_WEIGHT_ROWS)
+        return (
+            self.coverage
+            * self.agreement**2
+            * self.n_rows
+            / (self.n_rows + tuning.HALF_WEIGHT_ROWS)
+        )

@@ -10,10 +10,7 @@ from typing import Self
 import numpy as np
 
 from msdbfa._data.artefacts import capped_weights
-from msdbfa._data.dataset import Dataset
-from msdbfa._data.rows import Block
 from msdbfa._fit.starts.partitioner import principal_components
-from msdbfa._selection.powers import Powers
 from msdbfa._selection.valleys import tuning
 from msdbfa._typing import Floats, Ints
 
@@ -54,6 +51,11 @@ def _along_axes(X: Floats, weights: Floats, power: float) -> Floats:
     return white * spread**power
 
 
+def _counts_of(weights: Floats) -> Floats:
+    weights = capped_weights(weights)
+    return weights * weights.sum() / np.sum(weights**2)
+
+
 @dataclass(frozen=True)
 class Spaces:
     """Complete rows in several systems of coordinates.
@@ -70,24 +72,9 @@ class Spaces:
     counts: Floats
 
     @classmethod
-    def of(cls, filled: Block, data: Dataset, powers: Powers, rng: np.random.Generator) -> Self:
-        """Return the spaces of some rows of a data set.
-
-        Parameters
-        ----------
-        filled : Block
-            The standardised rows, without holes.
-        data : Dataset
-        powers : Powers
-            The transforms of the used columns, in the user's units.
-        rng : np.random.Generator
-            Spreads each rounded value over its step, or there would be a valley after each step.
-        """
-        weights, survey, columns = capped_weights(filled.row_weights), data.survey, data.columns
-        counts = weights * weights.sum() / np.sum(weights**2)
-        spread_out = filled.X + survey.step * (rng.random(filled.X.shape) - 0.5)
-        raw = np.clip(spread_out, -survey.reach, survey.reach)
-        bent = powers.apply(columns.centre[columns.used] + columns.scale[columns.used] * raw)
+    def of(cls, raw: Floats, bent: Floats, weights: Floats) -> Self:
+        """Return the spaces of complete rows, given as they are and after their powers."""
+        counts = _counts_of(weights)
         standard = _in_deviations(bent, counts)
         coordinates = {
             "power": _along_axes(standard, counts, 1.0),
@@ -98,3 +85,9 @@ class Spaces:
             "half-whitened": _along_axes(standard, counts, 0.5),
         }
         return cls({name: np.ascontiguousarray(X) for name, X in coordinates.items()}, counts)
+
+    @classmethod
+    def of_points(cls, X: Floats, weights: Floats) -> Self:
+        """Return the one space in which complete rows keep their distances."""
+        counts = _counts_of(weights)
+        return cls({"raw": np.ascontiguousarray(_along_axes(X, counts, 1.0))}, counts)

@@ -11,6 +11,7 @@ from msdbfa import MatrixMixture
 from msdbfa._core.laws.kronecker_sdb import KroneckerSdbEStep
 from msdbfa._core.laws.passes import Pass
 from msdbfa._core.laws.sdb import SdbEStep
+from msdbfa._data.rows import Block
 from msdbfa._model.laws.kronecker import as_factors
 from msdbfa._model.parameters import Extras, Parameters, split_statistics
 
@@ -48,7 +49,7 @@ def test_the_density_and_the_means_are_the_vector_laws(law, sides, seed, holes):
     )
     assert_allclose(ours, theirs, atol=1e-7)
     ours, theirs = (
-        one.conditional_means(values, 1, X[:4], 1)[np.isnan(X[:4])]
+        one.conditional_means(values, 1, Block(X[:4]), 1)[np.isnan(X[:4])]
         for one, values in ((model.law, parameters), (model.law.vector, vector))
     )
     assert_allclose(ours, theirs, atol=0.03 if law == "sdb" else 1e-7)

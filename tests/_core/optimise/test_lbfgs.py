@@ -29,7 +29,7 @@ def plain_start(model, p):
 
 
 def ascent_of(model, rows, start, floor=1e-6):
-    p, bounds = rows.shape[1], shape_bounds(model, np.ones(model.n_components))
+    p, bounds = rows.shape[1], shape_bounds(model, rows.shape[1], np.ones(model.n_components))
     space = model.parametrisation(np.full(p, floor), bounds, 1)
     step = model.law.e_step(model.dimensions(p), Extras.NONE, 40.0, True)
     return Ascent(space, start.table), Pass(step, rows, None, None, 1)
@@ -86,7 +86,7 @@ def guarded_ascent(model, start, max_iter, sound_size=0.0, n_rows=1000):
         start.dimensions, floor, n_rows, np.ones(G), flats(model, 6), False, model.law.shape_rules
     )
     guard = Guard(limits, np.full(G, sound_size), np.zeros(G), False)
-    space = model.parametrisation(floor, shape_bounds(model, np.ones(G)), 1)
+    space = model.parametrisation(floor, shape_bounds(model, len(floor), np.ones(G)), 1)
     ascent = GuardedAscent(space, start.table, guard, True)
     ascent.set_goal(0.0, max_iter)
     return ascent

@@ -114,7 +114,8 @@ static void match_sites(ptrdiff_t count, const real *terms, ptrdiff_t term_size,
     correction_t sum = *total;
     for (ptrdiff_t k = 0; k < count; k += MATCHED_TOGETHER)
         match((int)(count - k < MATCHED_TOGETHER ? count - k : MATCHED_TOGETHER),
-              terms + k * term_size, term_size, cells + k * CELL_SIZE, mean + k, variance + k, &sum);
+              terms + k * term_size, term_size, cells + k * CELL_SIZE, mean + k, variance + k,
+              &sum);
     *total = sum;
     for (ptrdiff_t k = 0; damped && k < count; k++) {
         variance[k] = R(0.5) * (variance[k] + cells[k * CELL_SIZE + SITE_PRECISION]);

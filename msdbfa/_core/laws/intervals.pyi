@@ -1,0 +1,18 @@
+from msdbfa._core.laws.estep import EStep
+from msdbfa._typing import Floats, Sizes
+
+LEAST_DEGREES: int
+
+class IntervalEStep(EStep):
+    def __init__(
+        self, dimensions: Sizes, extras: int, cutoff: float, tolerance: float, precise: bool
+    ) -> None: ...
+    def integrate(
+        self,
+        table: Floats,
+        X: Floats,
+        ends: Floats,
+        nodes: Floats,
+        with_means: bool,
+        n_threads: int,
+    ) -> Floats: ...

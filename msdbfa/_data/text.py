@@ -127,12 +127,14 @@ class Tally(NamedTuple):
         is_range = categories is not None and any(hasattr(value, "closed") for value in values[:1])
         if not (is_range or any(isinstance(value, str | bytes) for value in values)):
             return None
-        rows = np.flatnonzero((places >= 0) & (places < MOST_TALLIED))
-        _, firsts, sizes = np.unique(places[rows], return_index=True, return_counts=True)
+        # An error must be able to show the text that stopped a reader, however late it comes.
+        later = enumerate(map(text_of, values[MOST_TALLIED:]), MOST_TALLIED)
+        odd = next((k for k, text in later if text.strip() and not reads_as_number(text)), 0)
+        rows = np.flatnonzero(((places >= 0) & (places < MOST_TALLIED)) | (places == odd))
+        kept, firsts, sizes = np.unique(places[rows], return_index=True, return_counts=True)
         counts, first_rows = Counter[str](), dict[str, int]()
-        for text, size, row in zip(
-            map(text_of, values), sizes.tolist(), rows[firsts], strict=False
-        ):
+        for k, size, row in zip(kept.tolist(), sizes.tolist(), rows[firsts], strict=True):
+            text = text_of(values[k])
             if text.strip():
                 counts[text] += size
                 first_rows.setdefault(text, int(row))

@@ -161,7 +161,8 @@ class _Fitter:
         ]
         settings = loose_settings(data.n_rows, recipe.init, self.seed)
         problem = Problem.of(model, data, settings, pool.check_cancelled)
-        is_short = batch.purpose in ("survey", "closer")
+        # With intervals a pass costs many times as much, and whole fits gave no better clusters.
+        is_short = batch.purpose in ("survey", "closer") or bool(model.kinds.with_intervals)
         plan = driver.Plan(partitions, starts=starts, is_short=is_short)
         solution = driver.fit(problem, plan)
         log_joint = solution.log_joint(block)

@@ -28,7 +28,7 @@ from msdbfa._selection.transforms import Transform
 from msdbfa._selection.valleys import tuning as valley_tuning
 from msdbfa._selection.valleys.search import Valleys
 from msdbfa._selection.valleys.significance import valley_pvalue
-from msdbfa._selection.valleys.spaces import Spaces
+from msdbfa._selection.valleys.spaces import Spaces, untied_scores
 from msdbfa._typing import Floats
 
 
@@ -119,22 +119,23 @@ class Pilot:
             shares = (sides[:, 0].mean(), 0.0, sides[:, 1].mean())
             for values in (raw[:, variable], bent[:, variable]):
                 values += sides @ (values.std() * mean_depths(shares) * [-1, 1]) * draws
+        discrete = self.data.kinds.discrete
+        raw[:, discrete] = bent[:, discrete] = untied_scores(filled.X[:, discrete], rng)
         return raw, bent
 
     def valleys(self, block: Block, pool: ThreadPool) -> Valleys:
         """Search some of the user's rows for valleys.
 
-        Levels and counts have a valley after each, which says nothing of groups. So only the other
-        columns are searched. If those are few, the pieces come from all the columns instead, and
-        only the test counts as evidence.
+        Nominal levels have a valley between any two, which says nothing of groups. So only the
+        other columns are searched. If those are few, the pieces come from all the columns instead,
+        and only the test counts as evidence.
         """
         rng, kinds = np.random.default_rng(self.seed), self.data.kinds
         filled = self._filled(block, rng)
         raw, bent = self._spread_out(filled, rng)
-        exact, exact_bent = (np.delete(X, kinds.discrete, axis=1) for X in (raw, bent))
-        coverage = exact.shape[1] / self.data.columns.is_modelled.sum()
+        coverage = raw.shape[1] / self.data.columns.is_modelled.sum()
         with one_blas_thread():  # the last digits of BLAS depend on its threads
-            spaces = Spaces.of(exact, exact_bent, filled.row_weights) if coverage else None
+            spaces = Spaces.of(raw, bent, filled.row_weights) if coverage else None
             if spaces is not None and coverage >= tuning.LEAST_COVERAGE:
                 return replace(Valleys.of(spaces, self.seed, pool), coverage=coverage)
             pvalue = valley_pvalue(spaces, rng) if spaces else 1.0

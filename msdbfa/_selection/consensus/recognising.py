@@ -4,9 +4,14 @@ from collections.abc import Collection
 
 import numpy as np
 
+from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.kinds import Kind
 from msdbfa._selection.consensus import tuning
+from msdbfa._selection.consensus.sample import evenly_spaced
+from msdbfa._selection.parallel import ThreadPool
+from msdbfa._selection.valleys.search import Valleys
+from msdbfa._selection.valleys.spaces import Spaces, untied_scores
 from msdbfa._typing import Floats
 
 
@@ -41,8 +46,21 @@ def _kind_of(column: Floats, weights: Floats) -> Kind | None:
     return Kind("continuous", limits, is_inferred=True) if np.isfinite(limits).any() else None
 
 
+def _has_clear_groups(data: Dataset) -> bool:
+    """Tell whether valleys part several groups, even with all ties broken at random."""
+    block = data.subsample.take(evenly_spaced(data.subsample.row_labels, tuning.SAMPLE_ROWS))
+    scores = untied_scores(np.nan_to_num(block.X), np.random.default_rng(0))
+    with one_blas_thread():  # the last digits of BLAS depend on its threads
+        spaces = Spaces.of(scores, scores, block.row_weights)
+    return Valleys.of(spaces, 0, ThreadPool(1)).n_clusters >= tuning.CLEAR_GROUPS
+
+
 def recognise(data: Dataset, named: Collection[int]) -> dict[int, Kind]:
-    """Return the kinds of those used columns that need one, and that the user has not ``named``."""
+    """Return the kinds of those used columns that need one, and that the user has not ``named``.
+
+    Many piles in a table with clear groups are left as they are. Such a pile is mostly whole groups
+    at zero, like a blank pixel, and to model it takes five to twenty times as long for no gain.
+    """
     block, found = data.raw_subsample, {}
     weights = block.row_weights / block.row_weights.min()
     # Only a column with ties can be of another kind.
@@ -51,4 +69,7 @@ def recognise(data: Dataset, named: Collection[int]) -> dict[int, Kind]:
         seen = ~np.isnan(block.X[:, j])
         if j not in named and j not in data.columns.kinds:
             found[j] = _kind_of(block.X[seen, j], weights[seen])
-    return {j: kind for j, kind in found.items() if kind is not None}
+    kinds = {j: kind for j, kind in found.items() if kind is not None}
+    n_piles = sum(not kind.has_levels for kind in kinds.values())
+    has_many_piles = n_piles > max(tuning.FEW_PILES, len(kinds) - n_piles)
+    return {} if has_many_piles and _has_clear_groups(data) else kinds

@@ -19,6 +19,8 @@ PILE_SHARE, FEWEST_IN_PILE = 0.05, 8  # a smaller pile at one end makes no clust
 # A pile has this many times the rows of any of the next few values, and is a stand-in for its limit
 # if it lies so many of their gaps away.
 PILE_RATIO, NEXT_TO_PILE, GAPS_FROM_PILE = 3.0, 6, 5.0
+FEW_PILES = 4  # columns with one, which cost little to model
+CLEAR_GROUPS = 3  # beside fewer, the clusters that piles add would be most of the answer
 
 # Views. All the columns are modelled alone, or beside their principal components, up to so many
 # and while each has so many rows. Beyond that most of them are noise to any one grouping.

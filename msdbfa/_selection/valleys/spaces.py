@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from msdbfa._data.artefacts import capped_weights
 from msdbfa._fit.starts.partitioner import principal_components
@@ -91,3 +92,12 @@ class Spaces:
         """Return the one space in which complete rows keep their distances."""
         counts = _counts_of(weights)
         return cls({"raw": np.ascontiguousarray(_along_axes(X, counts, 1.0))}, counts)
+
+
+def untied_scores(X: Floats, rng: np.random.Generator) -> Floats:
+    """Return each column's normal scores, with ties broken at random.
+
+    No column then has a valley of its own, so any that are left lie between groups of the rows.
+    """
+    order = np.lexsort([rng.random(X.shape), X], axis=0)
+    return ndtri((order.argsort(axis=0) + 0.5) / len(X))

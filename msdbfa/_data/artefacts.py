@@ -186,8 +186,12 @@ class Mask(NamedTuple):
             X[codes == X] = np.nan
         return X
 
+    def without_codes(self, X: Floats) -> Floats:
+        """Return a copy with NaN for the codes alone."""
+        return self._replace(ignored=np.zeros_like(self.ignored)).apply(X)
+
     def of_block(self, block: Block) -> Block:
-        """Do the same for a block."""
+        """Apply it to a block."""
         return block._replace(X=self.apply(block.X))
 
 

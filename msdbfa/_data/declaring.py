@@ -91,8 +91,8 @@ def declare(
             kinds[j], merged = text.kind_of_text(tally, name, title, header.key(j))
             if merged:
                 cautions.append(
-                    f"In column {header.name(j)}, levels that differ only in case or spaces are "
-                    f"taken as one, such as {merged[0]!r} and {merged[1]!r}."
+                    f"In column {header.name(j)}, levels that differ only in case or spaces, or "
+                    f"the like, are taken as one, such as {merged[0]!r} and {merged[1]!r}."
                 )
     for j, pair in pairs.items():
         if j in kinds:

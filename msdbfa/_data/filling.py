@@ -45,6 +45,20 @@ def with_texts(values: Floats, header: Header) -> NDArray[Any]:
     return cells
 
 
+def as_pandas(values: Floats, header: Header) -> Any:
+    """Return rows as a pandas frame with the header's names, and its text as categories."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("as_frame=True needs pandas: pip install pandas") from error
+    frame = pd.DataFrame(values, columns=[header.key(j) for j in range(header.n_columns)])
+    for j, kind in header.kinds.items():
+        if kind.texts:
+            codes = np.nan_to_num(values[:, j], nan=-1).astype(np.intp)
+            frame.isetitem(j, pd.Categorical.from_codes(codes, kind.texts, kind.name == "ordinal"))
+    return frame
+
+
 def _filled_array(values: Floats, X: Any, holes: Bools, header: Header) -> NDArray[Any]:
     if any(kind.texts or kind.name == "ignore" for kind in header.kinds.values()):
         given = np.array(X, dtype=object) if isinstance(X, list | tuple) else as_array(X)
@@ -83,7 +97,7 @@ def _text_column(column: Any, codes: Floats, holes: Bools, texts: Sequence[str])
 
 
 def filled_like(values: Floats, X: Any, header: Header, integral: Bools | None = None) -> Any:
-    """Return X, in its own container, with its holes filled from ``values``.
+    """Return X, in its own container, with the cells in which ``values`` differ from it.
 
     Observed cells keep every digit. So a column becomes one of doubles only if it has holes, and
     one of integers too large for that gets whole numbers. ``integral`` settles which those are,
@@ -91,7 +105,7 @@ def filled_like(values: Floats, X: Any, header: Header, integral: Bools | None =
     """
     holes, coder = np.zeros(values.shape, dtype=bool), Coder(header)
     if len(values):
-        holes = np.isnan(coder.cleaned(np.asarray(coder.matrix(open_table(X)), dtype=float)))
+        holes = coder.cleaned(np.asarray(coder.matrix(open_table(X)), dtype=float)) != values
         holes[:, header.of_kind("ignore")] = False
     frame = as_frame(X)
     if frame is None:

@@ -92,8 +92,9 @@ def _open(X: Any, fitted: Fitted | None) -> tuple[Header, OpenTable]:
     return replace(header, kinds=fitted.header.kinds), table
 
 
-def _warn_of_other_order(X: Any, vectors: Vectors) -> None:
-    for name, values in vectors._asdict().items():
+def warn_of_other_order(X: Any, arguments: dict[str, Any]) -> None:
+    """Warn of arguments that go with the rows of X, and whose index says that they do not."""
+    for name, values in arguments.items():
         if not (is_pandas(X) and is_pandas(values)) or X.index.equals(values.index):
             continue
         # An index that only counts the rows says nothing of which they are.
@@ -144,7 +145,7 @@ def read_table(
     else:
         matrix = coder.matrix(table)
         vectors = Vectors(*(v.compute() if _dask_input(v) else v for v in vectors))
-        _warn_of_other_order(X, vectors)
+        warn_of_other_order(X, vectors._asdict())
         values = vectors.distinct(len(matrix))
         block = vectors.block(matrix, choose(values).tolist())
         rows = ArrayRows(block, on_disk=isinstance(X, np.memmap))

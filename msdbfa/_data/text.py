@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import Counter
 from typing import Any, NamedTuple, Self
 
@@ -42,7 +43,8 @@ _NO_VALUE = re.compile(r"#.*|\W+|n/?[ad]|n\.[ad]\.?|nan|null|none|missing|-?inf"
 
 def key_of(cell: Any) -> str:
     """Return what the spellings of one level have in common. A blank cell gives ""."""
-    return " ".join(text_of(cell).split()).casefold()
+    key = " ".join(unicodedata.normalize("NFKC", text_of(cell)).split()).casefold()
+    return key[:-1] if key.endswith(".") and key[:-1].replace(" ", "").isalpha() else key
 
 
 def text_of(cell: Any) -> str:

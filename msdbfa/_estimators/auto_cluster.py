@@ -1,14 +1,12 @@
 """Clustering without choices to make."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
@@ -18,6 +16,7 @@ from msdbfa._estimators.msdbfa import MSDBFA
 from msdbfa._estimators.shared.findings import Findings
 from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
 from msdbfa._estimators.shared.table_estimator import Clusterer
+from msdbfa._estimators.shared.whole_model import WholeModel
 from msdbfa._estimators.view import View
 from msdbfa._io.archive import Tree
 from msdbfa._io.cluster_summary import ClusterFacts, summarise_clusters
@@ -35,7 +34,7 @@ from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
 
-class AutoCluster(ClusterMixin, Clusterer, TakesKinds):
+class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
     """Find the groups in a table, by the agreement of many mixtures and the valleys between groups.
 
     Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
@@ -45,6 +44,11 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds):
 
     A code such as -999 is taken as missing, a column of serial numbers is left out, and copies of a
     row are not taken as more evidence. A warning says so.
+
+    All its results are in the units of X. ``impute`` takes the mixture's values back through any
+    transforms, and like ``sample`` it keeps a positive column positive. Both need a model of the
+    columns themselves, as do ``score_samples`` and ``tail_probability``, so they refuse where the
+    clusters are of principal components.
 
     Parameters
     ----------
@@ -191,8 +195,8 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds):
             )
             mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
-            found = findings.describe(outcome, transform, data, predictor, groups)
-            found |= {"sizes": sizes, "noise_columns": views.noise_columns}
+            found = findings.describe(outcome, transform, views, predictor, groups)
+            found["sizes"] = sizes
         is_at_limit = asked is None and len(sizes) == most and 1 < most < MAX_CLUSTERS
         cautions = findings.cautions(
             mixture.fit_report_, views, len(sizes) if is_at_limit else None
@@ -234,21 +238,12 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds):
     def _found(self) -> Findings:
         return Findings(self._findings, self.labels_)
 
-    @property
-    def _mixture(self) -> MSDBFA:
-        check_is_fitted(self)
-        return self.estimator_[-1] if self._step else self.estimator_
-
-    @property
-    def _step(self) -> View | None:
-        return self.estimator_[0] if isinstance(self.estimator_, Pipeline) else None
-
     def _level_probabilities(self) -> dict[int, Floats]:
-        sums = self._findings.get("level_sums", np.empty((self.n_clusters_, 0)))
-        return shares_by_column(sums, self._header.kinds)
+        kinds = self._header.kinds
+        return shares_by_column(self._kept("moments")["level_sums"], kinds) if kinds else {}
 
     def _left_out(self) -> list[int]:
-        mask = self._step._transform.mask if self._step else None
+        mask = self._transform.mask
         return [] if mask is None else np.flatnonzero(mask.ignored).tolist()
 
     @property
@@ -286,20 +281,16 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds):
         check_is_fitted(self)
         return self._found.labels_at(_options.check_integer("k", k, 1))
 
-    def _through_view(self, X: ArrayLike, method: str) -> Any:
-        function, step = getattr(self._mixture._predictor(), method), self._step
-        return self._map_rows(X, partial(step._transform.then, function) if step else function)
-
     def predict(self, X: ArrayLike) -> Ints:
         """Return each row's most probable cluster. Dask input gives a lazy result."""
-        return self._through_view(X, "predict")
+        return self._map_rows(X, self._after_view("predict"))
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Return the (n_samples, n_clusters) membership probabilities under ``estimator_``.
 
         They take that one model as true. ``certainty_`` allows for the others.
         """
-        return self._through_view(X, "predict_proba")
+        return self._map_rows(X, self._after_view("predict_proba"))
 
     def summary(self) -> str:
         """Return what was found, as text to print."""

@@ -14,6 +14,7 @@ from msdbfa._data.matrices import cell_header, flatten
 from msdbfa._data.reading import Table, read_table
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.shared.generating import Generator
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._fit.limits import MAX_DIRECTIONS
 from msdbfa._fit.settings import Settings
@@ -169,6 +170,11 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         return replace(
             read_table(rows, vectors, self._asked()), header=cell_header(shape), shape=shape
         )
+
+    def _generator(self, method: str) -> Generator:
+        if method not in ("impute", "sample"):
+            raise ValueError(f"{method} is for the vector mixtures, and not for MatrixMixture.")
+        return super()._generator(method)
 
     def _flattened(self, X: Any) -> Any:
         return flatten(X, self._shape)[0]

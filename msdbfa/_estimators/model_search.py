@@ -1,6 +1,6 @@
 """Choose the estimator, the components, the factors and the constraints by a criterion."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -26,6 +26,7 @@ from msdbfa._io.archive import Tree
 from msdbfa._io.progress import progress
 from msdbfa._io.summary import summarise_search
 from msdbfa._model.criteria import CRITERIA
+from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa._selection.search.entry import Task
 from msdbfa._selection.search.grid import search_tasks
@@ -293,13 +294,32 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
         """Return the chance of a less likely row than each, under the winner."""
         return self._best().tail_probability(X)
 
-    def impute(self, X: ArrayLike) -> Any:
+    def impute(self, X: ArrayLike, *, draw: bool = False, random_state: Any = None) -> Any:
         """Return X with its missing values filled in by the winner."""
-        return self._best().impute(X)
+        return self._best().impute(X, draw=draw, random_state=random_state)
 
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Floats, Ints]:
+    def sample(
+        self, n_samples: int = 1, *, random_state: Any = None, as_frame: bool = False
+    ) -> tuple[Any, Ints]:
         """Draw rows, and their components, from the winner."""
-        return self._best().sample(n_samples, random_state=random_state)
+        return self._best().sample(n_samples, random_state=random_state, as_frame=as_frame)
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """The winner's."""
+        return self._best().feature_importances_
+
+    def profile(self, X: ArrayLike, *, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
+        """Return what each of the winner's clusters is like."""
+        return self._best().profile(X, sample_weight=sample_weight)
+
+    def marginal(self, columns: Any) -> FrozenLaw:
+        """Return the winner's law of some columns."""
+        return self._best().marginal(columns)
+
+    def conditional(self, values: Mapping[Any, Any]) -> FrozenLaw:
+        """Return the winner's law of the other columns, given the values of some."""
+        return self._best().conditional(values)
 
     def summary(self) -> str:
         """Return the leading models and the winner's report, as text to print."""

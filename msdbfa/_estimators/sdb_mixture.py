@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._estimators.shared.docstrings import document
-from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._estimators.shared.vector_mixture import VectorMixture
 from msdbfa._fit.limits import MAX_FULL_SCALE_COLUMNS
 from msdbfa._io.archive import Tree
 from msdbfa._model.laws.full_sdb import FullSdb, factor_form
@@ -20,7 +20,7 @@ SYMMETRY = 1e-5  # what rounding to single precision may leave between mirrored 
 
 
 @document
-class SDBMixture(BaseMixture):
+class SDBMixture(VectorMixture):
     """A mixture of SDB skew-t distributions with full scale matrices.
 
     It is :class:`MSDBFA` with any scale in place of the factor scale, so it has no ``transform``.

@@ -1,5 +1,6 @@
 """The transformer in front of a mixture that was fitted to a view of the columns."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,9 @@ from msdbfa import _options
 from msdbfa._data.artefacts import Mask
 from msdbfa._data.dataset import prepare
 from msdbfa._data.declaring import Asked
+from msdbfa._data.filling import with_texts
 from msdbfa._data.header import Header
+from msdbfa._data.reading import Fitted, map_rows
 from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.kinds import as_parameters
 from msdbfa._estimators.shared.table_estimator import TableEstimator
@@ -95,6 +98,24 @@ class View(TransformerMixin, TableEstimator):
         """Return the rows in this view. Dask input gives a lazy result."""
         check_is_fitted(self)
         return self._map_rows(X, self._transform.apply)
+
+    def inverse_transform(self, X: ArrayLike) -> Any:
+        """Return rows of the view in the user's columns and units.
+
+        Constant and derived columns are rebuilt, and any that were ignored are missing. Principal
+        components give the nearest rows that they span. If any column holds text, the result is an
+        array of objects.
+        """
+        check_is_fitted(self)
+        names = replace(self._transform.header(self._header), kinds={})
+        if self._transform.axes is not None and self._transform.columns.latent.with_intervals:
+            raise ValueError(
+                "Levels, counts and limits cannot be had back from principal components."
+            )
+        return map_rows(X, Fitted(names, "View.inverse_transform"), self._in_user_columns)
+
+    def _in_user_columns(self, values: Floats) -> Any:
+        return with_texts(self._transform.invert(values), self._header)
 
     def get_feature_names_out(self, input_features: object = None) -> Any:
         """Return the names of the view's columns."""

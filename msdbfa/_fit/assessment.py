@@ -25,10 +25,11 @@ GROWTH = 5  # of a sample that was too small
 class Assessment(NamedTuple):
     """What a mixture says of all the rows."""
 
-    totals: Floats  # of ``Predictor.assess``
+    totals: Floats  # of ``totals_of``
     groups: Any  # an array, which is lazy for Dask input
     sizes: Floats  # the weight of each component's rows
     error: float = 0.0  # of the log-likelihood for each row, if that was corrected from a sample
+    relative_entropy: float | None = None  # of two or more components
 
 
 def _sampled_errors(predictor: Predictor, rate: float, block: Block) -> Floats:
@@ -67,12 +68,13 @@ def assess(predictor: Predictor, data: Dataset) -> Assessment:
     is_exact = data.is_small or not predictor.law.e_step_bias
     rate = None if is_exact else SAMPLED_ROWS / data.size
     sums, groups = rows.total_and_groups(partial(_assess_block, predictor, rate))
-    totals, sizes, errors = np.split(sums, [3, 3 + G])
+    totals, (entropy,), sizes, errors = np.split(sums, [3, 4, 4 + G])
+    relative = float(1 - entropy / totals[1] / np.log(G)) if G > 1 and totals[1] else None
     if rate is None:
-        return Assessment(totals, groups, sizes)
+        return Assessment(totals, groups, sizes, 0.0, relative)
     mean, error = _mean_and_error(errors)
     while error > MOST_ERROR and totals[1]:
         rate *= GROWTH
         mean, error = _mean_and_error(rows.total(partial(_sampled_errors, predictor, rate)))
     totals[0] += mean * totals[1]
-    return Assessment(totals, groups, sizes, error)
+    return Assessment(totals, groups, sizes, error, relative)

@@ -94,6 +94,9 @@ class FitReport:
         On a large table, an SDB mixture's ``log_likelihood_`` is an approximation that sampled
         rows correct. This is how far it may then be off for each row: four standard errors, and
         at most 0.001. It is 0 where every row was scored as by ``score_samples``.
+    relative_entropy : float or None
+        1 less the mean entropy of the rows' memberships over log G. It is 1 if every row's
+        component is sure, and 0 if all are equally likely. One component has none.
     """
 
     n_passes: int
@@ -105,6 +108,7 @@ class FitReport:
     n_set_aside_rows: int = 0
     cautions: tuple[str, ...] = ()
     log_likelihood_error: float = 0.0
+    relative_entropy: float | None = None
 
     def _as_plain(self) -> dict[str, Any]:
         return asdict(self) | {"bounds": [list(bound) for bound in self.bounds]}
@@ -119,6 +123,11 @@ class FitReport:
             "cautions": (*plain["cautions"],),
         }
         return cls(**plain | lists)
+
+    def _entropy_note(self) -> list[str]:
+        if self.relative_entropy is None:
+            return []
+        return [f"Relative entropy of the classification: {self.relative_entropy:.3f}."]
 
     def _notes(self) -> list[str]:
         """Return what a user should know, a sentence or two each."""

@@ -148,6 +148,7 @@ def _notes(found: ClusterFacts) -> Iterator[str]:
     if found.report.stop_reason == "held":
         model += " Its rows were held in the clusters of the consensus."
     yield model
+    yield from found.report._entropy_note()
     yield from (f"Warning: {caution}" for caution in found.report.cautions)
 
 

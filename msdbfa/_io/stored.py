@@ -15,7 +15,7 @@ from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.values import decode, encode, own_class
 
 # Reports have NaN for a model that failed or a cluster without values. They enter no prediction.
-_MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "fit_report_")
+_MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "moments", "fit_report_")
 _MAY_HOLD_NAN = ("column_centre", "codes")  # for an empty column, and for one without a code
 _MAY_HOLD_INFINITY = ("df_", "_shift")
 

@@ -67,7 +67,7 @@ class MixtureFacts:
     header: Header
     columns: Columns
     classes: list[str]  # what the first components stand for, if the known labels were text
-    totals: Floats  # of ``Predictor.assess``, on the last batch if there were several
+    totals: Floats  # of ``Predictor.totals``, on the last batch if there were several
     n_seen: float  # the weight of the rows of all the batches
     n_parameters: int
     n_iter: int
@@ -157,7 +157,8 @@ def describe_kinds(header: Header) -> list[str]:
 
 
 def _notes(fit: MixtureFacts) -> list[str]:
-    notes, used = describe_kinds(fit.header) + fit.report._notes(), fit.columns.is_modelled
+    notes, used = fit.report._entropy_note() + describe_kinds(fit.header), fit.columns.is_modelled
+    notes += fit.report._notes()
     if used.sum() > _MOST_COLUMNS:
         notes.append(f"Only the first {_MOST_COLUMNS} columns are shown.")
     if any(shares.shape[1] > _MOST_LEVELS for shares in fit.level_probabilities.values()):

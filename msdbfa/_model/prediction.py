@@ -3,16 +3,17 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import entr
 
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
-from msdbfa._data.latent import counts_at
-from msdbfa._data.relations import complete_rows
+from msdbfa._data.kinds import ALL_CONTINUOUS
 from msdbfa._data.rows import Block
 from msdbfa._errors import FitError
 from msdbfa._model.laws.base import Accuracy, Law
+from msdbfa._model.laws.intervals import with_intervals
 from msdbfa._model.parameters import Parameters
-from msdbfa._typing import Bools, Floats, Ints
+from msdbfa._typing import Floats, Ints
 
 NEGLIGIBLE_SHARE = 1e-12  # a component with less of a row adds nothing to its imputed values
 
@@ -63,6 +64,22 @@ class Predictor:
             raise FitError(f"The row {row} is too far from every component to be scored.")
         return log_joint
 
+    def of_columns(self, kept: list[int], as_latent: int | None = None) -> "Predictor":
+        """Return the marginal law of some modelled columns, of which one may lose its kind."""
+        old, latent = self.columns, self.columns.latent
+        kinds = {k: old.kinds[j] for k, j in enumerate(kept) if j in old.kinds and j != as_latent}
+        columns = Columns(old.used[kept], old.centre[kept], old.scale[kept], (), kinds)
+        variables = (np.cumsum(old.used) - 1)[kept][columns.used]
+        parameters = self.parameters.resized(kinds=ALL_CONTINUOUS).of_variables(variables)
+        parameters = parameters.with_fewest_factors().resized(kinds=columns.latent.variable_kinds)
+        for k, places in columns.latent.places.items():
+            name = "levels" if k in columns.latent.nominal else "thresholds"
+            parameters[name][:, places] = self.parameters[name][:, latent.places[kept[k]]]
+        law = self.law.of_exact_values()
+        if columns.latent.with_intervals or not len(variables):
+            law = with_intervals(law, bool(len(variables)))
+        return replace(self, law=law, parameters=parameters, columns=columns)
+
     def score_samples(self, X: Floats) -> Floats:
         """Return each row's log density."""
         return normalise(self.log_joint(X))[0]
@@ -104,44 +121,6 @@ class Predictor:
         filled[rows] = np.where(is_unknown[rows], means, block.X)
         return filled
 
-    def level_chances(self, X: Floats, j: int) -> Floats:
-        """Return the (n, levels) chances in a nominal or an ordinal column, given the others."""
-        latent, X = self.columns.latent, X.copy()
-        X[:, j] = np.nan
-        if j in latent.nominal:
-            probabilities = self.parameters.levels[:, latent.places[j]]
-            return np.einsum("ig,gl->il", self.predict_proba(X), probabilities)
-        rough, scores = replace(self, accuracy="rough"), []
-        for level in self.columns.kinds[j].levels:
-            X[:, j] = level
-            scores.append(rough.score_samples(X))
-        return normalise(np.column_stack(scores))[1]
-
-    def impute(self, X: Floats) -> Floats:
-        """Return a copy of X with a typical value, given the rest of its row, for each unknown one.
-
-        That is the mean, the likeliest nominal level, the median ordinal level, or the count at the
-        mean of its latent value.
-        """
-        columns, latent = self.columns, self.columns.latent
-        filled = complete_rows(X, columns.relations).copy()
-        guessed, means = np.isnan(filled), np.full_like(filled, np.nan)
-        means[:, columns.used] = self.latent_means(X)
-        means[:, latent.counts] = counts_at(means[:, latent.counts])
-        for j in latent.nominal + latent.ordinal:
-            chances = self.level_chances(X[guessed[:, j]], j)
-            scores = chances if j in latent.nominal else chances.cumsum(axis=1) >= 0.5
-            means[guessed[:, j], j] = np.array(columns.kinds[j].levels)[scores.argmax(axis=1)]
-        filled[:, latent.censored] = np.nan
-        return self._completed(np.where(np.isnan(filled), means, filled), guessed)
-
-    def _completed(self, filled: Floats, guessed: Bools) -> Floats:
-        """Fill in the unused columns of some rows, in place, and make totals hold."""
-        guessed[:, list(self.columns.kinds)] = False  # a level or a count cannot move a little
-        self.columns.reconcile(filled, guessed)
-        self.columns.fill_unused(filled)
-        return filled
-
     def sample_component(self, g: int, n: int, rng: np.random.Generator) -> Floats:
         """Draw n rows of all the user's columns from component g."""
         columns, latent, parameters = self.columns, self.columns.latent, self.parameters
@@ -166,11 +145,15 @@ class Predictor:
         return X, groups
 
     def assess(self, block: Block) -> tuple[Floats, Ints]:
-        """Return a block's ``totals_of`` and its rows' components, which known labels fix."""
+        """Return a block's ``totals_of`` and the entropy of its memberships, and its components.
+
+        Known labels fix those.
+        """
         log_joint = self.log_joint(block.X, block.labels)
         weights = np.where(self.columns.modelled(block).is_empty, 0.0, block.row_weights)
-        return totals_of(log_joint, weights), log_joint.argmax(axis=1)
+        entropy = np.sum(weights * entr(normalise(log_joint)[1]).sum(axis=1))
+        return np.append(totals_of(log_joint, weights), entropy), log_joint.argmax(axis=1)
 
     def totals(self, block: Block) -> Floats:
-        """Return the totals of ``assess``."""
-        return self.assess(block)[0]
+        """Return a block's ``totals_of``."""
+        return self.assess(block)[0][:3]

@@ -109,7 +109,8 @@ class Powers(NamedTuple):
         signs = np.where(~self.positive & (values < 0), -1.0, 1.0)
         power = np.maximum(1 + signs * (self.power - 1), np.finfo(float).eps)
         least = np.where(self.positive, _box_cox(np.log(self.lowest), self.power), -np.inf)
-        inner = np.exp(np.log1p(power * signs * np.maximum(values, least)) / power)
+        logs = np.log1p(power * signs * np.maximum(values, least)) / power
+        inner = np.exp(np.minimum(logs, np.log(LARGEST_RESULT)))
         below = np.minimum(values - least, 0) * self.lowest ** (1 - self.power)
         return self.origin + self.unit * np.where(self.positive, inner + below, signs * (inner - 1))
 

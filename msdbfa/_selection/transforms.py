@@ -114,6 +114,19 @@ class Transform:
             np.hstack([values, X[:, latent.nominal]]) if latent.nominal else values
         )
 
+    def invert(self, values: Floats) -> Floats:
+        """Undo ``apply``. Principal components give the nearest rows that they span."""
+        columns, n_first = self.columns, values.shape[1] - len(self.columns.latent.nominal)
+        used = given = values[:, :n_first]
+        if (axes := self.axes) is not None:
+            used = given = axes.centre + axes.scale * np.einsum("ia,ja->ij", given, axes.vectors)
+        if self.powers is not None:
+            used, discrete = self.powers.invert(given), columns.latent.variable_kinds.discrete
+            used[:, discrete] = given[:, discrete]
+        X = columns.extend(used)
+        X[:, columns.latent.nominal] = values[:, n_first:]
+        return X
+
     def then(self, function: RowFunction, X: Floats) -> Any:
         """Apply a function to the rows, as a mixture after this transform takes them."""
         return function(X if self.is_raw else self.apply(X))
@@ -157,14 +170,20 @@ class Transform:
         """Return the transformed rows of a data set, ready to be fitted."""
         return data.with_copy() if self.is_raw else prepare(self.of_table(data.table))
 
+    def log_slopes(self, X: Floats) -> Floats:
+        """Return the log derivative of the power of each exact value, and 0 for other cells."""
+        values = self.columns.of_used(X)
+        if self.powers is None or self.axes is not None:
+            return np.zeros_like(values)
+        slopes = self.powers.log_slopes(values)
+        if censored := list(self.columns.latent.variable_kinds.censored):
+            is_exact = self.columns.is_exact(self.columns.modelled(Block(X)))
+            slopes[:, censored] *= is_exact[:, censored]
+        return np.nan_to_num(slopes)
+
     def log_jacobian(self, block: Block) -> float:
         """Return what takes a log-likelihood of the transformed rows back through the powers."""
-        if self.powers is None or self.axes is not None:
-            return 0.0
-        slopes = self.powers.log_slopes(self.columns.of_used(block.X))
-        if censored := list(self.columns.latent.variable_kinds.censored):
-            slopes[:, censored] *= self.columns.is_exact(self.columns.modelled(block))[:, censored]
-        return float(np.sum(block.row_weights * np.nansum(slopes, axis=1)))
+        return float(np.sum(block.row_weights * self.log_slopes(block.X).sum(axis=1)))
 
 
 def _estimate_powers(data: Dataset) -> Powers:

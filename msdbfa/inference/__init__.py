@@ -1,7 +1,18 @@
-"""How sure a fit is: standard errors of its parameters, and tests between two models."""
+"""How sure a fit is, and how its clusters relate to other variables."""
 
 from msdbfa.inference._errors import StandardErrors
 from msdbfa.inference._likelihood_ratio import LikelihoodRatioResult, likelihood_ratio_test
+from msdbfa.inference._outcomes import OutcomeComparison, compare_outcomes
+from msdbfa.inference._regression import MembershipRegression, membership_regression
 from msdbfa.inference._standard_errors import standard_errors
 
-__all__ = ["LikelihoodRatioResult", "StandardErrors", "likelihood_ratio_test", "standard_errors"]
+__all__ = [
+    "LikelihoodRatioResult",
+    "MembershipRegression",
+    "OutcomeComparison",
+    "StandardErrors",
+    "compare_outcomes",
+    "likelihood_ratio_test",
+    "membership_regression",
+    "standard_errors",
+]

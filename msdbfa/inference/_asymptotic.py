@@ -1,5 +1,7 @@
 """Standard errors from the curvature of the objective, alone or in a sandwich."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from msdbfa._fit.problem import Problem
@@ -25,6 +27,41 @@ def check_size(n_parameters: int) -> None:
         )
 
 
+class Inverse(NamedTuple):
+    """The inverse of the information, by the K places of the parameter table."""
+
+    root: Floats  # (K, k): times its own transpose, it is the inverse where the data are firm
+    loose: Floats  # the same for the directions that they all but leave open
+    flat: Floats  # the directions that change nothing
+    products: Floats  # (K, K): the scores' covariance, in all
+
+
+def invert(problem: Problem, parameters: Parameters, held: Bools, by_survey: bool) -> Inverse:
+    """Return the inverse, with the arguments of ``asymptotic_errors``."""
+    model, (G, width) = problem.model, parameters.table.shape
+    sums = problem.rows.total(block_sums, model, problem.evaluator, parameters, by_survey)
+    hessian, products, total = sums[: G * width], sums[G * width : -1], sums[-1]
+    n_observations = problem.rows.count() if by_survey else problem.data.size
+    products -= np.outer(total, total) / n_observations
+    subtract_penalty(model, parameters, hessian, total)
+    derivative, curvature = free_directions(model, parameters, held, total)
+    information = -(derivative.T @ (derivative.T @ hessian).T + curvature)
+
+    # Invert it across the flat directions, in units that make its diagonal 1.
+    size = np.abs(information.diagonal())
+    units = np.where(size > 0, size, 1.0) ** -0.5
+    flat = flat_directions(parameters, derivative)
+    basis = np.linalg.qr(flat / units[:, None])[0]
+    information *= np.outer(units, units)
+    information -= basis @ (basis.T @ information)
+    information -= (information @ basis - basis) @ basis.T
+    values, vectors = np.linalg.eigh(information)
+    directions, firm = derivative @ (units[:, None] * vectors), values > LEAST_CURVATURE
+    root = directions[:, firm] / np.sqrt(values[firm])
+    loose = directions[:, ~firm] / np.sqrt(np.maximum(-values[~firm], LEAST_CURVATURE))
+    return Inverse(root, loose, derivative @ flat, products)
+
+
 def asymptotic_errors(
     problem: Problem, parameters: Parameters, rule: _reported.Rotation, held: Bools, method: str
 ) -> dict[str, Floats]:
@@ -42,31 +79,8 @@ def asymptotic_errors(
         "information", "sandwich", or "survey" for the sandwich under sampling weights.
     """
     model, (G, width) = problem.model, parameters.table.shape
-    sums = problem.rows.total(block_sums, model, problem.evaluator, parameters, method == "survey")
-    hessian, products, total = sums[: G * width], sums[G * width : -1], sums[-1]
-    n_observations = problem.rows.count() if method == "survey" else problem.data.size
-    products -= np.outer(total, total) / n_observations
-    subtract_penalty(model, parameters, hessian, total)
-    derivative, curvature = free_directions(model, parameters, held, total)
-    information = -(derivative.T @ (derivative.T @ hessian).T + curvature)
-
-    # Invert it across the flat directions, in units that make its diagonal 1.
-    size = np.abs(information.diagonal())
-    units = np.where(size > 0, size, 1.0) ** -0.5
-    flat = flat_directions(parameters, derivative)
-    basis = np.linalg.qr(flat / units[:, None])[0]
-    information *= np.outer(units, units)
-    information -= basis @ (basis.T @ information)
-    information -= (information @ basis - basis) @ basis.T
-    values, vectors = np.linalg.eigh(information)
-    directions, firm = derivative @ (units[:, None] * vectors), values > LEAST_CURVATURE
-    root = directions[:, firm] / np.sqrt(values[firm])
+    root, loose, flat, products = invert(problem, parameters, held, method == "survey")
     spread = root.T @ products @ root if method != "information" else None
-    loose, flat = (
-        directions[:, ~firm] / np.sqrt(np.maximum(-values[~firm], LEAST_CURVATURE)),
-        derivative @ flat,
-    )
-
     errors: dict[str, list[Floats]] = {}
     for g in range(G):
         own = slice(g * width, (g + 1) * width)

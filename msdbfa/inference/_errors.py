@@ -1,5 +1,6 @@
 """Standard errors with their intervals, as users get them."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from scipy.special import expit, logit, ndtri
 
 from msdbfa import _options
 from msdbfa._data.header import Header
+from msdbfa._fit.report import WIDTH
 from msdbfa._io.summary import Text, short_name, table
 from msdbfa._typing import Floats
 
@@ -30,7 +32,11 @@ class StandardErrors(Mapping[str, Any]):
         The model's own values.
     reasons : dict of ndarray of str
         Why an error is NaN, and "" where it is not.
+    note : str
+        For an ``AutoCluster``, what the errors take as known.
     """
+
+    note = ""
 
     def __init__(
         self,
@@ -144,6 +150,7 @@ class StandardErrors(Mapping[str, Any]):
             cells.append([f"  {short_name(entry) or g}", *texts])
         lines = [
             f"Standard errors by the {self.method} method, with {100 * level:g}% intervals",
+            *textwrap.wrap(self.note, WIDTH),
             "",
         ]
         lines += [line.rstrip() for line in table(cells)]

@@ -4,6 +4,7 @@ Louis's identity splits the mixture's Hessian into the components' own, weighted
 and the variance of the score over the memberships. So each component is differenced alone.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from msdbfa._core.laws.passes import Pass
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.rows import Block
 from msdbfa._fit.problem import Evaluator
-from msdbfa._model.laws.base import open_pass
+from msdbfa._model.laws.base import Law, open_pass
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import normalise
@@ -66,6 +67,38 @@ def _diagonal_block(g: int, width: int) -> tuple[slice, slice]:
     return slice(g * width, (g + 1) * width), slice(g * width, (g + 1) * width)
 
 
+def row_scores(
+    law: Law, parameters: Parameters, block: Block, shares: Floats, cells_per_row: int
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield batches of a block's rows, with the (n, G, width) derivatives of their log densities.
+
+    Parameters
+    ----------
+    law : Law
+    parameters : Parameters
+    block : Block
+    shares : ndarray of shape (n, G)
+        The rows' memberships.
+    cells_per_row : int
+        The size of what the caller makes of a row, which sets that of a batch.
+    """
+    G, width = parameters.table.shape
+    step, n_rows = (
+        law.smooth_step(parameters.take([0]).dimensions),
+        BATCH_CELLS // cells_per_row + 1,
+    )
+    for first in range(0, len(shares), n_rows):
+        some = slice(first, first + n_rows)
+        batch, share = block._replace(weights=None, labels=None).take(some), shares[some]
+        scores = np.zeros((len(share), G, width))
+        for g in range(G):
+            rows, own = share[:, g] >= NEGLIGIBLE, parameters.take([g])
+            each = open_pass(step, batch.take(rows), 1).row_statistics(own.table)[:, 1:]
+            each[:, 0] = 1 / own.weights[0]
+            scores[rows, g] = share[rows, g, None] * each
+        yield some, scores
+
+
 def block_sums(
     block: Block, model: Model, evaluator: Evaluator, parameters: Parameters, by_survey: bool
 ) -> Floats:
@@ -88,26 +121,20 @@ def block_sums(
     hessian, products, weights = sums[:size], sums[size:-1], block.row_weights
     shares = normalise(evaluator.log_joint(block, parameters))[1]
     shares[shares < NEGLIGIBLE] = 0
-    step, components = evaluator.law.smooth_step(parameters.take([0]).dimensions), []
+    step = evaluator.law.smooth_step(parameters.take([0]).dimensions)
     for g in range(G):
         own, rows = parameters.take([g]), shares[:, g] > 0
-        components.append(own)
         weighted = block._replace(weights=weights * shares[:, g], labels=None).take(rows)
         own_rows = open_pass(step, weighted, threads)
         hessian[_diagonal_block(g, width)] = _own_hessian(model, own, own_rows)
         hessian[g * width, g * width] = -(weights @ shares[:, g]) / own.weights[0] ** 2
-    n_rows = max(BATCH_CELLS // size, 1)
-    for first in range(0, len(weights), n_rows):
-        some = slice(first, first + n_rows)
-        batch = block._replace(weights=None, labels=None).take(some)
+    for some, scores in row_scores(evaluator.law, parameters, block, shares, size):
         share, weight = shares[some], weights[some]
-        scores = np.zeros((len(share), G, width))
-        for g, own in enumerate(components):
+        for g in range(G):
             rows = share[:, g] > 0
-            each = open_pass(step, batch.take(rows), 1).row_statistics(own.table)[:, 1:]
-            each[:, 0] = 1 / own.weights[0]
-            scores[rows, g] = share[rows, g, None] * each
-            hessian[_diagonal_block(g, width)] += each.T * weight[rows] @ scores[rows, g]
+            own_scores = scores[rows, g]
+            by_row = weight[rows] / share[rows, g]
+            hessian[_diagonal_block(g, width)] += own_scores.T * by_row @ own_scores
         scaled = scores.reshape(len(share), size) * np.sqrt(weight)[:, None]
         outer = scaled.T @ scaled
         hessian -= outer

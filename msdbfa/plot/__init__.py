@@ -8,6 +8,7 @@ all of them.
 from msdbfa.plot._criteria import convergence, criterion, parameter_counts, support
 from msdbfa.plot._heat_maps import loadings, skewness
 from msdbfa.plot._pairs import pairs
+from msdbfa.plot._profiles import profiles
 from msdbfa.plot._projection import projection
 from msdbfa.plot._rows import factor_scores, uncertainty
 from msdbfa.plot._tree import tree
@@ -19,6 +20,7 @@ __all__ = [
     "loadings",
     "pairs",
     "parameter_counts",
+    "profiles",
     "projection",
     "skewness",
     "support",

@@ -23,12 +23,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which readers with any colour vision can tell apart.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+# The first eight are Okabe and Ito's, which readers with any colour vision can tell apart. Each of
+# the rest is the farthest in CIELAB from all before it, among colours that show on white.
+COLOURS = (
+    "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442",
+    "#4411AA", "#55DD44", "#FF0066", "#555500", "#EE22BB", "#771122", "#AA88FF", "#CC9977",
+    "#770066", "#556666", "#AACC77", "#117700", "#223388", "#FF7777", "#553355", "#CCBBFF",
+    "#FF3333", "#00DD88", "#0066FF", "#55CCCC", "#88AA00", "#884411", "#FF88EE", "#BB2266",
+    "#115533", "#990000", "#CC55EE", "#AAAABB", "#99AA88", "#AA9933", "#664433", "#0088FF",
+)  # fmt: skip
 MARKERS = "os^Dv<>PX"
 # Column names are the user's text, never mathematics or TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 30
+FEW = 8  # components; more cannot be told apart by their colours alone
+_LEGEND_ROWS = 16
 
 
 def pyplot() -> Any:
@@ -51,7 +60,7 @@ def colour(g: int) -> str:
 
 
 def marker(g: int) -> str:
-    """Return component g's marker. There are more of them, so pairs stay distinct for 72."""
+    """Return component g's marker. With the colours, they tell 360 components apart."""
     return MARKERS[g % len(MARKERS)]
 
 
@@ -158,10 +167,33 @@ def scatter(ax: Axes, x: Floats, y: Floats, groups: Any) -> None:
         ax.scatter(x[rows], y[rows], size, rasterized=len(x) > 1000, **style)
 
 
+def number_clusters(ax: Axes, x: Floats, y: Floats, groups: Ints) -> None:
+    """Write each cluster's number at its median, if there are many."""
+    is_drawn = ~np.isnan(x + y)
+    for g in np.unique(groups[is_drawn]).tolist() if groups.max() >= FEW else ():
+        rows = is_drawn & (groups == g)
+        point = float(np.median(x[rows])), float(np.median(y[rows]))
+        box = {
+            "boxstyle": "round,pad=0.1",
+            "facecolor": "white",
+            "edgecolor": colour(g),
+            "alpha": 0.85,
+        }
+        ax.annotate(str(g), point, ha="center", va="center", size="x-small", bbox=box)
+
+
 def add_legend(parent: Axes | Figure, n_components: int, **options: Any) -> None:
     """Say which colour is which component."""
     handles = [
         pyplot().Line2D([], [], color=colour(g), marker=marker(g), linestyle="", label=str(g))
         for g in range(n_components)
     ]
+    if n_components > FEW:
+        n_columns = -(-n_components // _LEGEND_ROWS)
+        options = {
+            "ncols": n_columns,
+            "fontsize": "small",
+            "handletextpad": 0,
+            "columnspacing": 0.3,
+        } | options
     parent.legend(handles=handles, title="component", frameon=False, **options)

@@ -105,16 +105,17 @@ def _draw_margin(
 
 
 def _draw_contours(ax: Axes, margins: _Margins, pair: list[int], limits: list[Any]) -> None:
+    masses = _MASSES if len(margins.draws) <= _common.FEW else _MASSES[1:]
     for g, draws in enumerate(margins.draws):
         x, y = np.meshgrid(
             *(margins.span(g, k, own, _GRID_POINTS) for k, own in zip(pair, limits, strict=True))
         )
         heights = margins.log_density(g, pair, np.column_stack([x.ravel(), y.ravel()]))
-        levels = np.quantile(margins.log_density(g, pair, draws[:, pair]), 1 - np.array(_MASSES))
+        levels = np.quantile(margins.log_density(g, pair, draws[:, pair]), 1 - np.array(masses))
         if (
             np.ptp(x) > 0
             and np.ptp(y) > 0
-            and heights.min() < levels[1]
+            and heights.min() < levels[-1]
             and levels[0] < heights.max()
         ):
             style: dict[str, Any] = {
@@ -138,7 +139,8 @@ def pairs(
 ) -> Figure:
     """Draw pairs of columns, coloured by cluster, under the model's marginal densities.
 
-    The contours enclose 50% and 90% of each component. Wild values lie outside the axes. If an
+    The contours enclose 50% and 90% of each component, or only 50% if there are over eight.
+    Wild values lie outside the axes. If an
     ``AutoCluster`` transformed the columns, so are the axes; for a wide table they are its
     principal components, "PC1" and so on. Levels and counts are jittered and have no contours. A
     censored column has the density of its values before they were censored.
@@ -187,6 +189,7 @@ def pairs(
         ax.spines[["top", "right"]].set_visible(False)
         if i != k:
             _common.scatter(ax, points[k], points[i], groups)
+            _common.number_clusters(ax, points[k], points[i], groups)
             if i not in steps and k not in steps:
                 pair = [continuous.index(k), continuous.index(i)]
                 _draw_contours(ax, margins, pair, [limits[k], limits[i]])

@@ -95,6 +95,7 @@ def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | Non
     )
     x, y = (Z @ directions).T
     _common.scatter(ax, x, y, groups)
+    _common.number_clusters(ax, x, y, groups)
     style = {"fontsize": "small", **_common.PLAIN}
     ax.set_xlabel(_label(titles[0], directions[:, 0], names), **style)
     ax.set_ylabel(_label(titles[1], directions[:, 1], names), **style)

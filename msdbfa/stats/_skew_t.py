@@ -1,5 +1,7 @@
 """The skew-t distribution of Sahu, Dey and Branco."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,14 @@ from scipy import linalg, special
 from msdbfa._core.integrate.factor import sdb_density
 from msdbfa._core.integrate.general import general_t
 from msdbfa._core.threads import resolve_threads
+from msdbfa._data.columns import Columns
+from msdbfa._data.header import Header
+from msdbfa._model.frozen_law import FrozenLaw
+from msdbfa._model.laws.full_sdb import FullSdb, factor_form
+from msdbfa._model.laws.sdb import Sdb
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.parameters import Parameters
+from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats
 from msdbfa.stats._checks import (
     as_floats,
@@ -133,6 +143,44 @@ class sdb_skew_t:
         inflation = 1 / (1 - 2 / self._df)
         shared = 2 / np.pi * inflation - self._mean_of_half_t() ** 2
         return inflation * cov + shared * np.outer(self._skewness, self._skewness)
+
+    @cached_property
+    def _law(self) -> FrozenLaw:
+        """The same law as a mixture of one component."""
+        scale, p = self._scale, len(self._loc)
+        law: Sdb = Sdb(self._df)
+        if isinstance(scale, FactorScale):
+            loadings, noise = scale._fewest_loadings, scale.noise
+        else:
+            law, (loadings, noise) = FullSdb(self._df), factor_form(scale, scale.diagonal())
+        one = Parameters.zeros(Dimensions(1, p, loadings.shape[1], 1, 1))
+        one.weights[:], one.shapes[:], one.loc[:] = 1, self._df, self._loc
+        one.noise[:], one.loadings[:], one.skewness[..., 0] = noise, loadings, self._skewness
+        columns = Columns(np.ones(p, dtype=bool), self._loc, np.sqrt(noise), ())
+        return FrozenLaw._of(Predictor(law, one, columns, None), Header(p))
+
+    def marginal(self, columns: Any) -> FrozenLaw:
+        """Return the law of one variable, or of a list of them. They keep their positions."""
+        return self._law.marginal(columns)
+
+    def conditional(self, values: Mapping[int, float]) -> FrozenLaw:
+        """Return the law of the other variables, given a mapping from positions to values.
+
+        Examples
+        --------
+        >>> law = sdb_skew_t([0, 0], [0, 0], [[1, 0.5], [0.5, 1]], df=5)
+        >>> law.conditional({0: 2.0}).mean().round(3)
+        array([1.])
+        """
+        return self._law.conditional(values)
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """Return the chance of no more than each value, if p is 1."""
+        return self._law.cdf(x)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the quantiles at some chances, if p is 1."""
+        return self._law.ppf(q)
 
     def _mean_of_half_t(self) -> float:
         if np.isinf(self._df):

@@ -195,3 +195,26 @@ def test_every_picture_takes_a_mixed_table(estimator):
     assert [label.get_text() for label in last.get_xticklabels()] == ["east", "north", "west"]
     shares = frame["ward"].value_counts(normalize=True).sort_index()
     assert_allclose(sum(line.get_ydata() for line in last.lines), shares, atol=0.02)
+
+
+def test_the_profiles_are_drawn_in_the_order_of_the_tree():
+    rng = np.random.default_rng(0)
+    rows = 6 * rng.normal(size=(12, 5)).repeat(40, axis=0) + rng.normal(size=(480, 5))
+    found = AutoCluster(12, random_state=0).fit(rows)
+    ax, owners = (
+        plot.profiles(found, rows),
+        pd.Series(found.labels_).groupby(found.subclusters_).first(),
+    )
+    order = [int(label.get_text().split(":")[0]) for label in ax.get_yticklabels()]
+    assert order == list(owners[leaves_list(found.linkage_)].unique())
+    differences = found.profile(rows)["difference"].reshape(12, 5)
+    assert_allclose(ax.images[0].get_array(), np.clip(differences[order], -3, 3))
+    assert "40 (8.3%)" in ax.get_yticklabels()[0].get_text()
+    assert len(plot.projection(found, rows).texts) == 12 and len(set(COLOURS)) >= 30
+
+
+def test_a_nominal_column_has_a_profile_for_each_level():
+    frame, options, _ = patients(holes=0.05)
+    ax = plot.profiles(MFA(2, random_state=0, **options).fit(frame), frame, ["pain", "ward"])
+    names = [label.get_text() for label in ax.get_xticklabels()]
+    assert names == ["pain", "ward: east", "ward: north", "ward: west"]

@@ -254,6 +254,7 @@ def fill(X: Any, function: Callable[[Any], Any], header: Header, huge: Bools) ->
     integral = np.array(
         [t.kind in "iu" and (isinstance(t, np.dtype) or huge[j]) for j, t in enumerate(X.dtypes)]
     )
+    integral[header.of_kind("continuous")] = False  # a censored value is replaced
     types = {
         name: dtype if integral[j] else float
         for j, (name, dtype) in enumerate(X.dtypes.items())

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from msdbfa import _options
-from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._estimators.shared.vector_mixture import VectorMixture
 from msdbfa._model.laws.base import Law
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import CONSTRAINTS, Model
@@ -25,7 +25,7 @@ T_ARRAYS = NORMAL_ARRAYS | {"df_": "shapes"}
 SKEW_T_ARRAYS = T_ARRAYS | {"skewness_": "skewness"}
 
 
-class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixture):
+class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VectorMixture):
     """A mixture whose scale matrices are loadings loadings' + diag(noise)."""
 
     n_factors: int

@@ -1,38 +1,36 @@
 """What a fitted mixture can do with rows."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import DensityMixin
 
-from msdbfa import _options
 from msdbfa._data.dataset import caution_about_weights, check_block
-from msdbfa._data.filling import LARGEST_EXACT_INTEGER, with_texts
 from msdbfa._data.header import Header
-from msdbfa._data.reading import RowFunction, fill_table
+from msdbfa._data.reading import RowFunction
 from msdbfa._data.rows import Block
 from msdbfa._data.vectors import Vectors
+from msdbfa._estimators.shared.generating import Generating, Generator
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._io.summary import MixtureFacts, summarise
 from msdbfa._model import moments
 from msdbfa._model.criteria import information_criteria
+from msdbfa._model.imputation import impute
 from msdbfa._model.prediction import Predictor
 from msdbfa._model.tails import Tails
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
-
-_HUGE_SCALES = 10  # a column may hold huge values if they are within this many of its deviations
 
 
 def _checked_totals(block: Block, predictor: Predictor, header: Header) -> Floats:
     return np.concatenate([check_block(block, header), predictor.totals(block)])
 
 
-class MixtureMethods(DensityMixin, Clusterer):
+class MixtureMethods(DensityMixin, Clusterer, Generating):
     """A subclass fits, and supplies the predictor."""
 
-    random_state: Any
     n_parameters_: int
 
     def _predictor(self) -> Predictor:
@@ -41,13 +39,9 @@ class MixtureMethods(DensityMixin, Clusterer):
     def _facts(self) -> MixtureFacts:
         raise NotImplementedError
 
-    def _flattened(self, X: Any) -> Any:
-        """Return the user's rows as a table."""
-        return X
-
-    def _shaped(self, rows: Any) -> Any:
-        """Undo ``_flattened``."""
-        return rows
+    def _generator(self, method: str) -> Generator:
+        fitted = self._predictor()
+        return Generator(fitted.columns, partial(impute, fitted), fitted.sample)
 
     def _map_rows(self, X: Any, function: RowFunction) -> Any:
         return super()._map_rows(self._flattened(X), function)
@@ -172,7 +166,7 @@ class MixtureMethods(DensityMixin, Clusterer):
         return float(log_likelihood / size)
 
     def _assess(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Floats, list[str]]:
-        """Return the totals of ``Predictor.assess``, and any caution about the weights."""
+        """Return the totals of ``Predictor.totals``, and any caution about the weights."""
         predictor = self._predictor()
         table = self._read(X, Vectors(sample_weight), as_fitted=True)
         weights, totals = np.split(table.rows.total(_checked_totals, predictor, table.header), 2)
@@ -214,58 +208,6 @@ class MixtureMethods(DensityMixin, Clusterer):
         """
         return self._criterion("icl", X, sample_weight)
 
-    def impute(self, X: ArrayLike) -> Any:
-        """Return a copy of X with each missing value replaced by its conditional mean.
-
-        A nominal cell gets its likeliest level, an ordinal one its median level, and a count a
-        whole number. A censored value is replaced too, by its mean beyond the limit.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            Rows, with NaN for missing values.
-
-        Returns
-        -------
-        ndarray or data frame
-            A data frame for a data frame. Other cells are unchanged. A column that was
-            entirely missing in ``fit`` stays missing, with a warning.
-        """
-        columns = (predictor := self._predictor()).columns
-        huge = np.abs(columns.centre) + _HUGE_SCALES * columns.scale > LARGEST_EXACT_INTEGER
-        filled = fill_table(self._flattened(X), self._fitted_columns, predictor.impute, huge)
-        unseen = np.setdiff1d(
-            np.flatnonzero(np.isnan(columns.centre)), self._header.of_kind("ignore")
-        )
-        if len(unseen):
-            warn(
-                f"Column {self._header.names(unseen)} was never observed in fit, so it stays empty."
-            )
-        return self._shaped(filled)
-
     def summary(self) -> str:
         """Return a report of the fit, as text to print."""
         return summarise(self._facts())
-
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Floats, Ints]:
-        """Draw rows from the fitted mixture.
-
-        Parameters
-        ----------
-        n_samples : int, default=1
-            The number of rows.
-        random_state : int, RandomState or Generator, optional
-            The source of randomness. The default is the estimator's ``random_state``.
-
-        Returns
-        -------
-        X : ndarray of shape (n_samples, n_features)
-            An array of objects, if any column holds text. A censored value is at its limit.
-        labels : ndarray of int of shape (n_samples,)
-            The component that made each row.
-        """
-        fitted = self._predictor()
-        seed = _options.draw_seed(self.random_state if random_state is None else random_state)
-        n = _options.check_integer("n_samples", n_samples, 1)
-        rows, groups = fitted.sample(n, np.random.default_rng(seed))
-        return self._shaped(with_texts(rows, self._header)), groups

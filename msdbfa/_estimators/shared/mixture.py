@@ -290,8 +290,12 @@ class BaseMixture(MixtureMethods):
         self.n_parameters_ = model.n_parameters(data.n_variables)
         self.history_, self.n_iter_ = np.array(solution.history), len(solution.history)
         self.converged_ = solution.converged
-        self._totals, self.labels_, _, error = assessment or assess(self._predictor(), data)
-        self.fit_report_ = replace(diagnose(solution, data, by_user), log_likelihood_error=error)
+        self._totals, self.labels_, _, error, entropy = assessment or assess(
+            self._predictor(), data
+        )
+        self.fit_report_ = replace(
+            diagnose(solution, data, by_user), log_likelihood_error=error, relative_entropy=entropy
+        )
         self.log_likelihood_, self.n_samples_seen_ = self._totals[:2].tolist()
 
     def _warn_about(self, solution: Solution) -> None:

@@ -22,6 +22,7 @@ from msdbfa._typing import Floats, Ints
 # A pair this far below its row's best log joint density is negligible.
 FITTING_CUTOFF = 12.0
 SCORING_CUTOFF = 40.0
+NORMAL_DF = 1e8  # beyond it t is 1 to within rounding, as it is in the kernels
 
 # How closely a log joint density is wanted:
 #   "exact": to the accuracy that is reported to users;
@@ -179,6 +180,11 @@ class Law(ABC):
         """
         step = self.density_step(parameters.dimensions, accuracy)
         return open_pass(step, block, n_threads, classes).log_joint(parameters.table)
+
+    def gig_of(self, shapes: Floats) -> Floats:
+        """Return the (lambda, chi, psi) of 1 / t^2, as a generalised inverse Gaussian variable."""
+        df = shapes[0] if len(shapes) else np.inf
+        return np.array([-df / 2, df, 0.0])
 
     def draw_mixing(self, shapes: Floats, n: int, rng: np.random.Generator) -> Floats:
         """Draw n values of t, for one component's shapes."""

@@ -7,7 +7,14 @@ import numpy as np
 from msdbfa._core.laws.estep import EStep
 from msdbfa._core.laws.intervals import IntervalEStep
 from msdbfa._data.rows import Block
-from msdbfa._model.laws.base import HALF_NORMAL_MEAN, SCORING_CUTOFF, Accuracy, Law, open_pass
+from msdbfa._model.laws.base import (
+    HALF_NORMAL_MEAN,
+    NORMAL_DF,
+    SCORING_CUTOFF,
+    Accuracy,
+    Law,
+    open_pass,
+)
 from msdbfa._model.laws.rules import MOST_PRODUCT_FACTORS, rules
 from msdbfa._model.laws.sdb import SITE_TOLERANCE, SMOOTH_TOLERANCE, Sdb, influence
 from msdbfa._model.laws.symmetric import Symmetric
@@ -21,7 +28,6 @@ _FASTEST_FALL = 30  # of the error from one rule to the next; two that are neare
 _WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
 _MEANS_RTOL = 1e-3  # of the density, where conditional means are wanted
 _SINGLE_RANGE = 100.0  # a log density beyond this would lose its last digits in single precision
-_NORMAL_DF = 1e8  # as in the kernels
 
 
 def _integrals(one: Parameters, block: Block, rtol: Floats, wanted: str, n_threads: int) -> Floats:
@@ -39,7 +45,7 @@ def _integrals(one: Parameters, block: Block, rtol: Floats, wanted: str, n_threa
     """
     assert block.ends is not None
     step = IntervalEStep(one.dimensions, 0, SCORING_CUTOFF, SITE_TOLERANCE, wanted != "single")
-    has_scale = bool(one.shapes.min(initial=np.inf) <= _NORMAL_DF)
+    has_scale = bool(one.shapes.min(initial=np.inf) <= NORMAL_DF)
     results, rows, changes = None, np.arange(len(block.X)), np.zeros(len(block.X))
     for rule in rules(one.dimensions.q, has_scale):
         X, ends = block.X[rows], block.ends[rows]

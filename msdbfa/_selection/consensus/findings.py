@@ -1,27 +1,26 @@
 """What is reported of the choice and its final mixture, as plain values and arrays."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from msdbfa._data.columns import describe_unused
-from msdbfa._data.dataset import Dataset
-from msdbfa._data.kinds import Kinds
 from msdbfa._data.rows import Block, join_blocks
 from msdbfa._fit.report import FitReport
 from msdbfa._io.archive import Tree
-from msdbfa._model.prediction import Predictor, normalise
+from msdbfa._model.prediction import Predictor
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.choice import Choice
 from msdbfa._selection.consensus.final import order_by_size
 from msdbfa._selection.consensus.hierarchy import hierarchy_of
+from msdbfa._selection.consensus.moments import moments_of
 from msdbfa._selection.consensus.nearest import NearestInSample
 from msdbfa._selection.consensus.procedure import Outcome
-from msdbfa._selection.consensus.profiles import profiles_of, with_exact_values
+from msdbfa._selection.consensus.profiles import importances_of, profiles_of, with_exact_values
 from msdbfa._selection.consensus.sample import Sample
 from msdbfa._selection.consensus.views import Views
-from msdbfa._selection.level_shares import sum_levels
 from msdbfa._selection.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
@@ -65,15 +64,8 @@ def _hierarchy(outcome: Outcome, groups: Ints, G: int) -> Tree:
     }
 
 
-def _level_sums(block: Block, transform: Transform, predictor: Predictor, kinds: Kinds) -> Floats:
-    if not kinds:
-        return np.empty((predictor.parameters.dimensions.G, 0))
-    memberships = normalise(predictor.log_joint(transform.of_block(block).X, block.labels))[1]
-    return sum_levels(block.X, memberships * block.row_weights[:, None], kinds)
-
-
 def describe(
-    outcome: Outcome, transform: Transform, data: Dataset, predictor: Predictor, labels: Any
+    outcome: Outcome, transform: Transform, views: Views, predictor: Predictor, labels: Any
 ) -> Tree:
     """Return most of the state of an ``AutoCluster``.
 
@@ -82,14 +74,14 @@ def describe(
     outcome : Outcome
     transform : Transform
         That of the final mixture.
-    data : Dataset
-        All the rows.
+    views : Views
+        They hold all the rows.
     predictor : Predictor
         The final mixture, which takes rows after the transform.
     labels : array of int
         The cluster that it gives each row.
     """
-    choice, sample, _ = outcome
+    (choice, sample, _), data = outcome, views.data
     winner, G = choice.winner, predictor.parameters.dimensions.G
 
     def groups_of(block: Block) -> Ints:
@@ -114,6 +106,7 @@ def describe(
         block = join_blocks(data.raw_subsample, block.take(unseen))
         members = np.append(members, groups[unseen])
     profiles = profiles_of(block, members, G, data.columns)
+    scorer = replace(predictor, accuracy="exact") if data.is_small else predictor
     are_exact = data.table.rows.count() <= tuning.MOST_EXACT_ROWS
     if are_exact and not data.is_small:
         profiles = with_exact_values(profiles, data.table.rows, labels)
@@ -130,7 +123,10 @@ def describe(
         "rival_support": np.array([one.support for one in others]),
         "profiles": profiles._asdict(),
         "exact_profiles": are_exact,
-        "level_sums": data.table.rows.total(_level_sums, transform, predictor, data.columns.kinds),
+        "moments": moments_of(views.rows, transform, scorer),
+        "importances": importances_of(block, members, G, data.columns),
+        "noise_columns": views.noise_columns,
+        "noise_quantiles": views.noise_quantiles,
     }
 
 
@@ -146,7 +142,7 @@ def cautions(report: FitReport, views: Views, reached_limit: int | None) -> tupl
     reached_limit : int or None
         ``max_clusters``, if as many clusters were found.
     """
-    data, _, artefacts, noise_columns = views
+    data, artefacts, noise_columns = views.data, views.artefacts, views.noise_columns
     explained = [*artefacts.identifiers, *noise_columns.tolist()]
     unused = describe_unused(data.columns, data.table.header, explained)
     texts = [*artefacts.cautions(were_mended=True), unused, *data.cautions, *report.cautions]

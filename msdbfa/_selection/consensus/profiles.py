@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msdbfa._data.columns import Columns
-from msdbfa._data.rows import Block, Rows, join_blocks
+from msdbfa._data.latent import level_numbers
+from msdbfa._data.rows import Block, Rows
+from msdbfa._model.importances import as_shares, mutual_information
 from msdbfa._selection.consensus import tuning
+from msdbfa._selection.profile_table import each_column, of_columns
 from msdbfa._typing import Floats, Ints
 
-MOST_HELD_VALUES = 4_000_000  # of the columns that are read at once, which bounds the memory
 _ROUNDING = 1e-12  # of a sum of weights
 
 
@@ -82,10 +84,6 @@ def _contrast(column: Block, groups: Ints, G: int, is_nominal: bool) -> tuple[Fl
     return np.sum(own * (rest.cumsum(axis=0) - rest / 2), axis=0), np.full(G, np.nan)
 
 
-def _of_columns(block: Block, columns: Any) -> Block:
-    return Block(block.X[:, columns], block.row_weights)
-
-
 def profiles_of(block: Block, groups: Ints, G: int, columns: Columns) -> Profiles:
     """Compare each cluster with the rest, by ranks.
 
@@ -102,7 +100,7 @@ def profiles_of(block: Block, groups: Ints, G: int, columns: Columns) -> Profile
     """
     varying = np.flatnonzero(columns.scale > 0)
     nominal = set(columns.latent.nominal)
-    pairs = [_contrast(_of_columns(block, [j]), groups, G, j in nominal) for j in varying.tolist()]
+    pairs = [_contrast(of_columns(block, [j]), groups, G, j in nominal) for j in varying.tolist()]
     higher, levels = np.transpose(pairs, (1, 2, 0))
     contrast = np.nan_to_num(np.abs(higher - 0.5), nan=-1)
     best = np.argsort(-contrast, axis=1, kind="stable")[:, : tuning.TELLING_COLUMNS]
@@ -110,17 +108,37 @@ def profiles_of(block: Block, groups: Ints, G: int, columns: Columns) -> Profile
     chosen = (np.take_along_axis(array, best, axis=1) for array in (levels, higher))
     profiles = Profiles(varying[best], *chosen, *values)
     for j in np.unique(profiles.columns).tolist():
-        _fill_values(profiles, j, _of_columns(block, [j]), groups)
+        _fill_values(profiles, j, of_columns(block, [j]), groups)
     return profiles
 
 
 def with_exact_values(profiles: Profiles, rows: Rows, labels: Any) -> Profiles:
     """Return the profiles with the medians and means of all the rows, given their clusters."""
     profiles, groups = Profiles._make(array.copy() for array in profiles), np.asarray(labels)
-    columns, n_at_once = np.unique(profiles.columns), max(MOST_HELD_VALUES // len(groups), 1)
-    for first in range(0, len(columns), n_at_once):
-        some = columns[first : first + n_at_once]
-        block = join_blocks(*rows.map(_of_columns, some))
-        for k, j in enumerate(some.tolist()):
-            _fill_values(profiles, j, _of_columns(block, [k]), groups)
+    for j, column in each_column(rows, np.unique(profiles.columns).tolist()):
+        _fill_values(profiles, j, column, groups)
     return profiles
+
+
+def importances_of(block: Block, groups: Ints, G: int, columns: Columns) -> Floats:
+    """Return the columns' shares of their mutual information with the clusters of some rows.
+
+    A column without levels is cut at its quantiles. What chance alone would give is taken off, by
+    Miller and Madow's rule, or columns with many levels would seem to tell more.
+    """
+    informations = np.zeros(block.X.shape[1])
+    for j in np.flatnonzero(columns.scale > 0).tolist():
+        seen = ~np.isnan(block.X[:, j])
+        values, weights = block.X[seen, j], block.row_weights[seen]
+        if not len(values):
+            continue
+        if j in columns.kinds and columns.kinds[j].has_levels:
+            bins = level_numbers(values, columns.kinds[j])
+        else:
+            n_bins = int(np.clip(np.sqrt(len(values)) / 2, 3, tuning.MOST_BINS))
+            bins = np.searchsorted(np.quantile(values, np.arange(1, n_bins) / n_bins), values)
+        masses = np.bincount(bins * G + groups[seen], weights, (bins.max() + 1) * G).reshape(-1, G)
+        degrees = (masses.any(axis=1).sum() - 1) * (masses.any(axis=0).sum() - 1)
+        by_chance = min(degrees, np.count_nonzero(masses)) / (2 * len(values))
+        informations[j] = max(mutual_information(masses.astype(float)) - by_chance, 0)
+    return as_shares(informations)

@@ -110,3 +110,9 @@ LARGE_TOL = 2.5  # ``tol`` on a large table: the estimates are then within a thi
 SUBCLUSTER_ROWS = 5  # of the sample; a smaller part of a piece has only strayed over a boundary
 TELLING_COLUMNS = 3  # for each cluster, in a summary
 MOST_EXACT_ROWS = 20_000_000  # with more, a column would fill memory, so medians are a sample's
+
+# What is kept of the clusters in the user's units
+
+MOST_BINS = 20  # of a column, for its importance; more would add noise and no detail
+MOST_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which every saved file holds
+NOISE_QUANTILES = 41  # of each column of noise, from which it is drawn

@@ -11,11 +11,12 @@ from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.declaring import with_shares
 from msdbfa._data.kinds import Kinds
 from msdbfa._data.reading import Table
+from msdbfa._data.rows import Rows
 from msdbfa._selection.consensus import tuning
 from msdbfa._selection.consensus.noise_columns import find_noise_columns
 from msdbfa._selection.consensus.recognising import recognise
 from msdbfa._selection.transforms import Transform, estimate_transform, principal_transforms
-from msdbfa._typing import Ints
+from msdbfa._typing import Floats, Ints
 
 
 class Views(NamedTuple):
@@ -25,6 +26,8 @@ class Views(NamedTuple):
     transforms: list[Transform]  # the last has powers
     artefacts: Artefacts
     noise_columns: Ints
+    noise_quantiles: Floats  # evenly spaced, with one column for each of those
+    rows: Rows  # which still have them
 
 
 def _models_all_columns(data: Dataset) -> bool:
@@ -67,12 +70,15 @@ def views_of(table: Table, named: Collection[int] = ()) -> Views:
     artefacts = replace(artefacts, identifiers=[j for j in artefacts.identifiers if j not in named])
     if (mask := artefacts.mask()) is not None:
         data = _masked(table, mask, {})
-    is_noise = find_noise_columns(data)
+    rows, is_noise = data.table.rows, find_noise_columns(data)
+    quantiles = np.empty((tuning.NOISE_QUANTILES, 0))
     if is_noise.any():
+        chances = np.linspace(0, 1, tuning.NOISE_QUANTILES)
+        quantiles = np.nanquantile(data.raw_subsample.X[:, is_noise], chances, axis=0)
         codes, ignored = mask or (np.empty((0, len(is_noise))), False)
         data = _masked(table, mask := Mask(codes, ignored | is_noise), {})
     if _models_all_columns(data) and (kinds := recognise(data, named)):
         data = _masked(table, mask, kinds)
         artefacts = replace(artefacts, repeated_share=0.0) if data.is_discrete else artefacts
     transforms = [replace(transform, mask=mask) for transform in _transforms(data)]
-    return Views(data, transforms, artefacts, np.flatnonzero(is_noise))
+    return Views(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)

@@ -1,0 +1,299 @@
+"""The law of some columns of a mixture given some others, in the manner of ``scipy.stats``."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msdbfa import _options
+from msdbfa._data.coding import Coder
+from msdbfa._data.filling import with_texts
+from msdbfa._data.header import Header
+from msdbfa._data.reading import check_values
+from msdbfa._data.rows import BLOCK_CELLS, Block
+from msdbfa._data.tables import OpenTable, as_cells, as_frame, is_absent, open_table
+from msdbfa._model import moments
+from msdbfa._model.imputation import drawn_values
+from msdbfa._model.one_column import OneColumn
+from msdbfa._model.prediction import Predictor
+from msdbfa._model.quadrature import converged_sum
+from msdbfa._typing import Floats
+
+COVARIANCE_DRAWS = 100_000  # for a pair with levels, counts or limits: good to 0.5% of its scale
+NEGLIGIBLE_TERM = 1e-13  # of a variance, at one node of its integral
+
+
+def _refuse_unseen(coder: Coder) -> None:
+    if coder.unseen:
+        k, level = min(coder.unseen.items())
+        raise ValueError(f"Column {coder.header.name(k)} has no level {level!r} in the model.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrozenLaw:
+    """The law of some columns, as ``marginal`` and ``conditional`` return it.
+
+    Its columns keep the names or the positions that they have in the model. It is a law of what the
+    table records: a level, a count and a limit each have a probability in place of a density.
+    """
+
+    _whole: Predictor
+    _header: Header
+    _free: list[int]
+    _given: Mapping[int, float]
+
+    @classmethod
+    def _of(cls, fitted: Predictor, header: Header) -> Self:
+        return cls(fitted, header, np.flatnonzero(fitted.columns.is_modelled).tolist(), {})
+
+    @property
+    def columns(self) -> list[Any]:
+        """The columns, in the order of the last axis of every array."""
+        return [self._header.key(j) for j in self._free]
+
+    def __repr__(self) -> str:
+        given = f", given {self._header.names(list(self._given))}" if self._given else ""
+        return f"<the law of column {self._header.names(self._free)}{given}>"
+
+    @cached_property
+    def _fitted(self) -> Predictor:
+        """The mixture of the free columns and then the given ones."""
+        return self._whole.of_columns([*self._free, *self._given])
+
+    @property
+    def _row(self) -> Floats:
+        return np.array([np.nan] * len(self._free) + list(self._given.values()))
+
+    def _header_of(self, columns: list[int]) -> Header:
+        header = self._header
+        kinds = {k: header.kinds[j] for k, j in enumerate(columns) if j in header.kinds}
+        labels = tuple(str(header.key(j)) for j in columns)
+        return Header(len(columns), labels, header.is_text, kinds)
+
+    def _positions(self, columns: Iterable[Any], parameter: str) -> list[int]:
+        positions = [self._header.position(column, parameter) for column in columns]
+        for j in positions:
+            if j not in self._free:
+                is_modelled = self._whole.columns.is_modelled[j]
+                why = "is not a column of this law" if is_modelled else "the model leaves out"
+                raise ValueError(f"{parameter} names column {self._header.name(j)}, which {why}.")
+        if len(set(positions)) < len(positions):
+            raise ValueError(f"{parameter} names a column twice.")
+        return positions
+
+    def _numbers(self, table: OpenTable, columns: list[int]) -> Floats:
+        """Return some of the columns as numbers, with text as its codes."""
+        coder = Coder(self._header_of(columns))
+        numbers = np.array(coder.matrix(table), dtype=np.float64)
+        _refuse_unseen(coder)
+        return numbers
+
+    def marginal(self, columns: Any) -> Self:
+        """Return the law of one column, or of a list of them, by name or by position."""
+        is_one = isinstance(columns, str) or not np.iterable(columns)
+        if not (free := self._positions([columns] if is_one else columns, "columns")):
+            raise ValueError("columns must name at least one column.")
+        return replace(self, _free=free)
+
+    def conditional(self, values: Mapping[Any, Any]) -> Self:
+        """Return the law of the other columns, given a mapping from some columns to their values.
+
+        A value at a limit is censored, and a missing one tells nothing.
+        """
+        if not hasattr(values, "items"):
+            raise ValueError(f"values must be a mapping from columns to values; got {values!r}.")
+        values = dict(values.items())
+        positions = self._positions(values, "values")
+        if not (free := [j for j in self._free if j not in positions]):
+            raise ValueError("values names every column, so there is none left to have a law.")
+        if any(np.ndim(value) for value in values.values()):
+            raise ValueError("values must have one value for each column that it names.")
+        cells = [as_cells([None if is_absent(value) else value]) for value in values.values()]
+        row = self._numbers(OpenTable(list(values), 1, None, cells), positions)
+        (coder := Coder(self._header_of(positions))).cleaned(row)
+        _refuse_unseen(coder)
+        check_values(Block(row), coder.header)
+        given = {j: x for j, x in zip(positions, row[0].tolist(), strict=True) if x == x}
+        return replace(self, _free=free, _given={**self._given, **given})
+
+    def _points(self, x: Any) -> tuple[Floats, tuple[int, ...]]:
+        """Return x as rows of the free columns, and the shape of one result for each."""
+        k = len(self._free)
+        if as_frame(x) is not None:
+            table = open_table(x)
+            names, shape = list(map(str, table.names or ())), (table.n_rows,)
+            if table.n_columns != k or (self._header.is_text and names != self.columns):
+                raise ValueError(f"x must have the columns {self.columns}; got {table.names}.")
+        else:
+            cells = as_cells(x)
+            if k == 1 and (cells.ndim < 2 or cells.shape[-1] != 1):
+                cells = cells[..., None]
+            if cells.shape[-1:] != (k,):
+                raise ValueError(f"x must have {k} values along its last axis; got {cells.shape}.")
+            rows, shape = cells.reshape(-1, k), cells.shape[:-1]
+            table = OpenTable(self.columns, len(rows), None, list(rows.T))
+        return self._numbers(table, self._free), shape
+
+    def logpdf(self, x: Any) -> Any:
+        """Return the log density.
+
+        Parameters
+        ----------
+        x : array-like of shape (..., k), or data frame
+            The points. If there is one column, the last axis may be left out. A missing value is
+            integrated out.
+
+        Returns
+        -------
+        float or ndarray of shape (...)
+        """
+        points, shape = self._points(x)
+        is_possible = ~np.isinf(points).any(axis=1)
+        for k, kind in self._header_of(self._free).kinds.items():
+            own = points[:, k]
+            if kind.is_discrete:
+                allowed = np.isin(own, kind.levels) if kind.has_levels else own == abs(own).round()
+                is_possible &= allowed | np.isnan(own)
+        X = np.tile(self._row, (int(is_possible.sum()), 1))
+        X[:, : len(self._free)], scores = points[is_possible], np.full(len(points), -np.inf)
+        scores[is_possible] = self._fitted.score_samples(X)
+        return (scores - self._fitted.score_samples(self._row[None])).reshape(shape)[()]
+
+    def pdf(self, x: Any) -> Any:
+        """Return the density. See :meth:`logpdf`."""
+        return np.exp(self.logpdf(x))
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Floats:
+        fitted, k = self._fitted, len(self._free)
+        if not self._given:
+            return fitted.sample(n, rng)[0]
+        shares, size = fitted.predict_proba(self._row[None])[0], BLOCK_CELLS // len(self._row) + 1
+        groups, X = rng.choice(len(shares), n, p=shares), np.empty((n, k))
+        for first in range(0, n, size):
+            some = groups[first : first + size]
+            rows = np.tile(self._row, (len(some), 1))
+            X[first : first + size] = drawn_values(fitted, rows, some, rng)[:, :k]
+        for j in (j for j in fitted.columns.latent.censored if j < k):
+            X[:, j] = np.clip(X[:, j], *fitted.columns.kinds[j].limits)
+        return X
+
+    def rvs(self, size: int | tuple[int, ...] = 1, random_state: Any = None) -> Any:
+        """Draw random points.
+
+        Parameters
+        ----------
+        size : int or tuple of int, default=1
+            How many to draw.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (*size, k)
+            As in SciPy, axes of length 1 are dropped. It holds objects if any column holds text.
+        """
+        counts = [_options.check_integer("size", n, 0) for n in np.atleast_1d(size).tolist()]
+        X = self._draw(
+            int(np.prod(counts)), np.random.default_rng(_options.draw_seed(random_state))
+        )
+        cells = with_texts(X, self._header_of(self._free))
+        return cells.reshape(*counts, len(self._free)).squeeze()[()]
+
+    def _kinds(self) -> tuple[list[int], list[int]]:
+        """Return the plain free columns, and the other ones that hold numbers."""
+        kinds, free = self._fitted.columns.kinds, range(len(self._free))
+        others = [k for k in free if k in kinds and kinds[k].name != "nominal"]
+        return [k for k in free if k not in kinds], [k for k in others if not kinds[k].texts]
+
+    def mean(self) -> Floats:
+        """Return the means, of shape (k,). One that does not exist, as of text, is NaN."""
+        fitted, (plain, others) = self._fitted, self._kinds()
+        means = np.full(len(self._row), np.nan)
+        if any(self._whole.columns.used[j] for j in self._given):
+            means[fitted.columns.used] = fitted.latent_means(self._row[None])[0]
+        else:
+            shares = fitted.predict_proba(self._row[None])[0]
+            means[fitted.columns.used] = shares @ moments.means(fitted.law, fitted.parameters)
+        means[np.setdiff1d(np.arange(len(means)), plain)] = np.nan
+        for k in others:
+            means[k] = converged_sum(np.multiply(*OneColumn(fitted, self._row, k).nodes()))
+        return means[: len(self._free)]
+
+    def _plain_covariance(self, plain: list[int], means: Floats) -> Floats:
+        """Return that of the plain columns, in closed form unless some variables are given.
+
+        Otherwise each column's law is integrated, with the others' means given its value.
+        """
+        fitted, matrix = self._fitted, np.zeros((len(plain), len(plain)))
+        if not any(self._whole.columns.used[j] for j in self._given):
+            own = fitted.of_columns(plain)
+            gaps = moments.means(own.law, own.parameters) - means
+            for g, share in enumerate(fitted.predict_proba(self._row[None])[0]):
+                within = moments.covariance(own.law, own.parameters, g, own.columns)
+                matrix += share * (within + np.outer(gaps[g], gaps[g])) if share else 0
+            return matrix
+        variables = (np.cumsum(fitted.columns.used) - 1)[plain]
+        for a, k in enumerate(plain):
+            values, masses = OneColumn(fitted, self._row, k).nodes()
+            terms = masses * (values - means[a])
+            matrix[a, a] = converged_sum(terms * (values - means[a]))
+            if np.isinf(matrix[a, a]):
+                matrix[a, :a] = matrix[a, a + 1 :] = matrix[:a, a] = matrix[a + 1 :, a] = np.nan
+            elif a:
+                matters = terms * (values - means[a]) > NEGLIGIBLE_TERM * matrix[a, a]
+                X = np.tile(self._row, (int(matters.sum()), 1))
+                X[:, k] = values[matters]
+                gaps = fitted.latent_means(X)[:, variables[:a]] - means[:a]
+                matrix[a, :a] = matrix[:a, a] = matrix[a, :a] + terms[matters] @ gaps
+        return matrix
+
+    def cov(self) -> Floats:
+        """Return the covariance, of shape (k, k), with NaN or infinity where there is none.
+
+        The entries of columns with levels, counts or limits come from a fixed simulation, except
+        for their variances.
+        """
+        (plain, others), means = self._kinds(), self.mean()
+        matrix = np.full((len(means), len(means)), np.nan)
+        if others and len(numbers := plain + others) > 1:
+            draws = self._draw(COVARIANCE_DRAWS, np.random.default_rng(0))
+            matrix[np.ix_(numbers, numbers)] = np.cov(draws[:, numbers].T)
+        for k in (k for k in others if np.isfinite(means[k])):
+            values, masses = OneColumn(self._fitted, self._row, k).nodes()
+            matrix[k, k] = converged_sum(masses * (values - means[k]) ** 2)
+        if plain:
+            matrix[np.ix_(plain, plain)] = self._plain_covariance(plain, means[plain])
+        return matrix
+
+    @cached_property
+    def _one_column(self) -> OneColumn:
+        if len(self._free) > 1:
+            raise ValueError(
+                f"cdf and ppf are for one column, but this law has {len(self._free)}. Choose one "
+                f"first, as with marginal({self.columns[0]!r})."
+            )
+        if not self._fitted.columns.used[0]:
+            raise ValueError(
+                f"Column {self._header.name(self._free[0])} is nominal, so its levels have no "
+                "order. pdf gives their probabilities."
+            )
+        return OneColumn(self._fitted, self._row, 0)
+
+    def cdf(self, x: Any) -> Any:
+        """Return the chance of no more than each value, for a law of one column."""
+        column, (points, shape) = self._one_column, self._points(x)
+        if np.isnan(points).any():
+            raise ValueError("x holds a missing value.")
+        chances = column.cdf(points[:, 0])
+        return chances.reshape(shape if as_frame(x) is not None else np.shape(x))[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the quantiles at some chances from 0 to 1, for a law of one column."""
+        chances = np.asarray(q, dtype=np.float64)
+        if not np.all((chances >= 0) & (chances <= 1)):
+            raise ValueError("q must hold chances from 0 to 1.")
+        values = self._one_column.ppf(chances.ravel())[:, None]
+        return with_texts(values, self._header_of(self._free)).reshape(chances.shape)[()]

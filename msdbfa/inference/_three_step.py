@@ -1,0 +1,138 @@
+"""What the two analyses of other variables share: the assigned clusters, and how often they err.
+
+The three steps are to fit the mixture, to assign each row to its likeliest cluster, and to relate
+those assignments to other variables while allowing for the wrong ones.
+"""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from msdbfa import _options
+from msdbfa._data.declaring import Asked
+from msdbfa._data.header import Header
+from msdbfa._data.reading import check_values, read_table, warn_of_other_order
+from msdbfa._data.rows import Block
+from msdbfa._data.tables import as_cells, as_frame, open_table
+from msdbfa._data.text import categories_of
+from msdbfa._data.vectors import Vectors
+from msdbfa._fit.report import WIDTH
+from msdbfa._io.summary import Text, short_name, table
+from msdbfa._typing import Floats, Ints
+from msdbfa._warnings import warn
+from msdbfa.inference._fit import winner_of
+from msdbfa.inference._memberships import Memberships, weighted_means
+from msdbfa.inference._sampling_weights import NOTE
+
+# The least singular value of the chances of each assignment, which is 1 if none errs. Below the
+# first the correction is unsteady, and below the second it cannot be made.
+LOW_SEPARATION, NO_SEPARATION = 0.5, 1e-3
+
+
+def _cells(block: Block, header: Header) -> Floats:
+    check_values(block, header)
+    return block.X
+
+
+def read_variables(values: Any, name: str, X: Any, n: int) -> tuple[Floats, Header]:
+    """Read one or more columns that go with the n rows of X. Text and categories have levels."""
+    if hasattr(values, "compute"):
+        values = values.compute()
+    warn_of_other_order(X, {name: values})
+    if hasattr(values, "to_frame") and np.ndim(values) == 1:
+        values = values.to_frame(getattr(values, "name", None) or name)
+    elif as_frame(values) is None and np.ndim(values) == 1:
+        values = as_cells(values)[:, None]
+    if np.shape(values)[:1] != (n,):
+        raise ValueError(f"{name} must have {n} rows, as X has; got the shape {np.shape(values)}.")
+    try:
+        opened, header = open_table(values), read_table(values, Vectors()).header
+        categorical = [j for j, one in enumerate(opened.columns) if categories_of(one) is not None]
+        nominal = {header.key(j): "nominal" for j in categorical if j not in header.kinds}
+        nominal |= {header.key(j): "nominal" for j in header.of_kind("ignore")}
+        read = read_table(values, Vectors(), Asked(nominal))
+        cells = read.rows.joined(_cells, read.header)
+    except ValueError as error:  # the reader's words are for X
+        raise ValueError(f"In {name}: {str(error).replace(' of X', '')}") from None
+    for caution in read.cautions:
+        warn(caution)
+    return cells, read.header
+
+
+@dataclass(frozen=True)
+class Assignments:
+    """The first two steps.
+
+    Attributes
+    ----------
+    rows : Memberships
+    groups : ndarray of int
+        Each row's likeliest cluster.
+    chances : ndarray of shape (G, G)
+        That a row of one cluster is assigned to each.
+    """
+
+    rows: Memberships
+    groups: Ints
+    chances: Floats
+
+    @classmethod
+    def of(cls, model: Any, X: Any, sample_weight: Any) -> Self:
+        """Assign the rows of X, and refuse clusters that cannot be told apart."""
+        rows = Memberships.of(winner_of(model), X, Vectors(sample_weight))
+        groups, G = rows.shares.argmax(axis=1), rows.shares.shape[1]
+        if G < 2:
+            raise ValueError("model has one cluster, so there is nothing to compare.")
+        chances = weighted_means(rows.shares, rows.block.row_weights, np.eye(G)[groups])[0]
+        separation = np.linalg.svd(np.nan_to_num(chances), compute_uv=False)[-1]
+        worst = int(np.nan_to_num(chances.diagonal()).argmin())
+        share = np.nan_to_num(chances[worst, worst])
+        fault = f"Only {share:.0%} of the rows of cluster {worst} are assigned to it"
+        if separation < NO_SEPARATION:
+            raise ValueError(f"{fault}, so it cannot be told from the others in these rows.")
+        if separation < LOW_SEPARATION:
+            warn(f"{fault}. With so little separation, the intervals and tests are unreliable.")
+        if rows.fit.by_survey:
+            warn(f"{NOTE}: each row is one observation.")
+        return cls(rows, groups, chances)
+
+    def covariance(self, own: Floats, slopes: Floats) -> Floats:
+        """Return that of k estimates, given the rows' (n, k) influences at known ``chances``.
+
+        ``slopes`` are the (G, G, k) derivatives of the estimates by those chances.
+        """
+        total = np.zeros((own.shape[1], own.shape[1]))
+        for some, of_chances in self.rows.influences(np.eye(len(self.chances))[self.groups]):
+            influences = own[some] + np.tensordot(of_chances[..., 1:], slopes, 2)
+            total += influences.T * self.rows.variance_weights[some] @ influences
+        return total
+
+    @property
+    def note(self) -> str:
+        """What the standard errors take as known."""
+        if reason := self.rows.reason_to_take_as_known:
+            return f"The standard errors take the mixture as known, since {reason}."
+        return "The standard errors allow for the error of the fitted mixture."
+
+
+def with_intervals(columns: dict[str, list[Any]], level: float) -> dict[str, list[Any]]:
+    """Add the ends of normal intervals to a table that has estimates and standard errors."""
+    if not 0 < _options.check_non_negative("level", level) < 1:
+        raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+    reach = ndtri((1 + level) / 2) * np.array(columns["standard_error"])
+    ends = {"lower": columns["estimate"] - reach, "upper": columns["estimate"] + reach}
+    return columns | {name: end.tolist() for name, end in ends.items()}
+
+
+def as_text(heading: str, columns: dict[str, list[Any]], note: str) -> Text:
+    """Return a table with its heading and its note, as text to print."""
+    cells = [
+        [f"{cell:.4g}" if isinstance(cell, float) else short_name(str(cell)) for cell in row]
+        for row in zip(*columns.values(), strict=True)
+    ]
+    return Text(
+        "\n".join([heading, "", *table([list(columns), *cells]), *textwrap.wrap(note, WIDTH)])
+    )

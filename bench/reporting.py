@@ -97,7 +97,7 @@ def beside_stepmix(_: int) -> None:
 
 def importances(n_samples: int) -> None:
     """Print how often 3 telling columns of 30 come first, in 600 rows of two groups."""
-    for model, difference in product((MSDBFA(2), AutoCluster()), ("means", "spreads")):
+    for model, difference in product((MSDBFA(2), AutoCluster(2)), ("means", "spreads")):
         n_first = 0
         for seed in range(n := n_samples // 5):
             X = np.random.default_rng(seed).normal(size=(600, 30))

@@ -14,7 +14,7 @@ from msdbfa._io import archive, legacy
 from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.values import decode, encode, own_class
 
-# Reports have NaN for a model that failed or a cluster without values. They enter no prediction.
+# Reports have NaN for a model that failed or a cluster without values. They change no label.
 _MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "moments", "fit_report_")
 _MAY_HOLD_NAN = ("column_centre", "codes")  # for an empty column, and for one without a code
 _MAY_HOLD_INFINITY = ("df_", "_shift")

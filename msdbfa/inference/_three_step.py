@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import entr, ndtri
 
 from msdbfa import _options
 from msdbfa._data.declaring import Asked
@@ -27,9 +27,23 @@ from msdbfa.inference._fit import winner_of
 from msdbfa.inference._memberships import Memberships, weighted_means
 from msdbfa.inference._sampling_weights import NOTE
 
-# The least singular value of the chances of each assignment, which is 1 if none errs. Below the
-# first the correction is unsteady, and below the second it cannot be made.
-LOW_SEPARATION, NO_SEPARATION = 0.5, 1e-3
+# In simulations, intervals begin to fall short below the first relative entropy, or below the
+# second if the rows were held in their clusters.
+LOW_ENTROPY, LOW_ENTROPY_IF_HELD = 0.55, 0.9
+NO_SEPARATION = 1e-3  # the least singular value of the chances of each assignment, to invert them
+
+
+def _warn_of_overlap(rows: Memberships) -> None:
+    weights, G = rows.block.row_weights, rows.shares.shape[1]
+    entropy = 1 - weights @ entr(rows.shares).sum(axis=1) / (weights.sum() * np.log(G))
+    overlap = f"The clusters overlap, with a relative entropy of {entropy:.2f}"
+    if entropy < LOW_ENTROPY:
+        warn(f"{overlap}. With so little separation, the estimates and intervals are unreliable.")
+    elif rows.were_held and entropy < LOW_ENTROPY_IF_HELD:
+        warn(
+            f"{overlap}, and the rows were held in them, which understates that. So the correction "
+            "is too weak and the intervals too narrow. Fit an MSDBFA with as many components."
+        )
 
 
 def _cells(block: Block, header: Header) -> Floats:
@@ -87,14 +101,14 @@ class Assignments:
         if G < 2:
             raise ValueError("model has one cluster, so there is nothing to compare.")
         chances = weighted_means(rows.shares, rows.block.row_weights, np.eye(G)[groups])[0]
-        separation = np.linalg.svd(np.nan_to_num(chances), compute_uv=False)[-1]
-        worst = int(np.nan_to_num(chances.diagonal()).argmin())
-        share = np.nan_to_num(chances[worst, worst])
-        fault = f"Only {share:.0%} of the rows of cluster {worst} are assigned to it"
-        if separation < NO_SEPARATION:
-            raise ValueError(f"{fault}, so it cannot be told from the others in these rows.")
-        if separation < LOW_SEPARATION:
-            warn(f"{fault}. With so little separation, the intervals and tests are unreliable.")
+        chances = np.nan_to_num(chances)
+        if np.linalg.svd(chances, compute_uv=False)[-1] < NO_SEPARATION:
+            worst = chances.diagonal().argmin()
+            raise ValueError(
+                f"Only {chances[worst, worst]:.0%} of the rows of cluster {worst} are assigned to "
+                "it, so it cannot be told from the others in these rows."
+            )
+        _warn_of_overlap(rows)
         if rows.fit.by_survey:
             warn(f"{NOTE}: each row is one observation.")
         return cls(rows, groups, chances)

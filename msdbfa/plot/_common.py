@@ -38,6 +38,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 30
 FEW = 8  # components; more cannot be told apart by their colours alone
 _LEGEND_ROWS = 16
+_NUMBER_ROOM = 0.06  # of each axis, between two clusters' numbers
 
 
 def pyplot() -> Any:
@@ -168,18 +169,24 @@ def scatter(ax: Axes, x: Floats, y: Floats, groups: Any) -> None:
 
 
 def number_clusters(ax: Axes, x: Floats, y: Floats, groups: Ints) -> None:
-    """Write each cluster's number at its median, if there are many."""
-    is_drawn = ~np.isnan(x + y)
-    for g in np.unique(groups[is_drawn]).tolist() if groups.max() >= FEW else ():
-        rows = is_drawn & (groups == g)
-        point = float(np.median(x[rows])), float(np.median(y[rows]))
+    """If there are many clusters, write the number of each at its median, where there is room."""
+    is_drawn, taken = ~np.isnan(x + y), [np.full(2, np.inf)]
+    if groups.max() < FEW or not is_drawn.any():
+        return
+    points = np.column_stack([x, y])[is_drawn]
+    room = _NUMBER_ROOM * np.diff(np.quantile(points, [0.005, 0.995], axis=0), axis=0)
+    for g in np.unique(groups[is_drawn]).tolist():
+        point = np.median(points[groups[is_drawn] == g], axis=0)
+        if (np.abs(taken - point) < room).all(axis=1).any():
+            continue
+        taken.append(point)
         box = {
             "boxstyle": "round,pad=0.1",
             "facecolor": "white",
             "edgecolor": colour(g),
             "alpha": 0.85,
         }
-        ax.annotate(str(g), point, ha="center", va="center", size="x-small", bbox=box)
+        ax.annotate(str(g), tuple(point), ha="center", va="center", size="x-small", bbox=box)
 
 
 def add_legend(parent: Axes | Figure, n_components: int, **options: Any) -> None:

@@ -27,6 +27,7 @@ _USUAL_COLUMNS, _MOST_COLUMNS = 4, 12
 _CURVE_POINTS, _GRID_POINTS, _DRAWS = 200, 48, 2000
 _TICKS = 3  # on a transformed axis
 _MASSES = (0.9, 0.5)
+_ENOUGH_VALUES = 1000  # to set an axis alone; a component's heavy tails would squeeze them
 
 
 def _telling_columns(used: Ints, X: Floats, groups: Ints) -> list[int]:
@@ -72,9 +73,12 @@ class _Margins:
         self.draws = [self.law.sample(one, 0, _DRAWS, rng) for one in self.components]
 
     def limits(self, k: int, values: Floats) -> tuple[float, float]:
-        pairs = zip(self.draws, self.weights, strict=True)
-        drawn = np.concatenate([own[: int(weight * _DRAWS) + 1, k] for own, weight in pairs])
-        return _limits(values, drawn, np.quantile(self.draws, [0.05, 0.95], axis=1)[..., k])
+        """Span the values, and if they are few also the bulk of each component."""
+        own, seen = np.array(self.draws)[..., k], values[~np.isnan(values)]
+        if len(seen) >= _ENOUGH_VALUES:
+            return _limits(seen, seen, np.median(own, axis=1))
+        drawn = own[np.arange(_DRAWS) <= self.weights[:, None] * _DRAWS]
+        return _limits(values, drawn, np.quantile(own, [0.05, 0.95], axis=1))
 
     def log_density(self, g: int, variables: list[int], points: Floats) -> Floats:
         margin = self.components[g].of_variables(np.array(variables)).with_fewest_factors()
@@ -105,17 +109,16 @@ def _draw_margin(
 
 
 def _draw_contours(ax: Axes, margins: _Margins, pair: list[int], limits: list[Any]) -> None:
-    masses = _MASSES if len(margins.draws) <= _common.FEW else _MASSES[1:]
     for g, draws in enumerate(margins.draws):
         x, y = np.meshgrid(
             *(margins.span(g, k, own, _GRID_POINTS) for k, own in zip(pair, limits, strict=True))
         )
         heights = margins.log_density(g, pair, np.column_stack([x.ravel(), y.ravel()]))
-        levels = np.quantile(margins.log_density(g, pair, draws[:, pair]), 1 - np.array(masses))
+        levels = np.quantile(margins.log_density(g, pair, draws[:, pair]), 1 - np.array(_MASSES))
         if (
             np.ptp(x) > 0
             and np.ptp(y) > 0
-            and heights.min() < levels[-1]
+            and heights.min() < levels[1]
             and levels[0] < heights.max()
         ):
             style: dict[str, Any] = {
@@ -139,7 +142,7 @@ def pairs(
 ) -> Figure:
     """Draw pairs of columns, coloured by cluster, under the model's marginal densities.
 
-    The contours enclose 50% and 90% of each component, or only 50% if there are over eight.
+    The contours enclose 50% and 90% of each component. Over eight clusters get numbers instead.
     Wild values lie outside the axes. If an
     ``AutoCluster`` transformed the columns, so are the axes; for a wide table they are its
     principal components, "PC1" and so on. Levels and counts are jittered and have no contours. A
@@ -181,7 +184,10 @@ def pairs(
         limits.append(own)
     points = [steps[k].jittered(k) if k in steps else rows[:, k] for k in range(size)]
 
-    view, side = _common.view_of(model), max(2.0 * size, 4.5)
+    view, side = (
+        _common.view_of(model),
+        max((2.0 if len(margins.weights) <= _common.FEW else 3.2) * size, 4.5),
+    )
     figure = _common.pyplot().figure(figsize=(side, side), layout="constrained")
     grid = figure.add_gridspec(size, size)
     for i, k in np.transpose(np.tril_indices(size)).tolist():
@@ -190,7 +196,7 @@ def pairs(
         if i != k:
             _common.scatter(ax, points[k], points[i], groups)
             _common.number_clusters(ax, points[k], points[i], groups)
-            if i not in steps and k not in steps:
+            if i not in steps and k not in steps and len(margins.weights) <= _common.FEW:
                 pair = [continuous.index(k), continuous.index(i)]
                 _draw_contours(ax, margins, pair, [limits[k], limits[i]])
             ax.set_ylim(limits[i])

@@ -92,9 +92,11 @@ def profiles(
     ax.figure.colorbar(image, ax=ax, label="difference from\nthe rest, in s.d.", extend=extend)
     ax.set_xticks(range(len(shown)), names, rotation=90, **_common.PLAIN)
     ax.set_yticks(range(G), [f"{g}: {sizes[g]:,.0f} ({sizes[g] / sizes.sum():.1%})" for g in order])
-    for tick, g in zip(ax.yaxis.get_major_ticks(), order, strict=True):
-        tick.tick1line.set(marker="s", markersize=8, color=_common.colour(g), markeredgewidth=0)
     ax.tick_params(axis="x", length=0)
     ax.tick_params(axis="y", pad=6)
+    for tick, g in zip(ax.yaxis.get_major_ticks(), order, strict=True):
+        tick.tick1line.set(
+            marker="s", markersize=8, markerfacecolor=_common.colour(g), markeredgecolor="white"
+        )
     ax.set_ylabel("cluster: rows")
     return ax

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from catalogue import draw, everything, groups, name_of, warnings_of, winner, with_holes
-from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MTFA, AutoCluster
+from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MTFA, AutoCluster, MatrixMixture
 from msdbfa._model.model import CONSTRAINTS
 from msdbfa.inference import standard_errors
 
@@ -182,8 +182,8 @@ def test_refusals():
     assert np.isfinite(standard_errors(wide, X, method="bootstrap", n_resamples=3)["means_"]).all()
     with pytest.raises(ValueError, match="method must be"):
         standard_errors(wide, X, method="jackknife")
-    with pytest.raises(ValueError, match="estimator_"):
-        standard_errors(AutoCluster(1).fit(X[:, :3]), X[:, :3])
+    with pytest.raises(ValueError, match="vector mixture or AutoCluster; got MatrixMixture"):
+        standard_errors(MatrixMixture(1).fit(X[:, :4].reshape(-1, 2, 2)), X[:, :4])
 
 
 def test_rows_that_were_not_transformed_as_in_the_fit_are_named():

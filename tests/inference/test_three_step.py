@@ -105,6 +105,12 @@ def test_weights_repeat_rows_and_missing_values_are_left_out():
     assert "not the rows" in inference.compare_outcomes(model, X[:300], OUTCOME[:300]).note
 
 
+def test_little_separation_gets_a_warning():
+    X, outcome, _, groups = study(0, gap=1.5)
+    with pytest.warns(UserWarning, match="relative entropy of 0.[1-4].*unreliable"):
+        inference.compare_outcomes(fitted_to(X, groups), X, outcome)
+
+
 def test_a_covariate_that_decides_the_cluster_has_no_finite_estimate():
     with pytest.warns(UserWarning, match="no finite estimate"):
         found = inference.membership_regression(MODEL, X, MODEL.labels_)

@@ -4,6 +4,8 @@ The three steps are to fit the mixture, to assign each row to its likeliest clus
 those assignments to other variables while allowing for the wrong ones.
 """
 
+import re
+import sys
 import textwrap
 from dataclasses import dataclass
 from typing import Any, Self
@@ -17,7 +19,7 @@ from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values, read_table, warn_of_other_order
 from msdbfa._data.rows import Block
 from msdbfa._data.tables import as_cells, as_frame, open_table
-from msdbfa._data.text import categories_of
+from msdbfa._data.text import Tally, categories_of, reason_to_ignore
 from msdbfa._data.vectors import Vectors
 from msdbfa._fit.report import WIDTH
 from msdbfa._io.summary import Text, short_name, table
@@ -51,11 +53,31 @@ def _cells(block: Block, header: Header) -> Floats:
     return block.X
 
 
+def _nominal_columns(values: Any) -> dict[Any, str]:
+    """Return the columns that have levels here, though a fit would not take them so.
+
+    They hold categories of numbers, or names, which may be all digits.
+    """
+    opened, nominal = open_table(values), {}
+    for j, column in enumerate(opened.columns):
+        key, tally = j if opened.names is None else opened.names[j], Tally.of(column)
+        if tally is None:
+            is_nominal = categories_of(column) is not None
+        else:
+            is_named = tally.is_categorical or all(text.isdigit() for text in tally.counts)
+            is_nominal = is_named or bool(reason_to_ignore(tally, opened.title(j), key))
+        if is_nominal:
+            nominal[key] = "nominal"
+    return nominal
+
+
 def read_variables(values: Any, name: str, X: Any, n: int) -> tuple[Floats, Header]:
     """Read one or more columns that go with the n rows of X. Text and categories have levels."""
     if hasattr(values, "compute"):
         values = values.compute()
     warn_of_other_order(X, {name: values})
+    if type(values).__name__ == "Categorical":  # so pandas is there
+        values = sys.modules["pandas"].Series(values)
     if hasattr(values, "to_frame") and np.ndim(values) == 1:
         values = values.to_frame(getattr(values, "name", None) or name)
     elif as_frame(values) is None and np.ndim(values) == 1:
@@ -63,14 +85,11 @@ def read_variables(values: Any, name: str, X: Any, n: int) -> tuple[Floats, Head
     if np.shape(values)[:1] != (n,):
         raise ValueError(f"{name} must have {n} rows, as X has; got the shape {np.shape(values)}.")
     try:
-        opened, header = open_table(values), read_table(values, Vectors()).header
-        categorical = [j for j, one in enumerate(opened.columns) if categories_of(one) is not None]
-        nominal = {header.key(j): "nominal" for j in categorical if j not in header.kinds}
-        nominal |= {header.key(j): "nominal" for j in header.of_kind("ignore")}
-        read = read_table(values, Vectors(), Asked(nominal))
+        read = read_table(values, Vectors(), Asked(_nominal_columns(values)))
         cells = read.rows.joined(_cells, read.header)
     except ValueError as error:  # the reader's words are for X
-        raise ValueError(f"In {name}: {str(error).replace(' of X', '')}") from None
+        message = re.sub(r"pass column_kinds=.*", "make it a categorical.", str(error))
+        raise ValueError(f"In {name}: {message.replace(' of X', '')}") from None
     for caution in read.cautions:
         warn(caution)
     return cells, read.header

@@ -91,6 +91,14 @@ def test_names_give_the_make_up_of_each_cluster(make):
     assert pd.DataFrame(found.table()).shape == (6, 6) and "S3" in repr(found)
 
 
+def test_digits_and_categories_of_numbers_are_levels():
+    batches = np.arange(len(X)) % 12
+    for outcome in (batches.astype(str), pd.Categorical(batches)):
+        assert inference.compare_outcomes(MODEL, X, outcome).estimate.shape == (2, 12)
+    with pytest.raises(ValueError, match="In outcome: .*'0,5'.*make it a categorical"):
+        inference.compare_outcomes(MODEL, X, [f"{batch},5" for batch in batches])
+
+
 def test_weights_repeat_rows_and_missing_values_are_left_out():
     weights, rows = 1 + np.arange(len(X)) % 3, np.arange(len(X))
     model, rows = fitted_to(X, GROUPS, sample_weight=weights), rows.repeat(weights)

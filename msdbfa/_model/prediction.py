@@ -10,7 +10,7 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.kinds import ALL_CONTINUOUS
 from msdbfa._data.rows import Block
 from msdbfa._errors import FitError
-from msdbfa._model.laws.base import Accuracy, Law
+from msdbfa._model.laws.base import Accuracy, Law, row_maxima
 from msdbfa._model.laws.intervals import with_intervals
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
@@ -20,9 +20,9 @@ NEGLIGIBLE_SHARE = 1e-12  # a component with less of a row adds nothing to its i
 
 def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
     """Return each row's log density and its memberships, from the (n, G) log joint densities."""
-    best = log_joint.max(axis=1, keepdims=True)
+    best = row_maxima(log_joint)
     shares = np.exp(log_joint - best)
-    mass = shares.sum(axis=1, keepdims=True)
+    mass = np.einsum("ig->i", shares)[:, None]
     return (best + np.log(mass))[:, 0], shares / mass
 
 
@@ -32,7 +32,7 @@ def totals_of(log_joint: Floats, weights: Floats) -> Floats:
     The entropy is that of ICL: minus the log membership of each row's own component.
     """
     log_density = normalise(log_joint)[0]
-    terms = [log_density, np.ones_like(weights), log_density - log_joint.max(axis=1)]
+    terms = [log_density, np.ones_like(weights), log_density - row_maxima(log_joint)[:, 0]]
     return np.array([np.sum(weights * term) for term in terms])
 
 
@@ -58,7 +58,7 @@ class Predictor:
         accuracy = need if self.accuracy == "exact" else self.accuracy
         block = self.columns.modelled(Block(X, labels=labels))
         log_joint = self.law.log_joint(self.parameters, block, accuracy, self._threads)
-        is_scored = np.isfinite(log_joint.max(axis=1))
+        is_scored = np.isfinite(row_maxima(log_joint))
         if not is_scored.all():
             row = X[is_scored.argmin()]
             raise FitError(f"The row {row} is too far from every component to be scored.")
@@ -151,7 +151,7 @@ class Predictor:
         """
         log_joint = self.log_joint(block.X, block.labels)
         weights = np.where(self.columns.modelled(block).is_empty, 0.0, block.row_weights)
-        entropy = np.sum(weights * entr(normalise(log_joint)[1]).sum(axis=1))
+        entropy = np.einsum("i,ig->", weights, entr(normalise(log_joint)[1]))
         return np.append(totals_of(log_joint, weights), entropy), log_joint.argmax(axis=1)
 
     def totals(self, block: Block) -> Floats:

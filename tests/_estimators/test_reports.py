@@ -185,3 +185,10 @@ def test_a_view_gives_text_back():
         view.inverse_transform(view.transform(frame))[:, 4:].tolist()
         == frame.to_numpy()[:, 4:].tolist()
     )
+
+
+@pytest.mark.parametrize("seed", [5, 8])
+def test_a_column_that_tells_by_chance_does_not_displace_the_others(seed):
+    X = np.random.default_rng(seed).normal(size=(600, 30))
+    X[::2, :3] *= 3
+    assert "ignore" not in AutoCluster(2, random_state=0).fit(X).column_kinds_.values()

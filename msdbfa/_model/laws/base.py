@@ -47,6 +47,11 @@ class MixingMoments(NamedTuple):
     shift_product: float  # of two different ones
 
 
+def row_maxima(values: Floats) -> Floats:
+    """Return the (n, 1) maxima of (n, G) values. NumPy is ten times slower along short rows."""
+    return np.ascontiguousarray(values.T).max(axis=0)[:, None]
+
+
 def open_pass(step: EStep, block: Block, n_threads: int, classes: Ints | None = None) -> Pass:
     """Return the workspace for passes of an E-step over a block, as in ``Law.log_joint``."""
     X, weights, labels = block[:3]

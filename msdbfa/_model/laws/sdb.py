@@ -12,6 +12,7 @@ from msdbfa._model.laws.base import (
     Accuracy,
     Law,
     open_pass,
+    row_maxima,
 )
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
@@ -44,7 +45,7 @@ def _rtol(parameters: Parameters) -> float:
 def influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
     """Return the share of an error in each log joint density that reaches what is wanted."""
     with np.errstate(invalid="ignore"):
-        share = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
+        share = np.exp(log_joint - row_maxima(log_joint))
     if accuracy not in ("memberships", "labels"):
         return share
     if accuracy == "labels":
@@ -52,7 +53,7 @@ def influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
     # The best component's error changes the memberships only as far as it has rivals.
     best = np.arange(len(share)), log_joint.argmax(axis=1)
     share[best] = 0
-    share[best] = np.minimum(share.sum(axis=1), 1)
+    share[best] = np.minimum(np.einsum("ig->i", share), 1)
     return share
 
 
@@ -110,7 +111,7 @@ class Sdb(Law):
         share = influence(log_joint, accuracy)
         matters = share * _WORST_PROPAGATION > rtol
         log_prior = rows.log_prior(parameters.table)
-        for g in np.flatnonzero(matters.any(axis=0)).tolist():
+        for g in np.unique(np.nonzero(matters)[1]).tolist():
             own = np.flatnonzero(matters[:, g])
             log_density = law.integrate(
                 parameters, g, block.X[own], rtol / share[own, g], n_threads

@@ -6,7 +6,7 @@ nothing together, since many columns can each hold a little of the groups.
 """
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtr
 from scipy.stats import rankdata
 
 from msdbfa._core.threads import one_blas_thread
@@ -40,25 +40,25 @@ def _split_shares(X: Floats) -> Floats:
     return shares.max(axis=0, initial=0, where=is_split)
 
 
-def _split_in_two(X: Floats) -> Bools:
-    """Mark the columns that split far better than the others do."""
+def _split_pvalues(X: Floats) -> Floats:
+    """Test whether each column splits better than the others do, with Bonferroni's correction."""
     n, p = X.shape
     shares = _split_shares(X)
     excess = shares - np.median(shares)
     deviation = max(_DEVIATIONS_PER_MAD * np.median(np.abs(excess)), _SPLIT_DEVIATION / np.sqrt(n))
-    return excess > -ndtri(tuning.NOISE_LEVEL / p) * deviation
+    return p * ndtr(-excess / deviation)
 
 
-def _correlated(scores: Floats) -> Bools:
-    """Mark the unit columns that have a significant correlation with any other."""
-    n, p = scores.shape
-    t = stdtrit(n - 2, tuning.NOISE_LEVEL / (p * (p - 1)))
-    least, single, highest = np.sqrt(t**2 / (t**2 + n - 2)), scores.astype(np.float32), np.empty(p)
+def _correlation_pvalues(scores: Floats) -> Floats:
+    """Test likewise whether each unit column is correlated with any other."""
+    (n, p), single = scores.shape, scores.astype(np.float32)
+    highest = np.empty(p)
     for first in range(0, p, size := max(BLOCK_CELLS // p, 1)):
         correlations = np.abs(single[:, first : first + size].T @ single)
         np.fill_diagonal(correlations[:, first:], 0)
         highest[first : first + size] = correlations.max(axis=1)
-    return highest > least
+    t = highest * np.sqrt((n - 2) / np.maximum(1 - highest**2, np.finfo(float).eps))
+    return p * (p - 1) * stdtr(n - 2, -t)
 
 
 def _are_unrelated(scores: Floats) -> bool:
@@ -82,8 +82,10 @@ def find_noise_columns(data: Dataset) -> Bools:
     scores = _unit_columns(ndtri(ranks / (np.sum(~np.isnan(X), axis=0) + 1)))
     with one_blas_thread():  # the last digits of BLAS depend on its threads
         levels = _unit_columns(np.nan_to_num(indicators(data.subsample, data.kinds)))
-        tells = _correlated(np.hstack([scores, levels]))[:p] | _split_in_two(X)
+        by_correlation = _correlation_pvalues(np.hstack([scores, levels]))[:p]
+        pvalues = np.minimum(by_correlation, _split_pvalues(X))
+        tells = pvalues < tuning.NOISE_LEVEL
         n_noise = p - tells.sum()
-        if max(tuning.FEWEST_NOISE_COLUMNS, p / 2) <= n_noise < p:
+        if max(tuning.FEWEST_NOISE_COLUMNS, p / 2) <= n_noise and pvalues.min() < tuning.SURE_LEVEL:
             is_noise[data.columns.used] = ~tells & _are_unrelated(scores[:, ~tells])
     return is_noise

@@ -7,6 +7,7 @@ from msdbfa._fit.tuning import Margin
 FEWEST_NOISE_COLUMNS = 10  # fewer drown nothing
 FEWEST_NOISE_ROWS = 50  # fewer cannot tell noise from a telling column
 NOISE_LEVEL = 0.01  # the chance that any column of noise passes a test for a telling one
+SURE_LEVEL = 1e-4  # one column must pass this, or a chance column could be all that is clustered
 SPLIT_SHARE = 0.03  # of the rows, on each side of a split; less may be only a long tail
 EDGE_ALLOWANCE = 1.15  # over the largest variance that an axis of noise tends to, for chance
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import entr
 
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
@@ -16,6 +15,7 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
 NEGLIGIBLE_SHARE = 1e-12  # a component with less of a row adds nothing to its imputed values
+LEAST_LOG_SHARE = -1000.0  # stands for minus infinity, where the share itself is 0
 
 
 def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
@@ -26,14 +26,19 @@ def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
     return (best + np.log(mass))[:, 0], shares / mass
 
 
+def _totals_and_entropy(log_joint: Floats, weights: Floats) -> Floats:
+    log_density, shares = normalise(log_joint)
+    log_shares = np.maximum(log_joint - log_density[:, None], LEAST_LOG_SHARE)
+    entropies = [-row_maxima(log_shares)[:, 0], -np.einsum("ig,ig->i", shares, log_shares)]
+    return np.array([np.sum(weights * term) for term in (log_density, 1.0, *entropies)])
+
+
 def totals_of(log_joint: Floats, weights: Floats) -> Floats:
     """Return some rows' log-likelihood, size and entropy.
 
     The entropy is that of ICL: minus the log membership of each row's own component.
     """
-    log_density = normalise(log_joint)[0]
-    terms = [log_density, np.ones_like(weights), log_density - row_maxima(log_joint)[:, 0]]
-    return np.array([np.sum(weights * term) for term in terms])
+    return _totals_and_entropy(log_joint, weights)[:3]
 
 
 @dataclass(frozen=True)
@@ -151,8 +156,7 @@ class Predictor:
         """
         log_joint = self.log_joint(block.X, block.labels)
         weights = np.where(self.columns.modelled(block).is_empty, 0.0, block.row_weights)
-        entropy = np.einsum("i,ig->", weights, entr(normalise(log_joint)[1]))
-        return np.append(totals_of(log_joint, weights), entropy), log_joint.argmax(axis=1)
+        return _totals_and_entropy(log_joint, weights), log_joint.argmax(axis=1)
 
     def totals(self, block: Block) -> Floats:
         """Return a block's ``totals_of``."""

@@ -50,6 +50,12 @@ def check_non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_level(level: Any) -> None:
+    """Refuse a confidence level that is not strictly between 0 and 1."""
+    if not 0 < check_non_negative("level", level) < 1:
+        raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return one of the given strings."""
     if not isinstance(value, str) or value not in choices:

@@ -186,9 +186,10 @@ class Mask(NamedTuple):
             X[codes == X] = np.nan
         return X
 
-    def without_codes(self, X: Floats) -> Floats:
-        """Return a copy with NaN for the codes alone."""
-        return self._replace(ignored=np.zeros_like(self.ignored)).apply(X)
+    @property
+    def codes_alone(self) -> "Mask":
+        """The mask with the same codes, which ignores no column."""
+        return self._replace(ignored=np.zeros_like(self.ignored))
 
     def of_block(self, block: Block) -> Block:
         """Apply it to a block."""

@@ -72,6 +72,12 @@ def level_numbers(values: Floats, kind: Kind) -> Ints:
     return np.where(np.isnan(values), -1, numbers)
 
 
+def level_indicators(values: Floats, kind: Kind) -> Floats:
+    """Return a column of 0 and 1 for each level, with NaN in the rows that have no level."""
+    numbers = level_numbers(values, kind)[:, None]
+    return np.where(numbers < 0, np.nan, numbers == np.arange(len(kind.levels)))
+
+
 def typical_values(values: Floats, kind: Kind) -> Floats:
     """Return one latent value for each cell of an ordinal, count or censored column.
 

@@ -86,7 +86,7 @@ class ThroughView:
         filled = imputation.with_values(columns, known, values)
         self._keep_signs(filled, imputation.is_unknown(columns, known) & (filled <= 0))
         if (mask := transform.mask) is not None:
-            filled[:, mask.ignored] = mask.without_codes(X)[:, mask.ignored]
+            filled[:, mask.ignored] = mask.codes_alone.apply(X)[:, mask.ignored]
         self._fill_noise(filled, None if seed is None else imputation.generator_for(X, seed + 1))
         return filled
 

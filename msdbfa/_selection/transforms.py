@@ -194,9 +194,11 @@ def _estimate_powers(data: Dataset) -> Powers:
     plain[:, data.kinds.discrete] = np.nan  # their centres and scales are those of latent values
     powers = Powers.estimate(plain, weights, centre, scale)
     powers.leave_alone(data.kinds.discrete)
-    for j in data.kinds.censored:
-        seen, is_exact = ~np.isnan(X[:, j]), columns.is_exact(data.subsample)[:, j]
-        powers.straighten(j, X[seen, j], weights[seen], is_exact[seen])
+    if len(data.kinds.censored):
+        is_exact = columns.is_exact(data.subsample)
+        for j in data.kinds.censored:
+            seen = ~np.isnan(X[:, j])
+            powers.straighten(j, X[seen, j], weights[seen], is_exact[seen, j])
     return powers
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from msdbfa._data.header import Header
-from msdbfa._data.latent import level_numbers
+from msdbfa._data.latent import level_indicators
 from msdbfa._data.rows import HeldRows
 from msdbfa._data.vectors import Vectors
 from msdbfa._model.prediction import normalise
 from msdbfa._selection.consensus.moments import not_numbers
 from msdbfa._selection.parallel import ThreadPool
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference._bootstrap import Resampling, refit_to, resampled
 from msdbfa.inference._errors import StandardErrors
@@ -22,15 +22,10 @@ from msdbfa.inference._sampling_weights import NOTE
 NO_MEAN = "The column has no mean, or the cluster has no value in it."
 
 
-def indicators(numbers: Ints, n_levels: int) -> Floats:
-    """Return a column of 0 and 1 for each level, with NaN in the rows whose number is -1."""
-    return np.where(numbers[:, None] < 0, np.nan, numbers[:, None] == np.arange(n_levels))
-
-
 def _values(X: Floats, header: Header) -> Floats:
     """Return the columns, and then the indicators of all their levels."""
     kinds = [(j, kind) for j, kind in header.kinds.items() if kind.has_levels]
-    levels = [indicators(level_numbers(X[:, j], kind), len(kind.levels)) for j, kind in kinds]
+    levels = [level_indicators(X[:, j], kind) for j, kind in kinds]
     values = np.hstack([X, *levels])
     values[:, not_numbers(header.kinds)] = np.nan
     return values
@@ -51,9 +46,9 @@ def _estimates(shares: Floats, weights: Floats, values: Floats) -> Floats:
 
 def _resample(rows: Memberships, values: Floats, seed: int, pool: ThreadPool) -> Any:
     """Return the estimates from one resample, or None if it could not be fitted."""
-    fit, shares = rows.for_refits(), rows.shares
-    weights = resampled(rows.block, seed, fit.by_survey).row_weights
+    shares, weights = rows.shares, resampled(rows.block, seed, rows.fit.by_survey).row_weights
     if not rows.were_held:
+        fit = rows.for_refits()
         drawn = rows.standard._replace(weights=weights * (rows.standard.row_weights > 0))
         problem = fit.for_refits()
         if (found := refit_to(problem, fit.parameters, HeldRows([drawn]), pool)) is None:

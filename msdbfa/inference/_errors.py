@@ -72,8 +72,7 @@ class StandardErrors(Mapping[str, Any]):
         return len(self._errors)
 
     def _interval(self, name: str, level: float) -> Floats:
-        if not 0 < _options.check_non_negative("level", level) < 1:
-            raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+        _options.check_level(level)
         value, error = self._estimates[name], self._errors[name]
         tails = np.array([1 - level, 1 + level]) / 2
         if self._resamples is not None:

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from msdbfa._data.latent import level_numbers
+from msdbfa._data.latent import level_indicators
 from msdbfa._typing import Floats
-from msdbfa.inference._cluster_errors import indicators
 from msdbfa.inference._three_step import Assignments, as_text, read_variables, with_intervals
 
 MOST_CONTRASTS = 3000  # clusters times levels, whose covariance is a dense matrix
@@ -113,10 +112,8 @@ def compare_outcomes(
     OutcomeComparison
     """
     assigned = Assignments.of(model, X, sample_weight)
-    G, (values, header) = (
-        len(assigned.chances),
-        read_variables(outcome, "outcome", X, len(assigned.groups)),
-    )
+    G = len(assigned.chances)
+    values, header = read_variables(outcome, "outcome", X, len(assigned.groups))
     if header.n_columns > 1:
         raise ValueError(f"outcome must be one column; got {header.n_columns}.")
     weights, levels = assigned.rows.block.row_weights * ~np.isnan(values[:, 0]), None
@@ -128,7 +125,7 @@ def compare_outcomes(
             raise ValueError(
                 f"The clusters times the levels are over the limit of {MOST_CONTRASTS:,}."
             )
-        values = indicators(level_numbers(values[:, 0], kind), len(levels))
+        values = level_indicators(values[:, 0], kind)
     corrected = np.linalg.inv(assigned.chances)[assigned.groups].T * weights
     if not (sizes := corrected.sum(axis=1)).min() > 0:
         raise ValueError(f"Too few rows of cluster {sizes.argmin()} have the outcome.")

@@ -9,10 +9,9 @@ from scipy.optimize import minimize
 from scipy.special import ndtr, softmax
 
 from msdbfa._data.header import Header
-from msdbfa._data.latent import level_numbers
+from msdbfa._data.latent import level_indicators
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
-from msdbfa.inference._cluster_errors import indicators
 from msdbfa.inference._three_step import Assignments, as_text, read_variables, with_intervals
 
 MOST_COEFFICIENTS = 2000  # their information is a dense matrix
@@ -62,7 +61,7 @@ def _design(cells: Floats, header: Header) -> tuple[Floats, list[str]]:
     columns, names = [np.ones((len(cells), 1))], ["intercept"]
     for j, name in enumerate(header.plain()):
         if kind := header.kinds.get(j):
-            columns.append(indicators(level_numbers(cells[:, j], kind), len(kind.levels))[:, 1:])
+            columns.append(level_indicators(cells[:, j], kind)[:, 1:])
             names += [f"{name}: {level}" for level in kind.level_names()[1:]]
         else:
             columns.append(cells[:, [j]])

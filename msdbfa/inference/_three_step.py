@@ -153,8 +153,7 @@ class Assignments:
 
 def with_intervals(columns: dict[str, list[Any]], level: float) -> dict[str, list[Any]]:
     """Add the ends of normal intervals to a table that has estimates and standard errors."""
-    if not 0 < _options.check_non_negative("level", level) < 1:
-        raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+    _options.check_level(level)
     reach = ndtri((1 + level) / 2) * np.array(columns["standard_error"])
     ends = {"lower": columns["estimate"] - reach, "upper": columns["estimate"] + reach}
     return columns | {name: end.tolist() for name, end in ends.items()}

@@ -44,14 +44,15 @@ def with_classes(table: Table, classes: list[str]) -> Table:
 def _start(fitted: Predictor, model: Model, columns: Columns) -> Parameters:
     """Return the fit as a standardised start for a model, which may differ from its own."""
     old = fitted.parameters.dimensions
-    new = model.of_columns(columns).dimensions(old.p)
+    model = model.of_columns(columns)
+    new = model.dimensions(old.p)
     if old._replace(q=0) != new._replace(q=0):
         raise ValueError(
             "The last fit has other components, skewness or shapes than the parameters now ask "
             "for, so it cannot be continued. Call fit with warm_start=False."
         )
     start = with_factors(in_standard_units(fitted.parameters, columns), new.q)
-    for k, shape in enumerate(model.of_columns(columns).law.shapes):
+    for k, shape in enumerate(model.law.shapes):
         if shape.mode == "fixed":
             start.shapes[:, k] = shape.start
     return start

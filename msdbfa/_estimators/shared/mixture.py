@@ -328,14 +328,15 @@ class BaseMixture(MixtureMethods):
             warn(f"{type(self).__name__} {'. It also '.join(faults)}.", ConvergenceWarning)
 
     def _fit_attributes(self) -> tuple[str, ...]:
-        private: tuple[str, ...] = (
+        private = (
             "_fitted_model",
             "_fitted_with",
             "_columns",
             "_noise_floor",
             "_totals",
+            "_thresholds",
+            "_levels",
         )
-        private += ("_thresholds", "_levels")
         public = ("history_", "labels_", "fit_report_", "classes_", *_SCALARS, *self._arrays)
         return (*private, *public, *super()._fit_attributes())
 

@@ -51,8 +51,7 @@ class WholeModel(Generating, Profiled):
         table, mask = super()._read_fitted(X, vectors), self._transform.mask
         if mask is None:
             return table
-        codes = mask._replace(ignored=np.zeros_like(mask.ignored))
-        return replace(table, rows=table.rows.converted_on_read(codes.of_block))
+        return replace(table, rows=table.rows.converted_on_read(mask.codes_alone.of_block))
 
     def _kept(self, name: str) -> Any:
         """Return one of the findings that files have from format version 3 on."""

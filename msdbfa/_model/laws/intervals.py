@@ -16,7 +16,13 @@ from msdbfa._model.laws.base import (
     open_pass,
 )
 from msdbfa._model.laws.rules import MOST_PRODUCT_FACTORS, rules
-from msdbfa._model.laws.sdb import SITE_TOLERANCE, SMOOTH_TOLERANCE, Sdb, influence
+from msdbfa._model.laws.sdb import (
+    SITE_TOLERANCE,
+    SMOOTH_TOLERANCE,
+    WORST_PROPAGATION,
+    Sdb,
+    influence,
+)
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
@@ -25,7 +31,6 @@ from msdbfa._typing import Floats, Ints
 # A rule is accepted once it is this near to the last one, in a row's log-likelihood.
 _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS, _ROUGH_RTOL = 1e-4, 2e-3, 1e-2
 _FASTEST_FALL = 30  # of the error from one rule to the next; two that are nearer agree by chance
-_WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
 _MEANS_RTOL = 1e-3  # of the density, where conditional means are wanted
 _SINGLE_RANGE = 100.0  # a log density beyond this would lose its last digits in single precision
 
@@ -90,8 +95,7 @@ class _WithIntervals(Law):
     ) -> Floats:
         """Integrate the rows that have an interval, and leave the others to the plain law."""
         if block.ends is None:
-            step = self.density_step(parameters.dimensions, accuracy)
-            return open_pass(step, block, n_threads, classes).log_joint(parameters.table)
+            return Law.log_joint(self, parameters, block, accuracy, n_threads, classes)
         log_joint = np.empty((len(block.X), parameters.dimensions.G))
         is_exact = np.isnan(block.ends[..., 0]).all(axis=1)
         options = (accuracy, n_threads, classes)
@@ -120,7 +124,7 @@ class _WithIntervals(Law):
             return log_joint
         rtol = _RTOL_FEW_FACTORS if has_few else _RTOL_MANY_FACTORS
         rtol, share = _ROUGH_RTOL if accuracy == "rough" else rtol, influence(log_joint, accuracy)
-        log_prior, matters = rows.log_prior(parameters.table), share * _WORST_PROPAGATION > rtol
+        log_prior, matters = rows.log_prior(parameters.table), share * WORST_PROPAGATION > rtol
         log_units = np.log(parameters.noise).sum(axis=1) / 2
         with np.errstate(invalid="ignore"):
             sizes = np.maximum(np.abs(log_joint - log_prior), np.abs(log_units))

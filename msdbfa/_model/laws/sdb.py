@@ -21,7 +21,7 @@ from msdbfa._typing import Floats, Ints
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 8e-6, 1e-3
 _ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
-_WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
+WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
 _NEAR_TIE = np.exp(-0.5)  # of the best share; five times the gap that such errors have overturned
 # Sweeps end when the posterior moves less than this, squared and in standard deviations.
 SITE_TOLERANCE, SMOOTH_TOLERANCE = 1e-4, 1e-9
@@ -109,7 +109,7 @@ class Sdb(Law):
         rtol = _ROUGH_RTOL if accuracy == "rough" else _rtol(parameters)
         law = Sdb(self.df) if accuracy == "rough" else self
         share = influence(log_joint, accuracy)
-        matters = share * _WORST_PROPAGATION > rtol
+        matters = share * WORST_PROPAGATION > rtol
         log_prior = rows.log_prior(parameters.table)
         for g in np.unique(np.nonzero(matters)[1]).tolist():
             own = np.flatnonzero(matters[:, g])

@@ -7,15 +7,16 @@ log-likelihood or the ARI falls without it, or the time rises, or a test of a re
 """
 
 import argparse
-import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from labelled_data import WIDE, Labelled, n_classes, read_all
 from numpy.typing import NDArray
 from sklearn.metrics import adjusted_rand_score
+from timing import timed
 
 from msdbfa import MSDBFA
 from msdbfa._fit.settings import Heuristics, Settings
@@ -63,9 +64,7 @@ def measure(heuristics: Heuristics, data: Labelled, seed: int) -> NDArray[np.flo
     X, classes = data
     model = Ablated(n_classes(classes), min(2, X.shape[1] - 1), random_state=seed, n_threads=1)
     model.heuristics = heuristics
-    began = time.process_time()
-    model.fit(X)
-    seconds = time.process_time() - began
+    _, seconds = timed(partial(model.fit, X))
     ari = adjusted_rand_score(classes, model.labels_)
     return np.array([model.log_likelihood_ / X.size, ari, np.log(seconds), model.history_[-1]])
 

@@ -6,7 +6,6 @@ Ratios are of processor time on one thread. Those of threads are of time on the 
 import os
 import subprocess
 import sys
-import time
 from functools import partial
 
 import numpy as np
@@ -20,7 +19,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
-from timing import best_seconds, processor_seconds
+from timing import best_seconds, processor_seconds, timed
 
 from msdbfa import MCFUSTFA, MGHFA, MSDBFA, MSTFA, MTFA, AutoCluster, ModelSearch, stats
 from msdbfa._data.dataset import prepare
@@ -65,9 +64,9 @@ def test_large_fits(meter, data_folder):
 
     def fit_all():
         for name, (X, classes) in read_large(data_folder):
-            G, began = n_classes(classes), time.process_time()
-            model = MSDBFA(G, 2, random_state=0).fit(X)
-            ours, data = time.process_time() - began, prepare(read_table(X, Vectors(None, None)))
+            G = n_classes(classes)
+            model, ours = timed(partial(MSDBFA(G, 2, random_state=0).fit, X))
+            data = prepare(read_table(X, Vectors(None, None)))
             scoring = processor_seconds(partial(assess, model._predictor(), data))
             peer = processor_seconds(partial(GaussianMixture(G, random_state=0).fit, scale(X)))
             rows[name] = ours / peer, scoring / ours, adjusted_rand_score(classes, model.labels_)

@@ -6,7 +6,6 @@ half, to train and to test. MclustDA runs if R has mclust.
 
 import argparse
 import subprocess
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +20,7 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
+from timing import timed
 
 from msdbfa import MixtureClassifier
 
@@ -45,8 +45,7 @@ def probabilities(method: str, X: Any, y: Any, new: Any, seed: int) -> tuple[Any
         except subprocess.SubprocessError:
             return np.full((len(new), y.max() + 1), np.nan), np.nan
         return found.reshape(-1, len(new)).T, seconds
-    began = time.process_time()
-    return ESTIMATORS[method](seed).fit(X, y).predict_proba(new), time.process_time() - began
+    return timed(lambda: ESTIMATORS[method](seed).fit(X, y).predict_proba(new))
 
 
 def runs(folder: Path, methods: list[str], seeds: int) -> Iterator[dict[str, object]]:

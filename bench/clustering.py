@@ -1,8 +1,9 @@
 """Print the adjusted Rand index (ARI) and the time of AutoCluster and its peers on labelled data.
 
 The folder holds CSV files whose last column is ``label``, and larger sets in ``large``. Without it,
-only simulated sets run. msdbfa gets raw columns and the peers standardised ones. mclust runs if R
-has it, and FlowSOM if Python does. Times are processor seconds on one thread.
+only simulated sets run. msdbfa gets raw columns and the peers standardised ones, except in the
+large sets whose columns share a unit. mclust runs if R has it, and FlowSOM if Python does. Times
+are processor seconds on one thread.
 
 AutoCluster was developed on the first set of each list, the third, and so on. The others are
 "held out".
@@ -20,6 +21,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from labelled_data import (
+    DIGITS,
     WIDE,
     Labelled,
     cytometry_sets,
@@ -48,7 +50,7 @@ FREE_G = range(1, 10)  # mclust's default
 FREE_ROWS, FREE_PATIENCE = 1000, 30.0  # with G free mclust is slow, so it gets these
 AGREEMENTS = [0.0, 0.6, 0.85, 1.0]  # the bands of AutoCluster's summary
 NOISE = 0.02  # a smaller difference in the ARI is neither a win nor a loss
-WARM_UP_ROWS = 200  # FlowSOM is compiled at its first call, which should not count
+WARM_UP_ROWS = 200  # enough for FlowSOM's map of 100 nodes
 PARTS = ("free", "given", "large-free", "large-given", "simulated", "single", "million")
 
 
@@ -88,15 +90,16 @@ class Comparison:
     peers : sequence of str
     seed : int
         That of ``AutoCluster``.
-    cytometry : sequence of str
-        The names of the sets that come from cytometry.
+    in_one_unit : sequence of str
+        The sets whose columns share a unit. The peers get them raw, since standardising would only
+        magnify the quiet columns.
     """
 
     is_free: bool
     is_large: bool
     peers: Sequence[str]
     seed: int = 0
-    cytometry: Sequence[str] = ()
+    in_one_unit: Sequence[str] = ()
 
     def _run_peers(self, Z: Rows, G: int) -> Iterator[tuple[str, NDArray[np.intp], float]]:
         """Yield each peer's name, groups and seconds."""
@@ -107,7 +110,6 @@ class Comparison:
         if "mclust" in self.peers and not self.is_large:
             yield "mclust", *mclust(Z, counts, patience=FREE_PATIENCE if self.is_free else PATIENCE)
         if "FlowSOM" in self.peers and self.is_large:
-            flowsom(Z[:WARM_UP_ROWS], 2)
             yield "FlowSOM", *timed(partial(flowsom, Z, G))
 
     def measure(self, name: str, data: Labelled) -> dict[str, float]:
@@ -121,9 +123,7 @@ class Comparison:
             "F1": mean_f1(classes, found.labels_),
             "ARI": adjusted_rand_score(classes, found.labels_),
         }
-        # Markers and pixels share one unit, and standardising would only magnify the quiet ones.
-        has_one_unit = self.is_large and (name in self.cytometry or name.endswith("digits"))
-        for peer, groups, seconds in self._run_peers(X if has_one_unit else scale(X), G):
+        for peer, groups, seconds in self._run_peers(X if name in self.in_one_unit else scale(X), G):
             record[f"{peer} seconds"] = seconds
             record[f"{peer} F1"] = mean_f1(classes, groups) if len(groups) else np.nan
             record[f"{peer} ARI"] = adjusted_rand_score(classes, groups) if len(groups) else np.nan
@@ -209,11 +209,14 @@ def main() -> None:
     }
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
+        if "FlowSOM" in peers:  # it is compiled at its first call, which should not count
+            flowsom(many_groups(WARM_UP_ROWS, 4, 2)[0], 2)
         for part, read in readers.items():
             if part in parts and (folder or part == "simulated"):
                 is_free, is_large = "given" not in part, "large" in part
                 cytometry = cytometry_sets(folder) if is_large else []
-                measure = Comparison(is_free, is_large, peers, arguments.seed, cytometry).measure
+                in_one_unit = [*cytometry, *DIGITS] if is_large else []
+                measure = Comparison(is_free, is_large, peers, arguments.seed, in_one_unit).measure
                 report(part, {name: measure(name, data) for name, data in read()}, cytometry)
         if "single" in parts:
             count_single_groups(4)

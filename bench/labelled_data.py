@@ -12,6 +12,7 @@ Labelled = tuple[NDArray[np.float64], NDArray[np.intp]]
 
 MOST_ROWS = 2000  # a larger set is cut to this many, so that the peers finish
 WIDE = 100  # from this many columns on, the peers have diagonal scales
+DIGITS = ("optdigits", "pendigits")  # like cytometry, these have one unit for all their columns
 
 
 def read(folder: Path, name: str, most_rows: int | None = MOST_ROWS) -> Labelled:

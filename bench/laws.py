@@ -5,7 +5,6 @@ of groups and two factors. Arrays X and y in its ``threeway/*.npz`` go to Matrix
 """
 
 import argparse
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ import pandas as pd
 from labelled_data import WIDE, n_classes, read_all
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
+from timing import timed
 
 from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MSTFA, MTFA, MatrixMixture
 
@@ -30,9 +30,8 @@ LAWS = {
 
 def measure(model: Any, X: Any, classes: Any) -> dict[str, float]:
     """Return one fit's BIC, ARI and processor seconds."""
-    began = time.process_time()
-    labels = model.fit_predict(X)
-    seconds, scored = time.process_time() - began, classes >= 0
+    labels, seconds = timed(partial(model.fit_predict, X))
+    scored = classes >= 0
     bic = model.n_parameters_ * np.log(len(X)) - 2 * model.log_likelihood_
     return {
         "BIC": bic,

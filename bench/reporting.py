@@ -1,8 +1,8 @@
 """Print how far the tools for a report can be trusted, by simulation and beside StepMix."""
 
 import argparse
-import time
 import warnings
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy.special import expit, ndtri
 from scipy.stats import t as student
 from stepmix.stepmix import StepMix
 from threadpoolctl import threadpool_limits
+from timing import timed
 
 from msdbfa import MFA, MSDBFA, AutoCluster, inference
 
@@ -133,11 +134,10 @@ def quantiles(_: int) -> None:
     X = (rng.normal(size=(2000, 1)) + rng.gamma(2, size=(2000, 5))) / rng.gamma(5, 0.2, (2000, 1))
     model = MSDBFA(3, 2, random_state=0).fit(X)
     for values in ({}, {1: 2.0, 2: 3.0}):
-        law, began = model.conditional(values).marginal(0), time.process_time()
-        law.ppf(np.linspace(1e-4, 1 - 1e-4, 1000))
-        middle = time.process_time()
-        model.marginal(0).rvs(1_000_000)
-        print(f"{len(values)} given: {(middle - began) / (time.process_time() - middle):.2f}")
+        law = model.conditional(values).marginal(0)
+        _, ours = timed(partial(law.ppf, np.linspace(1e-4, 1 - 1e-4, 1000)))
+        _, drawing = timed(lambda: model.marginal(0).rvs(1_000_000))
+        print(f"{len(values)} given: {ours / drawing:.2f}")
 
 
 def main() -> None:

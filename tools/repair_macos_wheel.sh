@@ -5,7 +5,7 @@
 #
 # delocate gives a bundled library a name of its own, so it is loaded beside any other libomp, and
 # two of them can crash a process. The loader reuses a library that is asked for, and known, as
-# @rpath/libomp.dylib. That is how conda-forge's packages and PyTorch's wheels ask for theirs.
+# @rpath/libomp.dylib. That is how LightGBM, XGBoost and conda-forge's packages ask for theirs.
 set -euo pipefail
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT

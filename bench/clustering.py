@@ -67,7 +67,8 @@ def flowsom(Z: Rows, G: int) -> NDArray[np.intp]:
     """Return FlowSOM's groups, from its default map of 10 x 10."""
     from flowsom.models import FlowSOMEstimator
 
-    return FlowSOMEstimator(n_clusters=G, seed=0).fit_predict(Z)
+    # It is compiled anew for each layout of an array, so it always gets the same one.
+    return FlowSOMEstimator(n_clusters=G, seed=0).fit_predict(np.ascontiguousarray(Z))
 
 
 def mean_f1(classes: NDArray[np.intp], groups: NDArray[np.intp]) -> float:
@@ -123,7 +124,9 @@ class Comparison:
             "F1": mean_f1(classes, found.labels_),
             "ARI": adjusted_rand_score(classes, found.labels_),
         }
-        for peer, groups, seconds in self._run_peers(X if name in self.in_one_unit else scale(X), G):
+        for peer, groups, seconds in self._run_peers(
+            X if name in self.in_one_unit else scale(X), G
+        ):
             record[f"{peer} seconds"] = seconds
             record[f"{peer} F1"] = mean_f1(classes, groups) if len(groups) else np.nan
             record[f"{peer} ARI"] = adjusted_rand_score(classes, groups) if len(groups) else np.nan

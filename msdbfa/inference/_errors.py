@@ -116,13 +116,17 @@ class StandardErrors(Mapping[str, Any]):
             for name, (low, high) in ends.items()
         }
 
-    def _entry(self, name: str, index: tuple[int, ...]) -> str:
+    def _entries(self, name: str) -> list[str]:
+        """Return the title of each of one component's values, in the order of its array."""
         if name == "mixing_":
-            return _MIXING[index[0]]
+            return list(_MIXING)
         if name == _LEVELS:
-            return [title for titles in self._levels.values() for title in titles][index[0]]
+            return [title for titles in self._levels.values() for title in titles]
         n_named = 2 if name == "scales_" else 1
-        return ", ".join([*(self._names[j] for j in index[:n_named]), *map(str, index[n_named:])])
+        return [
+            ", ".join([*(self._names[j] for j in index[:n_named]), *map(str, index[n_named:])])
+            for index in np.ndindex(self._errors[name].shape[1:])
+        ]
 
     def table(self, level: float = 0.95) -> dict[str, list[Any]]:
         """Return one row for each value, as columns that are ready for ``pandas.DataFrame``."""
@@ -130,8 +134,9 @@ class StandardErrors(Mapping[str, Any]):
         for name, errors in self._errors.items():
             arrays = (_side_by_side(self.estimates[name]), errors, *self._interval(name, level))
             reasons = _side_by_side(self.reasons[name])
-            for index in np.ndindex(errors.shape):
-                entry, numbers = self._entry(name, index[1:]), [float(a[index]) for a in arrays]
+            entries = self._entries(name) * len(errors)
+            for index, entry in zip(np.ndindex(errors.shape), entries, strict=True):
+                numbers = [float(a[index]) for a in arrays]
                 rows.append((name, index[0], entry, *numbers, reasons[index]))
         titles = (
             "attribute",

@@ -14,7 +14,7 @@ from msdbfa._data.declaring import Asked, declare, with_shares
 from msdbfa._data.filling import filled_like
 from msdbfa._data.header import Header
 from msdbfa._data.rows import ArrayRows, Block, Rows
-from msdbfa._data.tables import OpenTable, is_pandas, open_table
+from msdbfa._data.tables import OpenTable, in_memory, is_dask, is_pandas, open_table
 from msdbfa._data.text import tally_columns
 from msdbfa._data.vectors import Vectors
 from msdbfa._errors import FitError
@@ -75,7 +75,7 @@ def check_values(block: Block, header: Header) -> None:
 
 def _dask_input(X: Any) -> Any:
     """Return the module that reads Dask collections if X is one, without importing it sooner."""
-    if not type(X).__module__.startswith("dask"):
+    if not is_dask(X):
         return None
     from msdbfa._data.lazy import dask_input
 
@@ -94,8 +94,6 @@ def _open(X: Any, fitted: Fitted | None) -> tuple[Header, OpenTable]:
 
 def warn_of_other_order(X: Any, arguments: dict[str, Any]) -> None:
     """Warn of arguments that go with the rows of X, and whose index says that they do not."""
-    if _dask_input(X):  # its index is not known until it is computed
-        return
     for name, values in arguments.items():
         if not (is_pandas(X) and is_pandas(values)) or X.index.equals(values.index):
             continue
@@ -146,7 +144,7 @@ def read_table(
         rows, values = dask_input.as_rows(X, vectors, choose, header)
     else:
         matrix = coder.matrix(table)
-        vectors = Vectors(*(v.compute() if _dask_input(v) else v for v in vectors))
+        vectors = Vectors(*map(in_memory, vectors))
         warn_of_other_order(X, vectors._asdict())
         values = vectors.distinct(len(matrix))
         block = vectors.block(matrix, choose(values).tolist())

@@ -16,9 +16,19 @@ NUMERIC = "biuf"
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
+def is_dask(X: Any) -> bool:
+    """Tell whether X is a Dask collection, without importing Dask."""
+    return type(X).__module__.startswith("dask")
+
+
+def in_memory(X: Any) -> Any:
+    """Return the values of a Dask collection, and anything else as it is."""
+    return X.compute() if is_dask(X) else X
+
+
 def is_pandas(X: Any) -> bool:
     """Tell whether X has pandas's interface, which allows names that Narwhals does not."""
-    return hasattr(X, "iloc")
+    return hasattr(X, "iloc") and not is_dask(X)
 
 
 def as_frame(X: Any) -> Any:

@@ -14,7 +14,7 @@ from msdbfa._data.filling import with_texts
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values
 from msdbfa._data.rows import BLOCK_CELLS, Block
-from msdbfa._data.tables import OpenTable, as_cells, as_frame, is_absent, open_table
+from msdbfa._data.tables import OpenTable, as_cells, as_frame, in_memory, is_absent, open_table
 from msdbfa._model import moments
 from msdbfa._model.imputation import drawn_values
 from msdbfa._model.one_column import OneColumn
@@ -150,7 +150,7 @@ class FrozenLaw:
         -------
         float or ndarray of shape (...)
         """
-        points, shape = self._points(x)
+        points, shape = self._points(in_memory(x))
         is_possible = ~np.isinf(points).any(axis=1)
         for k, kind in self._header_of(self._free).kinds.items():
             own = points[:, k]
@@ -284,6 +284,7 @@ class FrozenLaw:
 
     def cdf(self, x: Any) -> Any:
         """Return the chance of no more than each value, for a law of one column."""
+        x = in_memory(x)
         column, (points, shape) = self._one_column, self._points(x)
         if np.isnan(points).any():
             raise ValueError("x holds a missing value.")

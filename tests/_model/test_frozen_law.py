@@ -223,3 +223,10 @@ def test_a_matrix_mixture_refuses_draws():
     X = FRAME.to_numpy().reshape(-1, 2, 2)
     with pytest.raises(ValueError, match="vector mixtures"):
         MatrixMixture(1).fit(X).impute(X, draw=True)
+
+
+def test_a_law_takes_its_points_from_dask():
+    model, lazy = MFA(2, random_state=0).fit(FRAME), dd.from_pandas(FRAME, 3)
+    pair, single = model.marginal(["a", "b"]), model.marginal("a")
+    assert_array_equal(pair.logpdf(lazy[["a", "b"]]), pair.logpdf(FRAME[["a", "b"]]))
+    assert_array_equal(single.cdf(lazy["a"]), single.cdf(FRAME["a"]))

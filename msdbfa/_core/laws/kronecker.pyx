@@ -7,7 +7,7 @@ solved item, so the algebra of complete matrices gives that of the observed cell
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport M_PI, NAN, isnan, log
+from libc.math cimport M_PI, NAN, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 
 from msdbfa._core.common.buffers cimport Memory, doubles, output
@@ -158,13 +158,20 @@ cdef class KroneckerEStep(EStep):
         cdef Py_ssize_t p = self.at.p, m = 1 + self.at.r, k, other
         cdef Py_ssize_t n = self.fill_holes(s, g, x, lane) if holes else 0
         cdef double log_volume = self.scale.log_determinant(g) + (p - n) * log(2 * M_PI)
+        cdef double product, longest
+        # Rounding must not make a squared length negative, or a product longer than its vectors.
         for k in range(m):
-            for other in range(k + 1):
-                s.gram[k * m + other] = s.gram[other * m + k] = dot(
+            for other in range(k, -1, -1):
+                product = dot(
                     self.item(s, g, lane, holes, k, False),
                     self.item(s, g, lane, holes, other, True), p,
                 )
-            s.gram[k * (m + 1)] = max(s.gram[k * (m + 1)], 0)
+                if other == k:
+                    product = max(product, 0)
+                else:
+                    longest = sqrt(s.gram[k * (m + 1)] * s.gram[other * (m + 1)])
+                    product = min(max(product, -longest), longest)
+                s.gram[k * m + other] = s.gram[other * m + k] = product
         self.mixing.mix(g, s.gram, p - n, s.mixing_work, out)
         if n == p or n > HOLES_LIMIT:
             return 0 if n == p else NAN

@@ -9,7 +9,7 @@ from libc.string cimport memcpy, memset
 
 from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.common.layout cimport WEIGHT, Layout
-from msdbfa._core.common.skewness cimport penalty_slope
+from msdbfa._core.common.skewness cimport direction_slope, penalty_slope
 from msdbfa._core.common.matrices cimport (
     add_outer,
     add_scaled,
@@ -90,8 +90,8 @@ cdef class Updates:
 
     cdef double dense_ridge(self, const double* row, Py_ssize_t k, double* work) noexcept nogil:
         """Twice the penalty's slope for column k. Leaves the column's scores at work + q^2."""
-        return 2 * self.model.skew_penalty * penalty_slope(
-            self.model.direction_alpha_squared(row, k, work)
+        return 2 * direction_slope(
+            self.model.skew_penalty, self.model.direction_alpha_squared(row, k, work)
         )
 
     cdef void update_dense_shift(self, Py_ssize_t g, double* row) noexcept nogil:

@@ -14,7 +14,9 @@ from libc.string cimport memcpy, memset
 from msdbfa._core.common.buffers cimport doubles, output
 from msdbfa._core.common.layout cimport SHAPES, WEIGHT, Layout, make_layout
 from msdbfa._core.common.matrices cimport dot
-from msdbfa._core.common.skewness cimport penalty_at, penalty_slope
+from msdbfa._core.common.skewness cimport (
+    direction_penalty, direction_slope, penalty_at, penalty_slope,
+)
 from msdbfa._core.laws.kronecker_scale cimport KroneckerScale, side_precision, side_t, side_variance
 from msdbfa._core.optimise.parametrisation cimport Parametrisation
 
@@ -167,13 +169,13 @@ cdef class KroneckerParametrisation(Parametrisation):
         cdef const side_t* sides
         cdef double total = 0, alpha_squared, slope, noise
         cdef Py_ssize_t b = self.scale.sides[1].n, g, j, k
-        for g in range(at.G if self.skew_penalty else 0):
+        for g in range(at.G):
             sides = self.scale.sides + 2 * g
             table, gradient = tables + g * at.width, gradients + g * at.width
-            for j in range(at.p if self.diagonal else 0):
+            for j in range(at.p if self.diagonal and self.skew_penalty else 0):
                 noise = sides[0].noise[j // b] * sides[1].noise[j % b]
                 alpha_squared = table[at.skewness + j] ** 2 / noise
-                total += penalty_at(alpha_squared)
+                total += self.skew_penalty * penalty_at(alpha_squared)
                 slope = self.skew_penalty * penalty_slope(alpha_squared)
                 gradient[at.skewness + j] -= 2 * slope * table[at.skewness + j] / noise
                 slope *= alpha_squared
@@ -184,13 +186,13 @@ cdef class KroneckerParametrisation(Parametrisation):
                     self.item[j] = table[at.skewness + j * at.r + k]
                 self.scale.solve(g, self.item, 1, self.solved, self.work)
                 alpha_squared = dot(self.item, self.solved, at.p)
-                total += penalty_at(alpha_squared)
-                slope = 2 * self.skew_penalty * penalty_slope(alpha_squared)
+                total += direction_penalty(self.skew_penalty, alpha_squared)
+                slope = 2 * direction_slope(self.skew_penalty, alpha_squared)
                 for j in range(at.p):
                     self.solved[j] *= slope
                     gradient[at.skewness + j * at.r + k] -= self.solved[j]
                 self.scale.add_gradient(g, self.item, self.solved, 1, gradient, self.work)
-        return self.skew_penalty * total
+        return total
 
     def penalty(self, table):
         """Return the skewness penalty of a parameter table, and its gradient."""

@@ -6,7 +6,9 @@ from libc.string cimport memcpy, memset
 
 from msdbfa._core.common.buffers cimport doubles, output
 from msdbfa._core.common.layout cimport make_layout
-from msdbfa._core.common.skewness cimport PENALTY_RATE, PENALTY_SIZE, penalty_at, penalty_slope
+from msdbfa._core.common.skewness cimport (
+    PENALTY_RATE, PENALTY_SIZE, direction_penalty, direction_slope, penalty_at, penalty_slope,
+)
 from msdbfa._core.common.matrices cimport (
     add_scaled, cholesky, cholesky_solve, dot, factor_precision,
 )
@@ -44,16 +46,14 @@ cdef class Structure:
         """Return the penalty, and take its derivatives from `gradient`. work: q (q + 1)."""
         cdef Layout at = self.at
         cdef double total = 0
-        if self.skew_kind == NO_SKEW or self.skew_penalty == 0:
-            return 0
         for _ in range(at.G):
-            if self.skew_kind == DIAGONAL_SKEW:
-                total += by_variable(at, self.skew_penalty, table, gradient)
-            else:
+            if self.skew_kind == DENSE_SKEW:
                 total += self.by_direction(table, gradient, work)
+            elif self.skew_kind == DIAGONAL_SKEW and self.skew_penalty:
+                total += self.skew_penalty * by_variable(at, self.skew_penalty, table, gradient)
             table += at.width
             gradient += at.width
-        return self.skew_penalty * total
+        return total
 
     cdef double direction_alpha_squared(
         self, const double* row, Py_ssize_t k, double* work
@@ -88,8 +88,8 @@ cdef class Structure:
         cdef Py_ssize_t j, k, cell
         for k in range(at.r):
             alpha_squared = self.direction_alpha_squared(row, k, work)
-            total += penalty_at(alpha_squared)
-            slope = self.skew_penalty * penalty_slope(alpha_squared)
+            total += direction_penalty(self.skew_penalty, alpha_squared)
+            slope = direction_slope(self.skew_penalty, alpha_squared)
             for j in range(at.p):
                 cell = at.skewness + j * at.r + k
                 solved = row[cell] - dot(row + at.loadings + j * at.q, scores, at.q)

@@ -32,10 +32,13 @@ INLINE vec precision_of(const directional_t *c, const double *x, ptrdiff_t j) {
     return precision;
 }
 
-/* Find column b's factor scores, and its products with itself and the later columns. */
+/* Find column b's factor scores, and its products with itself and with the later columns, which
+ * must be solved already. Each product is that of two columns' scores plus that of their residuals.
+ * A shorter form would lose its digits where the loadings are huge beside the noise. */
 INLINE void solve_column(const ptrdiff_t q, const ptrdiff_t m, vec *work, const directional_t *c,
                          const double *x, const ptrdiff_t b, double *pair) {
     vec *cross = work, *scores = work + q, *products = work + 2 * q;
+    const double *all_scores = pair + PAIR_SCORES(q) * MAX_LANES;
     for (ptrdiff_t a = 0; a < q; a++) cross[a] = v_set(0);
     for (ptrdiff_t k = b; k < m; k++) products[k] = v_set(0);
     for (ptrdiff_t j = 0; j < c->p; j++) {
@@ -47,15 +50,19 @@ INLINE void solve_column(const ptrdiff_t q, const ptrdiff_t m, vec *work, const 
         for (ptrdiff_t k = 0; k < q; k++)
             scores[a] += AT(pair, PAIR_COVARIANCE + a * q + k) * cross[k];
         AT(pair, PAIR_SCORES(q) + b * q + a) = scores[a];
-        products[b] += scores[a] * scores[a];
+        for (ptrdiff_t k = b; k < m; k++) products[k] += scores[a] * AT(all_scores, k * q + a);
     }
     for (ptrdiff_t j = 0; j < c->p; j++) {
         vec residual = entry(c, x, j, b);
         for (ptrdiff_t a = 0; a < q; a++) residual -= scores[a] * c->loadings[j * q + a];
         vec solved = residual * precision_of(c, x, j);
-        products[b] += solved * residual; /* a sum of squares, so rounding keeps it positive */
-        for (ptrdiff_t k = b + 1; k < m; k++)
-            products[k] -= solved * c->skewness[j * (m - 1) + k - 1];
+        products[b] += solved * residual;
+        for (ptrdiff_t k = b + 1; k < m; k++) {
+            vec other = entry(c, NULL, j, k);
+            for (ptrdiff_t a = 0; a < q; a++)
+                other -= AT(all_scores, k * q + a) * c->loadings[j * q + a];
+            products[k] += solved * other;
+        }
     }
     for (ptrdiff_t k = b; k < m; k++)
         AT(pair, PAIR_GRAM(q, m) + b * m + k) = AT(pair, PAIR_GRAM(q, m) + k * m + b) = products[k];
@@ -73,7 +80,7 @@ static void factorise(const directional_t *c, const double *x, double *pair, vec
     }
     AT(pair, 0) = -0.5 * (total + invert(q, matrix, inverse));
     for (ptrdiff_t a = 0; a < q * q; a++) AT(pair, PAIR_COVARIANCE + a) = inverse[a];
-    for (ptrdiff_t b = 1; b < c->m; b++) solve_column(q, c->m, work, c, x, b, pair);
+    for (ptrdiff_t b = c->m - 1; b > 0; b--) solve_column(q, c->m, work, c, x, b, pair);
 }
 
 void KERNEL(fill_pairs)(const directional_t *c, const double *x, int holes, double *pairs,

@@ -18,7 +18,7 @@ from msdbfa._data.declaring import Asked
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values, read_table, warn_of_other_order
 from msdbfa._data.rows import Block
-from msdbfa._data.tables import as_cells, as_frame, open_table
+from msdbfa._data.tables import as_cells, as_frame, in_memory, open_table
 from msdbfa._data.text import Tally, categories_of, reason_to_ignore
 from msdbfa._data.vectors import Vectors
 from msdbfa._fit.report import WIDTH
@@ -73,8 +73,7 @@ def _nominal_columns(values: Any) -> dict[Any, str]:
 
 def read_variables(values: Any, name: str, X: Any, n: int) -> tuple[Floats, Header]:
     """Read one or more columns that go with the n rows of X. Text and categories have levels."""
-    if hasattr(values, "compute"):
-        values = values.compute()
+    values = in_memory(values)
     warn_of_other_order(X, {name: values})
     if type(values).__name__ == "Categorical":  # so pandas is there
         values = sys.modules["pandas"].Series(values)

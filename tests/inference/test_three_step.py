@@ -185,3 +185,10 @@ def test_held_rows_are_said_to_be_known():
         errors = inference.standard_errors(found, X)
     assert "as known" in errors.summary()
     assert_allclose(errors["means_"], pd.DataFrame(X).groupby(found.labels_).sem(), rtol=3e-3)
+
+
+def test_variables_may_be_dask_or_have_a_column_named_compute():
+    outcome = pd.DataFrame({"compute": OUTCOME})
+    expected = inference.compare_outcomes(MODEL, X, outcome.rename(columns=str.upper)).estimate
+    for variables in (outcome, dd.from_pandas(outcome, 3)):
+        assert_allclose(inference.compare_outcomes(MODEL, X, variables).estimate, expected)

@@ -124,9 +124,8 @@ class Comparison:
             "F1": mean_f1(classes, found.labels_),
             "ARI": adjusted_rand_score(classes, found.labels_),
         }
-        for peer, groups, seconds in self._run_peers(
-            X if name in self.in_one_unit else scale(X), G
-        ):
+        Z = X if name in self.in_one_unit else scale(X)
+        for peer, groups, seconds in self._run_peers(Z, G):
             record[f"{peer} seconds"] = seconds
             record[f"{peer} F1"] = mean_f1(classes, groups) if len(groups) else np.nan
             record[f"{peer} ARI"] = adjusted_rand_score(classes, groups) if len(groups) else np.nan

@@ -122,6 +122,23 @@ def test_results_that_the_second_release_pickled_still_open():
     assert old["law"].logpdf([1, 1.0]) == pytest.approx(old["logpdf"], abs=1e-6)
 
 
+def test_results_that_the_third_release_pickled_still_open():
+    """They are a frozen law of each kind of mixture, and each result of ``inference``."""
+    old = pickle.loads((SAMPLES / "pickle-0.3.0-others.pickle").read_bytes())
+    for stored in (old, pickle.loads(pickle.dumps(old))):
+        assert_allclose([law.logpdf([4.5])[0] for law in stored["laws"]], old["logpdf"], atol=1e-5)
+        assert stored["laws"][2].cdf(stored["laws"][2].ppf(0.3)) == pytest.approx(0.3)
+        *with_tables, test = stored["results"]
+        for result, expected in zip(with_tables, old["tables"], strict=True):
+            table = result.table()
+            assert_equal({name: np.asarray(table[name]).tolist() for name in expected}, expected)
+            assert repr(result)
+        assert test.statistic == old["statistic"] and repr(test)
+        report, summary, alternative, *_ = stored["others"]
+        assert report.n_passes == old["n_passes"] and repr(summary).startswith("AutoCluster")
+        assert alternative.n_clusters == 3
+
+
 @pytest.fixture
 def saved(tmp_path):
     MSDBFA(2, random_state=0).fit(X).save(tmp_path / "m.npz")

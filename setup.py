@@ -22,6 +22,7 @@ from setuptools.errors import CompileError, LinkError
 CORE = Path("msdbfa", "_core")
 SIMD = CORE / "simd"
 KERNELS = {
+    "graph/kmeans": ["nearest.c"],
     "graph/neighbours": ["neighbours.c"],
     "integrate/factor/grid": ["factor/grid.c"],
     "integrate/factor/sequential": ["factor/sequential.c"],
@@ -37,7 +38,6 @@ KERNELS = {
     "laws/passes": ["laws/memberships.c"],
     "laws/sdb": ["laws/sdb_single.c", "laws/sdb_double.c"],
     "laws/symmetric": ["laws/symmetric.c"],
-    "optimise/kmeans": ["nearest.c"],
 }
 DEBUG = os.environ.get("MSDBFA_DEBUG") == "1"
 # One build serves every Python from 3.11 on. The free-threaded ones have no stable ABI.

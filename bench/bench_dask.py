@@ -12,8 +12,8 @@ from timing import best_seconds
 
 from msdbfa import MSDBFA
 from msdbfa._data.reading import read_table
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import Block
-from msdbfa._data.vectors import Vectors
 from msdbfa._fit.problem import Evaluator
 from msdbfa._model.parameters import Extras
 

@@ -24,7 +24,7 @@ from timing import best_seconds, processor_seconds, timed
 from msdbfa import MCFUSTFA, MGHFA, MSDBFA, MSTFA, MTFA, AutoCluster, ModelSearch, stats
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import read_table
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._fit.assessment import assess
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("one_thread")]

@@ -12,8 +12,8 @@ import numpy as np
 
 import msdbfa
 from msdbfa import MCFUSTFA, MGHFA, MSDBFA, MSTFA, MTFA, MatrixMixture, stats
+from msdbfa._core.graph.kmeans import Points
 from msdbfa._core.laws.passes import Pass
-from msdbfa._core.optimise.kmeans import Points
 from msdbfa._model.parameters import Extras, Parameters
 
 # Of the largest value. Sweeps and adaptive rules may stop a step apart, and floats round sooner.

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from msdbfa._data.column_stats import Survey
 from msdbfa._data.header import MOST_NAMED, Header
 from msdbfa._data.kinds import Kinds
 from msdbfa._data.latent import LatentColumns
 from msdbfa._data.relations import Relation, complete_rows, find_relations, rescale
 from msdbfa._data.rows import Block, Rows
 from msdbfa._data.subsample import Subsample
-from msdbfa._data.survey import Survey
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 

@@ -6,16 +6,16 @@ from typing import Self
 
 import numpy as np
 
+from msdbfa._data.column_stats import Survey, survey_columns
 from msdbfa._data.columns import Columns, choose_columns, derived_columns
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import VariableKinds
-from msdbfa._data.latent_survey import latent_floors, with_latent_values
+from msdbfa._data.latent_stats import latent_floors, with_latent_values
 from msdbfa._data.matrices import matrix_columns
 from msdbfa._data.reading import Table, check_values
 from msdbfa._data.relations import Relation, complete_rows
 from msdbfa._data.rows import Block, HeldRows, Rows
 from msdbfa._data.subsample import draw_subsample
-from msdbfa._data.survey import Survey, survey_columns
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats, Ints
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from msdbfa._data.column_stats import Survey
 from msdbfa._data.columns import Columns
+from msdbfa._data.containers import as_array
 from msdbfa._data.header import Header
-from msdbfa._data.survey import Survey
-from msdbfa._data.tables import as_array
 from msdbfa._typing import Floats
 
 Shape = tuple[int, int]

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from msdbfa._data.classes import choose_classes
-from msdbfa._data.coding import Coder
-from msdbfa._data.declaring import Asked, declare, with_shares
-from msdbfa._data.filling import filled_like
+from msdbfa._data.class_labels import choose_classes
+from msdbfa._data.column_spec import Asked, declare, with_shares
+from msdbfa._data.containers import OpenTable, in_memory, is_dask, is_pandas, open_table
+from msdbfa._data.encoding import Coder
 from msdbfa._data.header import Header
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import ArrayRows, Block, Rows
-from msdbfa._data.tables import OpenTable, in_memory, is_dask, is_pandas, open_table
 from msdbfa._data.text import tally_columns
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.write_back import filled_like
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import warn

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.rows import Block, Rows, join_blocks
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, Ints
 
 USUAL_ROWS = 3000  # enough to rank starts, and few enough that ranking them is quick
 FEWEST_ROWS, MOST_ROWS = 200, 10_000
 FEWEST_CELLS, MOST_CELLS = 30_000, 2_000_000  # narrow rows are cheap, and wide ones dear
+ROWS_PER_CLASS = 50  # however rare a known class is, this many of its rows fix its shape
 _SORTED_COLUMNS = 64  # rows that agree on this many keep the order of their hashes
 
 Keys = NDArray[np.uint64]
@@ -131,3 +132,16 @@ def sample_by_weight(block: Block, rate: float) -> tuple[Block, Floats]:
     chances = np.minimum(rate * weights, 1.0)
     drawn = hashes / 2.0**64 <= chances
     return block.take(first[drawn])._replace(weights=weights[drawn]), chances[drawn]
+
+
+def evenly_spaced(strata: Ints, n_rows: int, fewest: int = ROWS_PER_CLASS) -> Ints:
+    """Return the places of about so many rows from all over a block.
+
+    Each stratum has at least the ``fewest``, if it has so many.
+    """
+    chosen = []
+    for stratum in np.unique(strata):
+        rows = np.flatnonzero(strata == stratum)
+        n = min(len(rows), max(n_rows * len(rows) // len(strata), fewest))
+        chosen.append(rows[np.arange(n) * len(rows) // n])
+    return np.sort(np.concatenate(chosen))

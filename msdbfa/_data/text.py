@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from msdbfa._data.kinds import MOST_LEVELS, Kind
-from msdbfa._data.tables import (
+from msdbfa._data.containers import (
     NUMERIC,
     OpenTable,
     as_array,
@@ -18,6 +17,7 @@ from msdbfa._data.tables import (
     reads_as_number,
     refuse_text,
 )
+from msdbfa._data.kinds import MOST_LEVELS, Kind
 from msdbfa._typing import Ints
 
 MOST_TALLIED = 4 * MOST_LEVELS  # distinct texts; so many show what a column is

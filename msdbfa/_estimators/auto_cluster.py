@@ -10,26 +10,26 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
+from msdbfa._auto.cluster_counts import Counts
+from msdbfa._auto.describe import description
+from msdbfa._auto.describe.result import Findings
+from msdbfa._auto.fit import fit_final, score_and_renumber
+from msdbfa._auto.procedure import choose_clustering
+from msdbfa._auto.read.cleaning import views_of
+from msdbfa._auto.tuning import MAX_CLUSTERS
 from msdbfa._core.threads import default_threads, resolve_threads
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._estimators.msdbfa import MSDBFA
-from msdbfa._estimators.shared.findings import Findings
 from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._estimators.shared.whole_model import WholeModel
 from msdbfa._estimators.view import View
 from msdbfa._io.archive import Tree
-from msdbfa._io.cluster_summary import ClusterFacts, summarise_clusters
-from msdbfa._io.progress import progress
 from msdbfa._io.stored import groups_state
-from msdbfa._selection.consensus import findings
-from msdbfa._selection.consensus.counts import Counts
-from msdbfa._selection.consensus.final import fit_final, score_and_renumber
-from msdbfa._selection.consensus.procedure import choose_clustering
-from msdbfa._selection.consensus.tuning import MAX_CLUSTERS
-from msdbfa._selection.consensus.views import views_of
-from msdbfa._selection.level_shares import shares_by_column
-from msdbfa._selection.parallel import TaskRunner, ThreadPool
+from msdbfa._parallel import TaskRunner, ThreadPool
+from msdbfa._progress import progress
+from msdbfa._report.cluster_summary import ClusterFacts, summarise_clusters
+from msdbfa._report.level_proportions import shares_by_column
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
@@ -196,10 +196,10 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
             )
             mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
-            found = findings.describe(outcome, transform, views, predictor, groups)
+            found = description.describe(outcome, transform, views, predictor, groups)
             found["sizes"] = sizes
         is_at_limit = asked is None and len(sizes) == most and 1 < most < MAX_CLUSTERS
-        cautions = findings.cautions(
+        cautions = description.cautions(
             mixture.fit_report_, views, len(sizes) if is_at_limit else None
         )
         mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)

@@ -12,12 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.matrices import cell_header, flatten
 from msdbfa._data.reading import Table, read_table
-from msdbfa._data.vectors import Vectors
-from msdbfa._estimators.shared.docstrings import document
+from msdbfa._data.row_metadata import Vectors
+from msdbfa._estimators.docstrings import document
 from msdbfa._estimators.shared.generating import Generator
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._fit.limits import MAX_DIRECTIONS
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.size_checks import MAX_DIRECTIONS
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition
 from msdbfa._io.archive import Tree
@@ -31,7 +31,7 @@ from msdbfa._model.layout import SIDE_NAMES, Sides
 from msdbfa._model.matrix_model import MatrixModel
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
-from msdbfa._selection.sides import choose_sides
+from msdbfa._search.matrix_factors import choose_sides
 from msdbfa._typing import Floats, OnProgress
 
 LAWS = ("normal", "t", "skew-t", "sdb", "cfust")

@@ -5,9 +5,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
-from msdbfa._fit.limits import MAX_DIRECTIONS
+from msdbfa._fit.size_checks import MAX_DIRECTIONS
 from msdbfa._model.laws.fundamental import Fundamental, SkewFactors
 from msdbfa._model.model import Model
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import NORMAL_ARRAYS, FactorMixture
 from msdbfa._model.laws.hyperbolic import FAMILIES, GeneralisedHyperbolic
 from msdbfa._model.model import Model

@@ -11,39 +11,39 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._core.threads import default_threads, resolve_threads
-from msdbfa._data.artefacts import Artefacts
-from msdbfa._data.classes import choose_classes
-from msdbfa._data.columns import describe_unused
-from msdbfa._data.dataset import Dataset, prepare
-from msdbfa._data.kinds import TAKERS, Kinds
-from msdbfa._data.reading import read_table
-from msdbfa._data.rows import Block
-from msdbfa._data.vectors import Vectors
-from msdbfa._estimators.mtfa import MTFA
-from msdbfa._estimators.shared.class_options import (
+from msdbfa._classify import stacking
+from msdbfa._classify.class_options import (
     caution_about_minus_one,
     checked_priors,
     component_counts,
 )
+from msdbfa._classify.ensemble import FittedMember, Posterior
+from msdbfa._classify.subclasses import components_within
+from msdbfa._core.threads import default_threads, resolve_threads
+from msdbfa._data.class_labels import choose_classes
+from msdbfa._data.columns import describe_unused
+from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.kinds import TAKERS, Kinds
+from msdbfa._data.reading import read_table
+from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.rows import Block
+from msdbfa._data.subsample import evenly_spaced
+from msdbfa._estimators.mtfa import MTFA
 from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.view import View
 from msdbfa._fit import driver
 from msdbfa._fit.assessment import Assessment
-from msdbfa._fit.given_groups import fit_to_classes
-from msdbfa._fit.limits import check_size
+from msdbfa._fit.fixed_labels import fit_to_classes
 from msdbfa._fit.problem import Problem
+from msdbfa._fit.size_checks import check_size
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
-from msdbfa._io.progress import progress
-from msdbfa._selection import stacking
-from msdbfa._selection.consensus.sample import evenly_spaced
-from msdbfa._selection.level_shares import shares_by_column, sum_levels
-from msdbfa._selection.parallel import TaskRunner, ThreadPool
-from msdbfa._selection.posterior import FittedMember, Posterior
-from msdbfa._selection.subclasses import components_within
-from msdbfa._selection.transforms import Transform
+from msdbfa._parallel import TaskRunner, ThreadPool
+from msdbfa._preprocess.artefacts import Artefacts
+from msdbfa._preprocess.transforms import Transform
+from msdbfa._progress import progress
+from msdbfa._report.level_proportions import shares_by_column, sum_levels
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 

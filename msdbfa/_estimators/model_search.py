@@ -11,10 +11,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._data.artefacts import with_artefact_cautions
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._errors import FitError
 from msdbfa._estimators.shared.factor_mixture import FactorMixture
 from msdbfa._estimators.shared.kinds import ReportsKinds, TakesKinds
@@ -23,14 +22,15 @@ from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._io.archive import Tree
-from msdbfa._io.progress import progress
-from msdbfa._io.summary import summarise_search
 from msdbfa._model.criteria import CRITERIA
 from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._model.model import CONSTRAINTS, Model
-from msdbfa._selection.search.entry import Task
-from msdbfa._selection.search.grid import search_tasks
-from msdbfa._selection.search.results import confirm_winner, edge_cautions
+from msdbfa._preprocess.artefacts import with_artefact_cautions
+from msdbfa._progress import progress
+from msdbfa._report.mixture_summary import summarise_search
+from msdbfa._search.entry import Task
+from msdbfa._search.grid import search_tasks
+from msdbfa._search.results import confirm_winner, edge_cautions
 from msdbfa._typing import Floats, Ints
 
 MAX_MODELS = _options.LONGEST_LIST

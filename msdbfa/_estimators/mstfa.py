@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
 from msdbfa._model.laws.hyperbolic import Hyperbolic
 from msdbfa._model.model import Model

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.docstrings import document
 from msdbfa._estimators.shared.factor_mixture import T_ARRAYS, FactorMixture
 from msdbfa._estimators.shared.kinds import TakesKinds
 from msdbfa._model.laws.symmetric import Symmetric

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._estimators.shared.docstrings import document
+from msdbfa._estimators.docstrings import document
 from msdbfa._estimators.shared.vector_mixture import VectorMixture
-from msdbfa._fit.limits import MAX_FULL_SCALE_COLUMNS
+from msdbfa._fit.size_checks import MAX_FULL_SCALE_COLUMNS
 from msdbfa._io.archive import Tree
 from msdbfa._model.laws.full_sdb import FullSdb, factor_form
 from msdbfa._model.layout import Dimensions

@@ -10,19 +10,19 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._data.artefacts import Mask
+from msdbfa._data.column_spec import Asked
 from msdbfa._data.dataset import prepare
-from msdbfa._data.declaring import Asked
-from msdbfa._data.filling import with_texts
 from msdbfa._data.header import Header
 from msdbfa._data.reading import Fitted, map_rows
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.write_back import with_texts
 from msdbfa._estimators.shared.kinds import as_parameters
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
-from msdbfa._selection.powers import Powers
-from msdbfa._selection.transforms import Axes, Transform, estimate_transform
+from msdbfa._preprocess.artefacts import Mask
+from msdbfa._preprocess.powers import Powers
+from msdbfa._preprocess.transforms import Axes, Transform, estimate_transform
 from msdbfa._typing import Floats
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from msdbfa._data.rows import Block, Rows
 from msdbfa._fit import tuning
-from msdbfa._fit.moves import flip_skewness
+from msdbfa._fit.local_search import flip_skewness
 from msdbfa._fit.problem import Evaluator, Problem
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.screening import Screening, begin_run

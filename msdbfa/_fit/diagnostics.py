@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from msdbfa._core.optimise.guard import ON_FLOOR
+from msdbfa._data.column_stats import FEW_VALUES
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.survey import FEW_VALUES
 from msdbfa._fit import bounds
 from msdbfa._fit.report import Bound, FitReport
 from msdbfa._fit.solution import Solution

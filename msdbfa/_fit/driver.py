@@ -7,12 +7,12 @@ import numpy as np
 
 from msdbfa._data.rows import Rows
 from msdbfa._errors import FitError
-from msdbfa._fit import moves, tuning
+from msdbfa._fit import local_search, tuning
 from msdbfa._fit.all_rows import carry_finalists, fit_with_rows_held
-from msdbfa._fit.limits import check_request
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.screening import Screening, begin_run, one_for_each_clustering
+from msdbfa._fit.size_checks import check_request
 from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition, Start
@@ -142,9 +142,9 @@ def _with_moves(screening: Screening, whole: Problem, runs: list[Run]) -> list[R
     settings, heuristics = whole.settings, whole.settings.heuristics
     explores = settings.init == "auto" and whole.dimensions.G > 1
     if explores and heuristics.moves_components:
-        runs = moves.move_a_component(screening, runs)
+        runs = local_search.move_a_component(screening, runs)
     runs = one_for_each_clustering(runs)[: heuristics.n_finalists]
     if explores and heuristics.seeks_distant_groups:
-        runs += moves.add_distant_groups(screening, whole, runs[0])
+        runs += local_search.add_distant_groups(screening, whole, runs[0])
     doubtful = heuristics.tries_doubtful_flips
-    return [moves.flip_skewness(screening, run, screening.tol, doubtful) for run in runs]
+    return [local_search.flip_skewness(screening, run, screening.tol, doubtful) for run in runs]

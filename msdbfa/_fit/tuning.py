@@ -1,7 +1,7 @@
 """The values that steer a fit, each with its reason.
 
 Gains and margins are in units of log-likelihood. ``bench/ablation.py`` switches each heuristic
-off in turn. What defines the standardised data, such as the noise floor, is in ``_data/survey.py``.
+off in turn. The noise floor and the other rules of standardisation are in ``_data/column_stats.py``.
 """
 
 from typing import NamedTuple
@@ -30,9 +30,6 @@ FIRST_PARTITIONS = (
 )
 MOST_AXES = 30  # principal components in a metric; later ones are mostly noise
 ROWS_PER_AXIS = 5  # whitening more axes than the rows support makes all distances alike
-SPARE_AXES, SUBSPACE_ROUNDS = 10, 3  # enough for subspace iteration to find the leading axes
-GRAM_SIDE = 4  # times those axes: a Gram matrix up to this side costs less than that iteration
-LEAST_AXIS_VARIANCE = 1e-8  # of the first axis's; anything less is rounding
 MOST_TREE_ROWS = 400  # Ward's method is quadratic in the rows
 MOST_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences
 K_MEANS_RUNS = 4  # for each metric; the best is seldom a poor optimum
@@ -74,6 +71,12 @@ SIDE_BY_SIDE_NANOSECONDS = 2e6  # a dearer pass shares itself among threads well
 AECM_ROUNDS = (6, 30)  # AECM is slow, so its starts are ranked sooner
 SHORT_FIT_TOL = 0.02  # of BIC's price of one factor: the models of a search are seldom closer
 QUICK_TOL = 0.05  # ``tol`` of a fit that only supplies a start, whose groups have settled by then
+
+# Candidate fits, which AutoCluster and MixtureClassifier need only for their labels
+
+CANDIDATE_CONSTRAINTS = ("CCU", "CUU", "UCU", "UUU")  # isotropic noise suits too few tables to help
+CANDIDATE_TOL, CANDIDATE_MAX_ITER = Margin(0.05, 2e-4), 150  # the labels have settled by then
+CANDIDATE_N_INIT, CANDIDATE_K_MEANS_N_INIT = 8, 2  # the usual starts, and a few unlike them
 
 # Moving a component elsewhere
 

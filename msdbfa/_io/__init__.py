@@ -1,1 +1,1 @@
-"""What leaves the package: saved files, pickles, text summaries and progress bars."""
+"""Saved files and pickles."""

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from msdbfa._io.files import replacing
+from msdbfa._io.atomic_write import replacing
 
 FORMAT, FORMAT_VERSION = "msdbfa", 3
 

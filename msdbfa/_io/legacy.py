@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from msdbfa._data.column_stats import RELATIVE_FLOOR
+from msdbfa._data.containers import open_table
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import ArrayRows, Block
-from msdbfa._data.survey import RELATIVE_FLOOR
-from msdbfa._data.tables import open_table
-from msdbfa._data.vectors import Vectors
 from msdbfa._io.archive import FORMAT_VERSION, Tree
+from msdbfa._io.json_parameters import encode
 from msdbfa._io.state import columns_state, restored_columns
-from msdbfa._io.summary import Text
-from msdbfa._io.values import encode
 from msdbfa._model.laws.full_sdb import FullSdb
 from msdbfa._model.laws.fundamental import Fundamental
 from msdbfa._model.laws.hyperbolic import Hyperbolic
@@ -24,6 +23,7 @@ from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor
+from msdbfa._report.text import Text
 
 
 def _completed(mixture: Tree) -> Tree:
@@ -98,6 +98,7 @@ def register_old_modules(estimators: Mapping[str, type]) -> None:
         "_full_scale": {"SDBMixture": estimators["SDBMixture"]},
         "_search": {"ModelSearch": estimators["ModelSearch"]},
         "_summary": {"Report": Text},
+        "_io.summary": {"Text": Text},
         "_fit.model": {"Model": _Record},
         "_fit.data": {"Columns": _Record},
         "_fit.redundancy": {

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa._config import __version__
 from msdbfa._io import archive, legacy
 from msdbfa._io.archive import FORMAT_VERSION, Tree
-from msdbfa._io.values import decode, encode, own_class
+from msdbfa._io.json_parameters import decode, encode, own_class
 
 # Reports have NaN for a model that failed or a cluster without values. They change no label.
 _MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "moments", "fit_report_")

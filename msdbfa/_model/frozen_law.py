@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._data.coding import Coder
-from msdbfa._data.filling import with_texts
+from msdbfa._data.containers import OpenTable, as_cells, as_frame, in_memory, is_absent, open_table
+from msdbfa._data.encoding import Coder
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values
 from msdbfa._data.rows import BLOCK_CELLS, Block
-from msdbfa._data.tables import OpenTable, as_cells, as_frame, in_memory, is_absent, open_table
+from msdbfa._data.write_back import with_texts
 from msdbfa._model import moments
 from msdbfa._model.imputation import drawn_values
 from msdbfa._model.one_column import OneColumn

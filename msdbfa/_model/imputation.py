@@ -9,7 +9,7 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.latent import counts_at
 from msdbfa._data.relations import complete_rows
 from msdbfa._data.rows import Block
-from msdbfa._model.posterior import draw_unknown
+from msdbfa._model.conditional_draws import draw_unknown
 from msdbfa._model.prediction import Predictor, normalise
 from msdbfa._typing import Bools, Floats, Ints
 

@@ -11,9 +11,9 @@ from msdbfa._core.optimise.level_prior import LevelPrior
 from msdbfa._core.optimise.levels import LevelParametrisation
 from msdbfa._core.optimise.parametrisation import Parametrisation
 from msdbfa._core.optimise.structure import Structure
+from msdbfa._data.column_stats import HIGHEST_FLOOR
 from msdbfa._data.columns import Columns
 from msdbfa._data.kinds import ALL_CONTINUOUS, VariableKinds
-from msdbfa._data.survey import HIGHEST_FLOOR
 from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.intervals import with_intervals
 from msdbfa._model.layout import Dimensions

@@ -11,12 +11,12 @@ from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.rows import Block, Rows
 from msdbfa._errors import FitError
-from msdbfa._fit import updates
+from msdbfa._fit import incremental
 from msdbfa._fit.problem import Problem
-from msdbfa._io.progress import progress
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import normalise
-from msdbfa._selection.parallel import TaskRunner, ThreadPool
+from msdbfa._parallel import TaskRunner, ThreadPool
+from msdbfa._progress import progress
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference._fit import Fit
@@ -74,7 +74,7 @@ def refit_to(
     try:
         resample = replace(data, rows=rows)
         new = Problem.of(problem.model, resample, problem.settings, pool.check_cancelled)
-        found = updates.resume(replace(new, repeats=repeats), parameters).parameters
+        found = incremental.resume(replace(new, repeats=repeats), parameters).parameters
     except FitError:
         return None
     before, after = (

@@ -7,11 +7,11 @@ import numpy as np
 
 from msdbfa._data.header import Header
 from msdbfa._data.latent import level_indicators
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import HeldRows
-from msdbfa._data.vectors import Vectors
 from msdbfa._model.prediction import normalise
-from msdbfa._selection.consensus.moments import not_numbers
-from msdbfa._selection.parallel import ThreadPool
+from msdbfa._parallel import ThreadPool
+from msdbfa._report.cluster_moments import not_numbers
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference._bootstrap import Resampling, refit_to, resampled

@@ -11,7 +11,7 @@ from scipy.special import expit, logit, ndtri
 from msdbfa import _options
 from msdbfa._data.header import Header
 from msdbfa._fit.report import WIDTH
-from msdbfa._io.summary import Text, short_name, table
+from msdbfa._report.text import Text, short_name, table
 from msdbfa._typing import Floats
 
 _MOST_ROWS = 400  # of a printed table

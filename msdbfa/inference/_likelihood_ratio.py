@@ -10,15 +10,15 @@ from sklearn.base import clone
 
 from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
-from msdbfa._data.declaring import with_shares
+from msdbfa._data.column_spec import with_shares
 from msdbfa._data.reading import Table
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
-from msdbfa._data.vectors import Vectors
 from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._io.progress import progress
-from msdbfa._selection.parallel import TaskRunner, ThreadPool
+from msdbfa._parallel import TaskRunner, ThreadPool
+from msdbfa._progress import progress
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import silenced, warn
 from msdbfa.inference._sampling_weights import NOTE, are_sampling_weights

@@ -12,13 +12,13 @@ from typing import Any, Self
 import numpy as np
 
 from msdbfa._data.reading import Table
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import ArrayRows, Block, HeldRows, join_blocks
-from msdbfa._data.vectors import Vectors
 from msdbfa._estimators import AutoCluster
-from msdbfa._estimators.shared.continuing import with_classes
 from msdbfa._fit.problem import Problem
+from msdbfa._fit.warm_start import with_classes
 from msdbfa._model.prediction import normalise
-from msdbfa._selection.transforms import Transform
+from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
 from msdbfa.inference import _asymptotic
 from msdbfa.inference._fit import Fit

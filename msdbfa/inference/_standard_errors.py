@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._data.columns import Columns
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._estimators import AutoCluster
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport

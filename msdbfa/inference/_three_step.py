@@ -14,15 +14,15 @@ import numpy as np
 from scipy.special import entr, ndtri
 
 from msdbfa import _options
-from msdbfa._data.declaring import Asked
+from msdbfa._data.column_spec import Asked
+from msdbfa._data.containers import as_cells, as_frame, in_memory, open_table
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values, read_table, warn_of_other_order
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import Block
-from msdbfa._data.tables import as_cells, as_frame, in_memory, open_table
 from msdbfa._data.text import Tally, categories_of, reason_to_ignore
-from msdbfa._data.vectors import Vectors
 from msdbfa._fit.report import WIDTH
-from msdbfa._io.summary import Text, short_name, table
+from msdbfa._report.text import Text, short_name, table
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 from msdbfa.inference._fit import winner_of

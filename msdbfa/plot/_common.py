@@ -12,11 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import Block
-from msdbfa._data.vectors import Vectors
 from msdbfa._estimators import AutoCluster, ModelSearch
 from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._selection.transforms import Transform
+from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
 if TYPE_CHECKING:

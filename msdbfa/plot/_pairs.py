@@ -12,7 +12,7 @@ from msdbfa._core.threads import resolve_threads
 from msdbfa._data.kinds import ALL_CONTINUOUS
 from msdbfa._data.rows import Block
 from msdbfa._model.prediction import Predictor
-from msdbfa._selection.powers import Powers
+from msdbfa._preprocess.powers import Powers
 from msdbfa._typing import Floats, Ints
 from msdbfa.plot import _common
 from msdbfa.plot._common import PLAIN, colour

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msdbfa._fit.starts.partitioner import principal_components
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.prediction import Predictor
+from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats
 from msdbfa.plot import _common
 

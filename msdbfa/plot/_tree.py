@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list
 
+from msdbfa._auto.describe.result import NO_TREE
 from msdbfa._estimators import AutoCluster
-from msdbfa._estimators.shared.findings import NO_TREE
 from msdbfa.plot import _common
 
 if TYPE_CHECKING:

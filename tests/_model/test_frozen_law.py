@@ -13,7 +13,7 @@ from sklearn.base import clone
 from catalogue import everything, groups, name_of, with_holes
 from mixed import patients
 from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MTFA, MatrixMixture
-from msdbfa._model import posterior
+from msdbfa._model import conditional_draws
 from msdbfa.stats import FactorScale, sdb_skew_t
 
 FRAME = pd.DataFrame(groups(400, 4, gap=2.5)[0], columns=list("abcd"))
@@ -64,9 +64,11 @@ def test_quantiles_invert_the_integral_of_the_density(model, values):
     assert_array_equal(law.cdf(law.ppf([0, 1])), [0, 1])
 
 
-@pytest.mark.parametrize("rejections", [posterior.MOST_REJECTIONS, 0], ids=["exact", "slices"])
+@pytest.mark.parametrize(
+    "rejections", [conditional_draws.MOST_REJECTIONS, 0], ids=["exact", "slices"]
+)
 def test_conditional_draws_follow_the_law(model, rejections, monkeypatch):
-    monkeypatch.setattr(posterior, "MOST_REJECTIONS", rejections)
+    monkeypatch.setattr(conditional_draws, "MOST_REJECTIONS", rejections)
     law = model.conditional(GIVEN | {"d": FRAME["d"].min()})
     draws = law.rvs(6000, random_state=0)
     for k, name in enumerate("ac"):
@@ -154,9 +156,11 @@ def test_mixed_conditionals_are_those_of_the_draws_that_match(mixed):
     assert mixed.marginal("visits").pdf(1.5) == 0
 
 
-@pytest.mark.parametrize("rejections", [posterior.MOST_REJECTIONS, 0], ids=["exact", "slices"])
+@pytest.mark.parametrize(
+    "rejections", [conditional_draws.MOST_REJECTIONS, 0], ids=["exact", "slices"]
+)
 def test_drawn_cells_of_a_mixed_row_have_its_exact_means(mixed, rejections, monkeypatch):
-    monkeypatch.setattr(posterior, "MOST_REJECTIONS", rejections)
+    monkeypatch.setattr(conditional_draws, "MOST_REJECTIONS", rejections)
     row = PATIENTS[:1].assign(age=np.nan, mass=70.0, lead=0.95, visits=6.0, ward=None)
     filled = mixed.impute(row.loc[[0] * 8000], draw=True, random_state=0)
     assert (filled["lead"] < 0.95).all() and (filled["visits"] == 6).all()

@@ -1,4 +1,4 @@
-from msdbfa._core.optimise.kmeans import Points
+from msdbfa._core.graph.kmeans import Points
 from msdbfa._typing import Floats, Ints
 
 def nearest_neighbours(points: Points, k: int, n_threads: int) -> tuple[Ints, Floats]: ...

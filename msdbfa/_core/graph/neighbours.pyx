@@ -6,7 +6,7 @@ from msdbfa._core.common.buffers cimport integers, output
 from msdbfa._core.common.layout cimport blocks_of
 from msdbfa._core.common.runtime cimport active_isa
 from msdbfa._core.common.threads cimport run_interruptibly
-from msdbfa._core.optimise.kmeans cimport Points
+from msdbfa._core.graph.kmeans cimport Points
 
 
 cdef extern from "simd/neighbours.h" nogil:

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import column_or_1d
 
-from msdbfa._data.coding import Coder
-from msdbfa._data.filling import LARGEST_EXACT_INTEGER, filled_like
+from msdbfa._data.containers import NUMERIC, as_cells, is_pandas, open_table
+from msdbfa._data.encoding import Coder
 from msdbfa._data.header import Header
 from msdbfa._data.lazy.dask_rows import DaskRows, serially
+from msdbfa._data.row_metadata import Vectors, check_shape
 from msdbfa._data.rows import ArrayRows
-from msdbfa._data.tables import NUMERIC, as_cells, is_pandas, open_table
 from msdbfa._data.text import Tally, tally_columns
-from msdbfa._data.vectors import Vectors, check_shape
+from msdbfa._data.write_back import LARGEST_EXACT_INTEGER, filled_like
 from msdbfa._typing import Bools
 from msdbfa._warnings import warn
 

@@ -14,14 +14,14 @@ from msdbfa._fit.diagnostics import shapes_at_bounds
 from msdbfa._fit.report import FitReport
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
+from msdbfa._io.json_parameters import decode, own_class
 from msdbfa._io.stored import groups_state, restored_groups
-from msdbfa._io.summary import MixtureFacts
-from msdbfa._io.values import decode, own_class
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor
 from msdbfa._model.units import of_used_columns
+from msdbfa._report.mixture_summary import MixtureFacts
 from msdbfa._typing import Floats
 
 _SCALARS = {

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._data.columns import Columns
-from msdbfa._data.filling import LARGEST_EXACT_INTEGER, as_pandas, with_texts
 from msdbfa._data.reading import fill_table
+from msdbfa._data.write_back import LARGEST_EXACT_INTEGER, as_pandas, with_texts
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from msdbfa._data.declaring import Asked
+from msdbfa._data.column_spec import Asked
 from msdbfa._data.header import Header
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._typing import Floats

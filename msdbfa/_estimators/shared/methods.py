@@ -10,16 +10,16 @@ from sklearn.base import DensityMixin
 from msdbfa._data.dataset import caution_about_weights, check_block
 from msdbfa._data.header import Header
 from msdbfa._data.reading import RowFunction
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import Block
-from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.generating import Generating, Generator
 from msdbfa._estimators.shared.table_estimator import Clusterer
-from msdbfa._io.summary import MixtureFacts, summarise
 from msdbfa._model import moments
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.imputation import impute
 from msdbfa._model.prediction import Predictor
-from msdbfa._model.tails import Tails
+from msdbfa._model.tail_probability import Tails
+from msdbfa._report.mixture_summary import MixtureFacts, summarise
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 

@@ -9,28 +9,27 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from msdbfa import _options
-from msdbfa._data.artefacts import with_artefact_cautions
 from msdbfa._data.columns import describe_unused
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import TAKERS
 from msdbfa._data.reading import Table
-from msdbfa._data.vectors import Vectors
-from msdbfa._estimators.shared import continuing
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._estimators.shared.fitted_mixture import FittedMixture
-from msdbfa._fit import driver
+from msdbfa._fit import driver, warm_start
 from msdbfa._fit.assessment import Assessment, assess
 from msdbfa._fit.diagnostics import diagnose
-from msdbfa._fit.limits import check_size
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
+from msdbfa._fit.size_checks import check_size
 from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import Partitions
 from msdbfa._fit.starts.start import Partition
-from msdbfa._io.progress import progress
-from msdbfa._io.values import encode, own_class
+from msdbfa._io.json_parameters import encode, own_class
 from msdbfa._model.model import Model
 from msdbfa._model.units import in_user_units
+from msdbfa._preprocess.artefacts import with_artefact_cautions
+from msdbfa._progress import progress
 from msdbfa._typing import OnProgress
 from msdbfa._warnings import warn
 
@@ -168,7 +167,7 @@ class BaseMixture(FittedMixture):
             if resumes:
                 model, table = self._resumed_model(model), self._with_known_classes(table)
                 problem = Problem.of(model, data := prepare(table), settings, on_passes)
-                solution = continuing.resume(self._predictor(), problem)
+                solution = warm_start.resume(self._predictor(), problem)
             else:
                 partitions = Partitions(data := prepare(table), settings.heuristics)
                 model, groups = draft._complete_model(model, partitions, settings, on_passes)
@@ -180,7 +179,7 @@ class BaseMixture(FittedMixture):
         return self
 
     def _with_known_classes(self, table: Table) -> Table:
-        return continuing.with_classes(table, list(getattr(self, "classes_", [])))
+        return warm_start.with_classes(table, list(getattr(self, "classes_", [])))
 
     def partial_fit(
         self,
@@ -200,8 +199,8 @@ class BaseMixture(FittedMixture):
             return self.fit(X, labels=labels, sample_weight=sample_weight)
         draft, table = self._draft(), self._read(X, Vectors(sample_weight, labels), as_fitted=True)
         model, table = self._resumed_model(draft._model_of(table)), self._with_known_classes(table)
-        last = continuing.LastFit(self._predictor(), self.n_samples_seen_, self._noise_floor)
-        data, solution = continuing.update(last, model, table, draft._settings())
+        last = warm_start.LastFit(self._predictor(), self.n_samples_seen_, self._noise_floor)
+        data, solution = warm_start.update(last, model, table, draft._settings())
         draft._adopt(solution, data)
         draft._set_header(self._header)
         draft.n_samples_seen_ += self.n_samples_seen_

@@ -7,10 +7,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa._data.header import Header
 from msdbfa._data.reading import RowFunction, Table, check_values
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._data.rows import Block
-from msdbfa._data.vectors import Vectors
 from msdbfa._estimators.shared.table_estimator import TableEstimator
-from msdbfa._selection.profile_table import profile_table
+from msdbfa._report.profile_table import profile_table
 
 
 def _groups(block: Block, predict: RowFunction, header: Header) -> Any:

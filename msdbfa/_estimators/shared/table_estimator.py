@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from msdbfa._data.declaring import Asked
+from msdbfa._data.column_spec import Asked
 from msdbfa._data.header import Header
 from msdbfa._data.reading import Fitted, RowFunction, Table, map_rows, read_table
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._io.stored import Stored
 from msdbfa._typing import Ints
 

@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from msdbfa._auto.transformed_mixture import ThroughView
 from msdbfa._data.columns import Columns
 from msdbfa._data.reading import RowFunction, Table
-from msdbfa._data.vectors import Vectors
+from msdbfa._data.row_metadata import Vectors
 from msdbfa._estimators.shared.generating import Generating, Generator
 from msdbfa._estimators.shared.profiling import Profiled
 from msdbfa._io.archive import Tree
-from msdbfa._selection.consensus.tuning import MOST_COVARIANCES
-from msdbfa._selection.through_view import ThroughView
-from msdbfa._selection.transforms import Transform
+from msdbfa._preprocess.transforms import Transform
+from msdbfa._report.cluster_moments import MOST_COVARIANCES
 from msdbfa._typing import Floats, Ints
 
 

@@ -4,32 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from msdbfa._core.optimise.kmeans import Points, ward_tree
+from msdbfa._core.graph.kmeans import Points, ward_tree
 from msdbfa._fit import tuning
+from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats, Ints
-
-
-def principal_components(X: Floats, weights: Floats, most: int) -> tuple[Floats, Floats]:
-    """Return the leading components with unit variance, and their standard deviations."""
-    share = weights / weights.sum()
-    centred = X - np.einsum("i,ij->j", share, X)
-    scaled = centred * np.sqrt(share)[:, None]
-    n, p = scaled.shape
-    if min(n, p) > tuning.GRAM_SIDE * (most + tuning.SPARE_AXES):
-        image = np.random.default_rng(0).standard_normal((p, most + tuning.SPARE_AXES))
-        for _ in range(tuning.SUBSPACE_ROUNDS):
-            image = scaled.T @ np.linalg.qr(scaled @ image)[0]
-        basis = image / np.maximum(np.linalg.norm(image, axis=0), np.finfo(float).tiny)
-        basis = np.linalg.qr(basis)[0]
-        centred, scaled = centred @ basis, scaled @ basis
-    by_rows = scaled.shape[1] > n
-    variances, vectors = np.linalg.eigh(scaled @ scaled.T if by_rows else scaled.T @ scaled)
-    keep = np.flatnonzero(variances > tuning.LEAST_AXIS_VARIANCE * variances[-1])[::-1][:most]
-    if not len(keep):
-        return np.zeros((n, 1)), np.ones(1)
-    spread = np.sqrt(variances[keep])
-    axes = scaled.T @ vectors[:, keep] / spread if by_rows else vectors[:, keep]
-    return centred @ axes / spread, spread
 
 
 def _evenly(n: int, most: int) -> Ints:

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
 from msdbfa._fit.settings import ALL_HEURISTICS, Heuristics, Settings
-from msdbfa._fit.starts import distant, regroup
+from msdbfa._fit.starts import distant_groups, merge_split
 from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.matrices import spreads
 from msdbfa._fit.starts.partitioner import Partitioner
@@ -73,7 +73,7 @@ class Partitions:
                 np.arange(len(self._labels)) * G // len(self._labels), self._labels, G
             )
             found = self.distinct(self._proposals(G, settings), G) or [Partition("even", even)]
-            self._first[key] = [distant.mark_isolated(one, self.filled) for one in found]
+            self._first[key] = [distant_groups.mark_isolated(one, self.filled) for one in found]
         return self._first[key]
 
     def starts(self, model: Model, partitions: Iterable[Partition]) -> list[Start]:
@@ -83,7 +83,7 @@ class Partitions:
     def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
         """Yield partitions that dissolve one component of a fit and split another."""
         groups = log_joint.argmax(axis=1)
-        for move in regroup.splits(log_joint[self._ordinary], self._partitioner, rng):
+        for move in merge_split.splits(log_joint[self._ordinary], self._partitioner, rng):
             groups[self._ordinary] = move
             yield Partition("merge and split", groups.copy())
 

@@ -15,7 +15,7 @@ from msdbfa._model.laws.base import (
     Law,
     open_pass,
 )
-from msdbfa._model.laws.rules import MOST_PRODUCT_FACTORS, rules
+from msdbfa._model.laws.quadrature_rules import MOST_PRODUCT_FACTORS, rules
 from msdbfa._model.laws.sdb import (
     SITE_TOLERANCE,
     SMOOTH_TOLERANCE,

@@ -1,0 +1,1 @@
+"""The stages of ``AutoCluster``: read, sample, propose, choose, fit and describe."""

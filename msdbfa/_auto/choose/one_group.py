@@ -1,0 +1,218 @@
+"""Whether the rows are one group, however skewed or heavy-tailed.
+
+Mixtures gain ICL by covering a skewed group with several components. So they must beat flexible
+laws for one group: a t after the power transforms, with few factors or with many, and a linear mix
+of independent sources. The groups get the same laws, since unlike laws would not test for groups.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, xlogy
+
+from msdbfa._auto import tuning
+from msdbfa._auto.choose.choice import Choice
+from msdbfa._auto.choose.consensus import Consensus
+from msdbfa._auto.propose.candidates import Candidate, CandidateMaker, Recipe
+from msdbfa._auto.sample.candidate_rows import Sample
+from msdbfa._data.rows import Block
+from msdbfa._model.criteria import bic_of
+from msdbfa._search.factors import saves_parameters
+from msdbfa._typing import Floats, Ints
+
+
+def _johnson(vector: Floats, Z: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Return each row's log density, and the gradient of their mean.
+
+    The sources are u = z W + offset. With v = stretch asinh(u), shift + v + flatness v^3 / 6 is
+    standard normal. A flatness of 0 gives Johnson's SU law. One of 1 gives a level top and light
+    tails, and more would give two peaks.
+    """
+    p = Z.shape[1]
+    unmixing = vector[: p * p].reshape(p, p)
+    offset, shift, stretch, flatness = vector[p * p :].reshape(4, p)
+    u = Z @ unmixing + offset
+    bent, square = np.arcsinh(u), 1 + u * u
+    v = stretch * bent
+    cube, rise = v * v * v / 6, 1 + flatness * v * v / 2
+    normal = shift + v + flatness * cube
+    constant = np.log(stretch).sum() + np.linalg.slogdet(unmixing)[1] - p * np.log(2 * np.pi) / 2
+    by_v = flatness * v / rise - normal * rise
+    slopes = shares[:, None] * (by_v * stretch / np.sqrt(square) - u / square)
+    gradient = [
+        (Z.T @ slopes + np.linalg.pinv(unmixing).T).ravel(),
+        slopes.sum(axis=0),
+        -shares @ normal,
+        1 / stretch + shares @ (by_v * bent),
+        shares @ (v * v / (2 * rise) - normal * cube),
+    ]
+    log_density = constant - np.sum(normal**2 + np.log(square / rise**2), axis=1) / 2
+    return log_density, np.concatenate(gradient)
+
+
+def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats | None:
+    """Return each row's log density under fitted independent sources, unless the rows are flat."""
+    shares, p = weights / weights.sum(), X.shape[1]
+    centred = X - shares @ X
+    variances, axes = np.linalg.eigh(centred.T * shares @ centred)
+    if not variances[0] > singular * variances[-1]:
+        return None
+    Z = (X - np.median(X, axis=0)) @ (axes / np.sqrt(variances) @ axes.T)
+
+    def loss(vector: Floats) -> tuple[float, Floats]:
+        log_density, gradient = _johnson(vector, Z, shares)
+        return -shares @ log_density, -gradient
+
+    stretch, flatness = np.full(p, tuning.START_STRETCH), np.zeros(p)
+    start = np.concatenate([np.eye(p).ravel(), np.zeros(2 * p), stretch, flatness])
+    limits: list[tuple[float | None, float | None]] = [(None, None)] * (p * p + 2 * p)
+    limits += [(tuning.LEAST_STRETCH, None)] * p + [(0, 1)] * p
+    options = {"maxiter": tuning.MOST_STEPS, "ftol": tuning.LEAST_GAIN}
+    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
+    return _johnson(best, Z, shares)[0] - np.log(variances).sum() / 2
+
+
+def _bic_of_levels(block: Block, groups: Ints) -> float:
+    """Return what the nominal columns add to a criterion, with their own shares in each group."""
+    total, G, weights = 0.0, int(groups.max()) + 1, block.row_weights
+    for column in () if block.categories is None else block.categories.T:
+        seen = column >= 0
+        levels, places = np.unique(column[seen], return_inverse=True)
+        counts = np.bincount(places * G + groups[seen], weights[seen], len(levels) * G).reshape(
+            -1, G
+        )
+        log_likelihood = xlogy(counts, counts).sum() - xlogy(counts.sum(0), counts.sum(0)).sum()
+        total += bic_of(log_likelihood, weights.sum(), G * max(len(levels) - 1, 0))
+    return total
+
+
+def _icl_of_sources(
+    sample: Sample, transform: int, groups: Ints, icl_to_beat: float
+) -> tuple[float, float]:
+    """Return the ICL of one law of sources for all the rows, and of one for each group.
+
+    Parameters
+    ----------
+    sample : Sample
+    transform : int
+        The place of the transform whose columns are fitted.
+    groups : ndarray of int
+    icl_to_beat : float
+        The groups are fitted only if the one law does better than this.
+    """
+    data, weights = sample.partitions[transform].data, sample.blocks[transform].row_weights
+    X = sample.standardised[transform].X
+    n, p = X.shape
+    pooled = None
+    if n >= tuning.ROWS_PER_COLUMN * p > 0 and not (np.isnan(X).any() or data.kinds.with_intervals):
+        pooled = independent_sources(X, weights, tuning.SINGULAR)
+    if pooled is None:
+        return np.inf, np.inf
+    # A source uses its stretch for heavy tails or its flatness for light ones, so they count once.
+    price = (p * p + 3 * p + 1) * np.log(weights.sum())
+    one = price - 2 * (weights @ pooled + data.log_jacobian() + sample.log_jacobians[transform])
+    several = one + _bic_of_levels(sample.standardised[transform], groups)
+    one += _bic_of_levels(sample.standardised[transform], 0 * groups)
+    if one >= icl_to_beat:
+        return one, np.inf
+    n_laws, needs_pooled = 0, False
+    for rows in (groups == g for g in np.unique(groups)):
+        enough = rows.sum() >= tuning.FEWEST_ROWS_PER_COLUMN * p
+        own = independent_sources(X[rows], weights[rows], tuning.SINGULAR**2) if enough else None
+        if own is None:
+            needs_pooled = True
+            continue
+        several -= 2 * weights[rows] @ (own + np.log(sample.shares[rows].sum()) - pooled[rows])
+        n_laws += 1
+    if not n_laws:
+        return one, np.inf
+    return one, several + price * (n_laws if needs_pooled else n_laws - 1)
+
+
+def _comparable_transforms(sample: Sample) -> list[list[int]]:
+    """Return the sets of transforms whose likelihoods are of the same variables."""
+    last = len(sample.transforms) - 1
+    if sample.transforms[0].axes is not None:
+        return [
+            [k] for k, transform in enumerate(sample.transforms) if transform.powers is not None
+        ]
+    sizes = {partitions.data.n_variables for partitions in sample.partitions}
+    return [list(range(last + 1)) if len(sizes) == 1 else [last]]
+
+
+def _small_sample_price(candidate: Candidate, sample: Sample) -> float:
+    """Return what ICL undercharges where rows are few, by Hurvich and Tsai's correction.
+
+    Each variable is a regression on the groups and the factors, with k parameters for each m rows
+    that share a noise variance.
+    """
+    transform, q, constraints, _ = candidate.recipe
+    data = sample.partitions[transform].data
+    m = np.bincount(candidate.groups, sample.blocks[transform].row_weights) / data.row_weight
+    m, k = m[m > 0], q + 2  # even shared loadings can all be spent on one group
+    if constraints[1] == "C":
+        m, k = m.sum(keepdims=True), len(m) + q * (1 if constraints[0] == "C" else len(m)) + 1
+    if (m <= k + 1).any():
+        return np.inf
+    return data.row_weight * data.n_variables * float(np.sum(2 * k * (k + 1) / (m - k - 1)))
+
+
+def _best_icl(candidates: Iterable[Candidate], transforms: list[int], sample: Sample) -> float:
+    mixtures = (one for one in candidates if one.recipe.transform in transforms)
+    return min((one.icl + _small_sample_price(one, sample) for one in mixtures), default=np.inf)
+
+
+def _with_many_factors(maker: CandidateMaker, transform: int, groups: Ints) -> list[Candidate]:
+    """Return mixtures of some groups that share a scale with more factors than the candidates'.
+
+    Without those, the means of several components would gain by standing in for factors.
+    """
+    p = maker.sample.partitions[transform].data.n_variables
+    most = max((q for q in range(1, p) if saves_parameters(q, p)), default=0) + 1
+    factors = sorted({min(q, most) for q in tuning.MANY_FACTORS if tuning.FACTORS[-1] < most})
+    return maker.from_groups([Recipe(transform, q, "CCU", "auto") for q in factors], groups)
+
+
+def _lead_of_one(single: Consensus, several: Choice, maker: CandidateMaker) -> float:
+    """Return the ICL by which one group beats several."""
+    sample = maker.sample
+    mixtures = [one for option in several.options for one in option.candidates]
+    agreement = max(option.agreement for option in several.options[:2])
+    n_rows = min(len(sample.shares), tuning.PENALTY_ROWS)
+    penalty = tuning.AGREEMENT_PENALTY * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
+    groups, leads = several.winner.medoid.groups, []
+    for transforms in _comparable_transforms(sample):
+        icl_of_one = _best_icl(single.candidates, transforms, sample)
+        icl_of_several = _best_icl(mixtures, transforms, sample)
+        # The costlier laws are needed only while one group loses.
+        if icl_of_one + penalty > icl_of_several:
+            for transform in transforms:
+                whole = _with_many_factors(maker, transform, 0 * groups)
+                icl_of_one = min(icl_of_one, _best_icl(whole, transforms, sample))
+                if icl_of_one + penalty <= icl_of_several:
+                    parts = _with_many_factors(maker, transform, groups)
+                    icl_of_several = min(icl_of_several, _best_icl(parts, transforms, sample))
+        if icl_of_one + penalty > icl_of_several:
+            for transform in transforms:
+                pooled, apart = _icl_of_sources(sample, transform, groups, icl_of_several - penalty)
+                icl_of_one, icl_of_several = min(icl_of_one, pooled), min(icl_of_several, apart)
+        lead = icl_of_several - icl_of_one - penalty if np.isfinite(icl_of_several) else np.inf
+        leads.append(lead)
+    return min(leads)
+
+
+def probability_of_one(single: Consensus, several: Choice, maker: CandidateMaker) -> float:
+    """Return how far to believe in one group, against the choice among larger numbers.
+
+    A valley rules one group out. But no test rules out groups that overlap, so the belief in one
+    stays below 1, and the more so the better the candidates agree on a split.
+    """
+    valleys = maker.valleys
+    if valleys.are_found:
+        return min(valleys.pvalue, 1 - valleys.agreement) / 2
+    by_icl = float(expit(_lead_of_one(single, several, maker) / 2))
+    if by_icl <= 0.5:
+        return by_icl
+    doubt = max(several.winner.agreement, tuning.LEAST_DOUBT)
+    return 0.5 + (by_icl - 0.5) * (1 - doubt)

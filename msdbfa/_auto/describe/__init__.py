@@ -1,0 +1,1 @@
+"""Stage 6: describe the clusters of the final mixture."""

@@ -1,0 +1,154 @@
+"""What is reported of the choice and its final mixture, as plain values and arrays."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msdbfa._auto import tuning
+from msdbfa._auto.choose.choice import Choice
+from msdbfa._auto.describe.hierarchy import hierarchy_of
+from msdbfa._auto.describe.nearest_rows import NearestInSample
+from msdbfa._auto.fit import order_by_size
+from msdbfa._auto.procedure import Outcome
+from msdbfa._auto.read.cleaning import Views
+from msdbfa._auto.sample.candidate_rows import Sample
+from msdbfa._data.columns import describe_unused
+from msdbfa._data.rows import Block, join_blocks
+from msdbfa._fit.report import FitReport
+from msdbfa._io.archive import Tree
+from msdbfa._model.prediction import Predictor
+from msdbfa._preprocess.transforms import Transform
+from msdbfa._report.cluster_moments import moments_of
+from msdbfa._report.distinguishing_columns import importances_of, profiles_of, with_exact_values
+from msdbfa._typing import Floats, Ints
+
+
+def _results(choice: Choice, sample: Sample) -> dict[str, Any]:
+    """Return the columns of ``results_``."""
+    options = choice.options
+    agreement = np.array([option.agreement for option in options])
+    if choice.has_single:  # one group cannot disagree with itself
+        agreement[0] = choice.probabilities[0]
+    return {
+        "n_clusters": np.array([option.G for option in options]),
+        "support": choice.support,
+        "agreement": agreement,
+        "icl_share": choice.icl_shares,
+        "n_candidates": np.array([len(option.candidates) for option in options]),
+        "view": np.array([sample.transforms[one.medoid.recipe.transform].name for one in options]),
+    }
+
+
+def _lookup_table(groups: Ints, shares: Floats, n_known: int) -> Ints:
+    """Return the groups numbered by size, and then those of an empty row and the known labels."""
+    numbers = np.argsort(order_by_size(np.bincount(groups, shares), n_known))
+    return np.concatenate([numbers[groups], [0], np.arange(n_known)])
+
+
+def _hierarchy(outcome: Outcome, groups: Ints, G: int) -> Tree:
+    """Return the tables of the subclusters, and of the consensus for each number of clusters.
+
+    Like the votes, they go on with entries for an empty row, and for one with each known label.
+    """
+    choice, sample, pieces = outcome
+    found, n_known = hierarchy_of(sample, pieces, groups, G), int(sample.block.row_labels.max()) + 1
+    largest = np.tile(np.searchsorted(found.clusters, np.arange(G)), (1 + G, 1))
+    options = [option for option in choice.options if option.has_all_clusters]
+    consensus = [_lookup_table(one.medoid.groups, sample.shares, n_known) for one in options]
+    return found._asdict() | {
+        "leaves": np.vstack([found.leaves, largest]),
+        "counts": np.array([option.G for option in options], dtype=np.intp),
+        "consensus": np.array(consensus, dtype=np.intp),
+    }
+
+
+def describe(
+    outcome: Outcome, transform: Transform, views: Views, predictor: Predictor, labels: Any
+) -> Tree:
+    """Return most of the state of an ``AutoCluster``.
+
+    Parameters
+    ----------
+    outcome : Outcome
+    transform : Transform
+        That of the final mixture.
+    views : Views
+        They hold all the rows.
+    predictor : Predictor
+        The final mixture, which takes rows after the transform.
+    labels : array of int
+        The cluster that it gives each row.
+    """
+    (choice, sample, _), data = outcome, views.data
+    winner, G = choice.winner, predictor.parameters.dimensions.G
+
+    def groups_of(block: Block) -> Ints:
+        return predictor.log_joint(transform.of_block(block).X, block.labels).argmax(axis=1)
+
+    groups, results = groups_of(sample.block), _results(choice, sample)
+    is_single = G == 1 or (choice.has_single and winner is choice.options[0])
+    n_known = int(sample.block.row_labels.max()) + 1
+    votes = np.vstack([winner.votes(groups, G), predictor.parameters.weights, np.eye(G)])
+    is_known = np.flatnonzero(sample.block.row_labels >= 0)
+    votes[is_known] = np.eye(G)[groups[is_known]]
+    others = choice.alternatives(groups)
+    other_groups = [_lookup_table(one.groups, sample.shares, n_known) for one in others]
+    nearest = data.table.rows.total_and_groups(
+        NearestInSample(sample, partial(transform.then, predictor.predict_proba))
+    )[1]
+
+    block, members = sample.block, groups
+    if len(data.raw_subsample.X) > len(block.X):  # more rows, and the sample's for rare clusters
+        members = groups_of(data.raw_subsample)
+        unseen = ~np.isin(groups, members)
+        block = join_blocks(data.raw_subsample, block.take(unseen))
+        members = np.append(members, groups[unseen])
+    profiles = profiles_of(block, members, G, data.columns)
+    scorer = replace(predictor, accuracy="exact") if data.is_small else predictor
+    are_exact = data.table.rows.count() <= tuning.MOST_EXACT_ROWS
+    if are_exact and not data.is_small:
+        profiles = with_exact_values(profiles, data.table.rows, labels)
+    return {
+        "results_": results,
+        "agreement_": float(results["agreement"][0])
+        if is_single
+        else winner.agreement_with(groups),
+        "nearest": {"labels_": nearest, "lazy_labels": False},
+        "votes": votes,
+        "hierarchy": _hierarchy(outcome, groups, G),
+        "rival_groups": np.array(other_groups, dtype=np.intp),
+        "rival_counts": np.array([len(np.unique(one.groups)) for one in others], dtype=np.intp),
+        "rival_support": np.array([one.support for one in others]),
+        "profiles": profiles._asdict(),
+        "exact_profiles": are_exact,
+        "moments": moments_of(views.rows, transform, scorer),
+        "importances": importances_of(block, members, G, data.columns),
+        "noise_columns": views.noise_columns,
+        "noise_quantiles": views.noise_quantiles,
+    }
+
+
+def cautions(report: FitReport, views: Views, reached_limit: int | None) -> tuple[str, ...]:
+    """Return the warnings about the table and the final mixture.
+
+    Parameters
+    ----------
+    report : FitReport
+        That of the final mixture.
+    views : Views
+        What was found in the table, and mended.
+    reached_limit : int or None
+        ``max_clusters``, if as many clusters were found.
+    """
+    data, artefacts, noise_columns = views.data, views.artefacts, views.noise_columns
+    explained = [*artefacts.identifiers, *noise_columns.tolist()]
+    unused = describe_unused(data.columns, data.table.header, explained)
+    texts = [*artefacts.cautions(were_mended=True), unused, *data.cautions, *report.cautions]
+    if reached_limit is not None:
+        texts.append(
+            f"The {reached_limit} clusters are the most that were tried, and the data may hold "
+            f"more. Try max_clusters={min(2 * reached_limit, tuning.MAX_CLUSTERS)}."
+        )
+    return tuple(dict.fromkeys(filter(None, texts)))

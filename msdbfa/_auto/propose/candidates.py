@@ -1,0 +1,270 @@
+"""The candidate clusterings: cheap mixtures, mergers of larger ones, and cuts of graphs."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from msdbfa._auto import tuning
+from msdbfa._auto.propose.spectral import LINKAGES
+from msdbfa._auto.sample.candidate_rows import Sample
+from msdbfa._auto.valleys.search import Valleys
+from msdbfa._errors import FitError
+from msdbfa._fit import driver
+from msdbfa._fit.problem import Problem
+from msdbfa._fit.settings import loose_settings
+from msdbfa._fit.starts.partitions import follow_labels
+from msdbfa._fit.starts.start import Partition, fit_groups
+from msdbfa._fit.tuning import CANDIDATE_CONSTRAINTS, CANDIDATE_K_MEANS_N_INIT
+from msdbfa._model.criteria import information_criteria
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.model import Model
+from msdbfa._model.prediction import totals_of
+from msdbfa._parallel import TaskRunner, ThreadPool
+from msdbfa._search.factors import saves_parameters
+from msdbfa._typing import Ints
+
+
+class Recipe(NamedTuple):
+    """How a mixture is fitted, whatever its number of components."""
+
+    transform: int  # its place in the sample's list
+    n_factors: int
+    constraints: str
+    init: str
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A clustering of the sample. Only a sound "mixture" has an ICL.
+
+    Its kind may also be "merged", "spectral", or "cut" along valleys. One of the kind "valleys" is
+    such a cut with its own number of clusters, and only judges the others.
+    """
+
+    kind: str
+    recipe: Recipe
+    groups: Ints
+    icl: float = np.inf
+
+
+class Batch(NamedTuple):
+    """One job: the fits after one transform with one number of components.
+
+    Its purpose is "survey", "closer", "full" or "merge". The first two make short fits.
+    """
+
+    transform: int
+    n_components: int
+    purpose: str
+
+
+def richest_recipe(sample: Sample, transform: int, constraints: str = "UUU") -> Recipe:
+    """Return the recipe with the most factors that a transform's columns can take."""
+    most = min(tuning.FACTORS[-1], sample.partitions[transform].data.n_variables - 2)
+    return Recipe(transform, max(1, most), constraints, "kmeans")
+
+
+def _recipes(batch: Batch, sample: Sample) -> list[Recipe]:
+    k, p = batch.transform, sample.partitions[batch.transform].data.n_variables
+    factors = [q for q in tuning.FACTORS if q <= max(1, min(2, p - 1)) or saves_parameters(q, p)]
+    few = min(2, factors[-1])
+    if batch.n_components == 1:
+        return [Recipe(k, q, "UUU", "auto") for q in factors]
+    if batch.purpose == "merge":
+        richest = [richest_recipe(sample, k, letters) for letters in ("CCU", "UCU")]
+        return [*richest, Recipe(k, few, "UUU", "kmeans")]
+    if batch.purpose == "survey":
+        most = richest_recipe(sample, k).n_factors
+        choices = ((most, "CCU"), (few, "UUU"), (most, "UCU"), (few, "CUU"))
+        return [Recipe(k, q, letters, "auto") for q, letters in choices]
+    factors.sort(key=lambda q: q != few)  # the fits with few factors lead
+    usual = [Recipe(k, q, letters, "auto") for q in factors for letters in CANDIDATE_CONSTRAINTS]
+    return usual + [Recipe(k, few, letters, "kmeans") for letters in ("CCU", "UUU")]
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """Fits mixtures to a sample. It travels to joblib's workers."""
+
+    sample: Sample
+    valleys: Valleys
+    seed: int
+
+    def batch(self, batch: Batch, pool: ThreadPool) -> list[Candidate]:
+        """Return those of a batch's mixtures that could be fitted. The pool can cancel them.
+
+        Among short fits only the leading recipes try the usual starts. The others begin from
+        their groups, and from the valleys.
+        """
+        found: dict[Recipe, Candidate] = {}
+        for recipe in _recipes(batch, self.sample):
+            try:
+                found[recipe] = self.fit(batch, recipe, self._starts(batch, recipe, found), pool)
+            except FitError:
+                continue
+        return list(found.values())
+
+    def _starts(self, batch: Batch, recipe: Recipe, found: dict[Recipe, Candidate]) -> list[Ints]:
+        """Return the clusterings that a fit begins from. With none it takes the usual starts."""
+        G = batch.n_components
+        if batch.purpose == "closer" and recipe.init == "auto":
+            alike = [one.groups for r, one in found.items() if r.constraints == recipe.constraints]
+            return alike[:1]
+        if batch.purpose != "survey":
+            return []
+        if len(found) >= tuning.LEADING_RECIPES:
+            leading = [one.groups for one in found.values()][: tuning.LEADING_RECIPES]
+            return leading + _cut(self.valleys, G, 0)
+        if G <= tuning.MOST_IN_FULL:
+            return []
+        # With many clusters a start costs more, and one from the valleys is seldom beaten.
+        points = self.sample.partitioners[recipe.transform]
+        rng = np.random.default_rng([self.seed, G])
+        metric = "half-whitened" if found else "standardised"
+        by_k_means = points.k_means(metric, G, rng, CANDIDATE_K_MEANS_N_INIT)
+        return [by_k_means, *_cut(self.valleys, G, len(found))]
+
+    def fit(
+        self, batch: Batch, recipe: Recipe, groupings: list[Ints], pool: ThreadPool
+    ) -> Candidate:
+        """Return one mixture's clustering.
+
+        Parameters
+        ----------
+        batch : Batch
+        recipe : Recipe
+        groupings : list of ndarray
+            Clusterings of the sample to start from, if there are any.
+        pool : ThreadPool
+        """
+        sample, G = self.sample, batch.n_components
+        partitions, block = (
+            sample.partitions[recipe.transform],
+            sample.standardised[recipe.transform],
+        )
+        data, filled = partitions.data, block._replace(X=np.nan_to_num(block.X))
+        model = Model(Symmetric("free"), G, recipe.n_factors, recipe.constraints)
+        model = model.of_columns(data.columns)
+        starts = [
+            fit_groups(model, data, filled, Partition("given", groups))
+            for groups in (follow_labels(one, block.row_labels, G) for one in groupings)
+            if len(np.unique(groups)) == G
+        ]
+        settings = loose_settings(data.n_rows, recipe.init, self.seed)
+        problem = Problem.of(model, data, settings, pool.check_cancelled)
+        # With intervals a pass costs many times as much, and whole fits gave no better clusters.
+        is_short = batch.purpose in ("survey", "closer") or bool(model.kinds.with_intervals)
+        plan = driver.Plan(partitions, starts=starts, is_short=is_short)
+        solution = driver.fit(problem, plan)
+        log_joint = solution.log_joint(block)
+        totals = totals_of(log_joint, block.row_weights)
+        totals[0] += data.log_jacobian(block) + sample.log_jacobians[recipe.transform]
+        icl = information_criteria(totals, model.n_parameters(data.n_variables))["icl"]
+        is_sound = np.isfinite(icl) and not solution.spurious
+        return Candidate("mixture", recipe, log_joint.argmax(axis=1), icl if is_sound else np.inf)
+
+
+def _cut(valleys: Valleys, G: int, k: int) -> list[Ints]:
+    """Return the cut into G clusters of the k-th tree with enough pieces, if there is one."""
+    trees = [tree for tree in valleys.trees if tree.n_pieces >= G]
+    return [trees[k].cut(G)] if G > 1 and k < len(trees) else []
+
+
+@dataclass(frozen=True)
+class CandidateMaker:
+    """Makes the clusterings of a sample."""
+
+    sample: Sample
+    valleys: Valleys
+    seed: int
+    runner: TaskRunner
+    _surveyed: dict[int, list[Candidate]] = field(default_factory=dict)
+
+    def _fit(self, counts: Sequence[int], purpose: str) -> dict[int, list[Candidate]]:
+        """Return the mixtures with each number of components."""
+        batches = [
+            Batch(transform, G, purpose)
+            for G in sorted(set(counts), reverse=True)  # the longest first
+            for transform in range(len(self.sample.transforms))
+        ]
+        fitter = _Fitter(self.sample, self.valleys, self.seed)
+        found: dict[int, list[Candidate]] = {G: [] for G in counts}
+        for batch, mixtures in zip(batches, self.runner.map(fitter.batch, batches), strict=True):
+            found[batch.n_components] += mixtures
+        return found
+
+    def from_groups(self, recipes: list[Recipe], groups: Ints) -> list[Candidate]:
+        """Return the short fits that begin from one clustering, if they can be made."""
+        fitter, found = _Fitter(self.sample, self.valleys, self.seed), []
+        for recipe in recipes:
+            batch = Batch(recipe.transform, int(groups.max()) + 1, "survey")
+            with suppress(FitError):
+                found.append(fitter.fit(batch, recipe, [groups], self.runner.pool))
+        return found
+
+    @property
+    def _plain_recipe(self) -> Recipe:
+        """The recipe that stands for a clustering that no mixture made."""
+        return richest_recipe(self.sample, len(self.sample.transforms) - 1)
+
+    def _cuts_graphs(self, G: int) -> bool:
+        """Tell whether graphs offer clusterings. They would not respect known labels."""
+        return G > 1 and self.sample.block.labels is None
+
+    def _of_valleys(self, G: int) -> list[Candidate]:
+        """Return the clusters between valleys, as judges and, where they are G, as candidates."""
+        if G == 1 or not self.valleys.are_found:
+            return []
+        recipe, trees = self._plain_recipe, self.valleys.trees
+        cuts = [Candidate("cut", recipe, tree.groups) for tree in trees if tree.n_clusters == G]
+        judges = [Candidate("valleys", recipe, tree.groups) for tree in trees]
+        return cuts + judges if self._cuts_graphs(G) else judges
+
+    def few(self, counts: list[int]) -> dict[int, list[Candidate]]:
+        """Return enough clusterings to compare some numbers of clusters."""
+        self._surveyed.update(fitted := self._fit(counts, "survey"))
+        return {G: found + self._of_valleys(G) if found else [] for G, found in fitted.items()}
+
+    def _with_graph_cuts(
+        self, G: int, mixtures: list[Candidate], larger: list[Candidate]
+    ) -> list[Candidate]:
+        """Return some mixtures, the mergers of larger ones, and the cuts of the graphs."""
+        if not mixtures:
+            return []
+        if not self._cuts_graphs(G):
+            return mixtures + self._of_valleys(G)
+        graphs, rng = self.sample.graphs, np.random.default_rng([self.seed, G])
+        merged = [
+            replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)
+            for one in larger
+            for graph in graphs
+            for linkage in LINKAGES
+        ]
+        spectral = [Candidate("spectral", self._plain_recipe, one.split(G, rng)) for one in graphs]
+        return mixtures + merged + spectral + self._of_valleys(G)
+
+    def _piece_counts(self, G: int) -> list[int]:
+        """Return the numbers of components that are merged down to G."""
+        counts = {G + 2 + G % 2, 2 * G + 2} if self._cuts_graphs(G) else set()
+        return sorted(K for K in counts if len(self.sample.block.X) > K * tuning.ROWS_PER_PIECE)
+
+    def closer(self, counts: list[int]) -> dict[int, list[Candidate]]:
+        """Return clusterings of every kind, from short fits. The survey's serve for the mergers."""
+        wanted = {K for G in counts for K in self._piece_counts(G)[:1]}
+        self._surveyed.update(self._fit(sorted(wanted - self._surveyed.keys()), "survey"))
+        found = {}
+        for G, mixtures in self._fit(counts, "closer").items():
+            sizes = [K for K in self._piece_counts(G) if K in self._surveyed]
+            larger = [one for K in sizes for one in self._surveyed[K]]
+            found[G] = self._with_graph_cuts(G, mixtures, larger)
+        return found
+
+    def full(self, G: int) -> dict[int, list[Candidate]]:
+        """Return clusterings of every kind, from whole fits."""
+        larger = [
+            one for fits in self._fit(self._piece_counts(G), "merge").values() for one in fits
+        ]
+        return {G: self._with_graph_cuts(G, self._fit([G], "full")[G], larger)}

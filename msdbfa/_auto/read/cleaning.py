@@ -1,0 +1,84 @@
+"""The columns that ``AutoCluster`` clusters, and the transforms that its mixtures come after."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from msdbfa._auto import tuning
+from msdbfa._auto.read.kind_inference import recognise
+from msdbfa._auto.read.noise_columns import find_noise_columns
+from msdbfa._data.column_spec import with_shares
+from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.kinds import Kinds
+from msdbfa._data.reading import Table
+from msdbfa._data.rows import Rows
+from msdbfa._preprocess.artefacts import Artefacts, Mask
+from msdbfa._preprocess.transforms import Transform, estimate_transform, principal_transforms
+from msdbfa._typing import Floats, Ints
+
+
+class Views(NamedTuple):
+    """A table without its codes, its identifiers and its columns of noise."""
+
+    data: Dataset
+    transforms: list[Transform]  # the last has powers
+    artefacts: Artefacts
+    noise_columns: Ints
+    noise_quantiles: Floats  # evenly spaced, with one column for each of those
+    rows: Rows  # which still have them
+
+
+def _models_all_columns(data: Dataset) -> bool:
+    n, p = len(data.subsample.X), data.n_variables
+    return p <= tuning.NARROW or p <= min(tuning.MOST_ALONE, n / tuning.ROWS_FOR_ALONE)
+
+
+def _transforms(data: Dataset) -> list[Transform]:
+    """Return all the columns where the rows can model them, and else their principal components.
+
+    Between the two there is a wide range of shapes that has both.
+    """
+    n, p = len(data.subsample.X), data.n_variables
+    if _models_all_columns(data):
+        choices = (True,) if data.is_discrete else (False, True)  # no power changes a level
+        return [estimate_transform(data, powers, None) for powers in choices]
+    if p > min(tuning.MOST_BESIDE, n / tuning.ROWS_FOR_BESIDE):
+        return principal_transforms(data)
+    *_, raw, _, bent = principal_transforms(data)
+    return [raw, bent, replace(bent, axes=None)]
+
+
+def _masked(table: Table, mask: Mask | None, kinds: Kinds) -> Dataset:
+    """Prepare a table without some of its cells, and with some more kinds of column."""
+    if mask is not None:
+        table = replace(table, rows=table.rows.converted_on_read(mask.of_block))
+    if mask is not None or kinds:
+        header = replace(table.header, kinds=dict(sorted({**table.header.kinds, **kinds}.items())))
+        table = replace(table, header=with_shares(header, table.rows))
+    return prepare(table, keeps_copy=False)
+
+
+def views_of(table: Table, named: Collection[int] = ()) -> Views:
+    """Study a table. No copy of a large one is kept, since a transform will mostly replace it.
+
+    The user has ``named`` the kinds of some columns, so nothing is guessed of those.
+    """
+    data = _masked(table, None, {})
+    artefacts = Artefacts.of(data)
+    artefacts = replace(artefacts, identifiers=[j for j in artefacts.identifiers if j not in named])
+    if (mask := artefacts.mask()) is not None:
+        data = _masked(table, mask, {})
+    rows, is_noise = data.table.rows, find_noise_columns(data)
+    quantiles = np.empty((tuning.NOISE_QUANTILES, 0))
+    if is_noise.any():
+        chances = np.linspace(0, 1, tuning.NOISE_QUANTILES)
+        quantiles = np.nanquantile(data.raw_subsample.X[:, is_noise], chances, axis=0)
+        codes, ignored = mask or (np.empty((0, len(is_noise))), False)
+        data = _masked(table, mask := Mask(codes, ignored | is_noise), {})
+    if _models_all_columns(data) and (kinds := recognise(data, named)):
+        data = _masked(table, mask, kinds)
+        artefacts = replace(artefacts, repeated_share=0.0) if data.is_discrete else artefacts
+    transforms = [replace(transform, mask=mask) for transform in _transforms(data)]
+    return Views(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)

@@ -1,0 +1,142 @@
+"""The many rows that come before the sample: their rare groups, and their valleys."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from msdbfa._auto import tuning
+from msdbfa._auto.sample.rare_groups import RareGroups, RoughFit, with_rare_groups
+from msdbfa._auto.valleys import tuning as valley_tuning
+from msdbfa._auto.valleys.search import Valleys
+from msdbfa._auto.valleys.significance import valley_pvalue
+from msdbfa._auto.valleys.spaces import Spaces, untied_scores
+from msdbfa._core.threads import one_blas_thread
+from msdbfa._data.columns import Columns
+from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.latent import mean_depths
+from msdbfa._data.rows import Block, HeldRows
+from msdbfa._data.subsample import draw_subsample, evenly_spaced
+from msdbfa._fit import driver
+from msdbfa._fit.problem import Problem
+from msdbfa._fit.settings import loose_settings
+from msdbfa._fit.starts.levels import indicators
+from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._model.laws.symmetric import Symmetric
+from msdbfa._model.model import Model
+from msdbfa._parallel import ThreadPool
+from msdbfa._preprocess.powers import Powers
+from msdbfa._preprocess.transforms import Transform
+from msdbfa._typing import Floats
+
+
+def _many_rows(data: Dataset) -> Block:
+    """Return as many of the user's distinct rows as the search for valleys can take."""
+    limit = min(valley_tuning.MOST_ROWS, valley_tuning.MOST_CELLS // data.table.header.n_columns)
+    if data.is_small or limit <= len(data.subsample.X):
+        return data.raw_subsample
+    block = draw_subsample(data.table.rows, limit).block
+    block = block.take(data.columns.standardise(block).row_weights > 0)
+    return block.take(evenly_spaced(block.row_labels, limit))
+
+
+def _standardised(transform: Transform, columns: Columns, block: Block) -> Block:
+    return columns.standardise(transform.of_block(block))
+
+
+def _rough_fit(few: Dataset, transform: Transform, seed: int) -> RoughFit:
+    """Fit a t mixture with one scale to some rows, which a transform has made."""
+    G = int(np.clip(len(few.subsample.X) // tuning.PILOT_ROWS, 1, tuning.PILOT_COMPONENTS))
+    model = Model(Symmetric("shared"), G, tuning.PILOT_FACTORS, "CCU")
+    problem = Problem.of(model, few, loose_settings(few.n_rows, "kmeans", seed))
+    solution = driver.fit(problem, driver.Plan(Partitions(few), is_short=True))
+    return RoughFit(problem, solution, partial(_standardised, transform, few.columns))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Many of the user's rows, with rough mixtures of their raw columns and of their powers.
+
+    A rare group of raw intensities is tight only after a logarithm. But a power transform can also
+    draw a rare group in toward the others.
+    """
+
+    data: Dataset
+    block: Block
+    powers: Powers
+    raw: RoughFit
+    bent: RoughFit
+    seed: int
+
+    @classmethod
+    def of(cls, data: Dataset, powers: Powers, seed: int) -> Self:
+        """Draw the rows, and fit the mixtures to some of them."""
+        block = _many_rows(data)
+        some = block.take(evenly_spaced(block.row_labels, tuning.SAMPLE_ROWS))._replace(labels=None)
+        as_it_is, transform = Transform(data.columns), Transform(data.columns, powers)
+        raw = _rough_fit(data.of_rows(data.columns.standardise(some)), as_it_is, seed)
+        table = transform.of_table(replace(data.table, rows=HeldRows([some])))
+        return cls(data, block, powers, raw, _rough_fit(prepare(table), transform, seed), seed)
+
+    def rare_groups(self) -> RareGroups:
+        """Return the rows, with those of any rare groups of all the data."""
+        found = RareGroups(self.block, np.full(len(self.block.X), -1))
+        for fit in (self.raw, self.bent):
+            found = with_rare_groups(found, self.data, fit)
+        return found
+
+    def _filled(self, block: Block, rng: np.random.Generator) -> Block:
+        """Return standardised rows whose holes are drawn, since a pile of means would be a peak."""
+        columns = self.data.columns
+        standard = columns.standardise(block)
+        if not (holes := np.isnan(standard.X)).any():
+            return standard
+        means = self.raw.solution.predictor(columns, "fitting").latent_means(block.X)
+        means = (means - columns.centre[columns.used]) / columns.scale[columns.used]
+        noise = np.sqrt(self.raw.solution.parameters.noise[0]) * rng.standard_normal(holes.shape)
+        return standard._replace(X=np.where(holes, means + noise, standard.X))
+
+    def _spread_out(self, filled: Block, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return the variables with no ties, as they are and after their powers.
+
+        A rounded value is spread over its step, or there would be a valley after each step.
+        """
+        survey, columns = self.data.survey, self.data.columns
+        centre, scale = columns.centre[columns.used], columns.scale[columns.used]
+        spread_out = filled.X + survey.step * (rng.random(filled.X.shape) - 0.5)
+        raw = np.clip(spread_out, -survey.reach, survey.reach)
+        for k, j in enumerate(columns.latent.censored):
+            variable, limits = self.data.kinds.censored[k], np.array(columns.kinds[j].limits)
+            raw[:, variable] = np.clip(
+                raw[:, variable], *(limits - centre[variable]) / scale[variable]
+            )
+        bent = self.powers.apply(centre + scale * raw)
+        for k, variable in enumerate(self.data.kinds.censored):
+            assert filled.ends is not None
+            sides, draws = np.isinf(filled.ends[:, k]), rng.exponential(size=len(raw))
+            shares = (sides[:, 0].mean(), 0.0, sides[:, 1].mean())
+            for values in (raw[:, variable], bent[:, variable]):
+                values += sides @ (values.std() * mean_depths(shares) * [-1, 1]) * draws
+        discrete = self.data.kinds.discrete
+        raw[:, discrete] = bent[:, discrete] = untied_scores(filled.X[:, discrete], rng)
+        return raw, bent
+
+    def valleys(self, block: Block, pool: ThreadPool) -> Valleys:
+        """Search some of the user's rows for valleys.
+
+        Nominal levels have a valley between any two, which says nothing of groups. So only the
+        other columns are searched. If those are few, the pieces come from all the columns instead,
+        and only the test counts as evidence.
+        """
+        rng, kinds = np.random.default_rng(self.seed), self.data.kinds
+        filled = self._filled(block, rng)
+        raw, bent = self._spread_out(filled, rng)
+        coverage = raw.shape[1] / self.data.columns.is_modelled.sum()
+        with one_blas_thread():  # the last digits of BLAS depend on its threads
+            spaces = Spaces.of(raw, bent, filled.row_weights) if coverage else None
+            if spaces is not None and coverage >= tuning.LEAST_COVERAGE:
+                return replace(Valleys.of(spaces, self.seed, pool), coverage=coverage)
+            pvalue = valley_pvalue(spaces, rng) if spaces else 1.0
+            points = np.hstack([raw, np.nan_to_num(indicators(filled, kinds))])
+            return Valleys.of_pieces(points, filled.row_weights, pvalue, rng)

@@ -1,0 +1,1 @@
+"""The mixtures behind a ``MixtureClassifier``: subclasses, stacking and prediction."""

@@ -1,0 +1,74 @@
+"""From the user's cells to numbers, for a table whose kinds are known."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msdbfa._data.containers import OpenTable
+from msdbfa._data.header import MOST_NAMED, Header
+from msdbfa._data.rows import Block
+from msdbfa._data.text import distinct_cells, key_of
+from msdbfa._typing import Floats
+from msdbfa._warnings import warn
+
+
+def _nothing(column: Any) -> Floats:
+    return np.full(len(column), np.nan)
+
+
+@dataclass(frozen=True)
+class Coder:
+    """Reads rows under a header. It notes one level of each column that the header lacks."""
+
+    header: Header
+    unseen: dict[int, Any] = field(default_factory=dict)
+
+    def _codes(self, j: int, column: Any) -> Floats:
+        kind, (values, places) = self.header.kinds[j], distinct_cells(column)
+        levels = kind.levels if kind.shares else range(len(kind.texts))
+        known = {key_of(kind.texts[int(level)]): float(level) for level in levels}
+        keys = list(map(key_of, values))
+        for key, value in zip(keys, values, strict=True):
+            if key and key not in known:
+                self.unseen.setdefault(j, value)
+        return np.array([*(known.get(key, np.nan) for key in keys), np.nan])[places]
+
+    def matrix(self, table: OpenTable) -> NDArray[Any]:
+        """Return the table as numbers, with text as its codes. ``cleaned`` does the rest."""
+        kinds = self.header.kinds.items()
+        readers: dict[int, Any] = {j: partial(self._codes, j) for j, kind in kinds if kind.texts}
+        if table.matrix is None:
+            readers |= dict.fromkeys(self.header.of_kind("ignore"), _nothing)
+        return table.numbers(readers)
+
+    def cleaned(self, X: Floats) -> Floats:
+        """Return some rows of that matrix, with NaN in ignored columns and for unknown levels."""
+        given = X
+        for j, kind in self.header.kinds.items():
+            if kind.name == "ignore":
+                is_unknown = ~np.isnan(X[:, j])
+            elif kind.has_levels and kind.shares and not kind.is_inferred:
+                is_unknown = ~(np.isnan(X[:, j]) | np.isin(X[:, j], kind.levels))
+            else:
+                continue
+            if is_unknown.any():
+                if kind.has_levels:
+                    value = X[is_unknown.argmax(), j].item()
+                    self.unseen.setdefault(j, kind.texts[int(value)] if kind.texts else value)
+                X = X.copy() if X is given else X
+                X[is_unknown, j] = np.nan
+        return X
+
+    def cleaned_block(self, block: Block) -> Block:
+        """Do the same for a block."""
+        return block._replace(X=self.cleaned(block.X))
+
+    def warn_of_unseen(self) -> None:
+        """Give one warning for all the unknown levels that were met."""
+        if self.unseen:
+            shown = sorted(self.unseen.items())[:MOST_NAMED]
+            listed = ", ".join(f"{value!r} in column {self.header.name(j)}" for j, value in shown)
+            warn(f"X has levels that the fit never saw, such as {listed}. They count as missing.")

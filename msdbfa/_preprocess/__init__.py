@@ -1,0 +1,1 @@
+"""Missing-value codes, identifiers, power transforms, principal components and metrics."""

@@ -1,0 +1,233 @@
+"""Transforms of a table's columns, which come before a mixture. Users see one as a ``View``."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from msdbfa._data.column_stats import survey_columns
+from msdbfa._data.columns import Columns
+from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.header import Header
+from msdbfa._data.kinds import Kind
+from msdbfa._data.reading import RowFunction, Table
+from msdbfa._data.rows import Block, HeldRows
+from msdbfa._data.subsample import draw_subsample
+from msdbfa._preprocess.artefacts import Mask
+from msdbfa._preprocess.powers import Powers
+from msdbfa._preprocess.principal_components import principal_components
+from msdbfa._typing import Floats, Ints
+
+WIDE = 100  # from this many columns on, most of them are noise to any one grouping,
+COMPONENTS = (5, 10)  # so a transform keeps this many principal components
+_RIDGE = 1e-6  # keeps the scores of a row with very few observed cells finite
+
+
+class Axes(NamedTuple):
+    """The leading principal axes, (p, k), of standardised columns."""
+
+    centre: Floats
+    scale: Floats
+    vectors: Floats
+
+    @classmethod
+    def estimate(cls, block: Block, k: int) -> Self:
+        """Return the axes. Outlying values are drawn in first, or each would take one."""
+        rows = HeldRows([block])
+        survey = survey_columns(rows, draw_subsample(rows))
+        scale = np.where(survey.scale > 0, survey.scale, 1.0)
+        Z = np.nan_to_num(np.clip(block.X - survey.centre, -survey.reach, survey.reach) / scale)
+        scores = principal_components(Z, block.row_weights, k)[0]
+        vectors = np.einsum("i,ij,ia->ja", block.row_weights, Z, scores)
+        lengths = np.maximum(np.linalg.norm(vectors, axis=0), np.finfo(float).tiny)
+        return cls(survey.centre, scale, vectors / lengths)
+
+    def apply(self, X: Floats) -> Floats:
+        """Return the scores. A row with holes gets those that best fit its observed cells."""
+        holes, vectors = np.isnan(X), self.vectors
+        Z = np.where(holes, 0.0, (X - self.centre) / self.scale)
+        # einsum, because the order of BLAS's sums depends on its threads.
+        scores = np.einsum("ij,aj->ia", Z, vectors.T.copy())
+        for i in np.flatnonzero(holes.any(axis=1)):
+            seen = vectors[~holes[i]]
+            gram = np.einsum("ja,jb->ab", seen, seen) + _RIDGE * np.eye(seen.shape[1])
+            scores[i] = np.linalg.solve(gram, scores[i]) if len(seen) else np.nan
+        return scores
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The used columns, after their powers if there are any, and then along any axes.
+
+    Before all that, a mask may take some cells as missing. Ordinal and count columns have no power,
+    and any nominal columns follow the others as they are.
+    """
+
+    columns: Columns
+    powers: Powers | None = None
+    axes: Axes | None = None
+    mask: Mask | None = None
+
+    @property
+    def is_raw(self) -> bool:
+        """Whether a mixture can take the user's columns as they are."""
+        return self.powers is None and self.axes is None and self.mask is None
+
+    @property
+    def name(self) -> str:
+        """A few words for ``results_``."""
+        name = "raw" if self.powers is None else "power"
+        return name if self.axes is None else f"{name}, {self.axes.vectors.shape[1]} components"
+
+    def describe_powers(self) -> dict[str, Ints]:
+        """Return the user's columns that get each kind of power, by the kind's name."""
+        if self.powers is None:
+            return {}
+        power, positive = self.powers.power, self.powers.positive
+        kinds = {
+            "the logarithm": positive & (power == 0),
+            "a root": positive & (power > 0) & (power < 1),
+            "a Yeo-Johnson transform": ~positive & (power != 1),
+        }
+        return {
+            name: np.flatnonzero(self.columns.used)[has] for name, has in kinds.items() if has.any()
+        }
+
+    def within_limits(self, X: Floats) -> Floats:
+        """Return the used columns, with each censored value at its limit."""
+        values, latent = self.columns.of_used(X), self.columns.latent
+        values = values.copy() if latent.censored else values
+        for j, k in zip(latent.censored, latent.variable_kinds.censored, strict=True):
+            sides, limits = latent.is_censored(values[:, k], j), self.columns.kinds[j].limits
+            values[:, k] = np.select(sides, limits, values[:, k])
+        return values
+
+    def apply(self, X: Floats) -> Floats:
+        """Return the transformed rows, given all the user's columns."""
+        X, latent = X if self.mask is None else self.mask.apply(X), self.columns.latent
+        values = given = self.within_limits(X)
+        if self.powers is not None:
+            values, discrete = self.powers.apply(given), latent.variable_kinds.discrete
+            values[:, discrete] = given[:, discrete]  # to the last digit
+        values = values if self.axes is None else self.axes.apply(values)
+        return np.ascontiguousarray(
+            np.hstack([values, X[:, latent.nominal]]) if latent.nominal else values
+        )
+
+    def invert(self, values: Floats) -> Floats:
+        """Undo ``apply``. Principal components give the nearest rows that they span."""
+        columns, n_first = self.columns, values.shape[1] - len(self.columns.latent.nominal)
+        used = given = values[:, :n_first]
+        if (axes := self.axes) is not None:
+            used = given = axes.centre + axes.scale * np.einsum("ia,ja->ij", given, axes.vectors)
+        if self.powers is not None:
+            used, discrete = self.powers.invert(given), columns.latent.variable_kinds.discrete
+            used[:, discrete] = given[:, discrete]
+        X = columns.extend(used)
+        X[:, columns.latent.nominal] = values[:, n_first:]
+        return X
+
+    def then(self, function: RowFunction, X: Floats) -> Any:
+        """Apply a function to the rows, as a mixture after this transform takes them."""
+        return function(X if self.is_raw else self.apply(X))
+
+    def of_block(self, block: Block) -> Block:
+        """Return a block as a mixture after this transform takes it."""
+        return block if self.is_raw else block._replace(X=self.apply(block.X))
+
+    def _kind_after(self, j: int) -> Kind:
+        """Return the kind of what becomes of one of the user's columns. Text is then numbers."""
+        kind = self.columns.kinds[j]._replace(texts=())
+        if self.powers is None or kind.is_discrete:
+            return kind
+        limits, powers = np.array(kind.limits), self.powers.of_column(self.columns.used[:j].sum())
+        is_finite = np.isfinite(limits)
+        limits[is_finite] = powers.apply(limits[is_finite, None])[:, 0]
+        return kind._replace(limits=(float(limits[0]), float(limits[1])))
+
+    @property
+    def sources(self) -> list[int]:
+        """The user's column behind each new one, or -1 for a principal component."""
+        used = np.flatnonzero(self.columns.used).tolist()
+        first = used if self.axes is None else [-1] * self.axes.vectors.shape[1]
+        return first + self.columns.latent.nominal
+
+    def header(self, original: Header) -> Header:
+        """Return the names and the kinds of the new columns. A plain array may stand for them."""
+        plain, sources = original.plain(), self.sources
+        names = tuple(plain[j] if j >= 0 else f"PC{k + 1}" for k, j in enumerate(sources))
+        kinds = {k: self._kind_after(j) for k, j in enumerate(sources) if j in self.columns.kinds}
+        return Header(len(names), names, False, kinds)
+
+    def of_table(self, table: Table) -> Table:
+        """Return the transformed table."""
+        if self.is_raw:
+            return table
+        rows = table.rows.converted(self.of_block)
+        return Table(rows, self.header(table.header), table.label_values)
+
+    def of_data(self, data: Dataset) -> Dataset:
+        """Return the transformed rows of a data set, ready to be fitted."""
+        return data.with_copy() if self.is_raw else prepare(self.of_table(data.table))
+
+    def log_slopes(self, X: Floats) -> Floats:
+        """Return the log derivative of the power of each exact value, and 0 for other cells."""
+        values = self.columns.of_used(X)
+        if self.powers is None or self.axes is not None:
+            return np.zeros_like(values)
+        slopes = self.powers.log_slopes(values)
+        if censored := list(self.columns.latent.variable_kinds.censored):
+            is_exact = self.columns.is_exact(self.columns.modelled(Block(X)))
+            slopes[:, censored] *= is_exact[:, censored]
+        return np.nan_to_num(slopes)
+
+    def log_jacobian(self, block: Block) -> float:
+        """Return what takes a log-likelihood of the transformed rows back through the powers."""
+        return float(np.sum(block.row_weights * self.log_slopes(block.X).sum(axis=1)))
+
+
+def _estimate_powers(data: Dataset) -> Powers:
+    columns, block = data.columns, data.raw_subsample
+    centre, scale = columns.centre[columns.used], columns.scale[columns.used]
+    X, weights = Transform(columns).within_limits(block.X), block.row_weights
+    plain = X.copy() if data.kinds.discrete else X
+    plain[:, data.kinds.discrete] = np.nan  # their centres and scales are those of latent values
+    powers = Powers.estimate(plain, weights, centre, scale)
+    powers.leave_alone(data.kinds.discrete)
+    if len(data.kinds.censored):
+        is_exact = columns.is_exact(data.subsample)
+        for j in data.kinds.censored:
+            seen = ~np.isnan(X[:, j])
+            powers.straighten(j, X[seen, j], weights[seen], is_exact[seen, j])
+    return powers
+
+
+def estimate_transform(data: Dataset, powers: bool, n_components: int | None) -> Transform:
+    """Return one transform, estimated from the subsample."""
+    transform, block = Transform(data.columns), data.raw_subsample
+    if powers:
+        transform = Transform(data.columns, _estimate_powers(data))
+    if n_components is not None and data.n_variables:
+        X = np.ascontiguousarray(transform.apply(block.X)[:, : data.n_variables])
+        transform = replace(transform, axes=Axes.estimate(block._replace(X=X), n_components))
+    return transform
+
+
+def principal_transforms(data: Dataset) -> list[Transform]:
+    """Return the leading components of the raw columns, and then of their powers."""
+    transforms = [estimate_transform(data, powers, max(COMPONENTS)) for powers in (False, True)]
+    return [
+        replace(transform, axes=transform.axes._replace(vectors=transform.axes.vectors[:, :k]))
+        for transform in transforms
+        for k in COMPONENTS
+        if transform.axes is not None
+    ]
+
+
+def usual_transforms(data: Dataset) -> list[Transform]:
+    """Return the raw columns and their powers, or for a wide table their leading components."""
+    if data.is_discrete and data.n_variables < WIDE:
+        return [Transform(data.columns)]
+    if data.n_variables < WIDE:
+        return [estimate_transform(data, powers, None) for powers in (False, True)]
+    return principal_transforms(data)

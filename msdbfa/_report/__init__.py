@@ -1,0 +1,1 @@
+"""Summaries, profiles and moments of fitted clusters."""

@@ -1,0 +1,85 @@
+"""The clusters' moments in the user's units, with the rows weighted by their memberships.
+
+A t law has no mean once a logarithm is undone, so they cannot come from the mixture.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from msdbfa._core.threads import one_blas_thread
+from msdbfa._data.kinds import Kinds
+from msdbfa._data.rows import Block, Rows
+from msdbfa._model.prediction import Predictor, normalise
+from msdbfa._preprocess.transforms import Transform
+from msdbfa._report.level_proportions import sum_levels
+from msdbfa._typing import Floats
+
+MOST_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which every saved file holds
+NEGLIGIBLE = 1e-10  # a row with a smaller membership adds nothing to a cluster's products
+
+
+class _Sums(NamedTuple):
+    sizes: Floats
+    firsts: Floats  # (2, G, p): the weight of the observed values, and their sum
+    seconds: Floats  # (3, G, p, p), over the rows with both columns: of 1, the first, the product
+    levels: Floats
+    lowest: Floats
+
+    def plus(self, other: Self) -> "_Sums":
+        sums = (ours + theirs for ours, theirs in zip(self[:-1], other[:-1], strict=True))
+        return _Sums._make([*sums, np.fmin(self.lowest, other.lowest)])
+
+
+@dataclass(frozen=True)
+class _Summer:
+    transform: Transform
+    predictor: Predictor
+    centre: Floats  # it is taken off first, so that no digits are lost
+    n_paired: int  # the number of columns, or 0 if their covariances would be too many
+
+    def __call__(self, block: Block) -> _Sums:
+        X = self.transform.of_block(block).X
+        shares = normalise(self.predictor.log_joint(X, block.labels, "memberships"))[1]
+        weights, G, p = shares * block.row_weights[:, None], shares.shape[1], self.n_paired
+        seen = ~np.isnan(block.X)
+        Z, seconds = np.where(seen, block.X - self.centre, 0.0), np.zeros((3, G, p, p))
+        with one_blas_thread():  # the last digits of BLAS depend on its threads
+            firsts = np.array([weights.T @ seen, weights.T @ Z])
+            for g in range(G if p else 0):
+                rows = np.flatnonzero(shares[:, g] > NEGLIGIBLE)
+                own, has, weight = Z[rows], seen[rows], weights[rows, g]
+                seconds[2, g] = own.T * weight @ own
+                if has.all():
+                    seconds[0, g], seconds[1, g] = weight.sum(), (weight @ own)[:, None]
+                else:
+                    seconds[:2, g] = has.T * weight @ has, own.T * weight @ has
+        levels = sum_levels(block.X, weights, self.transform.columns.kinds)
+        lowest = np.fmin.reduce(block.X[block.row_weights > 0], axis=0, initial=np.nan)
+        return _Sums(weights.sum(axis=0), firsts, seconds, levels, lowest)
+
+
+def not_numbers(kinds: Kinds) -> list[int]:
+    """Return the columns that have no mean."""
+    return [j for j, kind in kinds.items() if kind.texts or kind.name == "nominal"]
+
+
+def moments_of(rows: Rows, transform: Transform, predictor: Predictor) -> dict[str, Floats]:
+    """Return the state that holds the moments. Each comes from the rows that have its columns."""
+    columns, G = transform.columns, predictor.parameters.dimensions.G
+    p, centre = len(columns.used), np.nan_to_num(columns.centre)
+    n_paired = p if G * p * p <= MOST_COVARIANCES else 0
+    sums = rows.reduce(_Sums.plus, _Summer(transform, predictor, centre, n_paired))
+    with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may never have a column
+        means, (own, products) = sums.firsts[1] / sums.firsts[0], sums.seconds[1:] / sums.seconds[0]
+    means[:, not_numbers(columns.kinds)] = np.nan
+    paired = means[:, :n_paired]
+    half = products / 2 - (own - paired[:, :, None] / 2) * paired[:, None]
+    return {
+        "weights": sums.sizes / sums.sizes.sum(),
+        "means": centre + means,
+        "covariances": half + half.transpose(0, 2, 1),
+        "level_sums": sums.levels,
+        "lowest": sums.lowest,
+    }

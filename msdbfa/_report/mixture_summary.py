@@ -1,0 +1,164 @@
+"""A fit as text for a terminal."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msdbfa._data.columns import Columns
+from msdbfa._data.header import Header
+from msdbfa._fit.report import WIDTH, FitReport
+from msdbfa._model.criteria import information_criteria
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters
+from msdbfa._report.text import LONGEST_NAME, Text, counted, listed, short_name, table
+from msdbfa._typing import Floats
+
+_MOST_COLUMNS, _MOST_MODELS = 30, 5  # so that a summary fits a screen or two
+_MOST_LEVELS = 7  # of one column
+
+
+@dataclass(frozen=True)
+class MixtureFacts:
+    """What the summary of a mixture tells. The arrays cover all the user's columns and units."""
+
+    name: str
+    model: Model
+    parameters: Parameters
+    means: Floats
+    level_probabilities: dict[int, Floats]  # of each nominal or ordinal column
+    header: Header
+    columns: Columns
+    classes: list[str]  # what the first components stand for, if the known labels were text
+    totals: Floats  # of ``Predictor.totals``, on the last batch if there were several
+    n_seen: float  # the weight of the rows of all the batches
+    n_parameters: int
+    n_iter: int
+    converged: bool
+    report: FitReport
+
+
+def _heading(fit: MixtureFacts) -> list[str]:
+    parts = [counted(fit.model.n_components, "component"), *fit.model.describe_scale()]
+    criteria = information_criteria(fit.totals, fit.n_parameters)
+    ending = "converged" if fit.converged else "DID NOT CONVERGE"
+    ending += f" in {counted(fit.n_iter, 'iteration')}"
+    if fit.report.stop_reason == "held":
+        ending = "the rows were held"
+    if fit.report.stop_reason == "set aside":
+        ending = "odd rows were set aside"
+    log_likelihood, size, _ = fit.totals
+    scores = f"log-likelihood {log_likelihood:.2f}"
+    if fit.n_seen > size:  # after ``partial_fit``, when no criterion of all the rows is known
+        scores = f"The last batch has {counted(round(size, 2), 'row')}, with the {scores}."
+    else:
+        scores += "".join(f"   {name.upper()} {value:.2f}" for name, value in criteria.items())
+    return [
+        f"{fit.name}: {', '.join(parts)}",
+        f"{counted(round(fit.n_seen, 2), 'row')}, "
+        f"{counted(fit.columns.is_modelled.sum(), 'column')}, "
+        f"{counted(fit.n_parameters, 'parameter')}; {ending}",
+        scores,
+        "",
+    ]
+
+
+def _number(value: float, scale: float) -> str:
+    """Show a value to about a hundredth of its column's standard deviation."""
+    if np.isnan(value):
+        return "none"
+    decimals = 2 - int(np.floor(np.log10(scale)))
+    if -4 <= decimals <= 7 and abs(value) < 1e12:
+        return f"{value:.{max(decimals, 0)}f}"
+    return f"{value:.3e}"
+
+
+def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool) -> list[str]:
+    names, columns = fit.header.plain(), fit.columns
+    rows, shown = [[title, *map(str, range(len(values)))]], columns.used.copy()
+    shown[columns.latent.ordinal + ([] if with_counts else columns.latent.counts)] = False
+    for j in np.flatnonzero(shown)[:_MOST_COLUMNS]:
+        name = short_name(names[j])
+        rows.append([f"  {name}", *(_number(value, columns.scale[j]) for value in values[:, j])])
+    return table(rows) if len(rows) > 1 else []
+
+
+def _by_level(fit: MixtureFacts) -> list[str]:
+    names, rows = fit.header.plain(), [["share of level", *map(str, range(fit.model.n_components))]]
+    for j, shares in list(fit.level_probabilities.items())[:_MOST_COLUMNS]:
+        levels = fit.header.kinds[j].level_names()
+        for k in np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MOST_LEVELS]):
+            title = f"  {short_name(names[j])}: {short_name(str(levels[k]))}"
+            rows.append([title, *(f"{share:.2f}" for share in shares[:, k])])
+    return table(rows) if len(rows) > 1 else []
+
+
+def describe_kinds(header: Header) -> list[str]:
+    """Return a sentence for each kind of column besides the continuous ones."""
+    names, sentences = header.plain(), []
+    titles = {"nominal": "Nominal", "ordinal": "Ordinal", "count": "Counts", "ignore": "Ignored"}
+    for name, title in titles.items():
+        if columns := header.of_kind(name):
+            sentences.append(f"{title}: {listed([names[j] for j in columns], _MOST_COLUMNS)}.")
+    for j in header.of_kind("continuous")[:_MOST_COLUMNS]:
+        (low, high), shares = header.kinds[j].limits, header.kinds[j].shares
+        sides = [
+            f"{shares[0]:.0%} at or below {low:.6g}",
+            f"{shares[2]:.0%} at or above {high:.6g}",
+        ]
+        cut = " and ".join(
+            side for side, end in zip(sides, (low, high), strict=True) if abs(end) < np.inf
+        )
+        sentences.append(f"Censored: {short_name(names[j])}, with {cut}.")
+    return sentences
+
+
+def _notes(fit: MixtureFacts) -> list[str]:
+    notes, used = fit.report._entropy_note() + describe_kinds(fit.header), fit.columns.is_modelled
+    notes += fit.report._notes()
+    if used.sum() > _MOST_COLUMNS:
+        notes.append(f"Only the first {_MOST_COLUMNS} columns are shown.")
+    if any(shares.shape[1] > _MOST_LEVELS for shares in fit.level_probabilities.values()):
+        notes.append(f"Only the {_MOST_LEVELS} commonest levels of a column are shown.")
+    used[fit.header.of_kind("ignore")] = True
+    if not used.all():
+        names = np.array(fit.header.plain())[~used]
+        more = ", ..." if len(names) > _MOST_COLUMNS else ""
+        notes.append(f"Left out of the model: {', '.join(names[:_MOST_COLUMNS])}{more}.")
+    return [line for note in notes for line in textwrap.wrap(note, WIDTH)]
+
+
+def summarise(fit: MixtureFacts) -> Text:
+    """Return the report of a fitted mixture."""
+    parameters = fit.parameters
+    G, r = parameters.dimensions.G, parameters.dimensions.r
+    components = [["component", *map(str, range(G))]]
+    if fit.classes:
+        names = fit.classes + [""] * (G - len(fit.classes))
+        components.append(["  class", *(name[:LONGEST_NAME] for name in names[:G])])
+    components.append(["  weight", *(f"{weight:.3f}" for weight in parameters.weights)])
+    for shape, values in zip(fit.model.law.shapes, parameters.shapes.T, strict=True):
+        components.append([f"  {shape.name}", *(f"{value:.1f}" for value in values)])
+    lines = _heading(fit) + table(components) + _by_column(fit, "mean", fit.means, True)
+    lines += _by_level(fit)
+    if r or np.isnan(fit.means).all(axis=1).any():
+        lines += _by_column(fit, "location", parameters.loc, False)
+    for k in range(r):
+        title = f"skewness, direction {k}" if r > 1 else "skewness"
+        lines += _by_column(fit, title, parameters.skewness[..., k], False)
+    return Text("\n".join(lines + _notes(fit)).rstrip())
+
+
+def summarise_search(results: dict[str, Any], criterion: str, winner: MixtureFacts) -> Text:
+    """Return the leading models of a search's ``results_``, and then its winner's report."""
+    fitted, shown = results["error"] == "", ("converged", "spurious", "screened")
+    rows = [["estimator", "G", "q", "constraints", criterion.upper(), *shown]]
+    for k in np.argsort(results["rank"])[: min(_MOST_MODELS, fitted.sum())]:
+        names = ("estimator", "n_components", "n_factors", "constraints")
+        flags = ["yes" if results[name][k] else "no" for name in shown]
+        rows.append([*(str(results[n][k]) for n in names), f"{results[criterion][k]:.2f}", *flags])
+    heading = f"ModelSearch: {counted(fitted.sum(), 'model')} fitted, {np.sum(~fitted)} failed"
+    if n_screened := results["screened"].sum():
+        heading += f"; {n_screened} dropped after short runs"
+    return Text("\n".join([heading, "", *table(rows), summarise(winner)]))

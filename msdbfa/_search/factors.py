@@ -1,0 +1,34 @@
+"""The numbers of factors that a search tries, unless it is told."""
+
+import math
+from collections.abc import Sequence
+
+from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._search import tuning
+
+
+def saves_parameters(q: int, p: int) -> bool:
+    """Tell whether q factors have fewer parameters than a full scale matrix."""
+    return q < p and (p - q) ** 2 > p + q
+
+
+def most_factors(n: int, p: int) -> int:
+    """Return the most factors that save parameters, and keep a pass over n rows affordable."""
+    if p == 0:  # a table of nominal columns alone
+        return 1
+    affordable = max(math.isqrt(int(tuning.MOST_FACTOR_WORK / (n * p))), tuning.ALWAYS_AFFORDABLE)
+    return next((q for q in range(min(affordable, p), 1, -1) if saves_parameters(q, p)), 1)
+
+
+def next_factors(q: int, partitions: Partitions) -> int | None:
+    """Return the number to try after q, if any."""
+    most = most_factors(*partitions.data.subsample.X.shape)
+    return min(math.ceil(tuning.FACTOR_GROWTH * q), most) if q < most else None
+
+
+def factors_between(q: int, tried: Sequence[int], partitions: Partitions) -> list[int]:
+    """Return the untried numbers halfway from q to the nearest that were tried, or next above."""
+    below = max((k for k in tried if k < q), default=q)
+    above = min((k for k in tried if k > q), default=None)
+    found = [(q + below) // 2, (q + above + 1) // 2 if above else next_factors(q, partitions)]
+    return [k for k in found if k and k not in tried and abs(k - q) > tuning.FACTOR_RESOLUTION * q]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdbfa._core.laws.intervals import LEAST_DEGREES
+from msdbfa._core.laws.intervals import MIN_INTERVAL_DF
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
 from msdbfa._model.layout import Dimensions
@@ -41,7 +41,7 @@ class Limits(NamedTuple):
 def flats(model: Model, p: int) -> tuple[float, float]:
     """Return the rows besides the first that the usual flat can pass through, and the widest.
 
-    A factor offers a line, and the skewness widens that to a plane. ``least_df`` says more.
+    A factor offers a line, and the skewness widens that to a plane. ``min_df`` says more.
     """
     return 2 if model.law.skew_columns else 1, model.rank(p) + 1
 
@@ -49,7 +49,7 @@ def flats(model: Model, p: int) -> tuple[float, float]:
 def shape_bounds(model: Model, p: int, needed_df: Floats) -> Floats:
     """Return the (G, s, 2) bounds on the law's shapes, given the df that each component needs."""
     if model.kinds.discrete:
-        needed_df = np.maximum(needed_df, LEAST_DEGREES - p + len(model.kinds.discrete))
+        needed_df = np.maximum(needed_df, MIN_INTERVAL_DF - p + len(model.kinds.discrete))
     bounds = np.empty((model.n_components, len(model.law.shapes), 2))
     for k, shape in enumerate(model.law.shapes):
         needed = needed_df.max() if shape.mode == "shared" else needed_df

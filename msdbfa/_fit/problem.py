@@ -74,7 +74,7 @@ class Problem:
     role : str
         "full", or "symmetric" for the simpler model that supplies the starts.
     repeats : float or ndarray of shape (G,)
-        How many times each component's commonest row counts; see ``guard.least_df``.
+        How many times each component's commonest row counts; see ``guard.min_df``.
     classes : ndarray of int, optional
         Each component's class, if a label names a class and not a component.
     past : callable, optional

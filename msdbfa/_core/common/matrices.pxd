@@ -64,18 +64,18 @@ cdef inline void solve_upper(
 
 
 cdef inline void cholesky(
-    double* matrix, Py_ssize_t size, Py_ssize_t stride, double least_pivot
+    double* matrix, Py_ssize_t size, Py_ssize_t stride, double min_pivot
 ) noexcept nogil:
     """Overwrite the lower triangle with its factor, the `root`, whose diagonal is kept inverted.
 
-    A pivot that rounding has taken below `least_pivot`, or has swamped, is raised.
+    A pivot that rounding has taken below `min_pivot`, or has swamped, is raised.
     """
     cdef Py_ssize_t k
     cdef double* row
     for k in range(size):
         row = matrix + k * stride
         solve_lower(matrix, k, stride, row)
-        row[k] = 1 / sqrt(max(row[k] - dot(row, row, k), least_pivot, 1e-15 * row[k], 1e-300))
+        row[k] = 1 / sqrt(max(row[k] - dot(row, row, k), min_pivot, 1e-15 * row[k], 1e-300))
 
 
 cdef inline void cholesky_solve(const double* root, Py_ssize_t size, double* x) noexcept nogil:

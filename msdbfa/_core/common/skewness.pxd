@@ -9,7 +9,7 @@ cdef extern from "simd/half_normal.h":
 # With a dense skewness, a log density is a difference of terms as large as alpha squared. Far above
 # this, a fit would gain from their rounding errors. Real data stay a hundred times below it.
 cdef enum:
-    LONGEST_DIRECTION = 1000000000
+    MAX_DIRECTION = 1000000000
 
 
 cdef inline double penalty_at(double alpha_squared) noexcept nogil:
@@ -23,7 +23,7 @@ cdef inline double penalty_slope(double alpha_squared) noexcept nogil:
 
 cdef inline double excess_length(double alpha_squared) noexcept nogil:
     """Return how far a direction's alpha squared is above its bound, as a share of that bound."""
-    return max(alpha_squared / LONGEST_DIRECTION - 1, 0)
+    return max(alpha_squared / MAX_DIRECTION - 1, 0)
 
 
 cdef inline double direction_penalty(double weight, double alpha_squared) noexcept nogil:
@@ -34,5 +34,5 @@ cdef inline double direction_penalty(double weight, double alpha_squared) noexce
 cdef inline double direction_slope(double weight, double alpha_squared) noexcept nogil:
     """Its derivative with respect to alpha squared."""
     return (
-        weight * penalty_slope(alpha_squared) + 2 * excess_length(alpha_squared) / LONGEST_DIRECTION
+        weight * penalty_slope(alpha_squared) + 2 * excess_length(alpha_squared) / MAX_DIRECTION
     )

@@ -33,12 +33,12 @@ cdef extern from * nogil:
 
 cdef double ROUND_NANOSECONDS = 5e7  # between two looks for Ctrl-C
 cdef double CLAIM_NANOSECONDS = 1e4  # tiny jobs are claimed in runs this long, to spare the counter
-cdef double LEAST_NANOSECONDS = 500  # what a job is taken to cost at least
+cdef double MIN_NANOSECONDS = 500  # what a job is taken to cost at least
 cdef double WAKING_NANOSECONDS = 3e4  # a thread that has a core of its own comes within such work
 cdef double MAKING_UP_NANOSECONDS = 5e6  # of prompt loops, for one late one: a few time slices
-cdef double MOST_LATE_LOOPS = 5  # after a pause, one only wakes the threads
+cdef double MAX_LATE_LOOPS = 5  # after a pause, one only wakes the threads
 # The work for which late threads are left out. It doubles each time that they are late again.
-cdef double SHORTEST_REST = 1e8, LONGEST_REST = 2e9
+cdef double SHORTEST_REST = 1e8, MAX_REST = 2e9
 
 
 # What recent loops have shown of the threads. Python's threads share it without a lock, since a
@@ -63,7 +63,7 @@ cdef double work(
         if first >= end:
             break
         for index in range(first, min(first + count, end)):
-            spent += max(job(context, index, thread), LEAST_NANOSECONDS)
+            spent += max(job(context, index, thread), MIN_NANOSECONDS)
         total += spent
         count = 1 + <Py_ssize_t> (count * CLAIM_NANOSECONDS / spent)
     return total
@@ -80,10 +80,10 @@ cdef void note_attendance(int n_threads, int n_prompt, double spent) noexcept no
         attendance.next_rest = max(attendance.next_rest - spent, SHORTEST_REST)
     elif spent > WAKING_NANOSECONDS:
         attendance.n_late_loops += 1
-    if attendance.n_late_loops > MOST_LATE_LOOPS:
+    if attendance.n_late_loops > MAX_LATE_LOOPS:
         attendance.n_late_loops, attendance.n_prompt = 1, max(n_prompt, 1)
         attendance.rest_left = attendance.next_rest
-        attendance.next_rest = min(2 * attendance.next_rest, LONGEST_REST)
+        attendance.next_rest = min(2 * attendance.next_rest, MAX_REST)
 
 
 cdef void attend(

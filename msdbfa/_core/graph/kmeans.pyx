@@ -26,7 +26,7 @@ cdef extern from "simd/nearest.h" nogil:
 cdef enum:
     LLOYD_ROUNDS = 30
 
-cdef double LEAST_FALL = 1e-3  # of the inertia in a round; a start needs no finer optimum
+cdef double MIN_FALL = 1e-3  # of the inertia in a round; a start needs no finer optimum
 
 
 cdef class Points:
@@ -101,7 +101,7 @@ cdef class Points:
                         add_scaled(sums + new * p, weight[i], self.X + i * p, p)
                         sizes[new] += weight[i]
                         group[i] = new
-                if not inertia < (1 - LEAST_FALL) * before:
+                if not inertia < (1 - MIN_FALL) * before:
                     break
                 for g in range(G):
                     if sizes[g] > 0:

@@ -5,7 +5,7 @@ import numpy as np
 from msdbfa._core.common.buffers cimport Memory, doubles, integers
 
 cdef enum:
-    MOST_VISITS = 50  # to the average node; the moves end long before
+    MAX_VISITS = 50  # to the average node; the moves end long before
 
 
 def move_nodes(starts, ends, weights, order, double resolution):
@@ -41,7 +41,7 @@ def move_nodes(starts, ends, weights, order, double resolution):
                 degree[i] += weight[k]
             volume[i] = degree[i]
             total += degree[i]
-        while n_visits < min(n_queued, MOST_VISITS * n):
+        while n_visits < min(n_queued, MAX_VISITS * n):
             i = queue[n_visits % n]
             n_visits += 1
             has_left_queue[i], own, n_seen = True, community[i], 0

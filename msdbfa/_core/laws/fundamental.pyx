@@ -28,7 +28,7 @@ cdef enum:
     QUADRATURE_DIMENSIONS = 3
 
 # The kernel's sums grow long below the first df, and lose digits above the second.
-cdef double LEAST_KERNEL_DF = 0.5, MOST_KERNEL_DF = 1e6
+cdef double MIN_KERNEL_DF = 0.5, MAX_KERNEL_DF = 1e6
 
 
 cdef class FundamentalMixing(MixingLaw):
@@ -72,7 +72,7 @@ cdef class FundamentalMixing(MixingLaw):
     cdef void mix_tile(self, Py_ssize_t g, const MixingTile* tile, double* scratch) noexcept nogil:
         cdef double df = self.table[g * self.at.width + SHAPES], n
         cdef Py_ssize_t lane
-        if self.at.r > 1 or not LEAST_KERNEL_DF <= df <= MOST_KERNEL_DF:
+        if self.at.r > 1 or not MIN_KERNEL_DF <= df <= MAX_KERNEL_DF:
             MixingLaw.mix_tile(self, g, tile, scratch)
             return
         mix_one_direction[active_isa()](

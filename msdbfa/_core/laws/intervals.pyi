@@ -1,7 +1,7 @@
 from msdbfa._core.laws.estep import EStep
 from msdbfa._typing import Floats, Sizes
 
-LEAST_DEGREES: int
+MIN_INTERVAL_DF: int
 
 class IntervalEStep(EStep):
     def __init__(

@@ -31,7 +31,7 @@ from msdbfa._core.laws.sdb import TRIAL_ALPHAS
 
 cdef extern from "simd/laws/intervals.h" nogil:
     enum:
-        BY_LOC, BY_NOISE, BY_SKEWNESS, BY_LOADINGS, MEAN_SCORES, LEAST_SHAPE
+        BY_LOC, BY_NOISE, BY_SKEWNESS, BY_LOADINGS, MEAN_SCORES, MIN_SHAPE
     Py_ssize_t INTERVAL_SLOT_SIZE(Py_ssize_t p, Py_ssize_t k, Py_ssize_t q)
     ctypedef struct interval_law_t:
         sdb_t points
@@ -71,7 +71,7 @@ cdef extern from "simd/laws/intervals.h" nogil:
     kernel_table intervals_double[3]
 
 # With ordinal or count variables, the gradient is rough if df and the exact values number fewer.
-LEAST_DEGREES = LEAST_SHAPE
+MIN_INTERVAL_DF = MIN_SHAPE
 
 
 cdef struct Integration:

@@ -22,7 +22,7 @@ from msdbfa._core.laws.mixing cimport Mixing, MixingLaw, mixing_in, mixing_size
 
 cdef enum:
     HOLES_LIMIT = 1024  # in a row that is not empty; the work grows as their cube
-MOST_HOLES = HOLES_LIMIT
+MAX_MISSING_CELLS = HOLES_LIMIT
 
 
 # A chunk's scratch. With m = 1 + r, a row has m items: x - loc, and minus each skewness.

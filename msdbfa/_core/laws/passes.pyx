@@ -25,8 +25,8 @@ cdef extern from "simd/laws/memberships.h" nogil:
 
 cdef enum:
     CHUNK_CELLS = 12288  # so that a thread's scratch stays in its cache
-    FEWEST_CHUNK_ROWS = 128  # fewer would leave each component's vectors part empty
-    MOST_CHUNK_ROWS = 384
+    MIN_CHUNK_ROWS = 128  # fewer would leave each component's vectors part empty
+    MAX_CHUNK_ROWS = 384
     WIDE = 512  # from this many columns on, the threads work within a chunk
     WIDE_CHUNK_CELLS = 1048576  # bounds the scratch of such a chunk
     ROUND_CHUNKS = 64  # for each thread, between two sums of the chunks' statistics
@@ -41,7 +41,7 @@ cdef Py_ssize_t chunk_rows(EStep step, Py_ssize_t n, double pair_cost) noexcept:
     """Rows in a chunk. It never depends on the threads, so neither does the order of sums."""
     cdef Py_ssize_t p = max(step.at.p, 1), n_chunks
     cdef double most = min(
-        max(CHUNK_CELLS // p, FEWEST_CHUNK_ROWS), MOST_CHUNK_ROWS, WIDE_CHUNK_CELLS // p
+        max(CHUNK_CELLS // p, MIN_CHUNK_ROWS), MAX_CHUNK_ROWS, WIDE_CHUNK_CELLS // p
     )
     most = min(most, CHUNK_NANOSECONDS / (pair_cost * step.at.G))
     n_chunks = max(1, blocks_of(n, max(<Py_ssize_t> most, MAX_LANES)))

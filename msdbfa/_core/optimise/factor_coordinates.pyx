@@ -22,7 +22,7 @@ cdef enum:
     BLOCK_CELLS = 1024  # in one thread's job: enough work to repay handing it out
 
 # sigma = 0 is stationary, so a start keeps sigma^2 above this share of the floor.
-cdef double LEAST_START = 0.02
+cdef double MIN_START = 0.02
 cdef double USUAL_FLOOR = 1e-4  # up to this size, the whole floor is added to that
 
 
@@ -92,7 +92,7 @@ cdef class FactorCoordinates(Parametrisation):
             for j in range(1 if self.model.isotropic else at.p):
                 k, floor = g * at.width + at.noise + j, self.model.noise_floor[j]
                 x[k] = sqrt(max((x[k] - floor) * self.cells[g * at.p + j].stretch,
-                                min(floor, USUAL_FLOOR) + LEAST_START * floor))
+                                min(floor, USUAL_FLOOR) + MIN_START * floor))
 
     cdef void decode(self, const double* x, double* table) noexcept nogil:
         Parametrisation.decode(self, x, table)

@@ -27,10 +27,10 @@ cdef enum:
 cdef double SPAN_DAMPING = 3
 cdef double FACTOR_RIDGE = 0.1  # bounds the steps of a factor that has nearly vanished
 cdef double TAIL_INFORMATION = 0.3  # about alpha, times df: the mean moves with the mixing variable
-cdef double LEAST_ALPHA_INFORMATION = 0.3, PENALTY_INFORMATION = 0.7  # of the whole sample
+cdef double MIN_ALPHA_INFORMATION = 0.3, PENALTY_INFORMATION = 0.7  # of the whole sample
 # One step may move sigma by twice its size, plus this many times the root of its floor, up to a
 # limit in standard units.
-cdef double SIGMA_STEP = 30, LONGEST_SIGMA_STEP = 0.3
+cdef double SIGMA_STEP = 30, MAX_SIGMA_STEP = 0.3
 # One step may move a loading by twice its size, plus this much in standard units. A row far out
 # asks for the square of the step that would fit it.
 cdef double LOADING_STEP = 3
@@ -285,7 +285,7 @@ cdef class FactorParametrisation(FactorCoordinates):
         cdef double by_noise = size * (one.cross * skew_alpha + one.noise * noise_alpha)
         cdef double cross = by_skew * skew_sigma + by_noise * noise_sigma
         cell.alpha = 1 / (
-            max(by_skew * skew_alpha + by_noise * noise_alpha, 0) + LEAST_ALPHA_INFORMATION
+            max(by_skew * skew_alpha + by_noise * noise_alpha, 0) + MIN_ALPHA_INFORMATION
             + PENALTY_INFORMATION * self.model.skew_penalty
             + size * TAIL_INFORMATION * noise ** 2 / (row[SHAPES] * variance * (variance + doubt))
         )
@@ -404,7 +404,7 @@ cdef class FactorParametrisation(FactorCoordinates):
                 reach = fabs(direction[alpha]) if self.model.skew_kind == DIAGONAL_SKEW else 0
                 sigma_step, room = fabs(direction[sigma]), 2 * fabs(x[sigma])
                 if sigma_step > room:
-                    room += min(SIGMA_STEP * sqrt(self.model.noise_floor[j]), LONGEST_SIGMA_STEP)
+                    room += min(SIGMA_STEP * sqrt(self.model.noise_floor[j]), MAX_SIGMA_STEP)
                     reach = max(reach, sigma_step / room)
                 if not reach > 1:
                     continue

@@ -13,7 +13,7 @@ from msdbfa._core.optimise.factor_coordinates cimport FactorCoordinates
 from msdbfa._core.optimise.parametrisation cimport Parametrisation
 
 cdef double FACTOR_RIDGE = 0.1  # bounds the steps of K along a factor that has nearly vanished
-cdef double LEAST_PIVOT = 1e-8  # such a factor takes none of a start's skewness
+cdef double MIN_PIVOT = 1e-8  # such a factor takes none of a start's skewness
 
 
 cdef class SkewnessInFactors(Parametrisation):
@@ -57,7 +57,7 @@ cdef class SkewnessInFactors(Parametrisation):
                 for k in range(at.r):
                     add_scaled(K + k * q, row[at.skewness + j * at.r + k] / row[at.noise + j],
                                loadings + j * q, q)
-            cholesky(self.work, q, q, LEAST_PIVOT)
+            cholesky(self.work, q, q, MIN_PIVOT)
             for k in range(at.r):
                 cholesky_solve(self.work, q, K + k * q)
             self.store(K, x + g * at.width + at.skewness)

@@ -16,7 +16,7 @@ cdef enum:
 
 # Rows' worth of a variable's typical variance that keep a tiny or tied group regular.
 cdef double PRIOR_ROWS = 0.05
-cdef double LEAST_FACTOR = 0.1, LEAST_NOISE = 0.01  # shares of variance; zero would be stationary
+cdef double MIN_FACTOR = 0.1, MIN_NOISE = 0.01  # shares of variance; zero would be stationary
 
 
 cdef struct Groups:
@@ -131,12 +131,12 @@ cdef void principal_factors(
     left = max(left, 0) / max(p - q, 1)
     memcpy(noise, variance, p * sizeof(double))
     for a in range(q):
-        scale = sqrt(max(strength[a] - left, LEAST_FACTOR * max(strength[a], left)))
+        scale = sqrt(max(strength[a] - left, MIN_FACTOR * max(strength[a], left)))
         for j in range(p):
             loadings[j * q + a] = scale * basis[a * p + j] / unit[j]
             noise[j] -= loadings[j * q + a] ** 2
     for j in range(p):
-        noise[j] = max(noise[j], LEAST_NOISE * variance[j])
+        noise[j] = max(noise[j], MIN_NOISE * variance[j])
 
 
 def residual_moments(X, shares, dimensions, table, precision, double limit):

@@ -7,7 +7,7 @@ cdef enum Verdict:
     NEEDS_HIGHER_DF
 
 
-# The rows that lie on the flats onto which a component can shrink; see `least_df`.
+# The rows that lie on the flats onto which a component can shrink; see `min_df`.
 cdef struct Flats:
     double usual, widest
 
@@ -22,7 +22,7 @@ cdef class Guard:
     cdef const double* may_be_tiny
     cdef Flats flats
     cdef double n_rows
-    cdef double least_size  # a run can stop at once if a component is smaller
+    cdef double min_size  # a run can stop at once if a component is smaller
     cdef bint diagonal_skew, allows_collapse
     cdef double* df_per_unit  # of each shape that is estimated, or 0
     cdef double* is_shared

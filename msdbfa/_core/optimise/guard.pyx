@@ -9,7 +9,7 @@ from msdbfa._core.common.layout cimport SHAPES, WEIGHT, make_layout
 
 cdef double DF_SAFETY = 1.1  # over the df at which the likelihood becomes unbounded
 cdef double WIDE_DF_SAFETY = 1.5  # the same where rows are so few that the ascent drifts there
-cdef double HIGHEST_LEAST_DF = 150  # unless the columns are more; it leaves the estimate some room
+cdef double MAX_DF_BOUND = 150  # unless the columns are more; it leaves the estimate some room
 cdef double DF_SLACK = 0.9  # a run restarts only once its df is below this share of what it needs
 cdef double NEAR_FLOOR = 2  # a noise variance within this factor of its floor is on it
 cdef double FLOORS_PER_DF = 4  # variables on the floor for each df; with more, rows lie far inside
@@ -24,20 +24,20 @@ cdef inline double unbounded_df(double size, Py_ssize_t p, double on_flat) noexc
     return on_flat * p / max(size - on_flat, EPSILON)
 
 
-cdef void fill_least_df(
+cdef void fill_min_df(
     const double* sizes, const double* repeats, Py_ssize_t G, Py_ssize_t p, Flats flats, double* out
 ) noexcept nogil:
     cdef Py_ssize_t g
     for g in range(G):
         out[g] = DF_SAFETY * unbounded_df(sizes[g], p, repeats[g] + flats.usual)
-        if out[g] > HIGHEST_LEAST_DF:
+        if out[g] > MAX_DF_BOUND:
             out[g] = min(
                 WIDE_DF_SAFETY * unbounded_df(sizes[g], p, repeats[g] + flats.widest),
-                max(HIGHEST_LEAST_DF, p),
+                max(MAX_DF_BOUND, p),
             )
 
 
-def least_df(sizes, Py_ssize_t p, flats):
+def min_df(sizes, Py_ssize_t p, flats):
     """Return the df that components with these numbers of rows need.
 
     Where df < k p / (rows - k), the likelihood grows without limit as a component shrinks onto a
@@ -45,7 +45,7 @@ def least_df(sizes, Py_ssize_t p, flats):
     one, which a fit finds only where the rows are very few for the columns.
     """
     needed, once = np.empty(len(sizes)), np.ones(len(sizes))
-    fill_least_df(
+    fill_min_df(
         doubles(sizes, once.shape, "The sizes"), output(once), len(sizes), p,
         Flats(flats[0], flats[1]), output(needed),
     )
@@ -77,9 +77,9 @@ cdef class Guard:
         self.may_be_tiny = doubles(may_be_tiny, (at.G,), "may_be_tiny")
         self.flats, self.n_rows = Flats(limits.flats[0], limits.flats[1]), limits.n_rows
         self.diagonal_skew, self.allows_collapse = limits.diagonal_skew, allows_collapse
-        self.least_size = 0 if allows_collapse else INFINITY
+        self.min_size = 0 if allows_collapse else INFINITY
         for k in range(at.G):
-            self.least_size = min(self.least_size, self.sound_sizes[k])
+            self.min_size = min(self.min_size, self.sound_sizes[k])
         self.sizes = self.memory.take(3 * at.G + 2 * at.s)
         self.needed, self.granted = self.sizes + at.G, self.sizes + 2 * at.G
         self.df_per_unit, self.is_shared = self.sizes + 3 * at.G, self.sizes + 3 * at.G + at.s
@@ -101,7 +101,7 @@ cdef class Guard:
             self.sizes[g] = self.n_rows * table[g * at.width + WEIGHT]
             for k in range(at.s):
                 lowest_shape = min(lowest_shape, table[g * at.width + SHAPES + k])
-        fill_least_df(self.sizes, self.repeats, at.G, at.p, self.flats, self.needed)
+        fill_min_df(self.sizes, self.repeats, at.G, at.p, self.flats, self.needed)
         if at.p <= FLOORS_PER_DF * lowest_shape:
             return
         for g in range(at.G):
@@ -117,7 +117,7 @@ cdef class Guard:
         """Tell whether a component, too small for a df to protect, has shrunk onto a few rows."""
         cdef const double* noise = table + g * self.at.width + self.at.noise
         cdef Py_ssize_t n_on_floor = 0, j
-        if self.may_be_tiny[g] or self.needed[g] < max(HIGHEST_LEAST_DF, self.at.p):
+        if self.may_be_tiny[g] or self.needed[g] < max(MAX_DF_BOUND, self.at.p):
             return False
         for j in range(self.at.p):
             n_on_floor += noise[j] < NEAR_FLOOR * self.noise_floor[j]

@@ -21,7 +21,7 @@ from msdbfa._core.laws.kronecker_scale cimport KroneckerScale, side_precision, s
 from msdbfa._core.optimise.parametrisation cimport Parametrisation
 
 # What the whole sample, and the penalty, say of a cell's alpha where the information vanishes.
-cdef double LEAST_ALPHA_INFORMATION = 0.5, PENALTY_INFORMATION = 1.5
+cdef double MIN_ALPHA_INFORMATION = 0.5, PENALTY_INFORMATION = 1.5
 cdef double TAIL_INFORMATION = 0.3  # about alpha, times df: the mean moves with the mixing variable
 
 
@@ -247,7 +247,7 @@ cdef class KroneckerParametrisation(Parametrisation):
                     row[WEIGHT] * precision * (
                         2 * self.skew_variance * skewed * precision + TAIL_INFORMATION / row[SHAPES]
                     )
-                    + (LEAST_ALPHA_INFORMATION + PENALTY_INFORMATION * self.skew_penalty)
+                    + (MIN_ALPHA_INFORMATION + PENALTY_INFORMATION * self.skew_penalty)
                     / (noise + skewed)
                 )
 

@@ -16,9 +16,9 @@ cdef enum:
     BLOCK = 4096  # coordinates in one thread's job
 
 cdef double SUFFICIENT_GAIN = 1e-4  # Armijo's share of the gain that the slope promises
-cdef double LEAST_CURVATURE = 1e-3  # as a share of the slope; flatter steps are not remembered
-cdef double LEAST_PROMISE = 1e-5  # a step that promises less is lost in the E-step's error
-cdef double LEAST_SCALING = 0.003, MOST_SCALING = 3  # of the metric, by the last step's curvature
+cdef double MIN_CURVATURE = 1e-3  # as a share of the slope; flatter steps are not remembered
+cdef double MIN_PROMISE = 1e-5  # a step that promises less is lost in the E-step's error
+cdef double MIN_SCALING = 0.003, MAX_SCALING = 3  # of the metric, by the last step's curvature
 
 
 # Products of a vector with some rows, or a combination of the rows added to it.
@@ -154,7 +154,7 @@ cdef class Ascent:
         cdef Py_ssize_t slot = (self.newest + 1) % MEMORY if self.n_stored else 0, i
         cdef double* move = self.moves + slot * self.size
         cdef double* fall = self.falls + slot * self.size
-        if dot(self.direction, self.next_gradient, self.size) >= (1 - LEAST_CURVATURE) * self.slope:
+        if dot(self.direction, self.next_gradient, self.size) >= (1 - MIN_CURVATURE) * self.slope:
             return
         for i in range(self.size):
             move[i] = self.step * self.direction[i]
@@ -169,7 +169,7 @@ cdef class Ascent:
         memcpy(step, fall, self.size * sizeof(double))
         self.space.apply_metric(step)
         cdef double ratio = self.curvatures[self.newest][self.newest] / dot(step, fall, self.size)
-        return min(max(ratio, LEAST_SCALING), MOST_SCALING)
+        return min(max(ratio, MIN_SCALING), MAX_SCALING)
 
     cdef void aim(self) noexcept nogil:
         """Find the next direction. This is the two-loop recursion, run on products alone."""
@@ -209,7 +209,7 @@ cdef class Ascent:
         cdef double promised = self.step * self.slope, shrink
         self.n_backtracks += 1
         if self.n_backtracks <= (MAX_BACKTRACKS if self.n_stored else 3 * MAX_BACKTRACKS) and (
-            promised > LEAST_PROMISE
+            promised > MIN_PROMISE
         ):
             # The top of the parabola through what is known. Where that has failed twice, the
             # objective is no parabola, and the step may be too long by many powers of ten.

@@ -13,7 +13,7 @@ from msdbfa._core.common.layout cimport make_layout
 from msdbfa._core.common.matrices cimport add_scaled, dot
 from msdbfa._core.common.skewness cimport HALF_NORMAL_MEAN, penalty_at, penalty_slope
 
-cdef double LEAST_PROBABILITY = 1e-300
+cdef double MIN_PROBABILITY = 1e-300
 
 
 cdef class LevelPrior:
@@ -81,7 +81,7 @@ cdef double of_ordinal(
         if level < column.n_levels - 1:
             upper = (row[column.first + level] - row[at.loc + j]) / deviation
         upper_tail = 0.5 * erfc(fabs(upper) * M_SQRT1_2)
-        probability = max(LEAST_PROBABILITY, (
+        probability = max(MIN_PROBABILITY, (
             1 - lower_tail - upper_tail if lower < 0 <= upper else fabs(upper_tail - lower_tail)
         ))
         total += weight * column.shares[level] * log(column.shares[level] / probability)

@@ -20,8 +20,8 @@ from msdbfa._core.optimise.level_prior cimport Column, LevelPrior
 from msdbfa._core.optimise.parametrisation cimport Parametrisation
 
 cdef double HELD_NOISE = 0.5  # about what one group of a two-level variable starts with
-cdef double LONGEST_LOG_STEP = 8  # enough for a probability to fall to its prior in one step
-cdef double LONGEST_GAP_STEP = 1
+cdef double MAX_LOG_STEP = 8  # enough for a probability to fall to its prior in one step
+cdef double MAX_GAP_STEP = 1
 
 
 cdef class LevelParametrisation(Parametrisation):
@@ -160,7 +160,7 @@ cdef class LevelParametrisation(Parametrisation):
         cdef Py_ssize_t g, place
         for g in range(self.G):
             for place in range(min(self.at.thresholds, self.at.levels), self.width):
-                longest = LONGEST_GAP_STEP if place < self.at.levels else LONGEST_LOG_STEP
+                longest = MAX_GAP_STEP if place < self.at.levels else MAX_LOG_STEP
                 if step * fabs(direction[g * self.width + place]) > longest:
                     step = longest / fabs(direction[g * self.width + place])
         return step

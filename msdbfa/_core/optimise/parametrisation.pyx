@@ -17,8 +17,8 @@ from msdbfa._core.common.buffers cimport doubles, output
 from msdbfa._core.common.layout cimport SHAPES, WEIGHT
 
 # A start keeps this far inside a shape's range, since the ends are stationary.
-cdef double LOWEST_START = 1e-3, HIGHEST_START = 0.98
-cdef double LONGEST_TURN = 0.3  # of a shape's angle in one step; the sine is straight that far
+cdef double MIN_START = 1e-3, MAX_START = 0.98
+cdef double MAX_TURN = 0.3  # of a shape's angle in one step; the sine is straight that far
 cdef double PLAIN_INFORMATION = 0.05  # one row's, roughly, about a shape that is not like a df
 cdef double SNAP_DISTANCE = 0.1  # squared, in standard errors
 
@@ -88,7 +88,7 @@ cdef class Parametrisation:
                 if shape.mode != FIXED:
                     part = (on_scale(shape, row[SHAPES + k]) - shape.low) / shape.span
                     x[owner_of(shape, g) * self.width + SHAPES + k] += (
-                        asin(sqrt(min(max(part, LOWEST_START), HIGHEST_START)))
+                        asin(sqrt(min(max(part, MIN_START), MAX_START)))
                         * (1 if shape.mode == FREE else row[WEIGHT])
                     )
 
@@ -178,7 +178,7 @@ cdef class Parametrisation:
         for g in range(self.G):
             reach = max(reach, fabs(direction[g * self.width + WEIGHT]))
             for k in range(self.s):
-                reach = max(reach, fabs(direction[g * self.width + SHAPES + k]) / LONGEST_TURN)
+                reach = max(reach, fabs(direction[g * self.width + SHAPES + k]) / MAX_TURN)
         return 1 / reach
 
     cdef void snap_to_bounds(self, double* table) noexcept nogil:

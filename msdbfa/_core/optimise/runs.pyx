@@ -99,7 +99,7 @@ cdef class GuardedAscent(Ascent):
         if self.next_check >= 0:
             if not (
                 has_ended or self.n_accepted >= self.next_check
-                or self.smallest < self.guard.least_size
+                or self.smallest < self.guard.min_size
             ):
                 return True
             self.check()

@@ -9,12 +9,12 @@
 #ifdef MSDBFA_SINGLE
 #define MANTISSA_BITS 23
 #define EXPONENT_BIAS 127
-#define LEAST_EXPONENT -87.0
+#define MIN_EXPONENT -87.0
 #define LOG_TERMS 5
 #else
 #define MANTISSA_BITS 52
 #define EXPONENT_BIAS 1023
-#define LEAST_EXPONENT -708.0
+#define MIN_EXPONENT -708.0
 #define LOG_TERMS 10
 #endif
 #define MANTISSA_UNIT ((real_bits)1 << MANTISSA_BITS)
@@ -32,7 +32,7 @@ INLINE vec v_biased_exp2(vec y, const int bias) {
 
 #endif
 
-/* exp(x), for x from LEAST_EXPONENT to minus that. */
+/* exp(x), for x from MIN_EXPONENT to minus that. */
 INLINE vec v_exp_within(vec x) {
     const real round_to_integer = R(1.5 * MANTISSA_UNIT);
     vec shifted = x * R(1.0 / LOG_2) + round_to_integer, power = shifted - round_to_integer;
@@ -56,7 +56,7 @@ INLINE vec v_exp_within(vec x) {
 }
 
 /* The same for any lower x. It stops falling there, so it is never denormal. */
-INLINE vec v_exp(vec x) { return v_exp_within(v_max(v_set(LEAST_EXPONENT), x)); }
+INLINE vec v_exp(vec x) { return v_exp_within(v_max(v_set(MIN_EXPONENT), x)); }
 
 /* Split a normal x > 0 into a mantissa in [1, 2), returned, and a power of 2, added to *power.
  * Long products call it now and then, and take one logarithm at the end. */

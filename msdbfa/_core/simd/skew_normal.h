@@ -13,14 +13,14 @@
  * each node gains a factor of 34. */
 #ifdef MSDBFA_SINGLE
 #define WEDGE_NODES 4
-#define LEAST_LOG_DENSITY -36.0 /* a product of two such densities is still a normal number */
+#define MIN_LOG_DENSITY -36.0 /* a product of two such densities is still a normal number */
 static const real WEDGE_POINTS[WEDGE_NODES] = {
     0.183434642f, 0.525532410f, 0.796666477f, 0.960289856f};
 static const real WEDGE_WEIGHTS[WEDGE_NODES] = {
     0.362683783f, 0.313706646f, 0.222381034f, 0.101228536f};
 #else
 #define WEDGE_NODES 8
-#define LEAST_LOG_DENSITY -300.0
+#define MIN_LOG_DENSITY -300.0
 static const real WEDGE_POINTS[WEDGE_NODES] = {
     0.09501250983763744, 0.2816035507792589, 0.45801677765722737, 0.6178762444026438,
     0.755404408355003, 0.8656312023878318, 0.9445750230732326, 0.9894009349916499};
@@ -60,7 +60,7 @@ INLINE vec v_narrow_wedge(vec r, vec tangent) {
     return R(INV_SQRT_2PI * INV_SQRT_2PI) * tangent * total;
 }
 
-INLINE vec v_bell(vec x) { return v_exp_within(v_max(v_set(LEAST_LOG_DENSITY), R(-0.5) * x * x)); }
+INLINE vec v_bell(vec x) { return v_exp_within(v_max(v_set(MIN_LOG_DENSITY), R(-0.5) * x * x)); }
 
 static skew_normal_t v_skew_normal(vec limit, vec skewness, vec noise) {
     const vec zero = v_set(0), one = v_set(1);

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._core.optimise.guard import least_df
+from msdbfa._core.optimise.guard import min_df
 from msdbfa._estimators.shared.methods import MixtureMethods
 from msdbfa._fit import bounds
 from msdbfa._fit.diagnostics import shapes_at_bounds
@@ -139,7 +139,7 @@ class FittedMixture(MixtureMethods):
         model, shapes = self._fitted_model, self._collect().shapes
         sizes, p = self._collect().weights * self._totals[1], int(self._columns.used.sum())
         needed = np.minimum(
-            least_df(sizes, p, bounds.flats(model, p)),
+            min_df(sizes, p, bounds.flats(model, p)),
             shapes.min(initial=np.inf, axis=1),
         )
         reached = shapes_at_bounds(model, shapes, bounds.shape_bounds(model, p, needed))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msdbfa._core.laws.estep import EStep
-from msdbfa._core.laws.kronecker import MOST_HOLES, KroneckerEStep
+from msdbfa._core.laws.kronecker import MAX_MISSING_CELLS, KroneckerEStep
 from msdbfa._core.laws.kronecker_sdb import KroneckerSdbEStep
 from msdbfa._data.rows import Block
 from msdbfa._errors import FitError
@@ -48,12 +48,14 @@ def as_factors(parameters: Parameters) -> Parameters:
 
 def check_holes(X: Floats) -> None:
     """Refuse a row whose missing cells would take too long to integrate out."""
-    if X.shape[1] <= MOST_HOLES + 1:
+    if X.shape[1] <= MAX_MISSING_CELLS + 1:
         return
     counts = np.isnan(X).sum(axis=1)
     most = counts[counts < X.shape[1]].max(initial=0)
-    if most > MOST_HOLES:
-        raise FitError(f"A matrix has {most:,} missing cells, and the limit is {MOST_HOLES:,}.")
+    if most > MAX_MISSING_CELLS:
+        raise FitError(
+            f"A matrix has {most:,} missing cells, and the limit is {MAX_MISSING_CELLS:,}."
+        )
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from catalogue import groups
 from msdbfa import MGHFA
 from msdbfa._core.laws.passes import Pass
-from msdbfa._core.optimise.guard import Guard, least_df
+from msdbfa._core.optimise.guard import Guard, min_df
 from msdbfa._core.optimise.lbfgs import Ascent
 from msdbfa._core.optimise.runs import GuardedAscent, advance_together
 from msdbfa._fit.bounds import Limits, flats, shape_bounds
@@ -131,9 +131,9 @@ def test_a_run_stops_when_its_df_is_too_low_for_its_rows():
 
 def test_the_least_df_is_above_kent_and_tylers_bound():
     sizes = np.array([5.0, 20.0, 500.0])
-    assert_allclose(least_df(sizes, 10, (1, 3)), 1.1 * 2 * 10 / (sizes - 2))
-    assert_allclose(least_df(sizes, 1000, (1, 3)), [1000, 2200 / 18, 2200 / 498])
-    assert least_df(sizes, 2000, (1, 3))[1] == 1.5 * 4 * 2000 / 16  # the widest flat
+    assert_allclose(min_df(sizes, 10, (1, 3)), 1.1 * 2 * 10 / (sizes - 2))
+    assert_allclose(min_df(sizes, 1000, (1, 3)), [1000, 2200 / 18, 2200 / 498])
+    assert min_df(sizes, 2000, (1, 3))[1] == 1.5 * 4 * 2000 / 16  # the widest flat
 
 
 @pytest.mark.parametrize(("order", "omega"), [(-3.0, 1.5), (0.5, 1.0), (2.5, 1.5)])

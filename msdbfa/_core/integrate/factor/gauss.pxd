@@ -14,13 +14,13 @@ cdef struct ScaleRule:
 
 
 cdef int next_size(int n) noexcept nogil
-cdef int fewest_nodes(const Box* box, double rtol) noexcept nogil
+cdef int min_nodes(const Box* box, double rtol) noexcept nogil
 cdef double normal_weight(int n, int i) noexcept nogil
 cdef double spectral_error(int n, const double* masses, bint is_t) noexcept nogil
 cdef void place_scale_nodes(
     double df, double shape, int n, double* log_t, double* log_weight
 ) noexcept nogil
-cdef int fewest_scale_nodes(double shape, double rtol) noexcept nogil
+cdef int min_scale_nodes(double shape, double rtol) noexcept nogil
 cdef void make_scale_rule(const Box* box, const Peak* peak, int n, ScaleRule* rule) noexcept nogil
 cdef double scale_rule_error(
     const Box* box, const ScaleRule* rule, const double* masses

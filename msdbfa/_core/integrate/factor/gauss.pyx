@@ -61,7 +61,7 @@ cdef double SINGLE_DEPTH = 10, SINGLE_REACH = 100  # of a site, within which tha
 cdef double SINGLE_SHARE = 0.5  # of the tolerance; the rule's own error is far below its estimate
 
 # Past these numbers of nodes in w, for each q, nested quadrature is quicker.
-cdef double[MAX_PRODUCT_FACTORS + 1] MOST_NODES = [1, 48, 2304, 64000]
+cdef double[MAX_PRODUCT_FACTORS + 1] MAX_GRID_SIZE = [1, 48, 2304, 64000]
 
 
 cdef int next_size(int n) noexcept nogil:
@@ -93,7 +93,7 @@ cdef double normal_weight(int n, int i) noexcept nogil:
     return RULES[n].weight[i]
 
 
-cdef int fewest_nodes(const Box* box, double rtol) noexcept nogil:
+cdef int min_nodes(const Box* box, double rtol) noexcept nogil:
     """Return the size below which a marginal says too little to vouch for the tolerance."""
     return 1 + (rtol < 0.1) + (rtol < 5e-3) + (rtol < 1e-6) + (box.wanted != PROBABILITY)
 
@@ -165,7 +165,7 @@ cdef inline double map_error(double shape, int n, int spare) noexcept nogil:
     return 0.3 * rough_exp2((spare - n) * rough_log2(1.8 + 5 * shape / n))
 
 
-cdef int fewest_scale_nodes(double shape, double rtol) noexcept nogil:
+cdef int min_scale_nodes(double shape, double rtol) noexcept nogil:
     """Return the nodes that a chi law needs by itself, and that can vouch for more."""
     cdef int n = 3
     while n < MAX_NODES and map_error(shape, n, 0) > rtol:
@@ -521,7 +521,7 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
     cdef double predicted[MAX_PRODUCT_FACTORS + 1]
     cdef double errors[MAX_PRODUCT_FACTORS + 1]
     cdef double share = 0.9 * rtol / max(1, n_axes), count, total
-    cdef int least = fewest_nodes(box, rtol)
+    cdef int least = min_nodes(box, rtol)
     rule.single = single_precision_error(box) <= SINGLE_SHARE * rtol
     survey_kinks(box, peak)
     rule.level = peak.height + (box.log_constant if peak.shape < INFINITY else 0)
@@ -539,7 +539,7 @@ cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* o
             if k < q:
                 rule.size[k] = size[k]
                 count *= size[k]
-        if count > MOST_NODES[q] or box.work + count * size[q] * box.sites.p > box.work_limit:
+        if count > MAX_GRID_SIZE[q] or box.work + count * size[q] * box.sites.p > box.work_limit:
             return False
         make_scale_rule(box, peak, size[q], &rule.scale)
         total = apply_product(box, peak, &rule, rtol)

@@ -17,7 +17,7 @@ from msdbfa._core.common.matrices cimport (
 from msdbfa._core.common.runtime cimport active_isa
 from msdbfa._core.common.threads cimport run_interruptibly
 from msdbfa._core.integrate.factor.gauss cimport (
-    MAX_PRODUCT_FACTORS, fewest_scale_nodes, next_size, normal_weight, place_scale_nodes,
+    MAX_PRODUCT_FACTORS, min_scale_nodes, next_size, normal_weight, place_scale_nodes,
     spectral_error,
 )
 from msdbfa._core.integrate.factor.sites cimport Box
@@ -43,8 +43,8 @@ cdef extern from "simd/factor/grid.h" nogil:
 cdef enum:
     Q = MAX_PRODUCT_FACTORS
     N_TIERS = 5  # of tolerances, each TIER_RATIO times the last; each has a lattice of its own
-    MOST_SECTIONS = 16
-    MOST_TERMS = 4_000_000  # nodes times sites; it bounds the memory
+    MAX_SECTIONS = 16
+    MAX_TERMS = 4_000_000  # nodes times sites; it bounds the memory
 
 cdef double FINEST = 8e-6  # what single precision is sure to allow
 cdef double TIER_RATIO = 6
@@ -54,8 +54,8 @@ cdef double CANCELLING = 2.5  # the log of what cancels, for each unit of curvat
 cdef double SCALE_MARGIN = 100  # the sites make the rule in t this much worse than it is alone
 cdef double CHECK_MARGIN = 3  # its estimated error must be this far inside the tolerance
 cdef double BLUNT = 9  # if a product rule needs fewer nodes on each axis, it is as quick
-cdef double MOST_NARROWING = 2  # a squared slope; a sharper site cuts the peak without narrowing
-cdef double LEAST_DF = 2.9  # with heavier tails, Gauss nodes miss the mass at small t
+cdef double MAX_NARROWING = 2  # a squared slope; a sharper site cuts the peak without narrowing
+cdef double MIN_DF = 2.9  # with heavier tails, Gauss nodes miss the mass at small t
 cdef double NORMAL_DF = 1e6  # from here on, floats cannot resolve t
 cdef double GAUSS_COST = 4  # of a term of the product rule, in terms of this one
 cdef double TERM_NANOSECONDS = 0.5
@@ -80,7 +80,7 @@ cdef struct Batch:
     section_t lattices[N_TIERS]  # made when first needed; the weight is a cell's normal mass
 
 
-cdef double least_eigenvalue(const double* root, Py_ssize_t q) noexcept nogil:
+cdef double min_eigenvalue(const double* root, Py_ssize_t q) noexcept nogil:
     """Return that of root root', roughly, by inverse iteration."""
     cdef double x[Q + 1]
     cdef double growth = 1
@@ -107,7 +107,7 @@ cdef double lattice_basis(const Box* box, double rtol, double* basis) noexcept n
         box.spare[j] = 1
     box.kernels.gram(&box.sites, box.spare, root)
     cholesky(root, q, q, 1)
-    cdef double cancelling = min(log(n_pairs), CANCELLING * (least_eigenvalue(root, q) - 1))
+    cdef double cancelling = min(log(n_pairs), CANCELLING * (min_eigenvalue(root, q) - 1))
     cdef double depth = log(SECTIONS_MARGIN * 2 * n_pairs / rtol) - cancelling
     cdef double spacing = M_PI * sqrt(2 / depth), volume = 1
     for k in range(q):
@@ -140,10 +140,10 @@ cdef bint beats_product_rule(const Box* box) noexcept nogil:
         square = 0
         for k in range(q):
             square += box.sites.slopes[k * box.sites.stride + j] ** 2
-        sharpest, total = max(sharpest, square), total + min(square, MOST_NARROWING)
-    sharpest /= 1 + 0.5 * (total - min(sharpest, MOST_NARROWING)) / q  # the others narrow the peak
+        sharpest, total = max(sharpest, square), total + min(square, MAX_NARROWING)
+    sharpest /= 1 + 0.5 * (total - min(sharpest, MAX_NARROWING)) / q  # the others narrow the peak
     cdef double size = -log(FINEST) / log(1 + 2 / (sharpest + 1e-9))
-    return size >= BLUNT and terms <= min(MOST_TERMS, GAUSS_COST * p * size ** q)
+    return size >= BLUNT and terms <= min(MAX_TERMS, GAUSS_COST * p * size ** q)
 
 
 cdef Py_ssize_t visit_nodes(
@@ -199,10 +199,10 @@ cdef double run_vectors(void* context, Py_ssize_t index, int thread) noexcept no
     cdef Py_ssize_t p = batch.grid.p, n = batch.grid.n_sections
     cdef Box* box = rows.boxes[thread]
     cdef float* limits = batch.scratch + thread * 2 * p * GRID_ROWS
-    cdef double masses[MOST_SECTIONS * GRID_ROWS]
+    cdef double masses[MAX_SECTIONS * GRID_ROWS]
     cdef double fronts[GRID_ROWS]
     cdef double levels[GRID_ROWS]
-    cdef double marginal[MOST_SECTIONS]
+    cdef double marginal[MAX_SECTIONS]
     cdef double total, error
     for lane in range(GRID_ROWS):
         if lane < count:
@@ -241,13 +241,13 @@ cdef const section_t* lattice(Batch* batch, int tier, Memory memory) except NULL
 cdef int run_tier(Batch* batch, int tier, Memory memory, int n_threads) except -1:
     """Integrate the pending rows, with ever more sections for those that fail."""
     cdef double df = batch.grid.df
-    cdef section_t sections[MOST_SECTIONS]
-    cdef double log_t[MOST_SECTIONS]
-    cdef double log_weight[MOST_SECTIONS]
+    cdef section_t sections[MAX_SECTIONS]
+    cdef double log_t[MAX_SECTIONS]
+    cdef double log_weight[MAX_SECTIONS]
     cdef Py_ssize_t i, left
-    cdef int k, looser, n = fewest_scale_nodes(df, batch.rtol / SCALE_MARGIN) if df else 1
+    cdef int k, looser, n = min_scale_nodes(df, batch.rtol / SCALE_MARGIN) if df else 1
     log_t[0] = log_weight[0] = 0
-    while batch.n_pending and n <= MOST_SECTIONS:
+    while batch.n_pending and n <= MAX_SECTIONS:
         if df:
             place_scale_nodes(df, df, n, log_t, log_weight)
         batch.grid.sections, batch.grid.n_sections, batch.cost, left = sections, n, 0, 0
@@ -272,7 +272,7 @@ cdef int integrate_on_grid(const GridRows* rows, int n_threads) except -1:
     """Integrate those rows whose error is NaN, if this is the quicker way and accurate enough."""
     cdef const Box* box = rows.boxes[0]
     cdef Py_ssize_t p = box.sites.p, q = box.sites.q, i, j, k
-    if not (1 <= q <= Q and (LEAST_DF <= box.df <= NORMAL_DF or box.df == INFINITY)):
+    if not (1 <= q <= Q and (MIN_DF <= box.df <= NORMAL_DF or box.df == INFINITY)):
         return 0
     if not beats_product_rule(box):
         return 0

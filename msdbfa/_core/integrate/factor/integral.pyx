@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from msdbfa._core.integrate.factor.propagation cimport propagate, start_propagation
 from msdbfa._core.integrate.factor.gauss cimport (
-    MAX_NODES, MAX_PRODUCT_FACTORS, ScaleRule, fewest_nodes, integrate_product, make_scale_rule,
+    MAX_NODES, MAX_PRODUCT_FACTORS, ScaleRule, min_nodes, integrate_product, make_scale_rule,
     next_size, normal_weight, scale_rule_error, size_for_kinks, suits_scale_rule, survey_kinks,
 )
 from msdbfa._core.integrate.factor.nested cimport integrate_nested
@@ -44,7 +44,7 @@ cdef struct Tally:  # of the trapezoid rule in log t
 
 
 cdef double LOOSEST = 0.05  # the tolerance for a section of negligible weight
-cdef double MOST_ROUNDING = 0.01
+cdef double MAX_ROUNDING = 0.01
 cdef double SAMPLING_REACH = 1e-5
 cdef int MAX_SECTIONS = 6000
 # Sequential sampling has a dimension for each site, and the lattice one for each factor. With more
@@ -235,7 +235,7 @@ cdef Estimate sum_trapezoid_sections(Box* box, Plan* plan) noexcept nogil:
 
 cdef void plan_scale_rule(Box* box, Plan* plan) noexcept nogil:
     """Predict the Gauss nodes that t needs. box.at must hold the sites' moments at the peak."""
-    cdef int least = fewest_nodes(box, plan.rtol)
+    cdef int least = min_nodes(box, plan.rtol)
     plan.n_scale_nodes = 0
     if box.df < INFINITY and suits_scale_rule(box):
         survey_kinks(box, &box.peak)
@@ -290,7 +290,7 @@ cdef Estimate integrate(Box* box, double rtol, double work_limit) noexcept nogil
     cdef Plan plan
     cdef Estimate out
     begin(box, &plan, rtol, work_limit)
-    if plan.rounding < MOST_ROUNDING:
+    if plan.rounding < MAX_ROUNDING:
         if box.sites.q <= MAX_PRODUCT_FACTORS:
             if box.df < INFINITY and suits_scale_rule(box):
                 clear_sums(box)

@@ -272,7 +272,7 @@ cdef double integrate_level(Nest* nest, int level, double weight) noexcept nogil
     cdef Line line
     cdef double at_peak[Q]
     cdef double depth, step, reach, total
-    cdef double most_steps = 160 if level else 128
+    cdef double max_steps = 160 if level else 128
     if nest.box.work > nest.box.work_limit:
         return 0
     line.level = level
@@ -286,12 +286,12 @@ cdef double integrate_level(Nest* nest, int level, double weight) noexcept nogil
     step = M_PI * sqrt(2 / max(depth, 3.0)) / nest.sharpness[level]
     reach = sqrt(2 * depth) + 0.5  # the curvature is at least 1
     line.left, line.right = line.peak - reach, line.peak + reach
-    if 2 * reach > most_steps * step:
+    if 2 * reach > max_steps * step:
         line.left = find_end(nest, &line, line.left)
         memcpy(nest.x, at_peak, sizeof(at_peak))
         line.right = find_end(nest, &line, line.right)
         memcpy(nest.x, at_peak, sizeof(at_peak))
-    if line.right - line.left > most_steps * step:
+    if line.right - line.left > max_steps * step:
         total = integrate_panels(nest, &line, weight)
     else:
         total = march(nest, &line, step, weight)

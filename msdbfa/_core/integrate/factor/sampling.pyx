@@ -16,7 +16,7 @@ from msdbfa._core.integrate.factor.sums cimport add_node
 cdef extern from "simd/general/lattice_tables.h" nogil:
     enum:
         LATTICE_COORDINATES
-        LATTICE_MOST
+        LATTICE_MAX
     const int LATTICE_VECTOR[]
 
 # x = LOGIT * logit(u) + LINEAR * (u - 1/2) is a little wider than the normal quantile of u.
@@ -167,7 +167,7 @@ cdef Estimate sample_section(
             out.error = max(out.error, spread(box.copy_sums + k * COPIES, mass) / (1 + 4 * (k % 2)))
         # The spread of a few points can miss a rare, heavy weight.
         out.error = max(out.error, 0.1 / size)
-        if out.error <= rtol or size == LATTICE_MOST or 2 * size * cost > work:
+        if out.error <= rtol or size == LATTICE_MAX or 2 * size * cost > work:
             break
         size, step = 2 * size, 2
     box.work += size * cost

@@ -34,7 +34,7 @@ cdef double GENERATORS[N_GENERATORS]
 cdef double OUT_OF_REACH = 5.5  # deviations: a limit so far away cuts off under 2e-8
 cdef double MISSED_WEIGHT = 0.01  # over the points of a copy: what a rare, heavy weight may add
 cdef double STEP_WORK = 2  # for one site at one point, in evaluations of a site
-cdef int MOST_POINTS = 1 << 20  # of one copy
+cdef int MAX_POINTS = 1 << 20  # of one copy
 
 
 cdef void tabulate():
@@ -141,7 +141,7 @@ cdef Estimate sample_sequentially(
             done += POINTS_PER_COPY
         out.error = max(relative_spread(masses), MISSED_WEIGHT / done)
         size = done + max(<int> POINTS_PER_COPY, done // 2)
-        if out.error <= rtol or size > MOST_POINTS or size * cost > work:
+        if out.error <= rtol or size > MAX_POINTS or size * cost > work:
             break
     box.work += done * cost
     out.log_value = log_guess + log(total(masses, COPIES) / (COPIES * done))

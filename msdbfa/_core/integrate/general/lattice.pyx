@@ -24,7 +24,7 @@ cdef extern from "simd/general/lattice.h" nogil:
     enum:
         BLOCK
         LATTICE_COORDINATES
-        LATTICE_MOST
+        LATTICE_MAX
     const int LATTICE_VECTOR[]
 
     ctypedef struct Block:
@@ -314,13 +314,13 @@ cdef void integrate_on_lattice(
     memset(w.sums, 0, (w.knots - w.sums) * sizeof(double))
     if rigid:
         size = BLOCK
-        while size * PARTS < fixed_points and size < LATTICE_MOST // PARTS:
+        while size * PARTS < fixed_points and size < LATTICE_MAX // PARTS:
             size *= 2
     add_points(&sampler, &w, size, False)
     while True:
         out.error = total_and_error(box, &s, wanted, df, w.sums) + rounding
         out.work = point_work * size * PARTS
-        if rigid or out.error <= rtol or size == LATTICE_MOST // PARTS or 2 * out.work > WORK_LIMIT:
+        if rigid or out.error <= rtol or size == LATTICE_MAX // PARTS or 2 * out.work > WORK_LIMIT:
             break
         size *= 2
         add_points(&sampler, &w, size, True)

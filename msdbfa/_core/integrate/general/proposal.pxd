@@ -22,7 +22,7 @@ cdef extern from "simd/general/lattice.h" nogil:
         const double* unit
         const double* tilt
         const Segment* segments
-        double df, spread, log_least, least_rate, log_scale
+        double df, spread, log_least, min_rate, log_scale
 
 cdef enum:
     SIDE_KNOTS = 40

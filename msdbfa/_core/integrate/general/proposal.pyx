@@ -202,7 +202,7 @@ cdef void propose_mixing(
         largest = max(largest, 0 if isinf(s.lower[k]) else mixing * fabs(s.lower[k]))
         largest = max(largest, 0 if isinf(s.upper[k]) else mixing * fabs(s.upper[k]))
     sampler.log_least = -log(largest) - 23
-    sampler.least_rate = left_rate = tail_index - order
+    sampler.min_rate = left_rate = tail_index - order
 
     knots.tilts = memory
     knots.at[SIDE_KNOTS] = 0

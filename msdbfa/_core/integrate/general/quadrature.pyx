@@ -18,7 +18,7 @@ from msdbfa._core.integrate.general.types cimport MOMENTS, PROBABILITY, WEIGHTED
 cdef double NORMAL_POWER = 1e20
 cdef double FARTHEST = 1e280
 cdef double NARROWEST = 1e-290
-cdef double LEAST_PIVOT = 1e-17  # of a correlation matrix: below it, only rounding is left
+cdef double MIN_PIVOT = 1e-17  # of a correlation matrix: below it, only rounding is left
 
 
 ctypedef struct Conditional:
@@ -140,7 +140,7 @@ cdef void order_by_width(const Box* box, int* order, double* sd) noexcept nogil:
 cdef void factorise(const Conditional* law, Integrand* f) noexcept nogil:
     cdef int i
     memcpy(f.cholesky, law.cov, sizeof(f.cholesky))
-    cholesky(&f.cholesky[0][0], f.d, 3, LEAST_PIVOT)
+    cholesky(&f.cholesky[0][0], f.d, 3, MIN_PIVOT)
     for i in range(f.d):
         f.cholesky[i][i] = 1 / f.cholesky[i][i]
 

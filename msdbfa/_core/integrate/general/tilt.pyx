@@ -13,7 +13,7 @@ from msdbfa._core.common.matrices cimport cholesky, cholesky_solve, dot
 
 cdef double LOG_SQRT_2PI = 0.9189385332046727
 cdef double FARTHEST = 1e280
-cdef double LEAST_PIVOT = 1e-14  # bounds a Newton step where the box is all but flat
+cdef double MIN_PIVOT = 1e-14  # bounds a Newton step where the box is all but flat
 # A proposal narrows only this share of the way to its target. At a half, the weights could have
 # an infinite variance.
 cdef double NARROWING = 0.3
@@ -156,7 +156,7 @@ cdef void newton_step(Separated* s, const double* residual, double* step) noexce
             lower[i * d + j] = root[i] * s.gram[i * d + j] * root[j]
         lower[i * d + i] += s.variance[i]
         y[i] = root[i] * residual[i]
-    cholesky(lower, d, d, LEAST_PIVOT)
+    cholesky(lower, d, d, MIN_PIVOT)
     cholesky_solve(lower, d, y)
     for i in range(d):
         y[i] *= root[i]

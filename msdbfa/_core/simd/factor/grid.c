@@ -4,7 +4,7 @@
 #include "../factor_algebra.h"
 #include "../normal.h"
 
-#define MOST_FACTORS 3
+#define MAX_FACTORS 3
 #define NEWTON_STEPS 12
 #define SETTLED 0.02      /* the squared slope at a peak that is near enough to centre a rule */
 #define FLAT_BEYOND 7.5   /* Phi is taken as constant further out than this */
@@ -20,7 +20,7 @@
 
 typedef struct {
     vec t, narrowing; /* the latter is the spread of log t, relative to that of t alone */
-    vec w[MOST_FACTORS], drift[MOST_FACTORS]; /* drift = dw / dt along the ridge */
+    vec w[MAX_FACTORS], drift[MAX_FACTORS]; /* drift = dw / dt along the ridge */
     vec log_product, depth;
 } peak_t;
 
@@ -31,8 +31,8 @@ INLINE void find_peak(const ptrdiff_t q, const grid_t *grid, const float *limits
     peak->t = peak->narrowing = one;
     for (ptrdiff_t a = 0; a < q; a++) peak->w[a] = peak->drift[a] = zero;
     for (int step = 0;; step++) {
-        vec matrix[MOST_FACTORS * MOST_FACTORS], inverse[MOST_FACTORS * MOST_FACTORS];
-        vec by_w[MOST_FACTORS], cross[MOST_FACTORS], move[MOST_FACTORS];
+        vec matrix[MAX_FACTORS * MAX_FACTORS], inverse[MAX_FACTORS * MAX_FACTORS];
+        vec by_w[MAX_FACTORS], cross[MAX_FACTORS], move[MAX_FACTORS];
         vec t = peak->t, by_t = zero, bend = zero, product = one, power = zero, tails = zero;
         vec deepest = zero;
         set_identity(q, matrix);
@@ -155,7 +155,7 @@ static void integrate_vector(const grid_t *grid, const float *limits, double *ma
     switch (q) {
         case 1: find_peak(1, grid, limits, &peak); break;
         case 2: find_peak(2, grid, limits, &peak); break;
-        default: find_peak(MOST_FACTORS, grid, limits, &peak);
+        default: find_peak(MAX_FACTORS, grid, limits, &peak);
     }
     /* The masses are measured from a power of 2 and a height near the peak's, both exactly. */
     vec power = (peak.log_product * R(1 / LOG_2) + round_to_integer) - round_to_integer;
@@ -165,7 +165,7 @@ static void integrate_vector(const grid_t *grid, const float *limits, double *ma
     for (ptrdiff_t k = 0; k < grid->n_sections; k++, masses += GRID_ROWS) {
         const section_t *section = grid->sections + k;
         vec log_t = log_peak_t + peak.narrowing * R(section->log_t), t = v_exp(log_t);
-        vec centre[MOST_FACTORS], exponent = -height;
+        vec centre[MAX_FACTORS], exponent = -height;
         /* log t - (t^2 - 1) / 2, which is flat at 1, so the rounding of t does no harm. */
         exponent += R(grid->df) * (v_log(t) - R(0.5) * (t - 1) * (t + 1));
         for (ptrdiff_t a = 0; a < q; a++) {

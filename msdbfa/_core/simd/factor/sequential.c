@@ -3,7 +3,7 @@
 #include "../general/draws.h"
 
 #define STEP_DOUBLES (sizeof(step_t) / sizeof(double))
-#define MOST_LOG_WEIGHT 600.0
+#define MAX_LOG_WEIGHT 600.0
 
 _Static_assert(BLOCK == SEQUENCE_COPIES * POINTS_PER_COPY, "the copies must fill a block");
 
@@ -51,7 +51,7 @@ void KERNEL(weigh_sequences)(const double *steps, ptrdiff_t n_steps, ptrdiff_t q
     }
     EACH {
         double *own = masses + i * LANES % SEQUENCE_COPIES;
-        vec log_scale = v_min(v_set(MOST_LOG_WEIGHT), exponent[i] + power[i] * LOG_2);
+        vec log_scale = v_min(v_set(MAX_LOG_WEIGHT), exponent[i] + power[i] * LOG_2);
         v_store(own, v_load(own) + product[i] * v_exp(log_scale));
     }
 }

@@ -6,18 +6,18 @@
 
 #define FLAT_BEYOND 7.5  /* Phi is 1 to the right of this */
 #define DEEPEST 30.0     /* further left only the Gaussian factor falls; the rest would overflow */
-#define MOST_FACTORS 3
+#define MAX_FACTORS 3
 
 #define VECTORS (BATCH / LANES)
 
 typedef struct {
-    vec node[MOST_FACTORS + 1][VECTORS], product[VECTORS], power[VECTORS], square[VECTORS];
+    vec node[MAX_FACTORS + 1][VECTORS], product[VECTORS], power[VECTORS], square[VECTORS];
 } batch_t;
 
 /* Multiply in the sites j to j + count - 1, at n vectors of nodes. */
 INLINE void half_lines(const int count, const ptrdiff_t q, const Sites *sites, ptrdiff_t j,
                        ptrdiff_t n, batch_t *batch) {
-    vec terms[INTERLEAVE][MOST_FACTORS + 1];
+    vec terms[INTERLEAVE][MAX_FACTORS + 1];
     UNROLL for (int i = 0; i < count; i++) {
         terms[i][0] = v_set(sites->upper[j + i]);
         for (ptrdiff_t k = 0; k < q; k++)

@@ -49,7 +49,7 @@ static void draw_mixing(const Sampler *s, double start, double stride, Block *bl
     }
     EACH ROW(block->log_weight, 0)[i] =
         s->df * log_tau[i] - 0.5 * s->spread * (tau[i] * tau[i] - 1.0) - v_log(density[i]) +
-        s->least_rate * v_min(zero, drawn[i] - s->log_least);
+        s->min_rate * v_min(zero, drawn[i] - s->log_least);
     EACH for (j = first[i]; j <= last[i]; j++) {
         const Segment *segment = s->segments + j;
         const double *from = segment->tilt, *to = segment->next_tilt;

@@ -33,8 +33,8 @@ typedef struct {
     const double *unit, *tilt;
     const Segment *segments;
     /* The target has the factor exp(df log tau - spread (tau^2 - 1) / 2). Below log_least, the
-     * heaviest moment falls as tau^least_rate, and the point at log_least stands in. */
-    double df, spread, log_least, least_rate;
+     * heaviest moment falls as tau^min_rate, and the point at log_least stands in. */
+    double df, spread, log_least, min_rate;
     double log_scale; /* taken off every log weight */
 } Sampler;
 

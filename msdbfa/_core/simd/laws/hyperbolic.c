@@ -4,16 +4,16 @@
 #include "trapezoid.h"
 
 #define LAPLACE_CURVATURE 1e8 /* above this, rounding outweighs the error of Laplace's rule */
-#define LEAST_ROOT 2e-15      /* of chi psi; it ends the sum where a moment is infinite */
-#define LEAST_RATE 1e-100     /* stands for 0 at a location, where the density may be infinite */
+#define MIN_ROOT 2e-15      /* of chi psi; it ends the sum where a moment is infinite */
+#define MIN_RATE 1e-100     /* stands for 0 at a location, where the density may be infinite */
 #define TWO_PI 6.283185307179586
 
 /* Integrate W or its reciprocal, whichever has the positive order. */
 static void integrate_part(double *tile) {
     const vec zero = v_set(0), one = v_set(1), size = v_abs(AT(tile, ORDER));
     const vmask is_direct = v_less(zero, AT(tile, ORDER));
-    vec rate = v_max(v_select(is_direct, AT(tile, PSI), AT(tile, CHI)), v_set(LEAST_RATE));
-    vec root = v_max(v_sqrt(AT(tile, CHI)) * v_sqrt(AT(tile, PSI)), v_set(LEAST_ROOT));
+    vec rate = v_max(v_select(is_direct, AT(tile, PSI), AT(tile, CHI)), v_set(MIN_RATE));
+    vec root = v_max(v_sqrt(AT(tile, CHI)) * v_sqrt(AT(tile, PSI)), v_set(MIN_ROOT));
     vec larger = v_max(size, root), ratio = v_min(size, root) / larger;
     vec a = 0.5 * (size + larger * v_sqrt(1 + ratio * ratio)), b = 0.25 * root * (root / a);
     vec step = trapezoid_step(a, b), mass = one, mean = zero, growth = one, decay = one;

@@ -3,7 +3,7 @@
 
 /* The errors of two rough sites can cancel in the posterior, so a small first step proves
  * nothing. */
-#define LEAST_FIRST_STEP 0.1
+#define MIN_FIRST_STEP 0.1
 #define INTERVALS_TOGETHER 8
 
 /* The rows rise, but the last may be repeated. Adjacent ones load as a whole. */
@@ -32,7 +32,7 @@ static void gather(const interval_law_t *c, const cells_t *from, const ptrdiff_t
     cell = intervals_of(q, c, slot);
     for (ptrdiff_t k = 0; k < c->n_intervals; k++, cell += INTERVAL_SIZE) {
         const ptrdiff_t j = variable_of(c, k), first = k * from->stride;
-        const vec least = v_set(LEAST_HALF * sqrt(c->points.noise[j]));
+        const vec least = v_set(MIN_HALF * sqrt(c->points.noise[j]));
         vec half = gathered(from->halves + first, rows, 0);
         vmask is_closed = v_less(v_abs(half), v_set(INFINITY));
         cell[REFERENCE] = gathered(from->references + first, rows, c->points.loc[j]);
@@ -182,12 +182,12 @@ INLINE void sweep_slot(const ptrdiff_t q, vec *work, const interval_law_t *c, co
         add_interval(q, &form, loadings_of(q, c, j), intervals + k * INTERVAL_SIZE);
     }
     const real df = (real)c->points.df;
-    const real least_shape = c->n_intervals > c->n_censored ? LEAST_SHAPE : LEAST_CENSORED_SHAPE;
-    const vec power = v_max(v_set(df != 0 ? least_shape - df : 0), points[COUNT_OF_POINTS]);
+    const real min_shape = c->n_intervals > c->n_censored ? MIN_SHAPE : MIN_CENSORED_SHAPE;
+    const vec power = v_max(v_set(df != 0 ? min_shape - df : 0), points[COUNT_OF_POINTS]);
     for (int sweep = 0;; sweep++) {
         vec gaussian = solve_with_spread(q, &c->points, &form, power, &u, moved, last, &step,
                                          slot + SLOT_T_SCORE);
-        if (sweep == 1) step = v_max(step, v_set(LEAST_FIRST_STEP));
+        if (sweep == 1) step = v_max(step, v_set(MIN_FIRST_STEP));
         if (!rivals) { /* the rough sites are near the most that the true factors can be */
             lanes.log_mass = points[LOG_CONSTANT] + gaussian;
             break;

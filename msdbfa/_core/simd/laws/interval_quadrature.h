@@ -5,7 +5,7 @@
 #include "interval_sites.h"
 
 #define NODES_PER_SUM 64 /* a longer sum of floats would lose digits */
-#define LEAST_LOG_T -30.0
+#define MIN_LOG_T -30.0
 
 typedef struct {
     vec t, log_weight; /* the latter has t's density, and its power from the exact values */
@@ -19,7 +19,7 @@ static scale_node_t scale_node(real df, const posterior_t *u, vec n_points, real
     vec log_t = v_log(2 * u->t_mean * v_sqrt(1 + relative) * v_reciprocal(falling)) +
                 R(0.25) * x * falling;
     vec slope = unit * (1 + R(0.25) * falling * falling) * v_reciprocal(root);
-    scale_node_t out = {v_exp(v_max(v_set(LEAST_LOG_T), log_t))};
+    scale_node_t out = {v_exp(v_max(v_set(MIN_LOG_T), log_t))};
     /* log t - (t^2 - 1) / 2 cancels near t = 1, where a large df magnifies the error. */
     vec s = log_t, series = R(2.0 / 45) + s * (R(4.0 / 315) + s * R(1.0 / 315));
     series = -s * s * (1 + s * (R(2.0 / 3) + s * (R(1.0 / 3) + s * (R(2.0 / 15) + s * series))));
@@ -36,7 +36,7 @@ INLINE vec root_of(const ptrdiff_t q, const vec *covariance, vec *root) {
             vec sum = covariance[a * q + b];
             for (ptrdiff_t k = 0; k < b; k++) sum -= root[a * q + k] * root[b * q + k];
             if (b < a) root[a * q + b] = sum / root[b * q + b];
-            else root[a * q + a] = v_sqrt(v_max(R(LEAST_KEPT) * covariance[a * q + a], sum));
+            else root[a * q + a] = v_sqrt(v_max(R(MIN_KEPT) * covariance[a * q + a], sum));
         }
         log_volume += v_log(root[a * q + a]);
     }
@@ -126,7 +126,7 @@ INLINE void integrate_slot(const ptrdiff_t q, vec *work, const interval_law_t *c
         correction_t product = true_factors(q, c, slot, scale.t, z, n_wanted > 1 ? beyond : NULL);
         vec log_weight = front + scale.log_weight + (real)nodes[q + 1] +
                          product.power * R(LOG_2) - R(0.5) * (square + product.exponent);
-        vec weight = product.cdf * v_exp_within(v_max(v_set(2 * LEAST_LOG_DENSITY),
+        vec weight = product.cdf * v_exp_within(v_max(v_set(2 * MIN_LOG_DENSITY),
                                                       v_min(v_set(40), log_weight)));
         sums[LOG_MASS] += weight;
         if (n_wanted > 1) {

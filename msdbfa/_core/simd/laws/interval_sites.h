@@ -8,12 +8,12 @@
 
 /* A half-width under this many deviations of the noise would lose its probability to rounding. It
  * is widened to that, and the probability is scaled back. The error is a sixth of the square. */
-#define LEAST_HALF (REAL_BYTES == 4 ? 0.01 : 1e-4)
+#define MIN_HALF (REAL_BYTES == 4 ? 0.01 : 1e-4)
 
 /* A cavity is unusable if the square of t's mean at the midpoint is under this many variances, and
  * the far end has more than these odds. */
-#define LEAST_T_SQUARE 1.5
-#define LEAST_ODDS 0.01
+#define MIN_T_SQUARE 1.5
+#define MIN_ODDS 0.01
 
 INLINE vec *intervals_of(const ptrdiff_t q, const interval_law_t *c, vec *slot) {
     return slot + FIRST_INTERVAL(c->points.p, q);
@@ -96,14 +96,14 @@ INLINE void match_half_line(marginal_t y, real noise, real skewness, int is_skew
                             vec *cell, correction_t *sum) {
     const vec side = cell[SIDE], precision = cell[SITE_YY], linear = cell[SITE_Y];
     vmask is_active = is_observed(cell[REFERENCE]);
-    vec kept = v_max(v_set(LEAST_KEPT), 1 - precision * y.variance);
+    vec kept = v_max(v_set(MIN_KEPT), 1 - precision * y.variance);
     marginal_t cavity = without_site(y, precision, linear);
     skew_normal_t law =
         half_line(side * cavity.mean, side * skewness, noise + cavity.variance, is_skewed);
     vec pull = precision * y.mean - linear, slope = side * law.slope;
     add_mass(sum, is_active, law.scaled, kept,
              law.exponent + y.mean * (linear - pull) - pull * pull * cavity.variance);
-    vec matched = law.bend * v_reciprocal(v_max(v_set(LEAST_KEPT), 1 - law.bend * cavity.variance));
+    vec matched = law.bend * v_reciprocal(v_max(v_set(MIN_KEPT), 1 - law.bend * cavity.variance));
     move_site(cell + SITE_YY, matched, is_active, share);
     move_site(cell + SITE_Y, slope + matched * (cavity.mean + cavity.variance * slope), is_active,
               share);
@@ -118,7 +118,7 @@ INLINE pair_t times(square_t m, pair_t x) {
 /* inverse(I - a b) a, which needs no inverse of a. *kept gets the determinant of I - a b. */
 INLINE square_t widened(square_t a, square_t b, vec *kept) {
     vec of_a = a.yy * a.tt - a.yt * a.yt, of_b = b.yy * b.tt - b.yt * b.yt;
-    *kept = v_max(v_set(LEAST_KEPT), 1 - a.yy * b.yy - 2 * a.yt * b.yt - a.tt * b.tt + of_a * of_b);
+    *kept = v_max(v_set(MIN_KEPT), 1 - a.yy * b.yy - 2 * a.yt * b.yt - a.tt * b.tt + of_a * of_b);
     vec unit = v_reciprocal(*kept);
     square_t out = {(a.yy - of_a * b.tt) * unit, (a.yt + of_a * b.yt) * unit,
                     (a.tt - of_a * b.yy) * unit};
@@ -153,8 +153,8 @@ INLINE vec mirror_of(const vec *cell, vec y) {
 INLINE vec left_by(normal_t far, normal_t near, vmask is_closed) {
     vec fall = R(0.5) * (near.tail - far.tail) * (near.tail + far.tail);
     vec share = far.scaled * v_reciprocal(near.scaled) *
-                v_exp_within(v_max(v_set(LEAST_LOG_DENSITY / 2), v_min(v_set(20), fall)));
-    return v_max(v_set(LEAST_KEPT), 1 - v_or_zero(is_closed, share));
+                v_exp_within(v_max(v_set(MIN_LOG_DENSITY / 2), v_min(v_set(20), fall)));
+    return v_max(v_set(MIN_KEPT), 1 - v_or_zero(is_closed, share));
 }
 
 /* The work on a cell of an ordinal or a count variable. It goes in short steps, each taken for
@@ -217,8 +217,8 @@ INLINE vmask is_off(const matching_t *m, real noise) {
     vec along_y = m->cavity.yy + noise;
     vec t_given_y = m->mean.t * along_y - m->cavity.yt * m->mean.y;
     vec t_variance = (m->cavity.tt * along_y - m->cavity.yt * m->cavity.yt) * along_y;
-    return v_less(t_given_y * v_abs(t_given_y), R(LEAST_T_SQUARE) * t_variance) &
-           v_less(v_set(LEAST_ODDS), m->odds);
+    return v_less(t_given_y * v_abs(t_given_y), R(MIN_T_SQUARE) * t_variance) &
+           v_less(v_set(MIN_ODDS), m->odds);
 }
 
 /* Move a cell's site by `share` of the way to the matching one. */

@@ -12,8 +12,8 @@
 
 /* A site's cavity takes t as normal, which needs the df and the exact values to number this many.
  * A row with fewer has its sites matched as if it had them, and is then integrated as it is. */
-#define LEAST_SHAPE 4
-#define LEAST_CENSORED_SHAPE 2 /* where there are only half-lines */
+#define MIN_SHAPE 4
+#define MIN_CENSORED_SHAPE 2 /* where there are only half-lines */
 
 /* The variables come in the order continuous, censored, and then those that have only intervals.
  * So the first points.p can have exact values, and the last n_intervals can have intervals. */

@@ -217,7 +217,7 @@ INLINE trials_t trials_of(double noise, double skewness, const double *alphas, p
 
 /* The law of y without a site of its own. */
 INLINE marginal_t without_site(marginal_t y, vec precision, vec linear) {
-    vec widen = v_reciprocal(v_max(v_set(LEAST_KEPT), 1 - precision * y.variance));
+    vec widen = v_reciprocal(v_max(v_set(MIN_KEPT), 1 - precision * y.variance));
     y.mean = (y.mean - y.variance * linear) * widen;
     y.variance *= widen;
     return y;

@@ -12,7 +12,7 @@
 #define MATCHED_TOGETHER 16 /* sites; a short loop for each step overlaps their latencies */
 #define SITES_PER_SPLIT 4 /* a product of more could underflow */
 /* The least share of a marginal's precision that a cavity keeps; rounding hides anything less. */
-#define LEAST_KEPT (REAL_BYTES == 4 ? 1e-6 : 1e-12)
+#define MIN_KEPT (REAL_BYTES == 4 ? 1e-6 : 1e-12)
 
 /* Write a variable's terms. Its site starts from the normal law with the half-normal's mean and
  * variance. */
@@ -83,7 +83,7 @@ INLINE void match(int count, const real *terms, ptrdiff_t term_size, const vec *
         vec m = mean[k], v = variance[k], precision = cells[k * CELL_SIZE + SITE_PRECISION];
         vec linear = cells[k * CELL_SIZE + SITE_LINEAR], centre = m - v * linear;
         real slope = terms[k * term_size + SLOPE];
-        kept[k] = v_max(v_set(LEAST_KEPT), 1 - precision * v);
+        kept[k] = v_max(v_set(MIN_KEPT), 1 - precision * v);
         vec widened = kept[k] + slope * slope * v, root = v_rsqrt(kept[k] * widened);
         exponent[k] = (linear * (m + centre) - precision * m * m) * (root * root * widened);
         root *= slope;
@@ -93,7 +93,7 @@ INLINE void match(int count, const real *terms, ptrdiff_t term_size, const vec *
     for (int k = 0; k < count; k++) normal[k] = v_normal(argument[k]);
     for (int k = 0; k < count; k++) {
         vec curvature = gain[k] * gain[k] * normal[k].bend;
-        vec scale = kept[k] * v_reciprocal(v_max(R(0.1 * LEAST_KEPT) * kept[k],
+        vec scale = kept[k] * v_reciprocal(v_max(R(0.1 * MIN_KEPT) * kept[k],
                                                  kept[k] - curvature * variance[k]));
         variance[k] = curvature * scale;
         mean[k] = gain[k] * (normal[k].ratio + normal[k].bend * argument[k]) * scale;

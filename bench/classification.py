@@ -24,8 +24,8 @@ from timing import timed
 
 from msdbfa import MixtureClassifier
 
-MOST_ROWS, FEWEST_IN_CLASS = 1200, 8
-LEAST_CHANCE = 1e-15  # keeps the log loss of a certain mistake finite
+MOST_ROWS, MIN_IN_CLASS = 1200, 8
+MIN_CHANCE = 1e-15  # keeps the log loss of a certain mistake finite
 MCLUST_DA = 'predict(MclustDA(X, y[, 1], modelType="EDDA", verbose=FALSE), new)$z'
 
 ESTIMATORS: dict[str, Callable[[int], Any]] = {
@@ -51,7 +51,7 @@ def probabilities(method: str, X: Any, y: Any, new: Any, seed: int) -> tuple[Any
 def runs(folder: Path, methods: list[str], seeds: int) -> Iterator[dict[str, object]]:
     """Yield one record for each set, split and method."""
     for name, (X, classes) in read_all(folder, MOST_ROWS).items():
-        kept = (np.bincount(classes + 1)[classes + 1] >= FEWEST_IN_CLASS) & (classes >= 0)
+        kept = (np.bincount(classes + 1)[classes + 1] >= MIN_IN_CLASS) & (classes >= 0)
         X, y = X[kept], np.unique(classes[kept], return_inverse=True)[1]
         for seed in range(seeds if X.shape[1] < WIDE and y.any() else 0):
             old, new, known, truth = train_test_split(
@@ -59,7 +59,7 @@ def runs(folder: Path, methods: list[str], seeds: int) -> Iterator[dict[str, obj
             )
             for method in methods:
                 chances, seconds = probabilities(method, old, known, new, seed)
-                own = np.maximum(chances[np.arange(len(truth)), truth], LEAST_CHANCE)
+                own = np.maximum(chances[np.arange(len(truth)), truth], MIN_CHANCE)
                 accuracy, loss = np.mean(chances.argmax(axis=1) == truth), -np.log(own).mean()
                 accuracy = np.nan if np.isnan(loss) else accuracy
                 yield {

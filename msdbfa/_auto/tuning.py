@@ -3,8 +3,8 @@
 
 # Columns of noise
 
-FEWEST_NOISE_COLUMNS = 10  # fewer drown nothing
-FEWEST_NOISE_ROWS = 50  # fewer cannot tell noise from a telling column
+MIN_NOISE_COLUMNS = 10  # fewer drown nothing
+MIN_NOISE_ROWS = 50  # fewer cannot tell noise from a telling column
 NOISE_LEVEL = 0.01  # the chance that any column of noise passes a test for a telling one
 SURE_LEVEL = 1e-4  # one column must pass this, or a chance column could be all that is clustered
 SPLIT_SHARE = 0.03  # of the rows, on each side of a split; less may be only a long tail
@@ -15,7 +15,7 @@ EDGE_ALLOWANCE = 1.15  # over the largest variance that an axis of noise tends t
 MOST_SCORES = 7  # distinct values, as on a rating scale; with more, rounding does little harm
 ROWS_PER_SCORE = 3  # with fewer, a column has few values only because the table has few rows
 ZERO_SHARE = 0.15  # of whole numbers; with fewer zeros, a power transform suits counts as well
-PILE_SHARE, FEWEST_IN_PILE = 0.05, 8  # a smaller pile at one end makes no cluster
+PILE_SHARE, MIN_IN_PILE = 0.05, 8  # a smaller pile at one end makes no cluster
 # A pile has this many times the rows of any of the next few values, and is a stand-in for its limit
 # if it lies so many of their gaps away.
 PILE_RATIO, NEXT_TO_PILE, GAPS_FROM_PILE = 3.0, 6, 5.0
@@ -39,7 +39,7 @@ ROWS_PER_SMALL_CLUSTER = 12  # enough for a component; many more would distort t
 # The most components, and the rows of each; they cover the common groups.
 PILOT_COMPONENTS, PILOT_ROWS = 12, 100
 PILOT_FACTORS = 2  # enough for the distances to mean something
-LEAST_COVERAGE = 0.5  # of the columns; valleys in fewer do not show how many groups there are
+MIN_COVERAGE = 0.5  # of the columns; valleys in fewer do not show how many groups there are
 RARE_SHARE = 0.02  # of the rows; a larger group has a say in the ARI,
 RARE_SHARE_OF_FEW = 0.05  # unless the table is so small that this many are too few for a component
 RARE_ROWS = 1.2  # at least, for each power of ten in the rows, since more make more chance groups
@@ -64,7 +64,7 @@ LEADING_RECIPES = 2  # in a survey: one with a shared scale, and one without
 # The graph of neighbours
 
 ROWS_PER_PIECE = 8  # a mixture with smaller components only fits noise
-MOST_NEIGHBOURS, FEWEST_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 10, 3, 12  # few enough to share a group
+MOST_NEIGHBOURS, MIN_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 10, 3, 12  # few enough to share a group
 BACKGROUND_LINKS = 0.01  # of all the edges, spread evenly; they keep the graph in one piece
 MOST_DENSE_ROWS = 300  # beyond this, Lanczos's method is the quicker way to the eigenvectors
 SPECTRAL_TOL = 1e-4  # of that method; k-means needs no closer vectors
@@ -79,23 +79,23 @@ ICL_GAIN = 1.0  # and by up to e to this power where they also concur that it ha
 OTHER_COUNT = 0.9  # the most that a clustering supports one with another number of clusters
 CERTAINTY_POWER = 2  # of the ARI with the result: a different structure says little about a row
 SAME_CLUSTERING = 0.6  # an ARI above which two clusterings count as the same
-MOST_ALTERNATIVES, LEAST_SUPPORT = 3, 0.05  # one with less support rests on a candidate or two
+MOST_ALTERNATIVES, MIN_SUPPORT = 3, 0.05  # one with less support rests on a candidate or two
 
 # One group or several
 
 MANY_FACTORS = (8, 16)  # for rows whose columns are correlated in more ways than a few
 ROWS_PER_COLUMN = 10  # independent components need this many, or they fit noise
-FEWEST_ROWS_PER_COLUMN = 4  # a smaller cluster keeps the pooled components
-LEAST_STRETCH = 0.7  # of a Johnson curve; a lower one can make a spike of tied values
+MIN_ROWS_PER_COLUMN = 4  # a smaller cluster keeps the pooled components
+MIN_STRETCH = 0.7  # of a Johnson curve; a lower one can make a spike of tied values
 START_STRETCH = 1.35  # about the tails of a t with 5 degrees of freedom
-MOST_STEPS, LEAST_GAIN = 300, 1e-7  # for each row; a nat in all is close enough
+MOST_STEPS, MIN_GAIN = 300, 1e-7  # for each row; a nat in all is close enough
 SINGULAR = 1e-6  # of the largest variance; less means a formula, whose curve would decide alone
 # The candidates split one small group with about this agreement. More agreement counts against
 # one group, since ICL cannot see two overlapping groups in few rows.
 CHANCE_AGREEMENT = 0.57
 # In ICL, for each unit of agreement and each row up to so many; with more, ICL suffices.
 AGREEMENT_PENALTY, PENALTY_ROWS = 2.1, 70
-LEAST_DOUBT = 0.1  # of one group, however little the candidates agree on a split
+MIN_DOUBT = 0.1  # of one group, however little the candidates agree on a split
 
 # The final model
 

@@ -34,9 +34,9 @@ TEMPERATURES = (1.0, 1.4, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
 SHARE_POWERS = (1.0, 0.7, 0.4, 0.1)
 PRIOR_FALL = 3.0  # from the best BIC to the worst, a mixture's prior weight falls by e to this
 PRIOR_ROWS = 5.0  # the prior counts as this many rows, which steadies the weights in small data
-LEAST_CHANCE = 1e-4  # of a row's true class, so that one wrong label decides nothing
+MIN_CHANCE = 1e-4  # of a row's true class, so that one wrong label decides nothing
 STACKING_STEPS = 100  # of EM for the weights, which have settled by then
-LEAST_WEIGHT = 0.05  # of the largest; a mixture with less is not worth its time in predict
+MIN_WEIGHT = 0.05  # of the largest; a mixture with less is not worth its time in predict
 # That the mixtures know nothing of the classes. The odds are high because their weights and
 # temperatures are chosen on the rows that then judge them.
 PRIOR_ODDS_OF_DOUBT = 20.0
@@ -168,7 +168,7 @@ class _CrossValidation:
         for temperature, power in product(TEMPERATURES, SHARE_POWERS):
             if power * temperature >= 1:
                 found = tempered_log_posterior(log_joint, self.log_shares, temperature, power)
-                chances[temperature, power] = np.exp(found[truth]) + LEAST_CHANCE
+                chances[temperature, power] = np.exp(found[truth]) + MIN_CHANCE
         best = max(chances, key=lambda t: np.sum(self.row_weights * np.log(chances[t])))
         objective = solution.history[-1] + folds.log_jacobian
         bic = bic_of(objective, data.size, solution.model.n_parameters(data.n_variables))
@@ -249,7 +249,7 @@ def choose_members(
     prior = np.exp(-PRIOR_FALL * np.array(ranks))
     chances = np.array([result.chances for result in results])
     stacked = _stacking_weights(chances, prior / prior.sum(), weights)
-    stacked[stacked < LEAST_WEIGHT * stacked.max()] = 0
+    stacked[stacked < MIN_WEIGHT * stacked.max()] = 0
     stacked /= stacked.sum()
     kept = [results[k].member._replace(weight=stacked[k]) for k in np.flatnonzero(stacked)]
     return Stack(kept, _doubt(np.einsum("m,mi->i", stacked, chances), shares[row_classes], weights))

@@ -21,7 +21,7 @@ from msdbfa._data.latent import is_beyond
 from msdbfa._data.rows import Block, Rows
 from msdbfa._typing import Floats
 
-LEAST_SHARE = 1e-9  # of a level, however light its rows, so that thresholds stay apart
+MIN_SHARE = 1e-9  # of a level, however light its rows, so that thresholds stay apart
 
 Sums = dict[int, tuple[Floats, Floats]]  # some columns' distinct values, with their weights
 
@@ -142,7 +142,7 @@ def with_shares(header: Header, rows: Rows) -> Header:
         if len(values) > MOST_LEVELS:
             raise text.refuse_levels(_title(header, j), header.key(j))
         if kinds[j].has_levels:
-            shares = np.maximum(weights / (weights.sum() or 1), LEAST_SHARE)
+            shares = np.maximum(weights / (weights.sum() or 1), MIN_SHARE)
             kinds[j] = kinds[j]._replace(levels=tuple(values.tolist()))
         else:
             shares = np.bincount(values.astype(np.intp), weights, 3).astype(float)

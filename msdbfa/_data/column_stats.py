@@ -14,11 +14,11 @@ RELATIVE_FLOOR = 1e-4  # of the variance within groups: low enough to bind only 
 HIGHEST_FLOOR = 0.25  # of a column's variance, unless it has few values
 FEW_VALUES = 10  # a column with no more distinct values than this is discrete
 # The spread within groups is judged from the densest window of this share of the distinct values.
-WINDOW_SHARE, FEWEST_IN_WINDOW = 0.05, 10
+WINDOW_SHARE, MIN_IN_WINDOW = 0.05, 10
 WINDOW_ALLOWANCE = 10.0  # skewness and chance alone make a window up to this much denser
 # A window of values is a tight group if it is this many times narrower than the five windows around
 # it, which is ten times what an even density gives. With this many values, chance does not do that.
-TIGHT_RATIO, FEWEST_IN_TIGHT = 50.0, 8
+TIGHT_RATIO, MIN_IN_TIGHT = 50.0, 8
 TIGHT_SHARE = 0.1  # of such a window's width: the root of a floor that is well inside its group
 ATOM_ERRORS = 3.0  # standard errors by which one value must outnumber others, to be an atom
 ROOT_2PI = float(np.sqrt(2 * np.pi))
@@ -100,7 +100,7 @@ def largest_atom(ordered: Floats, counts: Ints) -> Floats:
 
 def _densest_spread(distinct: Floats, n_values: Ints) -> Floats:
     """Return the deviation of a normal that is as dense as each sorted column at its densest."""
-    window = np.maximum(FEWEST_IN_WINDOW, WINDOW_SHARE * n_values).astype(np.intp)
+    window = np.maximum(MIN_IN_WINDOW, WINDOW_SHARE * n_values).astype(np.intp)
     ends = np.arange(len(distinct))[:, None] + window
     widths = np.take_along_axis(distinct, np.minimum(ends, len(distinct) - 1), axis=0) - distinct
     narrowest = np.min(widths, axis=0, initial=np.inf, where=ends < n_values)
@@ -112,7 +112,7 @@ def _tightest_group(distinct: Floats) -> Floats:
 
     A dim population in a column of raw intensities is such a group. NaN pads the columns.
     """
-    tightest, size = np.full(distinct.shape[1], np.inf), FEWEST_IN_TIGHT
+    tightest, size = np.full(distinct.shape[1], np.inf), MIN_IN_TIGHT
     while 3 * size < len(distinct):
         edges = distinct[::size]
         windows, widths = np.arange(len(edges) - 1), np.diff(edges, axis=0)

@@ -16,7 +16,7 @@ from msdbfa._data.subsample import Subsample
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 
-SMALLEST_SCALE = 1e-100  # its square stays far inside the range of a double
+MIN_SCALE = 1e-100  # its square stays far inside the range of a double
 SAME_CONSTANT = 1e-6  # relative: a smaller change in a constant column is rounding
 BREACH = 10.0  # a row this many of a relation's spreads away from it breaks it
 TOLERATED_BREACHES = 1e-5  # of the rows: a few slips in a huge table leave a column derived
@@ -162,12 +162,10 @@ def choose_columns(survey: Survey, relations: list[Relation], header: Header) ->
         ignored = header.of_kind("ignore")
         note = f" Column {header.names(ignored)} is left out." if ignored else ""
         raise FitError(f"X has no column that varies: each is constant or entirely missing.{note}")
-    too_narrow = used & (survey.scale < SMALLEST_SCALE)
+    too_narrow = used & (survey.scale < MIN_SCALE)
     if too_narrow.any():
         j = int(too_narrow.argmax())
-        raise ValueError(
-            f"Column {header.name(j)} varies by less than {SMALLEST_SCALE:g}; rescale it."
-        )
+        raise ValueError(f"Column {header.name(j)} varies by less than {MIN_SCALE:g}; rescale it.")
     used[[relation.column for relation in relations] + header.of_kind("nominal")] = False
     centre = np.where(survey.observed == 0, np.nan, survey.centre)
     return Columns(used, centre, survey.scale, tuple(relations), header.kinds)

@@ -21,9 +21,9 @@ from msdbfa._typing import Bools, Floats, Ints
 
 FURTHEST_SCALES = 1e100  # the square of a standardised value must stay inside a double's range
 COMPOSITION_SLACK = 0.02  # of the parts' spread: what rounding leaves of a constant sum
-FEWEST_PARTS_ROWS = 10  # fewer rows can share a sum by chance
+MIN_PARTS_ROWS = 10  # fewer rows can share a sum by chance
 # Fractional weights whose mean is outside this range do not count rows, so BIC has no meaning.
-LOWEST_MEAN_WEIGHT, HIGHEST_MEAN_WEIGHT = 0.5, 2.0
+MIN_MEAN_WEIGHT, HIGHEST_MEAN_WEIGHT = 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def check_block(block: Block, header: Header) -> Floats:
 def caution_about_weights(sums: Floats) -> list[str]:
     """Say so if the summed results of ``check_block`` show weights that cannot be counts."""
     n, total, n_fractions = sums
-    if not n_fractions or LOWEST_MEAN_WEIGHT <= total / n <= HIGHEST_MEAN_WEIGHT:
+    if not n_fractions or MIN_MEAN_WEIGHT <= total / n <= HIGHEST_MEAN_WEIGHT:
         return []
     return [
         f"sample_weight sums to {total:.4g} over {n:,.0f} rows. A weight counts as that many "
@@ -139,7 +139,7 @@ def _caution_about_sums(X: Floats, columns: Columns, header: Header) -> list[str
         parts = X[:, group]
         sums = parts.sum(axis=1)
         sums = sums[~np.isnan(sums)]
-        if len(group) < 3 or len(sums) < FEWEST_PARTS_ROWS or (parts < 0).any():
+        if len(group) < 3 or len(sums) < MIN_PARTS_ROWS or (parts < 0).any():
             continue
         if sums.std() < COMPOSITION_SLACK * np.linalg.norm(columns.scale[group]):
             return [

@@ -15,7 +15,7 @@ from msdbfa._typing import Bools, Floats, Ints
 T = TypeVar("T")
 
 BLOCK_CELLS = 1 << 20  # bounds the temporary arrays of whatever is mapped over a block
-FEWEST_BLOCK_ROWS = 64  # however wide the rows, a block fills the kernels' vectors
+MIN_BLOCK_ROWS = 64  # however wide the rows, a block fills the kernels' vectors
 
 
 class Block(NamedTuple):
@@ -165,7 +165,7 @@ class ArrayRows(Rows):
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
         """Yield ``function(block, *args)`` for each block, in order."""
         n, p = self.whole.X.shape
-        size = max(BLOCK_CELLS // p, FEWEST_BLOCK_ROWS)
+        size = max(BLOCK_CELLS // p, MIN_BLOCK_ROWS)
         for first in range(0, n, size):
             part = self.whole.take(slice(first, first + size))
             X = np.require(part.X, np.float64, ["C", "A", "E"])

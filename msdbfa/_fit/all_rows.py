@@ -102,7 +102,7 @@ def _left_out_odd_rows(screening: Screening, run: Run) -> bool:
     partitions, data = screening.partitions, run.problem.data
     largest_seen = np.fmax.reduce(np.abs(run.problem.block.X))
     has_unseen_outlier = data.survey.extent > np.fmax(data.survey.reach, largest_seen)
-    few = data.outlying_rows(partitions.block.X).sum() < tuning.FEWEST_OUTLIERS_KEPT
+    few = data.outlying_rows(partitions.block.X).sum() < tuning.MIN_OUTLIERS_KEPT
     return bool(partitions.n_capped or (few and has_unseen_outlier.any()))
 
 

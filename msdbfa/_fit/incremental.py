@@ -38,7 +38,7 @@ def draws_for_past_rows(fitted: Predictor, n_seen: float, seed: int) -> Block:
     parameters, rng = fitted.parameters, np.random.default_rng([seed, int(n_seen) % 2**63])
     G, p = parameters.dimensions.G, int(fitted.columns.is_modelled.sum())
     n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MOST_DRAWN // (G * p))
-    n = max(min(n, int(tuning.DRAWS_PER_ROW * n_seen / G)), tuning.FEWEST_DRAWS)
+    n = max(min(n, int(tuning.DRAWS_PER_ROW * n_seen / G)), tuning.MIN_DRAWS)
     X = np.vstack([fitted.sample_component(g, n, rng) for g in range(G)])
     return Block(X, np.repeat(n_seen * parameters.weights / n, n))
 

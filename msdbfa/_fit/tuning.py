@@ -34,20 +34,20 @@ MOST_TREE_ROWS = 400  # Ward's method is quadratic in the rows
 MOST_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences
 K_MEANS_RUNS = 4  # for each metric; the best is seldom a poor optimum
 SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
-NEIGHBOUR_SHARE, FEWEST_NEIGHBOURS = 0.05, 3  # near enough that they mostly share a group
+NEIGHBOUR_SHARE, MIN_NEIGHBOURS = 0.05, 3  # near enough that they mostly share a group
 WHITENING_ROUNDS = 4  # by then the neighbours have settled
 WHITENING_RIDGE = 1e-3  # keeps a tied direction from being stretched without limit
 LOG_OFFSET_SHARE = 0.1  # the logarithmic metric is linear over this share of the lowest values
-LEAST_SPREAD = 1e-6  # of a standardised matrix's row or column; it keeps a logarithm finite
+MIN_SPREAD = 1e-6  # of a standardised matrix's row or column; it keeps a logarithm finite
 # A nominal column's indicators are scaled as if they had at least this variance, or the few rows of
 # a rare level would be a group of their own.
-LEAST_NOMINAL_VARIANCE = 0.25
+MIN_NOMINAL_VARIANCE = 0.25
 START_PRIOR_ROWS = 2.0  # with the table's shares of the levels, so that rows can still change group
 SAME_PARTITION = 0.02  # starts that differ in fewer rows lead to one optimum
 
 # Rows that would mislead the comparison of starts
 
-FEWEST_OUTLIERS_KEPT = 8  # fewer outlying rows are set aside; more are part of the data's shape
+MIN_OUTLIERS_KEPT = 8  # fewer outlying rows are set aside; more are part of the data's shape
 # The share of rows that may change group in a fit that held them. A few outlying rows have little
 # weight, so they move more than the borderline rows only by distorting their component.
 MOVED_BY_OUTLIERS = 0.02
@@ -82,14 +82,14 @@ CANDIDATE_N_INIT, CANDIDATE_K_MEANS_N_INIT = 8, 2  # the usual starts, and a few
 
 MOST_DISSOLVED, MOST_SPLIT = 2, 2  # the likeliest of each; the rest seldom pay
 BEARABLE_LOSS = 40.0  # for each row of an average component; one that adds more is never moved
-FEWEST_TO_SPLIT = 4  # rows, so that each half can have two
+MIN_TO_SPLIT = 4  # rows, so that each half can have two
 
 # Small distant groups
 
 WORST_ROWS = 64  # the worst fitted rows of all the data; a larger group shows in the subsample
 SMALL_SHARE = 0.5  # of the mean size: a smaller component may be covering such a group
 MOST_SEEDS = 4  # groups that are sought among them
-FEWEST_IN_GROUP = 3  # two rows far away may be a slip made twice
+MIN_IN_GROUP = 3  # two rows far away may be a slip made twice
 MOST_SMALL_ROWS = 20  # a larger group has enough rows to be believed anyway
 SEPARATION = 2.0  # a group is this many times further from other rows than it is wide
 # Noise puts a row this far from its neighbours, squared: a fixed part, and one for each variable.
@@ -98,7 +98,7 @@ KEPT_SIZE = 0.8  # the share of its rows that such a component must keep
 
 # Skewness
 
-LEAST_MEMBERSHIP = 1e-3  # of a component's largest; other rows add nothing to its moments
+MIN_MEMBERSHIP = 1e-3  # of a component's largest; other rows add nothing to its moments
 RESIDUAL_LIMIT = 4.0  # in deviations; outliers would decide the third moments alone
 THIRD_MOMENT_VARIANCE = 15.0  # of the cube of a standard normal
 MOST_SKEWED_SHARE = 0.8  # of a specific variance at the start; sharper skewness is hard to undo
@@ -123,7 +123,7 @@ DF_ROOM = 4 / 3  # the upper bound stays this far above the lower
 
 # Updating a fit, where draws from it stand for the rows that are gone
 
-DRAWS_PER_PARAMETER, FEWEST_DRAWS = 200, 100  # of a component; with fewer, chance bends flat ridges
+DRAWS_PER_PARAMETER, MIN_DRAWS = 200, 100  # of a component; with fewer, chance bends flat ridges
 MOST_TILT_GAIN = 3.0  # in log-likelihood; a batch's true step takes about 1 from the linear term
 DRAWS_PER_ROW = 50  # that the fit has seen; its own error then far outweighs theirs
 LARGE_BATCH = 0.05  # of all the rows so far; such a batch moves the fit far more than the draws do

@@ -19,7 +19,7 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
 MOST_REJECTIONS = 60  # each costs a few hundred times less than slice sampling
-LEAST_ACCEPTED = 0.01  # of the rows that are left, for another round to be worth it
+MIN_ACCEPTED = 0.01  # of the rows that are left, for another round to be worth it
 SWEEPS = 20  # of slice sampling; the tests find the exact moments after so many
 SLICE_WIDTH = 8.0  # in deviations of the law that the exact values give
 WIDEST_TOP = 5.0  # of the envelope of log t^2
@@ -207,7 +207,7 @@ class _Sampler:
             left = left[self._log_chance(rows, states[left]) < -rng.exponential(size=n)]
             if not len(left):
                 return states
-            if n - len(left) + 1 < LEAST_ACCEPTED * n:
+            if n - len(left) + 1 < MIN_ACCEPTED * n:
                 break
         states[left] = self._by_slices(self.rows.take(left))
         return states

@@ -9,7 +9,7 @@ from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats
 
 GRID = np.sinh(np.linspace(-4, 4, 41))  # in a component's scales, out to the tails of a t
-LEAST_INFORMATION = 1e-12  # in all the columns; less is rounding
+MIN_INFORMATION = 1e-12  # in all the columns; less is rounding
 
 
 def mutual_information(masses: Floats) -> float:
@@ -21,7 +21,7 @@ def mutual_information(masses: Floats) -> float:
 def as_shares(informations: Floats) -> Floats:
     """Return the columns' shares of their total, or zeros if none tells anything."""
     total = informations.sum()
-    return informations / total if total > LEAST_INFORMATION else np.zeros_like(informations)
+    return informations / total if total > MIN_INFORMATION else np.zeros_like(informations)
 
 
 def _masses(fitted: Predictor, j: int) -> Floats:

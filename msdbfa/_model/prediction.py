@@ -15,7 +15,7 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
 NEGLIGIBLE_SHARE = 1e-12  # a component with less of a row adds nothing to its imputed values
-LEAST_LOG_SHARE = -1000.0  # stands for minus infinity, where the share itself is 0
+MIN_LOG_SHARE = -1000.0  # stands for minus infinity, where the share itself is 0
 
 
 def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
@@ -28,7 +28,7 @@ def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
 
 def _totals_and_entropy(log_joint: Floats, weights: Floats) -> Floats:
     log_density, shares = normalise(log_joint)
-    log_shares = np.maximum(log_joint - log_density[:, None], LEAST_LOG_SHARE)
+    log_shares = np.maximum(log_joint - log_density[:, None], MIN_LOG_SHARE)
     entropies = [-row_maxima(log_shares)[:, 0], -np.einsum("ig,ig->i", shares, log_shares)]
     return np.array([np.sum(weights * term) for term in (log_density, 1.0, *entropies)])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from msdbfa._typing import Floats
 
-_MOST_SWEEPS, _SMALLEST_ANGLE = 200, 1e-10
+_MOST_SWEEPS, _MIN_ANGLE = 200, 1e-10
 
 
 def _ordered(loadings: Floats) -> Floats:
@@ -35,7 +35,7 @@ def _turned_to_varimax(loadings: Floats) -> Floats:
             plane *= np.exp(-1j * angle)
             rotated[:, a], rotated[:, b] = plane.real, plane.imag
             largest = max(largest, abs(angle))
-        if largest < _SMALLEST_ANGLE:
+        if largest < _MIN_ANGLE:
             break
     return rotated
 

@@ -26,7 +26,7 @@ DRAWS, DRAWS_WITH_HOLES = 6000, 1000
 PLAIN_DRAWS = 10  # times as many, where none is moved
 SAME_DENSITY = 1e-9  # in logs; rows of levels tie with draws, and that counts as no more likely
 MOST_COMPONENTS = 4  # that share those draws; one among more may still have the whole tail
-FEWEST_DRAWS = 100  # of one component
+MIN_DRAWS = 100  # of one component
 MOST_VALUES = 1_000_000  # in its draws, which bounds the time and the memory
 N_STEPS = 6  # the powers of the factor, from 0; the last reaches a chance of 1e-7 or less
 # The factor is the least of these that takes the median draw to this quantile of the density.
@@ -124,7 +124,7 @@ class Tails:
     def _moved_reference(self, holes: Bools, n: int, rng: np.random.Generator) -> _Reference:
         law, parameters = self._predictor.law, self._predictor.parameters
         G = parameters.dimensions.G
-        n = max(min(n // min(G, MOST_COMPONENTS), MOST_VALUES // len(holes)), FEWEST_DRAWS)
+        n = max(min(n // min(G, MOST_COMPONENTS), MOST_VALUES // len(holes)), MIN_DRAWS)
         parts = [
             self._moved_draws(g, np.where(holes, np.nan, law.sample(parameters, g, n, rng)))
             for g in range(G)

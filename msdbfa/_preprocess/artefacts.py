@@ -16,7 +16,7 @@ from msdbfa._typing import Bools, Floats
 
 # Such as 9, -999, 98, 9997, 999.9, 77, 888 and -1.
 _CODE_PATTERN = re.compile(r"-?(9+[5-8]?(\.9+)?|88+|77+)|-[1-9]")
-FEWEST_CODED = 3  # rows; the fit sets a lone far value aside anyway
+MIN_CODED = 3  # rows; the fit sets a lone far value aside anyway
 MOST_CODES = 4  # at one end of a column, as in 96, 97, 98 and 99
 CODE_GAP = 0.5  # of the span of the other values: such a gap is no part of their tail
 # A nearer code must stand out from the values next to it, in its count and in its distance.
@@ -24,7 +24,7 @@ NEXT_VALUES, PILE_RATIO, GAP_RATIO = 5, 3.0, 4.0
 
 # Identifiers
 
-FEWEST_SERIAL = 20  # values; fewer can be evenly spread by chance
+MIN_SERIAL = 20  # values; fewer can be evenly spread by chance
 # Independent draws as dense as these would have this many ties, so having none is no chance.
 EXPECTED_TIES = 10.0
 EQUAL_COUNTS = 0.95  # the share of an identifier's values that occur equally often
@@ -56,7 +56,7 @@ def _end_codes(values: Floats, counts: Floats, sign: int, known: set[float]) -> 
     for n_codes in range(min(MOST_CODES, len(values) - 2), 0, -1):
         codes, others = (sign * values[-n_codes:]).tolist(), values[:-n_codes]
         n_coded, gap = counts[-n_codes:].sum(), values[-n_codes] - others[-1]
-        if n_coded < FEWEST_CODED and not known.issuperset(codes):
+        if n_coded < MIN_CODED and not known.issuperset(codes):
             continue
         trimmed = int(TAIL_SHARE * len(others))
         span, is_rich = others[-1 - trimmed] - others[trimmed], len(others) > FEW_VALUES
@@ -87,7 +87,7 @@ def _column_codes(column: Floats, known: set[float]) -> list[float]:
 def _find_codes(X: Floats) -> dict[int, list[float]]:
     """Return the codes of each column of some distinct rows that has any."""
     ends = np.array([np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)])
-    is_piled = ((ends[:, None] == X).sum(axis=1) >= FEWEST_CODED) & (ends != 0)
+    is_piled = ((ends[:, None] == X).sum(axis=1) >= MIN_CODED) & (ends != 0)
     is_round = np.isin(ends, [-9, 9, 98, 99, 999, 9999])  # the last of several codes may be rare
     found = {
         j: _column_codes(X[:, j], set()) for j in np.flatnonzero((is_piled | is_round).any(axis=0))
@@ -101,7 +101,7 @@ def _find_codes(X: Floats) -> dict[int, list[float]]:
 def _is_serial(values: Floats) -> bool:
     """Tell whether some integers are far more evenly spread than measurements could be."""
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) < FEWEST_SERIAL or np.bincount(counts).max() < EQUAL_COUNTS * len(counts):
+    if len(distinct) < MIN_SERIAL or np.bincount(counts).max() < EQUAL_COUNTS * len(counts):
         return False
     gaps = np.diff(distinct)
     if counts.max() > 1:  # several rows for each subject, or a measurement with a few ties

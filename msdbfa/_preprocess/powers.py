@@ -9,7 +9,7 @@ from msdbfa._typing import Bools, Floats
 
 POWERS = np.linspace(1, 0, 11)  # from no change to the logarithm; finer steps change no clustering
 MIRRORED_POWERS = np.linspace(1, 2, 11)[1:]  # the same for a long left tail
-FEWEST_TO_STRAIGHTEN = 5  # distinct values; some power puts fewer on a line
+MIN_TO_STRAIGHTEN = 5  # distinct values; some power puts fewer on a line
 LARGEST_RESULT = 1e90  # a mixture can still score it
 
 
@@ -76,7 +76,7 @@ class Powers(NamedTuple):
         _, places = np.unique(values, return_inverse=True)
         shares = np.bincount(places, weights) / weights.sum()
         scores, values = ndtri(shares.cumsum() - shares / 2)[places[is_exact]], values[is_exact]
-        if len(np.unique(values)) < FEWEST_TO_STRAIGHTEN:
+        if len(np.unique(values)) < MIN_TO_STRAIGHTEN:
             return
         powers, trial = (
             POWERS if self.positive[j] else (*POWERS, *MIRRORED_POWERS),

@@ -6,7 +6,7 @@ from msdbfa._typing import Floats
 
 SPARE_AXES, SUBSPACE_ROUNDS = 10, 3  # enough for subspace iteration to find the leading axes
 GRAM_SIDE = 4  # times those axes: a Gram matrix up to this side costs less than that iteration
-LEAST_AXIS_VARIANCE = 1e-8  # of the first axis's; anything less is rounding
+MIN_AXIS_VARIANCE = 1e-8  # of the first axis's; anything less is rounding
 
 
 def principal_components(X: Floats, weights: Floats, most: int) -> tuple[Floats, Floats]:
@@ -24,7 +24,7 @@ def principal_components(X: Floats, weights: Floats, most: int) -> tuple[Floats,
         centred, scaled = centred @ basis, scaled @ basis
     by_rows = scaled.shape[1] > n
     variances, vectors = np.linalg.eigh(scaled @ scaled.T if by_rows else scaled.T @ scaled)
-    keep = np.flatnonzero(variances > LEAST_AXIS_VARIANCE * variances[-1])[::-1][:most]
+    keep = np.flatnonzero(variances > MIN_AXIS_VARIANCE * variances[-1])[::-1][:most]
     if not len(keep):
         return np.zeros((n, 1)), np.ones(1)
     spread = np.sqrt(variances[keep])

@@ -18,7 +18,7 @@ from msdbfa._model.matrix_model import MatrixModel
 from msdbfa._search.tuning import FACTOR_GROWTH
 from msdbfa._typing import OnProgress
 
-LEAST_TOL = 0.5  # of the fits that decide; one factor costs far more
+MIN_TOL = 0.5  # of the fits that decide; one factor costs far more
 MOST_WORK = 2e7  # operations a row that a choice may ask of the E-step; more would take minutes
 
 
@@ -65,7 +65,7 @@ def choose_sides(
     on_passes : callable or None
         Is told of each pass over the rows.
     """
-    data, settings = partitions.data, replace(settings, tol=max(settings.tol, LEAST_TOL))
+    data, settings = partitions.data, replace(settings, tol=max(settings.tol, MIN_TOL))
 
     def fit(sides: Sides, plan: driver.Plan) -> _Trial:
         trial = replace(model.symmetric(), sides=sides)

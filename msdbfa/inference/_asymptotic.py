@@ -14,7 +14,7 @@ from msdbfa.inference._information import block_sums, subtract_penalty
 MOST_PARAMETERS = 3000  # their information is a dense matrix, of 72 MB
 # Of the information in units of its diagonal. A direction with less is lost in the differences, or
 # is no maximum at all.
-LEAST_CURVATURE = 1e-5
+MIN_CURVATURE = 1e-5
 UNMOVED = 1e-6  # the share of a value's derivative that rounding may put along a flat direction
 
 
@@ -56,9 +56,9 @@ def invert(problem: Problem, parameters: Parameters, held: Bools, by_survey: boo
     information -= basis @ (basis.T @ information)
     information -= (information @ basis - basis) @ basis.T
     values, vectors = np.linalg.eigh(information)
-    directions, firm = derivative @ (units[:, None] * vectors), values > LEAST_CURVATURE
+    directions, firm = derivative @ (units[:, None] * vectors), values > MIN_CURVATURE
     root = directions[:, firm] / np.sqrt(values[firm])
-    loose = directions[:, ~firm] / np.sqrt(np.maximum(-values[~firm], LEAST_CURVATURE))
+    loose = directions[:, ~firm] / np.sqrt(np.maximum(-values[~firm], MIN_CURVATURE))
     return Inverse(root, loose, derivative @ flat, products)
 
 

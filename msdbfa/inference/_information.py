@@ -21,7 +21,7 @@ from msdbfa._model.units import column_units
 from msdbfa._typing import Floats
 
 STEP = 1e-3  # in a parameter's own scale; the error of a central difference is about its square
-LEAST_SHAPE = 0.1  # the scale of a shape that is near 0
+MIN_SHAPE = 0.1  # the scale of a shape that is near 0
 NEGLIGIBLE = 1e-6  # a smaller membership adds nothing to the information
 BATCH_CELLS = 2_000_000  # of the rows' scores, which bounds their memory
 
@@ -39,7 +39,7 @@ def _steps(model: Model, one: Parameters) -> Floats:
     for block in one.dimensions.variable_blocks:
         steps[block.name][:] = column_units(block, root[0])
     for k, shape in enumerate(model.law.shapes):
-        steps.shapes[:, k] = 0 if shape.mode == "fixed" else max(abs(one.shapes[0, k]), LEAST_SHAPE)
+        steps.shapes[:, k] = 0 if shape.mode == "fixed" else max(abs(one.shapes[0, k]), MIN_SHAPE)
     steps.skewness[:, one.dimensions.kinds.discrete] = 0
     steps.levels[:] = one.levels
     steps.thresholds[:] = _least_gaps(one)

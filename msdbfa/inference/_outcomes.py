@@ -12,7 +12,7 @@ from msdbfa._typing import Floats
 from msdbfa.inference._three_step import Assignments, as_text, read_variables, with_intervals
 
 MOST_CONTRASTS = 3000  # clusters times levels, whose covariance is a dense matrix
-LEAST_VARIANCE = 1e-10  # of the largest; a contrast with less is one that the others determine
+MIN_VARIANCE = 1e-10  # of the largest; a contrast with less is one that the others determine
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +82,7 @@ def _test(estimate: Floats, covariance: Floats) -> tuple[float, int]:
     G, k = estimate.shape
     contrasts = np.kron(np.diff(np.eye(G), axis=0), np.eye(k))
     values, vectors = np.linalg.eigh(contrasts @ covariance @ contrasts.T)
-    kept = values > LEAST_VARIANCE * values[-1]
+    kept = values > MIN_VARIANCE * values[-1]
     differences = vectors[:, kept].T @ contrasts @ estimate.ravel()
     return float(np.sum(differences**2 / values[kept])), int(kept.sum())
 

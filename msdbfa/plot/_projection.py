@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN_VARIABLES = 3  # under each axis's name
-_LEAST_SEPARATION = 1e-6  # of the first direction's; a smaller one is rounding
+_MIN_SEPARATION = 1e-6  # of the first direction's; a smaller one is rounding
 
 
 def _discriminants(fitted: Predictor) -> tuple[Floats, Floats]:
@@ -37,7 +37,7 @@ def _discriminants(fitted: Predictor) -> tuple[Floats, Floats]:
     gaps = roots * (centres - weights @ centres)
     solved = times_precision(gaps, np.hstack(list(roots[..., None] * loadings)), weights @ noise)
     values, vectors = np.linalg.eigh(solved @ gaps.T)
-    kept = np.flatnonzero(values > max(_LEAST_SEPARATION * values[-1], 0))[::-1]
+    kept = np.flatnonzero(values > max(_MIN_SEPARATION * values[-1], 0))[::-1]
     kept = kept[: min(2, len(weights) - 1)]
     return solved.T @ vectors[:, kept] / np.sqrt(values[kept]), values[kept] / values.sum()
 

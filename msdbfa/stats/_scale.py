@@ -12,7 +12,7 @@ from msdbfa.stats._checks import as_floats, as_vector
 # Up to this many factors, quadrature gains digits cheaply.
 FEW_FACTORS = 3
 # The least noise, as a share of its variable's scale, that double precision can resolve.
-LEAST_NOISE = 1e-20
+MIN_NOISE = 1e-20
 SYMMETRY = 1e-5  # of a correlation: what sums in single precision leave between mirrored entries
 
 
@@ -45,10 +45,10 @@ class FactorScale:
         if self._noise.min() <= 0:
             j = self._noise.argmin()
             raise ValueError(f"noise must be positive; noise[{j}] is {self._noise[j]:g}.")
-        lost = np.sqrt(self._noise) < LEAST_NOISE**0.5 * np.abs(self._loadings).max(1, initial=0)
+        lost = np.sqrt(self._noise) < MIN_NOISE**0.5 * np.abs(self._loadings).max(1, initial=0)
         if lost.any():
             raise ValueError(
-                f"noise[{lost.argmax()}] is below {LEAST_NOISE:g} of its squared loadings, so the "
+                f"noise[{lost.argmax()}] is below {MIN_NOISE:g} of its squared loadings, so the "
                 f"scale is singular in double precision."
             )
         self._loadings.flags.writeable = self._noise.flags.writeable = False

@@ -128,6 +128,6 @@ class Choice:
         found = [
             Alternative(clusterings[k], support)
             for k, support in modes(similarity_matrix(clusterings, shares), weights)
-            if support >= tuning.LEAST_SUPPORT
+            if support >= tuning.MIN_SUPPORT
         ]
         return sorted(found, key=lambda one: -one.support)[: tuning.MOST_ALTERNATIVES]

@@ -67,8 +67,8 @@ def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats |
     stretch, flatness = np.full(p, tuning.START_STRETCH), np.zeros(p)
     start = np.concatenate([np.eye(p).ravel(), np.zeros(2 * p), stretch, flatness])
     limits: list[tuple[float | None, float | None]] = [(None, None)] * (p * p + 2 * p)
-    limits += [(tuning.LEAST_STRETCH, None)] * p + [(0, 1)] * p
-    options = {"maxiter": tuning.MOST_STEPS, "ftol": tuning.LEAST_GAIN}
+    limits += [(tuning.MIN_STRETCH, None)] * p + [(0, 1)] * p
+    options = {"maxiter": tuning.MOST_STEPS, "ftol": tuning.MIN_GAIN}
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
     return _johnson(best, Z, shares)[0] - np.log(variances).sum() / 2
 
@@ -118,7 +118,7 @@ def _icl_of_sources(
         return one, np.inf
     n_laws, needs_pooled = 0, False
     for rows in (groups == g for g in np.unique(groups)):
-        enough = rows.sum() >= tuning.FEWEST_ROWS_PER_COLUMN * p
+        enough = rows.sum() >= tuning.MIN_ROWS_PER_COLUMN * p
         own = independent_sources(X[rows], weights[rows], tuning.SINGULAR**2) if enough else None
         if own is None:
             needs_pooled = True
@@ -214,5 +214,5 @@ def probability_of_one(single: Consensus, several: Choice, maker: CandidateMaker
     by_icl = float(expit(_lead_of_one(single, several, maker) / 2))
     if by_icl <= 0.5:
         return by_icl
-    doubt = max(several.winner.agreement, tuning.LEAST_DOUBT)
+    doubt = max(several.winner.agreement, tuning.MIN_DOUBT)
     return 0.5 + (by_icl - 0.5) * (1 - doubt)

@@ -12,7 +12,7 @@ from msdbfa._core.graph.kmeans import Points
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._typing import Floats, Ints
 
-_LEAST_RISE = 1e-9  # of a join over the one before it, so that every cut of the tree is one height
+_MIN_RISE = 1e-9  # of a join over the one before it, so that every cut of the tree is one height
 
 
 class Hierarchy(NamedTuple):
@@ -58,7 +58,7 @@ def _linkage(means: Floats, sizes: Floats, clusters: Ints, within: float) -> Flo
         rows.append([*sorted((nodes[a], nodes[b])), cost, counts[a]])
         nodes[a] = n + len(rows) - 1
     linkage = np.array(rows, dtype=float).reshape(-1, 4)
-    rises = linkage[:, 2] + _LEAST_RISE * (within + linkage[:, 2].sum() or 1.0)
+    rises = linkage[:, 2] + _MIN_RISE * (within + linkage[:, 2].sum() or 1.0)
     linkage[:, 2] = (within + rises.cumsum()) / (within + rises.sum())
     return linkage
 

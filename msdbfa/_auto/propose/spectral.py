@@ -18,7 +18,7 @@ class Graph:
 
     def __init__(self, X: Floats, shares: Floats) -> None:
         n = len(X)
-        k = max(tuning.FEWEST_NEIGHBOURS, n // tuning.ROWS_PER_NEIGHBOUR)
+        k = max(tuning.MIN_NEIGHBOURS, n // tuning.ROWS_PER_NEIGHBOUR)
         self.neighbours = neighbours_of(X, min(k, tuning.MOST_NEIGHBOURS, n - 1))
         self.shares = shares
 

@@ -22,7 +22,7 @@ def _limit_below(values: Floats, counts: Floats) -> float:
     usual gap short of the next value, unless the pile is nearer than that.
     """
     near = slice(1, 1 + tuning.NEXT_TO_PILE)
-    is_pile = counts[0] >= max(tuning.PILE_SHARE * counts.sum(), tuning.FEWEST_IN_PILE)
+    is_pile = counts[0] >= max(tuning.PILE_SHARE * counts.sum(), tuning.MIN_IN_PILE)
     if not is_pile or counts[0] < tuning.PILE_RATIO * counts[near].max():
         return -np.inf
     gap = np.diff(values[near]).mean()
@@ -35,7 +35,7 @@ def _kind_of(column: Floats, weights: Floats) -> Kind | None:
     """Return the kind that a column's cells suggest, unless it is plain continuous."""
     values, places = np.unique(column, return_inverse=True)
     counts = np.bincount(places, weights).astype(float)
-    if counts.sum() < tuning.ROWS_PER_SCORE * len(values) and counts.max() < tuning.FEWEST_IN_PILE:
+    if counts.sum() < tuning.ROWS_PER_SCORE * len(values) and counts.max() < tuning.MIN_IN_PILE:
         return None
     if len(values) <= tuning.MOST_SCORES:
         return Kind("ordinal", is_inferred=True)

@@ -72,7 +72,7 @@ def find_noise_columns(data: Dataset) -> Bools:
     """Mark those of the user's columns that should be left out as noise, which is mostly none."""
     X, is_noise = data.subsample.X, np.zeros(len(data.columns.used), dtype=bool)
     n, p = X.shape
-    if p < tuning.FEWEST_NOISE_COLUMNS or n < tuning.FEWEST_NOISE_ROWS:
+    if p < tuning.MIN_NOISE_COLUMNS or n < tuning.MIN_NOISE_ROWS:
         return is_noise
     if np.isnan(X).all(axis=0).any():  # a column that the subsample lacks cannot be judged
         return is_noise
@@ -86,6 +86,6 @@ def find_noise_columns(data: Dataset) -> Bools:
         pvalues = np.minimum(by_correlation, _split_pvalues(X))
         tells = pvalues < tuning.NOISE_LEVEL
         n_noise = p - tells.sum()
-        if max(tuning.FEWEST_NOISE_COLUMNS, p / 2) <= n_noise and pvalues.min() < tuning.SURE_LEVEL:
+        if max(tuning.MIN_NOISE_COLUMNS, p / 2) <= n_noise and pvalues.min() < tuning.SURE_LEVEL:
             is_noise[data.columns.used] = ~tells & _are_unrelated(scores[:, ~tells])
     return is_noise

@@ -135,7 +135,7 @@ class Pilot:
         coverage = raw.shape[1] / self.data.columns.is_modelled.sum()
         with one_blas_thread():  # the last digits of BLAS depend on its threads
             spaces = Spaces.of(raw, bent, filled.row_weights) if coverage else None
-            if spaces is not None and coverage >= tuning.LEAST_COVERAGE:
+            if spaces is not None and coverage >= tuning.MIN_COVERAGE:
                 return replace(Valleys.of(spaces, self.seed, pool), coverage=coverage)
             pvalue = valley_pvalue(spaces, rng) if spaces else 1.0
             points = np.hstack([raw, np.nan_to_num(indicators(filled, kinds))])

@@ -69,7 +69,7 @@ def _isolated_rows(
     gaps = np.nan_to_num(block.X - wider.loc[-1])
     distances = np.sum(gaps * times_precision(gaps, wider.loadings[-1], wider.noise[-1]), axis=1)
     own, p = gains > 0, block.X.shape[1]
-    fewest = max(fit_tuning.FEWEST_IN_GROUP, tuning.RARE_ROWS * np.log10(n_rows))
+    fewest = max(fit_tuning.MIN_IN_GROUP, tuning.RARE_ROWS * np.log10(n_rows))
     if not fewest <= own.sum() <= _most_rows(block):
         return None
     nearest, width = distances[~own].min(), distances[own].mean()

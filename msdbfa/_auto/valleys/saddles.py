@@ -77,7 +77,7 @@ class Landscape:
         The rows are projected on the pieces' discriminant. Each half is projected on the one that
         the other half gives, since in many columns a discriminant parts its own rows by chance.
         """
-        if min(len(first.rows), len(second.rows)) < tuning.FEWEST_PIECE_ROWS:
+        if min(len(first.rows), len(second.rows)) < tuning.MIN_PIECE_ROWS:
             return 1.0
         slopes, offsets = _discriminants(first, second)
         rows = np.concatenate([first.rows, second.rows])
@@ -118,7 +118,7 @@ def shallow_joins(X: Floats, counts: Floats, pieces: Ints, edges: Floats) -> lis
     saddles, pairs = np.zeros_like(links), []
 
     def measure(a: int, others: Ints) -> None:
-        touches = links[a, others] > tuning.LEAST_LINKS * np.minimum(volumes[a], volumes[others])
+        touches = links[a, others] > tuning.MIN_LINKS * np.minimum(volumes[a], volumes[others])
         for b in others[touches].tolist():
             saddles[a, b] = saddles[b, a] = landscape.saddle(parts[a], parts[b])
 

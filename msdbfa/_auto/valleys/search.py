@@ -120,7 +120,7 @@ class Valleys:
     @property
     def are_stable(self) -> bool:
         """Whether most of the spaces show the same valleys."""
-        return self.agreement > tuning.STABLE and self.n_rows >= tuning.FEWEST_STABLE_ROWS
+        return self.agreement > tuning.STABLE and self.n_rows >= tuning.MIN_STABLE_ROWS
 
     @property
     def are_found(self) -> bool:

@@ -47,7 +47,7 @@ def _along_axes(X: Floats, weights: Floats, power: float) -> Floats:
     n, p = X.shape
     if p <= tuning.MOST_COLUMNS and power == 1:
         return X
-    supported = max(n // tuning.ROWS_PER_AXIS, tuning.FEWEST_AXES)
+    supported = max(n // tuning.ROWS_PER_AXIS, tuning.MIN_AXES)
     white, spread = principal_components(X, weights, min(tuning.MOST_AXES, supported))
     return white * spread**power
 

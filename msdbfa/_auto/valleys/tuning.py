@@ -6,18 +6,18 @@ MOST_ROWS = 10_000  # the search for neighbours is quadratic in them
 MOST_CELLS = 2_000_000  # which bounds the memory of a wide table's rows
 RANGE_TAIL = 0.001  # of the rows, left off each end of a column's range so that no slip sets it
 MOST_COLUMNS = 40  # with more, distances are mostly noise, so they are taken along
-MOST_AXES, FEWEST_AXES, ROWS_PER_AXIS = 30, 3, 10  # the principal axes that the rows can fix
+MOST_AXES, MIN_AXES, ROWS_PER_AXIS = 30, 3, 10  # the principal axes that the rows can fix
 WHITENING_RIDGE = 0.02  # of the mean variance, so that no tied direction is stretched without limit
 
 # The graph and its pieces
 
-MOST_NEIGHBOURS, FEWEST_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 15, 5, 20  # few enough to share a group
+MOST_NEIGHBOURS, MIN_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 15, 5, 20  # few enough to share a group
 RESOLUTION = 1.5  # of the modularity: a few dozen pieces, of which few span two groups
 
 # Saddles
 
-LEAST_LINKS = 0.002  # of the smaller piece's edges; with fewer, two pieces do not touch
-FEWEST_PIECE_ROWS = 4  # each half of a piece needs two for a spread
+MIN_LINKS = 0.002  # of the smaller piece's edges; with fewer, two pieces do not touch
+MIN_PIECE_ROWS = 4  # each half of a piece needs two for a spread
 BINS, BANDWIDTH = 40, 0.1  # between two pieces' medians, and as a share of that distance
 SADDLE_ERRORS = 1.0  # standard errors added to a valley's count, since the lowest of many is taken
 SHALLOW = 0.7  # of the lower peak: a higher saddle is no valley. From 0.6 to 0.9 does as well.
@@ -35,5 +35,5 @@ LEVEL = 0.01  # the chance of a false valley in one group
 # Belief in the clusters
 
 STABLE = 0.5  # a mean ARI between the spaces' clusters, which chance does not bring about
-FEWEST_STABLE_ROWS = 60  # in fewer, all the spaces can show the same chance gaps
+MIN_STABLE_ROWS = 60  # in fewer, all the spaces can show the same chance gaps
 HALF_WEIGHT_ROWS = 3000  # with this many rows, valleys and mixtures find the groups equally well

@@ -31,7 +31,7 @@ def mark_isolated(partition: Partition, filled: Block) -> Partition:
     """Note which of a partition's small groups are far from all its other rows."""
     X, groups = filled.X, partition.groups
     counts = np.bincount(groups + 1)[1:]
-    small = (counts >= tuning.FEWEST_IN_GROUP) & (counts < counts.max())
+    small = (counts >= tuning.MIN_IN_GROUP) & (counts < counts.max())
     small &= counts <= tuning.MOST_SMALL_ROWS
     if not (small.any() and X.size):
         return partition
@@ -137,7 +137,7 @@ def _tight_groups(worst: _WorstRows, parameters: Parameters, data: Dataset) -> I
     components = worst.log_joint.argmax(axis=1)
     free = np.ones(len(components), dtype=bool)
     for _ in range(tuning.MOST_SEEDS):
-        if free.sum() < tuning.FEWEST_IN_GROUP:
+        if free.sum() < tuning.MIN_IN_GROUP:
             return
         seed, rows = free.argmax(), np.flatnonzero(free)
         g = components[seed]
@@ -148,7 +148,7 @@ def _tight_groups(worst: _WorstRows, parameters: Parameters, data: Dataset) -> I
         from_seed = distances + distances[0] - 2 * np.einsum("j,ij->i", solved[0], gaps)
         near = np.flatnonzero(tuning.SEPARATION**2 * from_seed < 2 * distances[0])
         free[seed] = False
-        if len(near) < tuning.FEWEST_IN_GROUP:
+        if len(near) < tuning.MIN_IN_GROUP:
             continue
         free[rows[near]] = False
         from_component = np.sum(solved[near].mean(axis=0) * gaps[near].mean(axis=0))

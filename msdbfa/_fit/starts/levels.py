@@ -21,7 +21,7 @@ def indicators(block: Block, kinds: VariableKinds) -> Floats:
         return np.empty((len(block.X), 0))
     sizes, shares = list(map(len, kinds.nominal_shares)), np.concatenate(kinds.nominal_shares)
     variances = [1 - np.sum(np.square(own)) for own in kinds.nominal_shares]
-    units = np.sqrt(np.maximum(variances, tuning.LEAST_NOMINAL_VARIANCE)).repeat(sizes)
+    units = np.sqrt(np.maximum(variances, tuning.MIN_NOMINAL_VARIANCE)).repeat(sizes)
     is_level = block.categories.repeat(sizes, axis=1) == np.arange(kinds.n_levels)
     return (
         np.where((block.categories >= 0).repeat(sizes, axis=1), is_level - shares, np.nan) / units

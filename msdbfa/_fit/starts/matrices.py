@@ -17,7 +17,7 @@ def spreads(X: Floats, shape: tuple[int, int], axis: int) -> Floats:
     Groups that differ in spread, and not in their means, are apart in these.
     """
     variances = X.reshape(len(X), *shape).var(axis=1 + axis)
-    return np.log(variances + tuning.LEAST_SPREAD)
+    return np.log(variances + tuning.MIN_SPREAD)
 
 
 def fill_sides(start: Parameters, filled: Block, groups: Ints, typical: Floats) -> None:

@@ -30,7 +30,7 @@ def splits(log_joint: Floats, partitioner: Partitioner, rng: np.random.Generator
     for spare, groups in without_a_component(log_joint, tuning.BEARABLE_LOSS):
         members = [np.flatnonzero(groups == g) for g in range(log_joint.shape[1])]
         halved = [
-            partitioner.halve(rows, rng) for rows in members if len(rows) >= tuning.FEWEST_TO_SPLIT
+            partitioner.halve(rows, rng) for rows in members if len(rows) >= tuning.MIN_TO_SPLIT
         ]
         for half, _ in sorted(halved, key=lambda pair: -pair[1])[: tuning.MOST_SPLIT]:
             moved = groups.copy()

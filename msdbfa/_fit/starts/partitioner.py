@@ -66,7 +66,7 @@ class Partitioner:
         """Whiten by the differences between near neighbours, which mostly share a group."""
         rows = white[_evenly(len(white), tuning.MOST_NEIGHBOUR_ROWS)]
         n, d = rows.shape
-        k = min(max(int(tuning.NEIGHBOUR_SHARE * n), tuning.FEWEST_NEIGHBOURS), n - 1)
+        k = min(max(int(tuning.NEIGHBOUR_SHARE * n), tuning.MIN_NEIGHBOURS), n - 1)
         root = np.eye(d)
         if not k:
             return white

@@ -38,9 +38,7 @@ class Partitions:
             ordinary |= _is_in_outlying_group(block.init, ordinary)
         if ordinary.sum() < max(len(ordinary) // 2, 2):
             ordinary[:] = True
-        sets_aside = (
-            heuristics.sets_outliers_aside and (~ordinary).sum() < tuning.FEWEST_OUTLIERS_KEPT
-        )
+        sets_aside = heuristics.sets_outliers_aside and (~ordinary).sum() < tuning.MIN_OUTLIERS_KEPT
         keep = ordinary if sets_aside else np.ones_like(ordinary)
         weights = block.row_weights
         typical = np.sort(weights)[int(tuning.TYPICAL_QUANTILE * (len(weights) - 1))]

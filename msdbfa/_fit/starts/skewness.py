@@ -56,7 +56,7 @@ def skewed_starts(
     shares = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
     shares = np.ascontiguousarray(shares.T * (block.row_weights / shares.sum(axis=1)))
     shares += np.finfo(float).tiny
-    shares *= shares > tuning.LEAST_MEMBERSHIP * shares.max(axis=1, keepdims=True)
+    shares *= shares > tuning.MIN_MEMBERSHIP * shares.max(axis=1, keepdims=True)
     shares /= shares.sum(axis=1, keepdims=True)
     if law.diagonal_skew and start.dimensions.sides:
         return [add_matrix_skewness(start, block.X, shares)]

@@ -19,7 +19,7 @@ GAUSS_SIZES = (3, 5, 7, 10)  # they settle most rows
 TRAPEZOID_STEPS, STRETCH_RADIUS = (0.6, 0.42, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015), 2.5
 FIRST_SCALE_SIZE = 11  # no edge is sharp along t, so it keeps Gauss rules of one more node each
 REACH = 11.0  # in deviations; a tail on the open side of an edge is longer than the posterior's
-LEAST_LOG_SHARE = -22.0  # of a Gauss node under the normal law; lighter ones are left out
+MIN_LOG_SHARE = -22.0  # of a Gauss node under the normal law; lighter ones are left out
 MOST_NODES = 250_000
 SOBOL_POWERS, SOBOL_RADIUS = (8, 10, 12, 14), 5.0
 
@@ -53,7 +53,7 @@ def _product_rule(q: int, has_scale: bool, stage: int) -> Floats | None:
     if stage < len(GAUSS_SIZES):
         axis = _gauss_axis(GAUSS_SIZES[stage])
         rule = _product(axis if has_scale else None, axis, q)
-        return rule[rule[:, -1] - np.sum(rule[:, :-1] ** 2, axis=1) / 2 > LEAST_LOG_SHARE]
+        return rule[rule[:, -1] - np.sum(rule[:, :-1] ** 2, axis=1) / 2 > MIN_LOG_SHARE]
     step = TRAPEZOID_STEPS[stage - len(GAUSS_SIZES)]
     factor = _trapezoid_axis(step)
     scale = _gauss_axis(FIRST_SCALE_SIZE + stage - len(GAUSS_SIZES)) if has_scale else None

@@ -18,7 +18,7 @@ from msdbfa._fit.problem import Evaluator
 from msdbfa._model.laws.kronecker import as_factors
 from msdbfa._model.parameters import Extras
 
-MOST_ROWS, MATRICES = 1000, 10
+MAX_ROWS, MATRICES = 1000, 10
 STEP, N_STEPS = 1e-3, 21  # of the locations, in roots of the noise: as short as a fit's last steps
 
 
@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     warnings.simplefilter("ignore")
-    sets = read_all(folder, MOST_ROWS)
+    sets = read_all(folder, MAX_ROWS)
     every = pd.DataFrame({name: vector_errors(X, n_classes(y)) for name, (X, y) in sets.items()}).T
     print(every.quantile([0.5, 0.9, 1]).to_string(float_format="{:.2g}".format))
     print(every.idxmax().to_string(), flush=True)

@@ -28,7 +28,7 @@ from msdbfa._data.row_metadata import Vectors
 from msdbfa._fit.assessment import assess
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("one_thread")]
-FITTED_ROWS, SCORED_ROWS, MOST_COMPONENTS = 2000, 5000, 8  # these keep the many fits short
+FITTED_ROWS, SCORED_ROWS, MAX_COMPONENTS = 2000, 5000, 8  # these keep the many fits short
 LAW_ROWS = 1000  # as in laws.py
 SAME_FIT = 0.005  # of log-likelihood, for each cell of the data
 
@@ -45,7 +45,7 @@ def test_scoring(meter, data_folder, q):
         for name, (X, classes) in read_large(data_folder):
             if q < X.shape[1]:
                 rows = np.random.default_rng(0).permutation(X)[:SCORED_ROWS]
-                G = min(n_classes(classes), MOST_COMPONENTS)
+                G = min(n_classes(classes), MAX_COMPONENTS)
                 models = [
                     cls(G, q, n_init=2, random_state=0).fit(rows[:FITTED_ROWS])
                     for cls in (MSDBFA, MTFA)

@@ -24,7 +24,7 @@ from timing import timed
 
 from msdbfa import MixtureClassifier
 
-MOST_ROWS, MIN_IN_CLASS = 1200, 8
+MAX_ROWS, MIN_IN_CLASS = 1200, 8
 MIN_CHANCE = 1e-15  # keeps the log loss of a certain mistake finite
 MCLUST_DA = 'predict(MclustDA(X, y[, 1], modelType="EDDA", verbose=FALSE), new)$z'
 
@@ -50,7 +50,7 @@ def probabilities(method: str, X: Any, y: Any, new: Any, seed: int) -> tuple[Any
 
 def runs(folder: Path, methods: list[str], seeds: int) -> Iterator[dict[str, object]]:
     """Yield one record for each set, split and method."""
-    for name, (X, classes) in read_all(folder, MOST_ROWS).items():
+    for name, (X, classes) in read_all(folder, MAX_ROWS).items():
         kept = (np.bincount(classes + 1)[classes + 1] >= MIN_IN_CLASS) & (classes >= 0)
         X, y = X[kept], np.unique(classes[kept], return_inverse=True)[1]
         for seed in range(seeds if X.shape[1] < WIDE and y.any() else 0):

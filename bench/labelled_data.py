@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 Labelled = tuple[NDArray[np.float64], NDArray[np.intp]]
 
-MOST_ROWS = 2000  # a larger set is cut to this many, so that the peers finish
+MAX_ROWS = 2000  # a larger set is cut to this many, so that the peers finish
 WIDE = 100  # from this many columns on, the peers have diagonal scales
 DIGITS = ("optdigits", "pendigits")  # like cytometry, these have one unit for all their columns
 
 
-def read(folder: Path, name: str, most_rows: int | None = MOST_ROWS) -> Labelled:
+def read(folder: Path, name: str, most_rows: int | None = MAX_ROWS) -> Labelled:
     """Return complete rows of ``name.csv``, without constant columns, and their classes.
 
     A class of -1 is not to be scored.
@@ -41,7 +41,7 @@ def names_in(folder: Path) -> list[str]:
     return names
 
 
-def read_all(folder: Path, most_rows: int = MOST_ROWS) -> dict[str, Labelled]:
+def read_all(folder: Path, most_rows: int = MAX_ROWS) -> dict[str, Labelled]:
     """Return the folder's sets."""
     return {name: read(folder, name, most_rows) for name in names_in(folder)}
 

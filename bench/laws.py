@@ -19,7 +19,7 @@ from timing import timed
 
 from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MSTFA, MTFA, MatrixMixture
 
-MOST_ROWS = 1000
+MAX_ROWS = 1000
 LAWS = {
     **{cls.__name__: cls for cls in (MFA, MTFA, MSDBFA, MCFUSTFA)},
     "MCFUSTFA factors": partial(MCFUSTFA, skew_in="factors"),
@@ -45,7 +45,7 @@ def compare_vectors(folder: Path) -> None:
     every = pd.DataFrame(
         {"set": name, "law": law}
         | measure(cls(n_classes(y), min(2, X.shape[1] - 1), random_state=0), X, y)
-        for name, (X, y) in read_all(folder, MOST_ROWS).items()
+        for name, (X, y) in read_all(folder, MAX_ROWS).items()
         if X.shape[1] < WIDE
         for law, cls in LAWS.items()
     )

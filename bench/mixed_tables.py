@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from labelled_data import MOST_ROWS, names_in
+from labelled_data import MAX_ROWS, names_in
 from numpy.typing import NDArray
 from scipy.stats import gmean
 from sklearn.metrics import adjusted_rand_score
@@ -49,7 +49,7 @@ def real_tables(folder: Path) -> None:
     records = {}
     for name in names_in(folder):
         frame = pd.read_csv(folder / f"{name}.csv")
-        rows = np.random.default_rng(0).choice(len(frame), min(len(frame), MOST_ROWS), False)
+        rows = np.random.default_rng(0).choice(len(frame), min(len(frame), MAX_ROWS), False)
         frame = frame.iloc[np.sort(rows)]
         classes = frame.pop("label")
         G, score = classes.nunique(), partial(adjusted_rand_score, classes)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-LONGEST_LIST = 100_000  # a longer one is a slip, such as a huge range
-MOST_RESAMPLES = 100_000  # likewise
+MAX_LIST_LENGTH = 100_000  # a longer one is a slip, such as a huge range
+MAX_RESAMPLES = 100_000  # likewise
 
 
 def _refuse(name: str, wanted: str, value: Any) -> ValueError:
@@ -32,7 +32,7 @@ def check_list(name: str, value: Any) -> list[Any]:
     """Return the items of an iterable, or a lone value in a list. A huge one is cut short."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         return [value]
-    values = list(islice(value, LONGEST_LIST + 1))
+    values = list(islice(value, MAX_LIST_LENGTH + 1))
     if not values:
         raise ValueError(f"{name} must not be empty.")
     return values

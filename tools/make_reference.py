@@ -30,12 +30,12 @@ AGREEMENT = 1e-9
 FINENESS = (1.0, 1.25)  # the two resolutions
 REACH = 7.5  # in deviations of the widest law that z can have
 DEPTH = 32.0  # sections in t that are this far below the highest, in logs, are left out
-MOST_GRID_FACTORS, SOBOL_POINTS = 3, 2**17
+MAX_GRID_FACTORS, SOBOL_POINTS = 3, 2**17
 
 
 def _nodes(q: int, sharpness: Floats, fineness: float) -> tuple[Floats, Floats]:
     """Return nodes and log weights, for an integrand whose curvature is from 1 to ``sharpness``."""
-    if q > MOST_GRID_FACTORS:
+    if q > MAX_GRID_FACTORS:
         uniform = stats.qmc.Sobol(q, seed=int(100 * fineness)).random(SOBOL_POINTS)
         nodes = stats.norm.ppf(uniform)
         return nodes, -stats.norm.logpdf(nodes).sum(axis=1) - np.log(SOBOL_POINTS)

@@ -13,7 +13,7 @@ from msdbfa._auto.propose.candidates import Recipe, richest_recipe
 from msdbfa._auto.sample.candidate_rows import Sample
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
-from msdbfa._fit.assessment import MOST_ERROR, Assessment, assess
+from msdbfa._fit.assessment import MAX_ERROR_PER_ROW, Assessment, assess
 from msdbfa._fit.fixed_labels import fit_keeping_groups, start_from_labels
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
@@ -98,7 +98,7 @@ def fit_final(
     recipe = max(trials, key=lambda one: one.similarity).recipe
     transform = sample.transforms[recipe.transform]
     if not data.is_small:  # a gain below the error of ``log_likelihood_`` is not worth the passes
-        settings = replace(settings, tol=tuning.LARGE_TOL, tol_per_row=MOST_ERROR)
+        settings = replace(settings, tol=tuning.LARGE_TOL, tol_per_row=MAX_ERROR_PER_ROW)
     transformed = transform.of_data(data)
     block = transformed.columns.standardise(transform.of_block(sample.block))
     _, start, reached = trial(recipe, transformed, block)

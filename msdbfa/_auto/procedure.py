@@ -75,7 +75,7 @@ def _choose(maker: CandidateMaker, counts: Counts) -> Choice:
     if n_apart > 1:
         several = several.with_belief_in(n_apart, valleys.weight)
     if not is_settled:
-        likeliest = [G for G in several.likeliest(tuning.FINALISTS) if G <= tuning.MOST_IN_FULL]
+        likeliest = [G for G in several.likeliest(tuning.FINALISTS) if G <= tuning.MAX_IN_FULL]
         several = several.with_closer_look(_consensus(maker, maker.closer(likeliest)), n_apart)
     if options[0].G > 1:
         return several

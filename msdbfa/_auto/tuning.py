@@ -12,7 +12,7 @@ EDGE_ALLOWANCE = 1.15  # over the largest variance that an axis of noise tends t
 
 # Numbers that are not continuous
 
-MOST_SCORES = 7  # distinct values, as on a rating scale; with more, rounding does little harm
+MAX_SCORES = 7  # distinct values, as on a rating scale; with more, rounding does little harm
 ROWS_PER_SCORE = 3  # with fewer, a column has few values only because the table has few rows
 ZERO_SHARE = 0.15  # of whole numbers; with fewer zeros, a power transform suits counts as well
 PILE_SHARE, MIN_IN_PILE = 0.05, 8  # a smaller pile at one end makes no cluster
@@ -26,8 +26,8 @@ CLEAR_GROUPS = 3  # beside fewer, the clusters that piles add would be most of t
 # and while each has so many rows. Beyond that most of them are noise to any one grouping.
 
 NARROW = 30  # columns, which any number of rows can take
-MOST_ALONE, ROWS_FOR_ALONE = 80, 8
-MOST_BESIDE, ROWS_FOR_BESIDE = 120, 3
+MAX_ALONE, ROWS_FOR_ALONE = 80, 8
+MAX_BESIDE, ROWS_FOR_BESIDE = 120, 3
 
 # The sample
 
@@ -54,7 +54,7 @@ FIRST_COUNTS = 6  # that are always tried. Later ones differ by
 COUNT_STEP = 0.25  # this share, since neighbouring large numbers give much the same clusters
 PROMISING = 0.5  # of the best probability: with less for the largest number, none larger is tried
 FINALISTS = 2  # the numbers that get every kind of candidate,
-MOST_IN_FULL = 6  # up to this one; with more clusters the few mixtures agree well
+MAX_IN_FULL = 6  # up to this one; with more clusters the few mixtures agree well
 
 # Mixtures
 
@@ -64,9 +64,9 @@ LEADING_RECIPES = 2  # in a survey: one with a shared scale, and one without
 # The graph of neighbours
 
 ROWS_PER_PIECE = 8  # a mixture with smaller components only fits noise
-MOST_NEIGHBOURS, MIN_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 10, 3, 12  # few enough to share a group
+MAX_NEIGHBOURS, MIN_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 10, 3, 12  # few enough to share a group
 BACKGROUND_LINKS = 0.01  # of all the edges, spread evenly; they keep the graph in one piece
-MOST_DENSE_ROWS = 300  # beyond this, Lanczos's method is the quicker way to the eigenvectors
+MAX_DENSE_ROWS = 300  # beyond this, Lanczos's method is the quicker way to the eigenvectors
 SPECTRAL_TOL = 1e-4  # of that method; k-means needs no closer vectors
 SPECTRAL_RUNS = 8  # of k-means on the eigenvectors; the best is seldom a poor optimum
 
@@ -79,7 +79,7 @@ ICL_GAIN = 1.0  # and by up to e to this power where they also concur that it ha
 OTHER_COUNT = 0.9  # the most that a clustering supports one with another number of clusters
 CERTAINTY_POWER = 2  # of the ARI with the result: a different structure says little about a row
 SAME_CLUSTERING = 0.6  # an ARI above which two clusterings count as the same
-MOST_ALTERNATIVES, MIN_SUPPORT = 3, 0.05  # one with less support rests on a candidate or two
+MAX_ALTERNATIVES, MIN_SUPPORT = 3, 0.05  # one with less support rests on a candidate or two
 
 # One group or several
 
@@ -88,7 +88,7 @@ ROWS_PER_COLUMN = 10  # independent components need this many, or they fit noise
 MIN_ROWS_PER_COLUMN = 4  # a smaller cluster keeps the pooled components
 MIN_STRETCH = 0.7  # of a Johnson curve; a lower one can make a spike of tied values
 START_STRETCH = 1.35  # about the tails of a t with 5 degrees of freedom
-MOST_STEPS, MIN_GAIN = 300, 1e-7  # for each row; a nat in all is close enough
+MAX_STEPS, MIN_GAIN = 300, 1e-7  # for each row; a nat in all is close enough
 SINGULAR = 1e-6  # of the largest variance; less means a formula, whose curve would decide alone
 # The candidates split one small group with about this agreement. More agreement counts against
 # one group, since ICL cannot see two overlapping groups in few rows.
@@ -103,7 +103,7 @@ FAITHFUL = 0.95  # an ARI with the consensus, below which a richer model is trie
 FREE_ALLOWANCE = 0.05  # the ARI with the consensus that a maximum of the likelihood may give up
 LARGE_TOL = 2.5  # ``tol`` on a large table: the estimates are then within a third of their errors
 SUBCLUSTER_ROWS = 5  # of the sample; a smaller part of a piece has only strayed over a boundary
-MOST_EXACT_ROWS = 20_000_000  # with more, a column would fill memory, so medians are a sample's
+MAX_EXACT_ROWS = 20_000_000  # with more, a column would fill memory, so medians are a sample's
 
 # What is kept of the clusters in the user's units
 

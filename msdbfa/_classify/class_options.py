@@ -12,7 +12,7 @@ from msdbfa._data.dataset import Dataset
 from msdbfa._typing import Bools, Floats, Ints
 
 PRIORS_SUM = 1e-6  # how far from 1 the priors may sum
-MOST_COMPARED = 500  # rows with a class, and without; the search for neighbours is quadratic
+MAX_COMPARED = 500  # rows with a class, and without; the search for neighbours is quadratic
 # Rows of unknown class usually lie among the others. They look like a class if their neighbours are
 # of their kind by this share of the way from chance to always, and by this many standard errors.
 APART_SHARE, APART_ERRORS = 0.25, 4.0
@@ -89,7 +89,7 @@ def caution_about_minus_one(data: Dataset, classes: list[Any]) -> str:
     block, parts = data.subsample, []
     for rows in (block.X[block.row_labels < 0], block.X[block.row_labels >= 0]):
         # At random, since evenly spaced rows of a sorted subsample would avoid each other.
-        parts.append(np.nan_to_num(np.random.default_rng(0).permutation(rows)[:MOST_COMPARED]))
+        parts.append(np.nan_to_num(np.random.default_rng(0).permutation(rows)[:MAX_COMPARED]))
     is_marked = np.arange(len(parts[0]) + len(parts[1])) < len(parts[0])
     if classes[0] < 0:
         reason = "y has other negative classes"

@@ -40,7 +40,7 @@ MIN_WEIGHT = 0.05  # of the largest; a mixture with less is not worth its time i
 # That the mixtures know nothing of the classes. The odds are high because their weights and
 # temperatures are chosen on the rows that then judge them.
 PRIOR_ODDS_OF_DOUBT = 20.0
-MOST_DOUBT = 0.9  # with no row to spare for validation, the mixtures still rank the classes
+MAX_DOUBT = 0.9  # with no row to spare for validation, the mixtures still rank the classes
 
 
 class Member(NamedTuple):
@@ -190,7 +190,7 @@ def _stacking_weights(chances: Floats, prior: Floats, weights: Floats) -> Floats
 def _doubt(chances: Floats, by_shares: Floats, weights: Floats) -> float:
     """Return the probability that the classes' shares alone are right, given held-out chances."""
     log_odds = np.log(PRIOR_ODDS_OF_DOUBT) + np.sum(weights * np.log(by_shares / chances))
-    return min(float(expit(log_odds)), MOST_DOUBT)
+    return min(float(expit(log_odds)), MAX_DOUBT)
 
 
 def _row_folds(groups: Ints) -> Ints:

@@ -13,7 +13,7 @@ from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
 from msdbfa._typing import Ints
 
-MOST_COMPONENTS, ROWS_PER_COMPONENT = 4, 15  # of one class, where BIC chooses
+MAX_COMPONENTS, ROWS_PER_COMPONENT = 4, 15  # of one class, where BIC chooses
 
 
 def components_within(
@@ -34,7 +34,7 @@ def components_within(
     groups, classes = np.empty(len(block.X), dtype=np.intp), list[int]()
     for c in range(block.row_labels.max() + 1):
         rows = block.row_labels == c
-        most = min(MOST_COMPONENTS, max(int(rows.sum()) // ROWS_PER_COMPONENT, 1))
+        most = min(MAX_COMPONENTS, max(int(rows.sum()) // ROWS_PER_COMPONENT, 1))
         asked = range(1, most + 1) if counts is None else [counts[c]]
         own = np.zeros(rows.sum(), dtype=np.intp)
         if asked[-1] > 1:

@@ -9,7 +9,7 @@ import numpy as np
 from msdbfa._data import text
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import (
-    MOST_LEVELS,
+    MAX_LEVELS,
     NO_LIMITS,
     TAKERS,
     Kind,
@@ -114,7 +114,7 @@ def _distinct(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return enough of the distinct values to show whether they are too many, and their weights."""
     distinct, places = np.unique(values, return_inverse=True)
     totals = np.bincount(places, weights, len(distinct)).astype(float)
-    return distinct[: MOST_LEVELS + 1], totals[: MOST_LEVELS + 1]
+    return distinct[: MAX_LEVELS + 1], totals[: MAX_LEVELS + 1]
 
 
 def _sum_block(block: Block, kinds: Kinds) -> Sums:
@@ -139,7 +139,7 @@ def with_shares(header: Header, rows: Rows) -> Header:
     wanted = {j: k for j, k in header.kinds.items() if k.has_levels or k.name == "continuous"}
     kinds = dict(header.kinds)
     for j, (values, weights) in rows.reduce(_add, _sum_block, wanted).items() if wanted else ():
-        if len(values) > MOST_LEVELS:
+        if len(values) > MAX_LEVELS:
             raise text.refuse_levels(_title(header, j), header.key(j))
         if kinds[j].has_levels:
             shares = np.maximum(weights / (weights.sum() or 1), MIN_SHARE)

@@ -11,7 +11,7 @@ from msdbfa._typing import Floats, Ints
 TAIL_SHARE = 0.05  # left off each end, to measure a column's span
 OUTLYING_SPANS = 8.0  # a value this many spans from the median is no part of any ordinary tail
 RELATIVE_FLOOR = 1e-4  # of the variance within groups: low enough to bind only on a spike
-HIGHEST_FLOOR = 0.25  # of a column's variance, unless it has few values
+MAX_FLOOR = 0.25  # of a column's variance, unless it has few values
 FEW_VALUES = 10  # a column with no more distinct values than this is discrete
 # The spread within groups is judged from the densest window of this share of the distinct values.
 WINDOW_SHARE, MIN_IN_WINDOW = 0.05, 10
@@ -48,7 +48,7 @@ class Survey(NamedTuple):
         """
         width = np.maximum(self.step, ROOT_2PI * self.atom * self.spread)
         least = np.minimum(RELATIVE_FLOOR * self.spread**2, (TIGHT_SHARE * self.tightest) ** 2)
-        floor = np.clip(width**2 / 12, least, HIGHEST_FLOOR * self.scale**2)
+        floor = np.clip(width**2 / 12, least, MAX_FLOOR * self.scale**2)
         certain = (self.step / ROOT_2PI) ** 2
         return np.where(self.n_values <= FEW_VALUES, np.maximum(floor, certain), floor)
 

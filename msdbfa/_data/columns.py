@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from msdbfa._data.column_stats import Survey
-from msdbfa._data.header import MOST_NAMED, Header
+from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.kinds import Kinds
 from msdbfa._data.latent import LatentColumns
 from msdbfa._data.relations import Relation, complete_rows, find_relations, rescale
@@ -184,8 +184,8 @@ def describe_unused(columns: Columns, header: Header, explained: Sequence[int] =
         if mask.any()
     ] + [
         f"{header.name(r.column)} (a linear function of {header.names(r.sources)})"
-        for r in relations[:MOST_NAMED]
+        for r in relations[:MAX_NAMES_SHOWN]
     ]
-    if len(relations) > MOST_NAMED:
-        reasons.append(f"{len(relations) - MOST_NAMED} more linear functions of other columns")
+    if len(relations) > MAX_NAMES_SHOWN:
+        reasons.append(f"{len(relations) - MAX_NAMES_SHOWN} more linear functions of other columns")
     return f"Left out of the model: column {'; column '.join(reasons)}." if reasons else ""

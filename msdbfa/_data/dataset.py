@@ -19,11 +19,13 @@ from msdbfa._data.subsample import draw_subsample
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats, Ints
 
-FURTHEST_SCALES = 1e100  # the square of a standardised value must stay inside a double's range
+MAX_STANDARDISED_VALUE = (
+    1e100  # the square of a standardised value must stay inside a double's range
+)
 COMPOSITION_SLACK = 0.02  # of the parts' spread: what rounding leaves of a constant sum
 MIN_PARTS_ROWS = 10  # fewer rows can share a sum by chance
 # Fractional weights whose mean is outside this range do not count rows, so BIC has no meaning.
-MIN_MEAN_WEIGHT, HIGHEST_MEAN_WEIGHT = 0.5, 2.0
+MIN_MEAN_WEIGHT, MAX_MEAN_WEIGHT = 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def check_block(block: Block, header: Header) -> Floats:
 def caution_about_weights(sums: Floats) -> list[str]:
     """Say so if the summed results of ``check_block`` show weights that cannot be counts."""
     n, total, n_fractions = sums
-    if not n_fractions or MIN_MEAN_WEIGHT <= total / n <= HIGHEST_MEAN_WEIGHT:
+    if not n_fractions or MIN_MEAN_WEIGHT <= total / n <= MAX_MEAN_WEIGHT:
         return []
     return [
         f"sample_weight sums to {total:.4g} over {n:,.0f} rows. A weight counts as that many "
@@ -198,7 +200,7 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
         cautions += _caution_about_sums(subsample.block.X, columns, header)
     with np.errstate(over="ignore"):
         survey = _in_standard_units(survey, columns)
-    if survey.extent.max(initial=0) > FURTHEST_SCALES:
+    if survey.extent.max(initial=0) > MAX_STANDARDISED_VALUE:
         j = np.flatnonzero(columns.used)[survey.extent.argmax()]
         raise FitError(f"Column {header.name(j)} holds an absurdly distant value.")
     raw, block = subsample.block, columns.standardise(subsample.block)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.containers import OpenTable
-from msdbfa._data.header import MOST_NAMED, Header
+from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.rows import Block
 from msdbfa._data.text import distinct_cells, key_of
 from msdbfa._typing import Floats
@@ -69,6 +69,6 @@ class Coder:
     def warn_of_unseen(self) -> None:
         """Give one warning for all the unknown levels that were met."""
         if self.unseen:
-            shown = sorted(self.unseen.items())[:MOST_NAMED]
+            shown = sorted(self.unseen.items())[:MAX_NAMES_SHOWN]
             listed = ", ".join(f"{value!r} in column {self.header.name(j)}" for j, value in shown)
             warn(f"X has levels that the fit never saw, such as {listed}. They count as missing.")

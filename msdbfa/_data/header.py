@@ -8,7 +8,7 @@ from typing import Any, Self
 from msdbfa._data.kinds import Kinds
 from msdbfa._warnings import warn
 
-MOST_NAMED = 10  # in one message
+MAX_NAMES_SHOWN = 10  # in one message
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,10 @@ class Header:
 
     def names(self, columns: Any) -> str:
         """Return some columns as a list for a message."""
-        more = f" and {len(columns) - MOST_NAMED} more" if len(columns) > MOST_NAMED else ""
-        return ", ".join(self.name(j) for j in columns[:MOST_NAMED]) + more
+        more = (
+            f" and {len(columns) - MAX_NAMES_SHOWN} more" if len(columns) > MAX_NAMES_SHOWN else ""
+        )
+        return ", ".join(self.name(j) for j in columns[:MAX_NAMES_SHOWN]) + more
 
     def key(self, j: int) -> Any:
         """Return a column as users name it in a mapping: by its label, or else its position."""
@@ -105,7 +107,10 @@ def _mismatch(fitted: set[str], new: set[str]) -> str:
         ("seen at fit time, yet now missing", fitted - new),
     ):
         if names:
-            lines += [f"Feature names {title}:", *(f"- {n}" for n in sorted(names)[:MOST_NAMED])]
+            lines += [
+                f"Feature names {title}:",
+                *(f"- {n}" for n in sorted(names)[:MAX_NAMES_SHOWN]),
+            ]
     if fitted == new:
         lines.append("Feature names must be in the same order as they were in fit.")
     return "\n".join(lines) + "\n"

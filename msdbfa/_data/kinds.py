@@ -9,7 +9,7 @@ import numpy as np
 from msdbfa import _options
 
 KINDS = ("continuous", "nominal", "ordinal", "count", "ignore")
-MOST_LEVELS = 256  # of one column: enough for all countries. More are seldom categories.
+MAX_LEVELS = 256  # of one column: enough for all countries. More are seldom categories.
 NO_LIMITS = (-np.inf, np.inf)
 TAKERS = "MFA, MTFA, MSDBFA, AutoCluster and MixtureClassifier"
 

@@ -10,7 +10,7 @@ from msdbfa._data.rows import Block
 from msdbfa._typing import Bools, Floats, Ints
 
 AT_LIMIT = 1e-9  # of a column's deviation: a value that near a limit differs only by rounding
-MOST_CENSORED = 0.999  # a share that leaves the typical censored value finite
+MAX_CENSORED = 0.999  # a share that leaves the typical censored value finite
 
 
 def is_beyond(
@@ -57,8 +57,8 @@ def mean_depths(shares: tuple[float, ...]) -> Floats:
 
     The unit is the deviation of the values once they have been cut off at the limits.
     """
-    tails = np.clip([shares[0], shares[2]], 1 - MOST_CENSORED, MOST_CENSORED)
-    tails *= min(1, MOST_CENSORED / tails.sum())
+    tails = np.clip([shares[0], shares[2]], 1 - MAX_CENSORED, MAX_CENSORED)
+    tails *= min(1, MAX_CENSORED / tails.sum())
     z = ndtri(tails)
     lost = _density(z) + z * tails
     variance = 1 - np.sum(tails * (1 - z * z) - z * _density(z)) - (lost[0] - lost[1]) ** 2

@@ -21,7 +21,7 @@ from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import warn
 
-LARGEST_VALUE = 1e100  # squares of such values, and their sums, stay far inside a double's range
+MAX_VALUE = 1e100  # squares of such values, and their sums, stay far inside a double's range
 
 RowFunction = Callable[[Floats], NDArray[Any]]
 
@@ -63,10 +63,10 @@ def check_values(block: Block, header: Header) -> None:
                 f"Column {header.name(j)} of X is to hold counts, but has {X[i, j]:g} in row "
                 f"{block.first + i}. A count is a whole number from 0."
             )
-    if not X.size or not max(np.fmax.reduce(X, None), -np.fmin.reduce(X, None)) > LARGEST_VALUE:
+    if not X.size or not max(np.fmax.reduce(X, None), -np.fmin.reduce(X, None)) > MAX_VALUE:
         return
-    i, j = np.argwhere(np.abs(X) > LARGEST_VALUE)[0]
-    what = "infinity" if np.isinf(X[i, j]) else f"a value beyond ±{LARGEST_VALUE:g}"
+    i, j = np.argwhere(np.abs(X) > MAX_VALUE)[0]
+    what = "infinity" if np.isinf(X[i, j]) else f"a value beyond ±{MAX_VALUE:g}"
     raise FitError(
         f"X contains {what} ({X[i, j]:g}) in row {block.first + i}, column {header.name(j)}. "
         "Use NaN for a missing value."

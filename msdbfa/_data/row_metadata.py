@@ -11,8 +11,8 @@ from msdbfa._data.containers import NUMERIC, as_cells, as_numbers
 from msdbfa._data.rows import Block
 from msdbfa._typing import Bools, Floats, Ints
 
-LARGEST_WEIGHT = 1e100  # sums of such weights stay far inside the range of a double
-LARGEST_LABEL = 2**31 - 1
+MAX_WEIGHT = 1e100  # sums of such weights stay far inside the range of a double
+MAX_LABEL = 2**31 - 1
 
 
 class Vectors(NamedTuple):
@@ -76,8 +76,8 @@ def as_weights(sample_weight: Any, n: int, first: int) -> Floats | None:
     if _texts(cells):
         raise ValueError(f"sample_weight must hold numbers, but holds {min(_texts(cells))!r}.")
     weights = as_numbers(cells, "sample_weight").astype(np.float64)
-    rule = f"sample_weight must be from 0, which leaves a row out, to {LARGEST_WEIGHT:g}"
-    _refuse_first((weights >= 0) & (weights <= LARGEST_WEIGHT), weights, first, rule)
+    rule = f"sample_weight must be from 0, which leaves a row out, to {MAX_WEIGHT:g}"
+    _refuse_first((weights >= 0) & (weights <= MAX_WEIGHT), weights, first, rule)
     return weights
 
 
@@ -94,7 +94,7 @@ def _as_labels(labels: Any, n: int, name: str, classes: Sequence[str], first: in
         cells = np.array([-1 if means_unknown(c) else numbers.get(c, c) for c in listed], object)
     values = as_numbers(cells, name).astype(np.float64)
     values[np.isnan(values)] = -1
-    good = (values >= -1) & (values <= LARGEST_LABEL) & (values == np.floor(values))
+    good = (values >= -1) & (values <= MAX_LABEL) & (values == np.floor(values))
     _refuse_first(
         good, values, first, f"{name} must hold text or integers from 0, or -1 for unknown"
     )

@@ -15,8 +15,8 @@ from msdbfa._data.rows import Block, Rows, join_blocks
 from msdbfa._typing import Floats, Ints
 
 USUAL_ROWS = 3000  # enough to rank starts, and few enough that ranking them is quick
-MIN_ROWS, MOST_ROWS = 200, 10_000
-MIN_CELLS, MOST_CELLS = 30_000, 2_000_000  # narrow rows are cheap, and wide ones dear
+MIN_ROWS, MAX_ROWS = 200, 10_000
+MIN_CELLS, MAX_CELLS = 30_000, 2_000_000  # narrow rows are cheap, and wide ones dear
 ROWS_PER_CLASS = 50  # however rare a known class is, this many of its rows fix its shape
 _SORTED_COLUMNS = 64  # rows that agree on this many keep the order of their hashes
 
@@ -53,8 +53,8 @@ def _hash_rows(block: Block) -> Keys:
 
 def row_limit(p: int) -> int:
     """Return the most rows that a subsample of p columns takes with each label."""
-    rows = min(max(USUAL_ROWS, MIN_CELLS // p), MOST_CELLS // p)
-    return min(max(rows, MIN_ROWS), MOST_ROWS)
+    rows = min(max(USUAL_ROWS, MIN_CELLS // p), MAX_CELLS // p)
+    return min(max(rows, MIN_ROWS), MAX_ROWS)
 
 
 def _runs_of_equal_rows(block: Block, hashes: Keys) -> tuple[NDArray[np.intp], NDArray[np.intp]]:

@@ -17,10 +17,10 @@ from msdbfa._data.containers import (
     reads_as_number,
     refuse_text,
 )
-from msdbfa._data.kinds import MOST_LEVELS, Kind
+from msdbfa._data.kinds import MAX_LEVELS, Kind
 from msdbfa._typing import Ints
 
-MOST_TALLIED = 4 * MOST_LEVELS  # distinct texts; so many show what a column is
+MAX_TALLIED = 4 * MAX_LEVELS  # distinct texts; so many show what a column is
 # With fewer rows for each distinct text, and more texts than this, they are names or free text.
 ROWS_PER_LEVEL, FEW_NAMES = 3, 10
 FEW_NUMBERS = 6  # distinct ones; so few beside words are categories, as in "2", "4" and "more"
@@ -130,9 +130,9 @@ class Tally(NamedTuple):
         if not (is_range or any(isinstance(value, str | bytes) for value in values)):
             return None
         # An error must be able to show the text that stopped a reader, however late it comes.
-        later = enumerate(map(text_of, values[MOST_TALLIED:]), MOST_TALLIED)
+        later = enumerate(map(text_of, values[MAX_TALLIED:]), MAX_TALLIED)
         odd = next((k for k, text in later if text.strip() and not reads_as_number(text)), 0)
-        rows = np.flatnonzero(((places >= 0) & (places < MOST_TALLIED)) | (places == odd))
+        rows = np.flatnonzero(((places >= 0) & (places < MAX_TALLIED)) | (places == odd))
         kept, firsts, sizes = np.unique(places[rows], return_index=True, return_counts=True)
         counts, first_rows = Counter[str](), dict[str, int]()
         for k, size, row in zip(kept.tolist(), sizes.tolist(), rows[firsts], strict=True):
@@ -242,7 +242,7 @@ def reason_to_ignore(tally: Tally, title: str, column: Any) -> str:
 def refuse_levels(title: str, column: Any) -> ValueError:
     """Return the error for a column with too many levels."""
     return ValueError(
-        f"{title} has more levels than the limit of {MOST_LEVELS}. Join its rare levels, or leave "
+        f"{title} has more levels than the limit of {MAX_LEVELS}. Join its rare levels, or leave "
         f"it out with column_kinds={{{column!r}: 'ignore'}}."
     )
 
@@ -261,7 +261,7 @@ def kind_of_text(tally: Tally, name: str | None, title: str, column: Any) -> tup
     spellings: dict[str, list[str]] = {}
     for text in sorted(tally.counts, key=lambda text: (-tally.counts[text], text)):
         spellings.setdefault(key_of(text), []).append(text)
-    if len(spellings) > MOST_LEVELS:
+    if len(spellings) > MAX_LEVELS:
         raise refuse_levels(title, column)
     name, keys = name or ("ordinal" if tally.order else "nominal"), sorted(spellings)
     if tally.order:

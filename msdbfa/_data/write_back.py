@@ -13,12 +13,12 @@ from msdbfa._data.header import Header
 from msdbfa._data.text import categories_of, key_of
 from msdbfa._typing import Bools, Floats
 
-LARGEST_EXACT_INTEGER = 2**53  # in a double
+MAX_EXACT_INTEGER = 2**53  # in a double
 
 
 def _loses_digits(cells: Any, values: Floats, holes: Bools) -> bool:
     """Tell whether some observed cells are integers that their doubles do not equal."""
-    large = (np.abs(values) >= LARGEST_EXACT_INTEGER) & ~holes
+    large = (np.abs(values) >= MAX_EXACT_INTEGER) & ~holes
     return bool(large.any()) and any(
         isinstance(cell, int | np.integer) and int(cell) != int(value)
         for cell, value in zip(np.array(cells(), dtype=object)[large], values[large], strict=True)

@@ -33,7 +33,7 @@ from msdbfa._search.grid import search_tasks
 from msdbfa._search.results import confirm_winner, edge_cautions
 from msdbfa._typing import Floats, Ints
 
-MAX_MODELS = _options.LONGEST_LIST
+MAX_MODELS = _options.MAX_LIST_LENGTH
 
 
 def _best_has_factors(search: "ModelSearch") -> bool:

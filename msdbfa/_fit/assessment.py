@@ -17,7 +17,7 @@ from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats, Ints
 
 SAMPLED_ROWS = 1000  # at first; on most real tables these give a third of the allowed error
-MOST_ERROR = 1e-3  # of the log-likelihood, for each row
+MAX_ERROR_PER_ROW = 1e-3  # of the log-likelihood, for each row
 STANDARD_ERRORS = 4.0  # in the reported error; the rows' errors have long tails
 GROWTH = 5  # of a sample that was too small
 
@@ -73,7 +73,7 @@ def assess(predictor: Predictor, data: Dataset) -> Assessment:
     if rate is None:
         return Assessment(totals, groups, sizes, 0.0, relative)
     mean, error = _mean_and_error(errors)
-    while error > MOST_ERROR and totals[1]:
+    while error > MAX_ERROR_PER_ROW and totals[1]:
         rate *= GROWTH
         mean, error = _mean_and_error(rows.total(partial(_sampled_errors, predictor, rate)))
     totals[0] += mean * totals[1]

@@ -37,7 +37,7 @@ def draws_for_past_rows(fitted: Predictor, n_seen: float, seed: int) -> Block:
     """
     parameters, rng = fitted.parameters, np.random.default_rng([seed, int(n_seen) % 2**63])
     G, p = parameters.dimensions.G, int(fitted.columns.is_modelled.sum())
-    n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MOST_DRAWN // (G * p))
+    n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MAX_DRAWN // (G * p))
     n = max(min(n, int(tuning.DRAWS_PER_ROW * n_seen / G)), tuning.MIN_DRAWS)
     X = np.vstack([fitted.sample_component(g, n, rng) for g in range(G)])
     return Block(X, np.repeat(n_seen * parameters.weights / n, n))
@@ -54,7 +54,7 @@ def _calibrated(problem: Problem, parameters: Parameters, draws: Block) -> Block
         np.logaddexp.reduce(problem.evaluator.log_joint(draws, one), axis=1)
         for one in (parameters, own)
     )
-    limit = tuning.MOST_LOG_REWEIGHTING
+    limit = tuning.MAX_LOG_REWEIGHTING
     weights = draws.row_weights * np.exp(np.clip(before - after, -limit, limit))
     return draws._replace(weights=weights * draws.row_weights.sum() / weights.sum())
 
@@ -104,8 +104,8 @@ class _Past:
         values, slopes = self._coordinates(parameters)
         tilt = float(np.sum(self._tilt * (values - self._origin)))
         # What the term can add is bounded, or a flat ridge would gain from it without end.
-        fade = np.exp(min(tilt, 0) / tuning.MOST_TILT_GAIN)
-        statistics[0] -= self._level + max(tilt, 0) + tuning.MOST_TILT_GAIN * (fade - 1)
+        fade = np.exp(min(tilt, 0) / tuning.MAX_TILT_GAIN)
+        statistics[0] -= self._level + max(tilt, 0) + tuning.MAX_TILT_GAIN * (fade - 1)
         statistics[1:] -= fade * (self._tilt * slopes).ravel()
         return statistics
 
@@ -118,7 +118,7 @@ def _without_odd_rows(block: Block, data: Dataset) -> Block:
     """Return a standardised block in which outlying rows have no weight, and repeats little."""
     first, copies = np.unique(np.nan_to_num(block.cells, nan=np.inf), axis=0, return_inverse=True)
     totals = np.bincount(copies.ravel(), block.row_weights, len(first))[copies.ravel()]
-    cap = tuning.MOST_REPEATS * np.median(block.row_weights)
+    cap = tuning.MAX_REPEATS * np.median(block.row_weights)
     weights = block.row_weights * np.minimum(1, cap / np.maximum(totals, np.finfo(float).tiny))
     return block._replace(weights=np.where(data.outlying_rows(block.X), 0.0, weights))
 
@@ -135,7 +135,7 @@ def update(problem: Problem, parameters: Parameters, draws: Block) -> Solution:
     settings = replace(
         settings,
         algorithm="auto",
-        max_iter=min(settings.max_iter, tuning.MOST_UPDATE_STEPS),
+        max_iter=min(settings.max_iter, tuning.MAX_UPDATE_STEPS),
         tol=settings.tol * min(1.0, share / tuning.LARGE_BATCH),
     )
     problem = replace(

@@ -114,7 +114,7 @@ def flip_skewness(screening: Screening, run: Run, tol: float, tries_doubtful: bo
         return run
     failures_left = skewness.doubtful_flips(problem.model.law) if tries_doubtful else 0
     flips, tried = skewness.flips(problem, run.parameters), set[Hashable]()
-    while len(tried) < tuning.MOST_FLIPS and failures_left >= 0:
+    while len(tried) < tuning.MAX_FLIPS and failures_left >= 0:
         flip = next((flip for flip in flips if flip.key not in tried), None)
         least_gain = tol + tuning.DOUBTFUL_GAIN if failures_left > 0 else tol
         if flip is None or flip.expected_gain < least_gain:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 from msdbfa._typing import OnProgress
 
 WIDTH = 80
-_MOST_SHOWN = 12  # starts, when a report is printed
+_MAX_SHOWN = 12  # starts, when a report is printed
 
 STOP_REASONS = {
     "converged": "less than tol was left to gain",
@@ -163,7 +163,7 @@ class FitReport:
             )
         if self.starts:
             lines += ["", f"{'start':<34}{'model':<14}{'rows':>9}{'steps':>7}{'objective':>16}"]
-        half, skipped = _MOST_SHOWN // 2, len(self.starts) - _MOST_SHOWN
+        half, skipped = _MAX_SHOWN // 2, len(self.starts) - _MAX_SHOWN
         for k, run in enumerate(self.starts):
             if k == half and skipped > 0:
                 lines.append(f"({skipped} more are in .starts)")

@@ -28,10 +28,10 @@ FIRST_PARTITIONS = (
     ("Ward", "standardised"),
     ("k-means", "logarithmic"),
 )
-MOST_AXES = 30  # principal components in a metric; later ones are mostly noise
+MAX_AXES = 30  # principal components in a metric; later ones are mostly noise
 ROWS_PER_AXIS = 5  # whitening more axes than the rows support makes all distances alike
-MOST_TREE_ROWS = 400  # Ward's method is quadratic in the rows
-MOST_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences
+MAX_TREE_ROWS = 400  # Ward's method is quadratic in the rows
+MAX_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences
 K_MEANS_RUNS = 4  # for each metric; the best is seldom a poor optimum
 SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
 NEIGHBOUR_SHARE, MIN_NEIGHBOURS = 0.05, 3  # near enough that they mostly share a group
@@ -51,7 +51,7 @@ MIN_OUTLIERS_KEPT = 8  # fewer outlying rows are set aside; more are part of the
 # The share of rows that may change group in a fit that held them. A few outlying rows have little
 # weight, so they move more than the borderline rows only by distorting their component.
 MOVED_BY_OUTLIERS = 0.02
-MOST_REPEATS, TYPICAL_QUANTILE = 3.0, 0.9  # caps a weight, so that one repeated row decides nothing
+MAX_REPEATS, TYPICAL_QUANTILE = 3.0, 0.9  # caps a weight, so that one repeated row decides nothing
 
 # Short runs
 
@@ -80,7 +80,7 @@ CANDIDATE_N_INIT, CANDIDATE_K_MEANS_N_INIT = 8, 2  # the usual starts, and a few
 
 # Moving a component elsewhere
 
-MOST_DISSOLVED, MOST_SPLIT = 2, 2  # the likeliest of each; the rest seldom pay
+MAX_DISSOLVED, MAX_SPLIT = 2, 2  # the likeliest of each; the rest seldom pay
 BEARABLE_LOSS = 40.0  # for each row of an average component; one that adds more is never moved
 MIN_TO_SPLIT = 4  # rows, so that each half can have two
 
@@ -88,9 +88,9 @@ MIN_TO_SPLIT = 4  # rows, so that each half can have two
 
 WORST_ROWS = 64  # the worst fitted rows of all the data; a larger group shows in the subsample
 SMALL_SHARE = 0.5  # of the mean size: a smaller component may be covering such a group
-MOST_SEEDS = 4  # groups that are sought among them
+MAX_SEEDS = 4  # groups that are sought among them
 MIN_IN_GROUP = 3  # two rows far away may be a slip made twice
-MOST_SMALL_ROWS = 20  # a larger group has enough rows to be believed anyway
+MAX_SMALL_ROWS = 20  # a larger group has enough rows to be believed anyway
 SEPARATION = 2.0  # a group is this many times further from other rows than it is wide
 # Noise puts a row this far from its neighbours, squared: a fixed part, and one for each variable.
 ISOLATION, ISOLATION_PER_VARIABLE = 16.0, 2.0
@@ -101,14 +101,14 @@ KEPT_SIZE = 0.8  # the share of its rows that such a component must keep
 MIN_MEMBERSHIP = 1e-3  # of a component's largest; other rows add nothing to its moments
 RESIDUAL_LIMIT = 4.0  # in deviations; outliers would decide the third moments alone
 THIRD_MOMENT_VARIANCE = 15.0  # of the cube of a standard normal
-MOST_SKEWED_SHARE = 0.8  # of a specific variance at the start; sharper skewness is hard to undo
+MAX_SKEWED_SHARE = 0.8  # of a specific variance at the start; sharper skewness is hard to undo
 DIRECTION_SHARE = 0.5  # of the variance along a direction, that its skewness starts with
 MILD_START = 0.4  # of that, for the start that leaves the loadings alone
 POWER_STEPS = 8  # of the tensor power method; a start needs no more
 NO_SKEWNESS = 1e-6  # a third moment that is only rounding
 BASIN_EDGE = 0.5  # a skewness over the root of the noise that is smaller has no sign to speak of
 DOUBTFUL_GAIN = -1.5  # a scan holds the rest still, so a flip that it puts this far behind may gain
-MOST_FLIPS = 8  # each costs a run
+MAX_FLIPS = 8  # each costs a run
 FAILED_FLIPS = 2  # a scan ranks the flips, so after so many failures the rest are hopeless
 SPARE_FACTOR = 0.5  # a new factor's length, in noise deviations; zero would be stationary
 
@@ -124,12 +124,12 @@ DF_ROOM = 4 / 3  # the upper bound stays this far above the lower
 # Updating a fit, where draws from it stand for the rows that are gone
 
 DRAWS_PER_PARAMETER, MIN_DRAWS = 200, 100  # of a component; with fewer, chance bends flat ridges
-MOST_TILT_GAIN = 3.0  # in log-likelihood; a batch's true step takes about 1 from the linear term
+MAX_TILT_GAIN = 3.0  # in log-likelihood; a batch's true step takes about 1 from the linear term
 DRAWS_PER_ROW = 50  # that the fit has seen; its own error then far outweighs theirs
 LARGE_BATCH = 0.05  # of all the rows so far; such a batch moves the fit far more than the draws do
-MOST_LOG_REWEIGHTING = 1.0  # of one draw, so that no few draws take over
-MOST_UPDATE_STEPS = 100  # a batch takes a few dozen, and the next one goes on from there
-MOST_DRAWN = 4_000_000  # cells, which bounds the memory
+MAX_LOG_REWEIGHTING = 1.0  # of one draw, so that no few draws take over
+MAX_UPDATE_STEPS = 100  # a batch takes a few dozen, and the next one goes on from there
+MAX_DRAWN = 4_000_000  # cells, which bounds the memory
 
 # Finishing
 

@@ -18,7 +18,7 @@ from msdbfa._model.laws.hyperbolic import Hyperbolic
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
-MOST_REJECTIONS = 60  # each costs a few hundred times less than slice sampling
+MAX_REJECTIONS = 60  # each costs a few hundred times less than slice sampling
 MIN_ACCEPTED = 0.01  # of the rows that are left, for another round to be worth it
 SWEEPS = 20  # of slice sampling; the tests find the exact moments after so many
 SLICE_WIDTH = 8.0  # in deviations of the law that the exact values give
@@ -200,7 +200,7 @@ class _Sampler:
     def _states(self) -> Floats:
         rng, (n, k) = self.rng, self.rows.slope.shape
         states, left = np.zeros((n, 1 + k)), np.arange(n)
-        for _ in range(MOST_REJECTIONS):
+        for _ in range(MAX_REJECTIONS):
             rows, n = self.rows.take(left), len(left)
             states[left, 0] = rows.draw_scale(rng) if self.has_scale else 0
             states[left, 1:] = rng.standard_normal((n, k))

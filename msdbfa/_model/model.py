@@ -11,7 +11,7 @@ from msdbfa._core.optimise.level_prior import LevelPrior
 from msdbfa._core.optimise.levels import LevelParametrisation
 from msdbfa._core.optimise.parametrisation import Parametrisation
 from msdbfa._core.optimise.structure import Structure
-from msdbfa._data.column_stats import HIGHEST_FLOOR
+from msdbfa._data.column_stats import MAX_FLOOR
 from msdbfa._data.columns import Columns
 from msdbfa._data.kinds import ALL_CONTINUOUS, VariableKinds
 from msdbfa._model.laws.base import Law
@@ -102,7 +102,7 @@ class Model:
         """Return the least noise of each variable, given what each would need alone."""
         if not self.isotropic:
             return noise_floor
-        return np.full_like(noise_floor, min(noise_floor.max(initial=0), HIGHEST_FLOOR))
+        return np.full_like(noise_floor, min(noise_floor.max(initial=0), MAX_FLOOR))
 
     def structure(self, noise_floor: Floats) -> Structure:
         """Return the compiled form of the constraints and the penalty."""

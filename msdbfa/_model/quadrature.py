@@ -16,11 +16,11 @@ TOLERANCE = 1e-6  # of the last two coefficients, and so of the density in relat
 ROUGHNESS = 3e-3  # a smaller error that halving does not cut is that of the density itself
 WIDEST_RANGE = 12.0  # of the log density in a panel, which the Gauss rule then integrates
 DEPTH = 100.0  # below the highest log density, beyond which a panel holds nothing
-MOST_HALVINGS, MOST_PANELS = 40, 2000
+MAX_HALVINGS, MAX_PANELS = 40, 2000
 FIRST_EDGES = np.array([1.0, 2, 3, 5, 9, 20, 50, 110, 200])  # the last is 1e86 deviations out
 POWER_TAIL = 1e7  # widths out, a tail is a power or nothing, and densities start to lose digits
 LOWEST = -1e200  # stands for a log density of minus infinity
-MOST_LOST = 1e-9  # of the mass, in the outermost panels
+MAX_LOST = 1e-9  # of the mass, in the outermost panels
 NEWTON_STEPS = 60
 DIVERGENT = 0.01  # a moment with more of itself in an outermost panel does not exist
 
@@ -50,14 +50,14 @@ class Tabulated:
         edges = np.unique([*-FIRST_EDGES, *self._stretched(peaks), *FIRST_EDGES])
         ends, last_errors = np.column_stack([edges[:-1], edges[1:]]), np.inf
         kept_ends, kept_heights, highest = [], [], -np.inf
-        for halving in range(MOST_HALVINGS + 1):
+        for halving in range(MAX_HALVINGS + 1):
             u = ends.mean(axis=1, keepdims=True) + np.diff(ends) / 2 * _NODES
             heights = self._heights(u)
             highest = max(highest, heights.max())
             errors = np.abs(heights @ _TO_COEFFICIENTS[-2:].T).max(axis=1)
             is_smooth = (errors < TOLERANCE) | ((errors < ROUGHNESS) & (errors > last_errors / 4))
             is_done = is_smooth & (np.ptp(heights, axis=1) < WIDEST_RANGE)
-            if halving == MOST_HALVINGS or len(ends) > MOST_PANELS:
+            if halving == MAX_HALVINGS or len(ends) > MAX_PANELS:
                 heights[~is_done] = np.median(heights[~is_done], axis=1, keepdims=True)
                 is_done[:] = True
             kept_ends.append(ends[is_done])
@@ -75,7 +75,7 @@ class Tabulated:
         masses = self._rule(np.arange(len(order)), self._low, self._high)[1].sum(axis=1)
         self._coefficients[0] -= np.log(masses.sum())
         self._masses = masses / masses.sum()
-        if self._masses[np.abs(ends[order]).max(axis=1) == FIRST_EDGES[-1]].sum() > MOST_LOST:
+        if self._masses[np.abs(ends[order]).max(axis=1) == FIRST_EDGES[-1]].sum() > MAX_LOST:
             raise ValueError("The tails are too heavy to be integrated in double precision.")
 
     def _stretched(self, x: Floats) -> Floats:

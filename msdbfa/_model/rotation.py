@@ -6,7 +6,7 @@ import numpy as np
 
 from msdbfa._typing import Floats
 
-_MOST_SWEEPS, _MIN_ANGLE = 200, 1e-10
+_MAX_SWEEPS, _MIN_ANGLE = 200, 1e-10
 
 
 def _ordered(loadings: Floats) -> Floats:
@@ -27,7 +27,7 @@ def principal_axes(loadings: Floats) -> Floats:
 def _turned_to_varimax(loadings: Floats) -> Floats:
     """Maximise the variance of the squared loadings, by Kaiser's turns of one plane at a time."""
     rotated = loadings.copy()
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         largest = 0.0
         for a, b in combinations(range(rotated.shape[1]), 2):
             plane = rotated[:, a] + 1j * rotated[:, b]

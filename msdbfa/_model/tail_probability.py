@@ -25,9 +25,9 @@ from msdbfa._typing import Bools, Floats
 DRAWS, DRAWS_WITH_HOLES = 6000, 1000
 PLAIN_DRAWS = 10  # times as many, where none is moved
 SAME_DENSITY = 1e-9  # in logs; rows of levels tie with draws, and that counts as no more likely
-MOST_COMPONENTS = 4  # that share those draws; one among more may still have the whole tail
+MAX_COMPONENTS = 4  # that share those draws; one among more may still have the whole tail
 MIN_DRAWS = 100  # of one component
-MOST_VALUES = 1_000_000  # in its draws, which bounds the time and the memory
+MAX_VALUES = 1_000_000  # in its draws, which bounds the time and the memory
 N_STEPS = 6  # the powers of the factor, from 0; the last reaches a chance of 1e-7 or less
 # The factor is the least of these that takes the median draw to this quantile of the density.
 FACTORS, STEP_QUANTILE, TRIAL_DRAWS = np.exp(np.geomspace(0.02, 5, 12)), 0.05, 60
@@ -117,14 +117,14 @@ class Tails:
 
     def _plain_reference(self, holes: Bools, n: int, rng: np.random.Generator) -> _PlainReference:
         columns = self._predictor.columns
-        X = self._predictor.sample(max(min(PLAIN_DRAWS * n, MOST_VALUES // len(holes)), n), rng)[0]
+        X = self._predictor.sample(max(min(PLAIN_DRAWS * n, MAX_VALUES // len(holes)), n), rng)[0]
         X[:, np.flatnonzero(columns.is_modelled)[holes]] = X[:, ~columns.is_modelled] = np.nan
         return _PlainReference(np.sort(self._predictor.score_samples(X)))
 
     def _moved_reference(self, holes: Bools, n: int, rng: np.random.Generator) -> _Reference:
         law, parameters = self._predictor.law, self._predictor.parameters
         G = parameters.dimensions.G
-        n = max(min(n // min(G, MOST_COMPONENTS), MOST_VALUES // len(holes)), MIN_DRAWS)
+        n = max(min(n // min(G, MAX_COMPONENTS), MAX_VALUES // len(holes)), MIN_DRAWS)
         parts = [
             self._moved_draws(g, np.where(holes, np.nan, law.sample(parameters, g, n, rng)))
             for g in range(G)

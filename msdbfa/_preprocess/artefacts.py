@@ -8,7 +8,7 @@ import numpy as np
 
 from msdbfa._data.column_stats import FEW_VALUES, OUTLYING_SPANS, TAIL_SHARE
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.header import MOST_NAMED, Header
+from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.rows import Block
 from msdbfa._typing import Bools, Floats
 
@@ -17,7 +17,7 @@ from msdbfa._typing import Bools, Floats
 # Such as 9, -999, 98, 9997, 999.9, 77, 888 and -1.
 _CODE_PATTERN = re.compile(r"-?(9+[5-8]?(\.9+)?|88+|77+)|-[1-9]")
 MIN_CODED = 3  # rows; the fit sets a lone far value aside anyway
-MOST_CODES = 4  # at one end of a column, as in 96, 97, 98 and 99
+MAX_CODES = 4  # at one end of a column, as in 96, 97, 98 and 99
 CODE_GAP = 0.5  # of the span of the other values: such a gap is no part of their tail
 # A nearer code must stand out from the values next to it, in its count and in its distance.
 NEXT_VALUES, PILE_RATIO, GAP_RATIO = 5, 3.0, 4.0
@@ -28,7 +28,7 @@ MIN_SERIAL = 20  # values; fewer can be evenly spread by chance
 # Independent draws as dense as these would have this many ties, so having none is no chance.
 EXPECTED_TIES = 10.0
 EQUAL_COUNTS = 0.95  # the share of an identifier's values that occur equally often
-MOST_READ = 20_000  # values of one column, from the middle of a large table's range
+MAX_READ = 20_000  # values of one column, from the middle of a large table's range
 
 # Repeated rows
 
@@ -53,7 +53,7 @@ def _end_codes(values: Floats, counts: Floats, sign: int, known: set[float]) -> 
     known : set of float
         Codes of other columns, for which a single cell is enough.
     """
-    for n_codes in range(min(MOST_CODES, len(values) - 2), 0, -1):
+    for n_codes in range(min(MAX_CODES, len(values) - 2), 0, -1):
         codes, others = (sign * values[-n_codes:]).tolist(), values[:-n_codes]
         n_coded, gap = counts[-n_codes:].sum(), values[-n_codes] - others[-1]
         if n_coded < MIN_CODED and not known.issuperset(codes):
@@ -124,7 +124,7 @@ def _find_identifiers(data: Dataset) -> list[int]:
         # A subsample thins the values, so all the rows are read, within a part of the range.
         if not data.is_small and len(np.unique(values)) > len(values) / 2:
             middle = len(values) // 2
-            reach = min(middle - 1, MOST_READ * len(values) // (2 * data.table.rows.count()) + 1)
+            reach = min(middle - 1, MAX_READ * len(values) // (2 * data.table.rows.count()) + 1)
             window = values[middle - reach], values[middle + reach]
             values = data.table.rows.joined(_values_between, j, *window)
         if _is_serial(values):
@@ -233,7 +233,7 @@ class Artefacts:
         texts = []
         if self.codes:
             values = sorted({code for codes in self.codes.values() for code in codes})
-            listed = ", ".join(f"{code:.10g}" for code in values[:MOST_NAMED])
+            listed = ", ".join(f"{code:.10g}" for code in values[:MAX_NAMES_SHOWN])
             text = (
                 f"Column {self.header.names(list(self.codes))} has cells of {listed}, apart from "
                 "its other values, which looks like a code for a missing value. "

@@ -10,7 +10,7 @@ from msdbfa._typing import Bools, Floats
 POWERS = np.linspace(1, 0, 11)  # from no change to the logarithm; finer steps change no clustering
 MIRRORED_POWERS = np.linspace(1, 2, 11)[1:]  # the same for a long left tail
 MIN_TO_STRAIGHTEN = 5  # distinct values; some power puts fewer on a line
-LARGEST_RESULT = 1e90  # a mixture can still score it
+MAX_RESULT = 1e90  # a mixture can still score it
 
 
 def _box_cox(logs: Floats, power: Floats | float) -> Floats:
@@ -102,7 +102,7 @@ class Powers(NamedTuple):
             values = signs * _box_cox(logs, 1 + signs * (self.power - 1))
             below = np.minimum((X - self.origin) / self.unit - self.lowest, 0) * self.positive
             values += below / self.lowest * self.lowest**self.power
-        return np.clip(values, -LARGEST_RESULT, LARGEST_RESULT)
+        return np.clip(values, -MAX_RESULT, MAX_RESULT)
 
     def invert(self, values: Floats) -> Floats:
         """Undo ``apply``."""
@@ -110,7 +110,7 @@ class Powers(NamedTuple):
         power = np.maximum(1 + signs * (self.power - 1), np.finfo(float).eps)
         least = np.where(self.positive, _box_cox(np.log(self.lowest), self.power), -np.inf)
         logs = np.log1p(power * signs * np.maximum(values, least)) / power
-        inner = np.exp(np.minimum(logs, np.log(LARGEST_RESULT)))
+        inner = np.exp(np.minimum(logs, np.log(MAX_RESULT)))
         below = np.minimum(values - least, 0) * self.lowest ** (1 - self.power)
         return self.origin + self.unit * np.where(self.positive, inner + below, signs * (inner - 1))
 

@@ -16,7 +16,7 @@ from msdbfa._preprocess.transforms import Transform
 from msdbfa._report.level_proportions import sum_levels
 from msdbfa._typing import Floats
 
-MOST_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which every saved file holds
+MAX_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which every saved file holds
 NEGLIGIBLE = 1e-10  # a row with a smaller membership adds nothing to a cluster's products
 
 
@@ -69,7 +69,7 @@ def moments_of(rows: Rows, transform: Transform, predictor: Predictor) -> dict[s
     """Return the state that holds the moments. Each comes from the rows that have its columns."""
     columns, G = transform.columns, predictor.parameters.dimensions.G
     p, centre = len(columns.used), np.nan_to_num(columns.centre)
-    n_paired = p if G * p * p <= MOST_COVARIANCES else 0
+    n_paired = p if G * p * p <= MAX_COVARIANCES else 0
     sums = rows.reduce(_Sums.plus, _Summer(transform, predictor, centre, n_paired))
     with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may never have a column
         means, (own, products) = sums.firsts[1] / sums.firsts[0], sums.seconds[1:] / sums.seconds[0]

@@ -12,7 +12,7 @@ from msdbfa._report.profile_table import each_column, of_columns
 from msdbfa._typing import Floats, Ints
 
 TELLING_COLUMNS = 3  # for each cluster, in a summary
-MOST_BINS = 20  # of a column, for its importance; more would add noise and no detail
+MAX_BINS = 20  # of a column, for its importance; more would add noise and no detail
 _ROUNDING = 1e-12  # of a sum of weights
 
 
@@ -136,7 +136,7 @@ def importances_of(block: Block, groups: Ints, G: int, columns: Columns) -> Floa
         if j in columns.kinds and columns.kinds[j].has_levels:
             bins = level_numbers(values, columns.kinds[j])
         else:
-            n_bins = int(np.clip(np.sqrt(len(values)) / 2, 3, MOST_BINS))
+            n_bins = int(np.clip(np.sqrt(len(values)) / 2, 3, MAX_BINS))
             bins = np.searchsorted(np.quantile(values, np.arange(1, n_bins) / n_bins), values)
         masses = np.bincount(bins * G + groups[seen], weights, (bins.max() + 1) * G).reshape(-1, G)
         degrees = (masses.any(axis=1).sum() - 1) * (masses.any(axis=0).sum() - 1)

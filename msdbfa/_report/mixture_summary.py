@@ -12,11 +12,11 @@ from msdbfa._fit.report import WIDTH, FitReport
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
-from msdbfa._report.text import LONGEST_NAME, Text, counted, listed, short_name, table
+from msdbfa._report.text import MAX_NAME_LENGTH, Text, counted, listed, short_name, table
 from msdbfa._typing import Floats
 
-_MOST_COLUMNS, _MOST_MODELS = 30, 5  # so that a summary fits a screen or two
-_MOST_LEVELS = 7  # of one column
+_MAX_COLUMNS, _MAX_MODELS = 30, 5  # so that a summary fits a screen or two
+_MAX_LEVELS = 7  # of one column
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool)
     names, columns = fit.header.plain(), fit.columns
     rows, shown = [[title, *map(str, range(len(values)))]], columns.used.copy()
     shown[columns.latent.ordinal + ([] if with_counts else columns.latent.counts)] = False
-    for j in np.flatnonzero(shown)[:_MOST_COLUMNS]:
+    for j in np.flatnonzero(shown)[:_MAX_COLUMNS]:
         name = short_name(names[j])
         rows.append([f"  {name}", *(_number(value, columns.scale[j]) for value in values[:, j])])
     return table(rows) if len(rows) > 1 else []
@@ -86,9 +86,9 @@ def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool)
 
 def _by_level(fit: MixtureFacts) -> list[str]:
     names, rows = fit.header.plain(), [["share of level", *map(str, range(fit.model.n_components))]]
-    for j, shares in list(fit.level_probabilities.items())[:_MOST_COLUMNS]:
+    for j, shares in list(fit.level_probabilities.items())[:_MAX_COLUMNS]:
         levels = fit.header.kinds[j].level_names()
-        for k in np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MOST_LEVELS]):
+        for k in np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MAX_LEVELS]):
             title = f"  {short_name(names[j])}: {short_name(str(levels[k]))}"
             rows.append([title, *(f"{share:.2f}" for share in shares[:, k])])
     return table(rows) if len(rows) > 1 else []
@@ -100,8 +100,8 @@ def describe_kinds(header: Header) -> list[str]:
     titles = {"nominal": "Nominal", "ordinal": "Ordinal", "count": "Counts", "ignore": "Ignored"}
     for name, title in titles.items():
         if columns := header.of_kind(name):
-            sentences.append(f"{title}: {listed([names[j] for j in columns], _MOST_COLUMNS)}.")
-    for j in header.of_kind("continuous")[:_MOST_COLUMNS]:
+            sentences.append(f"{title}: {listed([names[j] for j in columns], _MAX_COLUMNS)}.")
+    for j in header.of_kind("continuous")[:_MAX_COLUMNS]:
         (low, high), shares = header.kinds[j].limits, header.kinds[j].shares
         sides = [
             f"{shares[0]:.0%} at or below {low:.6g}",
@@ -117,15 +117,15 @@ def describe_kinds(header: Header) -> list[str]:
 def _notes(fit: MixtureFacts) -> list[str]:
     notes, used = fit.report._entropy_note() + describe_kinds(fit.header), fit.columns.is_modelled
     notes += fit.report._notes()
-    if used.sum() > _MOST_COLUMNS:
-        notes.append(f"Only the first {_MOST_COLUMNS} columns are shown.")
-    if any(shares.shape[1] > _MOST_LEVELS for shares in fit.level_probabilities.values()):
-        notes.append(f"Only the {_MOST_LEVELS} commonest levels of a column are shown.")
+    if used.sum() > _MAX_COLUMNS:
+        notes.append(f"Only the first {_MAX_COLUMNS} columns are shown.")
+    if any(shares.shape[1] > _MAX_LEVELS for shares in fit.level_probabilities.values()):
+        notes.append(f"Only the {_MAX_LEVELS} commonest levels of a column are shown.")
     used[fit.header.of_kind("ignore")] = True
     if not used.all():
         names = np.array(fit.header.plain())[~used]
-        more = ", ..." if len(names) > _MOST_COLUMNS else ""
-        notes.append(f"Left out of the model: {', '.join(names[:_MOST_COLUMNS])}{more}.")
+        more = ", ..." if len(names) > _MAX_COLUMNS else ""
+        notes.append(f"Left out of the model: {', '.join(names[:_MAX_COLUMNS])}{more}.")
     return [line for note in notes for line in textwrap.wrap(note, WIDTH)]
 
 
@@ -136,7 +136,7 @@ def summarise(fit: MixtureFacts) -> Text:
     components = [["component", *map(str, range(G))]]
     if fit.classes:
         names = fit.classes + [""] * (G - len(fit.classes))
-        components.append(["  class", *(name[:LONGEST_NAME] for name in names[:G])])
+        components.append(["  class", *(name[:MAX_NAME_LENGTH] for name in names[:G])])
     components.append(["  weight", *(f"{weight:.3f}" for weight in parameters.weights)])
     for shape, values in zip(fit.model.law.shapes, parameters.shapes.T, strict=True):
         components.append([f"  {shape.name}", *(f"{value:.1f}" for value in values)])
@@ -154,7 +154,7 @@ def summarise_search(results: dict[str, Any], criterion: str, winner: MixtureFac
     """Return the leading models of a search's ``results_``, and then its winner's report."""
     fitted, shown = results["error"] == "", ("converged", "spurious", "screened")
     rows = [["estimator", "G", "q", "constraints", criterion.upper(), *shown]]
-    for k in np.argsort(results["rank"])[: min(_MOST_MODELS, fitted.sum())]:
+    for k in np.argsort(results["rank"])[: min(_MAX_MODELS, fitted.sum())]:
         names = ("estimator", "n_components", "n_factors", "constraints")
         flags = ["yes" if results[name][k] else "no" for name in shown]
         rows.append([*(str(results[n][k]) for n in names), f"{results[criterion][k]:.2f}", *flags])

@@ -11,7 +11,7 @@ from msdbfa._data.latent import level_numbers
 from msdbfa._data.rows import Block, Rows, join_blocks
 from msdbfa._typing import Floats, Ints
 
-MOST_HELD_VALUES = 4_000_000  # of the columns that are read at once, which bounds the memory
+MAX_HELD_VALUES = 4_000_000  # of the columns that are read at once, which bounds the memory
 STATISTICS = ("mean", "sd", "lower_quartile", "median", "upper_quartile", "difference")
 TITLES = ("cluster", "column", "level", "size", "observed", *STATISTICS[:-1], "share", "difference")
 
@@ -23,7 +23,7 @@ def of_columns(block: Block, columns: Any) -> Block:
 
 def each_column(rows: Rows, columns: list[int]) -> Iterator[tuple[int, Block]]:
     """Yield some columns of all the rows, one at a time."""
-    n_at_once = max(MOST_HELD_VALUES // rows.count(), 1)
+    n_at_once = max(MAX_HELD_VALUES // rows.count(), 1)
     for first in range(0, len(columns), n_at_once):
         some = columns[first : first + n_at_once]
         block = join_blocks(*rows.map(of_columns, some))

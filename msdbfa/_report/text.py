@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from msdbfa._fit.report import WIDTH
 
-LONGEST_NAME = 28  # characters in one cell of a table
-_MOST_NAMED = 6  # names in one list
+MAX_NAME_LENGTH = 28  # characters in one cell of a table
+_MAX_NAMES_SHOWN = 6  # names in one list
 
 
 class Text(str):
@@ -41,10 +41,10 @@ def counted(n: float, noun: str) -> str:
 def short_name(name: str) -> str:
     """Return a name that fits one cell of a table."""
     name = " ".join(name.split())
-    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..."
+    return name if len(name) <= MAX_NAME_LENGTH else name[: MAX_NAME_LENGTH - 3] + "..."
 
 
-def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
+def listed(names: Sequence[str], most: int = _MAX_NAMES_SHOWN) -> str:
     """Return the first of some names, and how many more there are."""
     text = ", ".join(map(short_name, names[:most]))
     return f"{text} and {len(names) - most:,} more" if len(names) > most else text

@@ -16,7 +16,7 @@ def most_factors(n: int, p: int) -> int:
     """Return the most factors that save parameters, and keep a pass over n rows affordable."""
     if p == 0:  # a table of nominal columns alone
         return 1
-    affordable = max(math.isqrt(int(tuning.MOST_FACTOR_WORK / (n * p))), tuning.ALWAYS_AFFORDABLE)
+    affordable = max(math.isqrt(int(tuning.MAX_FACTOR_WORK / (n * p))), tuning.ALWAYS_AFFORDABLE)
     return next((q for q in range(min(affordable, p), 1, -1) if saves_parameters(q, p)), 1)
 
 

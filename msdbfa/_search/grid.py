@@ -97,7 +97,7 @@ class Grid:
             is_new_optimum = (
                 self._ranked()[:1] == [best] and gain > tuning.NEW_OPTIMUM * self.margin
             )
-            if is_new_optimum and n_restarts < tuning.MOST_RESTARTS:
+            if is_new_optimum and n_restarts < tuning.MAX_RESTARTS:
                 self._fit_shortly(self._worth_restarting(best, gain) + self._add_around(best), best)
                 n_restarts += 1
         self.inherit_nested_fits()
@@ -209,7 +209,7 @@ class Grid:
             target = (price - self._criterion(leader) - self.margin) / 2 - penalty
         groups = [source.partition for source in sources if source.partition]
         starts = start_from(sources, model)
-        if starts and self.partitions.block.X.size > tuning.MOST_CHEAP_VALUES:
+        if starts and self.partitions.block.X.size > tuning.MAX_CHEAP_VALUES:
             groups = []
         return Plan(self.partitions, groups, starts, is_short=True, target=target)
 

@@ -19,7 +19,7 @@ from msdbfa._search.tuning import FACTOR_GROWTH
 from msdbfa._typing import OnProgress
 
 MIN_TOL = 0.5  # of the fits that decide; one factor costs far more
-MOST_WORK = 2e7  # operations a row that a choice may ask of the E-step; more would take minutes
+MAX_WORK = 2e7  # operations a row that a choice may ask of the E-step; more would take minutes
 
 
 class _Trial(NamedTuple):
@@ -90,6 +90,6 @@ def choose_sides(
                 plan = driver.Plan(partitions, [tried[leader].partition], is_short=True)
                 for sides in _neighbours(leader, axis, step):
                     work = replace(model, sides=sides).work_per_row(data.n_variables)
-                    if sides not in tried and work <= MOST_WORK:
+                    if sides not in tried and work <= MAX_WORK:
                         tried[sides] = fit(sides, plan)
     return replace(model, sides=best()), [tried[best()].partition]

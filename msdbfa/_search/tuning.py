@@ -7,13 +7,13 @@ from msdbfa._fit.tuning import Margin
 FIRST_CONSTRAINTS = ("CCU", "UUU")  # fitted from the usual partitions; their groups differ most
 SOURCE_MODELS = 2  # the best models so far, whose groups a new model starts from
 SHORT_FIT_MARGIN = Margin(8, 0.02)  # the log-likelihood that a full fit may gain on a short one
-MOST_CHEAP_VALUES = 50_000  # in a larger table, a start from another model's parameters is enough
+MAX_CHEAP_VALUES = 50_000  # in a larger table, a start from another model's parameters is enough
 
 # Full fits
 
 FULL_FITS = 3  # models within that margin that get a full fit; a leader always does
 RESTARTED_MODELS = 3  # that start again from a leader's new optimum
-MOST_RESTARTS = 3  # for one number of components; later ones seldom change the winner
+MAX_RESTARTS = 3  # for one number of components; later ones seldom change the winner
 NEW_OPTIMUM = 0.1  # in margins: a full fit that gains less has found no new optimum
 RESTART_REACH = 3.0  # times the margin plus that gain: a model further behind would not catch up
 
@@ -24,4 +24,4 @@ FACTOR_GROWTH = 1.5  # from one number of factors to the next; the gaps by the l
 FACTOR_RESOLUTION = 0.1  # as a share of q; a finer step hardly changes the model
 STEPS_TO_CATCH_UP = 2.0  # a constraint goes on if this many more such gains would put it first
 # Rows x columns x factors^2, which a pass's time follows. More would make a search take minutes.
-MOST_FACTOR_WORK, ALWAYS_AFFORDABLE = 4e6, 2
+MAX_FACTOR_WORK, ALWAYS_AFFORDABLE = 4e6, 2

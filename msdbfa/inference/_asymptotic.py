@@ -11,7 +11,7 @@ from msdbfa.inference import _reported
 from msdbfa.inference._free import flat_directions, free_directions
 from msdbfa.inference._information import block_sums, subtract_penalty
 
-MOST_PARAMETERS = 3000  # their information is a dense matrix, of 72 MB
+MAX_PARAMETERS = 3000  # their information is a dense matrix, of 72 MB
 # Of the information in units of its diagonal. A direction with less is lost in the differences, or
 # is no maximum at all.
 MIN_CURVATURE = 1e-5
@@ -20,10 +20,10 @@ UNMOVED = 1e-6  # the share of a value's derivative that rounding may put along 
 
 def check_size(n_parameters: int) -> None:
     """Refuse a model whose information would not fit in bounded memory."""
-    if n_parameters > MOST_PARAMETERS:
+    if n_parameters > MAX_PARAMETERS:
         raise ValueError(
             f"The model stores {n_parameters:,} parameters, and the limit for their information is "
-            f"{MOST_PARAMETERS:,}. Use method='bootstrap'."
+            f"{MAX_PARAMETERS:,}. Use method='bootstrap'."
         )
 
 

@@ -22,8 +22,8 @@ from msdbfa._warnings import warn
 from msdbfa.inference._fit import Fit
 from msdbfa.inference._reported import Rotation, reported
 
-MOST_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
-_MOST_COUNTED = 1e15  # a larger weight is beyond the Poisson sampler, and would hardly vary
+MAX_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
+_MAX_COUNTED = 1e15  # a larger weight is beyond the Poisson sampler, and would hardly vary
 
 
 def resampled(block: Block, seed: int, by_survey: bool) -> Block:
@@ -34,8 +34,8 @@ def resampled(block: Block, seed: int, by_survey: bool) -> Block:
     rng, weights = np.random.default_rng([seed, block.first]), block.row_weights
     if by_survey:
         return block._replace(weights=weights * rng.poisson(1.0, len(weights)))
-    drawn = rng.poisson(np.minimum(weights, _MOST_COUNTED))
-    return block._replace(weights=np.where(weights < _MOST_COUNTED, drawn, weights))
+    drawn = rng.poisson(np.minimum(weights, _MAX_COUNTED))
+    return block._replace(weights=np.where(weights < _MAX_COUNTED, drawn, weights))
 
 
 def _weights_of(block: Block) -> Floats:
@@ -116,7 +116,7 @@ class Resampling(NamedTuple):
 
     def check_size(self, n_values: int) -> None:
         """Refuse more resamples than can be kept."""
-        if self.n_resamples > (most := MOST_RESAMPLED_VALUES // n_values):
+        if self.n_resamples > (most := MAX_RESAMPLED_VALUES // n_values):
             raise ValueError(
                 f"n_resamples={self.n_resamples} is above the limit of {most} for this model."
             )

@@ -14,7 +14,7 @@ from msdbfa._fit.report import WIDTH
 from msdbfa._report.text import Text, short_name, table
 from msdbfa._typing import Floats
 
-_MOST_ROWS = 400  # of a printed table
+_MAX_ROWS = 400  # of a printed table
 _POSITIVE = ("df_", "noise_variance_")
 _LEVELS = "level_probabilities_"
 _MIXING = ("lambda", "chi", "psi")
@@ -154,7 +154,7 @@ class StandardErrors(Mapping[str, Any]):
         """Return the table as text to print."""
         rows = list(zip(*self.table(level).values(), strict=True))
         cells, reasons, title = [["", "estimate", "error", "lower", "upper"]], [""], ""
-        for name, g, entry, *numbers, reason in rows[:_MOST_ROWS]:
+        for name, g, entry, *numbers, reason in rows[:_MAX_ROWS]:
             heading = f"{name}[{g}]" if entry else name
             if heading != title:
                 cells.append([title := heading, *[""] * len(numbers)])
@@ -170,8 +170,8 @@ class StandardErrors(Mapping[str, Any]):
         ]
         lines += [line.rstrip() for line in table(cells)]
         lines += [f"({k}) {reason}" for k, reason in enumerate(reasons) if k]
-        if len(rows) > _MOST_ROWS:
-            lines.append(f"{len(rows) - _MOST_ROWS:,} more values are in table().")
+        if len(rows) > _MAX_ROWS:
+            lines.append(f"{len(rows) - _MAX_ROWS:,} more values are in table().")
         return Text("\n".join(lines).rstrip())
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.reading import Table
 from msdbfa._estimators import AutoCluster
 from msdbfa._estimators.shared.vector_mixture import VectorMixture
-from msdbfa._fit.assessment import MOST_ERROR, assess
+from msdbfa._fit.assessment import MAX_ERROR_PER_ROW, assess
 from msdbfa._fit.problem import Problem
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.units import in_standard_units
@@ -40,7 +40,7 @@ def _mismatch(mixture: Any, data: Dataset) -> str:
             f"{mixture.n_samples_seen_:,.10g}. Pass the rows and the sample_weight of the fit."
         )
     # After ``partial_fit`` only the last batch's likelihood is known.
-    if np.isclose(size, fitted_size) and abs(log_likelihood - fitted) > MOST_ERROR * size:
+    if np.isclose(size, fitted_size) and abs(log_likelihood - fitted) > MAX_ERROR_PER_ROW * size:
         return (
             f"These rows have the log-likelihood {log_likelihood:.2f}, but the fitted ones had "
             f"{fitted:.2f}, so the errors are not to be trusted. Pass the X, the labels and the "

@@ -23,7 +23,7 @@ from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import silenced, warn
 from msdbfa.inference._sampling_weights import NOTE, are_sampling_weights
 
-MOST_CELLS = 100_000_000  # of a resample, which is held in memory
+MAX_CELLS = 100_000_000  # of a resample, which is held in memory
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ def _design(fitted: Any, X: Any, sample_weight: Any) -> _Design:
     table = fitted._read(X, Vectors(sample_weight), as_fitted=True)
     by_survey = are_sampling_weights(table.rows)
     n_rows = table.rows.count() if by_survey else fitted.n_samples_seen_
-    if n_rows * table.header.n_columns > MOST_CELLS:
-        raise ValueError(f"X counts as more cells than the limit of {MOST_CELLS:,} for a resample.")
+    if n_rows * table.header.n_columns > MAX_CELLS:
+        raise ValueError(f"X counts as more cells than the limit of {MAX_CELLS:,} for a resample.")
     block = join_blocks(*table.rows.map(_holes_of))
     if by_survey:
         warn(f"{NOTE}: each resample has the rows' number and their weights.")
@@ -175,7 +175,7 @@ def likelihood_ratio_test(
     LikelihoodRatioResult
         It has a ``statistic`` and a ``pvalue``.
     """
-    n_resamples = _options.check_integer("n_resamples", n_resamples, 1, _options.MOST_RESAMPLES)
+    n_resamples = _options.check_integer("n_resamples", n_resamples, 1, _options.MAX_RESAMPLES)
     n_jobs = _options.check_n_jobs(n_jobs)
     shown, rng = (
         _options.check_verbose(verbose),

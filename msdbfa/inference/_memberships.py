@@ -24,7 +24,7 @@ from msdbfa.inference import _asymptotic
 from msdbfa.inference._fit import Fit
 from msdbfa.inference._information import BATCH_CELLS, row_scores
 
-MOST_CELLS = 200_000_000  # of the table, which is held in memory
+MAX_CELLS = 200_000_000  # of the table, which is held in memory
 
 
 def weighted_means(shares: Floats, weights: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -67,8 +67,8 @@ class Memberships:
         mixture = model._mixture if is_auto else model
         transform: Transform = model._transform if is_auto else Transform(mixture._columns)
         table = with_classes(model._read_fitted(X, vectors), list(getattr(model, "classes_", [])))
-        if table.rows.count() * table.header.n_columns > MOST_CELLS:
-            raise ValueError(f"X has more cells than the limit of {MOST_CELLS:,}.")
+        if table.rows.count() * table.header.n_columns > MAX_CELLS:
+            raise ValueError(f"X has more cells than the limit of {MAX_CELLS:,}.")
         block = join_blocks(*table.rows.map(_whole))
         after = transform.of_block(block)
         fit = Fit.of(mixture, Table(ArrayRows(after), mixture._header, table.label_values))
@@ -92,8 +92,8 @@ class Memberships:
             return "the rows were held in their clusters while the mixture was fitted"
         if self.fit.mismatch:
             return "these are not the rows, the labels and the weights of the fit"
-        if self.fit.parameters.table.size > _asymptotic.MOST_PARAMETERS:
-            return f"the mixture stores over {_asymptotic.MOST_PARAMETERS:,} parameters"
+        if self.fit.parameters.table.size > _asymptotic.MAX_PARAMETERS:
+            return f"the mixture stores over {_asymptotic.MAX_PARAMETERS:,} parameters"
         return ""
 
     @cached_property

@@ -11,7 +11,7 @@ from msdbfa._data.latent import level_indicators
 from msdbfa._typing import Floats
 from msdbfa.inference._three_step import Assignments, as_text, read_variables, with_intervals
 
-MOST_CONTRASTS = 3000  # clusters times levels, whose covariance is a dense matrix
+MAX_CONTRASTS = 3000  # clusters times levels, whose covariance is a dense matrix
 MIN_VARIANCE = 1e-10  # of the largest; a contrast with less is one that the others determine
 
 
@@ -121,9 +121,9 @@ def compare_outcomes(
         raise ValueError("outcome has fewer than two different values.")
     if kind := header.kinds.get(0):
         levels = kind.level_names()
-        if G * len(levels) > MOST_CONTRASTS:
+        if G * len(levels) > MAX_CONTRASTS:
             raise ValueError(
-                f"The clusters times the levels are over the limit of {MOST_CONTRASTS:,}."
+                f"The clusters times the levels are over the limit of {MAX_CONTRASTS:,}."
             )
         values = level_indicators(values[:, 0], kind)
     corrected = np.linalg.inv(assigned.chances)[assigned.groups].T * weights

@@ -14,7 +14,7 @@ from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 from msdbfa.inference._three_step import Assignments, as_text, read_variables, with_intervals
 
-MOST_COEFFICIENTS = 2000  # their information is a dense matrix
+MAX_COEFFICIENTS = 2000  # their information is a dense matrix
 COLLINEAR = 1e-7  # of a standardised term's length, beside the earlier terms
 GRADIENT = 1e-9  # for each row, at which the search stops
 UNBOUNDED = 30.0  # a standardised coefficient with a larger error is on its way to infinity
@@ -158,8 +158,8 @@ def membership_regression(
     assigned = Assignments.of(model, X, sample_weight)
     G, n = len(assigned.chances), len(assigned.groups)
     Z, names = _design(*read_variables(covariates, "covariates", X, n))
-    if (G - 1) * len(names) > MOST_COEFFICIENTS:
-        raise ValueError(f"There are more coefficients than the limit of {MOST_COEFFICIENTS:,}.")
+    if (G - 1) * len(names) > MAX_COEFFICIENTS:
+        raise ValueError(f"There are more coefficients than the limit of {MAX_COEFFICIENTS:,}.")
     is_complete: Any = ~np.isnan(Z).any(axis=1)
     Z, weights = (
         np.nan_to_num(Z) * is_complete[:, None],

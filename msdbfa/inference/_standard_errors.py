@@ -168,7 +168,7 @@ def standard_errors(
         reason.
     """
     _options.check_choice("method", method, METHODS)
-    n_resamples = _options.check_integer("n_resamples", n_resamples, 2, _options.MOST_RESAMPLES)
+    n_resamples = _options.check_integer("n_resamples", n_resamples, 2, _options.MAX_RESAMPLES)
     n_jobs, shown = _options.check_n_jobs(n_jobs), _options.check_verbose(verbose)
     resampling, mixture = Resampling(n_resamples, random_state, n_jobs, shown), winner_of(model)
     vectors = Vectors(sample_weight, labels)

@@ -35,7 +35,7 @@ COLOURS = (
 MARKERS = "os^Dv<>PX"
 # Column names are the user's text, never mathematics or TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_LABEL = 30
+_MAX_LABEL_LENGTH = 30
 FEW = 8  # components; more cannot be told apart by their colours alone
 _LEGEND_ROWS = 16
 _RARE_SHARE = 0.1  # of the points; a smaller cluster gets larger ones, or it would not be seen
@@ -91,7 +91,7 @@ def mixture_of(model: Any, needs: str | None = None) -> Any:
 
 def shortened(name: str) -> str:
     """Return a name that is short enough for an axis."""
-    return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+    return name if len(name) <= _MAX_LABEL_LENGTH else name[: _MAX_LABEL_LENGTH - 1] + "…"
 
 
 def labels_of(mixture: Any, columns: Sequence[int] | Ints) -> list[str]:

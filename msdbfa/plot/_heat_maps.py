@@ -13,7 +13,7 @@ from msdbfa.plot import _common
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS = 40
+_MAX_ROWS = 40
 
 
 def _heat_map(
@@ -24,7 +24,7 @@ def _heat_map(
     used, scale = np.flatnonzero(mixture._columns.used), mixture._columns.scale
     if columns is None:
         sizes = np.abs(values[:, used]).max(axis=(0, 2)) / scale[used]
-        shown = np.sort(used[np.argsort(-sizes, kind="stable")[:_MOST_ROWS]]).tolist()
+        shown = np.sort(used[np.argsort(-sizes, kind="stable")[:_MAX_ROWS]]).tolist()
     else:
         shown = _common.positions_of(model, columns)
     if nominal := _common.labels_of(mixture, np.setdiff1d(shown, used)):

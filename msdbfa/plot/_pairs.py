@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-_USUAL_COLUMNS, _MOST_COLUMNS = 4, 12
+_USUAL_COLUMNS, _MAX_COLUMNS = 4, 12
 _CURVE_POINTS, _GRID_POINTS, _DRAWS = 200, 48, 2000
 _TICKS = 3  # on a transformed axis
 _MASSES = (0.9, 0.5)
@@ -175,8 +175,8 @@ def pairs(
         shown = _telling_columns(np.flatnonzero(usable), rows, groups)
     else:
         shown = _common.positions_of(model, columns)
-    if len(shown) > _MOST_COLUMNS:
-        raise ValueError(f"columns holds {len(shown)} columns, and the limit is {_MOST_COLUMNS}.")
+    if len(shown) > _MAX_COLUMNS:
+        raise ValueError(f"columns holds {len(shown)} columns, and the limit is {_MAX_COLUMNS}.")
     rows, labels, size = rows[:, shown], _common.labels_of(mixture, shown), len(shown)
     is_discrete = [j in fitted.columns.kinds and fitted.columns.kinds[j].is_discrete for j in shown]
     steps = {k: Steps.of(model, shown[k], rows[:, k]) for k in range(size) if is_discrete[k]}

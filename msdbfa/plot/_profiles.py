@@ -15,7 +15,7 @@ from msdbfa.plot import _common
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_COLUMNS = 40
+_MAX_COLUMNS = 40
 _WIDEST = 3.0  # standardised difference; one far cluster must not leave all the others pale
 _CELL_INCHES = 0.24
 
@@ -69,7 +69,7 @@ def profiles(
     positions = np.array([header.position(key, "X") for key in table["column"][0]])
     drawn = np.clip(np.nan_to_num(table["difference"]), -_WIDEST, _WIDEST)
     if columns is None:
-        shown = np.sort(np.argsort(-np.sum(drawn**2, axis=0), kind="stable")[:_MOST_COLUMNS])
+        shown = np.sort(np.argsort(-np.sum(drawn**2, axis=0), kind="stable")[:_MAX_COLUMNS])
     else:
         asked = [header.position(one, "columns") for one in np.array(columns, object, ndmin=1)]
         shown = np.array([k for j in asked for k in np.flatnonzero(positions == j)], dtype=np.intp)

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 _JITTER = 0.3  # of a step, to each side
 _SHOWN_COUNTS = 0.995  # the share of them within the axis
-_MOST_COUNTS = 100  # for which the model's probability is drawn
-_MOST_NAMED = 8  # more levels would not fit along one panel
+_MAX_COUNTS = 100  # for which the model's probability is drawn
+_MAX_NAMES_SHOWN = 8  # more levels would not fit along one panel
 
 
 class Steps(NamedTuple):
@@ -39,7 +39,7 @@ class Steps(NamedTuple):
             names = _common.level_names(model, j)
         else:
             rows, highest = values, np.nanquantile(np.append(values, 1), _SHOWN_COUNTS)
-            places = cells = np.unique(np.linspace(0, highest, _MOST_COUNTS).round())
+            places = cells = np.unique(np.linspace(0, highest, _MAX_COUNTS).round())
         X = np.full((len(cells), len(fitted.columns.used)), np.nan)
         X[:, j] = cells
         return cls(rows, places, np.exp(fitted.log_joint(X)), names)
@@ -65,9 +65,10 @@ class Steps(NamedTuple):
     def mark(self, axis: Axis) -> None:
         """Name the levels, or as many of them as fit."""
         if self.names:
-            every = -(-len(self.names) // _MOST_NAMED)
+            every = -(-len(self.names) // _MAX_NAMES_SHOWN)
             is_long = (
-                axis is axis.axes.xaxis and sum(map(len, self.names[::every])) > 2 * _MOST_NAMED
+                axis is axis.axes.xaxis
+                and sum(map(len, self.names[::every])) > 2 * _MAX_NAMES_SHOWN
             )
             style = {"rotation": 90 if is_long else 0, **_common.PLAIN}
             axis.set_ticks(self.places[::every], self.names[::every], **style)

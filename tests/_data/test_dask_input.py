@@ -179,7 +179,7 @@ def test_parquet_files_that_dask_reads_as_fewer_partitions(tmp_path):
 @pytest.mark.parametrize("many_rows", [False, True])
 def test_saving_after_the_cluster_has_closed(many_rows, tmp_path, monkeypatch):
     if many_rows:
-        monkeypatch.setattr("msdbfa._data.lazy.dask_rows._MOST_FETCHED_GROUPS", 10)
+        monkeypatch.setattr("msdbfa._data.lazy.dask_rows._MAX_FETCHED_GROUPS", 10)
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, processes=False, **options) as cluster, Client(cluster):
         model = MFA(3, random_state=0).fit(da.from_array(X[::12], (200, -1)).persist())

@@ -50,7 +50,7 @@ def test_labels_and_memberships_are_those_of_the_exact_densities(model):
 
 def test_a_sample_that_is_too_small_grows(monkeypatch):
     monkeypatch.setattr(assessment, "SAMPLED_ROWS", 20)
-    monkeypatch.setattr(assessment, "MOST_ERROR", 3e-4)
+    monkeypatch.setattr(assessment, "MAX_ERROR_PER_ROW", 3e-4)
     model = MSDBFA(2, random_state=0).fit(X)
     assert 0 < model.fit_report_.log_likelihood_error <= 3e-4
     assert model.log_likelihood_ / len(X) == pytest.approx(model.score(X), abs=3e-4)

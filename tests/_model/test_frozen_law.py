@@ -65,10 +65,10 @@ def test_quantiles_invert_the_integral_of_the_density(model, values):
 
 
 @pytest.mark.parametrize(
-    "rejections", [conditional_draws.MOST_REJECTIONS, 0], ids=["exact", "slices"]
+    "rejections", [conditional_draws.MAX_REJECTIONS, 0], ids=["exact", "slices"]
 )
 def test_conditional_draws_follow_the_law(model, rejections, monkeypatch):
-    monkeypatch.setattr(conditional_draws, "MOST_REJECTIONS", rejections)
+    monkeypatch.setattr(conditional_draws, "MAX_REJECTIONS", rejections)
     law = model.conditional(GIVEN | {"d": FRAME["d"].min()})
     draws = law.rvs(6000, random_state=0)
     for k, name in enumerate("ac"):
@@ -157,10 +157,10 @@ def test_mixed_conditionals_are_those_of_the_draws_that_match(mixed):
 
 
 @pytest.mark.parametrize(
-    "rejections", [conditional_draws.MOST_REJECTIONS, 0], ids=["exact", "slices"]
+    "rejections", [conditional_draws.MAX_REJECTIONS, 0], ids=["exact", "slices"]
 )
 def test_drawn_cells_of_a_mixed_row_have_its_exact_means(mixed, rejections, monkeypatch):
-    monkeypatch.setattr(conditional_draws, "MOST_REJECTIONS", rejections)
+    monkeypatch.setattr(conditional_draws, "MAX_REJECTIONS", rejections)
     row = PATIENTS[:1].assign(age=np.nan, mass=70.0, lead=0.95, visits=6.0, ward=None)
     filled = mixed.impute(row.loc[[0] * 8000], draw=True, random_state=0)
     assert (filled["lead"] < 0.95).all() and (filled["visits"] == 6).all()

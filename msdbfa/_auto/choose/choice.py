@@ -130,4 +130,4 @@ class Choice:
             for k, support in modes(similarity_matrix(clusterings, shares), weights)
             if support >= tuning.MIN_SUPPORT
         ]
-        return sorted(found, key=lambda one: -one.support)[: tuning.MOST_ALTERNATIVES]
+        return sorted(found, key=lambda one: -one.support)[: tuning.MAX_ALTERNATIVES]

@@ -140,7 +140,7 @@ def modes(similarities: Floats, weights: Floats) -> Iterator[tuple[int, float]]:
     Each clustering's weight goes to the first that is like it.
     """
     unused, alike = weights.copy(), similarities >= tuning.SAME_CLUSTERING
-    for _ in range(tuning.MOST_ALTERNATIVES + 1):
+    for _ in range(tuning.MAX_ALTERNATIVES + 1):
         if not unused.any():
             return
         nearby_weight = np.sum(alike * similarities * unused, axis=1)

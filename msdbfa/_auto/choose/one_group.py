@@ -68,7 +68,7 @@ def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats |
     start = np.concatenate([np.eye(p).ravel(), np.zeros(2 * p), stretch, flatness])
     limits: list[tuple[float | None, float | None]] = [(None, None)] * (p * p + 2 * p)
     limits += [(tuning.MIN_STRETCH, None)] * p + [(0, 1)] * p
-    options = {"maxiter": tuning.MOST_STEPS, "ftol": tuning.MIN_GAIN}
+    options = {"maxiter": tuning.MAX_STEPS, "ftol": tuning.MIN_GAIN}
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
     return _johnson(best, Z, shares)[0] - np.log(variances).sum() / 2
 

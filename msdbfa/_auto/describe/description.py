@@ -107,7 +107,7 @@ def describe(
         members = np.append(members, groups[unseen])
     profiles = profiles_of(block, members, G, data.columns)
     scorer = replace(predictor, accuracy="exact") if data.is_small else predictor
-    are_exact = data.table.rows.count() <= tuning.MOST_EXACT_ROWS
+    are_exact = data.table.rows.count() <= tuning.MAX_EXACT_ROWS
     if are_exact and not data.is_small:
         profiles = with_exact_values(profiles, data.table.rows, labels)
     return {

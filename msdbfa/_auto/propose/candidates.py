@@ -118,7 +118,7 @@ class _Fitter:
         if len(found) >= tuning.LEADING_RECIPES:
             leading = [one.groups for one in found.values()][: tuning.LEADING_RECIPES]
             return leading + _cut(self.valleys, G, 0)
-        if G <= tuning.MOST_IN_FULL:
+        if G <= tuning.MAX_IN_FULL:
             return []
         # With many clusters a start costs more, and one from the valleys is seldom beaten.
         points = self.sample.partitioners[recipe.transform]

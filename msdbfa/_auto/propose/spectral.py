@@ -19,7 +19,7 @@ class Graph:
     def __init__(self, X: Floats, shares: Floats) -> None:
         n = len(X)
         k = max(tuning.MIN_NEIGHBOURS, n // tuning.ROWS_PER_NEIGHBOUR)
-        self.neighbours = neighbours_of(X, min(k, tuning.MOST_NEIGHBOURS, n - 1))
+        self.neighbours = neighbours_of(X, min(k, tuning.MAX_NEIGHBOURS, n - 1))
         self.shares = shares
 
     def _eigenvectors(self, count: int, rng: np.random.Generator) -> Floats:
@@ -33,7 +33,7 @@ class Graph:
             return units * (links @ scaled + background * scaled.sum(axis=0))
 
         with one_blas_thread():  # LAPACK's last digits depend on its threads
-            if n <= max(tuning.MOST_DENSE_ROWS, 2 * count):
+            if n <= max(tuning.MAX_DENSE_ROWS, 2 * count):
                 return eigh(times(np.eye(n)), subset_by_index=[n - count, n - 1])[1]
             matrix = LinearOperator((n, n), times, dtype=float)
             return eigsh(matrix, count, which="LA", v0=rng.random(n), tol=tuning.SPECTRAL_TOL)[1]

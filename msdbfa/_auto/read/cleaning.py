@@ -32,7 +32,7 @@ class Views(NamedTuple):
 
 def _models_all_columns(data: Dataset) -> bool:
     n, p = len(data.subsample.X), data.n_variables
-    return p <= tuning.NARROW or p <= min(tuning.MOST_ALONE, n / tuning.ROWS_FOR_ALONE)
+    return p <= tuning.NARROW or p <= min(tuning.MAX_ALONE, n / tuning.ROWS_FOR_ALONE)
 
 
 def _transforms(data: Dataset) -> list[Transform]:
@@ -44,7 +44,7 @@ def _transforms(data: Dataset) -> list[Transform]:
     if _models_all_columns(data):
         choices = (True,) if data.is_discrete else (False, True)  # no power changes a level
         return [estimate_transform(data, powers, None) for powers in choices]
-    if p > min(tuning.MOST_BESIDE, n / tuning.ROWS_FOR_BESIDE):
+    if p > min(tuning.MAX_BESIDE, n / tuning.ROWS_FOR_BESIDE):
         return principal_transforms(data)
     *_, raw, _, bent = principal_transforms(data)
     return [raw, bent, replace(bent, axes=None)]

@@ -37,7 +37,7 @@ def _kind_of(column: Floats, weights: Floats) -> Kind | None:
     counts = np.bincount(places, weights).astype(float)
     if counts.sum() < tuning.ROWS_PER_SCORE * len(values) and counts.max() < tuning.MIN_IN_PILE:
         return None
-    if len(values) <= tuning.MOST_SCORES:
+    if len(values) <= tuning.MAX_SCORES:
         return Kind("ordinal", is_inferred=True)
     is_whole = values[0] == 0 and (values == np.floor(values)).all()
     if is_whole and counts[0] >= tuning.ZERO_SHARE * counts.sum() and values[1] == 1:

@@ -19,7 +19,7 @@ from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
 
-_FURTHEST = 1e6  # in deviations; the squares of such values fit single precision
+_MAX_COORDINATE = 1e6  # in deviations; the squares of such values fit single precision
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,9 @@ class Sample:
         self.partitions = [Partitions(prepare(transform.of_table(own))) for transform in transforms]
         self.log_jacobians = [transform.log_jacobian(block) for transform in transforms]
         data = self.partitions[-1].data
-        self.space = Space(transforms[-1], data.columns, np.minimum(data.survey.reach, _FURTHEST))
+        self.space = Space(
+            transforms[-1], data.columns, np.minimum(data.survey.reach, _MAX_COORDINATE)
+        )
         self.points = np.nan_to_num(self.space.coordinates(block.X))
 
     def __getstate__(self) -> dict[str, Any]:

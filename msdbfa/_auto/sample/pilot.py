@@ -33,7 +33,7 @@ from msdbfa._typing import Floats
 
 def _many_rows(data: Dataset) -> Block:
     """Return as many of the user's distinct rows as the search for valleys can take."""
-    limit = min(valley_tuning.MOST_ROWS, valley_tuning.MOST_CELLS // data.table.header.n_columns)
+    limit = min(valley_tuning.MAX_ROWS, valley_tuning.MAX_CELLS // data.table.header.n_columns)
     if data.is_small or limit <= len(data.subsample.X):
         return data.raw_subsample
     block = draw_subsample(data.table.rows, limit).block

@@ -34,7 +34,7 @@ class RoughFit(NamedTuple):
 def _most_rows(block: Block) -> float:
     """Return the size up to which a group among some rows is rare."""
     n = len(block.X)
-    return max(tuning.RARE_SHARE * n, min(fit_tuning.MOST_SMALL_ROWS, tuning.RARE_SHARE_OF_FEW * n))
+    return max(tuning.RARE_SHARE * n, min(fit_tuning.MAX_SMALL_ROWS, tuning.RARE_SHARE_OF_FEW * n))
 
 
 def _with_component(pilot: Parameters, group: Floats, share: float) -> Parameters:

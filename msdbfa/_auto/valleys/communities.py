@@ -46,6 +46,6 @@ def communities(graph: Any, resolution: float, rng: np.random.Generator) -> Ints
 def cut_into_pieces(X: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """Return each row's piece, and the edges between the pieces as a matrix."""
     k = max(len(X) // tuning.ROWS_PER_NEIGHBOUR, tuning.MIN_NEIGHBOURS)
-    graph = neighbour_graph(neighbours_of(X, min(k, tuning.MOST_NEIGHBOURS, len(X) - 1)))
+    graph = neighbour_graph(neighbours_of(X, min(k, tuning.MAX_NEIGHBOURS, len(X) - 1)))
     pieces = communities(graph, tuning.RESOLUTION, rng)
     return pieces, links_between(graph, pieces).toarray()

@@ -45,10 +45,10 @@ def _in_ranges(X: Floats) -> Floats:
 def _along_axes(X: Floats, weights: Floats, power: float) -> Floats:
     """Return the principal components, each with its deviation raised to a power."""
     n, p = X.shape
-    if p <= tuning.MOST_COLUMNS and power == 1:
+    if p <= tuning.MAX_COLUMNS and power == 1:
         return X
     supported = max(n // tuning.ROWS_PER_AXIS, tuning.MIN_AXES)
-    white, spread = principal_components(X, weights, min(tuning.MOST_AXES, supported))
+    white, spread = principal_components(X, weights, min(tuning.MAX_AXES, supported))
     return white * spread**power
 
 

@@ -2,16 +2,16 @@
 
 # The rows and their coordinates
 
-MOST_ROWS = 10_000  # the search for neighbours is quadratic in them
-MOST_CELLS = 2_000_000  # which bounds the memory of a wide table's rows
+MAX_ROWS = 10_000  # the search for neighbours is quadratic in them
+MAX_CELLS = 2_000_000  # which bounds the memory of a wide table's rows
 RANGE_TAIL = 0.001  # of the rows, left off each end of a column's range so that no slip sets it
-MOST_COLUMNS = 40  # with more, distances are mostly noise, so they are taken along
-MOST_AXES, MIN_AXES, ROWS_PER_AXIS = 30, 3, 10  # the principal axes that the rows can fix
+MAX_COLUMNS = 40  # with more, distances are mostly noise, so they are taken along
+MAX_AXES, MIN_AXES, ROWS_PER_AXIS = 30, 3, 10  # the principal axes that the rows can fix
 WHITENING_RIDGE = 0.02  # of the mean variance, so that no tied direction is stretched without limit
 
 # The graph and its pieces
 
-MOST_NEIGHBOURS, MIN_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 15, 5, 20  # few enough to share a group
+MAX_NEIGHBOURS, MIN_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 15, 5, 20  # few enough to share a group
 RESOLUTION = 1.5  # of the modularity: a few dozen pieces, of which few span two groups
 
 # Saddles

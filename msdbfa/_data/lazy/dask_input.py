@@ -17,7 +17,7 @@ from msdbfa._data.lazy.dask_rows import DaskRows, serially
 from msdbfa._data.row_metadata import Vectors, check_shape
 from msdbfa._data.rows import ArrayRows
 from msdbfa._data.text import Tally, tally_columns
-from msdbfa._data.write_back import LARGEST_EXACT_INTEGER, filled_like
+from msdbfa._data.write_back import MAX_EXACT_INTEGER, filled_like
 from msdbfa._typing import Bools
 from msdbfa._warnings import warn
 
@@ -230,7 +230,7 @@ def _fill_part(
     values = serially(function, part)
     filled = filled_like(values, part, header, integral)
     if is_pandas(part):
-        for j in np.flatnonzero((np.abs(values) >= LARGEST_EXACT_INTEGER).any(axis=0) & ~integral):
+        for j in np.flatnonzero((np.abs(values) >= MAX_EXACT_INTEGER).any(axis=0) & ~integral):
             if part.dtypes.iloc[j].kind in "iu" and j not in header.kinds:
                 raise ValueError(
                     f"Column {part.columns[j]!r} holds integers that would lose digits beside "

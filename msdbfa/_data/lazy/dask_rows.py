@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 _FAN_IN = 16  # results that one task combines
 # Up to this many rows, their groups are brought back, so that they outlive the cluster.
-_MOST_FETCHED_GROUPS = 100_000_000
+_MAX_FETCHED_GROUPS = 100_000_000
 
 
 def serially(function: Callable[..., T], *args: Any) -> T:
@@ -84,7 +84,7 @@ class DaskRows(Rows):
         """Return the total, and the groups as a Dask array."""
         results = self._each("total_and_groups", assess)
         groups = [result[1] for result in results]
-        if self.count() > _MOST_FETCHED_GROUPS:
+        if self.count() > _MAX_FETCHED_GROUPS:
             totals = dask.compute(*(result[0] for result in results))
         else:
             totals, packed = zip(*dask.compute(*map(dask.delayed(_packed), results)), strict=True)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from msdbfa import _options
 from msdbfa._data.columns import Columns
 from msdbfa._data.reading import fill_table
-from msdbfa._data.write_back import LARGEST_EXACT_INTEGER, as_pandas, with_texts
+from msdbfa._data.write_back import MAX_EXACT_INTEGER, as_pandas, with_texts
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
@@ -73,7 +73,7 @@ class Generating(TableEstimator):
         """
         seed = _options.draw_seed(random_state) if _options.check_flag("draw", draw) else None
         columns, impute, _ = self._generator("impute(draw=True)" if draw else "impute")
-        huge = np.abs(columns.centre) + _HUGE_SCALES * columns.scale > LARGEST_EXACT_INTEGER
+        huge = np.abs(columns.centre) + _HUGE_SCALES * columns.scale > MAX_EXACT_INTEGER
         filled = fill_table(self._flattened(X), self._fitted_columns, partial(impute, seed), huge)
         if len(unseen := self._never_observed(columns)):
             warn(

@@ -17,7 +17,7 @@ from msdbfa._estimators.shared.generating import Generating, Generator
 from msdbfa._estimators.shared.profiling import Profiled
 from msdbfa._io.archive import Tree
 from msdbfa._preprocess.transforms import Transform
-from msdbfa._report.cluster_moments import MOST_COVARIANCES
+from msdbfa._report.cluster_moments import MAX_COVARIANCES
 from msdbfa._typing import Floats, Ints
 
 
@@ -85,7 +85,7 @@ class WholeModel(Generating, Profiled):
         matrices = self._kept("moments")["covariances"]
         if not matrices.size:
             raise AttributeError(
-                f"covariances_ would have more than {MOST_COVARIANCES:,} entries, so it was not "
+                f"covariances_ would have more than {MAX_COVARIANCES:,} entries, so it was not "
                 "kept. profile(X) gives each cluster's deviations."
             )
         return matrices.copy()

@@ -35,7 +35,7 @@ class Run(ABC):
         self._may_be_tiny = np.zeros(problem.dimensions.G)
         for g, size in start.small_groups.sizes.items():
             self._sound_sizes[g] = min(tuning.KEPT_SIZE * size, problem.sound_size)
-            self._may_be_tiny[g] = size <= tuning.MOST_SMALL_ROWS
+            self._may_be_tiny[g] = size <= tuning.MAX_SMALL_ROWS
         self._guard = Guard(problem.limits, self._sound_sizes, self._may_be_tiny, allows_collapse)
         self._held_history: list[float] = []
         self._begin(start.parameters)

@@ -32,7 +32,7 @@ def mark_isolated(partition: Partition, filled: Block) -> Partition:
     X, groups = filled.X, partition.groups
     counts = np.bincount(groups + 1)[1:]
     small = (counts >= tuning.MIN_IN_GROUP) & (counts < counts.max())
-    small &= counts <= tuning.MOST_SMALL_ROWS
+    small &= counts <= tuning.MAX_SMALL_ROWS
     if not (small.any() and X.size):
         return partition
     means = np.array([X[groups == g].mean(axis=0) for g in range(len(counts))])
@@ -57,7 +57,7 @@ def _keep_worst(block: Block, log_joint: Floats) -> _WorstRows:
     best = log_joint.max(axis=1)
     values = np.unique(best)
     rows = np.flatnonzero(best <= values[: tuning.WORST_ROWS].max(initial=-np.inf))
-    rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MOST_AXES], best[rows]])]
+    rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MAX_AXES], best[rows]])]
     X, new = np.nan_to_num(block.take(rows).cells, nan=np.inf), np.ones(len(rows), dtype=bool)
     new[1:] = (X[1:] != X[:-1]).any(axis=1)
     weights = np.bincount(np.cumsum(new) - 1, block.row_weights[rows]).astype(np.float64)
@@ -136,7 +136,7 @@ def _tight_groups(worst: _WorstRows, parameters: Parameters, data: Dataset) -> I
     """Yield sets of badly fitted rows that are much nearer each other than their component."""
     components = worst.log_joint.argmax(axis=1)
     free = np.ones(len(components), dtype=bool)
-    for _ in range(tuning.MOST_SEEDS):
+    for _ in range(tuning.MAX_SEEDS):
         if free.sum() < tuning.MIN_IN_GROUP:
             return
         seed, rows = free.argmax(), np.flatnonzero(free)

@@ -74,7 +74,7 @@ def add_matrix_skewness(start: Parameters, X: Floats, shares: Floats) -> Paramet
         third *= third**2 / (third**2 + tuning.THIRD_MOMENT_VARIANCE * np.sum(share**2))
         noise = np.kron(rows.noise[g], columns.noise[g])
         skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 * deviation**2 / noise
-        skewed = np.minimum(skewed, tuning.MOST_SKEWED_SHARE)
+        skewed = np.minimum(skewed, tuning.MAX_SKEWED_SHARE)
         start.skewness[g, :, 0] = np.sign(third) * np.sqrt(skewed * noise / HALF_NORMAL_VARIANCE)
         start.loc[g] -= HALF_NORMAL_MEAN * start.skewness[g, :, 0]
         for side in (rows, columns):

@@ -20,7 +20,7 @@ def without_a_component(log_joint: Floats, bearable: float) -> Iterator[tuple[in
     runner_up = others.argmax(axis=1)
     lead = log_joint[rows, groups] - others[rows, runner_up]
     loss = np.bincount(groups, np.logaddexp(0, lead), log_joint.shape[1])
-    for spare in np.argsort(loss, kind="stable")[: tuning.MOST_DISSOLVED]:
+    for spare in np.argsort(loss, kind="stable")[: tuning.MAX_DISSOLVED]:
         if loss[spare] < bearable * len(log_joint) / len(loss):
             yield int(spare), np.where(groups == spare, runner_up, groups)
 
@@ -32,7 +32,7 @@ def splits(log_joint: Floats, partitioner: Partitioner, rng: np.random.Generator
         halved = [
             partitioner.halve(rows, rng) for rows in members if len(rows) >= tuning.MIN_TO_SPLIT
         ]
-        for half, _ in sorted(halved, key=lambda pair: -pair[1])[: tuning.MOST_SPLIT]:
+        for half, _ in sorted(halved, key=lambda pair: -pair[1])[: tuning.MAX_SPLIT]:
             moved = groups.copy()
             moved[half] = spare
             yield moved

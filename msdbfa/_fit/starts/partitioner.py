@@ -26,15 +26,15 @@ class Partitioner:
         self._coordinates: dict[str, tuple[Floats, Points]] = {}
         self._trees: dict[str, tuple[Ints, Floats]] = {}
         n = len(X)
-        self._n_axes = min(tuning.MOST_AXES, max(n // tuning.ROWS_PER_AXIS, 2))
-        self._tree_rows = _evenly(n, tuning.MOST_TREE_ROWS)
+        self._n_axes = min(tuning.MAX_AXES, max(n // tuning.ROWS_PER_AXIS, 2))
+        self._tree_rows = _evenly(n, tuning.MAX_TREE_ROWS)
 
     @cached_property
     def _components(self) -> tuple[Floats, Floats]:
         return principal_components(self.X, self.weights, self._n_axes)
 
     def _make_coordinates(self, metric: str) -> Floats:
-        if metric == "raw" or (metric == "standardised" and self.X.shape[1] <= tuning.MOST_AXES):
+        if metric == "raw" or (metric == "standardised" and self.X.shape[1] <= tuning.MAX_AXES):
             return self.X
         if metric == "logarithmic":
             return self._logarithms()
@@ -57,14 +57,14 @@ class Partitioner:
         offset = np.partition(X, k, axis=0)[k]
         logs = np.log(X + np.where(offset > 0, offset, X.mean(axis=0) + np.finfo(float).tiny))
         logs = (logs - logs.mean(axis=0)) / np.maximum(logs.std(axis=0), np.finfo(float).eps)
-        if logs.shape[1] <= tuning.MOST_AXES:
+        if logs.shape[1] <= tuning.MAX_AXES:
             return logs
         white, spread = principal_components(logs, self.weights, self._n_axes)
         return white * spread
 
     def _locally_whitened(self, white: Floats) -> Floats:
         """Whiten by the differences between near neighbours, which mostly share a group."""
-        rows = white[_evenly(len(white), tuning.MOST_NEIGHBOUR_ROWS)]
+        rows = white[_evenly(len(white), tuning.MAX_NEIGHBOUR_ROWS)]
         n, d = rows.shape
         k = min(max(int(tuning.NEIGHBOUR_SHARE * n), tuning.MIN_NEIGHBOURS), n - 1)
         root = np.eye(d)

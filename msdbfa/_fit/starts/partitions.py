@@ -43,7 +43,7 @@ class Partitions:
         weights = block.row_weights
         typical = np.sort(weights)[int(tuning.TYPICAL_QUANTILE * (len(weights) - 1))]
         cap = (
-            tuning.MOST_REPEATS * typical
+            tuning.MAX_REPEATS * typical
             if heuristics.caps_repeats and not data.is_discrete
             else np.inf
         )

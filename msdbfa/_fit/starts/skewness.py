@@ -77,7 +77,7 @@ def flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
 
 def doubtful_flips(law: Law) -> int:
     """Return how many flips that promise no gain may fail. Only diagonal ones come ranked."""
-    return tuning.FAILED_FLIPS if law.diagonal_skew else tuning.MOST_FLIPS
+    return tuning.FAILED_FLIPS if law.diagonal_skew else tuning.MAX_FLIPS
 
 
 def with_alpha(parameters: Parameters, alpha: Floats) -> Parameters:
@@ -99,7 +99,7 @@ def _diagonal_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
     )
     # The share of the specific variance that a half-normal needs for that moment.
     skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 / np.maximum(second, np.finfo(float).eps)
-    skewed = np.minimum(skewed / (precision * start.noise), tuning.MOST_SKEWED_SHARE)
+    skewed = np.minimum(skewed / (precision * start.noise), tuning.MAX_SKEWED_SHARE)
     moved = with_alpha(
         start, np.sign(third) * np.sqrt(skewed / (1 - skewed) / HALF_NORMAL_VARIANCE)
     )

@@ -23,7 +23,7 @@ _OMEGA = Shape("omega", "free", 15.0, 0.1, 100.0, 2.0)
 _GAMMA = Shape("gamma", "free", 15.0, 0.5, 100.0, 2.0)
 # The guard is this over a component's rows, so no row pulls its location as hard as an eighth of
 # them.
-_GUARDED_ROWS, _HIGHEST_GUARD = 4.0, 0.25
+_GUARDED_ROWS, _MAX_GUARD = 4.0, 0.25
 
 
 class Family(NamedTuple):
@@ -111,7 +111,7 @@ class GeneralisedHyperbolic(Hyperbolic):
     def for_rows(self, n_rows: float) -> Self:
         """Guard the families with chi = 0, whose density can be infinite at the location."""
         is_gamma = not FAMILIES[self.family].matrix[:, 1].any()
-        return replace(self, guard=is_gamma * min(_GUARDED_ROWS / n_rows, _HIGHEST_GUARD))
+        return replace(self, guard=is_gamma * min(_GUARDED_ROWS / n_rows, _MAX_GUARD))
 
     def mixing(self, dimensions: Dimensions, purpose: str) -> HyperbolicMixing:
         """Return the compiled law of W."""

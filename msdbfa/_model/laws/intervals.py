@@ -15,7 +15,7 @@ from msdbfa._model.laws.base import (
     Law,
     open_pass,
 )
-from msdbfa._model.laws.quadrature_rules import MOST_PRODUCT_FACTORS, rules
+from msdbfa._model.laws.quadrature_rules import MAX_PRODUCT_FACTORS, rules
 from msdbfa._model.laws.sdb import (
     SITE_TOLERANCE,
     SMOOTH_TOLERANCE,
@@ -119,7 +119,7 @@ class _WithIntervals(Law):
         step = self.density_step(parameters.dimensions, accuracy)
         rows = open_pass(step, block, n_threads, classes)
         log_joint = rows.log_joint(parameters.table)
-        has_few = parameters.dimensions.q <= MOST_PRODUCT_FACTORS
+        has_few = parameters.dimensions.q <= MAX_PRODUCT_FACTORS
         if accuracy == "fitting" or (accuracy == "rough" and not has_few):
             return log_joint
         rtol = _RTOL_FEW_FACTORS if has_few else _RTOL_MANY_FACTORS

@@ -22,7 +22,7 @@ from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
 from msdbfa._typing import Floats, Ints
 
-MOST_INTEGRATED_CELLS = 16  # beyond this, integrating an SDB density takes milliseconds a row
+MAX_INTEGRATED_CELLS = 16  # beyond this, integrating an SDB density takes milliseconds a row
 _SCORING_TOLERANCE = 1e-8  # of the sites, where nothing more exact follows
 
 
@@ -106,7 +106,7 @@ class Kronecker(Law):
         """Take the vector law's integral where an SDB matrix is small enough for that."""
         if not self.diagonal_skew:
             check_holes(block.X)
-        elif accuracy in REPORTED and parameters.dimensions.p <= MOST_INTEGRATED_CELLS:
+        elif accuracy in REPORTED and parameters.dimensions.p <= MAX_INTEGRATED_CELLS:
             return self.vector.log_joint(
                 as_factors(parameters), block, accuracy, n_threads, classes
             )

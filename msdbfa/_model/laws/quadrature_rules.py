@@ -13,14 +13,14 @@ from scipy.stats import qmc
 
 from msdbfa._typing import Floats
 
-MOST_PRODUCT_FACTORS = 3  # with more, a product of rules has too many nodes
+MAX_PRODUCT_FACTORS = 3  # with more, a product of rules has too many nodes
 GAUSS_SIZES = (3, 5, 7, 10)  # they settle most rows
 # Sharp edges and long tails need the trapezoid rule, on an axis that stretches beyond this radius.
 TRAPEZOID_STEPS, STRETCH_RADIUS = (0.6, 0.42, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03, 0.015), 2.5
 FIRST_SCALE_SIZE = 11  # no edge is sharp along t, so it keeps Gauss rules of one more node each
 REACH = 11.0  # in deviations; a tail on the open side of an edge is longer than the posterior's
 MIN_LOG_SHARE = -22.0  # of a Gauss node under the normal law; lighter ones are left out
-MOST_NODES = 250_000
+MAX_NODES = 250_000
 SOBOL_POWERS, SOBOL_RADIUS = (8, 10, 12, 14), 5.0
 
 Axis = tuple[Floats, Floats]  # points, and their log weights
@@ -57,7 +57,7 @@ def _product_rule(q: int, has_scale: bool, stage: int) -> Floats | None:
     step = TRAPEZOID_STEPS[stage - len(GAUSS_SIZES)]
     factor = _trapezoid_axis(step)
     scale = _gauss_axis(FIRST_SCALE_SIZE + stage - len(GAUSS_SIZES)) if has_scale else None
-    if len(factor[0]) ** q * (len(scale[0]) if scale else 1) > 2 * MOST_NODES:
+    if len(factor[0]) ** q * (len(scale[0]) if scale else 1) > 2 * MAX_NODES:
         return None
     rule = _product(scale, factor, q) if q else _product(factor if scale else None, factor, 0)
     return rule[np.sum(rule[:, :-1] ** 2, axis=1) <= REACH**2]
@@ -76,7 +76,7 @@ def _sobol_rule(q: int, has_scale: bool, power: int) -> Floats:
 
 def rules(q: int, has_scale: bool) -> Iterator[Floats]:
     """Yield the rules for q factors, and for t if it varies, from the coarsest on."""
-    if q > MOST_PRODUCT_FACTORS:
+    if q > MAX_PRODUCT_FACTORS:
         yield from (_sobol_rule(q, has_scale, power) for power in SOBOL_POWERS)
         return
     for stage in range(len(GAUSS_SIZES) + len(TRAPEZOID_STEPS)):

@@ -12,7 +12,7 @@ from timing import best_seconds
 
 from msdbfa import MSDBFA
 from msdbfa._data.reading import read_table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._fit.problem import Evaluator
 from msdbfa._model.parameters import Extras
@@ -37,7 +37,7 @@ def one_pass(n, n_blocks, arguments):
     size = n // n_blocks
     blocks = [dask.delayed(mixture_rows)(size, P, seed=k) for k in range(n_blocks)]
     X = da.concatenate([da.from_delayed(block, (size, P), np.float64) for block in blocks])
-    rows = read_table(X, Vectors()).rows.converted(lambda block: block)
+    rows = read_table(X, RowMetadata()).rows.converted(lambda block: block)
     return lambda: rows.total(*arguments)
 
 

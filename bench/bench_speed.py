@@ -24,7 +24,7 @@ from timing import best_seconds, processor_seconds, timed
 from msdbfa import MCFUSTFA, MGHFA, MSDBFA, MSTFA, MTFA, AutoCluster, ModelSearch, stats
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import read_table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._fit.assessment import assess
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("one_thread")]
@@ -66,7 +66,7 @@ def test_large_fits(meter, data_folder):
         for name, (X, classes) in read_large(data_folder):
             G = n_classes(classes)
             model, ours = timed(partial(MSDBFA(G, 2, random_state=0).fit, X))
-            data = prepare(read_table(X, Vectors(None, None)))
+            data = prepare(read_table(X, RowMetadata(None, None)))
             scoring = processor_seconds(partial(assess, model._predictor(), data))
             peer = processor_seconds(partial(GaussianMixture(G, random_state=0).fit, scale(X)))
             rows[name] = ours / peer, scoring / ours, adjusted_rand_score(classes, model.labels_)

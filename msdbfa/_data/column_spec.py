@@ -10,14 +10,14 @@ from msdbfa._data import text
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import (
     MAX_LEVELS,
+    MIXED_MODELS,
     NO_LIMITS,
-    TAKERS,
     Kind,
     Kinds,
     checked_kinds,
     checked_limits,
 )
-from msdbfa._data.latent import is_beyond
+from msdbfa._data.latent import is_at_limits
 from msdbfa._data.rows import Block, Rows
 from msdbfa._typing import Floats
 
@@ -26,7 +26,7 @@ MIN_SHARE = 1e-9  # of a level, however light its rows, so that thresholds stay 
 Sums = dict[int, tuple[Floats, Floats]]  # some columns' distinct values, with their weights
 
 
-class Asked(NamedTuple):
+class ColumnSpec(NamedTuple):
     """An estimator's parameters. One that takes only continuous columns gives its name instead."""
 
     column_kinds: Any = "auto"
@@ -57,17 +57,19 @@ def _title(header: Header, j: int) -> str:
     return f"Column {header.name(j)} of X"
 
 
-def _refuse_all_but_numbers(header: Header, tallies: Mapping[int, text.Tally], name: str) -> None:
+def _refuse_all_but_numbers(
+    header: Header, tallies: Mapping[int, text.TextCounts], name: str
+) -> None:
     """Refuse text for an estimator that takes none. Dates are refused as they are read."""
     for j, tally in tallies.items():
         if tally.counts:
             is_category = not text.reason_to_ignore(tally, _title(header, j), header.key(j))
-            advice = f"{name} takes only continuous columns; {TAKERS} take categories too."
+            advice = f"{name} takes only continuous columns; {MIXED_MODELS} take categories too."
             raise tally.refusal(_title(header, j), advice if is_category else "")
 
 
 def declare(
-    header: Header, asked: Asked, tallies: Mapping[int, text.Tally]
+    header: Header, asked: ColumnSpec, tallies: Mapping[int, text.TextCounts]
 ) -> tuple[Header, list[str]]:
     """Return the header with its kinds, but not yet their levels, and what the user should know."""
     # One bad cell turns a whole array into text, so an error should name its column first.
@@ -124,7 +126,7 @@ def _sum_block(block: Block, kinds: Kinds) -> Sums:
         values = block.X[:, j]
         counts = (weights > 0) & ~np.isnan(values)
         if not kind.has_levels:
-            is_below, is_above = is_beyond(values, kind.limits)
+            is_below, is_above = is_at_limits(values, kind.limits)
             values = 1.0 - is_below + is_above
         sums[j] = _distinct(values[counts], weights[counts])
     return sums
@@ -134,7 +136,7 @@ def _add(a: Sums, b: Sums) -> Sums:
     return {j: _distinct(*np.concatenate([a[j], b[j]], axis=1)) for j in a}
 
 
-def with_shares(header: Header, rows: Rows) -> Header:
+def with_level_proportions(header: Header, rows: Rows) -> Header:
     """Return the header with the levels that the rows have, and with their shares."""
     wanted = {j: k for j, k in header.kinds.items() if k.has_levels or k.name == "continuous"}
     kinds = dict(header.kinds)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdbfa._data.rows import Block, HeldRows, Rows
+from msdbfa._data.rows import Block, InMemoryRows, Rows
 from msdbfa._data.subsample import Subsample
 from msdbfa._typing import Floats, Ints
 
@@ -24,7 +24,7 @@ ATOM_ERRORS = 3.0  # standard errors by which one value must outnumber others, t
 ROOT_2PI = float(np.sqrt(2 * np.pi))
 
 
-class Survey(NamedTuple):
+class ColumnStats(NamedTuple):
     """One value for each column, in the user's units."""
 
     centre: Floats
@@ -122,7 +122,7 @@ def _tightest_group(distinct: Floats) -> Floats:
     return tightest
 
 
-def survey_columns(rows: Rows, subsample: Subsample) -> Survey:
+def measure_columns(rows: Rows, subsample: Subsample) -> ColumnStats:
     """Measure the columns: quantiles and steps on the subsample, moments on all rows."""
     ordered = np.sort(subsample.block.X, axis=0)
     counts = (~np.isnan(ordered)).sum(axis=0)
@@ -142,7 +142,7 @@ def survey_columns(rows: Rows, subsample: Subsample) -> Survey:
     ordered[1:][~apart] = np.nan
     ordered[:, n_values < counts] = np.sort(ordered[:, n_values < counts], axis=0)
 
-    source = HeldRows([subsample.block]) if subsample.complete else rows
+    source = InMemoryRows([subsample.block]) if subsample.complete else rows
     with np.errstate(over="ignore", invalid="ignore"):
         sums = source.reduce(_add, _sum_block, median, reach)
         observed, n_near, first, second = sums.moments
@@ -157,4 +157,6 @@ def survey_columns(rows: Rows, subsample: Subsample) -> Survey:
     extent = np.maximum(sums.high - centre, centre - sums.low)
     step = np.where(tied, step, 0.0)
     tightest = _tightest_group(ordered)
-    return Survey(centre, scale, spread, tightest, reach, extent, step, atom, n_values, observed)
+    return ColumnStats(
+        centre, scale, spread, tightest, reach, extent, step, atom, n_values, observed
+    )

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from msdbfa._data.column_stats import Survey
+from msdbfa._data.column_stats import ColumnStats
 from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.kinds import Kinds
 from msdbfa._data.latent import LatentColumns
@@ -135,7 +135,7 @@ def _count_breaches(block: Block, relations: list[Relation]) -> Floats:
 
 
 def derived_columns(
-    rows: Rows, subsample: Subsample, survey: Survey, kinds: Kinds
+    rows: Rows, subsample: Subsample, survey: ColumnStats, kinds: Kinds
 ) -> list[Relation]:
     """Return the relations that hold in the subsample, and in the other rows too.
 
@@ -155,7 +155,7 @@ def derived_columns(
     return found
 
 
-def choose_columns(survey: Survey, relations: list[Relation], header: Header) -> Columns:
+def choose_columns(survey: ColumnStats, relations: list[Relation], header: Header) -> Columns:
     """Keep the columns that vary and are not derived."""
     used = survey.scale > 0
     if not used.any():
@@ -171,7 +171,7 @@ def choose_columns(survey: Survey, relations: list[Relation], header: Header) ->
     return Columns(used, centre, survey.scale, tuple(relations), header.kinds)
 
 
-def describe_unused(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:
+def describe_unused_columns(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:
     """Say which columns were left out and why, or nothing. Some may be ``explained`` elsewhere."""
     empty, relations = np.isnan(columns.centre), columns.relations
     explained = [*explained, *header.of_kind("ignore")]

@@ -152,7 +152,7 @@ def as_cells(values: Any) -> NDArray[Any]:
     return cells
 
 
-class OpenTable(NamedTuple):
+class RawTable(NamedTuple):
     """A table in memory: either a matrix of numbers, or columns that may hold anything."""
 
     names: list[Any] | None  # None for an array
@@ -179,14 +179,14 @@ class OpenTable(NamedTuple):
         return matrix
 
 
-def _open_frame(frame: Any) -> OpenTable:
+def _open_frame(frame: Any) -> RawTable:
     kinds, names = set(frame.dtypes) if is_pandas(frame) else set(), list(frame.columns)
     if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in NUMERIC:
-        return OpenTable(names, len(frame), frame.to_numpy())  # often without a copy
-    return OpenTable(names, len(frame), None, columns_of(frame))
+        return RawTable(names, len(frame), frame.to_numpy())  # often without a copy
+    return RawTable(names, len(frame), None, columns_of(frame))
 
 
-def _open_array(X: Any) -> OpenTable:
+def _open_array(X: Any) -> RawTable:
     if getattr(getattr(X, "dtype", None), "names", None):
         raise ValueError("X is a structured array; pass pandas.DataFrame(X) instead.")
     try:
@@ -196,13 +196,13 @@ def _open_array(X: Any) -> OpenTable:
     if array.ndim != 2:  # scikit-learn's usual errors
         check_array(array, dtype=None, ensure_all_finite=False, input_name="X")
     if array.dtype.kind in NUMERIC:
-        return OpenTable(None, len(array), array)
+        return RawTable(None, len(array), array)
     if array.dtype.kind in "US" and isinstance(X, list | tuple):
         array = np.array(X, dtype=object)  # one text has turned every cell into text
-    return OpenTable(None, len(array), None, list(array.T))
+    return RawTable(None, len(array), None, list(array.T))
 
 
-def open_table(X: Any) -> OpenTable:
+def open_table(X: Any) -> RawTable:
     """Return X with its columns as they are, once it is known to be a table."""
     if sparse.issparse(X):
         raise TypeError("Sparse data are not supported; pass X.toarray().")

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from msdbfa._data.column_stats import Survey, survey_columns
+from msdbfa._data.column_stats import ColumnStats, measure_columns
 from msdbfa._data.columns import Columns, choose_columns, derived_columns
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import VariableKinds
@@ -14,7 +14,7 @@ from msdbfa._data.latent_stats import latent_floors, with_latent_values
 from msdbfa._data.matrices import matrix_columns
 from msdbfa._data.reading import Table, check_values
 from msdbfa._data.relations import Relation, complete_rows
-from msdbfa._data.rows import Block, HeldRows, Rows
+from msdbfa._data.rows import Block, InMemoryRows, Rows
 from msdbfa._data.subsample import draw_subsample
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats, Ints
@@ -38,7 +38,7 @@ class Dataset:
     subsample: Block
     raw_subsample: Block  # the same rows, with all the user's columns in the user's units
     is_small: bool  # whether the subsample holds every row that counts
-    survey: Survey  # of the used columns, in standard units
+    survey: ColumnStats  # of the used columns, in standard units
     noise_floor: Floats
     coarse_floor: Floats  # the same, for a model that takes levels and counts as exact values
     size: float  # the total weight of the best observed column
@@ -87,8 +87,8 @@ class Dataset:
             is_seen = np.hstack([is_seen, block.categories >= 0])
         return replace(
             self,
-            table=replace(self.table, rows=HeldRows([])),
-            rows=HeldRows([block]),
+            table=replace(self.table, rows=InMemoryRows([])),
+            rows=InMemoryRows([block]),
             subsample=block,
             is_small=True,
             size=float(np.einsum("i,ij->j", block.row_weights, is_seen).max()),
@@ -157,8 +157,8 @@ def _completed(block: Block, relations: list[Relation]) -> Block:
     return block._replace(X=complete_rows(block.X, relations))
 
 
-def _in_standard_units(survey: Survey, columns: Columns) -> Survey:
-    used = Survey._make(values[columns.used] for values in survey)
+def _in_standard_units(survey: ColumnStats, columns: Columns) -> ColumnStats:
+    used = ColumnStats._make(values[columns.used] for values in survey)
     lengths = ("scale", "spread", "tightest", "reach", "extent", "step")
     scaled = {name: getattr(used, name) / columns.scale[columns.used] for name in lengths}
     for name in ("scale", "spread"):  # a constant is used only if the columns were given
@@ -180,7 +180,7 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
             f"but has n_samples={len(subsample.block.X)}."
         )
         raise FitError(" ".join([fault, *table.cautions]))
-    survey = survey_columns(rows, subsample)
+    survey = measure_columns(rows, subsample)
     if columns is None and table.shape:
         columns = matrix_columns(survey, table.shape)
     if columns is None:
@@ -191,7 +191,7 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
     if any(survey.observed[r.sources].min() < survey.observed.max() for r in relations):
         completed = rows.converted(_completed, relations)
         subsample = draw_subsample(completed)
-        survey = survey_columns(completed, subsample)
+        survey = measure_columns(completed, subsample)
     if header.kinds:
         survey = with_latent_values(survey, completed, subsample, header.kinds)
     columns = columns or choose_columns(survey, relations, header)
@@ -207,7 +207,7 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
     if not (counts := block.row_weights > 0).all():
         raw, block = raw.take(counts), block.take(counts)
     convert = rows.converted if keeps_copy else rows.converted_on_read
-    standard = HeldRows([block]) if subsample.complete else convert(columns.standardise)
+    standard = InMemoryRows([block]) if subsample.complete else convert(columns.standardise)
     has_intervals = block.ends is not None
     return Dataset(
         table,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msdbfa._data.containers import OpenTable
+from msdbfa._data.containers import RawTable
 from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.rows import Block
 from msdbfa._data.text import distinct_cells, key_of
@@ -20,7 +20,7 @@ def _nothing(column: Any) -> Floats:
 
 
 @dataclass(frozen=True)
-class Coder:
+class Encoder:
     """Reads rows under a header. It notes one level of each column that the header lacks."""
 
     header: Header
@@ -36,7 +36,7 @@ class Coder:
                 self.unseen.setdefault(j, value)
         return np.array([*(known.get(key, np.nan) for key in keys), np.nan])[places]
 
-    def matrix(self, table: OpenTable) -> NDArray[Any]:
+    def matrix(self, table: RawTable) -> NDArray[Any]:
         """Return the table as numbers, with text as its codes. ``cleaned`` does the rest."""
         kinds = self.header.kinds.items()
         readers: dict[int, Any] = {j: partial(self._codes, j) for j, kind in kinds if kind.texts}

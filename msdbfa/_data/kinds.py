@@ -11,7 +11,7 @@ from msdbfa import _options
 KINDS = ("continuous", "nominal", "ordinal", "count", "ignore")
 MAX_LEVELS = 256  # of one column: enough for all countries. More are seldom categories.
 NO_LIMITS = (-np.inf, np.inf)
-TAKERS = "MFA, MTFA, MSDBFA, AutoCluster and MixtureClassifier"
+MIXED_MODELS = "MFA, MTFA, MSDBFA, AutoCluster and MixtureClassifier"
 
 
 class Kind(NamedTuple):

@@ -13,7 +13,7 @@ AT_LIMIT = 1e-9  # of a column's deviation: a value that near a limit differs on
 MAX_CENSORED = 0.999  # a share that leaves the typical censored value finite
 
 
-def is_beyond(
+def is_at_limits(
     values: Floats, limits: tuple[float, float], slack: float = 0.0
 ) -> tuple[Bools, Bools]:
     """Mark the values at or below the lower limit, and those at or above the upper.
@@ -65,7 +65,7 @@ def mean_depths(shares: tuple[float, ...]) -> Floats:
     return lost / tails / np.sqrt(variance)
 
 
-def level_numbers(values: Floats, kind: Kind) -> Ints:
+def level_indices(values: Floats, kind: Kind) -> Ints:
     """Return the number of each value's nearest level, or -1 if it is missing."""
     levels = np.array(kind.levels)
     numbers = np.searchsorted(levels[1:] / 2 + levels[:-1] / 2, values)
@@ -74,7 +74,7 @@ def level_numbers(values: Floats, kind: Kind) -> Ints:
 
 def level_indicators(values: Floats, kind: Kind) -> Floats:
     """Return a column of 0 and 1 for each level, with NaN in the rows that have no level."""
-    numbers = level_numbers(values, kind)[:, None]
+    numbers = level_indices(values, kind)[:, None]
     return np.where(numbers < 0, np.nan, numbers == np.arange(len(kind.levels)))
 
 
@@ -84,7 +84,7 @@ def typical_values(values: Floats, kind: Kind) -> Floats:
     That of a censored cell is its limit.
     """
     if kind.name == "ordinal":
-        return np.append(normal_scores(kind.shares), np.nan)[level_numbers(values, kind)]
+        return np.append(normal_scores(kind.shares), np.nan)[level_indices(values, kind)]
     if kind.name == "count":
         return count_scale(np.maximum(np.round(values), 0))
     return np.clip(values, *kind.limits)
@@ -139,13 +139,13 @@ class LatentColumns:
 
     def is_censored(self, values: Floats, j: int) -> tuple[Bools, Bools]:
         """Mark the cells of a censored column that are below its limits, and those above."""
-        return is_beyond(values, self.kinds[j].limits, AT_LIMIT * self._scale[j])
+        return is_at_limits(values, self.kinds[j].limits, AT_LIMIT * self._scale[j])
 
     def _intervals(self, values: Floats, j: int) -> tuple[Floats, Floats, Floats]:
         """Return a typical latent value for each cell of a column, and the two ends."""
         kind, typical = self.kinds[j], typical_values(values, self.kinds[j])
         if kind.name == "ordinal":
-            numbers = np.where(np.isnan(values), np.nan, level_numbers(values, kind))
+            numbers = np.where(np.isnan(values), np.nan, level_indices(values, kind))
             return typical, numbers, numbers
         if kind.name == "count":
             counts = np.maximum(np.round(values), 0)
@@ -170,7 +170,7 @@ class LatentColumns:
         if self.nominal:
             categories = np.empty((len(used), len(self.nominal)), dtype=np.intp)
             for k, j in enumerate(self.nominal):
-                numbers = level_numbers(block.X[:, j], self.kinds[j])
+                numbers = level_indices(block.X[:, j], self.kinds[j])
                 categories[:, k] = np.where(numbers < 0, -1, numbers + self.places[j].start)
         return block._replace(X=used, ends=ends, categories=categories)
 

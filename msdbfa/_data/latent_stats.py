@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdbfa._data.column_stats import FEW_VALUES, Survey, largest_atom, survey_columns
+from msdbfa._data.column_stats import FEW_VALUES, ColumnStats, largest_atom, measure_columns
 from msdbfa._data.kinds import Kinds, VariableKinds
 from msdbfa._data.latent import normal_scores, typical_values
 from msdbfa._data.rows import Block, Rows
@@ -19,13 +19,15 @@ def _typical_columns(block: Block, kinds: Kinds) -> Block:
     return block._replace(X=X)
 
 
-def with_latent_values(survey: Survey, rows: Rows, subsample: Subsample, kinds: Kinds) -> Survey:
+def with_latent_values(
+    survey: ColumnStats, rows: Rows, subsample: Subsample, kinds: Kinds
+) -> ColumnStats:
     """Return a survey of the user's values, changed to one of the latent values.
 
     A column with several levels varies even if these rows have only one of them. Its latent value
     is standard by construction.
     """
-    survey = Survey._make(values.copy() for values in survey)
+    survey = ColumnStats._make(values.copy() for values in survey)
     varying = {
         j: kind
         for j, kind in kinds.items()
@@ -34,7 +36,7 @@ def with_latent_values(survey: Survey, rows: Rows, subsample: Subsample, kinds: 
     if latent := {j: kind for j, kind in varying.items() if kind.name != "nominal"}:
         typical = subsample._replace(block=_typical_columns(subsample.block, latent))
         source = rows if subsample.complete else rows.converted_on_read(_typical_columns, latent)
-        for values, own in zip(survey, survey_columns(source, typical), strict=True):
+        for values, own in zip(survey, measure_columns(source, typical), strict=True):
             values[list(latent)] = own
     standard = [j for j, kind in varying.items() if kind.has_levels]
     survey.centre[standard], survey.scale[standard], survey.spread[standard] = 0, 1, 1
@@ -42,7 +44,7 @@ def with_latent_values(survey: Survey, rows: Rows, subsample: Subsample, kinds: 
     return survey
 
 
-def latent_floors(survey: Survey, block: Block, kinds: VariableKinds) -> tuple[Floats, Floats]:
+def latent_floors(survey: ColumnStats, block: Block, kinds: VariableKinds) -> tuple[Floats, Floats]:
     """Return a standardised data set's ``noise_floor`` and its ``coarse_floor``.
 
     A pile of equal values needs a high floor only in a model that takes them as exact.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msdbfa._data.column_stats import Survey
+from msdbfa._data.column_stats import ColumnStats
 from msdbfa._data.columns import Columns
 from msdbfa._data.containers import as_array
 from msdbfa._data.header import Header
@@ -38,7 +38,7 @@ def cell_header(shape: Shape) -> Header:
     return Header(shape[0] * shape[1], tuple(f"({i}, {j})" for i, j in np.ndindex(shape)))
 
 
-def matrix_columns(survey: Survey, shape: Shape) -> Columns:
+def matrix_columns(survey: ColumnStats, shape: Shape) -> Columns:
     """Use every cell, in units that are a row's times a column's, which keep the scale's form."""
     varies = survey.scale.reshape(shape) > 0
     logs = np.log(survey.scale.reshape(shape), out=np.zeros(shape), where=varies)

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.class_labels import choose_classes
-from msdbfa._data.column_spec import Asked, declare, with_shares
-from msdbfa._data.containers import OpenTable, in_memory, is_dask, is_pandas, open_table
-from msdbfa._data.encoding import Coder
+from msdbfa._data.column_spec import ColumnSpec, declare, with_level_proportions
+from msdbfa._data.containers import RawTable, in_memory, is_dask, is_pandas, open_table
+from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, Rows
-from msdbfa._data.text import tally_columns
-from msdbfa._data.write_back import filled_like
+from msdbfa._data.text import count_texts
+from msdbfa._data.write_back import fill_in_container
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import warn
@@ -82,7 +82,7 @@ def _dask_input(X: Any) -> Any:
     return dask_input
 
 
-def _open(X: Any, fitted: Fitted | None) -> tuple[Header, OpenTable]:
+def _open(X: Any, fitted: Fitted | None) -> tuple[Header, RawTable]:
     """Open a table in memory. Wrong columns matter more than what they hold, so they go first."""
     table = open_table(X)
     header = Header(table.n_columns) if table.names is None else Header.of_names(table.names)
@@ -107,25 +107,28 @@ def warn_of_other_order(X: Any, arguments: dict[str, Any]) -> None:
 
 
 def _unseen_levels(block: Block, header: Header) -> dict[int, Any]:
-    coder = Coder(header)
-    coder.cleaned(block.X)
-    return coder.unseen
+    encoder = Encoder(header)
+    encoder.cleaned(block.X)
+    return encoder.unseen
 
 
 def _cleaned(rows: Rows, header: Header) -> Rows:
-    return rows.converted_on_read(Coder(header).cleaned_block) if header.kinds else rows
+    return rows.converted_on_read(Encoder(header).cleaned_block) if header.kinds else rows
 
 
 def read_table(
-    X: Any, vectors: Vectors, columns: Asked | Fitted | None = None, keeps_minus_one: bool = False
+    X: Any,
+    vectors: RowMetadata,
+    columns: ColumnSpec | Fitted | None = None,
+    keeps_minus_one: bool = False,
 ) -> Table:
     """Read X and the values that go with its rows.
 
     Parameters
     ----------
     X : array-like, data frame, Dask collection or Table
-    vectors : Vectors
-    columns : Asked or Fitted, optional
+    vectors : RowMetadata
+    columns : ColumnSpec or Fitted, optional
         How to take the columns in a new fit, or what they were in an earlier one.
     keeps_minus_one : bool
         Whether the rows' labels are places in ``label_values``, even if that holds a -1.
@@ -137,37 +140,37 @@ def read_table(
     fitted = columns if isinstance(columns, Fitted) else None
     header, table = _open(dask_input.specimen(X) if dask_input else X, fitted)
     if not isinstance(columns, Fitted):
-        tallies = dask_input.tally(X) if dask_input else tally_columns(table)
-        header, cautions = declare(header, columns or Asked(), tallies)
-    coder = Coder(header)
+        tallies = dask_input.tally(X) if dask_input else count_texts(table)
+        header, cautions = declare(header, columns or ColumnSpec(), tallies)
+    encoder = Encoder(header)
     if dask_input:
         rows, values = dask_input.as_rows(X, vectors, choose, header)
     else:
-        matrix = coder.matrix(table)
-        vectors = Vectors(*map(in_memory, vectors))
+        matrix = encoder.matrix(table)
+        vectors = RowMetadata(*map(in_memory, vectors))
         warn_of_other_order(X, vectors._asdict())
         values = vectors.distinct(len(matrix))
         block = vectors.block(matrix, choose(values).tolist())
         rows = ArrayRows(block, on_disk=isinstance(X, np.memmap))
     if fitted is None:
-        header = with_shares(header, rows)
+        header = with_level_proportions(header, rows)
     elif header.kinds:
-        coder.unseen.update(rows.reduce(dict.__or__, _unseen_levels, header))
-        coder.unseen.update(dask_input.unseen_texts(X, header) if dask_input else {})
-        coder.warn_of_unseen()
+        encoder.unseen.update(rows.reduce(dict.__or__, _unseen_levels, header))
+        encoder.unseen.update(dask_input.unseen_texts(X, header) if dask_input else {})
+        encoder.warn_of_unseen()
     return Table(_cleaned(rows, header), header, values, cautions=tuple(cautions))
 
 
-def _checked(block: Block, coder: Coder, function: RowFunction) -> NDArray[Any]:
-    block = coder.cleaned_block(block)
-    check_values(block, coder.header)
+def _checked(block: Block, encoder: Encoder, function: RowFunction) -> NDArray[Any]:
+    block = encoder.cleaned_block(block)
+    check_values(block, encoder.header)
     return function(block.X)
 
 
-def _map_table(table: OpenTable, header: Header, function: RowFunction) -> NDArray[Any]:
-    coder = Coder(header)
-    results = ArrayRows(Block(coder.matrix(table))).joined(_checked, coder, function)
-    coder.warn_of_unseen()
+def _map_table(table: RawTable, header: Header, function: RowFunction) -> NDArray[Any]:
+    encoder = Encoder(header)
+    results = ArrayRows(Block(encoder.matrix(table))).joined(_checked, encoder, function)
+    encoder.warn_of_unseen()
     return results
 
 
@@ -195,4 +198,4 @@ def fill_table(X: Any, fitted: Fitted, function: RowFunction, huge: Bools) -> An
         header = _open(dask_input.specimen(X), fitted)[0]
         fill_part = partial(_map_part, header=header, function=function)
         return dask_input.fill(X, fill_part, header, huge)
-    return filled_like(map_rows(X, fitted, function), X, fitted.header)
+    return fill_in_container(map_rows(X, fitted, function), X, fitted.header)

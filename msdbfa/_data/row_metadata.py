@@ -15,7 +15,7 @@ MAX_WEIGHT = 1e100  # sums of such weights stay far inside the range of a double
 MAX_LABEL = 2**31 - 1
 
 
-class Vectors(NamedTuple):
+class RowMetadata(NamedTuple):
     """The arguments as the user gave them, under their names.
 
     A classifier gives ``y`` in place of ``labels``.

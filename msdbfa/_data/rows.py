@@ -99,7 +99,7 @@ class Rows(ABC):
         """
         if self.on_disk:
             return _ConvertedOnRead(self, function, args)
-        return HeldRows(list(self.map(function, *args)))
+        return InMemoryRows(list(self.map(function, *args)))
 
     def converted_on_read(self, function: Callable[..., Block], *args: Any) -> "Rows":
         """Return the same rows for a few passes, if they can be had without a copy."""
@@ -123,7 +123,7 @@ class Rows(ABC):
         return sum(totals), np.concatenate(groups)
 
 
-class HeldRows(Rows):
+class InMemoryRows(Rows):
     """Blocks that are held in memory."""
 
     def __init__(self, blocks: list[Block]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from msdbfa._data.containers import (
     NUMERIC,
-    OpenTable,
+    RawTable,
     as_array,
     is_absent,
     is_pandas,
@@ -95,7 +95,7 @@ def _is_date(cell: Any) -> bool:
     return is_period or isinstance(cell, datetime.date | datetime.time | np.datetime64)
 
 
-class Tally(NamedTuple):
+class TextCounts(NamedTuple):
     """The first distinct texts of a column. One without any holds dates.
 
     Attributes
@@ -115,7 +115,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, column: Any) -> Self | None:
-        """Tally a column, unless it holds neither text nor dates."""
+        """TextCounts a column, unless it holds neither text nor dates."""
         kind = column.dtype.kind if is_pandas(column) else as_array(column[:1]).dtype.kind
         if kind in NUMERIC or kind in "cmM":
             return cls({}, {}) if kind == "M" else None
@@ -161,9 +161,11 @@ class Tally(NamedTuple):
         return refuse_text(title, text, self.first_rows[text], advice)
 
 
-def tally_columns(table: OpenTable) -> dict[int, Tally]:
+def count_texts(table: RawTable) -> dict[int, TextCounts]:
     """Return the tallies of a table's columns of text or dates."""
-    return {j: tally for j, one in enumerate(table.columns) if (tally := Tally.of(one)) is not None}
+    return {
+        j: tally for j, one in enumerate(table.columns) if (tally := TextCounts.of(one)) is not None
+    }
 
 
 def _numbers_among(keys: list[str]) -> list[re.Match[str]]:
@@ -217,7 +219,7 @@ def _advice_on_numbers(keys: list[str], column: Any) -> str:
     return f"If it holds categories, pass column_kinds={{{column!r}: 'nominal'}}."
 
 
-def reason_to_ignore(tally: Tally, title: str, column: Any) -> str:
+def reason_to_ignore(tally: TextCounts, title: str, column: Any) -> str:
     """Return why a column of undeclared kind is no category, or "". Misread numbers are refused.
 
     ``title`` names it in an error, and ``column`` as the user would in a mapping.
@@ -247,12 +249,14 @@ def refuse_levels(title: str, column: Any) -> ValueError:
     )
 
 
-def kind_of_text(tally: Tally, name: str | None, title: str, column: Any) -> tuple[Kind, list[str]]:
+def kind_of_text(
+    tally: TextCounts, name: str | None, title: str, column: Any
+) -> tuple[Kind, list[str]]:
     """Return the kind of a column of categories, and some spellings that were made one level.
 
     Parameters
     ----------
-    tally : Tally
+    tally : TextCounts
     name : str or None
         "nominal" or "ordinal", if the user said which.
     title, column

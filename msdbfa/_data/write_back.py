@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msdbfa._data.containers import as_array, as_frame, columns_of, is_pandas, open_table
-from msdbfa._data.encoding import Coder
+from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
 from msdbfa._data.text import categories_of, key_of
 from msdbfa._typing import Bools, Floats
@@ -36,7 +36,7 @@ def _texts_of(codes: Floats, texts: Sequence[Any]) -> NDArray[Any]:
     return np.array([*texts, None], dtype=object)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
 
 
-def with_texts(values: Floats, header: Header) -> NDArray[Any]:
+def decode_levels(values: Floats, header: Header) -> NDArray[Any]:
     """Return rows as they are or, if any column holds text, as objects with that text."""
     columns = {j: kind.texts for j, kind in header.kinds.items() if kind.texts}
     cells = values.astype(object) if columns else values
@@ -62,7 +62,7 @@ def as_pandas(values: Floats, header: Header) -> Any:
 def _filled_array(values: Floats, X: Any, holes: Bools, header: Header) -> NDArray[Any]:
     if any(kind.texts or kind.name == "ignore" for kind in header.kinds.values()):
         given = np.array(X, dtype=object) if isinstance(X, list | tuple) else as_array(X)
-        return np.where(holes, with_texts(values, header), given)
+        return np.where(holes, decode_levels(values, header), given)
     if not _loses_digits(lambda: X, values, holes):
         return values
     merged = _whole_numbers(values, holes, X)
@@ -96,16 +96,16 @@ def _text_column(column: Any, codes: Floats, holes: Bools, texts: Sequence[str])
     return pa.chunked_array([filled])
 
 
-def filled_like(values: Floats, X: Any, header: Header, integral: Bools | None = None) -> Any:
+def fill_in_container(values: Floats, X: Any, header: Header, integral: Bools | None = None) -> Any:
     """Return X, in its own container, with the cells in which ``values`` differ from it.
 
     Observed cells keep every digit. So a column becomes one of doubles only if it has holes, and
     one of integers too large for that gets whole numbers. ``integral`` settles which those are,
     for a partition that must agree with others. An ignored column stays as it is.
     """
-    holes, coder = np.zeros(values.shape, dtype=bool), Coder(header)
+    holes, encoder = np.zeros(values.shape, dtype=bool), Encoder(header)
     if len(values):
-        holes = coder.cleaned(np.asarray(coder.matrix(open_table(X)), dtype=float)) != values
+        holes = encoder.cleaned(np.asarray(encoder.matrix(open_table(X)), dtype=float)) != values
         holes[:, header.of_kind("ignore")] = False
     frame = as_frame(X)
     if frame is None:

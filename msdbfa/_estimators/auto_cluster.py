@@ -18,7 +18,7 @@ from msdbfa._auto.procedure import choose_clustering
 from msdbfa._auto.read.cleaning import views_of
 from msdbfa._auto.tuning import MAX_CLUSTERS
 from msdbfa._core.threads import default_threads, resolve_threads
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.msdbfa import MSDBFA
 from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
 from msdbfa._estimators.shared.table_estimator import Clusterer
@@ -176,8 +176,8 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
             progress(shown, "AutoCluster", "batches of models") as on_batches,
             default_threads(resolve_threads(settings.n_threads)),
         ):
-            table = self._read(X, Vectors(sample_weight, labels), as_fitted=False)
-            views = views_of(table, self._asked().named(table.header))
+            table = self._read(X, RowMetadata(sample_weight, labels), as_fitted=False)
+            views = views_of(table, self._column_spec().named(table.header))
             data, transforms = views.data, views.transforms
             counts = Counts.listed(asked, data) if asked else Counts.up_to(most, data)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)

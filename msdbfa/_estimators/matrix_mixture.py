@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.matrices import cell_header, flatten
 from msdbfa._data.reading import Table, read_table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.docstrings import document
 from msdbfa._estimators.shared.generating import Generator
 from msdbfa._estimators.shared.mixture import BaseMixture
@@ -163,12 +163,12 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         (a, _), (b, _) = self._dimensions().sides
         return a, b
 
-    def _read(self, X: Any, vectors: Vectors, as_fitted: bool) -> Table:
+    def _read(self, X: Any, vectors: RowMetadata, as_fitted: bool) -> Table:
         if isinstance(X, Table):
             return X
         rows, shape = flatten(X, self._shape if as_fitted else None)
         return replace(
-            read_table(rows, vectors, self._asked()), header=cell_header(shape), shape=shape
+            read_table(rows, vectors, self._column_spec()), header=cell_header(shape), shape=shape
         )
 
     def _generator(self, method: str) -> Generator:

@@ -21,11 +21,11 @@ from msdbfa._classify.ensemble import FittedMember, Posterior
 from msdbfa._classify.subclasses import components_within
 from msdbfa._core.threads import default_threads, resolve_threads
 from msdbfa._data.class_labels import choose_classes
-from msdbfa._data.columns import describe_unused
+from msdbfa._data.columns import describe_unused_columns
 from msdbfa._data.dataset import Dataset, prepare
-from msdbfa._data.kinds import TAKERS, Kinds
+from msdbfa._data.kinds import MIXED_MODELS, Kinds
 from msdbfa._data.reading import read_table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._data.subsample import evenly_spaced
 from msdbfa._estimators.mtfa import MTFA
@@ -53,10 +53,10 @@ _ARRAYS = ("priors_", "estimator_weights_", "temperatures_", "component_classes_
 _COMPARED_ROWS = 1000  # more slow every model that is compared, and seldom change the choice
 
 
-def _vectors(y: Any, sample_weight: Any) -> Vectors:
+def _vectors(y: Any, sample_weight: Any) -> RowMetadata:
     if y is None:
         raise ValueError("MixtureClassifier requires y to be passed, but the target y is None.")
-    return Vectors(sample_weight, y=y)
+    return RowMetadata(sample_weight, y=y)
 
 
 def _sum_by_class(block: Block, n_classes: int, kinds: Kinds) -> Floats:
@@ -190,10 +190,10 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         if not isinstance(template.init, str):
             raise ValueError("In a classifier, the estimator's init must be 'auto' or 'kmeans'.")
         own = {"random_state": self.random_state, "n_threads": self.n_threads}
-        named, limited = self._asked().checked()
+        named, limited = self._column_spec().checked()
         if (named or limited) and not isinstance(template, TakesKinds):
             raise ValueError(
-                f"{template._name} has no column_kinds or limits; {TAKERS} take every kind."
+                f"{template._name} has no column_kinds or limits; {MIXED_MODELS} take every kind."
             )
         own["column_kinds"] = self.column_kinds if named else None
         own["limits"] = self.limits if limited else None
@@ -241,7 +241,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
             shift = np.zeros(len(names)) if priors is None else np.log(priors / shares)
         priors = shares if priors is None else priors
         draft._restore(state | {"classes_": names, "priors_": priors, "_shift": shift})
-        cautions = [describe_unused(data.columns, table.header), *data.cautions]
+        cautions = [describe_unused_columns(data.columns, table.header), *data.cautions]
         cautions += Artefacts.of(data).cautions(were_mended=False)
         if len(names) < len(table.label_values):
             cautions.append(caution_about_minus_one(data, table.classes))

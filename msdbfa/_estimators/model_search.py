@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._errors import FitError
 from msdbfa._estimators.shared.factor_mixture import FactorMixture
 from msdbfa._estimators.shared.kinds import ReportsKinds, TakesKinds
@@ -55,10 +55,10 @@ def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | N
     return estimator
 
 
-def _read_for_all(templates: list[BaseMixture], X: ArrayLike, vectors: Vectors) -> Table:
+def _read_for_all(templates: list[BaseMixture], X: ArrayLike, vectors: RowMetadata) -> Table:
     """Read a table that all the estimators can take in one way, or their criteria would differ."""
     takers = [one for one in templates if isinstance(one, TakesKinds)]
-    if len({repr(one._asked().checked()) for one in takers}) > 1:
+    if len({repr(one._column_spec().checked()) for one in takers}) > 1:
         raise ValueError("The estimators of a search must have the same column_kinds and limits.")
     table = (takers or templates)[0]._read(X, vectors, as_fitted=False)
     for template in templates:
@@ -209,7 +209,9 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
         n_jobs = _options.check_n_jobs(self.n_jobs)
         shown = _options.check_verbose(self.verbose)
         with progress(shown, "ModelSearch", "G", len(tasks)) as on_tasks:
-            data = prepare(_read_for_all(list(tasks.values()), X, Vectors(sample_weight, labels)))
+            data = prepare(
+                _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
+            )
             partitions = Partitions(data)
             entries = search_tasks(list(tasks), partitions, n_jobs, on_tasks)
             results, assessment = confirm_winner(entries, self.criterion, partitions)

@@ -10,12 +10,12 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._data.column_spec import Asked
+from msdbfa._data.column_spec import ColumnSpec
 from msdbfa._data.dataset import prepare
 from msdbfa._data.header import Header
 from msdbfa._data.reading import Fitted, map_rows
-from msdbfa._data.row_metadata import Vectors
-from msdbfa._data.write_back import with_texts
+from msdbfa._data.row_metadata import RowMetadata
+from msdbfa._data.write_back import decode_levels
 from msdbfa._estimators.shared.kinds import as_parameters
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._io import state as states
@@ -61,14 +61,14 @@ class View(TransformerMixin, TableEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _asked(self) -> Asked:
-        return Asked(self.column_kinds, self.limits)
+    def _column_spec(self) -> ColumnSpec:
+        return ColumnSpec(self.column_kinds, self.limits)
 
     def fit(self, X: ArrayLike, y: object = None, *, sample_weight: Any = None) -> Self:
         """Estimate the powers and the components."""
         if self.n_components is not None:
             _options.check_integer("n_components", self.n_components, 1)
-        data = prepare(self._read(X, Vectors(sample_weight), as_fitted=False))
+        data = prepare(self._read(X, RowMetadata(sample_weight), as_fitted=False))
         transform, draft = estimate_transform(data, self.power, self.n_components), self._draft()
         self.__dict__ = draft._adopt(transform, data.table.header).__dict__
         return self
@@ -115,7 +115,7 @@ class View(TransformerMixin, TableEstimator):
         return map_rows(X, Fitted(names, "View.inverse_transform"), self._in_user_columns)
 
     def _in_user_columns(self, values: Floats) -> Any:
-        return with_texts(self._transform.invert(values), self._header)
+        return decode_levels(self._transform.invert(values), self._header)
 
     def get_feature_names_out(self, input_features: object = None) -> Any:
         """Return the names of the view's columns."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdbfa._data.rows import Block, HeldRows
+from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._fit import driver, tuning
 from msdbfa._fit.all_rows import label_by_start
 from msdbfa._fit.driver import Plan
@@ -71,5 +71,5 @@ def fit_keeping_groups(
         free = solution.as_start(start.name)
     else:
         return solution
-    held = HeldRows([block._replace(labels=groups)]) if is_all else label_by_start(whole, start)
+    held = InMemoryRows([block._replace(labels=groups)]) if is_all else label_by_start(whole, start)
     return driver.fit(whole, Plan(starts=[start], allows_collapse=True, held_rows=held))

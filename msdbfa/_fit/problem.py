@@ -11,7 +11,7 @@ from msdbfa._core.laws.passes import Pass
 from msdbfa._core.optimise.runs import GuardedAscent, advance_together
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.rows import Block, HeldRows, Rows
+from msdbfa._data.rows import Block, InMemoryRows, Rows
 from msdbfa._fit import bounds, tuning
 from msdbfa._fit.report import FitLog
 from msdbfa._fit.settings import Settings
@@ -155,12 +155,12 @@ class Problem:
     @property
     def block(self) -> Block:
         """The rows, where they are one block in memory."""
-        assert isinstance(self.rows, HeldRows)
+        assert isinstance(self.rows, InMemoryRows)
         return self.rows.blocks[0]
 
     @cached_property
     def _workspace(self) -> Pass | None:
-        at_hand = isinstance(self.rows, HeldRows) and len(self.rows.blocks) == 1
+        at_hand = isinstance(self.rows, InMemoryRows) and len(self.rows.blocks) == 1
         return self.evaluator.open(self.block) if at_hand and self.past is None else None
 
     @cached_property
@@ -190,7 +190,7 @@ class Problem:
 
     def on(self, block: Block) -> Self:
         """Return the problem of fitting the same model to other rows."""
-        return replace(self, rows=HeldRows([block]))
+        return replace(self, rows=InMemoryRows([block]))
 
     @cached_property
     def limits(self) -> bounds.Limits:

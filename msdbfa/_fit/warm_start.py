@@ -10,7 +10,7 @@ from msdbfa._data.columns import SAME_CONSTANT, Columns
 from msdbfa._data.dataset import Dataset, check_block, prepare
 from msdbfa._data.header import Header
 from msdbfa._data.reading import Table
-from msdbfa._data.rows import Block, HeldRows
+from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._errors import FitError
 from msdbfa._fit import incremental
 from msdbfa._fit.problem import Problem
@@ -126,7 +126,7 @@ def update(
     # The draws, and not the batch, show what the columns are like: it may be a single row.
     draws = incremental.draws_for_past_rows(last.predictor, last.n_seen, settings.seed)
     data = replace(
-        prepare(replace(table, rows=HeldRows([draws])), columns),
+        prepare(replace(table, rows=InMemoryRows([draws])), columns),
         table=table,
         rows=table.rows.converted(columns.standardise),
         noise_floor=last.noise_floor,

@@ -10,7 +10,7 @@ import numpy as np
 
 from msdbfa._data.column_stats import RELATIVE_FLOOR
 from msdbfa._data.containers import open_table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block
 from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.json_parameters import encode
@@ -86,7 +86,7 @@ class _Fitted(_Record):
 
 
 def _part(table: Any, weights: Any, labels: Any, labels_name: str, first: int) -> ArrayRows:
-    return ArrayRows(Vectors(weights, labels).block(open_table(table).numbers(), [], first))
+    return ArrayRows(RowMetadata(weights, labels).block(open_table(table).numbers(), [], first))
 
 
 _LAWS = {law.__name__: law for law in (Symmetric, Sdb, FullSdb, Fundamental, Hyperbolic)}

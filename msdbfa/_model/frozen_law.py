@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._data.containers import OpenTable, as_cells, as_frame, in_memory, is_absent, open_table
-from msdbfa._data.encoding import Coder
+from msdbfa._data.containers import RawTable, as_cells, as_frame, in_memory, is_absent, open_table
+from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values
 from msdbfa._data.rows import BLOCK_CELLS, Block
-from msdbfa._data.write_back import with_texts
+from msdbfa._data.write_back import decode_levels
 from msdbfa._model import moments
 from msdbfa._model.imputation import drawn_values
 from msdbfa._model.one_column import OneColumn
@@ -26,10 +26,10 @@ COVARIANCE_DRAWS = 100_000  # for a pair with levels, counts or limits: good to 
 NEGLIGIBLE_TERM = 1e-13  # of a variance, at one node of its integral
 
 
-def _refuse_unseen(coder: Coder) -> None:
-    if coder.unseen:
-        k, level = min(coder.unseen.items())
-        raise ValueError(f"Column {coder.header.name(k)} has no level {level!r} in the model.")
+def _refuse_unseen(encoder: Encoder) -> None:
+    if encoder.unseen:
+        k, level = min(encoder.unseen.items())
+        raise ValueError(f"Column {encoder.header.name(k)} has no level {level!r} in the model.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,11 +84,11 @@ class FrozenLaw:
             raise ValueError(f"{parameter} names a column twice.")
         return positions
 
-    def _numbers(self, table: OpenTable, columns: list[int]) -> Floats:
+    def _numbers(self, table: RawTable, columns: list[int]) -> Floats:
         """Return some of the columns as numbers, with text as its codes."""
-        coder = Coder(self._header_of(columns))
-        numbers = np.array(coder.matrix(table), dtype=np.float64)
-        _refuse_unseen(coder)
+        encoder = Encoder(self._header_of(columns))
+        numbers = np.array(encoder.matrix(table), dtype=np.float64)
+        _refuse_unseen(encoder)
         return numbers
 
     def marginal(self, columns: Any) -> Self:
@@ -112,10 +112,10 @@ class FrozenLaw:
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("values must have one value for each column that it names.")
         cells = [as_cells([None if is_absent(value) else value]) for value in values.values()]
-        row = self._numbers(OpenTable(list(values), 1, None, cells), positions)
-        (coder := Coder(self._header_of(positions))).cleaned(row)
-        _refuse_unseen(coder)
-        check_values(Block(row), coder.header)
+        row = self._numbers(RawTable(list(values), 1, None, cells), positions)
+        (encoder := Encoder(self._header_of(positions))).cleaned(row)
+        _refuse_unseen(encoder)
+        check_values(Block(row), encoder.header)
         given = {j: x for j, x in zip(positions, row[0].tolist(), strict=True) if x == x}
         return replace(self, _free=free, _given={**self._given, **given})
 
@@ -134,7 +134,7 @@ class FrozenLaw:
             if cells.shape[-1:] != (k,):
                 raise ValueError(f"x must have {k} values along its last axis; got {cells.shape}.")
             rows, shape = cells.reshape(-1, k), cells.shape[:-1]
-            table = OpenTable(self.columns, len(rows), None, list(rows.T))
+            table = RawTable(self.columns, len(rows), None, list(rows.T))
         return self._numbers(table, self._free), shape
 
     def logpdf(self, x: Any) -> Any:
@@ -199,7 +199,7 @@ class FrozenLaw:
         X = self._draw(
             int(np.prod(counts)), np.random.default_rng(_options.draw_seed(random_state))
         )
-        cells = with_texts(X, self._header_of(self._free))
+        cells = decode_levels(X, self._header_of(self._free))
         return cells.reshape(*counts, len(self._free)).squeeze()[()]
 
     def _kinds(self) -> tuple[list[int], list[int]]:
@@ -297,4 +297,4 @@ class FrozenLaw:
         if not np.all((chances >= 0) & (chances <= 1)):
             raise ValueError("q must hold chances from 0 to 1.")
         values = self._one_column.ppf(chances.ravel())[:, None]
-        return with_texts(values, self._header_of(self._free)).reshape(chances.shape)[()]
+        return decode_levels(values, self._header_of(self._free)).reshape(chances.shape)[()]

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from msdbfa._data.column_stats import survey_columns
+from msdbfa._data.column_stats import measure_columns
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import Kind
 from msdbfa._data.reading import RowFunction, Table
-from msdbfa._data.rows import Block, HeldRows
+from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._data.subsample import draw_subsample
 from msdbfa._preprocess.artefacts import Mask
 from msdbfa._preprocess.powers import Powers
@@ -33,8 +33,8 @@ class Axes(NamedTuple):
     @classmethod
     def estimate(cls, block: Block, k: int) -> Self:
         """Return the axes. Outlying values are drawn in first, or each would take one."""
-        rows = HeldRows([block])
-        survey = survey_columns(rows, draw_subsample(rows))
+        rows = InMemoryRows([block])
+        survey = measure_columns(rows, draw_subsample(rows))
         scale = np.where(survey.scale > 0, survey.scale, 1.0)
         Z = np.nan_to_num(np.clip(block.X - survey.centre, -survey.reach, survey.reach) / scale)
         scores = principal_components(Z, block.row_weights, k)[0]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msdbfa._data.columns import Columns
-from msdbfa._data.latent import level_numbers
+from msdbfa._data.latent import level_indices
 from msdbfa._data.rows import Block, Rows
 from msdbfa._model.importances import as_shares, mutual_information
 from msdbfa._report.profile_table import each_column, of_columns
@@ -134,7 +134,7 @@ def importances_of(block: Block, groups: Ints, G: int, columns: Columns) -> Floa
         if not len(values):
             continue
         if j in columns.kinds and columns.kinds[j].has_levels:
-            bins = level_numbers(values, columns.kinds[j])
+            bins = level_indices(values, columns.kinds[j])
         else:
             n_bins = int(np.clip(np.sqrt(len(values)) / 2, 3, MAX_BINS))
             bins = np.searchsorted(np.quantile(values, np.arange(1, n_bins) / n_bins), values)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from msdbfa._data.kinds import Kinds
-from msdbfa._data.latent import level_numbers
+from msdbfa._data.latent import level_indices
 from msdbfa._typing import Floats
 
 
@@ -15,7 +15,7 @@ def sum_levels(X: Floats, weights: Floats, kinds: Kinds) -> Floats:
     sums: list[Any] = [np.empty((G, 0))]
     for j, kind in kinds.items():
         if kind.levels:
-            places = (level_numbers(X[:, j], kind)[:, None] + 1) * G + np.arange(G)
+            places = (level_indices(X[:, j], kind)[:, None] + 1) * G + np.arange(G)
             own = np.bincount(places.ravel(), weights.ravel(), (len(kind.levels) + 1) * G)
             sums.append(own.reshape(-1, G)[1:].T)
     return np.hstack(sums)

@@ -7,7 +7,7 @@ import numpy as np
 
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import Kind
-from msdbfa._data.latent import level_numbers
+from msdbfa._data.latent import level_indices
 from msdbfa._data.rows import Block, Rows, join_blocks
 from msdbfa._typing import Floats, Ints
 
@@ -107,7 +107,7 @@ def profile_table(
             counts = counts / counts.mean()
         if kind.name in by_level:
             levels = kind.level_names()
-            part = _of_levels(level_numbers(values, kind), counts, own, (G, len(levels)))
+            part = _of_levels(level_indices(values, kind), counts, own, (G, len(levels)))
         else:
             levels, part = [None], _of_numbers(values, counts, own, G)
         part |= {

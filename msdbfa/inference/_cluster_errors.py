@@ -7,8 +7,8 @@ import numpy as np
 
 from msdbfa._data.header import Header
 from msdbfa._data.latent import level_indicators
-from msdbfa._data.row_metadata import Vectors
-from msdbfa._data.rows import HeldRows
+from msdbfa._data.row_metadata import RowMetadata
+from msdbfa._data.rows import InMemoryRows
 from msdbfa._model.prediction import normalise
 from msdbfa._parallel import ThreadPool
 from msdbfa._report.cluster_moments import not_numbers
@@ -51,14 +51,14 @@ def _resample(rows: Memberships, values: Floats, seed: int, pool: ThreadPool) ->
         fit = rows.for_refits()
         drawn = rows.standard._replace(weights=weights * (rows.standard.row_weights > 0))
         problem = fit.for_refits()
-        if (found := refit_to(problem, fit.parameters, HeldRows([drawn]), pool)) is None:
+        if (found := refit_to(problem, fit.parameters, InMemoryRows([drawn]), pool)) is None:
             return None
         shares = normalise(problem.evaluator.log_joint(rows.standard, found))[1]
     return _by_name(_estimates(shares, weights, values), rows.block.X.shape[1])
 
 
 def errors_of_clusters(
-    found: Any, X: Any, vectors: Vectors, resampling: Resampling | None
+    found: Any, X: Any, vectors: RowMetadata, resampling: Resampling | None
 ) -> StandardErrors:
     """Return the errors by the sandwich, or by the bootstrap if there are options for it.
 
@@ -66,7 +66,7 @@ def errors_of_clusters(
     ----------
     found : AutoCluster
     X : array-like or data frame
-    vectors : Vectors
+    vectors : RowMetadata
     resampling : Resampling or None
     """
     rows, header = Memberships.of(found, X, vectors), found._header

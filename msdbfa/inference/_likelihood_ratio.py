@@ -10,9 +10,9 @@ from sklearn.base import clone
 
 from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
-from msdbfa._data.column_spec import with_shares
+from msdbfa._data.column_spec import with_level_proportions
 from msdbfa._data.reading import Table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
 from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
@@ -90,7 +90,7 @@ class _Design(NamedTuple):
 
 def _design(fitted: Any, X: Any, sample_weight: Any) -> _Design:
     """Return the design of X. A weight that is a count repeats its row."""
-    table = fitted._read(X, Vectors(sample_weight), as_fitted=True)
+    table = fitted._read(X, RowMetadata(sample_weight), as_fitted=True)
     by_survey = are_sampling_weights(table.rows)
     n_rows = table.rows.count() if by_survey else fitted.n_samples_seen_
     if n_rows * table.header.n_columns > MAX_CELLS:
@@ -108,7 +108,7 @@ def _drawn_table(truth: Any, design: _Design, seed: int) -> Table:
     X = truth._predictor().sample(len(design.holes), np.random.default_rng(seed))[0]
     X[design.holes] = np.nan
     rows = ArrayRows(Block(X, design.weights))
-    return Table(rows, with_shares(truth._header, rows), shape=design.shape)
+    return Table(rows, with_level_proportions(truth._header, rows), shape=design.shape)
 
 
 def _resample(

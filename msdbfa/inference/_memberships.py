@@ -12,8 +12,8 @@ from typing import Any, Self
 import numpy as np
 
 from msdbfa._data.reading import Table
-from msdbfa._data.row_metadata import Vectors
-from msdbfa._data.rows import ArrayRows, Block, HeldRows, join_blocks
+from msdbfa._data.row_metadata import RowMetadata
+from msdbfa._data.rows import ArrayRows, Block, InMemoryRows, join_blocks
 from msdbfa._estimators import AutoCluster
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.warm_start import with_classes
@@ -61,7 +61,7 @@ class Memberships:
     shares: Floats
 
     @classmethod
-    def of(cls, model: Any, X: Any, vectors: Vectors) -> Self:
+    def of(cls, model: Any, X: Any, vectors: RowMetadata) -> Self:
         """Read rows for a vector mixture or an ``AutoCluster``."""
         is_auto = isinstance(model, AutoCluster)
         mixture = model._mixture if is_auto else model
@@ -143,7 +143,7 @@ class Memberships:
 
     def for_refits(self) -> Fit:
         """Return the fit with its rows in the order of ``block``."""
-        data = replace(self.fit.problem.data, rows=HeldRows([self.standard]))
+        data = replace(self.fit.problem.data, rows=InMemoryRows([self.standard]))
         return self.fit._replace(
             problem=Problem.of(self.fit.problem.model, data, self.fit.problem.settings)
         )

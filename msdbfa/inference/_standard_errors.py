@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._data.columns import Columns
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators import AutoCluster
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport
@@ -171,7 +171,7 @@ def standard_errors(
     n_resamples = _options.check_integer("n_resamples", n_resamples, 2, _options.MAX_RESAMPLES)
     n_jobs, shown = _options.check_n_jobs(n_jobs), _options.check_verbose(verbose)
     resampling, mixture = Resampling(n_resamples, random_state, n_jobs, shown), winner_of(model)
-    vectors = Vectors(sample_weight, labels)
+    vectors = RowMetadata(sample_weight, labels)
     if isinstance(mixture, AutoCluster):
         return errors_of_clusters(
             mixture, X, vectors, resampling if method == "bootstrap" else None

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.special import entr, ndtri
 
 from msdbfa import _options
-from msdbfa._data.column_spec import Asked
+from msdbfa._data.column_spec import ColumnSpec
 from msdbfa._data.containers import as_cells, as_frame, in_memory, open_table
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values, read_table, warn_of_other_order
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
-from msdbfa._data.text import Tally, categories_of, reason_to_ignore
+from msdbfa._data.text import TextCounts, categories_of, reason_to_ignore
 from msdbfa._fit.report import WIDTH
 from msdbfa._report.text import Text, short_name, table
 from msdbfa._typing import Floats, Ints
@@ -60,7 +60,7 @@ def _nominal_columns(values: Any) -> dict[Any, str]:
     """
     opened, nominal = open_table(values), {}
     for j, column in enumerate(opened.columns):
-        key, tally = j if opened.names is None else opened.names[j], Tally.of(column)
+        key, tally = j if opened.names is None else opened.names[j], TextCounts.of(column)
         if tally is None:
             is_nominal = categories_of(column) is not None
         else:
@@ -84,7 +84,7 @@ def read_variables(values: Any, name: str, X: Any, n: int) -> tuple[Floats, Head
     if np.shape(values)[:1] != (n,):
         raise ValueError(f"{name} must have {n} rows, as X has; got the shape {np.shape(values)}.")
     try:
-        read = read_table(values, Vectors(), Asked(_nominal_columns(values)))
+        read = read_table(values, RowMetadata(), ColumnSpec(_nominal_columns(values)))
         cells = read.rows.joined(_cells, read.header)
     except ValueError as error:  # the reader's words are for X
         message = re.sub(r"pass column_kinds=.*", "make it a categorical.", str(error))
@@ -114,7 +114,7 @@ class Assignments:
     @classmethod
     def of(cls, model: Any, X: Any, sample_weight: Any) -> Self:
         """Assign the rows of X, and refuse clusters that cannot be told apart."""
-        rows = Memberships.of(winner_of(model), X, Vectors(sample_weight))
+        rows = Memberships.of(winner_of(model), X, RowMetadata(sample_weight))
         groups, G = rows.shares.argmax(axis=1), rows.shares.shape[1]
         if G < 2:
             raise ValueError("model has one cluster, so there is nothing to compare.")

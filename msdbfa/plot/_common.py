@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._estimators import AutoCluster, ModelSearch
 from msdbfa._estimators.shared.mixture import BaseMixture
@@ -148,7 +148,7 @@ def _pick(block: Block, chosen: Ints, header: Header) -> Floats:
 def some_rows(model: Any, X: Any, max_rows: int) -> Floats:
     """Return at most ``max_rows`` rows of X as the mixture takes them, the same ones every time."""
     max_rows = _options.check_integer("max_rows", max_rows, 1)
-    table = getattr(model, "best_estimator_", model)._read(X, Vectors(), as_fitted=True)
+    table = getattr(model, "best_estimator_", model)._read(X, RowMetadata(), as_fitted=True)
     n = table.rows.count()
     chosen = np.random.default_rng(0).choice(n, min(n, max_rows), replace=False)
     rows, view = table.rows.joined(_pick, np.sort(chosen), table.header), view_of(model)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from msdbfa._data.latent import level_numbers
+from msdbfa._data.latent import level_indices
 from msdbfa._typing import Floats, Ints
 from msdbfa.plot import _common
 
@@ -34,7 +34,7 @@ class Steps(NamedTuple):
         fitted = _common.mixture_of(model)._predictor()
         kind, names = fitted.columns.kinds[j], list[str]()
         if kind.has_levels:
-            rows = np.where(np.isnan(values), np.nan, level_numbers(values, kind))
+            rows = np.where(np.isnan(values), np.nan, level_indices(values, kind))
             places, cells = np.arange(len(kind.levels), dtype=float), np.array(kind.levels)
             names = _common.level_names(model, j)
         else:

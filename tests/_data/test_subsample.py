@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from catalogue import normal_groups, with_holes
 from msdbfa import MFA, MSDBFA, AutoCluster, MixtureClassifier, ModelSearch
 from msdbfa._data import subsample
-from msdbfa._data.rows import ArrayRows, Block, HeldRows
+from msdbfa._data.rows import ArrayRows, Block, InMemoryRows
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -31,7 +31,9 @@ def test_rows_are_merged_only_if_they_are_equal(hashes, monkeypatch):
     grid = np.array(list(itertools.product(np.arange(-3.0, 4), repeat=4)))
     counts = np.random.default_rng(0).integers(1, 4, len(grid))
     rows = np.random.default_rng(1).permutation(np.repeat(grid, counts, axis=0))
-    block = subsample.draw_subsample(HeldRows([Block(x) for x in np.array_split(rows, 3)])).block
+    block = subsample.draw_subsample(
+        InMemoryRows([Block(x) for x in np.array_split(rows, 3)])
+    ).block
     assert_array_equal(block.X, grid)
     assert_array_equal(block.weights, counts)
 

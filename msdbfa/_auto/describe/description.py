@@ -14,7 +14,7 @@ from msdbfa._auto.fit import order_by_size
 from msdbfa._auto.procedure import Outcome
 from msdbfa._auto.read.cleaning import Views
 from msdbfa._auto.sample.candidate_rows import Sample
-from msdbfa._data.columns import describe_unused
+from msdbfa._data.columns import describe_unused_columns
 from msdbfa._data.rows import Block, join_blocks
 from msdbfa._fit.report import FitReport
 from msdbfa._io.archive import Tree
@@ -144,7 +144,7 @@ def cautions(report: FitReport, views: Views, reached_limit: int | None) -> tupl
     """
     data, artefacts, noise_columns = views.data, views.artefacts, views.noise_columns
     explained = [*artefacts.identifiers, *noise_columns.tolist()]
-    unused = describe_unused(data.columns, data.table.header, explained)
+    unused = describe_unused_columns(data.columns, data.table.header, explained)
     texts = [*artefacts.cautions(were_mended=True), unused, *data.cautions, *report.cautions]
     if reached_limit is not None:
         texts.append(

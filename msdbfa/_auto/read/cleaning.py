@@ -9,7 +9,7 @@ import numpy as np
 from msdbfa._auto import tuning
 from msdbfa._auto.read.kind_inference import recognise
 from msdbfa._auto.read.noise_columns import find_noise_columns
-from msdbfa._data.column_spec import with_shares
+from msdbfa._data.column_spec import with_level_proportions
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.kinds import Kinds
 from msdbfa._data.reading import Table
@@ -56,7 +56,7 @@ def _masked(table: Table, mask: Mask | None, kinds: Kinds) -> Dataset:
         table = replace(table, rows=table.rows.converted_on_read(mask.of_block))
     if mask is not None or kinds:
         header = replace(table.header, kinds=dict(sorted({**table.header.kinds, **kinds}.items())))
-        table = replace(table, header=with_shares(header, table.rows))
+        table = replace(table, header=with_level_proportions(header, table.rows))
     return prepare(table, keeps_copy=False)
 
 

@@ -10,7 +10,7 @@ from msdbfa._auto.propose.spectral import Graph
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
-from msdbfa._data.rows import Block, HeldRows
+from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._fit.starts.partitions import Partitions
@@ -57,7 +57,7 @@ class Sample:
             block = block._replace(weights=block.row_weights * evidence_per_weight(block))
         self.shares = block.row_weights / block.row_weights.sum()
         self.blocks = [transform.of_block(block) for transform in transforms]
-        own = replace(table, rows=HeldRows([block]))
+        own = replace(table, rows=InMemoryRows([block]))
         self.partitions = [Partitions(prepare(transform.of_table(own))) for transform in transforms]
         self.log_jacobians = [transform.log_jacobian(block) for transform in transforms]
         data = self.partitions[-1].data

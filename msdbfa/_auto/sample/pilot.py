@@ -16,7 +16,7 @@ from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.latent import mean_depths
-from msdbfa._data.rows import Block, HeldRows
+from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._data.subsample import draw_subsample, evenly_spaced
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
@@ -76,7 +76,7 @@ class Pilot:
         some = block.take(evenly_spaced(block.row_labels, tuning.SAMPLE_ROWS))._replace(labels=None)
         as_it_is, transform = Transform(data.columns), Transform(data.columns, powers)
         raw = _rough_fit(data.of_rows(data.columns.standardise(some)), as_it_is, seed)
-        table = transform.of_table(replace(data.table, rows=HeldRows([some])))
+        table = transform.of_table(replace(data.table, rows=InMemoryRows([some])))
         return cls(data, block, powers, raw, _rough_fit(prepare(table), transform, seed), seed)
 
     def rare_groups(self) -> RareGroups:

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import column_or_1d
 
 from msdbfa._data.containers import NUMERIC, as_cells, is_pandas, open_table
-from msdbfa._data.encoding import Coder
+from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
 from msdbfa._data.lazy.dask_rows import DaskRows, serially
-from msdbfa._data.row_metadata import Vectors, check_shape
+from msdbfa._data.row_metadata import RowMetadata, check_shape
 from msdbfa._data.rows import ArrayRows
-from msdbfa._data.text import Tally, tally_columns
-from msdbfa._data.write_back import MAX_EXACT_INTEGER, filled_like
+from msdbfa._data.text import TextCounts, count_texts
+from msdbfa._data.write_back import MAX_EXACT_INTEGER, fill_in_container
 from msdbfa._typing import Bools
 from msdbfa._warnings import warn
 
@@ -55,26 +55,26 @@ def _holds_numbers(X: Any) -> bool:
     return all(dtype.kind in NUMERIC for dtype in (X.dtypes if _is_frame(X) else [X.dtype]))
 
 
-def _tally_part(part: Any) -> tuple[int, dict[int, Tally]]:
-    return len(part), tally_columns(open_table(part)) if len(part) else {}
+def _tally_part(part: Any) -> tuple[int, dict[int, TextCounts]]:
+    return len(part), count_texts(open_table(part)) if len(part) else {}
 
 
-def tally(X: Any) -> dict[int, Tally]:
+def tally(X: Any) -> dict[int, TextCounts]:
     """Return the tallies of the columns of text or dates, in one pass if there may be any."""
-    tallies: dict[int, Tally] = {}
+    tallies: dict[int, TextCounts] = {}
     parts, first_row = [] if _holds_numbers(X) else _parts(X)[0], 0
     for size, own in dask.compute(*map(dask.delayed(_tally_part), parts)):
         for j, later in own.items():
-            tallies[j] = tallies.get(j, Tally({}, {})).plus(later, first_row)
+            tallies[j] = tallies.get(j, TextCounts({}, {})).plus(later, first_row)
         first_row += size
     return dict(sorted(tallies.items()))
 
 
 def _unseen_in_part(header: Header, part: Any) -> dict[int, Any]:
-    coder = Coder(header)
+    encoder = Encoder(header)
     if len(part):
-        coder.matrix(open_table(part))
-    return coder.unseen
+        encoder.matrix(open_table(part))
+    return encoder.unseen
 
 
 def unseen_texts(X: Any, header: Header) -> dict[int, Any]:
@@ -136,9 +136,9 @@ def _attach(part: Any, *vectors: Any, names: list[str]) -> Any:
     return part.assign(**{f"msdbfa {n}": v.array for n, v in zip(names, vectors, strict=True)})
 
 
-def _split(table: Any, attached: tuple[str, ...], *pieces: Any) -> tuple[Any, Vectors]:
+def _split(table: Any, attached: tuple[str, ...], *pieces: Any) -> tuple[Any, RowMetadata]:
     """Take the attached vectors, which are the last columns, off a table again."""
-    vectors, p = Vectors(*pieces), table.shape[1] - len(attached)
+    vectors, p = RowMetadata(*pieces), table.shape[1] - len(attached)
     taken = {name: table.iloc[:, p + k] for k, name in enumerate(attached)}
     return table.iloc[:, :p] if attached else table, vectors._replace(**taken)
 
@@ -150,7 +150,7 @@ def _distinct(first: int, *arguments: Any) -> NDArray[Any]:
 
 def _part(header: Header, classes: list[Any], first: int, *arguments: Any) -> ArrayRows:
     table, vectors = _split(*arguments)
-    return ArrayRows(vectors.block(Coder(header).matrix(open_table(table)), classes, first))
+    return ArrayRows(vectors.block(Encoder(header).matrix(open_table(table)), classes, first))
 
 
 def _may_hold_text(values: Any) -> bool:
@@ -158,7 +158,7 @@ def _may_hold_text(values: Any) -> bool:
 
 
 def as_rows(
-    X: Any, vectors: Vectors, choose_classes: Callable[[Any], Any], header: Header
+    X: Any, vectors: RowMetadata, choose_classes: Callable[[Any], Any], header: Header
 ) -> tuple[DaskRows, NDArray[Any]]:
     """Return the rows of a Dask collection, without its empty blocks, and ``Table.label_values``.
 
@@ -228,7 +228,7 @@ def _fill_part(
     function: Callable[[Any], Any], header: Header, integral: Bools, types: Any, part: Any
 ) -> Any:
     values = serially(function, part)
-    filled = filled_like(values, part, header, integral)
+    filled = fill_in_container(values, part, header, integral)
     if is_pandas(part):
         for j in np.flatnonzero((np.abs(values) >= MAX_EXACT_INTEGER).any(axis=0) & ~integral):
             if part.dtypes.iloc[j].kind in "iu" and j not in header.kinds:

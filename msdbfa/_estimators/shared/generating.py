@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from msdbfa import _options
 from msdbfa._data.columns import Columns
 from msdbfa._data.reading import fill_table
-from msdbfa._data.write_back import MAX_EXACT_INTEGER, as_pandas, with_texts
+from msdbfa._data.write_back import MAX_EXACT_INTEGER, as_pandas, decode_levels
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
@@ -109,4 +109,4 @@ class Generating(TableEstimator):
         rows, groups = generator.sample(n, np.random.default_rng(seed))
         if as_frame:
             return as_pandas(rows, self._header), groups
-        return self._shaped(with_texts(rows, self._header)), groups
+        return self._shaped(decode_levels(rows, self._header)), groups

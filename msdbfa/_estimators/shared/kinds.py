@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from msdbfa._data.column_spec import Asked
+from msdbfa._data.column_spec import ColumnSpec
 from msdbfa._data.header import Header
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._typing import Floats
@@ -89,5 +89,5 @@ class TakesKinds(ReportsKinds):
     column_kinds: Any
     limits: Any
 
-    def _asked(self) -> Asked:
-        return Asked(self.column_kinds, self.limits)
+    def _column_spec(self) -> ColumnSpec:
+        return ColumnSpec(self.column_kinds, self.limits)

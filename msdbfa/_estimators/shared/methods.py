@@ -10,7 +10,7 @@ from sklearn.base import DensityMixin
 from msdbfa._data.dataset import caution_about_weights, check_block
 from msdbfa._data.header import Header
 from msdbfa._data.reading import RowFunction
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._estimators.shared.generating import Generating, Generator
 from msdbfa._estimators.shared.table_estimator import Clusterer
@@ -168,7 +168,7 @@ class MixtureMethods(DensityMixin, Clusterer, Generating):
     def _assess(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Floats, list[str]]:
         """Return the totals of ``Predictor.totals``, and any caution about the weights."""
         predictor = self._predictor()
-        table = self._read(X, Vectors(sample_weight), as_fitted=True)
+        table = self._read(X, RowMetadata(sample_weight), as_fitted=True)
         weights, totals = np.split(table.rows.total(_checked_totals, predictor, table.header), 2)
         if not totals[1] > 0:
             raise ValueError("X has no row with an observed value and a weight above zero.")

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from msdbfa import _options
-from msdbfa._data.columns import describe_unused
+from msdbfa._data.columns import describe_unused_columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.header import Header
-from msdbfa._data.kinds import TAKERS
+from msdbfa._data.kinds import MIXED_MODELS
 from msdbfa._data.reading import Table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.shared.fitted_mixture import FittedMixture
 from msdbfa._fit import driver, warm_start
 from msdbfa._fit.assessment import Assessment, assess
@@ -69,8 +69,8 @@ class BaseMixture(FittedMixture):
     def _check_kinds(self, header: Header) -> None:
         """Refuse a table that another estimator read, if this one cannot take its columns."""
         others = [j for j, kind in header.kinds.items() if kind.name != "ignore"]
-        if others and self._asked().refuser:
-            refuser, advice = self._name, f"{TAKERS} take every kind"
+        if others and self._column_spec().refuser:
+            refuser, advice = self._name, f"{MIXED_MODELS} take every kind"
         elif others and self.algorithm == "aecm":
             refuser, advice = "algorithm='aecm'", "algorithm='auto' takes every kind"
         else:
@@ -159,7 +159,7 @@ class BaseMixture(FittedMixture):
         settings = draft._settings()
         resumes = self.warm_start and "_fitted_model" in vars(self)
         init = self.init if settings.init == "given" and not resumes else None
-        table = self._read(X, Vectors(sample_weight, labels, init), as_fitted=resumes)
+        table = self._read(X, RowMetadata(sample_weight, labels, init), as_fitted=resumes)
         model = draft._model_of(table)
         check_size(model, table.header.n_columns, settings.algorithm)
         shown = _options.check_verbose(self.verbose)
@@ -197,7 +197,10 @@ class BaseMixture(FittedMixture):
         """
         if "_fitted_model" not in vars(self):
             return self.fit(X, labels=labels, sample_weight=sample_weight)
-        draft, table = self._draft(), self._read(X, Vectors(sample_weight, labels), as_fitted=True)
+        draft, table = (
+            self._draft(),
+            self._read(X, RowMetadata(sample_weight, labels), as_fitted=True),
+        )
         model, table = self._resumed_model(draft._model_of(table)), self._with_known_classes(table)
         last = warm_start.LastFit(self._predictor(), self.n_samples_seen_, self._noise_floor)
         data, solution = warm_start.update(last, model, table, draft._settings())
@@ -254,7 +257,7 @@ class BaseMixture(FittedMixture):
         self.log_likelihood_, self.n_samples_seen_ = self._totals[:2].tolist()
 
     def _warn_about(self, solution: Solution) -> None:
-        if unused := describe_unused(self._columns, self._header):
+        if unused := describe_unused_columns(self._columns, self._header):
             warn(unused)
         for caution in self.fit_report_.cautions:
             warn(caution)

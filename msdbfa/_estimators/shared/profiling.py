@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa._data.header import Header
 from msdbfa._data.reading import RowFunction, Table, check_values
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._report.profile_table import profile_table
@@ -25,13 +25,13 @@ class Profiled(TableEstimator):
         """Return what gives rows their clusters, and the number of those."""
         raise NotImplementedError
 
-    def _read_fitted(self, X: Any, vectors: Vectors) -> Table:
+    def _read_fitted(self, X: Any, vectors: RowMetadata) -> Table:
         """Read rows with the fitted columns, without any cells that the fit took as missing."""
         return self._read(X, vectors, as_fitted=True)
 
     def _profile(self, X: Any, sample_weight: Any, by_level: tuple[str, ...]) -> dict[str, Any]:
         check_is_fitted(self)
-        table, (predict, G) = self._read_fitted(X, Vectors(sample_weight)), self._labeller()
+        table, (predict, G) = self._read_fitted(X, RowMetadata(sample_weight)), self._labeller()
         groups = table.rows.joined(_groups, predict, self._header)
         return profile_table(table.rows, self._header, groups, G, by_level)
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa._auto.transformed_mixture import ThroughView
 from msdbfa._data.columns import Columns
 from msdbfa._data.reading import RowFunction, Table
-from msdbfa._data.row_metadata import Vectors
+from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.shared.generating import Generating, Generator
 from msdbfa._estimators.shared.profiling import Profiled
 from msdbfa._io.archive import Tree
@@ -47,7 +47,7 @@ class WholeModel(Generating, Profiled):
     def _labeller(self) -> tuple[RowFunction, int]:
         return self._after_view("predict"), len(self._mixture.weights_)
 
-    def _read_fitted(self, X: Any, vectors: Vectors) -> Table:
+    def _read_fitted(self, X: Any, vectors: RowMetadata) -> Table:
         table, mask = super()._read_fitted(X, vectors), self._transform.mask
         if mask is None:
             return table

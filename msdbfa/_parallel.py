@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 import joblib
 
 from msdbfa._core.threads import default_threads, resolve_threads
-from msdbfa._typing import OnProgress
+from msdbfa._typing import ProgressCallback
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -66,13 +66,13 @@ class TaskRunner:
     n_jobs : int or None
         As joblib takes it. The jobs share the threads.
     pool : ThreadPool
-    on_tasks : callable
+    report_tasks : callable
         Is told of each task that is done.
     """
 
     n_jobs: int | None
     pool: ThreadPool
-    on_tasks: OnProgress
+    report_tasks: ProgressCallback
 
     def map(self, function: Callable[[T, ThreadPool], R], tasks: Sequence[T]) -> list[R]:
         """Return ``function(task, pool)`` for each task, where the pool is the task's to use.
@@ -95,5 +95,5 @@ class TaskRunner:
         return [self._counted(function(task, pool)) for task in tasks]
 
     def _counted(self, result: R) -> R:
-        self.on_tasks(1)
+        self.report_tasks(1)
         return result

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from msdbfa._typing import OnProgress
+from msdbfa._typing import ProgressCallback
 
 PATIENCE = 2.0  # seconds of work after which a person starts to wonder
 REFRESH = 0.25  # seconds between two drawings of a bar that came up unasked
@@ -27,7 +27,7 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def _late_bar(options: dict[str, Any]) -> Iterator[OnProgress]:
+def _late_bar(options: dict[str, Any]) -> Iterator[ProgressCallback]:
     """Draw from a thread of its own, so that the bar also moves during one long step."""
     counts: list[int] = []
     began, done = time.time(), threading.Event()
@@ -57,7 +57,7 @@ def _late_bar(options: dict[str, Any]) -> Iterator[OnProgress]:
 @contextmanager
 def progress(
     shown: bool | None, title: str, unit: str, total: int | None = None
-) -> Iterator[OnProgress]:
+) -> Iterator[ProgressCallback]:
     """Yield a function that counts units of work. None shows long work to a person."""
     options = {"desc": title, "unit": f" {unit}", "total": total}
     if shown:

@@ -10,4 +10,4 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Sizes = tuple[Any, ...]  # a ``Dimensions``, as the core takes it
-OnProgress = Callable[[int], object]  # is told how many more units of work are done
+ProgressCallback = Callable[[int], object]  # is told how many more units of work are done

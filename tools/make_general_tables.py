@@ -120,7 +120,7 @@ def main() -> None:
     write("panel_tables", {"PANEL_NODES": PANEL_NODES}, rules)
     sizes = {
         "LATTICE_COORDINATES": COORDINATES,
-        "LATTICE_MOST": 2**LAST_LEVEL,
+        "LATTICE_MAX": 2**LAST_LEVEL,
         "QUANTILE_DEGREE": QUANTILE_DEGREE,
         "SINGLE_DEGREE": SINGLE_DEGREE,
     }

@@ -15,7 +15,7 @@ def _next_count(G: int) -> int:
 
 
 @dataclass(frozen=True)
-class Counts:
+class ClusterCounts:
     """The numbers that may be tried.
 
     Attributes
@@ -24,7 +24,7 @@ class Counts:
         In rising order.
     are_listed : bool
         Whether the user listed them, so that all are tried.
-    most_sought : int
+    max_sought : int
         The most that are tried unless valleys show more.
     n_settled : int
         The clusters that there must be: the known classes, or one.
@@ -32,7 +32,7 @@ class Counts:
 
     allowed: list[int]
     are_listed: bool
-    most_sought: int
+    max_sought: int
     n_settled: int
 
     @classmethod
@@ -79,7 +79,7 @@ class Counts:
 
     def after(self, G: int) -> list[int]:
         """Return the next number to seek, if there is one."""
-        most = min(self.most, self.most_sought)
+        most = min(self.most, self.max_sought)
         return [] if self.are_listed or most <= G else [min(_next_count(G), most)]
 
     def first(self, n_apart: int, with_gap: bool) -> list[int]:

@@ -9,12 +9,12 @@ from msdbfa._auto import tuning
 from msdbfa._auto.choose.choice import Choice
 from msdbfa._auto.choose.consensus import Consensus
 from msdbfa._auto.choose.one_group import probability_of_one
-from msdbfa._auto.cluster_counts import Counts
+from msdbfa._auto.cluster_counts import ClusterCounts
 from msdbfa._auto.propose.candidates import Candidate, CandidateMaker
 from msdbfa._auto.sample.candidate_rows import Sample
 from msdbfa._auto.sample.pilot import Pilot
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.subsample import evenly_spaced
+from msdbfa._data.subsample import stratified_sample
 from msdbfa._errors import FitError
 from msdbfa._parallel import TaskRunner
 from msdbfa._preprocess.transforms import Transform
@@ -44,7 +44,7 @@ def _usable(options: list[Consensus]) -> list[Consensus]:
     return [option for option in options if option.has_all_clusters] or options[:1]
 
 
-def _survey(maker: CandidateMaker, counts: Counts, n_apart: int) -> list[Consensus]:
+def _survey(maker: CandidateMaker, counts: ClusterCounts, n_apart: int) -> list[Consensus]:
     """Return a consensus of a few candidates for some numbers, and for more while they promise."""
     tried = counts.first(n_apart, with_gap=False)
     options = _consensus(maker, maker.few(tried))
@@ -56,7 +56,7 @@ def _survey(maker: CandidateMaker, counts: Counts, n_apart: int) -> list[Consens
     return options
 
 
-def _choose(maker: CandidateMaker, counts: Counts) -> Choice:
+def _choose(maker: CandidateMaker, counts: ClusterCounts) -> Choice:
     """Compare the numbers of clusters roughly, and then the likeliest ones closely.
 
     Where the valleys have most of the belief, no more mixtures could overturn them.
@@ -83,7 +83,7 @@ def _choose(maker: CandidateMaker, counts: Counts) -> Choice:
     return several.with_one_cluster(options[0], probability)
 
 
-def _isolated(rare: Ints, labels: Ints, counts: Counts) -> Ints:
+def _isolated(rare: Ints, labels: Ints, counts: ClusterCounts) -> Ints:
     """Return each row's number among the rare groups that are set aside as clusters, or -1."""
     room = counts.most - counts.n_settled if counts.least < counts.most else 0
     kept = np.setdiff1d(rare[rare >= 0], rare[labels >= 0])[:room]
@@ -104,15 +104,15 @@ def _sample_rows(rare: Ints, labels: Ints, searched: Ints, clusters: Ints) -> In
     """
     strata = clusters.max() + 1 + rare
     strata[searched] = np.where(rare[searched] < 0, clusters, strata[searched])
-    rows = evenly_spaced(strata, tuning.SAMPLE_ROWS, tuning.ROWS_PER_SMALL_CLUSTER)
+    rows = stratified_sample(strata, tuning.SAMPLE_ROWS, tuning.ROWS_PER_SMALL_CLUSTER)
     if not len(known := np.flatnonzero(labels >= 0)):
         return rows
     n_known = tuning.SAMPLE_ROWS * len(known) // len(labels)
-    return np.union1d(rows[labels[rows] < 0], known[evenly_spaced(labels[known], n_known)])
+    return np.union1d(rows[labels[rows] < 0], known[stratified_sample(labels[known], n_known)])
 
 
 def choose_clustering(
-    data: Dataset, transforms: list[Transform], counts: Counts, seed: int, runner: TaskRunner
+    data: Dataset, transforms: list[Transform], counts: ClusterCounts, seed: int, runner: TaskRunner
 ) -> Outcome:
     """Return the choice among some numbers of clusters.
 
@@ -123,7 +123,7 @@ def choose_clustering(
     data : Dataset
     transforms : list of Transform
         The mixtures are fitted after each of them. The last has powers.
-    counts : Counts
+    counts : ClusterCounts
     seed : int
     runner : TaskRunner
         Runs the batches of mixtures.

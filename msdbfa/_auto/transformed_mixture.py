@@ -13,7 +13,7 @@ from msdbfa._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class ThroughView:
+class TransformedMixture:
     """The transform has no principal components.
 
     Attributes
@@ -43,7 +43,7 @@ class ThroughView:
         slopes = self.transform.log_slopes(self._masked(X))
         if not self.transform.is_raw:  # a power can make a column a linear function of others
             slopes *= self.predictor.columns.used[: slopes.shape[1]]
-        return self.transform.then(self.predictor.score_samples, X) + slopes.sum(axis=1)
+        return self.transform.apply_then(self.predictor.score_samples, X) + slopes.sum(axis=1)
 
     @cached_property
     def _tails(self) -> Tails:
@@ -51,7 +51,7 @@ class ThroughView:
 
     def tail_probability(self, X: Floats) -> Floats:
         """Return the chance of a less likely row, by the density of the transformed columns."""
-        chances = self.transform.then(self._tails, X)
+        chances = self.transform.apply_then(self._tails, X)
         return np.where(self.transform.columns.breaks_unused(self._masked(X)), 0.0, chances)
 
     def _keep_signs(self, X: Floats, is_new: Bools) -> None:
@@ -82,7 +82,9 @@ class ThroughView:
     def impute(self, seed: int | None, X: Floats) -> Floats:
         """Return X with the mixture's typical values, or its draws, taken back to these units."""
         transform, columns, known = self.transform, self.transform.columns, self._masked(X)
-        values = self._back(transform.then(partial(imputation.impute, self.predictor, seed), X))
+        values = self._back(
+            transform.apply_then(partial(imputation.impute, self.predictor, seed), X)
+        )
         filled = imputation.with_values(columns, known, values)
         self._keep_signs(filled, imputation.is_unknown(columns, known) & (filled <= 0))
         if (mask := transform.mask) is not None:

@@ -13,9 +13,9 @@ from msdbfa._data.rows import Block
 from msdbfa._errors import FitError
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.settings import Settings, loose_settings
+from msdbfa._fit.settings import Settings, candidate_settings
 from msdbfa._fit.solution import Solution
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.tuning import CANDIDATE_CONSTRAINTS
 from msdbfa._model.criteria import bic_of
 from msdbfa._model.laws.symmetric import Symmetric
@@ -103,8 +103,8 @@ def _models(G: int, p: int) -> Iterator[Model]:
 class _Folds(NamedTuple):
     """One transform's rows, labelled with their components: all, and those that train each fold."""
 
-    whole: Partitions
-    training: list[Partitions]
+    whole: StartingPartitions
+    training: list[StartingPartitions]
     log_jacobian: float
 
 
@@ -143,7 +143,7 @@ class _CrossValidation:
     log_shares: Floats
     settings: Settings
 
-    def _fit(self, model: Model, partitions: Partitions, pool: ThreadPool) -> Solution:
+    def _fit(self, model: Model, partitions: StartingPartitions, pool: ThreadPool) -> Solution:
         problem = Problem.of(model, partitions.data, self.settings, pool.check_cancelled)
         return driver.fit(problem, driver.Plan(partitions))
 
@@ -226,14 +226,16 @@ def choose_members(
     for k, (transform, data) in enumerate(datasets):
         rows = data.columns.standardise(transform.of_block(block))
         training = [data.of_rows(rows.take(row_folds != f)) for f in range(row_folds.max() + 1)]
-        whole = Partitions(data.of_rows(rows))
-        folds.append(_Folds(whole, list(map(Partitions, training)), transform.log_jacobian(block)))
+        whole = StartingPartitions(data.of_rows(rows))
+        folds.append(
+            _Folds(whole, list(map(StartingPartitions, training)), transform.log_jacobian(block))
+        )
         members += [Member(k, model) for model in _models(len(classes), data.n_variables)]
     # Rows count as often as their weights say, but as evidence no more than once on average.
     weights = (block.row_weights / block.row_weights.mean())[row_folds >= 0]
     shares = np.bincount(classes[block.row_labels], block.row_weights) / block.row_weights.sum()
     row_classes = classes[block.row_labels[row_folds >= 0]]
-    settings = replace(loose_settings(len(block.X), "kmeans", seed), n_init=1)
+    settings = replace(candidate_settings(len(block.X), "kmeans", seed), n_init=1)
     validate = _CrossValidation(
         folds, row_folds, row_classes, weights, classes, np.log(shares), settings
     )

@@ -6,8 +6,8 @@ from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.settings import loose_settings
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.settings import candidate_settings
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._model.criteria import bic_of
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
@@ -16,7 +16,7 @@ from msdbfa._typing import Ints
 MAX_COMPONENTS, ROWS_PER_COMPONENT = 4, 15  # of one class, where BIC chooses
 
 
-def components_within(
+def split_into_components(
     data: Dataset, block: Block, counts: list[int] | None, seed: int
 ) -> tuple[Ints, Ints]:
     """Return the component of each row of a block, and the class of each component.
@@ -46,8 +46,8 @@ def components_within(
 
 def _split(data: Dataset, counts: list[int], seed: int) -> Ints:
     """Return the groups of the best mixture by BIC that leaves no component empty."""
-    plan, block = driver.Plan(Partitions(data)), data.subsample
-    settings = loose_settings(data.n_rows, "auto", seed)
+    plan, block = driver.Plan(StartingPartitions(data)), data.subsample
+    settings = candidate_settings(data.n_rows, "auto", seed)
     best_bic, best_groups = np.inf, np.arange(len(block.X)) * counts[0] // len(block.X)
     for model in (Model(Symmetric("free"), G, 2, c) for G in counts for c in ("CCU", "UUU")):
         solution = driver.fit(Problem.of(model, data, settings), plan)

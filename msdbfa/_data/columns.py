@@ -135,19 +135,19 @@ def _count_breaches(block: Block, relations: list[Relation]) -> Floats:
 
 
 def derived_columns(
-    rows: Rows, subsample: Subsample, survey: ColumnStats, kinds: Kinds
+    rows: Rows, subsample: Subsample, stats: ColumnStats, kinds: Kinds
 ) -> list[Relation]:
     """Return the relations that hold in the subsample, and in the other rows too.
 
     Only a plain continuous column can be derived, since no other makes the likelihood unbounded.
     """
-    is_number = survey.scale > 0
+    is_number = stats.scale > 0
     is_number[[j for j, kind in kinds.items() if kind.name == "nominal"]] = False
-    scale = np.where(is_number, survey.scale, np.inf)
-    gaps = np.where(is_number, subsample.block.X - survey.centre, 0.0)
-    near = ~(np.abs(gaps) > survey.reach).any(axis=1)
-    found = find_relations(gaps[near] / scale, survey.step / scale, survey.spread / scale)
-    found = [rescale(one, survey.centre, survey.scale) for one in found if one.column not in kinds]
+    scale = np.where(is_number, stats.scale, np.inf)
+    gaps = np.where(is_number, subsample.block.X - stats.centre, 0.0)
+    near = ~(np.abs(gaps) > stats.reach).any(axis=1)
+    found = find_relations(gaps[near] / scale, stats.step / scale, stats.spread / scale)
+    found = [rescale(one, stats.centre, stats.scale) for one in found if one.column not in kinds]
     if found and not subsample.complete:
         breaches, checked = rows.total(_count_breaches, found).T
         holds = breaches <= TOLERATED_BREACHES * checked
@@ -155,20 +155,20 @@ def derived_columns(
     return found
 
 
-def choose_columns(survey: ColumnStats, relations: list[Relation], header: Header) -> Columns:
+def choose_columns(stats: ColumnStats, relations: list[Relation], header: Header) -> Columns:
     """Keep the columns that vary and are not derived."""
-    used = survey.scale > 0
+    used = stats.scale > 0
     if not used.any():
         ignored = header.of_kind("ignore")
         note = f" Column {header.names(ignored)} is left out." if ignored else ""
         raise FitError(f"X has no column that varies: each is constant or entirely missing.{note}")
-    too_narrow = used & (survey.scale < MIN_SCALE)
+    too_narrow = used & (stats.scale < MIN_SCALE)
     if too_narrow.any():
         j = int(too_narrow.argmax())
         raise ValueError(f"Column {header.name(j)} varies by less than {MIN_SCALE:g}; rescale it.")
     used[[relation.column for relation in relations] + header.of_kind("nominal")] = False
-    centre = np.where(survey.observed == 0, np.nan, survey.centre)
-    return Columns(used, centre, survey.scale, tuple(relations), header.kinds)
+    centre = np.where(stats.observed == 0, np.nan, stats.centre)
+    return Columns(used, centre, stats.scale, tuple(relations), header.kinds)
 
 
 def describe_unused_columns(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:

@@ -38,7 +38,7 @@ class Dataset:
     subsample: Block
     raw_subsample: Block  # the same rows, with all the user's columns in the user's units
     is_small: bool  # whether the subsample holds every row that counts
-    survey: ColumnStats  # of the used columns, in standard units
+    column_stats: ColumnStats  # of the used columns, in standard units
     noise_floor: Floats
     coarse_floor: Floats  # the same, for a model that takes levels and counts as exact values
     size: float  # the total weight of the best observed column
@@ -101,7 +101,7 @@ class Dataset:
 
     def is_outlying(self, X: Floats) -> Bools:
         """Mark the standardised values that lie beyond any ordinary tail."""
-        return np.abs(X) > self.survey.reach
+        return np.abs(X) > self.column_stats.reach
 
     def outlying_rows(self, X: Floats) -> Bools:
         """Mark the rows whose outlying values outweigh all that is ordinary in a row."""
@@ -157,8 +157,8 @@ def _completed(block: Block, relations: list[Relation]) -> Block:
     return block._replace(X=complete_rows(block.X, relations))
 
 
-def _in_standard_units(survey: ColumnStats, columns: Columns) -> ColumnStats:
-    used = ColumnStats._make(values[columns.used] for values in survey)
+def _in_standard_units(stats: ColumnStats, columns: Columns) -> ColumnStats:
+    used = ColumnStats._make(values[columns.used] for values in stats)
     lengths = ("scale", "spread", "tightest", "reach", "extent", "step")
     scaled = {name: getattr(used, name) / columns.scale[columns.used] for name in lengths}
     for name in ("scale", "spread"):  # a constant is used only if the columns were given
@@ -180,28 +180,28 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
             f"but has n_samples={len(subsample.block.X)}."
         )
         raise FitError(" ".join([fault, *table.cautions]))
-    survey = measure_columns(rows, subsample)
+    stats = measure_columns(rows, subsample)
     if columns is None and table.shape:
-        columns = matrix_columns(survey, table.shape)
+        columns = matrix_columns(stats, table.shape)
     if columns is None:
-        relations = derived_columns(rows, subsample, survey, header.kinds)
+        relations = derived_columns(rows, subsample, stats, header.kinds)
     else:
         relations = list(columns.relations)
     completed = rows
-    if any(survey.observed[r.sources].min() < survey.observed.max() for r in relations):
+    if any(stats.observed[r.sources].min() < stats.observed.max() for r in relations):
         completed = rows.converted(_completed, relations)
         subsample = draw_subsample(completed)
-        survey = measure_columns(completed, subsample)
+        stats = measure_columns(completed, subsample)
     if header.kinds:
-        survey = with_latent_values(survey, completed, subsample, header.kinds)
-    columns = columns or choose_columns(survey, relations, header)
-    size = float(survey.observed[columns.is_modelled].max())
+        stats = with_latent_values(stats, completed, subsample, header.kinds)
+    columns = columns or choose_columns(stats, relations, header)
+    size = float(stats.observed[columns.is_modelled].max())
     if not table.shape:
         cautions += _caution_about_sums(subsample.block.X, columns, header)
     with np.errstate(over="ignore"):
-        survey = _in_standard_units(survey, columns)
-    if survey.extent.max(initial=0) > MAX_STANDARDISED_VALUE:
-        j = np.flatnonzero(columns.used)[survey.extent.argmax()]
+        stats = _in_standard_units(stats, columns)
+    if stats.extent.max(initial=0) > MAX_STANDARDISED_VALUE:
+        j = np.flatnonzero(columns.used)[stats.extent.argmax()]
         raise FitError(f"Column {header.name(j)} holds an absurdly distant value.")
     raw, block = subsample.block, columns.standardise(subsample.block)
     if not (counts := block.row_weights > 0).all():
@@ -216,10 +216,10 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
         block,
         raw,
         subsample.complete,
-        survey,
-        *latent_floors(survey, block, columns.latent.variable_kinds),
+        stats,
+        *latent_floors(stats, block, columns.latent.variable_kinds),
         size,
-        standard.total(columns.exact_weights) if has_intervals else survey.observed,
+        standard.total(columns.exact_weights) if has_intervals else stats.observed,
         tuple(cautions),
         keeps_copy or subsample.complete,
     )

@@ -31,7 +31,7 @@ class Header:
         positions = tuple(map(str, range(self.n_columns)))
         return self.labels is None or (not self.is_text and self.labels == positions)
 
-    def plain(self) -> list[str]:
+    def display_names(self) -> list[str]:
         """Return the names for tables and pictures: x0, x1 and so on if there are none."""
         if self.labels is None or self.is_positional:
             return [f"x{j}" for j in range(self.n_columns)]

@@ -20,45 +20,45 @@ def _typical_columns(block: Block, kinds: Kinds) -> Block:
 
 
 def with_latent_values(
-    survey: ColumnStats, rows: Rows, subsample: Subsample, kinds: Kinds
+    stats: ColumnStats, rows: Rows, subsample: Subsample, kinds: Kinds
 ) -> ColumnStats:
-    """Return a survey of the user's values, changed to one of the latent values.
+    """Replace the statistics of the recorded values by those of the latent values.
 
     A column with several levels varies even if these rows have only one of them. Its latent value
     is standard by construction.
     """
-    survey = ColumnStats._make(values.copy() for values in survey)
+    stats = ColumnStats._make(values.copy() for values in stats)
     varying = {
         j: kind
         for j, kind in kinds.items()
-        if len(kind.levels) > 1 or (not kind.has_levels and survey.scale[j] > 0)
+        if len(kind.levels) > 1 or (not kind.has_levels and stats.scale[j] > 0)
     }
     if latent := {j: kind for j, kind in varying.items() if kind.name != "nominal"}:
         typical = subsample._replace(block=_typical_columns(subsample.block, latent))
         source = rows if subsample.complete else rows.converted_on_read(_typical_columns, latent)
-        for values, own in zip(survey, measure_columns(source, typical), strict=True):
+        for values, own in zip(stats, measure_columns(source, typical), strict=True):
             values[list(latent)] = own
     standard = [j for j, kind in varying.items() if kind.has_levels]
-    survey.centre[standard], survey.scale[standard], survey.spread[standard] = 0, 1, 1
-    survey.reach[standard] = np.inf
-    return survey
+    stats.centre[standard], stats.scale[standard], stats.spread[standard] = 0, 1, 1
+    stats.reach[standard] = np.inf
+    return stats
 
 
-def latent_floors(survey: ColumnStats, block: Block, kinds: VariableKinds) -> tuple[Floats, Floats]:
+def latent_floors(stats: ColumnStats, block: Block, kinds: VariableKinds) -> tuple[Floats, Floats]:
     """Return a standardised data set's ``noise_floor`` and its ``coarse_floor``.
 
     A pile of equal values needs a high floor only in a model that takes them as exact.
     """
-    coarse = survey.noise_floor()
+    coarse = stats.noise_floor()
     if block.ends is None:
         return coarse, coarse
-    atom, n_values = survey.atom.copy(), survey.n_values.copy()
+    atom, n_values = stats.atom.copy(), stats.n_values.copy()
     censored, counts = list(kinds.censored), list(kinds.counts)
     is_exact = np.isnan(block.ends[:, : len(censored), 0])
     exact = np.sort(np.where(is_exact, block.X[:, censored], np.nan), axis=0)
     atom[censored] = largest_atom(exact, np.sum(~np.isnan(exact), axis=0))
     atom[counts], n_values[counts] = 0, FEW_VALUES + 1
-    floor = survey._replace(atom=atom, n_values=n_values).noise_floor()
+    floor = stats._replace(atom=atom, n_values=n_values).noise_floor()
     floor[counts] = np.minimum(floor[counts], DISCRETE_FLOOR)
     coarse[censored] = 0
     for j, shares in zip(kinds.ordinal, kinds.ordinal_shares, strict=True):

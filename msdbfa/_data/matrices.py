@@ -38,15 +38,15 @@ def cell_header(shape: Shape) -> Header:
     return Header(shape[0] * shape[1], tuple(f"({i}, {j})" for i, j in np.ndindex(shape)))
 
 
-def matrix_columns(survey: ColumnStats, shape: Shape) -> Columns:
+def matrix_columns(stats: ColumnStats, shape: Shape) -> Columns:
     """Use every cell, in units that are a row's times a column's, which keep the scale's form."""
-    varies = survey.scale.reshape(shape) > 0
-    logs = np.log(survey.scale.reshape(shape), out=np.zeros(shape), where=varies)
+    varies = stats.scale.reshape(shape) > 0
+    logs = np.log(stats.scale.reshape(shape), out=np.zeros(shape), where=varies)
     rows, columns = np.zeros((shape[0], 1)), np.zeros((1, shape[1]))
     for _ in range(_BALANCING_ROUNDS):
         rows = _mean_where(logs - columns, varies, 1)
         columns = _mean_where(logs - rows, varies, 0)
-    centre = np.where(survey.observed > 0, survey.centre, 0.0)
+    centre = np.where(stats.observed > 0, stats.centre, 0.0)
     return Columns(np.ones(varies.size, dtype=bool), centre, np.exp(rows + columns).ravel(), ())
 
 

@@ -26,7 +26,7 @@ MAX_VALUE = 1e100  # squares of such values, and their sums, stay far inside a d
 RowFunction = Callable[[Floats], NDArray[Any]]
 
 
-class Fitted(NamedTuple):
+class FittedColumns(NamedTuple):
     """The columns that an estimator of some name was fitted to, which a new table must have."""
 
     header: Header
@@ -61,14 +61,14 @@ def check_values(block: Block, header: Header) -> None:
             i = int(is_bad.argmax())
             raise ValueError(
                 f"Column {header.name(j)} of X is to hold counts, but has {X[i, j]:g} in row "
-                f"{block.first + i}. A count is a whole number from 0."
+                f"{block.first_row + i}. A count is a whole number from 0."
             )
     if not X.size or not max(np.fmax.reduce(X, None), -np.fmin.reduce(X, None)) > MAX_VALUE:
         return
     i, j = np.argwhere(np.abs(X) > MAX_VALUE)[0]
     what = "infinity" if np.isinf(X[i, j]) else f"a value beyond ±{MAX_VALUE:g}"
     raise FitError(
-        f"X contains {what} ({X[i, j]:g}) in row {block.first + i}, column {header.name(j)}. "
+        f"X contains {what} ({X[i, j]:g}) in row {block.first_row + i}, column {header.name(j)}. "
         "Use NaN for a missing value."
     )
 
@@ -82,7 +82,7 @@ def _dask_input(X: Any) -> Any:
     return dask_input
 
 
-def _open(X: Any, fitted: Fitted | None) -> tuple[Header, RawTable]:
+def _open(X: Any, fitted: FittedColumns | None) -> tuple[Header, RawTable]:
     """Open a table in memory. Wrong columns matter more than what they hold, so they go first."""
     table = open_table(X)
     header = Header(table.n_columns) if table.names is None else Header.of_names(table.names)
@@ -118,8 +118,8 @@ def _cleaned(rows: Rows, header: Header) -> Rows:
 
 def read_table(
     X: Any,
-    vectors: RowMetadata,
-    columns: ColumnSpec | Fitted | None = None,
+    metadata: RowMetadata,
+    columns: ColumnSpec | FittedColumns | None = None,
     keeps_minus_one: bool = False,
 ) -> Table:
     """Read X and the values that go with its rows.
@@ -127,8 +127,8 @@ def read_table(
     Parameters
     ----------
     X : array-like, data frame, Dask collection or Table
-    vectors : RowMetadata
-    columns : ColumnSpec or Fitted, optional
+    metadata : RowMetadata
+    columns : ColumnSpec or FittedColumns, optional
         How to take the columns in a new fit, or what they were in an earlier one.
     keeps_minus_one : bool
         Whether the rows' labels are places in ``label_values``, even if that holds a -1.
@@ -137,20 +137,20 @@ def read_table(
         return X
     choose = np.asarray if keeps_minus_one else choose_classes
     dask_input, cautions = _dask_input(X), list[str]()
-    fitted = columns if isinstance(columns, Fitted) else None
+    fitted = columns if isinstance(columns, FittedColumns) else None
     header, table = _open(dask_input.specimen(X) if dask_input else X, fitted)
-    if not isinstance(columns, Fitted):
+    if not isinstance(columns, FittedColumns):
         tallies = dask_input.tally(X) if dask_input else count_texts(table)
         header, cautions = declare(header, columns or ColumnSpec(), tallies)
     encoder = Encoder(header)
     if dask_input:
-        rows, values = dask_input.as_rows(X, vectors, choose, header)
+        rows, values = dask_input.as_rows(X, metadata, choose, header)
     else:
         matrix = encoder.matrix(table)
-        vectors = RowMetadata(*map(in_memory, vectors))
-        warn_of_other_order(X, vectors._asdict())
-        values = vectors.distinct(len(matrix))
-        block = vectors.block(matrix, choose(values).tolist())
+        metadata = RowMetadata(*map(in_memory, metadata))
+        warn_of_other_order(X, metadata._asdict())
+        values = metadata.distinct(len(matrix))
+        block = metadata.block(matrix, choose(values).tolist())
         rows = ArrayRows(block, on_disk=isinstance(X, np.memmap))
     if fitted is None:
         header = with_level_proportions(header, rows)
@@ -180,7 +180,7 @@ def _map_part(part: Any, header: Header, function: RowFunction) -> NDArray[Any]:
     return _map_table(open_table(part), header, function)
 
 
-def map_rows(X: Any, fitted: Fitted, function: RowFunction) -> Any:
+def map_rows(X: Any, fitted: FittedColumns, function: RowFunction) -> Any:
     """Apply a picklable, row-by-row function to the blocks of X, and join the results."""
     if dask_input := _dask_input(X):
         header = _open(dask_input.specimen(X), fitted)[0]
@@ -189,7 +189,7 @@ def map_rows(X: Any, fitted: Fitted, function: RowFunction) -> Any:
     return _map_table(table, header, function)
 
 
-def fill_table(X: Any, fitted: Fitted, function: RowFunction, huge: Bools) -> Any:
+def fill_table(X: Any, fitted: FittedColumns, function: RowFunction, huge: Bools) -> Any:
     """Return X in its own container, with its holes filled by a function like ``map_rows``'s.
 
     ``huge`` marks the columns whose values may be too large for a double to hold as integers.

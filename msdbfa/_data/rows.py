@@ -29,7 +29,7 @@ class Block(NamedTuple):
     weights: Floats | None = None
     labels: Ints | None = None  # known components, or -1
     init: Ints | None = None  # starting components, or -1
-    first: int = 0  # the number of row 0 in the whole table
+    first_row: int = 0  # the number of row 0 in the whole table
     # (n, k, 2), for the variables that may have intervals: NaN for an exact or a missing value, and
     # twice the level's number for an ordinal one.
     ends: Floats | None = None
@@ -66,7 +66,7 @@ class Block(NamedTuple):
         return Block(**{name: array[rows] for name, array in self.row_arrays().items()})
 
 
-_ROW_FIELDS = tuple(name for name in Block._fields if name != "first")
+_ROW_FIELDS = tuple(name for name in Block._fields if name != "first_row")
 
 
 def join_blocks(*blocks: Block) -> Block:
@@ -81,7 +81,7 @@ def join_blocks(*blocks: Block) -> Block:
 class Rows(ABC):
     """A sequence of blocks. Functions given to it must be picklable."""
 
-    travels = True  # whether the rows can be sent to another process
+    is_portable = True  # whether the rows can be sent to another process
     on_disk = False
 
     @abstractmethod
@@ -153,7 +153,7 @@ class ArrayRows(Rows):
     def __init__(self, whole: Block, on_disk: bool = False) -> None:
         self.whole, self.on_disk = whole, on_disk
         # joblib sends a mapped array as its file's name, which loses edits and scrambles views.
-        self.travels = not _is_mapped(whole.X)
+        self.is_portable = not _is_mapped(whole.X)
 
     def __sizeof__(self) -> int:
         return self.whole.X.nbytes
@@ -169,7 +169,7 @@ class ArrayRows(Rows):
         for first in range(0, n, size):
             part = self.whole.take(slice(first, first + size))
             X = np.require(part.X, np.float64, ["C", "A", "E"])
-            yield function(part._replace(X=X, first=self.whole.first + first), *args)
+            yield function(part._replace(X=X, first_row=self.whole.first_row + first), *args)
 
     def converted_on_read(self, function: Callable[..., Block], *args: Any) -> Rows:
         """Convert each block as it is read."""
@@ -179,7 +179,7 @@ class ArrayRows(Rows):
 class _ConvertedOnRead(Rows):
     def __init__(self, source: Rows, convert: Callable[..., Block], args: tuple[Any, ...]) -> None:
         self.source, self.convert, self.args = source, convert, args
-        self.travels, self.on_disk = source.travels, source.on_disk
+        self.is_portable, self.on_disk = source.is_portable, source.on_disk
 
     def count(self) -> int:
         return self.source.count()

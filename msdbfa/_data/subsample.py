@@ -134,7 +134,7 @@ def sample_by_weight(block: Block, rate: float) -> tuple[Block, Floats]:
     return block.take(first[drawn])._replace(weights=weights[drawn]), chances[drawn]
 
 
-def evenly_spaced(strata: Ints, n_rows: int, fewest: int = ROWS_PER_CLASS) -> Ints:
+def stratified_sample(strata: Ints, n_rows: int, fewest: int = ROWS_PER_CLASS) -> Ints:
     """Return the places of about so many rows from all over a block.
 
     Each stratum has at least the ``fewest``, if it has so many.

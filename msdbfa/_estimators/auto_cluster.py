@@ -10,17 +10,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._auto.cluster_counts import Counts
+from msdbfa._auto.cluster_counts import ClusterCounts
 from msdbfa._auto.describe import description
 from msdbfa._auto.describe.result import Findings
 from msdbfa._auto.fit import fit_final, score_and_renumber
 from msdbfa._auto.procedure import choose_clustering
-from msdbfa._auto.read.cleaning import views_of
+from msdbfa._auto.read.cleaning import clean_table
 from msdbfa._auto.tuning import MAX_CLUSTERS
 from msdbfa._core.threads import default_threads, resolve_threads
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.msdbfa import MSDBFA
-from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
+from msdbfa._estimators.shared.kinds import TakesKinds, kind_parameters
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._estimators.shared.whole_model import WholeModel
 from msdbfa._estimators.view import View
@@ -29,7 +29,7 @@ from msdbfa._io.stored import groups_state
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
 from msdbfa._report.cluster_summary import ClusterFacts, summarise_clusters
-from msdbfa._report.level_proportions import shares_by_column
+from msdbfa._report.level_proportions import level_proportions
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
@@ -173,14 +173,14 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
         mixture = MSDBFA(random_state=seed, n_threads=self.n_threads, verbose=self.verbose)
         settings, shown = mixture._settings(), _options.check_verbose(self.verbose)
         with (
-            progress(shown, "AutoCluster", "batches of models") as on_batches,
+            progress(shown, "AutoCluster", "batches of models") as report_batches,
             default_threads(resolve_threads(settings.n_threads)),
         ):
             table = self._read(X, RowMetadata(sample_weight, labels), as_fitted=False)
-            views = views_of(table, self._column_spec().named(table.header))
+            views = clean_table(table, self._column_spec().named(table.header))
             data, transforms = views.data, views.transforms
-            counts = Counts.listed(asked, data) if asked else Counts.up_to(most, data)
-            runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_batches)
+            counts = ClusterCounts.listed(asked, data) if asked else ClusterCounts.up_to(most, data)
+            runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report_batches)
             outcome = choose_clustering(data, transforms, counts, seed, runner)
             consensus, penalty = outcome.choice.winner, mixture.skew_penalty
             transform, transformed, solution = fit_final(
@@ -192,7 +192,7 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
                 n_components=solution.model.n_components,
                 n_factors=solution.model.n_factors,
                 constraints=solution.model.constraints,
-                **as_parameters(transformed.table.header, by_position=not transform.is_raw),
+                **kind_parameters(transformed.table.header, by_position=not transform.is_raw),
             )
             mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
@@ -241,7 +241,7 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
 
     def _level_probabilities(self) -> dict[int, Floats]:
         kinds = self._header.kinds
-        return shares_by_column(self._kept("moments")["level_sums"], kinds) if kinds else {}
+        return level_proportions(self._kept("moments")["level_sums"], kinds) if kinds else {}
 
     def _left_out(self) -> list[int]:
         mask = self._transform.mask

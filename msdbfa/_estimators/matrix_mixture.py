@@ -18,7 +18,7 @@ from msdbfa._estimators.shared.generating import Generator
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.size_checks import MAX_DIRECTIONS
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import Partition
 from msdbfa._io.archive import Tree
 from msdbfa._model.laws.base import Law
@@ -31,8 +31,8 @@ from msdbfa._model.layout import SIDE_NAMES, Sides
 from msdbfa._model.matrix_model import MatrixModel
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
-from msdbfa._search.matrix_factors import choose_sides
-from msdbfa._typing import Floats, OnProgress
+from msdbfa._search.matrix_factors import choose_matrix_factors
+from msdbfa._typing import Floats, ProgressCallback
 
 LAWS = ("normal", "t", "skew-t", "sdb", "cfust")
 _FIRST_FACTORS = 1  # on each side, from which "auto" goes up
@@ -144,14 +144,14 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
     def _complete_model(
         self,
         model: Model,
-        partitions: Partitions,
+        partitions: StartingPartitions,
         settings: Settings,
-        on_passes: OnProgress | None,
+        report_passes: ProgressCallback | None,
     ) -> tuple[Model, list[Partition]]:
         if not isinstance(self.n_factors, str):
             return model, []
         assert isinstance(model, MatrixModel)
-        return choose_sides(model, partitions, settings, on_passes)
+        return choose_matrix_factors(model, partitions, settings, report_passes)
 
     def _resumed_model(self, model: Model) -> Model:
         is_auto = isinstance(self.n_factors, str)
@@ -163,12 +163,12 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         (a, _), (b, _) = self._dimensions().sides
         return a, b
 
-    def _read(self, X: Any, vectors: RowMetadata, as_fitted: bool) -> Table:
+    def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
         if isinstance(X, Table):
             return X
         rows, shape = flatten(X, self._shape if as_fitted else None)
         return replace(
-            read_table(rows, vectors, self._column_spec()), header=cell_header(shape), shape=shape
+            read_table(rows, metadata, self._column_spec()), header=cell_header(shape), shape=shape
         )
 
     def _generator(self, method: str) -> Generator:

@@ -18,7 +18,7 @@ from msdbfa._classify.class_options import (
     component_counts,
 )
 from msdbfa._classify.ensemble import FittedMember, Posterior
-from msdbfa._classify.subclasses import components_within
+from msdbfa._classify.subclasses import split_into_components
 from msdbfa._core.threads import default_threads, resolve_threads
 from msdbfa._data.class_labels import choose_classes
 from msdbfa._data.columns import describe_unused_columns
@@ -27,9 +27,9 @@ from msdbfa._data.kinds import MIXED_MODELS, Kinds
 from msdbfa._data.reading import read_table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
-from msdbfa._data.subsample import evenly_spaced
+from msdbfa._data.subsample import stratified_sample
 from msdbfa._estimators.mtfa import MTFA
-from msdbfa._estimators.shared.kinds import TakesKinds, as_parameters
+from msdbfa._estimators.shared.kinds import TakesKinds, kind_parameters
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.view import View
 from msdbfa._fit import driver
@@ -37,13 +37,13 @@ from msdbfa._fit.assessment import Assessment
 from msdbfa._fit.fixed_labels import fit_to_classes
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.size_checks import check_size
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._io.archive import Tree
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._preprocess.artefacts import Artefacts
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._progress import progress
-from msdbfa._report.level_proportions import shares_by_column, sum_levels
+from msdbfa._report.level_proportions import level_proportions, sum_level_weights
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
@@ -53,7 +53,7 @@ _ARRAYS = ("priors_", "estimator_weights_", "temperatures_", "component_classes_
 _COMPARED_ROWS = 1000  # more slow every model that is compared, and seldom change the choice
 
 
-def _vectors(y: Any, sample_weight: Any) -> RowMetadata:
+def _row_metadata(y: Any, sample_weight: Any) -> RowMetadata:
     if y is None:
         raise ValueError("MixtureClassifier requires y to be passed, but the target y is None.")
     return RowMetadata(sample_weight, y=y)
@@ -63,7 +63,7 @@ def _sum_by_class(block: Block, n_classes: int, kinds: Kinds) -> Floats:
     if not kinds:
         return np.empty((n_classes, 0))
     is_member = block.row_labels[:, None] == np.arange(n_classes)
-    return sum_levels(block.X, is_member * block.row_weights[:, None], kinds)
+    return sum_level_weights(block.X, is_member * block.row_weights[:, None], kinds)
 
 
 def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: ThreadPool) -> Any:
@@ -85,11 +85,11 @@ def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: 
     settings, model = mixture._settings(), mixture._model_of(data.table)
     check_size(model, data.n_variables, settings.algorithm)
     block = data.columns.standardise(block)
-    labelled = Partitions(data.of_rows(block))
+    labelled = StartingPartitions(data.of_rows(block))
     model = mixture._complete_model(model, labelled, settings, pool.check_cancelled)[0]
     problem = Problem.of(model, data, settings, pool.check_cancelled)
     if len(classes) == classes.max() + 1:
-        solution = driver.fit(problem, driver.Plan(Partitions(data)))
+        solution = driver.fit(problem, driver.Plan(StartingPartitions(data)))
     else:
         solution = fit_to_classes(problem, block, classes)
     penalty = solution.model.penalty(solution.parameters)
@@ -220,10 +220,10 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         template, draft = self._template(), self._draft()
         shown, n_jobs = _options.check_verbose(self.verbose), _options.check_n_jobs(self.n_jobs)
         with (
-            progress(shown, "MixtureClassifier", "mixtures") as on_tasks,
+            progress(shown, "MixtureClassifier", "mixtures") as report_tasks,
             default_threads(resolve_threads(template._settings().n_threads)),
         ):
-            table = template._read(X, _vectors(y, sample_weight), as_fitted=False)
+            table = template._read(X, _row_metadata(y, sample_weight), as_fitted=False)
             names = choose_classes(table.label_values)
             if len(names) < 2:
                 raise ValueError(
@@ -233,7 +233,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
             priors = checked_priors(self.priors, table.classes)
             # A member's labels are numbers of components, and not the user's names for them.
             data = prepare(replace(table, label_values=np.empty(0, dtype=object)))
-            runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_tasks)
+            runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report_tasks)
             state = self._fit_members(template, data, table.classes, runner)
             state["_level_sums"] = table.rows.total(_sum_by_class, len(names), table.header.kinds)
         shares = np.exp(state["_log_shares"])
@@ -266,7 +266,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         runner : TaskRunner
         """
         block = data.raw_subsample.take(data.raw_subsample.row_labels >= 0)
-        block = block.take(evenly_spaced(block.row_labels, _COMPARED_ROWS))
+        block = block.take(stratified_sample(block.row_labels, _COMPARED_ROWS))
         seed = template._settings().seed
         n_rows = np.bincount(block.row_labels, minlength=len(names))
         counts = component_counts(self.n_components, names, n_rows)
@@ -274,7 +274,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         datasets = [(one, one.of_data(data)) for one in transforms]
         transform, symmetric = datasets[min(1, len(datasets) - 1)]  # the most nearly symmetric
         rows = symmetric.columns.standardise(transform.of_block(block))
-        groups, classes = components_within(symmetric, rows, counts, seed)
+        groups, classes = split_into_components(symmetric, rows, counts, seed)
         block = block._replace(labels=groups)
         if self.estimator is None:
             members, doubt = stacking.choose_members(datasets, block, classes, seed, runner)
@@ -287,7 +287,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
                 mixture.set_params(n_factors=model.n_factors, constraints=model.constraints)
             transform, own = datasets[member.transform]
             if own.table.header.kinds or not transform.is_raw:
-                mixture.set_params(**as_parameters(own.table.header, not transform.is_raw))
+                mixture.set_params(**kind_parameters(own.table.header, not transform.is_raw))
             return _fit_member(mixture, own, transform.of_block(block), classes, runner.pool)
 
         mixtures = (runner.pool if data.is_small else runner.pool.serial()).map(fit_member, members)
@@ -363,7 +363,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
             raise ValueError("The classifier's weights, temperatures, priors and classes disagree.")
 
     def _level_probabilities(self) -> dict[int, Floats]:
-        return shares_by_column(self._level_sums, self._header.kinds)
+        return level_proportions(self._level_sums, self._header.kinds)
 
     def _posterior(self) -> Posterior:
         numbers = zip(self.estimator_weights_, self.temperatures_, self._share_powers, strict=True)
@@ -397,8 +397,8 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         """
         posterior = self._posterior()
         # Whether -1 is a class was settled by the fit, and not by these rows.
-        vectors = _vectors(y, sample_weight)
-        table = read_table(self._flattened(X), vectors, self._fitted_columns, keeps_minus_one=True)
+        metadata = _row_metadata(y, sample_weight)
+        table = read_table(self._flattened(X), metadata, self._fitted_columns, keeps_minus_one=True)
         places = {-1: -1} | {name: k for k, name in enumerate(self.classes_.tolist())}
         numbers = [places.get(name, len(self.classes_)) for name in table.label_values.tolist()]
         hits, total = table.rows.total(posterior.count_hits, table.header, np.array([*numbers, -1]))

@@ -20,12 +20,12 @@ from msdbfa._estimators.shared.kinds import ReportsKinds, TakesKinds
 from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.shared.table_estimator import Clusterer
 from msdbfa._fit.settings import Settings
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._io.archive import Tree
 from msdbfa._model.criteria import CRITERIA
 from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._model.model import CONSTRAINTS, Model
-from msdbfa._preprocess.artefacts import with_artefact_cautions
+from msdbfa._preprocess.artefacts import with_artefact_warnings
 from msdbfa._progress import progress
 from msdbfa._report.mixture_summary import summarise_search
 from msdbfa._search.entry import Task
@@ -55,12 +55,12 @@ def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | N
     return estimator
 
 
-def _read_for_all(templates: list[BaseMixture], X: ArrayLike, vectors: RowMetadata) -> Table:
+def _read_for_all(templates: list[BaseMixture], X: ArrayLike, metadata: RowMetadata) -> Table:
     """Read a table that all the estimators can take in one way, or their criteria would differ."""
     takers = [one for one in templates if isinstance(one, TakesKinds)]
     if len({repr(one._column_spec().checked()) for one in takers}) > 1:
         raise ValueError("The estimators of a search must have the same column_kinds and limits.")
-    table = (takers or templates)[0]._read(X, vectors, as_fitted=False)
+    table = (takers or templates)[0]._read(X, metadata, as_fitted=False)
     for template in templates:
         template._check_kinds(table.header)
     return table
@@ -74,7 +74,7 @@ class _ModelMaker:
     G: int
     settings: Settings
 
-    def __call__(self, q: int | None, letters: str | None, partitions: Partitions) -> Model:
+    def __call__(self, q: int | None, letters: str | None, partitions: StartingPartitions) -> Model:
         estimator = _with_choices(self.template, self.G, q, letters)
         try:
             model = estimator._model_of(partitions.data.table)
@@ -208,18 +208,18 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
         tasks, draft = self._tasks(), self._draft()
         n_jobs = _options.check_n_jobs(self.n_jobs)
         shown = _options.check_verbose(self.verbose)
-        with progress(shown, "ModelSearch", "G", len(tasks)) as on_tasks:
+        with progress(shown, "ModelSearch", "G", len(tasks)) as report_tasks:
             data = prepare(
                 _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
             )
-            partitions = Partitions(data)
-            entries = search_tasks(list(tasks), partitions, n_jobs, on_tasks)
+            partitions = StartingPartitions(data)
+            entries = search_tasks(list(tasks), partitions, n_jobs, report_tasks)
             results, assessment = confirm_winner(entries, self.criterion, partitions)
         task, entry = entries[results["rank"].argmin()]
         if entry.solution is None:
             raise FitError(f"No model could be fitted. The first failed because: {entry.error}")
         best = _with_choices(tasks[task], task.n_components, entry.n_factors, entry.constraints)
-        best._adopt(entry.solution, with_artefact_cautions(data), assessment)
+        best._adopt(entry.solution, with_artefact_warnings(data), assessment)
         cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
         best._warn_about(entry.solution)

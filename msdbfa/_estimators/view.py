@@ -13,14 +13,14 @@ from msdbfa import _options
 from msdbfa._data.column_spec import ColumnSpec
 from msdbfa._data.dataset import prepare
 from msdbfa._data.header import Header
-from msdbfa._data.reading import Fitted, map_rows
+from msdbfa._data.reading import FittedColumns, map_rows
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.write_back import decode_levels
-from msdbfa._estimators.shared.kinds import as_parameters
+from msdbfa._estimators.shared.kinds import kind_parameters
 from msdbfa._estimators.shared.table_estimator import TableEstimator
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
-from msdbfa._preprocess.artefacts import Mask
+from msdbfa._preprocess.artefacts import CellMask
 from msdbfa._preprocess.powers import Powers
 from msdbfa._preprocess.transforms import Axes, Transform, estimate_transform
 from msdbfa._typing import Floats
@@ -79,7 +79,7 @@ class View(TransformerMixin, TableEstimator):
         if transform.is_raw:
             return None
         n_components = None if transform.axes is None else transform.axes.vectors.shape[1]
-        view = cls(transform.powers is not None, n_components, **as_parameters(header))
+        view = cls(transform.powers is not None, n_components, **kind_parameters(header))
         return view._adopt(transform, header)
 
     @staticmethod
@@ -112,7 +112,7 @@ class View(TransformerMixin, TableEstimator):
             raise ValueError(
                 "Levels, counts and limits cannot be had back from principal components."
             )
-        return map_rows(X, Fitted(names, "View.inverse_transform"), self._in_user_columns)
+        return map_rows(X, FittedColumns(names, "View.inverse_transform"), self._in_user_columns)
 
     def _in_user_columns(self, values: Floats) -> Any:
         return decode_levels(self._transform.invert(values), self._header)
@@ -120,7 +120,7 @@ class View(TransformerMixin, TableEstimator):
     def get_feature_names_out(self, input_features: object = None) -> Any:
         """Return the names of the view's columns."""
         check_is_fitted(self)
-        return np.array(self._transform.header(self._header).plain(), dtype=object)
+        return np.array(self._transform.header(self._header).display_names(), dtype=object)
 
     def _fit_attributes(self) -> tuple[str, ...]:
         return ("_transform", "powers_", *super()._fit_attributes())
@@ -140,6 +140,6 @@ class View(TransformerMixin, TableEstimator):
 
     def _restore(self, state: Tree) -> None:
         columns, powers, axes = states.restored_columns(state), state["powers"], state["axes"]
-        mask = Mask(**state["mask"]) if state.get("mask") else None  # since format version 3
+        mask = CellMask(**state["mask"]) if state.get("mask") else None  # since format version 3
         transform = Transform(columns, powers and Powers(**powers), axes and Axes(**axes), mask)
         self._adopt(transform, states.restored_header(state, len(columns.used)))

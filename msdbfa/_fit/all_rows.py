@@ -15,7 +15,7 @@ from msdbfa._fit.starts.start import Start, disagreement
 from msdbfa._model.parameters import Parameters
 
 
-def carry_finalists(
+def refine_on_all_rows(
     screening: Screening, whole: Problem, runs: list[Run], tol: float, target: float | None
 ) -> Iterator[Run]:
     """Yield runs on all the rows from the optima of the subsample, the best first.
@@ -58,7 +58,7 @@ def _begin_on_all_rows(screening: Screening, whole: Problem, run: Run) -> Run:
     if screening.partitions.n_capped:
         data = whole.data
         repeats, block = np.ones(whole.dimensions.G), data.subsample
-        groups = whole.on(block).log_joint(run.parameters).argmax(axis=1)
+        groups = whole.with_block(block).log_joint(run.parameters).argmax(axis=1)
         np.maximum.at(repeats, groups, block.row_weights * data.n_rows / data.size)
         whole = replace(whole, repeats=repeats)
     return screening.begin(whole, run.as_start())
@@ -75,7 +75,7 @@ def _carry(screening: Screening, run: Run, carried: Run, tol: float, target: flo
     carried : Run
         The run on all the rows that began there.
     tol, target : float
-        As in ``carry_finalists``.
+        As in ``refine_on_all_rows``.
     """
     whole = carried.problem
     if target is None:
@@ -87,8 +87,8 @@ def _carry(screening: Screening, run: Run, carried: Run, tol: float, target: flo
         labelled = label_by_start(whole, start)
         held = fit_with_rows_held(whole, labelled, start, screening.allows_collapse, held_tol)
         has_repeats = screening.partitions.n_capped > 0
-        most_moved = tuning.OTHER_CLUSTERING if has_repeats else tuning.MOVED_BY_OUTLIERS
-        if held.collapsed or not _has_regrouped(run, held, most_moved):
+        max_moved = tuning.OTHER_CLUSTERING if has_repeats else tuning.MOVED_BY_OUTLIERS
+        if held.collapsed or not _has_regrouped(run, held, max_moved):
             return held
         # An odd row can distort its component so far that even this loses the groups.
         return run.hold_on(whole, "set aside")
@@ -101,21 +101,21 @@ def _left_out_odd_rows(screening: Screening, run: Run) -> bool:
     """Tell whether the short runs were spared a much repeated row, or a few outlying ones."""
     partitions, data = screening.partitions, run.problem.data
     largest_seen = np.fmax.reduce(np.abs(run.problem.block.X))
-    has_unseen_outlier = data.survey.extent > np.fmax(data.survey.reach, largest_seen)
+    has_unseen_outlier = data.column_stats.extent > np.fmax(data.column_stats.reach, largest_seen)
     few = data.outlying_rows(partitions.block.X).sum() < tuning.MIN_OUTLIERS_KEPT
     return bool(partitions.n_capped or (few and has_unseen_outlier.any()))
 
 
-def _has_regrouped(before: Run, after: Run, most_moved: float) -> bool:
+def _has_regrouped(before: Run, after: Run, max_moved: float) -> bool:
     """Tell whether a run on all the rows has lost the groups of a run on the subsample.
 
-    It has not if at most the share ``most_moved`` of the subsample's rows changed their group.
+    It has not if at most the share ``max_moved`` of the subsample's rows changed their group.
     """
     if after.collapsed:
         return True
     problem = before.problem
     log_joint = problem.log_joint(after.parameters)
-    if disagreement(before.groups, log_joint.argmax(axis=1)) <= most_moved:
+    if disagreement(before.groups, log_joint.argmax(axis=1)) <= max_moved:
         return False
     if problem.data.is_small:
         return True

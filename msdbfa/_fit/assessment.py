@@ -25,7 +25,7 @@ GROWTH = 5  # of a sample that was too small
 class Assessment(NamedTuple):
     """What a mixture says of all the rows."""
 
-    totals: Floats  # of ``totals_of``
+    totals: Floats  # of ``likelihood_totals``
     groups: Any  # an array, which is lazy for Dask input
     sizes: Floats  # the weight of each component's rows
     error: float = 0.0  # of the log-likelihood for each row, if that was corrected from a sample

@@ -12,7 +12,7 @@ from msdbfa._model.model import Model
 from msdbfa._typing import Floats
 
 
-def sound_size(model: Model, data: Dataset) -> float:
+def min_component_size(model: Model, data: Dataset) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
     if not model.shared_loadings:
         rows = tuning.SOUND_SIZE_OWN + tuning.ROWS_PER_FACTOR * model.rank(data.n_variables)
@@ -26,7 +26,7 @@ def sound_size(model: Model, data: Dataset) -> float:
     return float(np.min(tuning.KEPT_OF_CLASS * classes[classes > 0], initial=size))
 
 
-class Limits(NamedTuple):
+class CollapseLimits(NamedTuple):
     """What the compiled ``Guard`` of each run needs to know of its problem."""
 
     dimensions: Dimensions

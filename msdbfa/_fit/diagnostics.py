@@ -53,7 +53,9 @@ def _without_spread(solution: Solution, data: Dataset, on_floor: Bools) -> Itera
     else:
         loadings = np.concatenate([loadings, skewed], axis=2)
     pinned = on_floor & (parameters.noise * precision_diagonal(loadings, variance) > PINNED_SHARE)
-    pinned &= data.noise_floor > data.survey.step**2 / 6  # rounding accounts for a lower floor
+    pinned &= (
+        data.noise_floor > data.column_stats.step**2 / 6
+    )  # rounding accounts for a lower floor
     pinned[:, data.kinds.discrete] = False  # a probability cannot be inflated
     if not pinned.any():
         return
@@ -89,7 +91,7 @@ def _error_reduction(guesses: Ints, groups: Ints) -> float:
 
 def _deciding_columns(solution: Solution, data: Dataset, groups: Ints) -> Iterator[str]:
     """Find columns with few values that make the groups, against the other columns."""
-    block, n_values = data.subsample, data.survey.n_values
+    block, n_values = data.subsample, data.column_stats.n_values
     deciding = [
         j
         for j in np.flatnonzero((n_values > 1) & (n_values <= FEW_VALUES)).tolist()
@@ -146,9 +148,11 @@ def _cautions(solution: Solution, data: Dataset, on_floor: Bools, by_user: bool)
     """
     model, block, cautions = solution.model, data.subsample, []
     groups = np.zeros(len(block.X), dtype=np.intp)
-    if np.isnan(block.X).any() or (data.survey.n_values <= FEW_VALUES).any():  # or none needs them
+    if (
+        np.isnan(block.X).any() or (data.column_stats.n_values <= FEW_VALUES).any()
+    ):  # or none needs them
         groups = solution.groups(block)
-    small = data.size * solution.parameters.weights < bounds.sound_size(model, data)
+    small = data.size * solution.parameters.weights < bounds.min_component_size(model, data)
     if by_user and small.any() and not solution.spurious:
         cautions.append(
             f"Component {_listed(tuple(np.flatnonzero(small)))} has too few rows to identify "

@@ -8,13 +8,13 @@ import numpy as np
 from msdbfa._data.rows import Rows
 from msdbfa._errors import FitError
 from msdbfa._fit import local_search, tuning
-from msdbfa._fit.all_rows import carry_finalists, fit_with_rows_held
+from msdbfa._fit.all_rows import fit_with_rows_held, refine_on_all_rows
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.screening import Screening, begin_run, one_for_each_clustering
 from msdbfa._fit.size_checks import check_request
 from msdbfa._fit.solution import Solution
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import Partition, Start
 
 
@@ -24,7 +24,7 @@ class Plan:
 
     Attributes
     ----------
-    partitions : Partitions, optional
+    partitions : StartingPartitions, optional
         The subsample on which starts are compared, with its usual partitions. Without it, the fit
         only goes on from ``starts``, on all the rows.
     groups : sequence of Partition
@@ -43,7 +43,7 @@ class Plan:
         estimated with the rows held in those groups, and then evaluated without the labels.
     """
 
-    partitions: Partitions | None = None
+    partitions: StartingPartitions | None = None
     groups: Sequence[Partition] = ()
     starts: Sequence[Start] = ()
     is_short: bool = False
@@ -80,15 +80,15 @@ def _direct_runs(whole: Problem, plan: Plan) -> Iterator[Run]:
             yield fit_with_rows_held(whole, plan.held_rows, start, plan.allows_collapse)
 
 
-def _screened_runs(whole: Problem, plan: Plan, partitions: Partitions) -> Iterator[Run]:
+def _screened_runs(whole: Problem, plan: Plan, partitions: StartingPartitions) -> Iterator[Run]:
     """Compare starts on the subsample, and yield runs on all the rows, the best first."""
-    first = Screening(whole.on(partitions.block), partitions)
+    first = Screening(whole.with_block(partitions.block), partitions)
     tol, target = whole.loose_tol, None
     if plan.is_short:
         data = whole.data
         factor_price = 0.5 * data.n_variables * np.log(max(data.size, np.e))  # in BIC, halved
         share_of_rows = partitions.total_weight / data.size
-        first = replace(first, least_tol=tuning.SHORT_FIT_TOL * factor_price * share_of_rows)
+        first = replace(first, min_tol=tuning.SHORT_FIT_TOL * factor_price * share_of_rows)
         tol = max(tuning.SHORT_FIT_TOL * factor_price, tuning.LOOSE_TOL_PER_ROW * data.size)
         target = plan.target - data.log_jacobian()
         # The subsample may lack the rows of a distant group, so such a start takes all the rows.
@@ -103,7 +103,7 @@ def _screened_runs(whole: Problem, plan: Plan, partitions: Partitions) -> Iterat
             runs = _with_moves(screening, whole, screening.short_runs(runs, screening.rival_margin))
         else:
             runs = screening.short_runs(runs, 0.0, target if partitions.is_whole else -np.inf)[:1]
-        yield from carry_finalists(screening, whole, runs, tol, target)
+        yield from refine_on_all_rows(screening, whole, runs, tol, target)
 
 
 def _attempts(screening: Screening, plan: Plan) -> Iterator[tuple[Screening, list[Run]]]:

@@ -11,7 +11,7 @@ from msdbfa._fit.all_rows import label_by_start
 from msdbfa._fit.driver import Plan
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.solution import Solution
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import SmallGroups, Start
 from msdbfa._typing import Ints
 
@@ -27,7 +27,7 @@ def _quick_problem(whole: Problem, block: Block) -> Problem:
 def start_from_labels(whole: Problem, labelled: Block) -> Start:
     """Return a quick fit to a standardised block whose labels all name components."""
     problem = _quick_problem(whole, labelled)
-    solution = driver.fit(problem, Plan(Partitions(problem.data)))
+    solution = driver.fit(problem, Plan(StartingPartitions(problem.data)))
     sizes = np.bincount(labelled.row_labels, labelled.row_weights)
     return Start("given", solution.parameters, SmallGroups.of_sizes(sizes))
 

@@ -49,7 +49,7 @@ def _calibrated(problem: Problem, parameters: Parameters, draws: Block) -> Block
     By chance it lies elsewhere. Weights in the ratio of the two densities take that error out, and
     unlike a term that is linear in the parameters, they leave a flat ridge flat.
     """
-    own = resume(problem.on(draws), parameters).parameters
+    own = resume(problem.with_block(draws), parameters).parameters
     before, after = (
         np.logaddexp.reduce(problem.evaluator.log_joint(draws, one), axis=1)
         for one in (parameters, own)
@@ -67,7 +67,7 @@ class _Past:
     """
 
     def __init__(self, problem: Problem, parameters: Parameters, draws: Block) -> None:
-        self._rows, self._shapes = problem.evaluator.open(draws), problem.model.law.shapes
+        self._rows, self._shapes = problem.evaluator.open_pass(draws), problem.model.law.shapes
         statistics = self._rows.statistics(parameters.table)
         tilt = split_statistics(statistics, parameters.dimensions)[0].table
         tilt -= problem.model.penalty_and_slopes(parameters)[1]

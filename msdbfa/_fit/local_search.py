@@ -44,7 +44,7 @@ def add_distant_groups(screening: Screening, whole: Problem, leader: Run) -> lis
             break
         wider, before = screening, leader
         if len(block.X) > len(leader.groups):
-            wider = replace(screening, problem=screening.problem.on(block))
+            wider = replace(screening, problem=screening.problem.with_block(block))
             before = wider.begin(wider.problem, leader.as_start())
             before.advance(wider.tol, tuning.ROUNDS[-1])
         # A subsample overstates a rare group, so one that loses here would lose on all the rows.
@@ -116,8 +116,8 @@ def flip_skewness(screening: Screening, run: Run, tol: float, tries_doubtful: bo
     flips, tried = skewness.flips(problem, run.parameters), set[Hashable]()
     while len(tried) < tuning.MAX_FLIPS and failures_left >= 0:
         flip = next((flip for flip in flips if flip.key not in tried), None)
-        least_gain = tol + tuning.DOUBTFUL_GAIN if failures_left > 0 else tol
-        if flip is None or flip.expected_gain < least_gain:
+        min_gain = tol + tuning.DOUBTFUL_GAIN if failures_left > 0 else tol
+        if flip is None or flip.expected_gain < min_gain:
             break
         tried.add(flip.key)
         trial = screening.begin(problem, run.as_start("flip")._replace(parameters=flip.parameters))

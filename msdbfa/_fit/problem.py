@@ -19,7 +19,7 @@ from msdbfa._model.laws.base import FITTING_CUTOFF, Law, open_pass
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Extras, Parameters
-from msdbfa._typing import Floats, Ints, OnProgress
+from msdbfa._typing import Floats, Ints, ProgressCallback
 
 
 @dataclass(frozen=True)
@@ -32,18 +32,18 @@ class Evaluator:
     n_threads: int | None
     classes: Ints | None = None  # of the components, if a label names a class
 
-    def open(self, block: Block, extras: Extras = Extras.NONE) -> Pass:
+    def open_pass(self, block: Block, extras: Extras = Extras.NONE) -> Pass:
         """Return the workspace for passes over a block."""
         step = self.law.e_step(self.dimensions, extras, FITTING_CUTOFF, self.precise)
         return open_pass(step, block, resolve_threads(self.n_threads), self.classes)
 
     def statistics(self, block: Block, parameters: Parameters, extras: Extras) -> Floats:
         """Run the E-step."""
-        return self.open(block, extras).statistics(parameters.table)
+        return self.open_pass(block, extras).statistics(parameters.table)
 
     def log_joint(self, block: Block, parameters: Parameters) -> Floats:
         """Return the (n, G) log joint densities."""
-        return self.open(block).log_joint(parameters.table)
+        return self.open_pass(block).log_joint(parameters.table)
 
     def groups(self, block: Block, parameters: Parameters) -> Ints:
         """Return each row's most probable component."""
@@ -94,7 +94,11 @@ class Problem:
 
     @classmethod
     def of(
-        cls, model: Model, data: Dataset, settings: Settings, on_passes: OnProgress | None = None
+        cls,
+        model: Model,
+        data: Dataset,
+        settings: Settings,
+        report_passes: ProgressCallback | None = None,
     ) -> Self:
         """Return the problem of fitting a model to all the rows of some data.
 
@@ -103,13 +107,18 @@ class Problem:
         model : Model
         data : Dataset
         settings : Settings
-        on_passes : callable or None
+        report_passes : callable or None
             Is told of each pass over the rows.
         """
-        ranges = data.survey.extent / np.sqrt(data.noise_floor)
+        ranges = data.column_stats.extent / np.sqrt(data.noise_floor)
         precise = bool((ranges > tuning.PRECISE_RANGE).any()) or settings.tol < tuning.PRECISE_TOL
         return cls(
-            model.of_columns(data.columns), data, settings, data.rows, precise, FitLog(on_passes)
+            model.of_columns(data.columns),
+            data,
+            settings,
+            data.rows,
+            precise,
+            FitLog(report_passes),
         )
 
     @cached_property
@@ -148,9 +157,9 @@ class Problem:
         return replace(self.evaluator, dimensions=parameters.dimensions)
 
     @cached_property
-    def sound_size(self) -> float:
+    def min_component_size(self) -> float:
         """The size below which a component has collapsed."""
-        return bounds.sound_size(self.model, self.data)
+        return bounds.min_component_size(self.model, self.data)
 
     @property
     def block(self) -> Block:
@@ -161,7 +170,7 @@ class Problem:
     @cached_property
     def _workspace(self) -> Pass | None:
         at_hand = isinstance(self.rows, InMemoryRows) and len(self.rows.blocks) == 1
-        return self.evaluator.open(self.block) if at_hand and self.past is None else None
+        return self.evaluator.open_pass(self.block) if at_hand and self.past is None else None
 
     @cached_property
     def n_threads(self) -> int:
@@ -180,7 +189,7 @@ class Problem:
         if n_workspaces == 1 or self._workspace.nanoseconds > tuning.SIDE_BY_SIDE_NANOSECONDS:
             return [self._workspace]
         while len(serial) < n_workspaces:
-            serial.append(replace(self.evaluator, n_threads=1).open(self.block))
+            serial.append(replace(self.evaluator, n_threads=1).open_pass(self.block))
         return serial[:n_workspaces]
 
     @cached_property
@@ -188,15 +197,15 @@ class Problem:
         """What turns an objective into one in the user's units."""
         return self.data.log_jacobian(None if self._workspace is None else self.block)
 
-    def on(self, block: Block) -> Self:
+    def with_block(self, block: Block) -> Self:
         """Return the problem of fitting the same model to other rows."""
         return replace(self, rows=InMemoryRows([block]))
 
     @cached_property
-    def limits(self) -> bounds.Limits:
+    def limits(self) -> bounds.CollapseLimits:
         """What guards the runs against components that shrink onto a few rows."""
         data, law, G = self.data, self.model.law, self.dimensions.G
-        return bounds.Limits(
+        return bounds.CollapseLimits(
             self.dimensions,
             data.noise_floor,
             data.n_rows,
@@ -206,7 +215,7 @@ class Problem:
             law.shape_rules,
         )
 
-    def measure(self, parameters: Parameters, extras: Extras = Extras.NONE) -> Floats:
+    def e_step(self, parameters: Parameters, extras: Extras = Extras.NONE) -> Floats:
         """Make one pass, and return the summed statistics."""
         self.log.count_passes(1)
         statistics = self.rows.total(self.evaluator.statistics, parameters, extras)
@@ -219,7 +228,7 @@ class Problem:
                 self.log.count_passes(advance_together(ascents, self._workspaces(len(ascents))))
                 continue
             for ascent in ascents:
-                ascent.advance(self.measure(Parameters(ascent.trial, self.dimensions)))
+                ascent.advance(self.e_step(Parameters(ascent.trial, self.dimensions)))
 
     def log_joint(self, parameters: Parameters) -> Floats:
         """Return the (n, G) log joint densities of the one block."""

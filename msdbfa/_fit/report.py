@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self
 
-from msdbfa._typing import OnProgress
+from msdbfa._typing import ProgressCallback
 
 WIDTH = 80
 _MAX_SHOWN = 12  # starts, when a report is printed
@@ -55,15 +55,15 @@ class Bound(NamedTuple):
 class FitLog:
     """What one fit has done so far. It tells a progress bar of its passes."""
 
-    on_passes: OnProgress | None = None
+    report_passes: ProgressCallback | None = None
     n_passes: int = 0
     starts: list[StartRecord] = field(default_factory=list)
 
     def count_passes(self, n: int) -> None:
         """Count n more."""
         self.n_passes += n
-        if self.on_passes is not None:
-            self.on_passes(n)
+        if self.report_passes is not None:
+            self.report_passes(n)
 
 
 @dataclass(frozen=True, repr=False)

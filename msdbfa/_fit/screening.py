@@ -14,9 +14,9 @@ from msdbfa._fit.runs.quasi_newton import QuasiNewton, advance_round
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.levels import with_kinds
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.skewness import skewed_starts
-from msdbfa._fit.starts.start import Partition, Start, disagreement, fit_groups
+from msdbfa._fit.starts.start import Partition, Start, disagreement, start_from_partition
 
 
 def begin_run(problem: Problem, start: Start, allows_collapse: bool) -> Run:
@@ -34,17 +34,17 @@ class Screening:
     ----------
     problem : Problem
         The model on the block of ``partitions``, or on that and a few more rows.
-    partitions : Partitions
+    partitions : StartingPartitions
     allows_collapse : bool
         Whether runs go on however small their components become.
-    least_tol : float
+    min_tol : float
         A lower bound on ``tol``.
     """
 
     problem: Problem
-    partitions: Partitions
+    partitions: StartingPartitions
     allows_collapse: bool = False
-    least_tol: float = 0.0
+    min_tol: float = 0.0
 
     @property
     def settings(self) -> Settings:
@@ -62,7 +62,7 @@ class Screening:
         G, p = self.problem.dimensions.G, self.problem.dimensions.p
         fixed = max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_VARIABLE.fixed * G * p)
         per_row = max(tuning.SHORT_TOL.per_row, tuning.SHORT_TOL_PER_VARIABLE.per_row * p)
-        return max(self.size_of(tuning.Margin(fixed, per_row)), self.least_tol)
+        return max(self.size_of(tuning.Margin(fixed, per_row)), self.min_tol)
 
     @cached_property
     def rival_margin(self) -> float:
@@ -174,7 +174,7 @@ class Screening:
         """Return a run of the model itself from a partition, with no symmetric run between."""
         data, block = self.problem.data, self.problem.block
         filled = block._replace(X=np.nan_to_num(block.X))
-        start = fit_groups(self.symmetric.model, data, filled, partition)
+        start = start_from_partition(self.symmetric.model, data, filled, partition)
         return self.begin(self.problem, self._skewed(start)[0])
 
 

@@ -40,7 +40,7 @@ class Settings:
     tol_per_row: float = 0.0  # a gain that may be left, if that is more than ``tol`` allows
 
 
-def loose_settings(n_rows: float, init: str, seed: int) -> Settings:
+def candidate_settings(n_rows: float, init: str, seed: int) -> Settings:
     """Return the settings of a fit that is wanted only for its groups."""
     tol = tuning.CANDIDATE_TOL.fixed + tuning.CANDIDATE_TOL.per_row * n_rows
     n_init = tuning.CANDIDATE_N_INIT if init == "auto" else tuning.CANDIDATE_K_MEANS_N_INIT

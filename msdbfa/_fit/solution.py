@@ -12,7 +12,7 @@ from msdbfa._fit.problem import Evaluator
 from msdbfa._fit.report import FitReport
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.settings import Settings
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import SmallGroups, Start
 from msdbfa._model.laws.base import Accuracy
 from msdbfa._model.model import Model
@@ -36,7 +36,7 @@ class Solution:
     report: FitReport
 
     @classmethod
-    def of(cls, run: Run, partitions: Partitions | None) -> Self:
+    def of(cls, run: Run, partitions: StartingPartitions | None) -> Self:
         """Return the end of a run on all the rows, which may have begun from some partitions."""
         problem, data = run.problem, run.problem.data
         report = FitReport(

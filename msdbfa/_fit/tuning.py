@@ -1,7 +1,7 @@
 """The values that steer a fit, each with its reason.
 
 Gains and margins are in units of log-likelihood. ``bench/ablation.py`` switches each heuristic
-off in turn. The noise floor and the other rules of standardisation are in ``_data/column_stats.py``.
+off in turn. The noise floor and the rules of standardisation are in ``_data/column_stats.py``.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ class Margin(NamedTuple):
     per_row: float
 
 
-# Partitions
+# StartingPartitions
 
 # The methods and metrics of the first partitions. Those that most often win come first. Full
 # whitening is left out, because it leads to likely but wrong groups.

@@ -12,7 +12,7 @@ from msdbfa._data.containers import is_pandas
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
-def own_class(estimator: BaseEstimator) -> type:
+def public_class(estimator: BaseEstimator) -> type:
     """Return the estimator's class, or for a user's subclass the one of ours that it extends."""
     return next(cls for cls in type(estimator).__mro__ if cls.__module__ == "msdbfa")
 
@@ -26,7 +26,7 @@ def encode(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, BaseEstimator):
-        cls = own_class(value)
+        cls = public_class(value)
         parameters = {name: encode(getattr(value, name)) for name in signature(cls).parameters}
         return {"estimator": [cls.__name__, parameters]}
     if isinstance(value, np.random.RandomState):

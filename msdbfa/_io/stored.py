@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa._config import __version__
 from msdbfa._io import archive, legacy
 from msdbfa._io.archive import FORMAT_VERSION, Tree
-from msdbfa._io.json_parameters import decode, encode, own_class
+from msdbfa._io.json_parameters import decode, encode, public_class
 
 # Reports have NaN for a model that failed or a cluster without values. They change no label.
 _MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "moments", "fit_report_")
@@ -65,7 +65,7 @@ class Stored(BaseEstimator):
             state = legacy.upgrade_pickle(state)
         archive.refuse_newer(state["format_version"], "This pickle")
         # A parameter that is newer than the pickle has its default.
-        defaults = {name: p.default for name, p in signature(own_class(self)).parameters.items()}
+        defaults = {name: p.default for name, p in signature(public_class(self)).parameters.items()}
         self.__dict__.update(defaults | state["attributes"])
         if state["fit"] is not None:
             self._restore(state["fit"])

@@ -33,7 +33,7 @@ def _totals_and_entropy(log_joint: Floats, weights: Floats) -> Floats:
     return np.array([np.sum(weights * term) for term in (log_density, 1.0, *entropies)])
 
 
-def totals_of(log_joint: Floats, weights: Floats) -> Floats:
+def likelihood_totals(log_joint: Floats, weights: Floats) -> Floats:
     """Return some rows' log-likelihood, size and entropy.
 
     The entropy is that of ICL: minus the log membership of each row's own component.
@@ -150,7 +150,7 @@ class Predictor:
         return X, groups
 
     def assess(self, block: Block) -> tuple[Floats, Ints]:
-        """Return a block's ``totals_of`` and the entropy of its memberships, and its components.
+        """Return the totals and the entropy of a block, and the component of each row.
 
         Known labels fix those.
         """
@@ -159,5 +159,5 @@ class Predictor:
         return _totals_and_entropy(log_joint, weights), log_joint.argmax(axis=1)
 
     def totals(self, block: Block) -> Floats:
-        """Return a block's ``totals_of``."""
+        """Return a block's ``likelihood_totals``."""
         return self.assess(block)[0][:3]

@@ -173,7 +173,7 @@ def _repeated_share(data: Dataset) -> float:
     return 0.0 if rows_tie_by_chance(data.raw_subsample) else share
 
 
-class Mask(NamedTuple):
+class CellMask(NamedTuple):
     """The cells that are taken as missing: (k, p) codes padded with NaN, and whole columns."""
 
     codes: Floats
@@ -187,7 +187,7 @@ class Mask(NamedTuple):
         return X
 
     @property
-    def codes_alone(self) -> "Mask":
+    def codes_alone(self) -> "CellMask":
         """The mask with the same codes, which ignores no column."""
         return self._replace(ignored=np.zeros_like(self.ignored))
 
@@ -218,7 +218,7 @@ class Artefacts:
                 codes[j] = own
         return cls(data.table.header, codes, _find_identifiers(data), _repeated_share(data))
 
-    def mask(self) -> Mask | None:
+    def mask(self) -> CellMask | None:
         """Return what takes the codes and the identifiers as missing, if there are any."""
         if not self.codes and not self.identifiers:
             return None
@@ -226,7 +226,7 @@ class Artefacts:
         codes = np.full((max(map(len, self.codes.values()), default=0), p), np.nan)
         for j, own in self.codes.items():
             codes[: len(own), j] = own
-        return Mask(codes, np.isin(np.arange(p), self.identifiers))
+        return CellMask(codes, np.isin(np.arange(p), self.identifiers))
 
     def cautions(self, were_mended: bool) -> list[str]:
         """Return a message for each finding, with what was done or what the user can do."""
@@ -261,6 +261,6 @@ class Artefacts:
         return texts
 
 
-def with_artefact_cautions(data: Dataset) -> Dataset:
+def with_artefact_warnings(data: Dataset) -> Dataset:
     """Add the cautions for an estimator that fits the table as it is."""
     return replace(data, cautions=(*data.cautions, *Artefacts.of(data).cautions(were_mended=False)))

@@ -82,10 +82,10 @@ class Powers(NamedTuple):
             POWERS if self.positive[j] else (*POWERS, *MIRRORED_POWERS),
             self.of_column(j),
         )
-        bent = [
+        transformed = [
             trial._replace(power=np.array([one])).apply(values[:, None])[:, 0] for one in powers
         ]
-        covariances = np.cov([scores, *bent], aweights=weights[is_exact])
+        covariances = np.cov([scores, *transformed], aweights=weights[is_exact])
         best = np.argmax(covariances[0, 1:] / np.sqrt(covariances.diagonal()[1:]))
         self.power[j] = round(powers[best], 1)
 

@@ -13,7 +13,7 @@ from msdbfa._data.kinds import Kind
 from msdbfa._data.reading import RowFunction, Table
 from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._data.subsample import draw_subsample
-from msdbfa._preprocess.artefacts import Mask
+from msdbfa._preprocess.artefacts import CellMask
 from msdbfa._preprocess.powers import Powers
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats, Ints
@@ -66,7 +66,7 @@ class Transform:
     columns: Columns
     powers: Powers | None = None
     axes: Axes | None = None
-    mask: Mask | None = None
+    mask: CellMask | None = None
 
     @property
     def is_raw(self) -> bool:
@@ -127,7 +127,7 @@ class Transform:
         X[:, columns.latent.nominal] = values[:, n_first:]
         return X
 
-    def then(self, function: RowFunction, X: Floats) -> Any:
+    def apply_then(self, function: RowFunction, X: Floats) -> Any:
         """Apply a function to the rows, as a mixture after this transform takes them."""
         return function(X if self.is_raw else self.apply(X))
 
@@ -154,7 +154,7 @@ class Transform:
 
     def header(self, original: Header) -> Header:
         """Return the names and the kinds of the new columns. A plain array may stand for them."""
-        plain, sources = original.plain(), self.sources
+        plain, sources = original.display_names(), self.sources
         names = tuple(plain[j] if j >= 0 else f"PC{k + 1}" for k, j in enumerate(sources))
         kinds = {k: self._kind_after(j) for k, j in enumerate(sources) if j in self.columns.kinds}
         return Header(len(names), names, False, kinds)

@@ -13,7 +13,7 @@ from msdbfa._data.kinds import Kinds
 from msdbfa._data.rows import Block, Rows
 from msdbfa._model.prediction import Predictor, normalise
 from msdbfa._preprocess.transforms import Transform
-from msdbfa._report.level_proportions import sum_levels
+from msdbfa._report.level_proportions import sum_level_weights
 from msdbfa._typing import Floats
 
 MAX_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which every saved file holds
@@ -55,12 +55,12 @@ class _Summer:
                     seconds[0, g], seconds[1, g] = weight.sum(), (weight @ own)[:, None]
                 else:
                     seconds[:2, g] = has.T * weight @ has, own.T * weight @ has
-        levels = sum_levels(block.X, weights, self.transform.columns.kinds)
+        levels = sum_level_weights(block.X, weights, self.transform.columns.kinds)
         lowest = np.fmin.reduce(block.X[block.row_weights > 0], axis=0, initial=np.nan)
         return _Sums(weights.sum(axis=0), firsts, seconds, levels, lowest)
 
 
-def not_numbers(kinds: Kinds) -> list[int]:
+def columns_without_mean(kinds: Kinds) -> list[int]:
     """Return the columns that have no mean."""
     return [j for j, kind in kinds.items() if kind.texts or kind.name == "nominal"]
 
@@ -73,7 +73,7 @@ def moments_of(rows: Rows, transform: Transform, predictor: Predictor) -> dict[s
     sums = rows.reduce(_Sums.plus, _Summer(transform, predictor, centre, n_paired))
     with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may never have a column
         means, (own, products) = sums.firsts[1] / sums.firsts[0], sums.seconds[1:] / sums.seconds[0]
-    means[:, not_numbers(columns.kinds)] = np.nan
+    means[:, columns_without_mean(columns.kinds)] = np.nan
     paired = means[:, :n_paired]
     half = products / 2 - (own - paired[:, :, None] / 2) * paired[:, None]
     return {

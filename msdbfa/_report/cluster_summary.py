@@ -96,7 +96,7 @@ def _trait(name: str, kind: Kind | None, profile: dict[str, float]) -> list[str]
 
 
 def _clusters(found: ClusterFacts) -> list[str]:
-    names, classes = found.header.plain(), found.classes
+    names, classes = found.header.display_names(), found.classes
     rows = [["cluster, and what sets it apart", "rows", "", "median", "in the rest"]]
     for g, size in enumerate(found.sizes):
         title = f"{g} ({short_name(classes[g])})" if g < len(classes) else str(g)
@@ -110,7 +110,7 @@ def _clusters(found: ClusterFacts) -> list[str]:
 
 
 def _transform(found: ClusterFacts) -> str:
-    names = np.array(found.header.plain())
+    names = np.array(found.header.display_names())
     parts = [
         f"{kind} of {listed(names[columns].tolist())}" for kind, columns in found.transforms.items()
     ]
@@ -124,7 +124,7 @@ def _notes(found: ClusterFacts) -> Iterator[str]:
     if not found.exact_profiles:
         yield "The medians are those of a sample of the rows."
     if len(found.noise_columns):
-        kept = np.delete(np.array(found.header.plain()), found.ignored_columns)
+        kept = np.delete(np.array(found.header.display_names()), found.ignored_columns)
         yield (
             f"Left out as noise: {counted(len(found.noise_columns), 'column')}, unrelated to all "
             f"others and with no sign of groups. The rest are {listed(kept.tolist())}."

@@ -9,7 +9,7 @@ from msdbfa._data.latent import level_indices
 from msdbfa._typing import Floats
 
 
-def sum_levels(X: Floats, weights: Floats, kinds: Kinds) -> Floats:
+def sum_level_weights(X: Floats, weights: Floats, kinds: Kinds) -> Floats:
     """Return the (G, levels) sums of the (n, G) weights, for all the columns that have levels."""
     G = weights.shape[1]
     sums: list[Any] = [np.empty((G, 0))]
@@ -21,7 +21,7 @@ def sum_levels(X: Floats, weights: Floats, kinds: Kinds) -> Floats:
     return np.hstack(sums)
 
 
-def shares_by_column(sums: Floats, kinds: Kinds) -> dict[int, Floats]:
+def level_proportions(sums: Floats, kinds: Kinds) -> dict[int, Floats]:
     """Turn those sums into shares. A group that never has a column gets the table's shares."""
     shares, first = {}, 0
     for j, kind in kinds.items():

@@ -75,7 +75,7 @@ def _number(value: float, scale: float) -> str:
 
 
 def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool) -> list[str]:
-    names, columns = fit.header.plain(), fit.columns
+    names, columns = fit.header.display_names(), fit.columns
     rows, shown = [[title, *map(str, range(len(values)))]], columns.used.copy()
     shown[columns.latent.ordinal + ([] if with_counts else columns.latent.counts)] = False
     for j in np.flatnonzero(shown)[:_MAX_COLUMNS]:
@@ -85,7 +85,10 @@ def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool)
 
 
 def _by_level(fit: MixtureFacts) -> list[str]:
-    names, rows = fit.header.plain(), [["share of level", *map(str, range(fit.model.n_components))]]
+    names, rows = (
+        fit.header.display_names(),
+        [["share of level", *map(str, range(fit.model.n_components))]],
+    )
     for j, shares in list(fit.level_probabilities.items())[:_MAX_COLUMNS]:
         levels = fit.header.kinds[j].level_names()
         for k in np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MAX_LEVELS]):
@@ -96,7 +99,7 @@ def _by_level(fit: MixtureFacts) -> list[str]:
 
 def describe_kinds(header: Header) -> list[str]:
     """Return a sentence for each kind of column besides the continuous ones."""
-    names, sentences = header.plain(), []
+    names, sentences = header.display_names(), []
     titles = {"nominal": "Nominal", "ordinal": "Ordinal", "count": "Counts", "ignore": "Ignored"}
     for name, title in titles.items():
         if columns := header.of_kind(name):
@@ -123,7 +126,7 @@ def _notes(fit: MixtureFacts) -> list[str]:
         notes.append(f"Only the {_MAX_LEVELS} commonest levels of a column are shown.")
     used[fit.header.of_kind("ignore")] = True
     if not used.all():
-        names = np.array(fit.header.plain())[~used]
+        names = np.array(fit.header.display_names())[~used]
         more = ", ..." if len(names) > _MAX_COLUMNS else ""
         notes.append(f"Left out of the model: {', '.join(names[:_MAX_COLUMNS])}{more}.")
     return [line for note in notes for line in textwrap.wrap(note, WIDTH)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.solution import Solution
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import Partition
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.model import Model
@@ -34,7 +34,7 @@ class Task:
 
     name: str
     n_components: int
-    make_model: Callable[[int | None, str | None, Partitions], Model]
+    make_model: Callable[[int | None, str | None, StartingPartitions], Model]
     settings: Settings
     factors: Sequence[int] | None
     constraints: Sequence[str] | None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._search import tuning
 
 
@@ -12,7 +12,7 @@ def saves_parameters(q: int, p: int) -> bool:
     return q < p and (p - q) ** 2 > p + q
 
 
-def most_factors(n: int, p: int) -> int:
+def max_factors(n: int, p: int) -> int:
     """Return the most factors that save parameters, and keep a pass over n rows affordable."""
     if p == 0:  # a table of nominal columns alone
         return 1
@@ -20,13 +20,13 @@ def most_factors(n: int, p: int) -> int:
     return next((q for q in range(min(affordable, p), 1, -1) if saves_parameters(q, p)), 1)
 
 
-def next_factors(q: int, partitions: Partitions) -> int | None:
+def next_factors(q: int, partitions: StartingPartitions) -> int | None:
     """Return the number to try after q, if any."""
-    most = most_factors(*partitions.data.subsample.X.shape)
+    most = max_factors(*partitions.data.subsample.X.shape)
     return min(math.ceil(tuning.FACTOR_GROWTH * q), most) if q < most else None
 
 
-def factors_between(q: int, tried: Sequence[int], partitions: Partitions) -> list[int]:
+def factors_between(q: int, tried: Sequence[int], partitions: StartingPartitions) -> list[int]:
     """Return the untried numbers halfway from q to the nearest that were tried, or next above."""
     below = max((k for k in tried if k < q), default=q)
     above = min((k for k in tried if k > q), default=None)

@@ -12,7 +12,7 @@ from msdbfa._fit.problem import Problem
 from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.start import Partition, Start, with_factors
 from msdbfa._model.model import Model
-from msdbfa._model.prediction import totals_of
+from msdbfa._model.prediction import likelihood_totals
 from msdbfa._search.entry import Entry
 from msdbfa._typing import Ints
 
@@ -51,7 +51,7 @@ def _fitted(entry: Entry, problem: Problem, plan: driver.Plan) -> Entry:
     solution = driver.fit(problem, plan)
     log_joint = problem.evaluator.log_joint(partitions.block, solution.parameters)
     if plan.is_short and partitions.is_whole:
-        totals = totals_of(log_joint, partitions.block.row_weights)
+        totals = likelihood_totals(log_joint, partitions.block.row_weights)
         totals[0] += data.log_jacobian()
     else:
         predictor = solution.predictor(data.columns, "fitting" if plan.is_short else "rough")

@@ -16,14 +16,14 @@ from msdbfa._core.threads import default_threads, resolve_threads
 from msdbfa._errors import FitError
 from msdbfa._fit.driver import Plan
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._model.criteria import information_criteria
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._search import tuning
 from msdbfa._search.entry import Entry, Task
 from msdbfa._search.factors import factors_between, next_factors
 from msdbfa._search.fitting import criterion_of, fit_entry, start_from
-from msdbfa._typing import OnProgress
+from msdbfa._typing import ProgressCallback
 
 
 def _nesting_order(entry: Entry) -> tuple[int, str]:
@@ -36,7 +36,7 @@ class Grid:
     """One task's models, as far as they have been fitted."""
 
     task: Task
-    partitions: Partitions
+    partitions: StartingPartitions
     pool: ThreadPool
     entries: list[Entry] = field(default_factory=list)
 
@@ -251,30 +251,33 @@ class Grid:
                 entry.partition = best.partition
 
 
-def _search(partitions: Partitions, task: Task, pool: ThreadPool) -> list[Entry]:
+def _search(partitions: StartingPartitions, task: Task, pool: ThreadPool) -> list[Entry]:
     return Grid(task, partitions, pool).search()
 
 
 def search_tasks(
-    tasks: list[Task], partitions: Partitions, n_jobs: int | None, on_tasks: OnProgress
+    tasks: list[Task],
+    partitions: StartingPartitions,
+    n_jobs: int | None,
+    report_tasks: ProgressCallback,
 ) -> list[tuple[Task, Entry]]:
     """Return the entries of all the tasks, in order, fitted and scored.
 
     Parameters
     ----------
     tasks : list of Task
-    partitions : Partitions
+    partitions : StartingPartitions
         The data, with the partitions that all the models share.
     n_jobs : int or None
         The number of joblib jobs.
-    on_tasks : callable
+    report_tasks : callable
         Is told of each task that is done.
     """
     data = partitions.data
     n_threads = min(resolve_threads(task.settings.n_threads) for task in tasks)
     ordered = sorted(tasks, key=lambda task: -task.n_components)
     pool = ThreadPool(n_threads if data.is_small else 1)
-    runner = TaskRunner(n_jobs if data.table.rows.travels else 1, pool, on_tasks)
+    runner = TaskRunner(n_jobs if data.table.rows.is_portable else 1, pool, report_tasks)
     with default_threads(n_threads):
         found = runner.map(partial(_search, partitions), ordered)
         grids = {

@@ -10,13 +10,13 @@ import numpy as np
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import Partition
 from msdbfa._model.criteria import bic_of
 from msdbfa._model.layout import Sides
 from msdbfa._model.matrix_model import MatrixModel
 from msdbfa._search.tuning import FACTOR_GROWTH
-from msdbfa._typing import OnProgress
+from msdbfa._typing import ProgressCallback
 
 MIN_TOL = 0.5  # of the fits that decide; one factor costs far more
 MAX_WORK = 2e7  # operations a row that a choice may ask of the E-step; more would take minutes
@@ -27,7 +27,7 @@ class _Trial(NamedTuple):
     partition: Partition
 
 
-def _most_factors(n: int) -> int:
+def _max_factors(n: int) -> int:
     """Return the fewest factors that give a side of n any scale, or as many parameters."""
     return next(q for q in range(n) if (n - q) ** 2 <= n + q)
 
@@ -45,12 +45,15 @@ def _neighbours(sides: Sides, axis: int, step: Callable[[int], list[int]]) -> li
     n, own = sides[axis]
     if not own:
         return []
-    changed = [(n, min(max(q, 1), _most_factors(n))) for q in step(own)]
+    changed = [(n, min(max(q, 1), _max_factors(n))) for q in step(own)]
     return [(*sides[:axis], side, *sides[axis + 1 :]) for side in changed]
 
 
-def choose_sides(
-    model: MatrixModel, partitions: Partitions, settings: Settings, on_passes: OnProgress | None
+def choose_matrix_factors(
+    model: MatrixModel,
+    partitions: StartingPartitions,
+    settings: Settings,
+    report_passes: ProgressCallback | None,
 ) -> tuple[MatrixModel, list[Partition]]:
     """Return the model with the best factors, and the groups that they were chosen on.
 
@@ -60,16 +63,16 @@ def choose_sides(
     ----------
     model : MatrixModel
         It has the numbers of factors to begin with.
-    partitions : Partitions
+    partitions : StartingPartitions
     settings : Settings
-    on_passes : callable or None
+    report_passes : callable or None
         Is told of each pass over the rows.
     """
     data, settings = partitions.data, replace(settings, tol=max(settings.tol, MIN_TOL))
 
     def fit(sides: Sides, plan: driver.Plan) -> _Trial:
         trial = replace(model.symmetric(), sides=sides)
-        solution = driver.fit(Problem.of(trial, data, settings, on_passes), plan)
+        solution = driver.fit(Problem.of(trial, data, settings, report_passes), plan)
         bic = bic_of(solution.history[-1], data.size, trial.n_parameters(data.n_variables))
         groups = Partition(
             "fewer factors", solution.groups(partitions.block), solution.small_groups

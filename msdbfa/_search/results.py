@@ -8,11 +8,11 @@ import numpy as np
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit.assessment import Assessment, assess
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._model.criteria import CRITERIA
 from msdbfa._parallel import ThreadPool
 from msdbfa._search.entry import Entry, Task
-from msdbfa._search.factors import most_factors, saves_parameters
+from msdbfa._search.factors import max_factors, saves_parameters
 from msdbfa._search.grid import Grid
 
 _SCORES = (*CRITERIA, "log_likelihood", "objective", "n_parameters")
@@ -45,7 +45,7 @@ def _tabulate(table: list[tuple[Task, Entry]], criterion: str) -> dict[str, Any]
 
 
 def confirm_winner(
-    table: list[tuple[Task, Entry]], criterion: str, partitions: Partitions
+    table: list[tuple[Task, Entry]], criterion: str, partitions: StartingPartitions
 ) -> tuple[dict[str, Any], Assessment | None]:
     """Give the leader a full fit and an exact score, until it is still the leader after that.
 
@@ -87,7 +87,7 @@ def edge_cautions(results: dict[str, Any], winner: Task, data: Dataset) -> Itera
     q, factors = results["n_factors"][results["rank"].argmin()], winner.factors or ()
     if winner.constraints is None or not saves_parameters(q + 1, data.n_variables):
         return
-    if winner.factors is None and q >= most_factors(*data.subsample.X.shape):
+    if winner.factors is None and q >= max_factors(*data.subsample.X.shape):
         yield (
             f"The winner has {q} factors, the most that n_factors='auto' tries on a table of this "
             f"size, and the data may hold more. To try them, which takes longer, give "

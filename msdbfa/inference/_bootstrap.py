@@ -31,7 +31,7 @@ def resampled(block: Block, seed: int, by_survey: bool) -> Block:
 
     A row is one observation if it has a sampling weight, and else as many as its weight.
     """
-    rng, weights = np.random.default_rng([seed, block.first]), block.row_weights
+    rng, weights = np.random.default_rng([seed, block.first_row]), block.row_weights
     if by_survey:
         return block._replace(weights=weights * rng.poisson(1.0, len(weights)))
     drawn = rng.poisson(np.minimum(weights, _MAX_COUNTED))
@@ -126,7 +126,7 @@ class Resampling(NamedTuple):
         data, rng = fit.problem.data, np.random.default_rng(_options.draw_seed(self.random_state))
         with progress(self.shown, "bootstrap", "resamples", self.n_resamples) as on_fits:
             threads = resolve_threads(fit.problem.settings.n_threads) if data.is_small else 1
-            n_jobs = self.n_jobs if data.table.rows.travels else 1
+            n_jobs = self.n_jobs if data.table.rows.is_portable else 1
             seeds = rng.integers(2**31, size=self.n_resamples).tolist()
             fits = TaskRunner(n_jobs, ThreadPool(threads), on_fits).map(job, seeds)
         found = [one for one in fits if one is not None]

@@ -11,7 +11,7 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import InMemoryRows
 from msdbfa._model.prediction import normalise
 from msdbfa._parallel import ThreadPool
-from msdbfa._report.cluster_moments import not_numbers
+from msdbfa._report.cluster_moments import columns_without_mean
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference._bootstrap import Resampling, refit_to, resampled
@@ -27,7 +27,7 @@ def _values(X: Floats, header: Header) -> Floats:
     kinds = [(j, kind) for j, kind in header.kinds.items() if kind.has_levels]
     levels = [level_indicators(X[:, j], kind) for j, kind in kinds]
     values = np.hstack([X, *levels])
-    values[:, not_numbers(header.kinds)] = np.nan
+    values[:, columns_without_mean(header.kinds)] = np.nan
     return values
 
 
@@ -58,7 +58,7 @@ def _resample(rows: Memberships, values: Floats, seed: int, pool: ThreadPool) ->
 
 
 def errors_of_clusters(
-    found: Any, X: Any, vectors: RowMetadata, resampling: Resampling | None
+    found: Any, X: Any, metadata: RowMetadata, resampling: Resampling | None
 ) -> StandardErrors:
     """Return the errors by the sandwich, or by the bootstrap if there are options for it.
 
@@ -66,10 +66,10 @@ def errors_of_clusters(
     ----------
     found : AutoCluster
     X : array-like or data frame
-    vectors : RowMetadata
+    metadata : RowMetadata
     resampling : Resampling or None
     """
-    rows, header = Memberships.of(found, X, vectors), found._header
+    rows, header = Memberships.of(found, X, metadata), found._header
     values, p, resamples = _values(rows.block.X, header), header.n_columns, None
     estimates = _estimates(rows.shares, rows.block.row_weights, values)
     if resampling is None:
@@ -87,7 +87,7 @@ def errors_of_clusters(
     }
     method = "sandwich" if resampling is None else "bootstrap"
     result = StandardErrors(
-        method, _by_name(estimates, p), errors, reasons, header.plain(), resamples
+        method, _by_name(estimates, p), errors, reasons, header.display_names(), resamples
     )._with_levels_of(header)
     result.note = "They take the number of clusters, the transforms and the kind of model as known."
     if known:

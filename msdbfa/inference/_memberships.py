@@ -61,12 +61,12 @@ class Memberships:
     shares: Floats
 
     @classmethod
-    def of(cls, model: Any, X: Any, vectors: RowMetadata) -> Self:
+    def of(cls, model: Any, X: Any, metadata: RowMetadata) -> Self:
         """Read rows for a vector mixture or an ``AutoCluster``."""
         is_auto = isinstance(model, AutoCluster)
         mixture = model._mixture if is_auto else model
         transform: Transform = model._transform if is_auto else Transform(mixture._columns)
-        table = with_classes(model._read_fitted(X, vectors), list(getattr(model, "classes_", [])))
+        table = with_classes(model._read_fitted(X, metadata), list(getattr(model, "classes_", [])))
         if table.rows.count() * table.header.n_columns > MAX_CELLS:
             raise ValueError(f"X has more cells than the limit of {MAX_CELLS:,}.")
         block = join_blocks(*table.rows.map(_whole))

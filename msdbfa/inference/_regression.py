@@ -59,7 +59,7 @@ class MembershipRegression:
 def _design(cells: Floats, header: Header) -> tuple[Floats, list[str]]:
     """Return the terms and their names. A column with levels is compared with its first."""
     columns, names = [np.ones((len(cells), 1))], ["intercept"]
-    for j, name in enumerate(header.plain()):
+    for j, name in enumerate(header.display_names()):
         if kind := header.kinds.get(j):
             columns.append(level_indicators(cells[:, j], kind)[:, 1:])
             names += [f"{name}: {level}" for level in kind.level_names()[1:]]

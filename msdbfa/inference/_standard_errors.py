@@ -171,10 +171,10 @@ def standard_errors(
     n_resamples = _options.check_integer("n_resamples", n_resamples, 2, _options.MAX_RESAMPLES)
     n_jobs, shown = _options.check_n_jobs(n_jobs), _options.check_verbose(verbose)
     resampling, mixture = Resampling(n_resamples, random_state, n_jobs, shown), winner_of(model)
-    vectors = RowMetadata(sample_weight, labels)
+    metadata = RowMetadata(sample_weight, labels)
     if isinstance(mixture, AutoCluster):
         return errors_of_clusters(
-            mixture, X, vectors, resampling if method == "bootstrap" else None
+            mixture, X, metadata, resampling if method == "bootstrap" else None
         )
     own, columns, parameters = mixture._fitted_model, mixture._columns, standard_parameters(mixture)
     if method == "bootstrap":
@@ -182,7 +182,7 @@ def standard_errors(
     else:
         _asymptotic.check_size(parameters.table.size)
     rule = principal_axes if own.law.full_scale else rotation_of(parameters)
-    fit = Fit.of(mixture, mixture._with_known_classes(mixture._read(X, vectors, True)))
+    fit = Fit.of(mixture, mixture._with_known_classes(mixture._read(X, metadata, True)))
     problem, _, held, by_survey, mismatch = fit
     if mismatch:
         warn(mismatch)
@@ -219,5 +219,7 @@ def standard_errors(
             resamples[name] = estimate + lay_out(
                 resamples[name] - reported(own, parameters, columns)[name], fill=np.nan
             )
-    result = StandardErrors(method, estimates, errors, reasons, mixture._header.plain(), resamples)
+    result = StandardErrors(
+        method, estimates, errors, reasons, mixture._header.display_names(), resamples
+    )
     return result._with_levels_of(mixture._header)

@@ -96,7 +96,7 @@ def shortened(name: str) -> str:
 
 def labels_of(mixture: Any, columns: Sequence[int] | Ints) -> list[str]:
     """Return the names of some columns."""
-    names = mixture._header.plain()
+    names = mixture._header.display_names()
     return [shortened(names[j]) for j in columns]
 
 
@@ -114,7 +114,7 @@ def positions_of(model: Any, columns: Any) -> list[int]:
     view, owner = view_of(model), mixture_of(model)
     by_user = view is not None and view.axes is None
     used = (view.columns if view is not None and by_user else owner._columns).is_modelled
-    names, positions = (model if by_user else owner)._header.plain(), []
+    names, positions = (model if by_user else owner)._header.display_names(), []
     is_one = isinstance(columns, str | Integral) or str(columns) in names
     for column in [columns] if is_one else columns:
         if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
@@ -141,7 +141,8 @@ def level_names(model: Any, j: int) -> list[str]:
 def _pick(block: Block, chosen: Ints, header: Header) -> Floats:
     check_values(block, header)
     return block.X[
-        chosen[(chosen >= block.first) & (chosen < block.first + len(block.X))] - block.first
+        chosen[(chosen >= block.first_row) & (chosen < block.first_row + len(block.X))]
+        - block.first_row
     ]
 
 

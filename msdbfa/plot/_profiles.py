@@ -75,7 +75,7 @@ def profiles(
         shown = np.array([k for j in asked for k in np.flatnonzero(positions == j)], dtype=np.intp)
         if not len(shown):
             raise ValueError("columns must hold at least one column that is not ignored.")
-    plain, order, sizes = header.plain(), _order(model, drawn), table["size"][:, 0]
+    plain, order, sizes = header.display_names(), _order(model, drawn), table["size"][:, 0]
     names = [
         _common.shortened(plain[j] if level is None else f"{plain[j]}: {level}")
         for j, level in zip(positions[shown], table["level"][0, shown], strict=True)

@@ -33,8 +33,8 @@ def _johnson(vector: Floats, Z: Floats, shares: Floats) -> tuple[Floats, Floats]
     unmixing = vector[: p * p].reshape(p, p)
     offset, shift, stretch, flatness = vector[p * p :].reshape(4, p)
     u = Z @ unmixing + offset
-    bent, square = np.arcsinh(u), 1 + u * u
-    v = stretch * bent
+    transformed, square = np.arcsinh(u), 1 + u * u
+    v = stretch * transformed
     cube, rise = v * v * v / 6, 1 + flatness * v * v / 2
     normal = shift + v + flatness * cube
     constant = np.log(stretch).sum() + np.linalg.slogdet(unmixing)[1] - p * np.log(2 * np.pi) / 2
@@ -44,7 +44,7 @@ def _johnson(vector: Floats, Z: Floats, shares: Floats) -> tuple[Floats, Floats]
         (Z.T @ slopes + np.linalg.pinv(unmixing).T).ravel(),
         slopes.sum(axis=0),
         -shares @ normal,
-        1 / stretch + shares @ (by_v * bent),
+        1 / stretch + shares @ (by_v * transformed),
         shares @ (v * v / (2 * rise) - normal * cube),
     ]
     log_density = constant - np.sum(normal**2 + np.log(square / rise**2), axis=1) / 2

@@ -12,7 +12,7 @@ from msdbfa._auto.describe.hierarchy import hierarchy_of
 from msdbfa._auto.describe.nearest_rows import NearestInSample
 from msdbfa._auto.fit import order_by_size
 from msdbfa._auto.procedure import Outcome
-from msdbfa._auto.read.cleaning import Views
+from msdbfa._auto.read.cleaning import CleanedTable
 from msdbfa._auto.sample.candidate_rows import Sample
 from msdbfa._data.columns import describe_unused_columns
 from msdbfa._data.rows import Block, join_blocks
@@ -65,7 +65,7 @@ def _hierarchy(outcome: Outcome, groups: Ints, G: int) -> Tree:
 
 
 def describe(
-    outcome: Outcome, transform: Transform, views: Views, predictor: Predictor, labels: Any
+    outcome: Outcome, transform: Transform, views: CleanedTable, predictor: Predictor, labels: Any
 ) -> Tree:
     """Return most of the state of an ``AutoCluster``.
 
@@ -74,7 +74,7 @@ def describe(
     outcome : Outcome
     transform : Transform
         That of the final mixture.
-    views : Views
+    views : CleanedTable
         They hold all the rows.
     predictor : Predictor
         The final mixture, which takes rows after the transform.
@@ -96,7 +96,7 @@ def describe(
     others = choice.alternatives(groups)
     other_groups = [_lookup_table(one.groups, sample.shares, n_known) for one in others]
     nearest = data.table.rows.total_and_groups(
-        NearestInSample(sample, partial(transform.then, predictor.predict_proba))
+        NearestInSample(sample, partial(transform.apply_then, predictor.predict_proba))
     )[1]
 
     block, members = sample.block, groups
@@ -130,14 +130,14 @@ def describe(
     }
 
 
-def cautions(report: FitReport, views: Views, reached_limit: int | None) -> tuple[str, ...]:
+def cautions(report: FitReport, views: CleanedTable, reached_limit: int | None) -> tuple[str, ...]:
     """Return the warnings about the table and the final mixture.
 
     Parameters
     ----------
     report : FitReport
         That of the final mixture.
-    views : Views
+    views : CleanedTable
         What was found in the table, and mended.
     reached_limit : int or None
         ``max_clusters``, if as many clusters were found.

@@ -14,14 +14,14 @@ from msdbfa._auto.valleys.search import Valleys
 from msdbfa._errors import FitError
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.settings import loose_settings
-from msdbfa._fit.starts.partitions import follow_labels
-from msdbfa._fit.starts.start import Partition, fit_groups
+from msdbfa._fit.settings import candidate_settings
+from msdbfa._fit.starts.partitions import align_with_labels
+from msdbfa._fit.starts.start import Partition, start_from_partition
 from msdbfa._fit.tuning import CANDIDATE_CONSTRAINTS, CANDIDATE_K_MEANS_N_INIT
 from msdbfa._model.criteria import information_criteria
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
-from msdbfa._model.prediction import totals_of
+from msdbfa._model.prediction import likelihood_totals
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._search.factors import saves_parameters
 from msdbfa._typing import Ints
@@ -149,18 +149,18 @@ class _Fitter:
         model = Model(Symmetric("free"), G, recipe.n_factors, recipe.constraints)
         model = model.of_columns(data.columns)
         starts = [
-            fit_groups(model, data, filled, Partition("given", groups))
-            for groups in (follow_labels(one, block.row_labels, G) for one in groupings)
+            start_from_partition(model, data, filled, Partition("given", groups))
+            for groups in (align_with_labels(one, block.row_labels, G) for one in groupings)
             if len(np.unique(groups)) == G
         ]
-        settings = loose_settings(data.n_rows, recipe.init, self.seed)
+        settings = candidate_settings(data.n_rows, recipe.init, self.seed)
         problem = Problem.of(model, data, settings, pool.check_cancelled)
         # With intervals a pass costs many times as much, and whole fits gave no better clusters.
         is_short = batch.purpose in ("survey", "closer") or bool(model.kinds.with_intervals)
         plan = driver.Plan(partitions, starts=starts, is_short=is_short)
         solution = driver.fit(problem, plan)
         log_joint = solution.log_joint(block)
-        totals = totals_of(log_joint, block.row_weights)
+        totals = likelihood_totals(log_joint, block.row_weights)
         totals[0] += data.log_jacobian(block) + sample.log_jacobians[recipe.transform]
         icl = information_criteria(totals, model.n_parameters(data.n_variables))["icl"]
         is_sound = np.isfinite(icl) and not solution.spurious

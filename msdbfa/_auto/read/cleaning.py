@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from msdbfa._auto import tuning
-from msdbfa._auto.read.kind_inference import recognise
+from msdbfa._auto.read.kind_inference import infer_kinds
 from msdbfa._auto.read.noise_columns import find_noise_columns
 from msdbfa._data.column_spec import with_level_proportions
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.kinds import Kinds
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Rows
-from msdbfa._preprocess.artefacts import Artefacts, Mask
+from msdbfa._preprocess.artefacts import Artefacts, CellMask
 from msdbfa._preprocess.transforms import Transform, estimate_transform, principal_transforms
 from msdbfa._typing import Floats, Ints
 
 
-class Views(NamedTuple):
+class CleanedTable(NamedTuple):
     """A table without its codes, its identifiers and its columns of noise."""
 
     data: Dataset
@@ -46,11 +46,11 @@ def _transforms(data: Dataset) -> list[Transform]:
         return [estimate_transform(data, powers, None) for powers in choices]
     if p > min(tuning.MAX_BESIDE, n / tuning.ROWS_FOR_BESIDE):
         return principal_transforms(data)
-    *_, raw, _, bent = principal_transforms(data)
-    return [raw, bent, replace(bent, axes=None)]
+    *_, raw, _, transformed = principal_transforms(data)
+    return [raw, transformed, replace(transformed, axes=None)]
 
 
-def _masked(table: Table, mask: Mask | None, kinds: Kinds) -> Dataset:
+def _masked(table: Table, mask: CellMask | None, kinds: Kinds) -> Dataset:
     """Prepare a table without some of its cells, and with some more kinds of column."""
     if mask is not None:
         table = replace(table, rows=table.rows.converted_on_read(mask.of_block))
@@ -60,7 +60,7 @@ def _masked(table: Table, mask: Mask | None, kinds: Kinds) -> Dataset:
     return prepare(table, keeps_copy=False)
 
 
-def views_of(table: Table, named: Collection[int] = ()) -> Views:
+def clean_table(table: Table, named: Collection[int] = ()) -> CleanedTable:
     """Study a table. No copy of a large one is kept, since a transform will mostly replace it.
 
     The user has ``named`` the kinds of some columns, so nothing is guessed of those.
@@ -76,9 +76,9 @@ def views_of(table: Table, named: Collection[int] = ()) -> Views:
         chances = np.linspace(0, 1, tuning.NOISE_QUANTILES)
         quantiles = np.nanquantile(data.raw_subsample.X[:, is_noise], chances, axis=0)
         codes, ignored = mask or (np.empty((0, len(is_noise))), False)
-        data = _masked(table, mask := Mask(codes, ignored | is_noise), {})
-    if _models_all_columns(data) and (kinds := recognise(data, named)):
+        data = _masked(table, mask := CellMask(codes, ignored | is_noise), {})
+    if _models_all_columns(data) and (kinds := infer_kinds(data, named)):
         data = _masked(table, mask, kinds)
         artefacts = replace(artefacts, repeated_share=0.0) if data.is_discrete else artefacts
     transforms = [replace(transform, mask=mask) for transform in _transforms(data)]
-    return Views(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)
+    return CleanedTable(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)

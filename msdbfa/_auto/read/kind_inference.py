@@ -10,7 +10,7 @@ from msdbfa._auto.valleys.spaces import Spaces, untied_scores
 from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.kinds import Kind
-from msdbfa._data.subsample import evenly_spaced
+from msdbfa._data.subsample import stratified_sample
 from msdbfa._parallel import ThreadPool
 from msdbfa._typing import Floats
 
@@ -48,14 +48,14 @@ def _kind_of(column: Floats, weights: Floats) -> Kind | None:
 
 def _has_clear_groups(data: Dataset) -> bool:
     """Tell whether valleys part several groups, even with all ties broken at random."""
-    block = data.subsample.take(evenly_spaced(data.subsample.row_labels, tuning.SAMPLE_ROWS))
+    block = data.subsample.take(stratified_sample(data.subsample.row_labels, tuning.SAMPLE_ROWS))
     scores = untied_scores(np.nan_to_num(block.X), np.random.default_rng(0))
     with one_blas_thread():  # the last digits of BLAS depend on its threads
         spaces = Spaces.of(scores, scores, block.row_weights)
     return Valleys.of(spaces, 0, ThreadPool(1)).n_clusters >= tuning.CLEAR_GROUPS
 
 
-def recognise(data: Dataset, named: Collection[int]) -> dict[int, Kind]:
+def infer_kinds(data: Dataset, named: Collection[int]) -> dict[int, Kind]:
     """Return the kinds of those used columns that need one, and that the user has not ``named``.
 
     Many piles in a table with clear groups are left as they are. Such a pile is mostly whole groups
@@ -64,7 +64,7 @@ def recognise(data: Dataset, named: Collection[int]) -> dict[int, Kind]:
     block, found = data.raw_subsample, {}
     weights = block.row_weights / block.row_weights.min()
     # Only a column with ties can be of another kind.
-    has_ties = data.survey.step > 0
+    has_ties = data.column_stats.step > 0
     for j in np.flatnonzero(data.columns.used)[has_ties].tolist():
         seen = ~np.isnan(block.X[:, j])
         if j not in named and j not in data.columns.kinds:

@@ -76,7 +76,7 @@ def find_noise_columns(data: Dataset) -> Bools:
         return is_noise
     if np.isnan(X).all(axis=0).any():  # a column that the subsample lacks cannot be judged
         return is_noise
-    X = np.clip(X, -data.survey.reach, data.survey.reach)
+    X = np.clip(X, -data.column_stats.reach, data.column_stats.reach)
     # Normal scores give heavy tails no correlations by chance.
     ranks = rankdata(X, axis=0, nan_policy="omit") if np.isnan(X).any() else rankdata(X, axis=0)
     scores = _unit_columns(ndtri(ranks / (np.sum(~np.isnan(X), axis=0) + 1)))

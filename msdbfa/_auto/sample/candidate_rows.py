@@ -13,7 +13,7 @@ from msdbfa._data.reading import Table
 from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.partitioner import Partitioner
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._preprocess.artefacts import evidence_per_weight
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._preprocess.transforms import Transform
@@ -58,11 +58,13 @@ class Sample:
         self.shares = block.row_weights / block.row_weights.sum()
         self.blocks = [transform.of_block(block) for transform in transforms]
         own = replace(table, rows=InMemoryRows([block]))
-        self.partitions = [Partitions(prepare(transform.of_table(own))) for transform in transforms]
+        self.partitions = [
+            StartingPartitions(prepare(transform.of_table(own))) for transform in transforms
+        ]
         self.log_jacobians = [transform.log_jacobian(block) for transform in transforms]
         data = self.partitions[-1].data
         self.space = Space(
-            transforms[-1], data.columns, np.minimum(data.survey.reach, _MAX_COORDINATE)
+            transforms[-1], data.columns, np.minimum(data.column_stats.reach, _MAX_COORDINATE)
         )
         self.points = np.nan_to_num(self.space.coordinates(block.X))
 

@@ -17,12 +17,12 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.latent import mean_depths
 from msdbfa._data.rows import Block, InMemoryRows
-from msdbfa._data.subsample import draw_subsample, evenly_spaced
+from msdbfa._data.subsample import draw_subsample, stratified_sample
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.settings import loose_settings
+from msdbfa._fit.settings import candidate_settings
 from msdbfa._fit.starts.levels import indicators
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
 from msdbfa._parallel import ThreadPool
@@ -38,7 +38,7 @@ def _many_rows(data: Dataset) -> Block:
         return data.raw_subsample
     block = draw_subsample(data.table.rows, limit).block
     block = block.take(data.columns.standardise(block).row_weights > 0)
-    return block.take(evenly_spaced(block.row_labels, limit))
+    return block.take(stratified_sample(block.row_labels, limit))
 
 
 def _standardised(transform: Transform, columns: Columns, block: Block) -> Block:
@@ -49,8 +49,8 @@ def _rough_fit(few: Dataset, transform: Transform, seed: int) -> RoughFit:
     """Fit a t mixture with one scale to some rows, which a transform has made."""
     G = int(np.clip(len(few.subsample.X) // tuning.PILOT_ROWS, 1, tuning.PILOT_COMPONENTS))
     model = Model(Symmetric("shared"), G, tuning.PILOT_FACTORS, "CCU")
-    problem = Problem.of(model, few, loose_settings(few.n_rows, "kmeans", seed))
-    solution = driver.fit(problem, driver.Plan(Partitions(few), is_short=True))
+    problem = Problem.of(model, few, candidate_settings(few.n_rows, "kmeans", seed))
+    solution = driver.fit(problem, driver.Plan(StartingPartitions(few), is_short=True))
     return RoughFit(problem, solution, partial(_standardised, transform, few.columns))
 
 
@@ -66,14 +66,16 @@ class Pilot:
     block: Block
     powers: Powers
     raw: RoughFit
-    bent: RoughFit
+    transformed: RoughFit
     seed: int
 
     @classmethod
     def of(cls, data: Dataset, powers: Powers, seed: int) -> Self:
         """Draw the rows, and fit the mixtures to some of them."""
         block = _many_rows(data)
-        some = block.take(evenly_spaced(block.row_labels, tuning.SAMPLE_ROWS))._replace(labels=None)
+        some = block.take(stratified_sample(block.row_labels, tuning.SAMPLE_ROWS))._replace(
+            labels=None
+        )
         as_it_is, transform = Transform(data.columns), Transform(data.columns, powers)
         raw = _rough_fit(data.of_rows(data.columns.standardise(some)), as_it_is, seed)
         table = transform.of_table(replace(data.table, rows=InMemoryRows([some])))
@@ -82,7 +84,7 @@ class Pilot:
     def rare_groups(self) -> RareGroups:
         """Return the rows, with those of any rare groups of all the data."""
         found = RareGroups(self.block, np.full(len(self.block.X), -1))
-        for fit in (self.raw, self.bent):
+        for fit in (self.raw, self.transformed):
             found = with_rare_groups(found, self.data, fit)
         return found
 
@@ -102,7 +104,7 @@ class Pilot:
 
         A rounded value is spread over its step, or there would be a valley after each step.
         """
-        survey, columns = self.data.survey, self.data.columns
+        survey, columns = self.data.column_stats, self.data.columns
         centre, scale = columns.centre[columns.used], columns.scale[columns.used]
         spread_out = filled.X + survey.step * (rng.random(filled.X.shape) - 0.5)
         raw = np.clip(spread_out, -survey.reach, survey.reach)
@@ -111,16 +113,16 @@ class Pilot:
             raw[:, variable] = np.clip(
                 raw[:, variable], *(limits - centre[variable]) / scale[variable]
             )
-        bent = self.powers.apply(centre + scale * raw)
+        transformed = self.powers.apply(centre + scale * raw)
         for k, variable in enumerate(self.data.kinds.censored):
             assert filled.ends is not None
             sides, draws = np.isinf(filled.ends[:, k]), rng.exponential(size=len(raw))
             shares = (sides[:, 0].mean(), 0.0, sides[:, 1].mean())
-            for values in (raw[:, variable], bent[:, variable]):
+            for values in (raw[:, variable], transformed[:, variable]):
                 values += sides @ (values.std() * mean_depths(shares) * [-1, 1]) * draws
         discrete = self.data.kinds.discrete
-        raw[:, discrete] = bent[:, discrete] = untied_scores(filled.X[:, discrete], rng)
-        return raw, bent
+        raw[:, discrete] = transformed[:, discrete] = untied_scores(filled.X[:, discrete], rng)
+        return raw, transformed
 
     def valleys(self, block: Block, pool: ThreadPool) -> Valleys:
         """Search some of the user's rows for valleys.
@@ -131,10 +133,10 @@ class Pilot:
         """
         rng, kinds = np.random.default_rng(self.seed), self.data.kinds
         filled = self._filled(block, rng)
-        raw, bent = self._spread_out(filled, rng)
+        raw, transformed = self._spread_out(filled, rng)
         coverage = raw.shape[1] / self.data.columns.is_modelled.sum()
         with one_blas_thread():  # the last digits of BLAS depend on its threads
-            spaces = Spaces.of(raw, bent, filled.row_weights) if coverage else None
+            spaces = Spaces.of(raw, transformed, filled.row_weights) if coverage else None
             if spaces is not None and coverage >= tuning.MIN_COVERAGE:
                 return replace(Valleys.of(spaces, self.seed, pool), coverage=coverage)
             pvalue = valley_pvalue(spaces, rng) if spaces else 1.0

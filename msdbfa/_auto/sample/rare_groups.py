@@ -31,7 +31,7 @@ class RoughFit(NamedTuple):
     standardise: distant_groups.Conversion
 
 
-def _most_rows(block: Block) -> float:
+def _max_rows(block: Block) -> float:
     """Return the size up to which a group among some rows is rare."""
     n = len(block.X)
     return max(tuning.RARE_SHARE * n, min(fit_tuning.MAX_SMALL_ROWS, tuning.RARE_SHARE_OF_FEW * n))
@@ -70,7 +70,7 @@ def _isolated_rows(
     distances = np.sum(gaps * times_precision(gaps, wider.loadings[-1], wider.noise[-1]), axis=1)
     own, p = gains > 0, block.X.shape[1]
     fewest = max(fit_tuning.MIN_IN_GROUP, tuning.RARE_ROWS * np.log10(n_rows))
-    if not fewest <= own.sum() <= _most_rows(block):
+    if not fewest <= own.sum() <= _max_rows(block):
         return None
     nearest, width = distances[~own].min(), distances[own].mean()
     has_gap = nearest > tuning.RARE_GAP**2 * np.quantile(distances[own], tuning.RARE_EDGE)
@@ -85,7 +85,7 @@ def with_rare_groups(found: RareGroups, data: Dataset, fit: RoughFit) -> RareGro
     """
     (block, members), pilot = found, fit.solution.parameters
     # A small component may be on the few rows of a rare group that the block has.
-    is_common = pilot.weights >= min(_most_rows(block) / len(block.X), pilot.weights.max())
+    is_common = pilot.weights >= min(_max_rows(block) / len(block.X), pilot.weights.max())
     pilot = pilot.take(np.flatnonzero(is_common).tolist())
     for _ in range(tuning.RARE_SEARCHES):
         before = pilot

@@ -73,14 +73,14 @@ class Spaces:
     counts: Floats
 
     @classmethod
-    def of(cls, raw: Floats, bent: Floats, weights: Floats) -> Self:
+    def of(cls, raw: Floats, transformed: Floats, weights: Floats) -> Self:
         """Return the spaces of complete rows, given as they are and after their powers."""
         counts = _counts_of(weights)
-        standard = _in_deviations(bent, counts)
+        standard = _in_deviations(transformed, counts)
         coordinates = {
             "power": _along_axes(standard, counts, 1.0),
             "raw": _along_axes(_in_deviations(raw, counts), counts, 1.0),
-            "power, by range": _along_axes(_in_ranges(bent), counts, 1.0),
+            "power, by range": _along_axes(_in_ranges(transformed), counts, 1.0),
             "raw, by range": _along_axes(_in_ranges(raw), counts, 1.0),
             # This weakens one dominant factor, such as size, without magnifying noise.
             "half-whitened": _along_axes(standard, counts, 0.5),

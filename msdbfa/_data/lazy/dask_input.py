@@ -125,32 +125,32 @@ def _cut_like(values: Any, lengths: tuple[int, ...], name: str) -> list[Any]:
     return list(values.rechunk((lengths,)).to_delayed(optimize_graph=False))
 
 
-def _attach(part: Any, *vectors: Any, names: list[str]) -> Any:
-    """Return a partition with some vectors as its last columns, paired by position."""
-    for name, values in zip(names, vectors, strict=True):
+def _attach(part: Any, *metadata: Any, names: list[str]) -> Any:
+    """Return a partition with some metadata as its last columns, paired by position."""
+    for name, values in zip(names, metadata, strict=True):
         if len(values) != len(part):
             raise ValueError(
                 f"{name} must have one value for each row of X, but a partition of X has "
                 f"{len(part)} rows where {name} has {len(values)}. Filter them alike."
             )
-    return part.assign(**{f"msdbfa {n}": v.array for n, v in zip(names, vectors, strict=True)})
+    return part.assign(**{f"msdbfa {n}": v.array for n, v in zip(names, metadata, strict=True)})
 
 
 def _split(table: Any, attached: tuple[str, ...], *pieces: Any) -> tuple[Any, RowMetadata]:
-    """Take the attached vectors, which are the last columns, off a table again."""
-    vectors, p = RowMetadata(*pieces), table.shape[1] - len(attached)
+    """Take the attached metadata, which are the last columns, off a table again."""
+    metadata, p = RowMetadata(*pieces), table.shape[1] - len(attached)
     taken = {name: table.iloc[:, p + k] for k, name in enumerate(attached)}
-    return table.iloc[:, :p] if attached else table, vectors._replace(**taken)
+    return table.iloc[:, :p] if attached else table, metadata._replace(**taken)
 
 
 def _distinct(first: int, *arguments: Any) -> NDArray[Any]:
-    table, vectors = _split(*arguments)
-    return vectors.distinct(len(table), first)
+    table, metadata = _split(*arguments)
+    return metadata.distinct(len(table), first)
 
 
 def _part(header: Header, classes: list[Any], first: int, *arguments: Any) -> ArrayRows:
-    table, vectors = _split(*arguments)
-    return ArrayRows(vectors.block(Encoder(header).matrix(open_table(table)), classes, first))
+    table, metadata = _split(*arguments)
+    return ArrayRows(metadata.block(Encoder(header).matrix(open_table(table)), classes, first))
 
 
 def _may_hold_text(values: Any) -> bool:
@@ -158,17 +158,19 @@ def _may_hold_text(values: Any) -> bool:
 
 
 def as_rows(
-    X: Any, vectors: RowMetadata, choose_classes: Callable[[Any], Any], header: Header
+    X: Any, metadata: RowMetadata, choose_classes: Callable[[Any], Any], header: Header
 ) -> tuple[DaskRows, NDArray[Any]]:
     """Return the rows of a Dask collection, without its empty blocks, and ``Table.label_values``.
 
     A vector that comes from the same frame as X is made a column of it. Only so is each row sure
     to keep its own value, since a shuffle leaves the order within a partition to chance.
     """
-    has_classes = vectors.y is not None or any(map(_may_hold_text, (vectors.labels, vectors.init)))
-    attached = {k: v for k, v in vectors._asdict().items() if _shares_partitions(X, v)}
-    vectors = vectors._replace(**dict.fromkeys(attached))
-    for name, values in vectors._asdict().items():
+    has_classes = metadata.y is not None or any(
+        map(_may_hold_text, (metadata.labels, metadata.init))
+    )
+    attached = {k: v for k, v in metadata._asdict().items() if _shares_partitions(X, v)}
+    metadata = metadata._replace(**dict.fromkeys(attached))
+    for name, values in metadata._asdict().items():
         if values is not None and not np.isscalar(values) and _pairs_by_chance(X, values):
             warn(
                 f"{name} is paired with X by position, but a shuffle, merge, sort or set_index "
@@ -190,7 +192,7 @@ def as_rows(
     lengths = tuple(int(size) for size in sizes if size)
     if not lengths:
         raise ValueError("X has no rows (0 samples).")
-    pieces = [_cut_like(values, lengths, name) for name, values in vectors._asdict().items()]
+    pieces = [_cut_like(values, lengths, name) for name, values in metadata._asdict().items()]
     arguments = [
         (table, tuple(attached), *own) for table, *own in zip(tables, *pieces, strict=True)
     ]

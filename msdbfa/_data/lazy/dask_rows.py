@@ -45,7 +45,7 @@ def _combine_all(combine: Callable[[T, T], T], *values: T) -> T:
 class DaskRows(Rows):
     """Each part is a delayed ``Rows`` that is not empty. A lost part is made again by Dask."""
 
-    travels = False
+    is_portable = False
 
     def __init__(self, parts: list[Any], lengths: tuple[int, ...], n_columns: int) -> None:
         self.parts, self.lengths, self.n_columns = parts, lengths, n_columns

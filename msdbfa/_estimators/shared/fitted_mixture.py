@@ -14,7 +14,7 @@ from msdbfa._fit.diagnostics import shapes_at_bounds
 from msdbfa._fit.report import FitReport
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
-from msdbfa._io.json_parameters import decode, own_class
+from msdbfa._io.json_parameters import decode, public_class
 from msdbfa._io.stored import groups_state, restored_groups
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
@@ -58,7 +58,7 @@ class FittedMixture(MixtureMethods):
         if self._law_parameter is None:
             return name
         law = getattr(self, self._law_parameter)
-        is_default = law == signature(own_class(self)).parameters[self._law_parameter].default
+        is_default = law == signature(public_class(self)).parameters[self._law_parameter].default
         return name if is_default else f"{name} {law}"
 
     def _threads(self) -> int | None:
@@ -105,7 +105,7 @@ class FittedMixture(MixtureMethods):
         }
 
     def _restore(self, state: Tree) -> None:
-        cls, self._columns = own_class(self), states.restored_columns(state)
+        cls, self._columns = public_class(self), states.restored_columns(state)
         self._set_header(states.restored_header(state, len(self._columns.used)))
         self._fitted_with = {
             k: v for k, v in state["model"].items() if k in signature(cls).parameters

@@ -33,7 +33,7 @@ def limits_of(header: Header) -> dict[Any, tuple[float | None, float | None]]:
     }
 
 
-def as_parameters(header: Header, by_position: bool = False) -> dict[str, Any]:
+def kind_parameters(header: Header, by_position: bool = False) -> dict[str, Any]:
     """Return the ``column_kinds`` and the ``limits`` that would give a header's kinds again."""
     header = replace(header, labels=None) if by_position else header
     named = {header.key(j): k.name for j, k in header.kinds.items() if k.name != "continuous"}

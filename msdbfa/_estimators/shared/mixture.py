@@ -23,14 +23,14 @@ from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.size_checks import check_size
 from msdbfa._fit.solution import Solution
-from msdbfa._fit.starts.partitions import Partitions
+from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import Partition
-from msdbfa._io.json_parameters import encode, own_class
+from msdbfa._io.json_parameters import encode, public_class
 from msdbfa._model.model import Model
 from msdbfa._model.units import in_user_units
-from msdbfa._preprocess.artefacts import with_artefact_cautions
+from msdbfa._preprocess.artefacts import with_artefact_warnings
 from msdbfa._progress import progress
-from msdbfa._typing import OnProgress
+from msdbfa._typing import ProgressCallback
 from msdbfa._warnings import warn
 
 # The parameters that say how to read and to fit. All the others of a subclass describe its model.
@@ -85,7 +85,11 @@ class BaseMixture(FittedMixture):
         return self._model(table.header.n_columns)
 
     def _complete_model(
-        self, model: Model, partitions: Partitions, settings: Settings, on_passes: OnProgress | None
+        self,
+        model: Model,
+        partitions: StartingPartitions,
+        settings: Settings,
+        report_passes: ProgressCallback | None,
     ) -> tuple[Model, list[Partition]]:
         """Make any choice that the parameters leave to the data, such as ``n_factors="auto"``.
 
@@ -93,10 +97,10 @@ class BaseMixture(FittedMixture):
         ----------
         model : Model
             The result of ``_model_of``.
-        partitions : Partitions
+        partitions : StartingPartitions
             The data.
         settings : Settings
-        on_passes : callable or None
+        report_passes : callable or None
             Is told of each pass over the rows.
 
         Returns
@@ -163,17 +167,17 @@ class BaseMixture(FittedMixture):
         model = draft._model_of(table)
         check_size(model, table.header.n_columns, settings.algorithm)
         shown = _options.check_verbose(self.verbose)
-        with progress(shown, type(self).__name__, "passes") as on_passes:
+        with progress(shown, type(self).__name__, "passes") as report_passes:
             if resumes:
                 model, table = self._resumed_model(model), self._with_known_classes(table)
-                problem = Problem.of(model, data := prepare(table), settings, on_passes)
+                problem = Problem.of(model, data := prepare(table), settings, report_passes)
                 solution = warm_start.resume(self._predictor(), problem)
             else:
-                partitions = Partitions(data := prepare(table), settings.heuristics)
-                model, groups = draft._complete_model(model, partitions, settings, on_passes)
-                problem = Problem.of(model, data, settings, on_passes)
+                partitions = StartingPartitions(data := prepare(table), settings.heuristics)
+                model, groups = draft._complete_model(model, partitions, settings, report_passes)
+                problem = Problem.of(model, data, settings, report_passes)
                 solution = driver.fit(problem, driver.Plan(partitions, groups))
-            draft._adopt(solution, with_artefact_cautions(data))
+            draft._adopt(solution, with_artefact_warnings(data))
         draft._warn_about(solution)
         self.__dict__ = draft.__dict__
         return self
@@ -237,7 +241,7 @@ class BaseMixture(FittedMixture):
         self._fitted_model, self._columns, self._noise_floor = model, data.columns, data.noise_floor
         self._fitted_with = {
             name: encode(getattr(self, name))
-            for name in signature(own_class(self)).parameters
+            for name in signature(public_class(self)).parameters
             if name not in _FIT_OPTIONS
         }
         if data.table.classes:

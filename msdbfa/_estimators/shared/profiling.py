@@ -25,9 +25,9 @@ class Profiled(TableEstimator):
         """Return what gives rows their clusters, and the number of those."""
         raise NotImplementedError
 
-    def _read_fitted(self, X: Any, vectors: RowMetadata) -> Table:
+    def _read_fitted(self, X: Any, metadata: RowMetadata) -> Table:
         """Read rows with the fitted columns, without any cells that the fit took as missing."""
-        return self._read(X, vectors, as_fitted=True)
+        return self._read(X, metadata, as_fitted=True)
 
     def _profile(self, X: Any, sample_weight: Any, by_level: tuple[str, ...]) -> dict[str, Any]:
         check_is_fitted(self)

@@ -8,7 +8,7 @@ from sklearn.utils import Tags
 
 from msdbfa._data.column_spec import ColumnSpec
 from msdbfa._data.header import Header
-from msdbfa._data.reading import Fitted, RowFunction, Table, map_rows, read_table
+from msdbfa._data.reading import FittedColumns, RowFunction, Table, map_rows, read_table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._io.stored import Stored
 from msdbfa._typing import Ints
@@ -44,16 +44,16 @@ class TableEstimator(Stored):
         return Header(self.n_features_in_, self._other_names, False, self._kinds)
 
     @property
-    def _fitted_columns(self) -> Fitted:
-        return Fitted(self._header, type(self).__name__)
+    def _fitted_columns(self) -> FittedColumns:
+        return FittedColumns(self._header, type(self).__name__)
 
     def _column_spec(self) -> ColumnSpec:
         """Return how the parameters say to take the columns."""
         return ColumnSpec(refuser=type(self).__name__)
 
-    def _read(self, X: Any, vectors: RowMetadata, as_fitted: bool) -> Table:
+    def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
         """Read a table, which if ``as_fitted`` must have the columns of the fit."""
-        return read_table(X, vectors, self._fitted_columns if as_fitted else self._column_spec())
+        return read_table(X, metadata, self._fitted_columns if as_fitted else self._column_spec())
 
     def _map_rows(self, X: Any, function: RowFunction) -> Any:
         return map_rows(X, self._fitted_columns, function)

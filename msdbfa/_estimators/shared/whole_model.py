@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from msdbfa._auto.transformed_mixture import ThroughView
+from msdbfa._auto.transformed_mixture import TransformedMixture
 from msdbfa._data.columns import Columns
 from msdbfa._data.reading import RowFunction, Table
 from msdbfa._data.row_metadata import RowMetadata
@@ -42,13 +42,13 @@ class WholeModel(Generating, Profiled):
         return self._step._transform if self._step else Transform(columns)
 
     def _after_view(self, method: str) -> RowFunction:
-        return partial(self._transform.then, getattr(self._mixture._predictor(), method))
+        return partial(self._transform.apply_then, getattr(self._mixture._predictor(), method))
 
     def _labeller(self) -> tuple[RowFunction, int]:
         return self._after_view("predict"), len(self._mixture.weights_)
 
-    def _read_fitted(self, X: Any, vectors: RowMetadata) -> Table:
-        table, mask = super()._read_fitted(X, vectors), self._transform.mask
+    def _read_fitted(self, X: Any, metadata: RowMetadata) -> Table:
+        table, mask = super()._read_fitted(X, metadata), self._transform.mask
         if mask is None:
             return table
         return replace(table, rows=table.rows.converted_on_read(mask.codes_alone.of_block))
@@ -99,7 +99,7 @@ class WholeModel(Generating, Profiled):
         """
         return self._kept("importances").copy()
 
-    def _through_view(self, method: str) -> ThroughView:
+    def _through_view(self, method: str) -> TransformedMixture:
         transform, found = self._transform, self._findings
         if transform.axes is not None:
             raise ValueError(
@@ -116,7 +116,7 @@ class WholeModel(Generating, Profiled):
             )
         quantiles = found.get("noise_quantiles", np.empty((0, 0)))
         noise = found.get("noise_columns", np.empty(0, dtype=np.intp))
-        return ThroughView(transform, self._mixture._predictor(), lowest, noise, quantiles)
+        return TransformedMixture(transform, self._mixture._predictor(), lowest, noise, quantiles)
 
     def _generator(self, method: str) -> Generator:
         model = self._through_view(method)

@@ -34,7 +34,7 @@ class Aecm(Run):
     def _climb(self, tol: float, max_iter: int) -> tuple[str, str | None]:
         while self._verdict == "sound" and not self._ending(tol) and len(self._history) < max_iter:
             trial = self._updated() if self._history else self.parameters
-            statistics = self.problem.measure(trial, Extras.SCATTER)
+            statistics = self.problem.e_step(trial, Extras.SCATTER)
             self._failed = not np.isfinite(statistics).all()
             if self._failed:
                 self._verdict = "sound" if self._history else "collapsed"
@@ -57,7 +57,7 @@ class Aecm(Run):
         trial = self.parameters.copy()
         self._update_shapes(trial)
         self._updates.first_cycle(trial.table, self._statistics)
-        self._updates.second_cycle(trial.table, self.problem.measure(trial, Extras.SCATTER))
+        self._updates.second_cycle(trial.table, self.problem.e_step(trial, Extras.SCATTER))
         return trial
 
     def _update_shapes(self, trial: Parameters) -> None:

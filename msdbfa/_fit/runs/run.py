@@ -31,10 +31,10 @@ class Run(ABC):
         self.stop_reason, self.collapsed = "max_iter", False
         self._record = StartRecord(start.name, problem.role, problem.rows.count())
         problem.log.starts.append(self._record)
-        self._sound_sizes = np.full(problem.dimensions.G, problem.sound_size)
+        self._sound_sizes = np.full(problem.dimensions.G, problem.min_component_size)
         self._may_be_tiny = np.zeros(problem.dimensions.G)
         for g, size in start.small_groups.sizes.items():
-            self._sound_sizes[g] = min(tuning.KEPT_SIZE * size, problem.sound_size)
+            self._sound_sizes[g] = min(tuning.KEPT_SIZE * size, problem.min_component_size)
             self._may_be_tiny[g] = size <= tuning.MAX_SMALL_ROWS
         self._guard = Guard(problem.limits, self._sound_sizes, self._may_be_tiny, allows_collapse)
         self._held_history: list[float] = []
@@ -102,7 +102,7 @@ class Run(ABC):
         Another run's component on the same rows overfits too, by about its number of parameters,
         so only the gain beyond that counts.
         """
-        small = self.sizes < self.problem.sound_size
+        small = self.sizes < self.problem.min_component_size
         if not small.any() or small.all() or not self._may_be_tiny.any():
             return 0.0
         parameters = self.parameters
@@ -133,7 +133,7 @@ class Run(ABC):
 
     def hold_on(self, problem: Problem, stop_reason: str) -> Self:
         """Evaluate the best point on another problem, and let the run stay there."""
-        statistics = problem.measure(self.parameters)
+        statistics = problem.e_step(self.parameters)
         self._held_history = [float(statistics[0]) - problem.model.penalty(self.parameters)]
         self.problem, self.stop_reason = problem, stop_reason
         return self

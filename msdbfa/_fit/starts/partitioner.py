@@ -15,7 +15,7 @@ def _evenly(n: int, most: int) -> Ints:
 
 
 class Partitioner:
-    """Partitions complete, standardised rows. It keeps the work that all G share.
+    """StartingPartitions complete, standardised rows. It keeps the work that all G share.
 
     A metric is "raw", "standardised", "logarithmic", "half-whitened" or "locally whitened". All but
     the first keep only the leading principal components of a wide table.

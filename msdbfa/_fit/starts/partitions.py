@@ -13,12 +13,18 @@ from msdbfa._fit.starts import distant_groups, merge_split
 from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.matrices import spreads
 from msdbfa._fit.starts.partitioner import Partitioner
-from msdbfa._fit.starts.start import Partition, SmallGroups, Start, disagreement, fit_groups
+from msdbfa._fit.starts.start import (
+    Partition,
+    SmallGroups,
+    Start,
+    disagreement,
+    start_from_partition,
+)
 from msdbfa._model.model import Model
 from msdbfa._typing import Bools, Floats, Ints
 
 
-class Partitions:
+class StartingPartitions:
     """The partitions of one data set's subsample, each made once for all the models that want it.
 
     Attributes
@@ -58,7 +64,7 @@ class Partitions:
         self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Dataset, Heuristics]]:
-        return Partitions, (self.data, self._heuristics)  # a worker makes the rest again
+        return StartingPartitions, (self.data, self._heuristics)  # a worker makes the rest again
 
     def first(self, G: int, settings: Settings) -> list[Partition]:
         """Return the distinct partitions that a fit begins with."""
@@ -67,7 +73,7 @@ class Partitions:
             return [Partition("given", self.block.init, SmallGroups.of_sizes(sizes))]
         key = (G, settings.init, settings.n_init, settings.seed)
         if key not in self._first:
-            even = follow_labels(
+            even = align_with_labels(
                 np.arange(len(self._labels)) * G // len(self._labels), self._labels, G
             )
             found = self.distinct(self._proposals(G, settings), G) or [Partition("even", even)]
@@ -76,7 +82,7 @@ class Partitions:
 
     def starts(self, model: Model, partitions: Iterable[Partition]) -> list[Start]:
         """Return a symmetric model's start for each partition."""
-        return [fit_groups(model, self.data, self.filled, one) for one in partitions]
+        return [start_from_partition(model, self.data, self.filled, one) for one in partitions]
 
     def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
         """Yield partitions that dissolve one component of a fit and split another."""
@@ -89,7 +95,7 @@ class Partitions:
         """Return the proposals that have G groups and are new, with the known labels put right."""
         kept: list[Partition] = []
         for proposal in proposals:
-            groups = follow_labels(proposal.groups, self._labels, G)
+            groups = align_with_labels(proposal.groups, self._labels, G)
             sizes = np.bincount(groups + 1, minlength=G + 1)[1:]
             # A few rows are all the difference where they make a group.
             same = min(tuning.SAME_PARTITION, sizes.min() / (2 * len(groups)))
@@ -137,7 +143,7 @@ class Partitions:
         return groups
 
 
-def follow_labels(groups: Ints, labels: Ints, G: int) -> Ints:
+def align_with_labels(groups: Ints, labels: Ints, G: int) -> Ints:
     """Renumber G groups as the known labels do, and put the labelled rows right."""
     known = (labels >= 0) & (groups >= 0)
     if not known.any():

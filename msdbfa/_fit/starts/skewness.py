@@ -112,7 +112,7 @@ def _diagonal_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
 def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
     """Yield moves between the optima that one skewness can have: negative, zero and positive."""
     G, p = parameters.noise.shape
-    scan = split_statistics(problem.measure(parameters, Extras.SKEW_SCAN), parameters.dimensions)[1]
+    scan = split_statistics(problem.e_step(parameters, Extras.SKEW_SCAN), parameters.dimensions)[1]
     alpha = parameters.skewness[..., 0] / np.sqrt(parameters.noise)
     trials = np.dstack([np.broadcast_to(TRIAL_ALPHAS, (G, p, len(TRIAL_ALPHAS))), alpha])
     size, rate = PENALTY

@@ -70,7 +70,7 @@ def _directions(q: int, p: int) -> Floats:
     return np.random.default_rng(0).standard_normal((q, p))
 
 
-def fit_groups(model: Model, data: Dataset, filled: Block, partition: Partition) -> Start:
+def start_from_partition(model: Model, data: Dataset, filled: Block, partition: Partition) -> Start:
     """Return the start that fits one component to each group.
 
     Parameters
@@ -92,12 +92,12 @@ def fit_groups(model: Model, data: Dataset, filled: Block, partition: Partition)
         dimensions,
         model.shared_loadings,
         model.isotropic,
-        data.survey.spread**2,
+        data.column_stats.spread**2,
         _directions(dimensions.q, dimensions.p),
         start.table,
     )
     if dimensions.sides:
-        fill_sides(start, filled, partition.groups, data.survey.spread**2)
+        fill_sides(start, filled, partition.groups, data.column_stats.spread**2)
     if dimensions.kinds != ALL_CONTINUOUS:
         fill_levels(start, data, filled, partition.groups)
     start.shapes[:] = [shape.start for shape in model.law.shapes]

@@ -10,7 +10,7 @@ from msdbfa._core.laws.passes import Pass
 from msdbfa._core.optimise.guard import Guard, min_df
 from msdbfa._core.optimise.lbfgs import Ascent
 from msdbfa._core.optimise.runs import GuardedAscent, advance_together
-from msdbfa._fit.bounds import Limits, flats, shape_bounds
+from msdbfa._fit.bounds import CollapseLimits, flats, shape_bounds
 from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
@@ -80,12 +80,12 @@ def test_it_stalls_where_the_likelihood_is_not_finite():
     assert ascent.stalled and not ascent.n_accepted
 
 
-def guarded_ascent(model, start, max_iter, sound_size=0.0, n_rows=1000):
+def guarded_ascent(model, start, max_iter, min_component_size=0.0, n_rows=1000):
     G, floor = model.n_components, np.full(6, 1e-6)
-    limits = Limits(
+    limits = CollapseLimits(
         start.dimensions, floor, n_rows, np.ones(G), flats(model, 6), False, model.law.shape_rules
     )
-    guard = Guard(limits, np.full(G, sound_size), np.zeros(G), False)
+    guard = Guard(limits, np.full(G, min_component_size), np.zeros(G), False)
     space = model.parametrisation(floor, shape_bounds(model, len(floor), np.ones(G)), 1)
     ascent = GuardedAscent(space, start.table, guard, True)
     ascent.set_goal(0.0, max_iter)
@@ -115,7 +115,7 @@ def test_a_run_stops_when_a_component_is_too_small():
     model = Model(Symmetric(None), 2, 1)
     start = plain_start(model, 6)
     start.loc[1] = 8
-    ascent = guarded_ascent(model, start, 50, sound_size=5.0)
+    ascent = guarded_ascent(model, start, 50, min_component_size=5.0)
     advance_together([ascent], [ascent_of(model, X, start)[1]])
     assert len(ascent.history) == 1 and ascent.smallest == ascent.sizes[1] < 5
     assert ascent.verdict == "collapsed" and not ascent.needs_pass()

@@ -48,7 +48,7 @@ def refine_on_all_rows(
         yield from sorted((_carry(screening, *pair, tol, target) for pair in pairs), key=loss)
         return
     for _, carried in pairs:
-        carried.advance(tol, min(tuning.ROUNDS[0], whole.settings.max_iter))
+        carried.advance(tol, min(tuning.ROUND_STEPS[0], whole.settings.max_iter))
     for pair in sorted(pairs, key=lambda pair: loss(pair[1])):
         yield _carry(screening, *pair, tol, target)
 
@@ -82,12 +82,12 @@ def _carry(screening: Screening, run: Run, carried: Run, tol: float, target: flo
         carried.advance(tol, whole.settings.max_iter)
     else:
         screening.advance_toward(carried, target, tol)
-    if _left_out_odd_rows(screening, run) and _has_regrouped(run, carried, tuning.OTHER_CLUSTERING):
+    if _left_out_odd_rows(screening, run) and _has_regrouped(run, carried, tuning.SAME_CLUSTERING):
         start, held_tol = run.as_start(), None if target is None else tol
         labelled = label_by_start(whole, start)
         held = fit_with_rows_held(whole, labelled, start, screening.allows_collapse, held_tol)
         has_repeats = screening.partitions.n_capped > 0
-        max_moved = tuning.OTHER_CLUSTERING if has_repeats else tuning.MOVED_BY_OUTLIERS
+        max_moved = tuning.SAME_CLUSTERING if has_repeats else tuning.MAX_MOVED_BY_OUTLIERS
         if held.collapsed or not _has_regrouped(run, held, max_moved):
             return held
         # An odd row can distort its component so far that even this loses the groups.

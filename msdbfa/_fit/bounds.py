@@ -15,15 +15,15 @@ from msdbfa._typing import Floats
 def min_component_size(model: Model, data: Dataset) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
     if not model.shared_loadings:
-        rows = tuning.SOUND_SIZE_OWN + tuning.ROWS_PER_FACTOR * model.rank(data.n_variables)
+        rows = tuning.MIN_SIZE_FREE_LOADINGS + tuning.ROWS_PER_FACTOR * model.rank(data.n_variables)
     elif model.shared_noise:
-        rows = tuning.SOUND_SIZE_SHARED_SCALE
+        rows = tuning.MIN_SIZE_SHARED_SCALE
     else:
-        rows = tuning.SOUND_SIZE_SHARED_LOADINGS
+        rows = tuning.MIN_SIZE_SHARED_LOADINGS
     block = data.subsample
     size = min(rows * data.row_weight, block.row_weights.sum() / (2 * model.n_components))
     classes = np.bincount(block.row_labels + 1, block.row_weights)[1:]
-    return float(np.min(tuning.KEPT_OF_CLASS * classes[classes > 0], initial=size))
+    return float(np.min(tuning.MIN_CLASS_FRACTION * classes[classes > 0], initial=size))
 
 
 class CollapseLimits(NamedTuple):
@@ -56,5 +56,8 @@ def shape_bounds(model: Model, p: int, needed_df: Floats) -> Floats:
         lower = np.maximum(
             shape.lower, needed / shape.df_per_unit if shape.df_per_unit else -np.inf
         )
-        bounds[:, k, 0], bounds[:, k, 1] = lower, np.maximum(shape.upper, tuning.DF_ROOM * lower)
+        bounds[:, k, 0], bounds[:, k, 1] = (
+            lower,
+            np.maximum(shape.upper, tuning.MIN_BOUNDS_RATIO * lower),
+        )
     return bounds

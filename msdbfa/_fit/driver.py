@@ -120,7 +120,7 @@ def _attempts(screening: Screening, plan: Plan) -> Iterator[tuple[Screening, lis
 
     if plan.is_short:
         starts = partitions.starts(screening.symmetric.model, groups)
-        ranked = screening.symmetric_runs(starts, tuning.ROUNDS[1])
+        ranked = screening.symmetric_runs(starts, tuning.ROUND_STEPS[1])
         skewed = screening.add_skewness(ranked[0]) if ranked else []
         yield screening, skewed + given_runs(screening)
         groups = []

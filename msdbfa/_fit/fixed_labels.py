@@ -19,7 +19,7 @@ from msdbfa._typing import Ints
 def _quick_problem(whole: Problem, block: Block) -> Problem:
     """Return the problem of a quick fit to a standardised block, which shares the fit's log."""
     settings = replace(
-        whole.settings, init="kmeans", tol=tuning.QUICK_TOL, max_iter=tuning.ROUNDS[-1]
+        whole.settings, init="kmeans", tol=tuning.QUICK_TOL, max_iter=tuning.ROUND_STEPS[-1]
     )
     return replace(Problem.of(whole.model, whole.data.of_rows(block), settings), log=whole.log)
 

@@ -37,7 +37,9 @@ def draws_for_past_rows(fitted: Predictor, n_seen: float, seed: int) -> Block:
     """
     parameters, rng = fitted.parameters, np.random.default_rng([seed, int(n_seen) % 2**63])
     G, p = parameters.dimensions.G, int(fitted.columns.is_modelled.sum())
-    n = min(tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MAX_DRAWN // (G * p))
+    n = min(
+        tuning.DRAWS_PER_PARAMETER * parameters.dimensions.width, tuning.MAX_DRAWN_CELLS // (G * p)
+    )
     n = max(min(n, int(tuning.DRAWS_PER_ROW * n_seen / G)), tuning.MIN_DRAWS)
     X = np.vstack([fitted.sample_component(g, n, rng) for g in range(G)])
     return Block(X, np.repeat(n_seen * parameters.weights / n, n))
@@ -104,8 +106,8 @@ class _Past:
         values, slopes = self._coordinates(parameters)
         tilt = float(np.sum(self._tilt * (values - self._origin)))
         # What the term can add is bounded, or a flat ridge would gain from it without end.
-        fade = np.exp(min(tilt, 0) / tuning.MAX_TILT_GAIN)
-        statistics[0] -= self._level + max(tilt, 0) + tuning.MAX_TILT_GAIN * (fade - 1)
+        fade = np.exp(min(tilt, 0) / tuning.MAX_CORRECTION_GAIN)
+        statistics[0] -= self._level + max(tilt, 0) + tuning.MAX_CORRECTION_GAIN * (fade - 1)
         statistics[1:] -= fade * (self._tilt * slopes).ravel()
         return statistics
 
@@ -147,7 +149,7 @@ def update(problem: Problem, parameters: Parameters, draws: Block) -> Solution:
     if problem.data.is_discrete or not problem.rows.total(_odd_weight, problem.data).item() > 0:
         return solution
     groups = problem.evaluator.groups(draws, parameters)
-    if disagreement(groups, solution.groups(draws)) <= tuning.OTHER_CLUSTERING:
+    if disagreement(groups, solution.groups(draws)) <= tuning.SAME_CLUSTERING:
         return solution
     # As in a fit, a much repeated or outlying row must not regroup the others.
     ordinary = replace(problem, rows=problem.rows.converted(_without_odd_rows, problem.data))

@@ -25,7 +25,7 @@ def move_a_component(screening: Screening, runs: list[Run]) -> list[Run]:
     log_joint = problem.log_joint(runs[0].parameters)
     splits = partitions.splits(log_joint, np.random.default_rng(screening.settings.seed))
     starts = partitions.starts(screening.symmetric.model, partitions.distinct(splits, G))
-    for trial in screening.symmetric_runs(starts, tuning.ROUNDS[0]):
+    for trial in screening.symmetric_runs(starts, tuning.ROUND_STEPS[0]):
         if disagreement(trial.groups, log_joint.argmax(axis=1)) > tuning.SAME_PARTITION:
             new = screening.add_skewness(trial)
             return screening.short_runs(runs + new, screening.rival_margin)
@@ -46,7 +46,7 @@ def add_distant_groups(screening: Screening, whole: Problem, leader: Run) -> lis
         if len(block.X) > len(leader.groups):
             wider = replace(screening, problem=screening.problem.with_block(block))
             before = wider.begin(wider.problem, leader.as_start())
-            before.advance(wider.tol, tuning.ROUNDS[-1])
+            before.advance(wider.tol, tuning.ROUND_STEPS[-1])
         # A subsample overstates a rare group, so one that loses here would lose on all the rows.
         partition = _partition_with(members, wider.problem, leader)
         if partition is not None:
@@ -63,7 +63,9 @@ def _ordinary_components(whole: Problem, leader: Run) -> list[int]:
     That one may be covering a distant group along with a few ordinary rows, and would hide it.
     """
     components, sizes = list(range(whole.dimensions.G)), leader.sizes.copy()
-    small = min(tuning.WORST_ROWS * whole.data.row_weight, tuning.SMALL_SHARE * sizes.mean())
+    small = min(
+        tuning.N_WORST_ROWS * whole.data.row_weight, tuning.SMALL_COMPONENT_RATIO * sizes.mean()
+    )
     sizes[list(leader.start.small_groups.distant)] = np.inf
     if sizes.min() < small and leader.problem.block.labels is None:
         components.remove(int(sizes.argmin()))
@@ -73,7 +75,9 @@ def _ordinary_components(whole: Problem, leader: Run) -> list[int]:
 def _are_components(members: Ints, groups: Ints) -> bool:
     """Tell whether each set of members is all, or nearly all, of one component."""
     counts = [np.bincount(groups[members == k]) for k in range(members.max() + 1)]
-    return all(one.max() >= tuning.KEPT_SIZE * np.sum(groups == one.argmax()) for one in counts)
+    return all(
+        one.max() >= tuning.MIN_RETAINED_FRACTION * np.sum(groups == one.argmax()) for one in counts
+    )
 
 
 def _partition_with(members: Ints, problem: Problem, leader: Run) -> Partition | None:
@@ -116,7 +120,7 @@ def flip_skewness(screening: Screening, run: Run, tol: float, tries_doubtful: bo
     flips, tried = skewness.flips(problem, run.parameters), set[Hashable]()
     while len(tried) < tuning.MAX_FLIPS and failures_left >= 0:
         flip = next((flip for flip in flips if flip.key not in tried), None)
-        min_gain = tol + tuning.DOUBTFUL_GAIN if failures_left > 0 else tol
+        min_gain = tol + tuning.MIN_FLIP_GAIN if failures_left > 0 else tol
         if flip is None or flip.expected_gain < min_gain:
             break
         tried.add(flip.key)

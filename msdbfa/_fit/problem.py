@@ -186,7 +186,7 @@ class Problem:
         """Return one workspace for each thread if runs should go side by side, or else just one."""
         assert self._workspace is not None
         n_workspaces, serial = min(n_runs, self.n_threads), self._serial_workspaces
-        if n_workspaces == 1 or self._workspace.nanoseconds > tuning.SIDE_BY_SIDE_NANOSECONDS:
+        if n_workspaces == 1 or self._workspace.nanoseconds > tuning.MAX_SERIAL_PASS_NS:
             return [self._workspace]
         while len(serial) < n_workspaces:
             serial.append(replace(self.evaluator, n_threads=1).open_pass(self.block))

@@ -99,7 +99,11 @@ class Screening:
 
     @property
     def _rounds(self) -> tuple[int, ...]:
-        return tuning.ROUNDS if self.settings.heuristics.drops_runs_early else tuning.ROUNDS[-1:]
+        return (
+            tuning.ROUND_STEPS
+            if self.settings.heuristics.drops_runs_early
+            else tuning.ROUND_STEPS[-1:]
+        )
 
     def short_runs(self, runs: Sequence[Run], margin: float, target: float = -np.inf) -> list[Run]:
         """Advance runs in rounds, and return the distinct ones within ``margin`` of the best.
@@ -107,7 +111,7 @@ class Screening:
         The best comes first. A run is dropped once it cannot catch up, and all stop once none can
         reach ``target``.
         """
-        rounds = tuning.AECM_ROUNDS if self.settings.algorithm == "aecm" else self._rounds
+        rounds = tuning.AECM_ROUND_STEPS if self.settings.algorithm == "aecm" else self._rounds
         kept = list(runs)
         for n_steps in rounds:
             advance_round(kept, self.tol, min(n_steps, self.settings.max_iter))
@@ -129,8 +133,8 @@ class Screening:
         """Return what a run may yet gain on a leader. Large late gains grow rarer as it goes on."""
         if not self.settings.heuristics.allows_catching_up:
             return 0.0
-        unforeseen = self.size_of(tuning.CATCH_UP) * tuning.ROUNDS[0] / n_steps
-        return unforeseen + tuning.CATCH_UP_GAINS * run.expected_gain
+        unforeseen = self.size_of(tuning.CATCH_UP_MARGIN) * tuning.ROUND_STEPS[0] / n_steps
+        return unforeseen + tuning.EXPECTED_GAIN_FACTOR * run.expected_gain
 
     def advance_toward(self, run: Run, target: float, tol: float) -> bool:
         """Advance a run while its score may still exceed a target, and tell whether it does."""
@@ -187,6 +191,6 @@ def one_for_each_clustering(runs: list[Run]) -> list[Run]:
     """Return the runs whose groups differ from those of all that are kept before them."""
     kept = runs[:1]
     for run in runs[1:]:
-        if all(disagreement(run.groups, other.groups) > tuning.OTHER_CLUSTERING for other in kept):
+        if all(disagreement(run.groups, other.groups) > tuning.SAME_CLUSTERING for other in kept):
             kept.append(run)
     return kept

@@ -10,7 +10,7 @@ class Heuristics:
     """The parts of a fit that can be switched off. ``bench/ablation.py`` measures each one."""
 
     first_partitions: tuple[tuple[str, str], ...] = tuning.FIRST_PARTITIONS
-    n_finalists: int = tuning.FINALISTS
+    n_finalists: int = tuning.MAX_FINALISTS
     moves_components: bool = True
     seeks_distant_groups: bool = True
     flips_skewness: bool = True

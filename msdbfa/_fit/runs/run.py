@@ -34,7 +34,9 @@ class Run(ABC):
         self._sound_sizes = np.full(problem.dimensions.G, problem.min_component_size)
         self._may_be_tiny = np.zeros(problem.dimensions.G)
         for g, size in start.small_groups.sizes.items():
-            self._sound_sizes[g] = min(tuning.KEPT_SIZE * size, problem.min_component_size)
+            self._sound_sizes[g] = min(
+                tuning.MIN_RETAINED_FRACTION * size, problem.min_component_size
+            )
             self._may_be_tiny[g] = size <= tuning.MAX_SMALL_ROWS
         self._guard = Guard(problem.limits, self._sound_sizes, self._may_be_tiny, allows_collapse)
         self._held_history: list[float] = []

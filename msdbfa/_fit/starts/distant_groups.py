@@ -56,7 +56,7 @@ def _keep_worst(block: Block, log_joint: Floats) -> _WorstRows:
     """Merge equal rows, so that a repeated row is as one with a weight, and keep the worst."""
     best = log_joint.max(axis=1)
     values = np.unique(best)
-    rows = np.flatnonzero(best <= values[: tuning.WORST_ROWS].max(initial=-np.inf))
+    rows = np.flatnonzero(best <= values[: tuning.N_WORST_ROWS].max(initial=-np.inf))
     rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MAX_AXES], best[rows]])]
     X, new = np.nan_to_num(block.take(rows).cells, nan=np.inf), np.ones(len(rows), dtype=bool)
     new[1:] = (X[1:] != X[:-1]).any(axis=1)
@@ -136,7 +136,7 @@ def _tight_groups(worst: _WorstRows, parameters: Parameters, data: Dataset) -> I
     """Yield sets of badly fitted rows that are much nearer each other than their component."""
     components = worst.log_joint.argmax(axis=1)
     free = np.ones(len(components), dtype=bool)
-    for _ in range(tuning.MAX_SEEDS):
+    for _ in range(tuning.MAX_DISTANT_GROUPS):
         if free.sum() < tuning.MIN_IN_GROUP:
             return
         seed, rows = free.argmax(), np.flatnonzero(free)

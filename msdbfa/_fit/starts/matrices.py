@@ -68,13 +68,13 @@ def add_matrix_skewness(start: Parameters, X: Floats, shares: Floats) -> Paramet
         gaps = np.nan_to_num(X[share > 0] - start.loc[g]).reshape(-1, len(left), len(right))
         deviation = np.kron(left.diagonal(), right.diagonal()) ** -0.5
         residuals = (left @ gaps @ right).reshape(len(gaps), -1) * deviation
-        residuals = np.clip(residuals, -tuning.RESIDUAL_LIMIT, tuning.RESIDUAL_LIMIT)
+        residuals = np.clip(residuals, -tuning.MAX_RESIDUAL, tuning.MAX_RESIDUAL)
         third = np.einsum("i,ij->j", share[share > 0], residuals**3)
         # In few rows most third moments are chance, so each is shrunk by its standard error.
         third *= third**2 / (third**2 + tuning.THIRD_MOMENT_VARIANCE * np.sum(share**2))
         noise = np.kron(rows.noise[g], columns.noise[g])
         skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 * deviation**2 / noise
-        skewed = np.minimum(skewed, tuning.MAX_SKEWED_SHARE)
+        skewed = np.minimum(skewed, tuning.MAX_SKEWED_FRACTION)
         start.skewness[g, :, 0] = np.sign(third) * np.sqrt(skewed * noise / HALF_NORMAL_VARIANCE)
         start.loc[g] -= HALF_NORMAL_MEAN * start.skewness[g, :, 0]
         for side in (rows, columns):

@@ -77,7 +77,7 @@ def flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
 
 def doubtful_flips(law: Law) -> int:
     """Return how many flips that promise no gain may fail. Only diagonal ones come ranked."""
-    return tuning.FAILED_FLIPS if law.diagonal_skew else tuning.MAX_FLIPS
+    return tuning.MAX_FAILED_FLIPS if law.diagonal_skew else tuning.MAX_FLIPS
 
 
 def with_alpha(parameters: Parameters, alpha: Floats) -> Parameters:
@@ -95,11 +95,11 @@ def _diagonal_start(start: Parameters, X: Floats, shares: Floats) -> Parameters:
     """Match the third moment of each variable's residual, given the other variables."""
     precision = precision_diagonal(start.loadings, start.noise)
     second, third = residual_moments(
-        X, shares, start.dimensions, start.table, precision, tuning.RESIDUAL_LIMIT
+        X, shares, start.dimensions, start.table, precision, tuning.MAX_RESIDUAL
     )
     # The share of the specific variance that a half-normal needs for that moment.
     skewed = np.cbrt(third / HALF_NORMAL_SKEWNESS) ** 2 / np.maximum(second, np.finfo(float).eps)
-    skewed = np.minimum(skewed / (precision * start.noise), tuning.MAX_SKEWED_SHARE)
+    skewed = np.minimum(skewed / (precision * start.noise), tuning.MAX_SKEWED_FRACTION)
     moved = with_alpha(
         start, np.sign(third) * np.sqrt(skewed / (1 - skewed) / HALF_NORMAL_VARIANCE)
     )
@@ -117,12 +117,12 @@ def _diagonal_flips(problem: Problem, parameters: Parameters) -> Iterator[Flip]:
     trials = np.dstack([np.broadcast_to(TRIAL_ALPHAS, (G, p, len(TRIAL_ALPHAS))), alpha])
     size, rate = PENALTY
     scores = scan.reshape(G, p, -1) - problem.model.skew_penalty * size * np.log1p(rate * trials**2)
-    basin = np.sign(trials) * (np.abs(trials) > tuning.BASIN_EDGE)
+    basin = np.sign(trials) * (np.abs(trials) > tuning.MIN_SIGNED_ALPHA)
     gains = np.where(basin != basin[..., -1:], scores - scores[..., -1:], -np.inf)
     gains[:, parameters.dimensions.kinds.discrete] = -np.inf
     gain = gains.max(axis=2)
     target = np.take_along_axis(trials, gains.argmax(axis=2)[..., None], axis=2)[..., 0]
-    doubtful = np.argsort(-gain, axis=None, kind="stable")[: np.sum(gain > tuning.DOUBTFUL_GAIN)]
+    doubtful = np.argsort(-gain, axis=None, kind="stable")[: np.sum(gain > tuning.MIN_FLIP_GAIN)]
     sure = doubtful[: np.sum(gain > 0)]
     flipped_together = [np.array([place]) for place in doubtful]
     if len(sure) > 1:
@@ -151,8 +151,8 @@ def _skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) -
     """
     p = centred.shape[1]
     distance = np.einsum("ij,ij->i", centred, solved)
-    # About RESIDUAL_LIMIT deviations of a squared distance above its mean.
-    limit = p + tuning.RESIDUAL_LIMIT * (np.sqrt(2 * p) + 1)
+    # About MAX_RESIDUAL deviations of a squared distance above its mean.
+    limit = p + tuning.MAX_RESIDUAL * (np.sqrt(2 * p) + 1)
     shrink = np.minimum(1, np.sqrt(limit / np.maximum(distance, 1.0)))[:, None]
     centred, solved = (rows * shrink - share @ (rows * shrink) for rows in (centred, solved))
     directions = np.zeros((p, r))
@@ -161,7 +161,7 @@ def _skewed_directions(centred: Floats, solved: Floats, share: Floats, r: int) -
         for _ in range(tuning.POWER_STEPS):
             direction, dual = (share * square) @ centred, (share * square) @ solved
             length = np.sqrt(max(direction @ dual, 0.0))
-            if length < tuning.NO_SKEWNESS:
+            if length < tuning.MIN_THIRD_MOMENT:
                 return directions
             directions[:, k], dual = direction / length, dual / length
             projection = solved @ directions[:, k]
@@ -191,10 +191,10 @@ def _dense_starts(law: Law, mild: Parameters, X: Floats, shares: Floats) -> list
         centred = np.nan_to_num(X[share > 0] - mild.loc[g])
         solved = times_precision(centred, mild.loadings[g], mild.noise[g])
         directions = _skewed_directions(centred, solved, share[share > 0], law.skew_columns)
-        bold.skewness[g] = directions * np.sqrt(tuning.DIRECTION_SHARE / variance)
-        mild.skewness[g] = tuning.MILD_START * bold.skewness[g]
+        bold.skewness[g] = directions * np.sqrt(tuning.STRONG_SKEWED_FRACTION / variance)
+        mild.skewness[g] = tuning.MILD_SKEWNESS_RATIO * bold.skewness[g]
         overlap = times_precision(directions.T, mild.loadings[g], mild.noise[g]) @ mild.loadings[g]
-        bold.loadings[g] -= (1 - np.sqrt(1 - tuning.DIRECTION_SHARE)) * directions @ overlap
+        bold.loadings[g] -= (1 - np.sqrt(1 - tuning.STRONG_SKEWED_FRACTION)) * directions @ overlap
     for start in (mild, bold):
         start.loc[:] -= mean * start.skewness.sum(axis=2)
     return [mild, bold]

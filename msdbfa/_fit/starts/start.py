@@ -128,6 +128,6 @@ def with_factors(parameters: Parameters, q: int) -> Parameters:
         turned.noise[:] += np.sum(turned.loadings[..., q:] ** 2, axis=2)
     start = turned.resized(q=q)
     start.loadings[..., old.q :] = _directions(max(q - old.q, 0), old.p).T * (
-        tuning.SPARE_FACTOR * np.sqrt(start.noise.min(axis=0) / max(old.p, 1))[:, None]
+        tuning.NEW_FACTOR_LENGTH * np.sqrt(start.noise.min(axis=0) / max(old.p, 1))[:, None]
     )
     return start

@@ -1,1 +1,1 @@
-"""A user's table goes in here, once, and comes out as standardised blocks of rows."""
+"""Reading a user's table, and turning it into standardised blocks of rows."""

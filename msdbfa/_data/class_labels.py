@@ -27,29 +27,29 @@ def _given_values(y: Any) -> tuple[NDArray[Any], Bools]:
         values = cells[is_given]
     else:
         is_given = np.array([not is_absent(cell) for cell in cells.tolist()], dtype=bool)
-        texts = np.array([isinstance(cell, str) for cell in cells.tolist()], dtype=bool)
-        if texts.any():
+        is_text = np.array([isinstance(cell, str) for cell in cells.tolist()], dtype=bool)
+        if is_text.any():
             is_given &= [not means_unknown(cell) for cell in cells.tolist()]
-            if (is_given & ~texts).any():
+            if (is_given & ~is_text).any():
                 raise ValueError("y mixes text and numbers. Use one, with -1 for unknown.")
         values = cells[is_given]
-        if not texts.any() and not is_given.all():  # the holes may be all that made them objects
+        if not is_text.any() and not is_given.all():  # perhaps objects only for the missing values
             values = np.array(values.tolist())
     return values, is_given
 
 
-def distinct_classes(y: Any, counts: Bools) -> NDArray[Any]:
-    """Return the distinct values of y in the rows that count. The number -1 is among them."""
+def distinct_classes(y: Any, has_weight: Bools) -> NDArray[Any]:
+    """Return the distinct values of y in the rows with a positive weight, including any -1."""
     values, is_given = _given_values(y)
-    if len(is_given) != len(counts):
+    if len(is_given) != len(has_weight):
         raise ValueError(
-            f"y must have one value for each of {len(counts)} rows; got {len(is_given)}."
+            f"y must have one value for each of {len(has_weight)} rows; got {len(is_given)}."
         )
     if values.dtype.kind == "f":
         assert_all_finite(values, input_name="y")
     if len(values):
         check_classification_targets(values)
-    return np.unique(values[counts[is_given]])
+    return np.unique(values[has_weight[is_given]])
 
 
 def choose_classes(values: NDArray[Any]) -> NDArray[Any]:
@@ -63,11 +63,11 @@ def choose_classes(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def class_numbers(y: Any, classes: Sequence[Any]) -> Ints:
-    """Return each row's place among the classes, or -1 if it has none of them."""
+    """Return the index of each row's class, or -1 if its label is missing or not a class."""
     values, is_given = _given_values(y)
-    places = {name: k for k, name in enumerate(classes)}
+    class_index = {name: k for k, name in enumerate(classes)}
     distinct, inverse = np.unique(values, return_inverse=True)
-    known = [places.get(value, -1) for value in distinct.tolist()]
+    indices = [class_index.get(value, -1) for value in distinct.tolist()]
     numbers = np.full(len(is_given), -1, dtype=np.intp)
-    numbers[is_given] = np.array(known, dtype=np.intp)[inverse]
+    numbers[is_given] = np.array(indices, dtype=np.intp)[inverse]
     return numbers

@@ -1,6 +1,5 @@
-"""The kinds of the columns of a table that is to be fitted, from the user's word and its cells."""
+"""Decide the kind of each column, from ``column_kinds``, ``limits`` and the column's cells."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,17 +20,17 @@ from msdbfa._data.latent import is_at_limits
 from msdbfa._data.rows import Block, Rows
 from msdbfa._typing import Floats
 
-MIN_SHARE = 1e-9  # of a level, however light its rows, so that thresholds stay apart
+MIN_LEVEL_PROPORTION = 1e-9  # keeps the thresholds apart, however small a level's weights are
 
-Sums = dict[int, tuple[Floats, Floats]]  # some columns' distinct values, with their weights
+LevelWeights = dict[int, tuple[Floats, Floats]]  # by column: distinct values, and their weights
 
 
 class ColumnSpec(NamedTuple):
-    """An estimator's parameters. One that takes only continuous columns gives its name instead."""
+    """An estimator's ``column_kinds`` and ``limits``."""
 
     column_kinds: Any = "auto"
     limits: Any = None
-    refuser: str = ""
+    refuser: str = ""  # the estimator's name, if it takes only continuous columns
 
     def checked(self) -> list[list[tuple[Any, Any]]]:
         """Check the two parameters, and return their items in a fixed order."""
@@ -40,15 +39,15 @@ class ColumnSpec(NamedTuple):
 
     def named(self, header: Header) -> set[int]:
         """Return the columns that either parameter names."""
-        return {*self.names(header), *self.pairs(header)}
+        return {*self.kinds_by_position(header), *self.limits_by_position(header)}
 
-    def names(self, header: Header) -> dict[int, str]:
-        """Return the kinds that the user named, by position."""
+    def kinds_by_position(self, header: Header) -> dict[int, str]:
+        """Return ``column_kinds``, with the columns' positions as its keys."""
         named = checked_kinds(self.column_kinds).items()
         return {header.position(column, "column_kinds"): name for column, name in named}
 
-    def pairs(self, header: Header) -> dict[int, tuple[float, float]]:
-        """Return the limits likewise."""
+    def limits_by_position(self, header: Header) -> dict[int, tuple[float, float]]:
+        """Return ``limits``, with the columns' positions as its keys."""
         named = checked_limits(self.limits).items()
         return {header.position(column, "limits"): pair for column, pair in named}
 
@@ -57,46 +56,48 @@ def _title(header: Header, j: int) -> str:
     return f"Column {header.name(j)} of X"
 
 
-def _refuse_all_but_numbers(
-    header: Header, tallies: Mapping[int, text.TextCounts], name: str
-) -> None:
+def _refuse_text_columns(header: Header, text_counts: text.TextColumns, estimator: str) -> None:
     """Refuse text for an estimator that takes none. Dates are refused as they are read."""
-    for j, tally in tallies.items():
-        if tally.counts:
-            is_category = not text.reason_to_ignore(tally, _title(header, j), header.key(j))
-            advice = f"{name} takes only continuous columns; {MIXED_MODELS} take categories too."
-            raise tally.refusal(_title(header, j), advice if is_category else "")
+    for j, texts in text_counts.items():
+        if texts.counts:
+            is_category = not text.reason_to_ignore(texts, _title(header, j), header.key(j))
+            advice = (
+                f"{estimator} takes only continuous columns; {MIXED_MODELS} take categories too."
+            )
+            raise texts.error(_title(header, j), advice if is_category else "")
 
 
 def declare(
-    header: Header, asked: ColumnSpec, tallies: Mapping[int, text.TextCounts]
+    header: Header, spec: ColumnSpec, text_counts: text.TextColumns
 ) -> tuple[Header, list[str]]:
-    """Return the header with its kinds, but not yet their levels, and what the user should know."""
+    """Return the header with each column's kind, but not yet its levels, and any cautions."""
     # One bad cell turns a whole array into text, so an error should name its column first.
-    tallies = dict(sorted(tallies.items(), key=lambda item: item[1].reads_as_numbers))
-    if asked.refuser:
-        _refuse_all_but_numbers(header, tallies, asked.refuser)
+    text_counts = dict(sorted(text_counts.items(), key=lambda item: item[1].reads_as_numbers))
+    if spec.refuser:
+        _refuse_text_columns(header, text_counts, spec.refuser)
         return header, []
-    names, pairs = asked.names(header), asked.pairs(header)
-    kinds = {j: Kind(name) for j, name in names.items() if name != "continuous"}
+    declared = spec.kinds_by_position(header)
+    limits = spec.limits_by_position(header)
+    kinds = {j: Kind(kind_name) for j, kind_name in declared.items() if kind_name != "continuous"}
     ignored: dict[str, list[int]] = {}
     cautions = []
-    for j, tally in tallies.items():
-        name, title = names.get(j, "continuous" if j in pairs else None), _title(header, j)
-        if name in ("continuous", "count") and tally.counts:
-            text.reason_to_ignore(tally, title, header.key(j))  # which may have advice
-            raise tally.refusal(title, "")
-        if name is None and (reason := text.reason_to_ignore(tally, title, header.key(j))):
+    for j, texts in text_counts.items():
+        kind_name = declared.get(j, "continuous" if j in limits else None)
+        title = _title(header, j)
+        if kind_name in ("continuous", "count") and texts.counts:
+            text.reason_to_ignore(texts, title, header.key(j))  # may raise a more helpful error
+            raise texts.error(title, "")
+        if kind_name is None and (reason := text.reason_to_ignore(texts, title, header.key(j))):
             kinds[j] = Kind("ignore")
             ignored.setdefault(reason, []).append(j)
-        elif name != "ignore" and tally.counts:
-            kinds[j], merged = text.kind_of_text(tally, name, title, header.key(j))
+        elif kind_name != "ignore" and texts.counts:
+            kinds[j], merged = text.kind_of_text(texts, kind_name, title, header.key(j))
             if merged:
                 cautions.append(
-                    f"In column {header.name(j)}, levels that differ only in case or spaces, or "
-                    f"the like, are taken as one, such as {merged[0]!r} and {merged[1]!r}."
+                    f"In column {header.name(j)}, levels that differ only in case, spaces or "
+                    f"typography are taken as one, such as {merged[0]!r} and {merged[1]!r}."
                 )
-    for j, pair in pairs.items():
+    for j, pair in limits.items():
         if j in kinds:
             raise ValueError(
                 f"limits names column {header.name(j)}, whose kind is {kinds[j].name!r}. Only a "
@@ -112,41 +113,42 @@ def declare(
     return replace(header, kinds=dict(sorted(kinds.items()))), cautions
 
 
-def _distinct(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return enough of the distinct values to show whether they are too many, and their weights."""
-    distinct, places = np.unique(values, return_inverse=True)
-    totals = np.bincount(places, weights, len(distinct)).astype(float)
+def _weights_by_value(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return up to ``MAX_LEVELS + 1`` distinct values, and the total weight of each."""
+    distinct, inverse = np.unique(values, return_inverse=True)
+    totals = np.bincount(inverse, weights, len(distinct)).astype(float)
     return distinct[: MAX_LEVELS + 1], totals[: MAX_LEVELS + 1]
 
 
-def _sum_block(block: Block, kinds: Kinds) -> Sums:
-    """Sum the weights of each level. A censored column has the levels 0, 1 and 2."""
-    sums, weights = {}, block.row_weights
+def _level_weights(block: Block, kinds: Kinds) -> LevelWeights:
+    """Sum the weights of each level. Below, between and above the limits count as 0, 1 and 2."""
+    sums = {}
     for j, kind in kinds.items():
         values = block.X[:, j]
-        counts = (weights > 0) & ~np.isnan(values)
+        is_observed = (block.row_weights > 0) & ~np.isnan(values)
         if not kind.has_levels:
             is_below, is_above = is_at_limits(values, kind.limits)
             values = 1.0 - is_below + is_above
-        sums[j] = _distinct(values[counts], weights[counts])
+        sums[j] = _weights_by_value(values[is_observed], block.row_weights[is_observed])
     return sums
 
 
-def _add(a: Sums, b: Sums) -> Sums:
-    return {j: _distinct(*np.concatenate([a[j], b[j]], axis=1)) for j in a}
+def _merge_level_weights(a: LevelWeights, b: LevelWeights) -> LevelWeights:
+    return {j: _weights_by_value(*np.concatenate([a[j], b[j]], axis=1)) for j in a}
 
 
 def with_level_proportions(header: Header, rows: Rows) -> Header:
-    """Return the header with the levels that the rows have, and with their shares."""
-    wanted = {j: k for j, k in header.kinds.items() if k.has_levels or k.name == "continuous"}
+    """Return the header with the levels that occur in the rows, and the proportion of each."""
+    counted = {j: k for j, k in header.kinds.items() if k.has_levels or k.name == "continuous"}
+    level_weights = rows.reduce(_merge_level_weights, _level_weights, counted) if counted else {}
     kinds = dict(header.kinds)
-    for j, (values, weights) in rows.reduce(_add, _sum_block, wanted).items() if wanted else ():
+    for j, (values, weights) in level_weights.items():
         if len(values) > MAX_LEVELS:
-            raise text.refuse_levels(_title(header, j), header.key(j))
+            raise text.too_many_levels_error(_title(header, j), header.key(j))
         if kinds[j].has_levels:
-            shares = np.maximum(weights / (weights.sum() or 1), MIN_SHARE)
+            masses = np.maximum(weights / (weights.sum() or 1), MIN_LEVEL_PROPORTION)
             kinds[j] = kinds[j]._replace(levels=tuple(values.tolist()))
         else:
-            shares = np.bincount(values.astype(np.intp), weights, 3).astype(float)
-        kinds[j] = kinds[j]._replace(shares=tuple((shares / (shares.sum() or 1)).tolist()))
+            masses = np.bincount(values.astype(np.intp), weights, 3).astype(float)
+        kinds[j] = kinds[j]._replace(shares=tuple((masses / (masses.sum() or 1)).tolist()))
     return replace(header, kinds=kinds)

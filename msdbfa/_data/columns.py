@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -16,29 +17,29 @@ from msdbfa._data.subsample import Subsample
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats
 
-MIN_SCALE = 1e-100  # its square stays far inside the range of a double
-SAME_CONSTANT = 1e-6  # relative: a smaller change in a constant column is rounding
-BREACH = 10.0  # a row this many of a relation's spreads away from it breaks it
-TOLERATED_BREACHES = 1e-5  # of the rows: a few slips in a huge table leave a column derived
+MIN_SCALE = 1e-100  # the square of a standard deviation must stay far inside a double's range
+SAME_CONSTANT = 1e-6  # a smaller relative change in a constant column is rounding
+VIOLATION_SPREADS = 10.0  # a row whose residual is this many of a relation's spreads violates it
+MAX_VIOLATION_RATE = 1e-5  # a few wrong rows in a huge table still leave a column derived
 
 
 @dataclass(frozen=True)
 class Columns:
-    """What became of each of the user's columns.
+    """The role, centre and scale of each of the user's columns.
 
-    The used ones are the variables of the factor model. A nominal column is modelled beside them.
+    The used columns are the variables of the factor model. Nominal columns are modelled separately.
     The centre and the scale of an ordinal or a count column are those of its latent value.
     """
 
     used: Bools
     centre: Floats  # NaN if nothing was observed
     scale: Floats
-    relations: tuple[Relation, ...]  # those of the derived columns, which are not used
+    relations: tuple[Relation, ...]  # one for each derived column; derived columns are not used
     kinds: Kinds = field(default_factory=dict)
 
     @cached_property
     def latent(self) -> LatentColumns:
-        """The columns that are not plain."""
+        """The nominal, ordinal, count and censored columns."""
         return LatentColumns(self.kinds, self.used, self.scale)
 
     @property
@@ -58,24 +59,25 @@ class Columns:
         return np.ascontiguousarray(complete_rows(X, self.relations)[:, self.used])
 
     def modelled(self, block: Block) -> Block:
-        """Return the rows as a model in the user's units takes them."""
+        """Return a block in model form (see ``Block``), still in the user's units."""
         used = self.of_used(block.X)
         return self.latent.modelled(block, used) if self.kinds else block._replace(X=used)
 
     def standardise(self, block: Block) -> Block:
-        """Return the same in standard units. Rows with nothing observed get no weight."""
-        block, centre, scale = self.modelled(block), self.centre[self.used], self.scale[self.used]
-        X, weights = block.X - centre, block.weights
+        """Return a block in model form and standard units. Empty rows get the weight 0."""
+        block = self.modelled(block)
+        centre, scale = self.centre[self.used], self.scale[self.used]
+        X = block.X - centre
         X /= scale
         if block.ends is not None:  # an ordinal variable is in standard units already
             variables = self.latent.variable_kinds.with_intervals
             block.ends[:] = (block.ends - centre[variables, None]) / scale[variables, None]
         if not X.shape[1] or np.isnan(X[:, 0]).any():
-            weights = np.where(block.is_empty, 0.0, block.row_weights)
-        return block._replace(X=X, weights=weights)
+            block = block._replace(weights=np.where(block.is_empty, 0.0, block.row_weights))
+        return block._replace(X=X)
 
     def is_exact(self, block: Block) -> Bools:
-        """Mark the values that are neither missing nor intervals, in rows as a model takes them."""
+        """Mark the values that are neither missing nor intervals, in a block in model form."""
         is_exact = ~np.isnan(block.X)
         if block.ends is not None:
             is_exact[:, self.latent.variable_kinds.with_intervals] &= np.isnan(block.ends[..., 0])
@@ -93,45 +95,47 @@ class Columns:
             missing = np.isnan(X[:, relation.column])
             X[missing, relation.column] = relation.predict(X[missing])
 
-    def extend(self, used: Floats) -> Floats:
-        """Return rows of all the columns, given the used ones. An empty column is NaN."""
-        X = np.full((len(used), len(self.used)), np.nan)
-        X[:, self.used] = used
+    def extend(self, used_values: Floats) -> Floats:
+        """Return rows of all the columns, given the used columns. An empty column is NaN."""
+        X = np.full((len(used_values), len(self.used)), np.nan)
+        X[:, self.used] = used_values
         self.fill_unused(X)
         return X
 
-    def extend_differences(self, used: Floats) -> Floats:
-        """Do the same for differences between rows, which are 0 in a constant or empty column."""
-        X = np.zeros((len(used), len(self.used)))
-        X[:, self.used] = used
+    def extend_differences(self, used_values: Floats) -> Floats:
+        """Extend differences between rows to all the columns. A constant or empty column gets 0."""
+        X = np.zeros((len(used_values), len(self.used)))
+        X[:, self.used] = used_values
         for relation in reversed(self.relations):
             X[:, relation.column] = X[:, relation.sources] @ relation.coefficients
         return X
 
     def breaks_unused(self, X: Floats) -> Bools:
-        """Mark the rows that leave a constant, or that break a derived column's relation."""
-        constant = (self.scale == 0) & ~np.isnan(self.centre)
-        gaps = np.abs(X[:, constant] - self.centre[constant])
-        breaks = (gaps > SAME_CONSTANT * np.abs(self.centre[constant])).any(axis=1)
+        """Mark the rows that differ in a constant column, or violate a linear relation."""
+        is_constant = (self.scale == 0) & ~np.isnan(self.centre)
+        changes = np.abs(X[:, is_constant] - self.centre[is_constant])
+        breaks = (changes > SAME_CONSTANT * np.abs(self.centre[is_constant])).any(axis=1)
         for relation in self.relations:
-            breaks |= np.abs(X[:, relation.column] - relation.predict(X)) > BREACH * relation.spread
+            residuals = X[:, relation.column] - relation.predict(X)
+            breaks |= np.abs(residuals) > VIOLATION_SPREADS * relation.spread
         return breaks
 
-    def reconcile(self, X: Floats, guessed: Bools) -> None:
-        """Move the guessed cells of X, in place, so that they add up to an observed total."""
+    def reconcile(self, X: Floats, is_imputed: Bools) -> None:
+        """Adjust the imputed cells of X, in place, so that observed derived columns agree."""
         for relation in self.relations:
-            room = guessed[:, relation.sources] * self.scale[relation.sources] ** 2
-            rows = np.flatnonzero(room.any(axis=1) & ~guessed[:, relation.column])
-            shares = room[rows] * relation.coefficients
-            gap = X[rows, relation.column] - relation.predict(X[rows])
-            moves = shares * (gap / (shares @ relation.coefficients))[:, None]
+            variances = is_imputed[:, relation.sources] * self.scale[relation.sources] ** 2
+            rows = np.flatnonzero(variances.any(axis=1) & ~is_imputed[:, relation.column])
+            directions = variances[rows] * relation.coefficients
+            residuals = X[rows, relation.column] - relation.predict(X[rows])
+            moves = directions * (residuals / (directions @ relation.coefficients))[:, None]
             X[np.ix_(rows, relation.sources)] += np.nan_to_num(moves)
 
 
-def _count_breaches(block: Block, relations: list[Relation]) -> Floats:
+def _count_violations(block: Block, relations: list[Relation]) -> Floats:
+    """Return, for each relation, the numbers of rows that violate it and that were checked."""
     X = block.X[block.row_weights > 0]
-    gaps = [np.abs(X[:, r.column] - r.predict(X)) / r.spread for r in relations]
-    return np.array([[np.sum(gap > BREACH), np.sum(gap >= 0)] for gap in gaps], dtype=float)
+    errors = [np.abs(X[:, r.column] - r.predict(X)) / r.spread for r in relations]
+    return np.array([[np.sum(e > VIOLATION_SPREADS), np.sum(e >= 0)] for e in errors], dtype=float)
 
 
 def derived_columns(
@@ -144,15 +148,14 @@ def derived_columns(
     is_number = stats.scale > 0
     is_number[[j for j, kind in kinds.items() if kind.name == "nominal"]] = False
     scale = np.where(is_number, stats.scale, np.inf)
-    gaps = np.where(is_number, subsample.block.X - stats.centre, 0.0)
-    near = ~(np.abs(gaps) > stats.reach).any(axis=1)
-    found = find_relations(gaps[near] / scale, stats.step / scale, stats.spread / scale)
-    found = [rescale(one, stats.centre, stats.scale) for one in found if one.column not in kinds]
-    if found and not subsample.complete:
-        breaches, checked = rows.total(_count_breaches, found).T
-        holds = breaches <= TOLERATED_BREACHES * checked
-        found = [relation for relation, kept in zip(found, holds, strict=True) if kept]
-    return found
+    centred = np.where(is_number, subsample.block.X - stats.centre, 0.0)
+    inliers = centred[~(np.abs(centred) > stats.reach).any(axis=1)]
+    standard = find_relations(inliers / scale, stats.step / scale, stats.spread / scale)
+    relations = [rescale(r, stats.centre, stats.scale) for r in standard if r.column not in kinds]
+    if not relations or subsample.complete:
+        return relations
+    n_violations, n_checked = rows.total(_count_violations, relations).T
+    return list(compress(relations, n_violations <= MAX_VIOLATION_RATE * n_checked))
 
 
 def choose_columns(stats: ColumnStats, relations: list[Relation], header: Header) -> Columns:
@@ -172,20 +175,15 @@ def choose_columns(stats: ColumnStats, relations: list[Relation], header: Header
 
 
 def describe_unused_columns(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:
-    """Say which columns were left out and why, or nothing. Some may be ``explained`` elsewhere."""
-    empty, relations = np.isnan(columns.centre), columns.relations
-    explained = [*explained, *header.of_kind("ignore")]
-    reasons = [
-        f"{header.names(np.flatnonzero(mask))} ({reason})"
-        for mask, reason in (
-            (empty & ~np.isin(np.arange(len(empty)), explained), "entirely missing"),
-            (~empty & (columns.scale == 0), "constant"),
-        )
-        if mask.any()
-    ] + [
-        f"{header.name(r.column)} (a linear function of {header.names(r.sources)})"
-        for r in relations[:MAX_NAMES_SHOWN]
-    ]
-    if len(relations) > MAX_NAMES_SHOWN:
-        reasons.append(f"{len(relations) - MAX_NAMES_SHOWN} more linear functions of other columns")
+    """Say which columns were left out and why, except for empty ones ``explained`` elsewhere."""
+    is_empty = np.isnan(columns.centre)
+    empty = np.setdiff1d(np.flatnonzero(is_empty), [*explained, *header.of_kind("ignore")])
+    constant = np.flatnonzero(~is_empty & (columns.scale == 0))
+    reasons = [f"{header.names(empty)} (entirely missing)"] if len(empty) else []
+    if len(constant):
+        reasons.append(f"{header.names(constant)} (constant)")
+    for r in columns.relations[:MAX_NAMES_SHOWN]:
+        reasons.append(f"{header.name(r.column)} (a linear function of {header.names(r.sources)})")
+    if (n_more := len(columns.relations) - MAX_NAMES_SHOWN) > 0:
+        reasons.append(f"{n_more} more linear functions of other columns")
     return f"Left out of the model: column {'; column '.join(reasons)}." if reasons else ""

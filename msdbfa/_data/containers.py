@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import get_dask, get_pandas
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
 from msdbfa._typing import Floats
 
-NUMERIC = "biuf"
+NUMERIC = "biuf"  # the values of ``dtype.kind`` for booleans, integers and floats
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def is_dask(X: Any) -> bool:
     """Tell whether X is a Dask collection, without importing Dask."""
-    return type(X).__module__.startswith("dask")
+    return (dask := get_dask()) is not None and isinstance(X, dask.base.DaskMethodsMixin)
 
 
 def in_memory(X: Any) -> Any:
@@ -53,9 +54,11 @@ def columns_of(frame: Any) -> list[Any]:
 
 def is_absent(value: Any) -> bool:
     """Tell whether a Python object is one of the spellings of a missing value."""
-    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+    if isinstance(value, (float, np.floating)):
+        return bool(value != value)
+    if value is None or value is np.ma.masked:
         return True
-    return isinstance(value, float | np.floating) and value != value
+    return (pd := get_pandas()) is not None and (value is pd.NA or value is pd.NaT)
 
 
 def reads_as_number(text: str | bytes) -> bool:
@@ -66,70 +69,66 @@ def reads_as_number(text: str | bytes) -> bool:
     return True
 
 
-def refuse_text(what: str, text: Any, row: int, advice: str = "") -> ValueError:
+def text_error(title: str, text: Any, row: int, advice: str = "") -> ValueError:
     """Return the error for text where numbers are wanted."""
     return ValueError(
-        f"{what} holds text, such as {text!r} in row {row}. Convert it to numbers, with NaN for "
+        f"{title} holds text, such as {text!r} in row {row}. Convert it to numbers, with NaN for "
         f"missing values, or leave it out. {advice}".rstrip()
     )
 
 
-def _refuse_times(what: str, example: Any) -> ValueError:
+def _time_error(title: str, example: Any) -> ValueError:
     return ValueError(
-        f"{what} holds dates, durations or lists, such as {example}. Convert it to numbers, or "
+        f"{title} holds dates, durations or lists, such as {example}. Convert it to numbers, or "
         "leave it out."
     )
 
 
-def _from_objects(values: NDArray[Any], what: str) -> Floats:
-    texts = [
-        (i, value) for i, value in enumerate(values.tolist()) if isinstance(value, str | bytes)
-    ]
+def _objects_as_numbers(values: NDArray[Any], title: str) -> Floats:
+    texts = [(i, cell) for i, cell in enumerate(values.tolist()) if isinstance(cell, str | bytes)]
     if texts:
-        # The value that made a reader give up on the column is the one worth showing.
+        # Show a text that is no number, since such a text makes a CSV reader keep a column as text.
         row, text = next((pair for pair in texts if not reads_as_number(pair[1])), texts[0])
-        raise refuse_text(what, text, row)
+        raise text_error(title, text, row)
     numbers = np.full(len(values), np.nan)
     for row, value in enumerate(values):
         if isinstance(value, complex | np.complexfloating):
-            raise ValueError(f"Complex data not supported: {what} holds {value!r} in row {row}.")
+            raise ValueError(f"Complex data not supported: {title} holds {value!r} in row {row}.")
         if isinstance(value, _TIMES):
-            raise _refuse_times(what, value)
+            raise _time_error(title, value)
         try:
             numbers[row] = np.nan if is_absent(value) else float(value)
         except TypeError as error:
             raise TypeError(
-                f"{what} holds {value!r} in row {row}: {error}. Convert it to numbers, or leave "
+                f"{title} holds {value!r} in row {row}: {error}. Convert it to numbers, or leave "
                 "it out."
             ) from None
         except OverflowError:
-            raise ValueError(f"{what} holds too large a number in row {row}.") from None
+            raise ValueError(f"{title} holds too large a number in row {row}.") from None
     return numbers
 
 
-def _without_dictionary(values: Any) -> Any:
-    """Return an Arrow dictionary column as its values. NumPy would fill its nulls with one."""
-    arrow_type: Any = getattr(values, "type", None)
-    if is_pandas(values):  # where ``type`` could be a column
-        arrow_type = getattr(getattr(values, "dtype", None), "pyarrow_dtype", None)
-    if not hasattr(arrow_type, "index_type"):
-        return values
-    column = values.array.__arrow_array__() if is_pandas(values) else values
-    return column.cast(arrow_type.value_type)
+def as_arrow_dictionary(column: Any) -> Any:
+    """Return the Arrow array behind a dictionary-encoded column, or None for any other column."""
+    if is_pandas(column):
+        is_arrow = hasattr(getattr(column, "dtype", None), "pyarrow_dtype")
+        column = column.array.__arrow_array__() if is_arrow else None
+    return column if hasattr(getattr(column, "type", None), "index_type") else None
 
 
 def as_array(values: Any) -> NDArray[Any]:
     """Return an array with NaN or None wherever the values, or any of their rows, are missing."""
-    values = _without_dictionary(values)
+    if (encoded := as_arrow_dictionary(values)) is not None:
+        values = encoded.cast(encoded.type.value_type)  # NumPy would fill its nulls with a level
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = [as_array(row) for row in values]
     if not np.ma.is_masked(values):
         return np.asarray(values)
-    hole = np.nan if values.dtype.kind in NUMERIC else None
-    return np.where(np.ma.getmaskarray(values), hole, np.ma.getdata(values))  # type: ignore[arg-type]
+    fill = np.nan if values.dtype.kind in NUMERIC else None
+    return np.where(np.ma.getmaskarray(values), fill, np.ma.getdata(values))  # type: ignore[arg-type]
 
 
-def as_numbers(column: Any, what: str) -> NDArray[Any]:
+def as_numbers(column: Any, title: str) -> NDArray[Any]:
     """Return a one-dimensional array or series as numbers, with NaN for missing values."""
     if is_pandas(column) and column.dtype.kind in NUMERIC:
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -137,8 +136,8 @@ def as_numbers(column: Any, what: str) -> NDArray[Any]:
     if values.dtype.kind in NUMERIC:
         return values
     if values.dtype.kind in "mM" or values.ndim != 1:
-        raise _refuse_times(what, values[0] if len(values) else values.dtype)
-    return _from_objects(values, what)
+        raise _time_error(title, values[0] if len(values) else values.dtype)
+    return _objects_as_numbers(values, title)
 
 
 def as_cells(values: Any) -> NDArray[Any]:
@@ -162,28 +161,28 @@ class RawTable(NamedTuple):
 
     @property
     def n_columns(self) -> int:
-        """Their number."""
         return len(self.columns) if self.matrix is None else self.matrix.shape[1]
 
     def title(self, j: int) -> str:
-        """Return a column as an error names it."""
+        """Return the words by which an error message names column j."""
         return f"Column {j if self.names is None else self.names[j]!r} of X"
 
     def numbers(self, readers: Mapping[int, Callable[[Any], Floats]] | None = None) -> NDArray[Any]:
-        """Return the matrix, without a copy where there is one. Some columns may have readers."""
+        """Return the table as numbers, copying only if needed. ``readers`` convert some columns."""
         if self.matrix is not None and not readers:
             return self.matrix
-        matrix, readers = np.empty((self.n_rows, self.n_columns)), readers or {}
+        readers = readers or {}
+        matrix = np.empty((self.n_rows, self.n_columns))
         for j, column in enumerate(self.columns if self.matrix is None else self.matrix.T):
             matrix[:, j] = readers[j](column) if j in readers else as_numbers(column, self.title(j))
         return matrix
 
 
 def _open_frame(frame: Any) -> RawTable:
-    kinds, names = set(frame.dtypes) if is_pandas(frame) else set(), list(frame.columns)
-    if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in NUMERIC:
-        return RawTable(names, len(frame), frame.to_numpy())  # often without a copy
-    return RawTable(names, len(frame), None, columns_of(frame))
+    dtypes = set(frame.dtypes) if is_pandas(frame) else set()
+    if len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in NUMERIC:
+        return RawTable(list(frame.columns), len(frame), frame.to_numpy())  # often without a copy
+    return RawTable(list(frame.columns), len(frame), None, columns_of(frame))
 
 
 def _open_array(X: Any) -> RawTable:
@@ -203,7 +202,7 @@ def _open_array(X: Any) -> RawTable:
 
 
 def open_table(X: Any) -> RawTable:
-    """Return X with its columns as they are, once it is known to be a table."""
+    """Check that X is a dense table that is not empty, and return its unconverted columns."""
     if sparse.issparse(X):
         raise TypeError("Sparse data are not supported; pass X.toarray().")
     frame = as_frame(X)

@@ -19,11 +19,9 @@ from msdbfa._data.subsample import draw_subsample
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats, Ints
 
-MAX_STANDARDISED_VALUE = (
-    1e100  # the square of a standardised value must stay inside a double's range
-)
-COMPOSITION_SLACK = 0.02  # of the parts' spread: what rounding leaves of a constant sum
-MIN_PARTS_ROWS = 10  # fewer rows can share a sum by chance
+MAX_STANDARDISED_VALUE = 1e100  # the square of such a value stays inside a double's range
+COMPOSITION_RTOL = 0.02  # rounding lets a constant sum vary by this much of its parts' spread
+MIN_COMPOSITION_ROWS = 10  # fewer rows can have equal sums by accident
 # Fractional weights whose mean is outside this range do not count rows, so BIC has no meaning.
 MIN_MEAN_WEIGHT, MAX_MEAN_WEIGHT = 0.5, 2.0
 
@@ -36,15 +34,15 @@ class Dataset:
     columns: Columns
     rows: Rows
     subsample: Block
-    raw_subsample: Block  # the same rows, with all the user's columns in the user's units
-    is_small: bool  # whether the subsample holds every row that counts
+    raw_subsample: Block  # the subsample with all the user's columns, in the user's units
+    is_small: bool  # whether the subsample holds every row that has a weight and an observed value
     column_stats: ColumnStats  # of the used columns, in standard units
-    noise_floor: Floats
-    coarse_floor: Floats  # the same, for a model that takes levels and counts as exact values
+    noise_floor: Floats  # the least noise variance of each variable
+    coarse_floor: Floats  # the noise floor of a model that takes levels and counts as exact values
     size: float  # the total weight of the best observed column
-    exact_weights: Floats  # that of each variable's exact values
+    exact_weights: Floats  # the total weight of each variable's exact values
     cautions: tuple[str, ...]  # what the user should know of the table, whatever the model
-    has_copy: bool = True  # whether ``rows`` is ready for many passes
+    has_copy: bool = True  # False if ``rows`` are standardised again on each pass
 
     @property
     def n_variables(self) -> int:
@@ -63,7 +61,7 @@ class Dataset:
 
     @cached_property
     def n_rows(self) -> float:
-        """The size in typical rows. Repeating every row does not change it, unless rows can tie."""
+        """``size`` over a typical row's weight: the median weight, or the least if rows can tie."""
         weights = self.subsample.row_weights
         return self.size / float(weights.min() if self.is_discrete else np.median(weights))
 
@@ -73,25 +71,24 @@ class Dataset:
         return min(1.0, float(self.subsample.row_weights.mean()))
 
     def with_copy(self) -> Self:
-        """Return the data set, ready for many passes."""
+        """Return the data set with its standardised rows stored, for many passes."""
         if self.has_copy:
             return self
-        return replace(
-            self, rows=self.table.rows.converted(self.columns.standardise), has_copy=True
-        )
+        rows = self.table.rows.converted(self.columns.standardise)
+        return replace(self, rows=rows, has_copy=True)
 
     def of_rows(self, block: Block) -> Self:
         """Return the data set of a standardised block alone, with the same floors and limits."""
-        is_seen = ~np.isnan(block.X)
+        is_observed = ~np.isnan(block.X)
         if block.categories is not None:
-            is_seen = np.hstack([is_seen, block.categories >= 0])
+            is_observed = np.hstack([is_observed, block.categories >= 0])
         return replace(
             self,
             table=replace(self.table, rows=InMemoryRows([])),
             rows=InMemoryRows([block]),
             subsample=block,
             is_small=True,
-            size=float(np.einsum("i,ij->j", block.row_weights, is_seen).max()),
+            size=float(np.einsum("i,ij->j", block.row_weights, is_observed).max()),
             exact_weights=self.columns.exact_weights(block),
         )
 
@@ -104,24 +101,24 @@ class Dataset:
         return np.abs(X) > self.column_stats.reach
 
     def outlying_rows(self, X: Floats) -> Bools:
-        """Mark the rows whose outlying values outweigh all that is ordinary in a row."""
+        """Mark the rows whose outlying values have a sum of squares above that of a typical row."""
         return np.sum(X * X, axis=1, where=self.is_outlying(X)) > self.n_variables
 
     def log_jacobian(self, block: Block | None = None) -> float:
-        """Return what takes a block's log-likelihood, or all the rows', to the user's units."""
+        """Return the term that takes the log-likelihood of a block, or all rows, to user units."""
         weights = self.exact_weights if block is None else self.columns.exact_weights(block)
         return -float(np.sum(weights * np.log(self.columns.scale[self.columns.used])))
 
 
 def check_block(block: Block, header: Header) -> Floats:
-    """Check the values. Return how many rows count, their weight, and how many have a fraction."""
+    """Check the values. Return the weights' positive count, sum and non-integer count."""
     check_values(block, header)
     weights = block.row_weights
     return np.array([np.count_nonzero(weights), weights.sum(), np.count_nonzero(weights % 1)])
 
 
 def caution_about_weights(sums: Floats) -> list[str]:
-    """Say so if the summed results of ``check_block`` show weights that cannot be counts."""
+    """Return a caution if the summed results of ``check_block`` show weights that are no counts."""
     n, total, n_fractions = sums
     if not n_fractions or MIN_MEAN_WEIGHT <= total / n <= MAX_MEAN_WEIGHT:
         return []
@@ -132,8 +129,8 @@ def caution_about_weights(sums: Floats) -> list[str]:
     ]
 
 
-def _caution_about_sums(X: Floats, columns: Columns, header: Header) -> list[str]:
-    """Look for parts of a whole: all the columns that vary, or those of one relation."""
+def _caution_about_composition(X: Floats, columns: Columns, header: Header) -> list[str]:
+    """Return a caution if all varying columns, or those of one relation, have a constant sum."""
     groups = [np.append(r.sources, r.column) for r in columns.relations]
     for group in [np.flatnonzero(columns.scale > 0), *groups]:
         if any(j in columns.kinds and columns.kinds[j].is_discrete for j in group.tolist()):
@@ -141,9 +138,9 @@ def _caution_about_sums(X: Floats, columns: Columns, header: Header) -> list[str
         parts = X[:, group]
         sums = parts.sum(axis=1)
         sums = sums[~np.isnan(sums)]
-        if len(group) < 3 or len(sums) < MIN_PARTS_ROWS or (parts < 0).any():
+        if len(group) < 3 or len(sums) < MIN_COMPOSITION_ROWS or (parts < 0).any():
             continue
-        if sums.std() < COMPOSITION_SLACK * np.linalg.norm(columns.scale[group]):
+        if sums.std() < COMPOSITION_RTOL * np.linalg.norm(columns.scale[group]):
             return [
                 f"Columns {header.names(np.sort(group))} sum to {np.median(sums):.4g} in every "
                 "row, so they are a composition, whose groups tend to be split. Cluster their "
@@ -153,11 +150,12 @@ def _caution_about_sums(X: Floats, columns: Columns, header: Header) -> list[str
     return []
 
 
-def _completed(block: Block, relations: list[Relation]) -> Block:
+def _complete_block(block: Block, relations: list[Relation]) -> Block:
     return block._replace(X=complete_rows(block.X, relations))
 
 
-def _in_standard_units(stats: ColumnStats, columns: Columns) -> ColumnStats:
+def _standardised_stats(stats: ColumnStats, columns: Columns) -> ColumnStats:
+    """Return the statistics of the used columns, in standard units."""
     used = ColumnStats._make(values[columns.used] for values in stats)
     lengths = ("scale", "spread", "tightest", "reach", "extent", "step")
     scaled = {name: getattr(used, name) / columns.scale[columns.used] for name in lengths}
@@ -167,9 +165,9 @@ def _in_standard_units(stats: ColumnStats, columns: Columns) -> ColumnStats:
 
 
 def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = True) -> Dataset:
-    """Study and standardise a table, if need be with the columns of an earlier fit.
+    """Measure and standardise a table, with the ``columns`` of an earlier fit if they are given.
 
-    Unless it ``keeps_copy``, the rows of a large table are standardised again for each pass.
+    Without ``keeps_copy``, the rows of a large table are standardised again for each pass.
     """
     rows, header = table.rows, table.header
     cautions = [*table.cautions, *caution_about_weights(rows.total(check_block, header))]
@@ -189,7 +187,7 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
         relations = list(columns.relations)
     completed = rows
     if any(stats.observed[r.sources].min() < stats.observed.max() for r in relations):
-        completed = rows.converted(_completed, relations)
+        completed = rows.converted(_complete_block, relations)
         subsample = draw_subsample(completed)
         stats = measure_columns(completed, subsample)
     if header.kinds:
@@ -197,29 +195,34 @@ def prepare(table: Table, columns: Columns | None = None, keeps_copy: bool = Tru
     columns = columns or choose_columns(stats, relations, header)
     size = float(stats.observed[columns.is_modelled].max())
     if not table.shape:
-        cautions += _caution_about_sums(subsample.block.X, columns, header)
+        cautions += _caution_about_composition(subsample.block.X, columns, header)
     with np.errstate(over="ignore"):
-        stats = _in_standard_units(stats, columns)
+        stats = _standardised_stats(stats, columns)
     if stats.extent.max(initial=0) > MAX_STANDARDISED_VALUE:
         j = np.flatnonzero(columns.used)[stats.extent.argmax()]
-        raise FitError(f"Column {header.name(j)} holds an absurdly distant value.")
-    raw, block = subsample.block, columns.standardise(subsample.block)
-    if not (counts := block.row_weights > 0).all():
-        raw, block = raw.take(counts), block.take(counts)
+        raise FitError(f"Column {header.name(j)} holds a value too far from its others to fit.")
+    raw_block = subsample.block
+    block = columns.standardise(raw_block)
+    if not (has_weight := block.row_weights > 0).all():
+        raw_block, block = raw_block.take(has_weight), block.take(has_weight)
     convert = rows.converted if keeps_copy else rows.converted_on_read
-    standard = InMemoryRows([block]) if subsample.complete else convert(columns.standardise)
-    has_intervals = block.ends is not None
+    standard_rows = InMemoryRows([block]) if subsample.complete else convert(columns.standardise)
+    noise_floor, coarse_floor = latent_floors(stats, block, columns.latent.variable_kinds)
+    exact_weights = (
+        stats.observed if block.ends is None else standard_rows.total(columns.exact_weights)
+    )
     return Dataset(
-        table,
-        columns,
-        standard,
-        block,
-        raw,
-        subsample.complete,
-        stats,
-        *latent_floors(stats, block, columns.latent.variable_kinds),
-        size,
-        standard.total(columns.exact_weights) if has_intervals else stats.observed,
-        tuple(cautions),
-        keeps_copy or subsample.complete,
+        table=table,
+        columns=columns,
+        rows=standard_rows,
+        subsample=block,
+        raw_subsample=raw_block,
+        is_small=subsample.complete,
+        column_stats=stats,
+        noise_floor=noise_floor,
+        coarse_floor=coarse_floor,
+        size=size,
+        exact_weights=exact_weights,
+        cautions=tuple(cautions),
+        has_copy=keeps_copy or subsample.complete,
     )

@@ -10,43 +10,45 @@ from numpy.typing import NDArray
 from msdbfa._data.containers import RawTable
 from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.rows import Block
-from msdbfa._data.text import distinct_cells, key_of
+from msdbfa._data.text import distinct_cells, level_key
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 
 
-def _nothing(column: Any) -> Floats:
+def _all_missing(column: Any) -> Floats:
     return np.full(len(column), np.nan)
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """Reads rows under a header. It notes one level of each column that the header lacks."""
+    """Converts cells to numbers by a header's kinds, and notes levels that the header lacks."""
 
     header: Header
-    unseen: dict[int, Any] = field(default_factory=dict)
+    unseen: dict[int, Any] = field(default_factory=dict)  # by column: the first unknown level
 
     def _codes(self, j: int, column: Any) -> Floats:
-        kind, (values, places) = self.header.kinds[j], distinct_cells(column)
+        """Return the codes of text column j, with NaN for a missing value or an unknown level."""
+        kind = self.header.kinds[j]
+        values, indices = distinct_cells(column)
         levels = kind.levels if kind.shares else range(len(kind.texts))
-        known = {key_of(kind.texts[int(level)]): float(level) for level in levels}
-        keys = list(map(key_of, values))
+        code_by_key = {level_key(kind.texts[int(level)]): float(level) for level in levels}
+        keys = list(map(level_key, values))
         for key, value in zip(keys, values, strict=True):
-            if key and key not in known:
+            if key and key not in code_by_key:
                 self.unseen.setdefault(j, value)
-        return np.array([*(known.get(key, np.nan) for key in keys), np.nan])[places]
+        return np.array([*(code_by_key.get(key, np.nan) for key in keys), np.nan])[indices]
 
     def matrix(self, table: RawTable) -> NDArray[Any]:
-        """Return the table as numbers, with text as its codes. ``cleaned`` does the rest."""
+        """Return the table as numbers, with text as its codes. Pass the result to ``cleaned``."""
         kinds = self.header.kinds.items()
         readers: dict[int, Any] = {j: partial(self._codes, j) for j, kind in kinds if kind.texts}
         if table.matrix is None:
-            readers |= dict.fromkeys(self.header.of_kind("ignore"), _nothing)
+            readers |= dict.fromkeys(self.header.of_kind("ignore"), _all_missing)
         return table.numbers(readers)
 
     def cleaned(self, X: Floats) -> Floats:
-        """Return some rows of that matrix, with NaN in ignored columns and for unknown levels."""
-        given = X
+        """Return rows of numbers with NaN in the ignored columns and for unknown levels."""
+        original = X
         for j, kind in self.header.kinds.items():
             if kind.name == "ignore":
                 is_unknown = ~np.isnan(X[:, j])
@@ -58,12 +60,11 @@ class Encoder:
                 if kind.has_levels:
                     value = X[is_unknown.argmax(), j].item()
                     self.unseen.setdefault(j, kind.texts[int(value)] if kind.texts else value)
-                X = X.copy() if X is given else X
+                X = X.copy() if X is original else X
                 X[is_unknown, j] = np.nan
         return X
 
     def cleaned_block(self, block: Block) -> Block:
-        """Do the same for a block."""
         return block._replace(X=self.cleaned(block.X))
 
     def warn_of_unseen(self) -> None:

@@ -1,11 +1,13 @@
 """The names and kinds of a table's columns, and their check against those of a fit."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Self
 
 from msdbfa._data.kinds import Kinds
+from msdbfa._typing import Ints
 from msdbfa._warnings import warn
 
 MAX_NAMES_SHOWN = 10  # in one message
@@ -13,17 +15,12 @@ MAX_NAMES_SHOWN = 10  # in one message
 
 @dataclass(frozen=True)
 class Header:
-    """``labels`` are the names as text, if there are any. They may stand for numbers or tuples."""
+    """The number, names and kinds of a table's columns."""
 
     n_columns: int
-    labels: tuple[str, ...] | None = None
-    is_text: bool = False  # whether they were text to begin with, as scikit-learn's names are
+    labels: tuple[str, ...] | None = None  # the names as text, even if they were numbers or tuples
+    is_text: bool = False  # whether all the names were text, as scikit-learn's feature names are
     kinds: Kinds = field(default_factory=dict)
-
-    @classmethod
-    def of_names(cls, names: list[Any]) -> Self:
-        """Return the header of a data frame."""
-        return cls(len(names), tuple(map(str, names)), all(isinstance(n, str) for n in names))
 
     @property
     def is_positional(self) -> bool:
@@ -43,12 +40,11 @@ class Header:
             return str(j)
         return repr(self.labels[j]) if self.is_text else self.labels[j]
 
-    def names(self, columns: Any) -> str:
+    def names(self, columns: Sequence[int] | Ints) -> str:
         """Return some columns as a list for a message."""
-        more = (
-            f" and {len(columns) - MAX_NAMES_SHOWN} more" if len(columns) > MAX_NAMES_SHOWN else ""
-        )
-        return ", ".join(self.name(j) for j in columns[:MAX_NAMES_SHOWN]) + more
+        listed = ", ".join(self.name(j) for j in columns[:MAX_NAMES_SHOWN])
+        n_more = len(columns) - MAX_NAMES_SHOWN
+        return f"{listed} and {n_more} more" if n_more > 0 else listed
 
     def key(self, j: int) -> Any:
         """Return a column as users name it in a mapping: by its label, or else its position."""
@@ -61,7 +57,8 @@ class Header:
 
     def position(self, column: Any, parameter: str) -> int:
         """Return the position of a column that some parameter names, by label or by position."""
-        labels, is_number = self.labels or (), isinstance(column, Integral)
+        labels = self.labels or ()
+        is_number = isinstance(column, Integral)
         if labels.count(str(column)) > 1:
             raise ValueError(f"{parameter} names {column!r}, but several columns have that name.")
         if str(column) in labels and not (is_number and self.is_text):
@@ -77,22 +74,16 @@ class Header:
         return sorted(j for j, kind in self.kinds.items() if kind.name == name)
 
     def check(self, new: Self, owner: str) -> None:
-        """Refuse a table whose columns are not these. The words are scikit-learn's usual ones."""
+        """Refuse a new header that differs, in scikit-learn's words. ``owner`` is the estimator."""
         if self.labels and new.labels and self.labels != new.labels:
             reordered = sorted(self.labels) == sorted(new.labels)
-            comparable = self.is_text == new.is_text and not (
-                self.is_positional or new.is_positional
-            )
-            if reordered or comparable:
-                raise ValueError(_mismatch(set(self.labels), set(new.labels)))
+            is_positional = self.is_positional or new.is_positional
+            if reordered or (self.is_text == new.is_text and not is_positional):
+                raise ValueError(_mismatch_message(set(self.labels), set(new.labels)))
         if self.is_text and not new.is_text:
-            message = (
-                f"X does not have valid feature names, but {owner} was fitted with feature names"
-            )
-            warn(message)
+            warn(f"X does not have valid feature names, but {owner} was fitted with feature names")
         elif new.is_text and not self.is_text and new.labels != self.labels:
-            message = f"X has feature names, but {owner} was fitted without feature names"
-            warn(message)
+            warn(f"X has feature names, but {owner} was fitted without feature names")
         if new.n_columns != self.n_columns:
             raise ValueError(
                 f"X has {new.n_columns} features, but {owner} is expecting {self.n_columns} "
@@ -100,17 +91,15 @@ class Header:
             )
 
 
-def _mismatch(fitted: set[str], new: set[str]) -> str:
+def _mismatch_message(old: set[str], new: set[str]) -> str:
     lines = ["The feature names should match those that were passed during fit."]
     for title, names in (
-        ("unseen at fit time", new - fitted),
-        ("seen at fit time, yet now missing", fitted - new),
+        ("unseen at fit time", new - old),
+        ("seen at fit time, yet now missing", old - new),
     ):
         if names:
-            lines += [
-                f"Feature names {title}:",
-                *(f"- {n}" for n in sorted(names)[:MAX_NAMES_SHOWN]),
-            ]
-    if fitted == new:
+            lines.append(f"Feature names {title}:")
+            lines += [f"- {name}" for name in sorted(names)[:MAX_NAMES_SHOWN]]
+    if old == new:
         lines.append("Feature names must be in the same order as they were in fit.")
     return "\n".join(lines) + "\n"

@@ -9,46 +9,37 @@ import numpy as np
 from msdbfa import _options
 
 KINDS = ("continuous", "nominal", "ordinal", "count", "ignore")
-MAX_LEVELS = 256  # of one column: enough for all countries. More are seldom categories.
+MAX_LEVELS = 256  # in one column: enough for all countries, and more are seldom categories
 NO_LIMITS = (-np.inf, np.inf)
 MIXED_MODELS = "MFA, MTFA, MSDBFA, AutoCluster and MixtureClassifier"
 
 
 class Kind(NamedTuple):
-    """How one column is taken. A continuous one needs a Kind only if it has limits.
+    """How one column is modelled. A continuous column has a Kind only if it has limits."""
 
-    Attributes
-    ----------
-    name : str
-        One of ``KINDS``.
-    limits : pair of float
-        A value at or beyond either is censored.
-    texts : tuple of str
-        What the numbers 0, 1 and so on stand for, if the user's column holds text.
-    levels : tuple of float
-        The numbers that the fitted rows have, in rising order, if it is nominal or ordinal.
-    shares : tuple of float
-        The share of each level, or those of the cells below, between and above the limits.
-    is_inferred : bool
-        Whether the kind was guessed from numbers. Any other number then counts as the nearest
-        level or count, since the user never said that there can be no others.
-    """
-
-    name: str
-    limits: tuple[float, float] = NO_LIMITS
-    texts: tuple[str, ...] = ()
-    levels: tuple[float, ...] = ()
+    name: str  # one of ``KINDS``
+    limits: tuple[float, float] = NO_LIMITS  # a value at or beyond either limit is censored
+    texts: tuple[str, ...] = ()  # what the codes 0, 1, ... stand for, if the column holds text
+    levels: tuple[float, ...] = ()  # the sorted values or codes of a nominal or ordinal column
+    # The proportion of each level, or the proportions below, between and above the limits.
     shares: tuple[float, ...] = ()
+    # Whether the kind was guessed from numbers. A new number then counts as the nearest level or
+    # count, since the user never said that there can be no others.
     is_inferred: bool = False
 
     @property
     def has_levels(self) -> bool:
-        """Whether it is nominal or ordinal."""
+        """Whether the column is nominal or ordinal."""
         return self.name in ("nominal", "ordinal")
 
     @property
+    def holds_numbers(self) -> bool:
+        """Whether the values are quantities with a mean, and not text or nominal codes."""
+        return not self.texts and self.name != "nominal"
+
+    @property
     def is_discrete(self) -> bool:
-        """Whether it has levels or counts."""
+        """Whether the column is nominal, ordinal or a count."""
         return self.has_levels or self.name == "count"
 
     @property
@@ -60,21 +51,21 @@ class Kind(NamedTuple):
         """Return the levels as the user knows them: as text, whole numbers or other numbers."""
         if self.texts:
             return [self.texts[int(level)] for level in self.levels]
-        is_whole = all(level.is_integer() for level in self.levels)
-        return [int(level) if is_whole else level for level in self.levels]
+        are_integers = all(level.is_integer() for level in self.levels)
+        return [int(level) if are_integers else level for level in self.levels]
 
 
 Kinds = Mapping[int, Kind]  # by the column's position; a plain continuous column is absent
 
 
 class VariableKinds(NamedTuple):
-    """The kinds as a model sees them. Variables are numbered among the used columns."""
+    """The kinds of a model's variables, which are numbered among the used columns."""
 
     censored: tuple[int, ...] = ()
     counts: tuple[int, ...] = ()
     ordinal: tuple[int, ...] = ()
-    ordinal_shares: tuple[tuple[float, ...], ...] = ()
-    nominal_shares: tuple[tuple[float, ...], ...] = ()
+    ordinal_shares: tuple[tuple[float, ...], ...] = ()  # each ordinal variable's level proportions
+    nominal_shares: tuple[tuple[float, ...], ...] = ()  # each nominal column's level proportions
     n_thresholds: int = 0  # of all the ordinal variables
     n_levels: int = 0  # of all the nominal columns
 
@@ -92,7 +83,7 @@ class VariableKinds(NamedTuple):
     def binary(self) -> list[int]:
         """The ordinal variables with two levels."""
         pairs = zip(self.ordinal, self.ordinal_shares, strict=True)
-        return [j for j, shares in pairs if len(shares) == 2]
+        return [j for j, proportions in pairs if len(proportions) == 2]
 
     def without_discrete(self) -> "VariableKinds":
         """Return the kinds of a model that takes ordinal and count variables as continuous."""
@@ -117,12 +108,11 @@ def checked_kinds(column_kinds: Any) -> dict[Any, str]:
     }
 
 
-def _checked_pair(column: Any, pair: Any) -> tuple[float, float]:
+def _checked_limit_pair(column: Any, pair: Any) -> tuple[float, float]:
     ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
     if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
-        low, high = (
-            own if own is not None else far for own, far in zip(ends, NO_LIMITS, strict=True)
-        )
+        low = -np.inf if ends[0] is None else ends[0]
+        high = np.inf if ends[1] is None else ends[1]
         if low < high:
             return float(low), float(high)
     raise ValueError(
@@ -140,4 +130,4 @@ def checked_limits(limits: Any) -> dict[Any, tuple[float, float]]:
             "limits must be None or a mapping from columns to (low, high), such as "
             f"{{'lead': (0.5, None)}}; got {limits!r}."
         )
-    return {column: _checked_pair(column, pair) for column, pair in limits.items()}
+    return {column: _checked_limit_pair(column, pair) for column, pair in limits.items()}

@@ -1,4 +1,4 @@
-"""The centres, scales and noise floors of columns that are not plain."""
+"""The centres, scales and noise floors of ordinal, count and censored columns."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from msdbfa._data.rows import Block, Rows
 from msdbfa._data.subsample import Subsample
 from msdbfa._typing import Floats
 
-# Of a latent variance. The likelihood of intervals is bounded anyway, but with less noise their
-# edges are so sharp that the E-step is poor.
+# The least noise of a discrete variable, over its latent variance. The likelihood of intervals is
+# bounded anyway, but with less noise their edges are so sharp that the E-step is poor.
 DISCRETE_FLOOR = 0.01
 
 
@@ -36,18 +36,18 @@ def with_latent_values(
     if latent := {j: kind for j, kind in varying.items() if kind.name != "nominal"}:
         typical = subsample._replace(block=_typical_columns(subsample.block, latent))
         source = rows if subsample.complete else rows.converted_on_read(_typical_columns, latent)
-        for values, own in zip(stats, measure_columns(source, typical), strict=True):
-            values[list(latent)] = own
-    standard = [j for j, kind in varying.items() if kind.has_levels]
-    stats.centre[standard], stats.scale[standard], stats.spread[standard] = 0, 1, 1
-    stats.reach[standard] = np.inf
+        for values, latent_values in zip(stats, measure_columns(source, typical), strict=True):
+            values[list(latent)] = latent_values
+    with_levels = [j for j, kind in varying.items() if kind.has_levels]
+    stats.centre[with_levels], stats.scale[with_levels], stats.spread[with_levels] = 0, 1, 1
+    stats.reach[with_levels] = np.inf
     return stats
 
 
 def latent_floors(stats: ColumnStats, block: Block, kinds: VariableKinds) -> tuple[Floats, Floats]:
     """Return a standardised data set's ``noise_floor`` and its ``coarse_floor``.
 
-    A pile of equal values needs a high floor only in a model that takes them as exact.
+    Tied values need a high floor only in a model that takes them as exact.
     """
     coarse = stats.noise_floor()
     if block.ends is None:
@@ -57,10 +57,14 @@ def latent_floors(stats: ColumnStats, block: Block, kinds: VariableKinds) -> tup
     is_exact = np.isnan(block.ends[:, : len(censored), 0])
     exact = np.sort(np.where(is_exact, block.X[:, censored], np.nan), axis=0)
     atom[censored] = largest_atom(exact, np.sum(~np.isnan(exact), axis=0))
-    atom[counts], n_values[counts] = 0, FEW_VALUES + 1
+    atom[counts] = 0
+    n_values[counts] = FEW_VALUES + 1
     floor = stats._replace(atom=atom, n_values=n_values).noise_floor()
     floor[counts] = np.minimum(floor[counts], DISCRETE_FLOOR)
     coarse[censored] = 0
-    for j, shares in zip(kinds.ordinal, kinds.ordinal_shares, strict=True):
-        floor[j], coarse[j] = DISCRETE_FLOOR, 1 - normal_scores(shares) ** 2 @ shares
+    for j, proportions in zip(kinds.ordinal, kinds.ordinal_shares, strict=True):
+        floor[j] = DISCRETE_FLOOR
+        coarse[j] = (
+            1 - normal_scores(proportions) ** 2 @ proportions
+        )  # the variance within the levels
     return floor, np.maximum(floor, coarse)

@@ -21,19 +21,19 @@ MIN_BLOCK_ROWS = 64  # however wide the rows, a block fills the kernels' vectors
 class Block(NamedTuple):
     """C-contiguous rows, with whichever of the user's values for each row were given.
 
-    ``ends`` and ``categories`` exist once the rows are as a model takes them. X then has only the
-    model's variables, and a typical value stands for each interval.
+    A block in model form also has ``ends`` and ``categories``. X then has only the model's
+    variables, and a typical value stands for each interval.
     """
 
     X: Floats
     weights: Floats | None = None
     labels: Ints | None = None  # known components, or -1
     init: Ints | None = None  # starting components, or -1
-    first_row: int = 0  # the number of row 0 in the whole table
-    # (n, k, 2), for the variables that may have intervals: NaN for an exact or a missing value, and
-    # twice the level's number for an ordinal one.
+    first_row: int = 0  # the number of row 0 in the block table
+    # (n, k, 2): the interval's ends, for the variables that may have intervals. Both are NaN for
+    # an exact or a missing value, and both are the level's index for an ordinal value.
     ends: Floats | None = None
-    # (n, m), for the nominal columns: the place of each level among those of all of them, or -1.
+    # (n, m): each nominal cell's index among the levels of all the nominal columns, or -1.
     categories: Ints | None = None
 
     @property
@@ -49,7 +49,7 @@ class Block(NamedTuple):
     @property
     def is_empty(self) -> Bools:
         """Marks the rows with nothing observed."""
-        is_empty: Any = np.isnan(self.X).all(axis=1)
+        is_empty = np.asarray(np.isnan(self.X).all(axis=1))
         return is_empty if self.categories is None else is_empty & (self.categories < 0).all(axis=1)
 
     @property
@@ -61,8 +61,7 @@ class Block(NamedTuple):
         """Return the fields that have one entry for each row, by name. None is left out."""
         return {name: array for name in _ROW_FIELDS if (array := getattr(self, name)) is not None}
 
-    def take(self, rows: Any) -> "Block":
-        """Return some rows."""
+    def take(self, rows: NDArray[Any] | list[int] | slice) -> "Block":
         return Block(**{name: array[rows] for name, array in self.row_arrays().items()})
 
 
@@ -82,7 +81,7 @@ class Rows(ABC):
     """A sequence of blocks. Functions given to it must be picklable."""
 
     is_portable = True  # whether the rows can be sent to another process
-    on_disk = False
+    on_disk = False  # whether the rows are a memory map, which may not fit in memory
 
     @abstractmethod
     def count(self) -> int:
@@ -93,16 +92,13 @@ class Rows(ABC):
         """Yield ``function(block, *args)`` for each block, in order."""
 
     def converted(self, function: Callable[..., Block], *args: Any) -> "Rows":
-        """Return the rows made of ``function(block, *args)``, ready for many passes.
-
-        That is the one working copy, unless the rows are on disk and may not fit in memory.
-        """
+        """Return the rows ``function(block, *args)``, stored for many passes unless on disk."""
         if self.on_disk:
             return _ConvertedOnRead(self, function, args)
         return InMemoryRows(list(self.map(function, *args)))
 
     def converted_on_read(self, function: Callable[..., Block], *args: Any) -> "Rows":
-        """Return the same rows for a few passes, if they can be had without a copy."""
+        """Return the rows ``function(block, *args)`` for a few passes, if possible uncopied."""
         return self.converted(function, *args)
 
     def reduce(self, combine: Callable[[T, T], T], function: Callable[..., T], *args: Any) -> T:
@@ -118,7 +114,7 @@ class Rows(ABC):
         return np.concatenate(list(self.map(function, *args)))
 
     def total_and_groups(self, assess: Callable[[Block], tuple[Any, Ints]]) -> tuple[Any, Any]:
-        """Add up the first of each block's two results, and join the second."""
+        """Sum the totals and join the rows' groups, which ``assess`` returns for each block."""
         totals, groups = zip(*self.map(assess), strict=True)
         return sum(totals), np.concatenate(groups)
 
@@ -133,15 +129,13 @@ class InMemoryRows(Rows):
         return sum(array.nbytes for block in self.blocks for array in block.row_arrays().values())
 
     def count(self) -> int:
-        """Return the number of rows."""
         return sum(len(block.X) for block in self.blocks)
 
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
-        """Yield ``function(block, *args)`` for each block, in order."""
         return (function(block, *args) for block in self.blocks)
 
 
-def _is_mapped(array: Any) -> bool:
+def _is_memory_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)
@@ -150,33 +144,33 @@ def _is_mapped(array: Any) -> bool:
 class ArrayRows(Rows):
     """One large block whose X has any numeric type and layout. It is cut up as it is read."""
 
-    def __init__(self, whole: Block, on_disk: bool = False) -> None:
-        self.whole, self.on_disk = whole, on_disk
+    def __init__(self, block: Block, on_disk: bool = False) -> None:
+        self.block = block
+        self.on_disk = on_disk
         # joblib sends a mapped array as its file's name, which loses edits and scrambles views.
-        self.is_portable = not _is_mapped(whole.X)
+        self.is_portable = not _is_memory_mapped(block.X)
 
     def __sizeof__(self) -> int:
-        return self.whole.X.nbytes
+        return self.block.X.nbytes
 
     def count(self) -> int:
-        """Return the number of rows."""
-        return len(self.whole.X)
+        return len(self.block.X)
 
     def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
-        """Yield ``function(block, *args)`` for each block, in order."""
-        n, p = self.whole.X.shape
+        n, p = self.block.X.shape
         size = max(BLOCK_CELLS // p, MIN_BLOCK_ROWS)
         for first in range(0, n, size):
-            part = self.whole.take(slice(first, first + size))
+            part = self.block.take(slice(first, first + size))
             X = np.require(part.X, np.float64, ["C", "A", "E"])
-            yield function(part._replace(X=X, first_row=self.whole.first_row + first), *args)
+            yield function(part._replace(X=X, first_row=self.block.first_row + first), *args)
 
     def converted_on_read(self, function: Callable[..., Block], *args: Any) -> Rows:
-        """Convert each block as it is read."""
         return _ConvertedOnRead(self, function, args)
 
 
 class _ConvertedOnRead(Rows):
+    """Rows that apply a conversion to each block of a source, again on every pass."""
+
     def __init__(self, source: Rows, convert: Callable[..., Block], args: tuple[Any, ...]) -> None:
         self.source, self.convert, self.args = source, convert, args
         self.is_portable, self.on_disk = source.is_portable, source.on_disk

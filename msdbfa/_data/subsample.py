@@ -16,9 +16,9 @@ from msdbfa._typing import Floats, Ints
 
 USUAL_ROWS = 3000  # enough to rank starts, and few enough that ranking them is quick
 MIN_ROWS, MAX_ROWS = 200, 10_000
-MIN_CELLS, MAX_CELLS = 30_000, 2_000_000  # narrow rows are cheap, and wide ones dear
+MIN_CELLS, MAX_CELLS = 30_000, 2_000_000  # a narrow table gets more rows, and a wide one fewer
 ROWS_PER_CLASS = 50  # however rare a known class is, this many of its rows fix its shape
-_SORTED_COLUMNS = 64  # rows that agree on this many keep the order of their hashes
+_SORTED_COLUMNS = 64  # rows that agree on this many columns keep the order of their hashes
 
 Keys = NDArray[np.uint64]
 
@@ -28,7 +28,7 @@ class Subsample(NamedTuple):
 
     block: Block
     hashes: Keys
-    complete: bool  # whether it holds every row that counts
+    complete: bool  # whether every row that has a weight and an observed value is included
 
 
 def _scramble(keys: Keys) -> Keys:
@@ -40,7 +40,7 @@ def _scramble(keys: Keys) -> Keys:
     return keys
 
 
-def _strata(block: Block) -> NDArray[np.int64]:
+def _label_strata(block: Block) -> NDArray[np.int64]:
     """Return a number for each row's pair of known and starting label."""
     return block.row_labels.astype(np.int64) * 2**32 + (0 if block.init is None else block.init)
 
@@ -48,63 +48,68 @@ def _strata(block: Block) -> NDArray[np.int64]:
 def _hash_rows(block: Block) -> Keys:
     salts = _scramble(np.arange(1, block.X.shape[1] + 1, dtype=np.uint64))
     cells = _scramble(block.X.view(np.uint64) + salts)
-    return _scramble(cells.sum(axis=1, dtype=np.uint64) + _strata(block).view(np.uint64))
+    return _scramble(cells.sum(axis=1, dtype=np.uint64) + _label_strata(block).view(np.uint64))
 
 
 def row_limit(p: int) -> int:
-    """Return the most rows that a subsample of p columns takes with each label."""
+    """Return the most rows that a subsample of p columns takes from each stratum of labels."""
     rows = min(max(USUAL_ROWS, MIN_CELLS // p), MAX_CELLS // p)
     return min(max(rows, MIN_ROWS), MAX_ROWS)
 
 
-def _runs_of_equal_rows(block: Block, hashes: Keys) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Return an order of the rows by hash, and where each run of equal ones starts in it."""
-    bits, strata, order = block.X.view(np.uint64), _strata(block), np.argsort(hashes)
+def _runs_of_equal_rows(block: Block, hashes: Keys) -> tuple[Ints, Ints]:
+    """Return an order of the rows by hash, and where each run of equal rows starts in it."""
+    bits = block.X.view(np.uint64)
+    strata = _label_strata(block)
 
-    def repeats_and_clash() -> tuple[NDArray[np.intp], bool]:
+    def repeats_and_collision(order: Ints) -> tuple[Ints, bool]:
         tied = np.flatnonzero(np.diff(hashes[order]) == 0)
         a, b = order[tied], order[tied + 1]
         equal = (bits[a] == bits[b]).all(axis=1) & (strata[a] == strata[b])
         return tied[equal] + 1, not equal.all()
 
-    repeats, clash = repeats_and_clash()
-    if clash:  # different rows share a hash, so their values must order them
+    order = np.argsort(hashes)
+    repeats, has_collision = repeats_and_collision(order)
+    if has_collision:  # different rows share a hash, so their values must order them
         order = np.lexsort([*bits.T, strata, hashes])
-        repeats = repeats_and_clash()[0]
+        repeats = repeats_and_collision(order)[0]
     return order, np.delete(np.arange(len(order)), repeats)
 
 
-def _thin(rows: Subsample, limit: int | None) -> Subsample:
-    """Merge equal rows, and keep so many of those with the lowest hashes in each stratum."""
+def _merge_and_thin(rows: Subsample, limit: int | None) -> Subsample:
+    """Merge equal rows, and keep the ``limit`` rows with the lowest hashes in each stratum."""
     order, starts = _runs_of_equal_rows(rows.block, rows.hashes)
     if not len(order):
         return rows
-    first, weights = order[starts], np.add.reduceat(rows.block.row_weights[order], starts)
-    strata, keep = _strata(rows.block)[first], np.zeros(len(first), dtype=bool)
+    first = order[starts]
+    weights = np.add.reduceat(rows.block.row_weights[order], starts)
+    strata = _label_strata(rows.block)[first]
+    keep = np.zeros(len(first), dtype=bool)
     for stratum in np.unique(strata):
         keep[np.flatnonzero(strata == stratum)[: limit or row_limit(rows.block.X.shape[1])]] = True
     block = rows.block.take(first[keep])._replace(weights=weights[keep])
     return Subsample(block, rows.hashes[first[keep]], rows.complete and bool(keep.all()))
 
 
-def _hashed(block: Block) -> Subsample:
-    """Return the rows that count, with one bit pattern for each value, and their hashes."""
+def _hashed_rows(block: Block) -> Subsample:
+    """Return the non-empty rows with a weight, with one bit pattern for each value, and hashes."""
     missing = np.isnan(block.X)
-    counts = (block.row_weights > 0) & ~missing.all(axis=1)
+    is_usable = (block.row_weights > 0) & ~missing.all(axis=1)
     X = block.X + 0.0  # which turns -0.0 into 0.0
     X[missing] = np.nan  # whatever its bits were
     block = block._replace(X=X, weights=block.row_weights)
-    block = block if counts.all() else block.take(counts)
+    block = block if is_usable.all() else block.take(is_usable)
     return Subsample(block, _hash_rows(block), True)
 
 
 def _thin_block(block: Block, limit: int | None) -> Subsample:
-    return _thin(_hashed(block), limit)
+    return _merge_and_thin(_hashed_rows(block), limit)
 
 
 def _merge(limit: int | None, a: Subsample, b: Subsample) -> Subsample:
-    block, hashes = join_blocks(a.block, b.block), np.concatenate([a.hashes, b.hashes])
-    return _thin(Subsample(block, hashes, a.complete and b.complete), limit)
+    hashes = np.concatenate([a.hashes, b.hashes])
+    joined = Subsample(join_blocks(a.block, b.block), hashes, a.complete and b.complete)
+    return _merge_and_thin(joined, limit)
 
 
 def draw_subsample(rows: Rows, limit: int | None = None) -> Subsample:
@@ -114,7 +119,7 @@ def draw_subsample(rows: Rows, limit: int | None = None) -> Subsample:
     """
     block, hashes, complete = rows.reduce(partial(_merge, limit), _thin_block, limit)
     varying = np.flatnonzero((block.X[:1] != block.X).any(axis=0))[:_SORTED_COLUMNS]
-    order = np.lexsort([_strata(block), *block.X.T[varying[::-1]]])
+    order = np.lexsort([_label_strata(block), *block.X.T[varying[::-1]]])
     block = block.take(order)
     if block.labels is not None and block.labels.max(initial=-1) < 0:
         block = block._replace(labels=None)
@@ -122,26 +127,24 @@ def draw_subsample(rows: Rows, limit: int | None = None) -> Subsample:
 
 
 def sample_by_weight(block: Block, rate: float) -> tuple[Block, Floats]:
-    """Draw each distinct row with the chance ``rate`` times its weight, and return the chances.
+    """Return a Poisson sample of the distinct rows, and their inclusion probabilities.
 
-    Its hash is its random number, so the order of the rows does not matter.
+    A row's probability is ``rate`` times its weight. Its hash is its random number, so the order
+    of the rows does not matter.
     """
-    block, hashes, _ = _hashed(block)
-    hashes, first, copies = np.unique(hashes, return_index=True, return_inverse=True)
-    weights = np.bincount(copies, block.row_weights, len(hashes))
-    chances = np.minimum(rate * weights, 1.0)
-    drawn = hashes / 2.0**64 <= chances
-    return block.take(first[drawn])._replace(weights=weights[drawn]), chances[drawn]
+    block, hashes, _ = _hashed_rows(block)
+    hashes, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    weights = np.bincount(inverse, block.row_weights, len(hashes))
+    probabilities = np.minimum(rate * weights, 1.0)
+    is_drawn = hashes / 2.0**64 <= probabilities
+    return block.take(first[is_drawn])._replace(weights=weights[is_drawn]), probabilities[is_drawn]
 
 
-def stratified_sample(strata: Ints, n_rows: int, fewest: int = ROWS_PER_CLASS) -> Ints:
-    """Return the places of about so many rows from all over a block.
-
-    Each stratum has at least the ``fewest``, if it has so many.
-    """
+def stratified_sample(strata: Ints, n_rows: int, min_per_stratum: int = ROWS_PER_CLASS) -> Ints:
+    """Return the indices of about ``n_rows`` rows, evenly spaced within each stratum."""
     chosen = []
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
-        n = min(len(rows), max(n_rows * len(rows) // len(strata), fewest))
+        n = min(len(rows), max(n_rows * len(rows) // len(strata), min_per_stratum))
         chosen.append(rows[np.arange(n) * len(rows) // n])
     return np.sort(np.concatenate(chosen))

@@ -6,31 +6,26 @@ import unicodedata
 from collections import Counter
 from typing import Any, NamedTuple, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import get_pandas
 
-from msdbfa._data.containers import (
-    NUMERIC,
-    RawTable,
-    as_array,
-    is_absent,
-    is_pandas,
-    reads_as_number,
-    refuse_text,
-)
+from msdbfa._data import containers
+from msdbfa._data.containers import NUMERIC, as_array, is_absent, is_pandas, reads_as_number
 from msdbfa._data.kinds import MAX_LEVELS, Kind
 from msdbfa._typing import Ints
 
-MAX_TALLIED = 4 * MAX_LEVELS  # distinct texts; so many show what a column is
-# With fewer rows for each distinct text, and more texts than this, they are names or free text.
+MAX_COUNTED_TEXTS = 4 * MAX_LEVELS  # this many distinct texts are enough to tell a column's kind
+# More than FEW_NAMES texts, with fewer than ROWS_PER_LEVEL rows each, are names or free text.
 ROWS_PER_LEVEL, FEW_NAMES = 3, 10
-FEW_NUMBERS = 6  # distinct ones; so few beside words are categories, as in "2", "4" and "more"
-REGULAR_SHARE = 0.9  # of the texts: so many with one form make them dates, or undivided lines
+FEW_NUMBERS = 6  # this few distinct numbers beside words are categories, as in "2", "4", "more"
+REGULAR_FRACTION = 0.9  # a column is dates, or unsplit lines, if this much of its text looks so
 
 _PLAIN = r"[-+−(]?\s*[$€£¥]?\s*[-+−]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*[-)%$€£*]?"
 _NUMBER = re.compile(
     rf"(?P<bound>[<>≤≥]=?)?\s*(?P<plain>{_PLAIN})(?P<unit>(?:[^\W\d]|[°/])[\w/°%.]{{0,7}})?"
 )
-_RANKS = ("st", "nd", "rd", "th")  # as in "2nd", which is no unit
+_ORDINAL_SUFFIXES = ("st", "nd", "rd", "th")  # as in "2nd", which is no unit
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?"
 _DAY = (
@@ -38,16 +33,16 @@ _DAY = (
     rf"(?:\d\d?[-/ ])?{_MONTH}[-/ ]+(?:\d\d?,? )?(?:\d\d){{1,2}}"
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME}")
-_NO_VALUE = re.compile(r"#.*|\W+|n/?[ad]|n\.[ad]\.?|nan|null|none|missing|-?inf")
+_MISSING_MARKER = re.compile(r"#.*|\W+|n/?[ad]|n\.[ad]\.?|nan|null|none|missing|-?inf")
 
 
-def key_of(cell: Any) -> str:
+def level_key(cell: Any) -> str:
     """Return what the spellings of one level have in common. A blank cell gives ""."""
-    key = " ".join(unicodedata.normalize("NFKC", text_of(cell)).split()).casefold()
+    key = " ".join(unicodedata.normalize("NFKC", _as_text(cell)).split()).casefold()
     return key[:-1] if key.endswith(".") and key[:-1].replace(" ", "").isalpha() else key
 
 
-def text_of(cell: Any) -> str:
+def _as_text(cell: Any) -> str:
     """Return a cell as text. A whole number has no decimals, whatever its type."""
     if isinstance(cell, bytes):
         return cell.decode(errors="replace")
@@ -55,92 +50,75 @@ def text_of(cell: Any) -> str:
 
 
 def distinct_cells(column: Any) -> tuple[list[Any], Ints]:
-    """Return a column's distinct values as they first appear, and each row's place or -1."""
+    """Return a column's distinct values in order of appearance, and each row's index or -1."""
     if is_pandas(column):
-        places, values = column.factorize()
-        return list(values), places
-    found: dict[Any, int] = {}
+        indices, values = column.factorize()
+        return list(values), indices
+    seen: dict[Any, int] = {}
     cells = as_array(column).tolist()
-    places = np.fromiter(
-        (found.setdefault(cell, len(found)) for cell in cells), np.intp, len(cells)
-    )
-    is_present = np.array([not is_absent(cell) for cell in found], dtype=bool)
-    numbers = np.where(is_present, np.cumsum(is_present) - 1, -1)
-    return [cell for cell in found if not is_absent(cell)], numbers[places]
-
-
-def _arrow_column(column: Any) -> Any:
-    is_backed = is_pandas(column) and hasattr(column.dtype, "pyarrow_dtype")
-    return column.array.__arrow_array__() if is_backed else None if is_pandas(column) else column
+    indices = np.fromiter((seen.setdefault(c, len(seen)) for c in cells), np.intp, len(cells))
+    is_present = np.array([not is_absent(cell) for cell in seen], dtype=bool)
+    renumbered = np.where(is_present, np.cumsum(is_present) - 1, -1)
+    return [cell for cell in seen if not is_absent(cell)], renumbered[indices]
 
 
 def categories_of(column: Any) -> tuple[list[Any], bool] | None:
-    """Return the categories of a categorical column, and whether they are ordered."""
-    dtype, arrow = getattr(column, "dtype", None), _arrow_column(column)
-    if is_pandas(column) and hasattr(dtype, "categories"):
-        return list(column.cat.categories), bool(column.cat.ordered)
-    if type(dtype).__name__ == "Enum":  # of Polars, like the next
-        return list(column.dtype.categories), True
-    if type(dtype).__name__ == "Categorical":
-        return [], False
-    if hasattr(getattr(arrow, "type", None), "index_type"):
+    """Return a categorical column's categories and whether they are ordered, or else None."""
+    if (arrow := containers.as_arrow_dictionary(column)) is not None:
         chunks = getattr(arrow, "chunks", [arrow])
         values = dict.fromkeys(value for chunk in chunks for value in chunk.dictionary.to_pylist())
         return list(values), bool(arrow.type.ordered)
-    return None
+    if is_pandas(column):
+        is_categorical = hasattr(getattr(column, "dtype", None), "categories")
+        return (list(column.cat.categories), bool(column.cat.ordered)) if is_categorical else None
+    dtype = getattr(nw.from_native(column, series_only=True, pass_through=True), "dtype", None)
+    if isinstance(dtype, nw.Enum):
+        return list(dtype.categories), True
+    return ([], False) if isinstance(dtype, nw.Categorical) else None
 
 
 def _is_date(cell: Any) -> bool:
-    is_period = type(cell).__name__ == "Period"
+    is_period = (pd := get_pandas()) is not None and isinstance(cell, pd.Period)
     return is_period or isinstance(cell, datetime.date | datetime.time | np.datetime64)
 
 
 class TextCounts(NamedTuple):
-    """The first distinct texts of a column. One without any holds dates.
-
-    Attributes
-    ----------
-    counts, first_rows : dict
-        By text.
-    is_categorical : bool
-        Whether the column's type says that it holds categories.
-    order : list of str
-        All its categories, if they are ordered.
-    """
+    """How often a column's first distinct texts occur. A column of dates has no counts."""
 
     counts: dict[str, int]
-    first_rows: dict[str, int]
-    is_categorical: bool = False
-    order: list[str] = []  # noqa: RUF012
+    first_rows: dict[str, int]  # the row in which each text first appears
+    is_categorical: bool = False  # whether the column's type is a categorical one
+    order: list[str] = []  # all the categories, if they are ordered  # noqa: RUF012
 
     @classmethod
     def of(cls, column: Any) -> Self | None:
-        """TextCounts a column, unless it holds neither text nor dates."""
+        """Count the texts of a column. Return None if it holds neither text nor dates."""
         kind = column.dtype.kind if is_pandas(column) else as_array(column[:1]).dtype.kind
         if kind in NUMERIC or kind in "cmM":
             return cls({}, {}) if kind == "M" else None
         try:
-            values, places = distinct_cells(column)
+            values, indices = distinct_cells(column)
         except TypeError:  # such as lists, which the conversion to numbers refuses
             return None
         if values and all(map(_is_date, values)):
             return cls({}, {})
         categories, is_ordered = categories_of(column) or (None, False)
-        is_range = categories is not None and any(hasattr(value, "closed") for value in values[:1])
-        if not (is_range or any(isinstance(value, str | bytes) for value in values)):
+        holds_intervals = categories is not None and any(hasattr(v, "closed") for v in values[:1])
+        if not (holds_intervals or any(isinstance(value, str | bytes) for value in values)):
             return None
-        # An error must be able to show the text that stopped a reader, however late it comes.
-        later = enumerate(map(text_of, values[MAX_TALLIED:]), MAX_TALLIED)
-        odd = next((k for k, text in later if text.strip() and not reads_as_number(text)), 0)
-        rows = np.flatnonzero(((places >= 0) & (places < MAX_TALLIED)) | (places == odd))
-        kept, firsts, sizes = np.unique(places[rows], return_index=True, return_counts=True)
+        # An error must be able to show the first text that is no number, however late it comes.
+        later = enumerate(map(_as_text, values[MAX_COUNTED_TEXTS:]), MAX_COUNTED_TEXTS)
+        first_word = next((k for k, t in later if t.strip() and not reads_as_number(t)), 0)
+        is_counted = (indices >= 0) & (indices < MAX_COUNTED_TEXTS)
+        rows = np.flatnonzero(is_counted | (indices == first_word))
+        counted, firsts, sizes = np.unique(indices[rows], return_index=True, return_counts=True)
         counts, first_rows = Counter[str](), dict[str, int]()
-        for k, size, row in zip(kept.tolist(), sizes.tolist(), rows[firsts], strict=True):
-            text = text_of(values[k])
+        for k, size, row in zip(counted.tolist(), sizes.tolist(), rows[firsts], strict=True):
+            text = _as_text(values[k])
             if text.strip():
                 counts[text] += size
                 first_rows.setdefault(text, int(row))
-        order = list(map(text_of, categories or ())) if is_ordered else []
+        order = list(map(_as_text, categories or ())) if is_ordered else []
         return cls(counts, first_rows, categories is not None, order) if counts else None
 
     @property
@@ -149,28 +127,30 @@ class TextCounts(NamedTuple):
         return all(map(reads_as_number, self.counts))
 
     def plus(self, later: Self, first_row: int) -> Self:
-        """Return the tally of this part of a column and a later one, which has its first row."""
+        """Add the counts of a later part of the column, which starts at ``first_row``."""
         counts = Counter(self.counts) + Counter(later.counts)
         rows = {text: first_row + row for text, row in later.first_rows.items()} | self.first_rows
         order = list(dict.fromkeys(self.order + later.order))
         return type(self)(counts, rows, later.is_categorical, order)
 
-    def refusal(self, title: str, advice: str) -> ValueError:
-        """Return the error for this text. It shows the value that made a reader give up."""
+    def error(self, title: str, advice: str) -> ValueError:
+        """Return the error for text in a numeric column. It shows a text that is no number."""
         text = min(self.counts, key=lambda text: (reads_as_number(text), self.first_rows[text]))
-        return refuse_text(title, text, self.first_rows[text], advice)
+        return containers.text_error(title, text, self.first_rows[text], advice)
 
 
-def count_texts(table: RawTable) -> dict[int, TextCounts]:
-    """Return the tallies of a table's columns of text or dates."""
-    return {
-        j: tally for j, one in enumerate(table.columns) if (tally := TextCounts.of(one)) is not None
-    }
+TextColumns = dict[int, TextCounts]  # by the column's position
 
 
-def _numbers_among(keys: list[str]) -> list[re.Match[str]]:
-    """Match the texts that are numbers. A letter just after a whole one may be part of a code."""
-    matches = [m for m in map(_NUMBER.fullmatch, keys) if m and m["unit"] not in _RANKS]
+def count_texts(table: containers.RawTable) -> TextColumns:
+    """Return the counts for a table's columns of text or dates."""
+    all_counts = enumerate(map(TextCounts.of, table.columns))
+    return {j: counts for j, counts in all_counts if counts is not None}
+
+
+def _match_numbers(keys: list[str]) -> list[re.Match[str]]:
+    """Match the texts that are numbers. A rare unit after an integer, as in "3b", is a code."""
+    matches = [m for m in map(_NUMBER.fullmatch, keys) if m and m["unit"] not in _ORDINAL_SUFFIXES]
     units = Counter(match["unit"] for match in matches)
     return [
         match
@@ -180,9 +160,9 @@ def _numbers_among(keys: list[str]) -> list[re.Match[str]]:
 
 
 def _holds_numbers(counts: Counter[str], is_categorical: bool) -> bool:
-    """Tell whether some texts, by their keys, are numbers with something that stopped a reader."""
-    numbers = _numbers_among(list(counts))
-    are_whole = all(match["plain"].strip(" -").isdigit() for match in numbers)
+    """Tell whether texts, counted by ``level_key``, are numbers that a few odd cells made text."""
+    numbers = _match_numbers(list(counts))
+    are_integers = all(match["plain"].strip(" -").isdigit() for match in numbers)
     if is_categorical and all(key.isdigit() for key in counts):
         return False
     if len(numbers) > FEW_NUMBERS or counts.total() < ROWS_PER_LEVEL * len(counts):
@@ -191,25 +171,28 @@ def _holds_numbers(counts: Counter[str], is_categorical: bool) -> bool:
     if not plain or 2 * sum(counts[match[0]] for match in numbers) <= counts.total():
         return False
     others = [key for key in counts if key not in plain]
-    return not are_whole or all(counts[key] == 1 or _NO_VALUE.fullmatch(key) for key in others)
+    return not are_integers or all(
+        counts[key] == 1 or _MISSING_MARKER.fullmatch(key) for key in others
+    )
 
 
-def _holds_lines(texts: list[str], name: str) -> bool:
-    """Tell whether the texts are whole lines of a file that was split at the wrong character."""
-    for mark in (";", "\t", "|", ",", " "):
-        lines = [text.split(mark) for text in texts]
+def _holds_lines(texts: list[str], column_name: str) -> bool:
+    """Tell whether the texts are whole lines of a file that was read with the wrong separator."""
+    for separator in (";", "\t", "|", ",", " "):
+        lines = [text.split(separator) for text in texts]
         width, n_regular = Counter(map(len, lines)).most_common(1)[0]
-        if width < 2 or n_regular < REGULAR_SHARE * len(lines):
+        if width < 2 or n_regular < REGULAR_FRACTION * len(lines):
             continue
         n_numbers = [sum(bool(re.fullmatch(_PLAIN, field)) for field in line) for line in lines]
-        is_named_alike = mark != " " and len(name.split(mark)) == width
-        if is_named_alike or (np.median(n_numbers) >= 2 and len(lines) > FEW_NAMES):
+        name_splits_too = separator != " " and len(column_name.split(separator)) == width
+        if name_splits_too or (np.median(n_numbers) >= 2 and len(lines) > FEW_NAMES):
             return True
     return False
 
 
 def _advice_on_numbers(keys: list[str], column: Any) -> str:
-    for match in _numbers_among(keys):
+    """Return advice on ``limits`` if some text is like "<0.5", or else on ``column_kinds``."""
+    for match in _match_numbers(keys):
         if match["bound"] and reads_as_number(limit := match["plain"].strip().replace(",", ".")):
             pair = f"({limit}, None)" if match["bound"][0] in "<≤" else f"(None, {limit})"
             return (
@@ -219,29 +202,29 @@ def _advice_on_numbers(keys: list[str], column: Any) -> str:
     return f"If it holds categories, pass column_kinds={{{column!r}: 'nominal'}}."
 
 
-def reason_to_ignore(tally: TextCounts, title: str, column: Any) -> str:
+def reason_to_ignore(texts: TextCounts, title: str, column: Any) -> str:
     """Return why a column of undeclared kind is no category, or "". Misread numbers are refused.
 
-    ``title`` names it in an error, and ``column`` as the user would in a mapping.
+    ``title`` names the column in an error, and ``column`` is its key in ``column_kinds``.
     """
-    if not tally.counts:
+    if not texts.counts:
         return "dates"
-    if tally.order:
+    if texts.order:
         return ""
     counts = Counter[str]()
-    for text, count in tally.counts.items():
-        counts[key_of(text)] += count
-    if sum(bool(_DATE.fullmatch(key)) for key in counts) >= REGULAR_SHARE * len(counts):
+    for text, count in texts.counts.items():
+        counts[level_key(text)] += count
+    if sum(bool(_DATE.fullmatch(key)) for key in counts) >= REGULAR_FRACTION * len(counts):
         return "dates"
-    if _holds_numbers(counts, tally.is_categorical):
-        raise tally.refusal(title, _advice_on_numbers(list(counts), column))
-    if _holds_lines(list(tally.counts), str(column)):
-        raise tally.refusal(title, "It looks like whole lines: check the separator of the file.")
+    if _holds_numbers(counts, texts.is_categorical):
+        raise texts.error(title, _advice_on_numbers(list(counts), column))
+    if _holds_lines(list(texts.counts), str(column)):
+        raise texts.error(title, "It looks like whole lines: check the separator of the file.")
     is_varied = len(counts) > FEW_NAMES and ROWS_PER_LEVEL * len(counts) > counts.total()
     return "names or free text" if is_varied or len(counts) == counts.total() > 2 else ""
 
 
-def refuse_levels(title: str, column: Any) -> ValueError:
+def too_many_levels_error(title: str, column: Any) -> ValueError:
     """Return the error for a column with too many levels."""
     return ValueError(
         f"{title} has more levels than the limit of {MAX_LEVELS}. Join its rare levels, or leave "
@@ -250,32 +233,28 @@ def refuse_levels(title: str, column: Any) -> ValueError:
 
 
 def kind_of_text(
-    tally: TextCounts, name: str | None, title: str, column: Any
+    texts: TextCounts, declared: str | None, title: str, column: Any
 ) -> tuple[Kind, list[str]]:
     """Return the kind of a column of categories, and some spellings that were made one level.
 
-    Parameters
-    ----------
-    tally : TextCounts
-    name : str or None
-        "nominal" or "ordinal", if the user said which.
-    title, column
-        As for ``reason_to_ignore``.
+    ``declared`` is "nominal", "ordinal" or None. ``title`` names the column in an error, and
+    ``column`` is its key in ``column_kinds``.
     """
     spellings: dict[str, list[str]] = {}
-    for text in sorted(tally.counts, key=lambda text: (-tally.counts[text], text)):
-        spellings.setdefault(key_of(text), []).append(text)
+    for text in sorted(texts.counts, key=lambda text: (-texts.counts[text], text)):
+        spellings.setdefault(level_key(text), []).append(text)
     if len(spellings) > MAX_LEVELS:
-        raise refuse_levels(title, column)
-    name, keys = name or ("ordinal" if tally.order else "nominal"), sorted(spellings)
-    if tally.order:
-        keys = [key for key in dict.fromkeys(map(key_of, tally.order)) if key in spellings]
+        raise too_many_levels_error(title, column)
+    declared = declared or ("ordinal" if texts.order else "nominal")
+    keys = sorted(spellings)
+    if texts.order:
+        keys = [key for key in dict.fromkeys(map(level_key, texts.order)) if key in spellings]
     elif all(map(reads_as_number, keys)):
         keys.sort(key=float)
-    elif name == "ordinal" and len(keys) > 2:
+    elif declared == "ordinal" and len(keys) > 2:
         raise ValueError(
-            f"{title} is to be ordinal, but its text has no order. Make it an ordered categorical, "
-            "as with pandas.Categorical(values, categories, ordered=True), or give it numbers."
+            f"{title} is declared ordinal, but its text has no order. Give it numbers, or make it "
+            "an ordered categorical, as with pandas.Categorical(values, categories, ordered=True)."
         )
-    merged = next((texts for texts in spellings.values() if len(texts) > 1), [])
-    return Kind(name, texts=tuple(spellings[key][0] for key in keys)), merged
+    merged = next((variants for variants in spellings.values() if len(variants) > 1), [])
+    return Kind(declared, texts=tuple(spellings[key][0] for key in keys)), merged

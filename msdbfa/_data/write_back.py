@@ -1,38 +1,39 @@
-"""A user's table with its holes filled, in its own container."""
+"""Write imputed values back into a user's table, in its own container."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import get_polars, is_polars_series
 from numpy.typing import NDArray
 
 from msdbfa._data.containers import as_array, as_frame, columns_of, is_pandas, open_table
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
-from msdbfa._data.text import categories_of, key_of
+from msdbfa._data.text import categories_of, level_key
 from msdbfa._typing import Bools, Floats
 
-MAX_EXACT_INTEGER = 2**53  # in a double
+MAX_EXACT_INTEGER = 2**53  # a double holds every integer up to this exactly
 
 
-def _loses_digits(cells: Any, values: Floats, holes: Bools) -> bool:
+def _loses_digits(get_cells: Callable[[], Any], values: Floats, is_imputed: Bools) -> bool:
     """Tell whether some observed cells are integers that their doubles do not equal."""
-    large = (np.abs(values) >= MAX_EXACT_INTEGER) & ~holes
-    return bool(large.any()) and any(
-        isinstance(cell, int | np.integer) and int(cell) != int(value)
-        for cell, value in zip(np.array(cells(), dtype=object)[large], values[large], strict=True)
-    )
+    is_large = (np.abs(values) >= MAX_EXACT_INTEGER) & ~is_imputed
+    if not is_large.any():
+        return False
+    pairs = zip(np.array(get_cells(), dtype=object)[is_large], values[is_large], strict=True)
+    return any(isinstance(cell, int | np.integer) and int(cell) != int(x) for cell, x in pairs)
 
 
-def _whole_numbers(values: Floats, holes: Bools, cells: Any) -> NDArray[Any]:
-    """Return the cells as Python objects, with rounded values in the holes."""
+def _with_rounded_values(values: Floats, is_imputed: Bools, cells: Any) -> NDArray[Any]:
+    """Return the cells as Python objects, with the imputed values rounded to integers."""
     merged = np.array(cells, dtype=object)
-    merged[holes] = [round(value) if value == value else None for value in values[holes].tolist()]
+    merged[is_imputed] = [None if np.isnan(x) else round(x) for x in values[is_imputed].tolist()]
     return merged
 
 
-def _texts_of(codes: Floats, texts: Sequence[Any]) -> NDArray[Any]:
+def _decoded(codes: Floats, texts: Sequence[Any]) -> NDArray[Any]:
     return np.array([*texts, None], dtype=object)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
 
 
@@ -41,7 +42,7 @@ def decode_levels(values: Floats, header: Header) -> NDArray[Any]:
     columns = {j: kind.texts for j, kind in header.kinds.items() if kind.texts}
     cells = values.astype(object) if columns else values
     for j, texts in columns.items():
-        cells[:, j] = _texts_of(values[:, j], texts)
+        cells[:, j] = _decoded(values[:, j], texts)
     return cells
 
 
@@ -59,69 +60,72 @@ def as_pandas(values: Floats, header: Header) -> Any:
     return frame
 
 
-def _filled_array(values: Floats, X: Any, holes: Bools, header: Header) -> NDArray[Any]:
+def _filled_array(values: Floats, X: Any, is_imputed: Bools, header: Header) -> NDArray[Any]:
     if any(kind.texts or kind.name == "ignore" for kind in header.kinds.values()):
         given = np.array(X, dtype=object) if isinstance(X, list | tuple) else as_array(X)
-        return np.where(holes, decode_levels(values, header), given)
-    if not _loses_digits(lambda: X, values, holes):
+        return np.where(is_imputed, decode_levels(values, header), given)
+    if not _loses_digits(lambda: X, values, is_imputed):
         return values
-    merged = _whole_numbers(values, holes, X)
-    integral = getattr(X, "dtype", values.dtype).kind in "iu" and not np.isnan(values).any()
-    return merged.astype(X.dtype) if integral else merged
+    merged = _with_rounded_values(values, is_imputed, X)
+    is_integer = getattr(X, "dtype", values.dtype).kind in "iu" and not np.isnan(values).any()
+    return merged.astype(X.dtype) if is_integer else merged
 
 
-def _text_column(column: Any, codes: Floats, holes: Bools, texts: Sequence[str]) -> Any:
-    """Return a column of text with its holes filled. Categories keep their type and their order."""
+def _filled_text_column(column: Any, codes: Floats, is_imputed: Bools, texts: Sequence[str]) -> Any:
+    """Return a text column with its imputed levels. Categories keep their type and their order."""
     categories, is_ordered = categories_of(column) or (None, False)
-    own = {key_of(category): category for category in categories or ()}
-    levels = [own.get(key_of(text), text) for text in texts]
-    cells = np.where(holes, _texts_of(codes, levels), as_array(column).astype(object)).tolist()
+    category_by_key = {level_key(category): category for category in categories or ()}
+    levels = [category_by_key.get(level_key(text), text) for text in texts]
+    cells = np.where(is_imputed, _decoded(codes, levels), as_array(column).astype(object)).tolist()
     order = list(dict.fromkeys([*(categories or ()), *levels]))
     if is_pandas(column) and not hasattr(column.dtype, "pyarrow_dtype"):
         dtype: Any = column.dtype if column.dtype.kind == "O" else object
         dtype = dtype if categories is None else type(dtype)(order, is_ordered)
         return type(column)(cells, column.index, dtype)
-    if type(column).__module__.startswith("polars"):
-        dtype = type(column.dtype)(order) if is_ordered else column.dtype
+    if is_polars_series(column):
+        dtype = get_polars().Enum(order) if is_ordered else column.dtype
         return type(column)(column.name, cells, None if categories is None else dtype)
     import pyarrow as pa
 
     filled = pa.array(cells)
     if categories is not None:
-        dictionary = pa.array(order)
-        places = pa.array([None if cell is None else order.index(cell) for cell in cells], "int32")
-        filled = pa.DictionaryArray.from_arrays(places, dictionary, ordered=is_ordered)
+        indices = pa.array([None if c is None else order.index(c) for c in cells], "int32")
+        filled = pa.DictionaryArray.from_arrays(indices, pa.array(order), ordered=is_ordered)
     if is_pandas(column):
         return type(column)(type(column.array)(filled), column.index)
     return pa.chunked_array([filled])
 
 
-def fill_in_container(values: Floats, X: Any, header: Header, integral: Bools | None = None) -> Any:
+def fill_in_container(
+    values: Floats, X: Any, header: Header, is_integer: Bools | None = None
+) -> Any:
     """Return X, in its own container, with the cells in which ``values`` differ from it.
 
-    Observed cells keep every digit. So a column becomes one of doubles only if it has holes, and
-    one of integers too large for that gets whole numbers. ``integral`` settles which those are,
-    for a partition that must agree with others. An ignored column stays as it is.
+    Observed cells keep every digit. So a column becomes floats only if it has imputed cells, and
+    integers too large for floats get rounded imputations. ``is_integer`` marks such columns in
+    advance, for a partition that must agree with others. An ignored column stays as it is.
     """
-    holes, encoder = np.zeros(values.shape, dtype=bool), Encoder(header)
+    is_imputed = np.zeros(values.shape, dtype=bool)
     if len(values):
-        holes = encoder.cleaned(np.asarray(encoder.matrix(open_table(X)), dtype=float)) != values
-        holes[:, header.of_kind("ignore")] = False
+        encoder = Encoder(header)
+        given = np.asarray(encoder.matrix(open_table(X)), dtype=float)
+        is_imputed = encoder.cleaned(given) != values
+        is_imputed[:, header.of_kind("ignore")] = False
     frame = as_frame(X)
     if frame is None:
-        return _filled_array(values, X, holes, header)
+        return _filled_array(values, X, is_imputed, header)
     changed: dict[int, Any] = {}
     for j, column in enumerate(columns_of(frame)):
-        if not holes[:, j].any():
+        filled, mask = values[:, j], is_imputed[:, j]
+        if not mask.any():
             continue
         if j in header.kinds and header.kinds[j].texts:
-            changed[j] = _text_column(column, values[:, j], holes[:, j], header.kinds[j].texts)
+            changed[j] = _filled_text_column(column, filled, mask, header.kinds[j].texts)
             continue
-        cells = getattr(column, "to_list", None) or column.to_pylist
-        whole = _loses_digits(cells, values[:, j], holes[:, j]) or (
-            integral is not None and integral[j]
-        )
-        changed[j] = _whole_numbers(values[:, j], holes[:, j], cells()) if whole else values[:, j]
+        get_cells = getattr(column, "to_list", None) or column.to_pylist
+        if _loses_digits(get_cells, filled, mask) or (is_integer is not None and is_integer[j]):
+            filled = _with_rounded_values(filled, mask, get_cells())
+        changed[j] = filled
     return _with_columns(X, frame, changed)
 
 
@@ -143,6 +147,5 @@ def _with_columns(X: Any, frame: Any, changed: dict[int, Any]) -> Any:
         return nw.new_series(name, column, backend=backend)
 
     backend = frame.implementation
-    return frame.with_columns(
-        series(frame.columns[j], column) for j, column in changed.items()
-    ).to_native()
+    new_columns = [series(frame.columns[j], column) for j, column in changed.items()]
+    return frame.with_columns(new_columns).to_native()

@@ -126,7 +126,7 @@ def test_case_and_spaces_make_no_new_level(model, changes):
     for i, change in enumerate(changes):
         spoilt.loc[i, "ward"] = change(spoilt.loc[i, "ward"])
     assert_array_equal(model.score_samples(spoilt), model.score_samples(frame))
-    with pytest.warns(UserWarning, match="differ only in case or spaces"):
+    with pytest.warns(UserWarning, match="differ only in case, spaces"):
         assert len(MFA(1, **OPTIONS).fit(spoilt).levels_["ward"]) == 3
 
 

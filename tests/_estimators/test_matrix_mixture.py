@@ -181,5 +181,5 @@ def test_bad_requests_are_named(options, X, message):
 
 def test_new_matrices_must_have_the_fitted_shape():
     X = matrices("t", 60)[0]
-    with pytest.raises(ValueError, match=r"shape \(6, 4\), but the model is of \(4, 6\)"):
+    with pytest.raises(ValueError, match=r"shape \(6, 4\), but the model expects \(4, 6\)"):
         MatrixMixture(law="t").fit(X).predict(X.transpose(0, 2, 1))

@@ -1,1 +1,1 @@
-"""Dask collections. Nothing imports this until it meets one."""
+"""Support for Dask collections, which is imported only when a user passes one."""

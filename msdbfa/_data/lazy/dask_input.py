@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import repeat, starmap
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
+from narwhals.dependencies import is_dask_dataframe
 from numpy.typing import NDArray
 from sklearn.utils.validation import column_or_1d
 
@@ -16,14 +19,10 @@ from msdbfa._data.header import Header
 from msdbfa._data.lazy.dask_rows import DaskRows, serially
 from msdbfa._data.row_metadata import RowMetadata, check_shape
 from msdbfa._data.rows import ArrayRows
-from msdbfa._data.text import TextCounts, count_texts
+from msdbfa._data.text import TextColumns, TextCounts, count_texts
 from msdbfa._data.write_back import MAX_EXACT_INTEGER, fill_in_container
 from msdbfa._typing import Bools
 from msdbfa._warnings import warn
-
-
-def _is_frame(X: Any) -> bool:
-    return hasattr(X, "to_dask_array") and X.ndim == 2
 
 
 def _with_known_width(X: da.Array) -> da.Array:
@@ -32,18 +31,18 @@ def _with_known_width(X: da.Array) -> da.Array:
     return X.copy().compute_chunk_sizes() if np.isnan(X.shape[1]) else X
 
 
-def specimen(X: Any) -> Any:
+def dummy_row(X: Any) -> Any:
     """Return one row of zeros, in memory, with the columns of X."""
-    if _is_frame(X):
+    if is_dask_dataframe(X):
         return type(X._meta)(np.zeros((1, len(X.columns))), columns=X.columns)
     if not isinstance(X, da.Array):
         raise ValueError(f"X must be a Dask array or data frame; got a {type(X).__name__}.")
     return np.zeros((1, _with_known_width(X).shape[1]))
 
 
-def _parts(X: Any) -> tuple[list[Any], tuple[float, ...]]:
+def _parts(X: Any) -> tuple[list[Delayed], tuple[float, ...]]:
     """Return delayed tables of whole rows, and their lengths, which are NaN if unknown."""
-    if _is_frame(X):
+    if is_dask_dataframe(X):
         parts = X.to_delayed()  # the optimiser may merge partitions, whatever npartitions says
         return parts, (np.nan,) * len(parts)
     X = _with_known_width(X).rechunk({1: -1})
@@ -52,22 +51,26 @@ def _parts(X: Any) -> tuple[list[Any], tuple[float, ...]]:
 
 
 def _holds_numbers(X: Any) -> bool:
-    return all(dtype.kind in NUMERIC for dtype in (X.dtypes if _is_frame(X) else [X.dtype]))
+    return all(dtype.kind in NUMERIC for dtype in (X.dtypes if is_dask_dataframe(X) else [X.dtype]))
 
 
-def _tally_part(part: Any) -> tuple[int, dict[int, TextCounts]]:
+def _parts_with_text(X: Any) -> list[Delayed]:
+    return [] if _holds_numbers(X) else _parts(X)[0]
+
+
+def _count_texts_in_part(part: Any) -> tuple[int, TextColumns]:
     return len(part), count_texts(open_table(part)) if len(part) else {}
 
 
-def tally(X: Any) -> dict[int, TextCounts]:
-    """Return the tallies of the columns of text or dates, in one pass if there may be any."""
-    tallies: dict[int, TextCounts] = {}
-    parts, first_row = [] if _holds_numbers(X) else _parts(X)[0], 0
-    for size, own in dask.compute(*map(dask.delayed(_tally_part), parts)):
-        for j, later in own.items():
-            tallies[j] = tallies.get(j, TextCounts({}, {})).plus(later, first_row)
+def text_counts(X: Any) -> TextColumns:
+    """Return the counts for the columns of text or dates, in one pass if there may be any."""
+    totals: TextColumns = {}
+    first_row = 0
+    for size, counts in dask.compute(*map(dask.delayed(_count_texts_in_part), _parts_with_text(X))):
+        for j in counts:
+            totals[j] = totals.get(j, TextCounts({}, {})).plus(counts[j], first_row)
         first_row += size
-    return dict(sorted(tallies.items()))
+    return dict(sorted(totals.items()))
 
 
 def _unseen_in_part(header: Header, part: Any) -> dict[int, Any]:
@@ -79,15 +82,12 @@ def _unseen_in_part(header: Header, part: Any) -> dict[int, Any]:
 
 def unseen_texts(X: Any, header: Header) -> dict[int, Any]:
     """Return one text of each column that is not among the header's levels."""
-    parts, find = (
-        [] if _holds_numbers(X) else _parts(X)[0],
-        dask.delayed(partial(_unseen_in_part, header)),
-    )
-    return {j: text for own in dask.compute(*map(find, parts)) for j, text in own.items()}
+    tasks = map(dask.delayed(partial(_unseen_in_part, header)), _parts_with_text(X))
+    return {j: text for unseen in dask.compute(*tasks) for j, text in unseen.items()}
 
 
-def _shuffles(values: Any) -> set[str]:
-    """Return the names of the shuffles behind a collection. Each run of one gives a new order."""
+def _shuffle_names(values: Any) -> set[str]:
+    """Return the names of the shuffles behind a collection. Each run of a shuffle reorders rows."""
     if not dask.is_dask_collection(values):
         return set()
     if hasattr(values, "expr"):
@@ -98,21 +98,21 @@ def _shuffles(values: Any) -> set[str]:
 
 
 def _shares_partitions(X: Any, values: Any) -> bool:
-    if not (_is_frame(X) and hasattr(values, "to_dask_array") and values.ndim == 1):
+    if not (is_dask_dataframe(X) and hasattr(values, "to_dask_array") and values.ndim == 1):
         return False
     from dask.dataframe.dask_expr._expr import are_co_aligned
 
     return are_co_aligned(X.expr, values.expr)
 
 
-def _cut_like(values: Any, lengths: tuple[int, ...], name: str) -> list[Any]:
-    """Cut one value for each row, lazy or not, into pieces of the given lengths."""
+def _split_rows(values: Any, lengths: tuple[int, ...], name: str) -> list[Any]:
+    """Split a per-row argument, lazy or not, into pieces of the given lengths."""
     if values is None or np.isscalar(values):
         return [values] * len(lengths)
     if hasattr(values, "to_dask_array"):
         check_shape((sum(lengths),) if values.ndim == 1 else (-1, -1), sum(lengths), name)
         pieces = [dask.delayed(as_cells)(part) for part in values.to_delayed()]
-        values = da.concatenate([da.from_delayed(one, (np.nan,), object) for one in pieces])
+        values = da.concatenate([da.from_delayed(piece, (np.nan,), object) for piece in pieces])
     if not isinstance(values, da.Array):
         cells = values if np.ma.isMaskedArray(values) else as_cells(values)
         if name == "y" and cells.ndim == 2:
@@ -125,32 +125,35 @@ def _cut_like(values: Any, lengths: tuple[int, ...], name: str) -> list[Any]:
     return list(values.rechunk((lengths,)).to_delayed(optimize_graph=False))
 
 
-def _attach(part: Any, *metadata: Any, names: list[str]) -> Any:
+def _attach_metadata(part: Any, *metadata: Any, names: list[str]) -> Any:
     """Return a partition with some metadata as its last columns, paired by position."""
     for name, values in zip(names, metadata, strict=True):
         if len(values) != len(part):
             raise ValueError(
                 f"{name} must have one value for each row of X, but a partition of X has "
-                f"{len(part)} rows where {name} has {len(values)}. Filter them alike."
+                f"{len(part)} rows where {name} has {len(values)}. Apply the same filter to both."
             )
     return part.assign(**{f"msdbfa {n}": v.array for n, v in zip(names, metadata, strict=True)})
 
 
-def _split(table: Any, attached: tuple[str, ...], *pieces: Any) -> tuple[Any, RowMetadata]:
+def _detach_metadata(
+    table: Any, attached: tuple[str, ...], *pieces: Any
+) -> tuple[Any, RowMetadata]:
     """Take the attached metadata, which are the last columns, off a table again."""
-    metadata, p = RowMetadata(*pieces), table.shape[1] - len(attached)
-    taken = {name: table.iloc[:, p + k] for k, name in enumerate(attached)}
-    return table.iloc[:, :p] if attached else table, metadata._replace(**taken)
+    p = table.shape[1] - len(attached)
+    detached = {name: table.iloc[:, p + k] for k, name in enumerate(attached)}
+    return table.iloc[:, :p] if attached else table, RowMetadata(*pieces)._replace(**detached)
 
 
-def _distinct(first: int, *arguments: Any) -> NDArray[Any]:
-    table, metadata = _split(*arguments)
-    return metadata.distinct(len(table), first)
+def _label_values(first_row: int, *arguments: Any) -> NDArray[Any]:
+    table, metadata = _detach_metadata(*arguments)
+    return metadata.distinct(len(table), first_row)
 
 
-def _part(header: Header, classes: list[Any], first: int, *arguments: Any) -> ArrayRows:
-    table, metadata = _split(*arguments)
-    return ArrayRows(metadata.block(Encoder(header).matrix(open_table(table)), classes, first))
+def _read_part(header: Header, classes: list[Any], first_row: int, *arguments: Any) -> ArrayRows:
+    table, metadata = _detach_metadata(*arguments)
+    X = Encoder(header).matrix(open_table(table))
+    return ArrayRows(metadata.block(X, classes, first_row))
 
 
 def _may_hold_text(values: Any) -> bool:
@@ -162,16 +165,15 @@ def as_rows(
 ) -> tuple[DaskRows, NDArray[Any]]:
     """Return the rows of a Dask collection, without its empty blocks, and ``Table.label_values``.
 
-    A vector that comes from the same frame as X is made a column of it. Only so is each row sure
-    to keep its own value, since a shuffle leaves the order within a partition to chance.
+    A per-row argument that comes from the same frame as X is made a column of X. Otherwise a row
+    could get another row's value, since a shuffle leaves the order within a partition arbitrary.
     """
-    has_classes = metadata.y is not None or any(
-        map(_may_hold_text, (metadata.labels, metadata.init))
-    )
+    has_text_labels = _may_hold_text(metadata.labels) or _may_hold_text(metadata.init)
+    has_classes = metadata.y is not None or has_text_labels
     attached = {k: v for k, v in metadata._asdict().items() if _shares_partitions(X, v)}
     metadata = metadata._replace(**dict.fromkeys(attached))
     for name, values in metadata._asdict().items():
-        if values is not None and not np.isscalar(values) and _pairs_by_chance(X, values):
+        if values is not None and not np.isscalar(values) and _may_differ_in_order(X, values):
             warn(
                 f"{name} is paired with X by position, but a shuffle, merge, sort or set_index "
                 f"can leave the row order to chance. Pass X and {name} as columns of one Dask "
@@ -180,11 +182,10 @@ def as_rows(
     if attached:
         import dask.dataframe as dd
 
-        meta = _attach(X._meta, *(one._meta for one in attached.values()), names=list(attached))
-        columns = [one.clear_divisions() for one in (X, *attached.values())]
-        X = dd.map_partitions(
-            _attach, *columns, names=list(attached), meta=meta, enforce_metadata=False
-        )
+        attach = partial(_attach_metadata, names=list(attached))
+        meta = attach(X._meta, *(series._meta for series in attached.values()))
+        collections = [collection.clear_divisions() for collection in (X, *attached.values())]
+        X = dd.map_partitions(attach, *collections, meta=meta, enforce_metadata=False)
     tables, sizes = _parts(X)
     if np.isnan(sizes).any():
         sizes = dask.compute(*map(dask.delayed(len), tables))
@@ -192,47 +193,44 @@ def as_rows(
     lengths = tuple(int(size) for size in sizes if size)
     if not lengths:
         raise ValueError("X has no rows (0 samples).")
-    pieces = [_cut_like(values, lengths, name) for name, values in metadata._asdict().items()]
-    arguments = [
-        (table, tuple(attached), *own) for table, *own in zip(tables, *pieces, strict=True)
-    ]
-    firsts, found = np.cumsum([0, *lengths[:-1]]).tolist(), np.empty(0, dtype=object)
+    pieces = [_split_rows(values, lengths, name) for name, values in metadata._asdict().items()]
+    first_rows = np.cumsum([0, *lengths[:-1]]).tolist()
+    arguments = list(zip(first_rows, tables, repeat(tuple(attached)), *pieces, strict=False))
+    labels = np.empty(0, dtype=object)
     if has_classes:
-        pairs = zip(firsts, arguments, strict=True)
-        each = dask.compute(*(dask.delayed(_distinct)(first, *one) for first, one in pairs))
-        found = np.unique(np.concatenate([values for values in each if len(values)] or each))
-    classes = choose_classes(found).tolist()
-    read = dask.delayed(partial(_part, header))
-    parts = [read(classes, k, *one) for k, one in zip(firsts, arguments, strict=True)]
-    return DaskRows(parts, lengths, header.n_columns), found
+        part_labels = dask.compute(*starmap(dask.delayed(_label_values), arguments))
+        labels = np.unique(
+            np.concatenate([part for part in part_labels if len(part)] or part_labels)
+        )
+    read = dask.delayed(partial(_read_part, header, choose_classes(labels).tolist()))
+    return DaskRows(list(starmap(read, arguments)), lengths, header.n_columns), labels
 
 
-def _pairs_by_chance(X: Any, values: Any) -> bool:
-    ours, theirs = _shuffles(X), _shuffles(values)
+def _may_differ_in_order(X: Any, values: Any) -> bool:
+    """Tell whether a shuffle may leave X and a per-row argument in different orders."""
+    of_X, of_values = _shuffle_names(X), _shuffle_names(values)
     # Arrays are not optimised here, so they do share the shuffles that they have in common.
     both_arrays = isinstance(X, da.Array) and isinstance(values, da.Array)
-    return ours != theirs if both_arrays else bool(ours or theirs)
+    return of_X != of_values if both_arrays else bool(of_X or of_values)
 
 
 def map_parts(X: Any, function: Callable[[Any], Any]) -> da.Array:
     """Return the lazy, joined results of a function of each block."""
-    empty = function(specimen(X)[:0])
-    results = [
-        da.from_delayed(
-            dask.delayed(serially)(function, table), (size, *empty.shape[1:]), meta=empty
-        )
-        for table, size in zip(*_parts(X), strict=True)
-    ]
+    empty = function(dummy_row(X)[:0])
+    results = []
+    for table, size in zip(*_parts(X), strict=True):
+        result = dask.delayed(serially)(function, table)
+        results.append(da.from_delayed(result, (size, *empty.shape[1:]), meta=empty))
     return da.concatenate(results, allow_unknown_chunksizes=True)
 
 
 def _fill_part(
-    function: Callable[[Any], Any], header: Header, integral: Bools, types: Any, part: Any
+    function: Callable[[Any], Any], header: Header, is_integer: Bools, types: Any, part: Any
 ) -> Any:
     values = serially(function, part)
-    filled = fill_in_container(values, part, header, integral)
+    filled = fill_in_container(values, part, header, is_integer)
     if is_pandas(part):
-        for j in np.flatnonzero((np.abs(values) >= MAX_EXACT_INTEGER).any(axis=0) & ~integral):
+        for j in np.flatnonzero((np.abs(values) >= MAX_EXACT_INTEGER).any(axis=0) & ~is_integer):
             if part.dtypes.iloc[j].kind in "iu" and j not in header.kinds:
                 raise ValueError(
                     f"Column {part.columns[j]!r} holds integers that would lose digits beside "
@@ -241,26 +239,25 @@ def _fill_part(
     return filled.astype(types)
 
 
-def fill(X: Any, function: Callable[[Any], Any], header: Header, huge: Bools) -> Any:
-    """Return X with its holes filled, lazily. A column's type cannot depend on the partition."""
-    kept = [j for j, kind in header.kinds.items() if kind.texts or kind.name == "ignore"]
-    if not _is_frame(X):
-        is_huge = X.dtype.kind in "iu" and huge.any()
-        if not (is_huge or kept):
+def fill(X: Any, function: Callable[[Any], Any], header: Header, is_huge_column: Bools) -> Any:
+    """Return X with missing values filled lazily. No column's type may depend on the partition."""
+    non_numeric = [j for j, kind in header.kinds.items() if kind.texts or kind.name == "ignore"]
+    if not is_dask_dataframe(X):
+        is_huge = X.dtype.kind in "iu" and is_huge_column.any()
+        if not (is_huge or non_numeric):
             return map_parts(X, function)
         dtype = X.dtype if is_huge else float if _holds_numbers(X) else object
-        fill_part = partial(_fill_part, function, header, huge, dtype)
-        whole = _with_known_width(X).rechunk({1: -1})
-        return whole.map_blocks(fill_part, meta=np.empty((0, 0), dtype))
-    # NumPy's integers have no holes.
-    integral = np.array(
-        [t.kind in "iu" and (isinstance(t, np.dtype) or huge[j]) for j, t in enumerate(X.dtypes)]
-    )
-    integral[header.of_kind("continuous")] = False  # a censored value is replaced
+        fill_part = partial(_fill_part, function, header, is_huge_column, dtype)
+        full_rows = _with_known_width(X).rechunk({1: -1})
+        return full_rows.map_blocks(fill_part, meta=np.empty((0, 0), dtype))
+    # A column of NumPy integers cannot have missing values, so it stays integer.
+    is_integer = np.array([t.kind in "iu" for t in X.dtypes])
+    is_integer &= is_huge_column | [isinstance(t, np.dtype) for t in X.dtypes]
+    is_integer[header.of_kind("continuous")] = False  # a censored value is replaced
     types = {
-        name: dtype if integral[j] else float
+        name: dtype if is_integer[j] else float
         for j, (name, dtype) in enumerate(X.dtypes.items())
-        if j not in kept
+        if j not in non_numeric
     }
-    fill_part = partial(_fill_part, function, header, integral, types)
+    fill_part = partial(_fill_part, function, header, is_integer, types)
     return X.map_partitions(lambda part: fill_part(part), meta=X._meta.astype(types))

@@ -97,7 +97,7 @@ class _WithIntervals(Law):
         if block.ends is None:
             return Law.log_joint(self, parameters, block, accuracy, n_threads, classes)
         log_joint = np.empty((len(block.X), parameters.dimensions.G))
-        is_exact = np.isnan(block.ends[..., 0]).all(axis=1)
+        is_exact = np.asarray(np.isnan(block.ends[..., 0]).all(axis=1))
         options = (accuracy, n_threads, classes)
         for rows, log_joint_of in (
             (is_exact, self.of_exact_values().log_joint),

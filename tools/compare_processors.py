@@ -46,7 +46,7 @@ def results() -> Iterator[tuple[str, Any, float]]:
         yield f"t_logcdf, d={d}, matrix {q}", stats.t_logcdf(upper, matrix, 5), SINGLE
         yield f"moments, d={d}, q={q}", stats.truncated_t_moments(upper, factor, 5)[1], ADAPTIVE
     rows = rng.gamma(2, size=(200, 4)) + 9 * (np.arange(200) % 2)[:, None]
-    yield "nearest rows", Points(rows).nearest_of(rows[:9].copy()), 0.0
+    yield "nearest rows", Points(rows).nearest_centre(rows[:9].copy()), 0.0
     yield "a whole fit", MSDBFA(2, random_state=0).fit(rows).log_likelihood_, FIT
 
 

@@ -14,7 +14,7 @@ class Margin(NamedTuple):
     per_row: float
 
 
-# StartingPartitions
+# Starting partitions
 
 # The methods and metrics of the first partitions. Those that most often win come first. Full
 # whitening is left out, because it leads to likely but wrong groups.
@@ -28,16 +28,10 @@ FIRST_PARTITIONS = (
     ("Ward", "standardised"),
     ("k-means", "logarithmic"),
 )
-MAX_AXES = 30  # principal components in a metric; later ones are mostly noise
-ROWS_PER_AXIS = 5  # whitening more axes than the rows support makes all distances alike
+MAX_AXES = 30  # columns that break ties when rows are sorted
 MAX_TREE_ROWS = 400  # Ward's method is quadratic in the rows
-MAX_NEIGHBOUR_ROWS = 150  # so is the search for neighbours; these give enough differences
 K_MEANS_RUNS = 4  # for each metric; the best is seldom a poor optimum
 SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
-NEIGHBOUR_SHARE, MIN_NEIGHBOURS = 0.05, 3  # near enough that they mostly share a group
-WHITENING_ROUNDS = 4  # by then the neighbours have settled
-WHITENING_RIDGE = 1e-3  # keeps a tied direction from being stretched without limit
-LOG_OFFSET_SHARE = 0.1  # the logarithmic metric is linear over this share of the lowest values
 MIN_SPREAD = 1e-6  # of a standardised matrix's row or column; it keeps a logarithm finite
 # A nominal column's indicators are scaled as if they had at least this variance, or the few rows of
 # a rare level would be a group of their own.
@@ -51,7 +45,7 @@ MIN_OUTLIERS_KEPT = 8  # fewer outlying rows are set aside; more are part of the
 # The fraction of rows that may change group in a fit with fixed groups. A few outlying rows have
 # little weight, so they move more than the borderline rows only by distorting their component.
 MAX_MOVED_BY_OUTLIERS = 0.02
-MAX_REPEATS, TYPICAL_QUANTILE = 3.0, 0.9  # caps a weight, so that one repeated row decides nothing
+MAX_REPEATS = 3.0  # times the median weight, in a batch of ``partial_fit``
 
 # Short runs
 

@@ -13,7 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 import msdbfa
 from catalogue import normal_groups, warnings_of
 from msdbfa import MFA, AutoCluster, MixtureClassifier, ModelSearch
-from msdbfa._preprocess.artefacts import _find_codes, _is_serial
+from msdbfa._preprocess.identifiers import is_serial
+from msdbfa._preprocess.missing_codes import find_codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -105,8 +106,8 @@ def test_counts_scores_and_ages_are_neither_codes_nor_identifiers():
             rng.poisson(4, n), rng.integers(1, 10, n), rng.integers(18, 100, n),
             np.round(rng.lognormal(10, 1, n)), np.minimum(np.round(rng.normal(90, 8, n)), 99),
         ]).astype(float)  # fmt: skip
-        assert not _find_codes(X)
-        assert not any(map(_is_serial, X.T))
+        assert not find_codes(X)
+        assert not any(map(is_serial, X.T))
 
 
 def test_an_update_names_the_artefacts_of_its_batch_alone():

@@ -35,7 +35,7 @@ def _split(points: Floats, shares: Floats, pieces: Ints) -> Ints:
     counts, sizes = np.bincount(pieces), np.bincount(pieces, shares)
     is_kept = counts >= min(tuning.SUBCLUSTER_ROWS, counts.max())
     kept = np.flatnonzero(is_kept)[np.argsort(-sizes[is_kept], kind="stable")]
-    nearest = Points(points).nearest_of(group_means(points, shares, pieces)[kept])
+    nearest = Points(points).nearest_centre(group_means(points, shares, pieces)[kept])
     numbers = np.zeros(len(counts), dtype=np.intp)
     numbers[kept] = np.arange(len(kept))
     return np.where(is_kept[pieces], numbers[pieces], nearest)
@@ -82,7 +82,7 @@ def hierarchy_of(sample: Sample, pieces: Ints, groups: Ints, G: int) -> Hierarch
     for g in range(G):
         if (rows := groups == g).any():
             own = _split(points[rows], shares[rows], pieces[rows])
-            leaves[:, g] = own[laid_out.nearest_of(points[rows])]
+            leaves[:, g] = own[laid_out.nearest_centre(points[rows])]
             leaves[rows, g] = own
         n_own = leaves[:, g].max() + 1
         leaves[:, g] += len(clusters)

@@ -53,5 +53,5 @@ class NearestInSample:
             rows = has_values & (labels == label)
             among = np.flatnonzero((self._labels == label) | (label < 0))
             if len(among):
-                nearest[rows] = among[Points(filled[rows]).nearest_of(self._points[among])]
+                nearest[rows] = among[Points(filled[rows]).nearest_centre(self._points[among])]
         return 0, nearest

@@ -79,6 +79,6 @@ def clean_table(table: Table, named: Collection[int] = ()) -> CleanedTable:
         data = _masked(table, mask := CellMask(codes, ignored | is_noise), {})
     if _models_all_columns(data) and (kinds := infer_kinds(data, named)):
         data = _masked(table, mask, kinds)
-        artefacts = replace(artefacts, repeated_share=0.0) if data.is_discrete else artefacts
+        artefacts = replace(artefacts, repeated_fraction=0.0) if data.is_discrete else artefacts
     transforms = [replace(transform, mask=mask) for transform in _transforms(data)]
     return CleanedTable(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)

@@ -14,8 +14,8 @@ from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._fit.starts.partitions import StartingPartitions
-from msdbfa._preprocess.artefacts import evidence_per_weight
 from msdbfa._preprocess.principal_components import principal_components
+from msdbfa._preprocess.repeated_rows import evidence_per_weight
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
 

@@ -85,7 +85,7 @@ def _proposals(X: Floats, counts: Floats, rng: np.random.Generator) -> Iterator[
             groups = np.unique(groups, return_inverse=True)[1]
             Z = X @ (root := whitening(X, counts, groups))
             centres = group_means(Z, counts, groups)
-            groups = Points(Z).nearest_of(centres)
+            groups = Points(Z).nearest_centre(centres)
         for pair in _adjacent_pairs(centres):
             promise, starts, width = _deepest_windows(_histogram(Z, counts, centres, pair))
             yield Valley(promise, root, centres, pair, starts, width)

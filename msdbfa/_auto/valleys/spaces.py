@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from msdbfa._auto.valleys import tuning
-from msdbfa._preprocess.artefacts import capped_weights
 from msdbfa._preprocess.principal_components import principal_components
+from msdbfa._preprocess.repeated_rows import capped_weights
 from msdbfa._typing import Floats, Ints
 
 

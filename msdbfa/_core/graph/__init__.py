@@ -1,1 +1,1 @@
-"""The graph of nearest neighbours, and its communities."""
+"""Distances between rows: k-means, Ward's method, nearest neighbours and communities."""

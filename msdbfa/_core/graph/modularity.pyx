@@ -15,7 +15,7 @@ def move_nodes(starts, ends, weights, order, double resolution):
     starts[i + 1], with these `ends` and `weights`. The nodes are first visited in this `order`, and
     then again whenever a neighbour has moved. A higher `resolution` makes smaller communities.
     """
-    cdef Py_ssize_t n = len(order), i, k, own, best, other, n_seen
+    cdef Py_ssize_t n = len(order), i, k, current, best, other, n_adjacent
     if not (
         starts[0] == 0 and (np.diff(starts) >= 0).all() and (weights > 0).all()
         and all(((0 <= nodes) & (nodes < n)).all() for nodes in (ends, order))
@@ -24,17 +24,18 @@ def move_nodes(starts, ends, weights, order, double resolution):
     cdef const Py_ssize_t* start = integers(starts, (n + 1,), "The starts")
     cdef const Py_ssize_t* end = integers(ends, (start[n],), "The ends")
     cdef const double* weight = doubles(weights, (start[n],), "The weights")
-    communities, waiting = np.arange(n, dtype=np.intp), order.copy()
+    communities = np.arange(n, dtype=np.intp)
+    visit_order = order.copy()
     cdef Py_ssize_t* community = <Py_ssize_t*> integers(communities, (n,), "communities")
-    cdef Py_ssize_t* queue = <Py_ssize_t*> integers(waiting, (n,), "The order")
+    cdef Py_ssize_t* queue = <Py_ssize_t*> integers(visit_order, (n,), "The order")
     cdef Memory memory = Memory()
     cdef double* degree = memory.take(n)
     cdef double* volume = memory.take(n)  # the summed degrees of each community
     cdef double* links = memory.take(n)  # from the node to each community
-    cdef Py_ssize_t* seen = <Py_ssize_t*> memory.take_items(n, sizeof(Py_ssize_t))
+    cdef Py_ssize_t* adjacent = <Py_ssize_t*> memory.take_items(n, sizeof(Py_ssize_t))
     cdef char* has_left_queue = <char*> memory.take_items(n, 1)
     cdef Py_ssize_t n_visits = 0, n_queued = n
-    cdef double total = 0, price, gain, highest
+    cdef double total = 0, penalty, gain, highest
     with nogil:
         for i in range(n):
             for k in range(start[i], start[i + 1]):
@@ -44,27 +45,30 @@ def move_nodes(starts, ends, weights, order, double resolution):
         while n_visits < min(n_queued, MAX_VISITS * n):
             i = queue[n_visits % n]
             n_visits += 1
-            has_left_queue[i], own, n_seen = True, community[i], 0
+            has_left_queue[i] = True
+            current = community[i]
+            n_adjacent = 0
             for k in range(start[i], start[i + 1]):
                 if end[k] != i:
                     other = community[end[k]]
-                    seen[n_seen] = other
-                    n_seen += links[other] == 0
+                    adjacent[n_adjacent] = other
+                    n_adjacent += links[other] == 0
                     links[other] += weight[k]
-            volume[own] -= degree[i]
-            price = resolution * degree[i] / total
-            best, highest = own, links[own] - price * volume[own]
-            for k in range(n_seen):
-                gain = links[seen[k]] - price * volume[seen[k]]
-                links[seen[k]] = 0
+            volume[current] -= degree[i]
+            penalty = resolution * degree[i] / total
+            best, highest = current, links[current] - penalty * volume[current]
+            for k in range(n_adjacent):
+                gain = links[adjacent[k]] - penalty * volume[adjacent[k]]
+                links[adjacent[k]] = 0
                 if gain > highest:
-                    best, highest = seen[k], gain
+                    best, highest = adjacent[k], gain
             volume[best] += degree[i]
-            if best == own:
+            if best == current:
                 continue
             community[i] = best
             for k in range(start[i], start[i + 1]):
                 if has_left_queue[end[k]] and community[end[k]] != best:
-                    has_left_queue[end[k]], queue[n_queued % n] = False, end[k]
+                    has_left_queue[end[k]] = False
+                    queue[n_queued % n] = end[k]
                     n_queued += 1
     return communities

@@ -23,7 +23,7 @@ cdef double CELL_NANOSECONDS = 0.1  # for one coordinate of one distance
 cdef struct Search:
     const float* tiles
     Py_ssize_t n, p, k
-    Py_ssize_t* numbers
+    Py_ssize_t* indices
     double* distances
 
 
@@ -31,23 +31,23 @@ cdef double search_job(void* context, Py_ssize_t index, int thread) noexcept nog
     cdef Search* job = <Search*> context
     cdef Py_ssize_t first = index * QUERIES
     find_neighbours[active_isa()](
-        job.tiles, job.n, job.p, first, job.k, job.numbers + first * job.k,
+        job.tiles, job.n, job.p, first, job.k, job.indices + first * job.k,
         job.distances + first * job.k,
     )
     return QUERIES * job.n * job.p * CELL_NANOSECONDS
 
 
 def nearest_neighbours(Points points not None, Py_ssize_t k, int n_threads):
-    """Return the (n, k) numbers of each row's nearest others, and their squared distances."""
+    """Return the (n, k) indices of each row's nearest others, and their squared distances."""
     if not 0 < k < points.n:
         raise ValueError(f"{points.n} rows cannot have {k} neighbours each.")
     cdef Py_ssize_t n_jobs = blocks_of(points.n, QUERIES)
-    numbers = np.empty((n_jobs * QUERIES, k), dtype=np.intp)
-    distances = np.empty(numbers.shape)
+    indices = np.empty((n_jobs * QUERIES, k), dtype=np.intp)
+    distances = np.empty(indices.shape)
     cdef Search search = Search(
         points.tiles, points.n, points.p, k,
-        <Py_ssize_t*> integers(numbers, numbers.shape, "numbers"), output(distances),
+        <Py_ssize_t*> integers(indices, indices.shape, "indices"), output(distances),
     )
     with nogil:
         run_interruptibly(search_job, &search, 0, n_jobs, n_threads)
-    return numbers[:points.n], distances[:points.n]
+    return indices[:points.n], distances[:points.n]

@@ -21,24 +21,26 @@ from msdbfa._fit.starts.start import (
     start_from_partition,
 )
 from msdbfa._model.model import Model
+from msdbfa._preprocess.repeated_rows import capped_weights
 from msdbfa._typing import Bools, Floats, Ints
 
 
 class StartingPartitions:
-    """The partitions of one data set's subsample, each made once for all the models that want it.
+    """The partitions of one data set's subsample, each made once and shared by all the models.
 
     Attributes
     ----------
     block : Block
         The subsample, less a few outlying rows, and with heavy repeats capped.
     n_set_aside, n_capped : int
-        The rows that are not in it, and those whose weight it lowers.
+        The numbers of rows that ``block`` leaves out, and of those whose weight it lowers.
     is_whole : bool
-        Whether it is all of the data, unchanged.
+        Whether ``block`` is all of the data, unchanged.
     """
 
     def __init__(self, data: Dataset, heuristics: Heuristics = ALL_HEURISTICS) -> None:
-        self.data, self._heuristics, block = data, heuristics, data.subsample
+        self.data, self._heuristics = data, heuristics
+        block = data.subsample
         ordinary = ~data.outlying_rows(block.X) | (block.row_labels >= 0)
         if block.init is not None:
             ordinary |= _is_in_outlying_group(block.init, ordinary)
@@ -47,18 +49,16 @@ class StartingPartitions:
         sets_aside = heuristics.sets_outliers_aside and (~ordinary).sum() < tuning.MIN_OUTLIERS_KEPT
         keep = ordinary if sets_aside else np.ones_like(ordinary)
         weights = block.row_weights
-        typical = np.sort(weights)[int(tuning.TYPICAL_QUANTILE * (len(weights) - 1))]
-        cap = (
-            tuning.MAX_REPEATS * typical
-            if heuristics.caps_repeats and not data.is_discrete
-            else np.inf
-        )
-        self.n_set_aside, self.n_capped = int(np.sum(~keep)), int(np.sum(weights > cap))
+        caps_repeats = heuristics.caps_repeats and not data.is_discrete
+        capped = capped_weights(weights) if caps_repeats else weights
+        self.n_set_aside = int(np.sum(~keep))
+        self.n_capped = int(np.sum(weights > capped))
         self.is_whole = data.is_small and not (self.n_set_aside or self.n_capped)
-        self.block = block._replace(weights=np.minimum(weights, cap)).take(keep)
+        self.block = block._replace(weights=capped).take(keep)
         self.filled = self.block._replace(X=np.nan_to_num(self.block.X))
         self.total_weight = float(self.block.row_weights.sum())
-        self._ordinary, self._labels = ordinary[keep], self.block.row_labels
+        self._ordinary = ordinary[keep]
+        self._labels = self.block.row_labels
         points = np.nan_to_num(coordinates(self.block, data.kinds)[self._ordinary], copy=False)
         self._partitioner = Partitioner(points, self.block.row_weights[self._ordinary])
         self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
@@ -76,13 +76,15 @@ class StartingPartitions:
             even = align_with_labels(
                 np.arange(len(self._labels)) * G // len(self._labels), self._labels, G
             )
-            found = self.distinct(self._proposals(G, settings), G) or [Partition("even", even)]
-            self._first[key] = [distant_groups.mark_isolated(one, self.filled) for one in found]
+            distinct = self.distinct(self._proposals(G, settings), G) or [Partition("even", even)]
+            self._first[key] = [
+                distant_groups.mark_isolated(part, self.filled) for part in distinct
+            ]
         return self._first[key]
 
     def starts(self, model: Model, partitions: Iterable[Partition]) -> list[Start]:
         """Return a symmetric model's start for each partition."""
-        return [start_from_partition(model, self.data, self.filled, one) for one in partitions]
+        return [start_from_partition(model, self.data, self.filled, part) for part in partitions]
 
     def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
         """Yield partitions that dissolve one component of a fit and split another."""
@@ -92,19 +94,22 @@ class StartingPartitions:
             yield Partition("merge and split", groups.copy())
 
     def distinct(self, proposals: Iterable[Partition], G: int) -> list[Partition]:
-        """Return the proposals that have G groups and are new, with the known labels put right."""
-        kept: list[Partition] = []
+        """Return the proposals that have G groups and are new, with known labels restored."""
+        accepted: list[Partition] = []
         for proposal in proposals:
             groups = align_with_labels(proposal.groups, self._labels, G)
             sizes = np.bincount(groups + 1, minlength=G + 1)[1:]
-            # A few rows are all the difference where they make a group.
-            same = min(tuning.SAME_PARTITION, sizes.min() / (2 * len(groups)))
-            if sizes.all() and all(disagreement(groups, one.groups) > same for one in kept):
-                kept.append(proposal._replace(groups=groups))
-        return kept
+            # Partitions that differ in a few rows are distinct if those rows make a group.
+            tolerance = min(tuning.SAME_PARTITION, sizes.min() / (2 * len(groups)))
+            if sizes.all() and all(
+                disagreement(groups, other.groups) > tolerance for other in accepted
+            ):
+                accepted.append(proposal._replace(groups=groups))
+        return accepted
 
     def _proposals(self, G: int, settings: Settings) -> Iterator[Partition]:
-        rng, known = np.random.default_rng([settings.seed, G]), self._labels >= 0
+        rng = np.random.default_rng([settings.seed, G])
+        known = self._labels >= 0
         if G == 1 or known.all():
             yield Partition("one group" if G == 1 else "labels", np.maximum(self._labels, 0))
             return
@@ -144,7 +149,7 @@ class StartingPartitions:
 
 
 def align_with_labels(groups: Ints, labels: Ints, G: int) -> Ints:
-    """Renumber G groups as the known labels do, and put the labelled rows right."""
+    """Renumber G groups as the known labels do, and put each labelled row in its class."""
     known = (labels >= 0) & (groups >= 0)
     if not known.any():
         return groups
@@ -154,6 +159,6 @@ def align_with_labels(groups: Ints, labels: Ints, G: int) -> Ints:
 
 
 def _is_in_outlying_group(init: Ints, ordinary: Bools) -> Bools:
-    """Mark the rows of starting groups that are mostly outlying: the user knows of those."""
-    shares = np.bincount(init + 1, ordinary) / np.maximum(np.bincount(init + 1), 1)
-    return (init >= 0) & (shares[init + 1] <= 0.5)
+    """Mark the rows of starting groups that are mostly outlying, and so known to the user."""
+    ordinary_fractions = np.bincount(init + 1, ordinary) / np.maximum(np.bincount(init + 1), 1)
+    return (init >= 0) & (ordinary_fractions[init + 1] <= 0.5)

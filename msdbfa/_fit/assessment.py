@@ -1,7 +1,7 @@
 """A fitted mixture's labels and log-likelihood on the rows of its fit.
 
-Integrating every row of a large table would take longer than the fit. So those rows get the
-E-step's densities, and a sample of them shows by how much those are off on average.
+Integrating every row of a large table would take longer than the fit. So such a table gets the
+E-step's approximate densities, and their mean error is estimated from a sample of the rows.
 """
 
 from dataclasses import replace
@@ -16,45 +16,52 @@ from msdbfa._data.subsample import sample_by_weight
 from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats, Ints
 
-SAMPLED_ROWS = 1000  # at first; on most real tables these give a third of the allowed error
-MAX_ERROR_PER_ROW = 1e-3  # of the log-likelihood, for each row
+SAMPLED_ROWS = 1000  # in the first sample; on most real tables they give a third of the max error
+MAX_ERROR_PER_ROW = 1e-3  # of the log-likelihood
 STANDARD_ERRORS = 4.0  # in the reported error; the rows' errors have long tails
-GROWTH = 5  # of a sample that was too small
+SAMPLE_GROWTH = 5  # the factor by which a sample that was too small grows
 
 
 class Assessment(NamedTuple):
-    """What a mixture says of all the rows."""
+    """A mixture's log-likelihood and labels on all the rows."""
 
-    totals: Floats  # of ``likelihood_totals``
-    groups: Any  # an array, which is lazy for Dask input
+    totals: Floats  # the log-likelihood, the total weight of the rows, and ICL's entropy
+    groups: Any  # each row's component, in a NumPy array or for Dask input a Dask array
     sizes: Floats  # the weight of each component's rows
-    error: float = 0.0  # of the log-likelihood for each row, if that was corrected from a sample
+    error: float = 0.0  # per row, of a log-likelihood that was corrected from a sample
     relative_entropy: float | None = None  # of two or more components
 
 
-def _sampled_errors(predictor: Predictor, rate: float, block: Block) -> Floats:
-    """Return the sums that give the mean error of the quick log densities, and its variance."""
-    rows, chances = sample_by_weight(block, rate)
-    exact, quick = (
-        np.logaddexp.reduce(predictor.log_joint(rows.X, rows.labels, need), axis=1)
-        for need in ("exact", "labels")
+def _error_sums(predictor: Predictor, sampling_rate: float, block: Block) -> Floats:
+    """Sample rows, and sum the errors e of their approximate log densities.
+
+    With weights w and inclusion probabilities P, the sums are of w and w e, for the mean error,
+    and then of (1 - P) w^2 times 1, e and e^2, for its variance.
+    """
+    sample, inclusion = sample_by_weight(block, sampling_rate)
+    exact, approximate = (
+        np.logaddexp.reduce(predictor.log_joint(sample.X, sample.labels, accuracy), axis=1)
+        for accuracy in ("exact", "labels")
     )
-    weights, powers = rows.row_weights / chances, np.vander(exact - quick, 3, increasing=True).T
-    return np.sum([*(weights * powers[:2]), *((1 - chances) * weights**2 * powers)], axis=1)
+    weights = sample.row_weights / inclusion
+    powers = np.vander(exact - approximate, 3, increasing=True).T
+    return np.sum([*(weights * powers[:2]), *((1 - inclusion) * weights**2 * powers)], axis=1)
 
 
-def _assess_block(predictor: Predictor, rate: float | None, block: Block) -> tuple[Floats, Ints]:
-    """Return a block's totals, sizes and any ``_sampled_errors`` in one array, and its groups."""
-    quick = predictor if rate is None else replace(predictor, accuracy="labels")
-    totals, groups = quick.assess(block)
+def _assess_block(
+    predictor: Predictor, sampling_rate: float | None, block: Block
+) -> tuple[Floats, Ints]:
+    """Return a block's totals, sizes and any ``_error_sums`` in one array, and its groups."""
+    scorer = predictor if sampling_rate is None else replace(predictor, accuracy="labels")
+    totals, groups = scorer.assess(block)
     sizes = np.bincount(groups, block.row_weights, predictor.parameters.dimensions.G)
-    errors = np.empty(0) if rate is None else _sampled_errors(predictor, rate, block)
+    errors = np.empty(0) if sampling_rate is None else _error_sums(predictor, sampling_rate, block)
     return np.concatenate([totals, sizes, errors]), groups
 
 
-def _mean_and_error(sums: Floats) -> tuple[float, float]:
-    """Return Hajek's estimate of the mean from ``_sampled_errors``, and how far it may be off."""
-    weight, total, *moments = sums.tolist()
+def _estimate_bias(error_sums: Floats) -> tuple[float, float]:
+    """Return Hajek's estimate of the mean error, and the margin of error of that estimate."""
+    weight, total, *moments = error_sums.tolist()
     if not weight:
         return 0.0, np.inf
     mean = total / weight
@@ -64,17 +71,19 @@ def _mean_and_error(sums: Floats) -> tuple[float, float]:
 
 def assess(predictor: Predictor, data: Dataset) -> Assessment:
     """Label and score all the rows. The labels are those of ``predict``, unless they are known."""
-    rows, G = data.table.rows, predictor.parameters.dimensions.G
+    rows = data.table.rows
+    G = predictor.parameters.dimensions.G
     is_exact = data.is_small or not predictor.law.e_step_bias
-    rate = None if is_exact else SAMPLED_ROWS / data.size
-    sums, groups = rows.total_and_groups(partial(_assess_block, predictor, rate))
-    totals, (entropy,), sizes, errors = np.split(sums, [3, 4, 4 + G])
-    relative = float(1 - entropy / totals[1] / np.log(G)) if G > 1 and totals[1] else None
-    if rate is None:
-        return Assessment(totals, groups, sizes, 0.0, relative)
-    mean, error = _mean_and_error(errors)
-    while error > MAX_ERROR_PER_ROW and totals[1]:
-        rate *= GROWTH
-        mean, error = _mean_and_error(rows.total(partial(_sampled_errors, predictor, rate)))
-    totals[0] += mean * totals[1]
-    return Assessment(totals, groups, sizes, error, relative)
+    sampling_rate = None if is_exact else SAMPLED_ROWS / data.size
+    sums, groups = rows.total_and_groups(partial(_assess_block, predictor, sampling_rate))
+    totals, (entropy,), sizes, error_sums = np.split(sums, [3, 4, 4 + G])
+    weight = totals[1]
+    relative_entropy = float(1 - entropy / weight / np.log(G)) if G > 1 and weight else None
+    if sampling_rate is None:
+        return Assessment(totals, groups, sizes, 0.0, relative_entropy)
+    bias, error = _estimate_bias(error_sums)
+    while error > MAX_ERROR_PER_ROW and weight:
+        sampling_rate *= SAMPLE_GROWTH
+        bias, error = _estimate_bias(rows.total(partial(_error_sums, predictor, sampling_rate)))
+    totals[0] += bias * weight
+    return Assessment(totals, groups, sizes, error, relative_entropy)

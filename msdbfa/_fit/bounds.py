@@ -15,15 +15,16 @@ from msdbfa._typing import Floats
 def min_component_size(model: Model, data: Dataset) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
     if not model.shared_loadings:
-        rows = tuning.MIN_SIZE_FREE_LOADINGS + tuning.ROWS_PER_FACTOR * model.rank(data.n_variables)
+        rank = model.rank(data.n_variables)
+        n_rows = tuning.MIN_SIZE_FREE_LOADINGS + tuning.ROWS_PER_FACTOR * rank
     elif model.shared_noise:
-        rows = tuning.MIN_SIZE_SHARED_SCALE
+        n_rows = tuning.MIN_SIZE_SHARED_SCALE
     else:
-        rows = tuning.MIN_SIZE_SHARED_LOADINGS
+        n_rows = tuning.MIN_SIZE_SHARED_LOADINGS
     block = data.subsample
-    size = min(rows * data.row_weight, block.row_weights.sum() / (2 * model.n_components))
-    classes = np.bincount(block.row_labels + 1, block.row_weights)[1:]
-    return float(np.min(tuning.MIN_CLASS_FRACTION * classes[classes > 0], initial=size))
+    size = min(n_rows * data.row_weight, block.row_weights.sum() / (2 * model.n_components))
+    class_sizes = np.bincount(block.row_labels + 1, block.row_weights)[1:]
+    return float(np.min(tuning.MIN_CLASS_FRACTION * class_sizes[class_sizes > 0], initial=size))
 
 
 class CollapseLimits(NamedTuple):
@@ -33,31 +34,28 @@ class CollapseLimits(NamedTuple):
     noise_floor: Floats
     n_rows: float
     repeats: Floats  # how many times each component's commonest row counts
-    flats: tuple[float, float]
+    flats: tuple[float, float]  # the usual and the largest dimension of a collapsed component
     diagonal_skew: bool
-    shape_rules: list[tuple[str, float]]
+    shape_rules: list[tuple[str, float]]  # each shape's mode, and the df that one unit of it gives
 
 
 def flats(model: Model, p: int) -> tuple[float, float]:
-    """Return the rows besides the first that the usual flat can pass through, and the widest.
+    """Return the usual and the largest dimension of a subspace that a component can shrink onto.
 
-    A factor offers a line, and the skewness widens that to a plane. ``min_df`` says more.
+    A factor gives a line, and the skewness widens it to a plane. An affine subspace of dimension k
+    passes through k + 1 rows, from which ``guard.min_df`` derives a lower bound on the df.
     """
     return 2 if model.law.skew_columns else 1, model.rank(p) + 1
 
 
-def shape_bounds(model: Model, p: int, needed_df: Floats) -> Floats:
+def shape_bounds(model: Model, p: int, min_df: Floats) -> Floats:
     """Return the (G, s, 2) bounds on the law's shapes, given the df that each component needs."""
     if model.kinds.discrete:
-        needed_df = np.maximum(needed_df, MIN_INTERVAL_DF - p + len(model.kinds.discrete))
+        min_df = np.maximum(min_df, MIN_INTERVAL_DF - p + len(model.kinds.discrete))
     bounds = np.empty((model.n_components, len(model.law.shapes), 2))
     for k, shape in enumerate(model.law.shapes):
-        needed = needed_df.max() if shape.mode == "shared" else needed_df
-        lower = np.maximum(
-            shape.lower, needed / shape.df_per_unit if shape.df_per_unit else -np.inf
-        )
-        bounds[:, k, 0], bounds[:, k, 1] = (
-            lower,
-            np.maximum(shape.upper, tuning.MIN_BOUNDS_RATIO * lower),
-        )
+        df = min_df.max() if shape.mode == "shared" else min_df
+        lower = np.maximum(shape.lower, df / shape.df_per_unit if shape.df_per_unit else -np.inf)
+        bounds[:, k, 0] = lower
+        bounds[:, k, 1] = np.maximum(shape.upper, tuning.MIN_BOUNDS_RATIO * lower)
     return bounds

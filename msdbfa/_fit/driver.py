@@ -8,10 +8,10 @@ import numpy as np
 from msdbfa._data.rows import Rows
 from msdbfa._errors import FitError
 from msdbfa._fit import local_search, tuning
-from msdbfa._fit.all_rows import fit_with_rows_held, refine_on_all_rows
+from msdbfa._fit.all_rows import fit_held_rows, refine_on_all_rows
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
-from msdbfa._fit.screening import Screening, begin_run, one_for_each_clustering
+from msdbfa._fit.screening import Screening, begin_run, distinct_clusterings
 from msdbfa._fit.size_checks import check_request
 from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import StartingPartitions
@@ -20,131 +20,112 @@ from msdbfa._fit.starts.start import Partition, Start
 
 @dataclass(frozen=True)
 class Plan:
-    """The options of a fit.
+    """Where a fit starts, and how thoroughly it searches.
 
-    Attributes
-    ----------
-    partitions : StartingPartitions, optional
-        The subsample on which starts are compared, with its usual partitions. Without it, the fit
-        only goes on from ``starts``, on all the rows.
-    groups : sequence of Partition
-        More partitions of that subsample to start from.
-    starts : sequence of Start
-        Parameters to start from.
-    is_short : bool
-        Whether the fit is wanted only to rank its model among others. It then tries ``groups`` and
-        ``starts`` before the usual partitions, makes no moves, and stops at a loose tolerance.
-    target : float
-        A short fit also stops once it cannot reach this objective, in the user's units.
-    allows_collapse : bool
-        Whether a fit without ``partitions`` goes on however small its components become.
-    held_rows : Rows, optional
-        For a fit without ``partitions``, the same rows with a label each. The parameters are
-        estimated with the rows held in those groups, and then evaluated without the labels.
+    With ``partitions``, starts are compared on their subsample. Without, the fit only goes on from
+    ``starts``, on all the rows. A short fit is wanted only to rank its model among others: it tries
+    ``groups`` and ``starts`` first, makes no local search, and stops at a loose tolerance.
     """
 
     partitions: StartingPartitions | None = None
-    groups: Sequence[Partition] = ()
+    groups: Sequence[Partition] = ()  # more partitions of the subsample to start from
     starts: Sequence[Start] = ()
     is_short: bool = False
-    target: float = -np.inf
-    allows_collapse: bool = False
-    held_rows: Rows | None = None
+    target: float = -np.inf  # a short fit stops if it cannot reach this objective, in user's units
+    # ``allows_collapse`` and ``held_rows`` apply only to a plan without ``partitions``.
+    allows_collapse: bool = False  # whether the fit goes on however small its components become
+    held_rows: Rows | None = None  # the rows, labelled with components in which the fit holds them
 
 
-def fit(whole: Problem, plan: Plan) -> Solution:
+def fit(problem: Problem, plan: Plan) -> Solution:
     """Return the best optimum that a plan leads to, on all the rows of a problem."""
-    check_request(whole)
+    check_request(problem)
     if plan.partitions is None:
-        finalists = _direct_runs(whole, plan)
+        finalists = _direct_runs(problem, plan)
     else:
-        finalists = _screened_runs(whole, plan, plan.partitions)
-    # The first finalist nearly always lasts. The others are made only if it collapses.
+        finalists = _screened_runs(problem, plan, plan.partitions)
+    # The first finalist is nearly always the result. The others are made only if it collapses.
     for run in finalists:
         if not plan.is_short:
-            run.advance(whole.tol, whole.settings.max_iter)
+            run.advance(problem.tol, problem.settings.max_iter)
         if not run.collapsed:
-            return Solution.of(run, plan.partitions)
+            return Solution.from_run(run, plan.partitions)
     raise FitError(
-        f"No start gave a finite likelihood with n_components={whole.model.n_components}. "
+        f"No start gave a finite likelihood with n_components={problem.model.n_components}. "
         "Look for extreme values in X."
     )
 
 
-def _direct_runs(whole: Problem, plan: Plan) -> Iterator[Run]:
+def _direct_runs(problem: Problem, plan: Plan) -> Iterator[Run]:
     """Yield a run on all the rows from each of the plan's starts."""
     for start in plan.starts:
         if plan.held_rows is None:
-            yield begin_run(whole, start, plan.allows_collapse)
+            yield begin_run(problem, start, plan.allows_collapse)
         else:
-            yield fit_with_rows_held(whole, plan.held_rows, start, plan.allows_collapse)
+            yield fit_held_rows(problem, plan.held_rows, start, plan.allows_collapse, problem.tol)
 
 
-def _screened_runs(whole: Problem, plan: Plan, partitions: StartingPartitions) -> Iterator[Run]:
+def _screened_runs(problem: Problem, plan: Plan, partitions: StartingPartitions) -> Iterator[Run]:
     """Compare starts on the subsample, and yield runs on all the rows, the best first."""
-    first = Screening(whole.with_block(partitions.block), partitions)
-    tol, target = whole.loose_tol, None
+    data = problem.data
+    initial = Screening(problem.on_block(partitions.block), partitions)
+    tol = max(problem.tol, tuning.LOOSE_TOL_PER_ROW * data.size)
+    target = None
     if plan.is_short:
-        data = whole.data
-        factor_price = 0.5 * data.n_variables * np.log(max(data.size, np.e))  # in BIC, halved
-        share_of_rows = partitions.total_weight / data.size
-        first = replace(first, min_tol=tuning.SHORT_FIT_TOL * factor_price * share_of_rows)
-        tol = max(tuning.SHORT_FIT_TOL * factor_price, tuning.LOOSE_TOL_PER_ROW * data.size)
+        factor_penalty = 0.5 * data.n_variables * np.log(max(data.size, np.e))  # half of BIC's
+        short_tol = tuning.SHORT_FIT_TOL * factor_penalty
+        initial = replace(initial, min_tol=short_tol * (partitions.total_weight / data.size))
+        tol = max(short_tol, tuning.LOOSE_TOL_PER_ROW * data.size)
         target = plan.target - data.log_jacobian()
         # The subsample may lack the rows of a distant group, so such a start takes all the rows.
         for start in plan.starts:
             if start.small_groups.distant and not partitions.is_whole:
-                run = first.begin(whole, start)
-                first.advance_toward(run, target, tol)
+                run = begin_run(problem, start, allows_collapse=False)
+                initial.try_to_beat(run, target, tol)
                 yield run
 
-    for screening, runs in _attempts(first, plan):
+    for screening, runs in _batches_of_runs(initial, plan):
         if target is None:
-            runs = _with_moves(screening, whole, screening.short_runs(runs, screening.rival_margin))
+            leaders = screening.select_leaders(runs, screening.rival_margin)
+            optima = _improve_locally(screening, problem, leaders) if leaders else []
         else:
-            runs = screening.short_runs(runs, 0.0, target if partitions.is_whole else -np.inf)[:1]
-        yield from refine_on_all_rows(screening, whole, runs, tol, target)
+            subsample_target = target if partitions.is_whole else -np.inf
+            optima = screening.select_leaders(runs, 0.0, subsample_target)[:1]
+        yield from refine_on_all_rows(screening, problem, optima, tol, target)
 
 
-def _attempts(screening: Screening, plan: Plan) -> Iterator[tuple[Screening, list[Run]]]:
-    """Yield sets of the model's own runs on the subsample, the most promising set first.
+def _batches_of_runs(screening: Screening, plan: Plan) -> Iterator[tuple[Screening, list[Run]]]:
+    """Yield batches of new runs of the full model on the subsample, the most promising first.
 
-    Runs without skewness are cheap, so they choose among the partitions. In the last attempts,
+    Runs without skewness are cheap, so they choose among the partitions. In the last batches,
     components may be of any size.
     """
-    partitions, problem = screening.partitions, screening.problem
-    groups = partitions.distinct(plan.groups, problem.dimensions.G)
-
-    def given_runs(screening: Screening) -> list[Run]:
-        return [screening.begin(problem, start) for start in plan.starts]
-
+    G = screening.problem.dimensions.G
+    groups = screening.partitions.distinct(plan.groups, G)
     if plan.is_short:
-        starts = partitions.starts(screening.symmetric.model, groups)
-        ranked = screening.symmetric_runs(starts, tuning.ROUND_STEPS[1])
-        skewed = screening.add_skewness(ranked[0]) if ranked else []
-        yield screening, skewed + given_runs(screening)
+        ranked = screening.symmetric_runs(groups, tuning.ROUND_STEPS[1])
+        runs = screening.skewed_runs(ranked[0]) if ranked else []
+        yield screening, runs + screening.begin_runs(plan.starts)
         groups = []
-    groups += partitions.first(problem.dimensions.G, problem.settings)
+    groups += screening.partitions.first(G, screening.settings)
     for allows_collapse in (False, True):
         screening = replace(screening, allows_collapse=allows_collapse)
         for leaders in screening.symmetric_leaders(groups):
             if plan.is_short:
-                yield screening, screening.add_skewness(leaders[0])
+                yield screening, screening.skewed_runs(leaders[0])
             else:
-                skewed = [run for leader in leaders for run in screening.add_skewness(leader)]
-                yield screening, skewed + given_runs(screening)
+                runs = [run for leader in leaders for run in screening.skewed_runs(leader)]
+                yield screening, runs + screening.begin_runs(plan.starts)
 
 
-def _with_moves(screening: Screening, whole: Problem, runs: list[Run]) -> list[Run]:
+def _improve_locally(screening: Screening, all_rows: Problem, runs: list[Run]) -> list[Run]:
     """Look for better optima near the best runs, and return one run for each clustering."""
-    if not runs:
-        return []
-    settings, heuristics = whole.settings, whole.settings.heuristics
-    explores = settings.init == "auto" and whole.dimensions.G > 1
-    if explores and heuristics.moves_components:
-        runs = local_search.move_a_component(screening, runs)
-    runs = one_for_each_clustering(runs)[: heuristics.n_finalists]
-    if explores and heuristics.seeks_distant_groups:
-        runs += local_search.add_distant_groups(screening, whole, runs[0])
+    heuristics = all_rows.settings.heuristics
+    may_regroup = all_rows.settings.init == "auto" and all_rows.dimensions.G > 1
+    if may_regroup and heuristics.moves_components:
+        runs = local_search.merge_and_split(screening, runs)
+    runs = distinct_clusterings(runs)[: heuristics.n_finalists]
+    if may_regroup and heuristics.seeks_distant_groups:
+        runs += local_search.add_distant_groups(screening, all_rows, runs[0])
     doubtful = heuristics.tries_doubtful_flips
     return [local_search.flip_skewness(screening, run, screening.tol, doubtful) for run in runs]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdbfa._data.rows import Block, InMemoryRows
+from msdbfa._data.rows import Block, InMemoryRows, Rows
 from msdbfa._fit import driver, tuning
 from msdbfa._fit.all_rows import label_by_start
 from msdbfa._fit.driver import Plan
@@ -16,60 +16,48 @@ from msdbfa._fit.starts.start import SmallGroups, Start
 from msdbfa._typing import Ints
 
 
-def _quick_problem(whole: Problem, block: Block) -> Problem:
+def _quick_problem(problem: Problem, block: Block) -> Problem:
     """Return the problem of a quick fit to a standardised block, which shares the fit's log."""
-    settings = replace(
-        whole.settings, init="kmeans", tol=tuning.QUICK_TOL, max_iter=tuning.ROUND_STEPS[-1]
-    )
-    return replace(Problem.of(whole.model, whole.data.of_rows(block), settings), log=whole.log)
+    max_iter = tuning.ROUND_STEPS[-1]
+    settings = replace(problem.settings, init="kmeans", tol=tuning.QUICK_TOL, max_iter=max_iter)
+    quick = Problem.of(problem.model, problem.data.of_rows(block), settings)
+    return replace(quick, log=problem.log)
 
 
-def start_from_labels(whole: Problem, labelled: Block) -> Start:
+def start_from_labels(problem: Problem, labelled: Block) -> Start:
     """Return a quick fit to a standardised block whose labels all name components."""
-    problem = _quick_problem(whole, labelled)
-    solution = driver.fit(problem, Plan(StartingPartitions(problem.data)))
+    quick = _quick_problem(problem, labelled)
+    solution = driver.fit(quick, Plan(StartingPartitions(quick.data)))
     sizes = np.bincount(labelled.row_labels, labelled.row_weights)
     return Start("given", solution.parameters, SmallGroups.of_sizes(sizes))
 
 
-def fit_to_classes(whole: Problem, labelled: Block, classes: Ints) -> Solution:
-    """Fit to rows whose labels name classes, from a block whose labels name components.
-
-    ``classes`` holds each component's class.
-    """
-    plan = Plan(starts=[start_from_labels(whole, labelled)], allows_collapse=True)
-    return driver.fit(replace(whole, classes=classes), plan)
+def fit_to_classes(problem: Problem, labelled: Block, component_classes: Ints) -> Solution:
+    """Fit to rows whose labels name classes, starting from a block whose labels name components."""
+    plan = Plan(starts=[start_from_labels(problem, labelled)], allows_collapse=True)
+    return driver.fit(replace(problem, classes=component_classes), plan)
 
 
 def fit_keeping_groups(
-    whole: Problem, start: Start, block: Block, groups: Ints, accepts: Callable[[Ints], bool]
+    problem: Problem, start: Start, block: Block, groups: Ints, is_close: Callable[[Ints], bool]
 ) -> Solution:
     """Return the maximum nearest to a start if it keeps the groups. Otherwise hold the rows.
 
-    Parameters
-    ----------
-    whole : Problem
-    start : Start
-        A fit to the block, with ``groups`` as its labels.
-    block : Block
-        Some of the standardised rows, with the user's own labels if there are any.
-    groups : ndarray of int
-        The group of each of them.
-    accepts : callable
-        Tells whether another grouping of the block is near enough.
+    ``start`` was fitted to the ``groups`` of a standardised ``block``, whose labels are the user's.
+    ``is_close`` tells whether another grouping of the block is near enough to ``groups``.
     """
-    data = whole.data
-    is_all = data.is_small and len(block.X) == len(data.subsample.X)
-    n_groups = len(np.unique(whole.evaluator.groups(block, start.parameters)))
-    # A quick fit to the block shows most regroupings, before all the rows are paid for.
-    free = start
-    for problem in (_quick_problem(whole, block), whole):
-        solution = driver.fit(problem, Plan(starts=[free], allows_collapse=True))
-        found = whole.evaluator.groups(block, solution.parameters)
-        if len(np.unique(found)) < n_groups or not accepts(found):
+    n_groups = len(np.unique(problem.evaluator.groups(block, start.parameters)))
+    # A quick fit to the block shows most regroupings, before the costly fit to all the rows.
+    next_start = start
+    for stage in (_quick_problem(problem, block), problem):
+        solution = driver.fit(stage, Plan(starts=[next_start], allows_collapse=True))
+        new_groups = problem.evaluator.groups(block, solution.parameters)
+        if len(np.unique(new_groups)) < n_groups or not is_close(new_groups):
             break
-        free = solution.as_start(start.name)
+        next_start = solution.as_start(start.name)
     else:
         return solution
-    held = InMemoryRows([block._replace(labels=groups)]) if is_all else label_by_start(whole, start)
-    return driver.fit(whole, Plan(starts=[start], allows_collapse=True, held_rows=held))
+    held_rows: Rows = InMemoryRows([block._replace(labels=groups)])
+    if not problem.data.is_small or len(block.X) != len(problem.data.subsample.X):
+        held_rows = label_by_start(problem, start)
+    return driver.fit(problem, Plan(starts=[start], allows_collapse=True, held_rows=held_rows))

@@ -1,17 +1,18 @@
 """What a fit did, for users to read."""
 
 import textwrap
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 from msdbfa._typing import ProgressCallback
 
-WIDTH = 80
-_MAX_SHOWN = 12  # starts, when a report is printed
+WIDTH = 80  # of printed reports, in characters
+_MAX_PRINTED_STARTS = 12
 
 STOP_REASONS = {
     "converged": "less than tol was left to gain",
-    "crawling": "a long run had all but ceased to gain",
+    "crawling": "the gains of a long run had become negligible",
     "stalled": "no step raised the objective any more",
     "max_iter": "it reached max_iter",
     "held": "going on would have regrouped the rows",
@@ -22,7 +23,7 @@ STOP_REASONS = {
 
 @dataclass
 class StartRecord:
-    """One run. Its objective is in the user's units, and covers the ``n_rows`` that it saw."""
+    """One run. Its objective is in the user's units, and is a sum over ``n_rows`` rows."""
 
     name: str
     model: str  # "full", or the simpler model that stood in for it
@@ -38,7 +39,7 @@ class Bound(NamedTuple):
     parameter: str
     side: str
     components: tuple[int, ...]
-    columns: str = ""  # as a list to print
+    columns: str = ""  # the names of the columns, joined for printing
 
     def __str__(self) -> str:
         where = f"component {', '.join(map(str, self.components))}"
@@ -53,14 +54,14 @@ class Bound(NamedTuple):
 
 @dataclass
 class FitLog:
-    """What one fit has done so far. It tells a progress bar of its passes."""
+    """The runs and the passes over the rows that one fit has made so far."""
 
     report_passes: ProgressCallback | None = None
     n_passes: int = 0
     starts: list[StartRecord] = field(default_factory=list)
 
     def count_passes(self, n: int) -> None:
-        """Count n more."""
+        """Count n more passes, and report them to any progress bar."""
         self.n_passes += n
         if self.report_passes is not None:
             self.report_passes(n)
@@ -95,8 +96,8 @@ class FitReport:
         rows correct. This is how far it may then be off for each row: four standard errors, and
         at most 0.001. It is 0 where every row was scored as by ``score_samples``.
     relative_entropy : float or None
-        1 less the mean entropy of the rows' memberships over log G. It is 1 if every row's
-        component is sure, and 0 if all are equally likely. One component has none.
+        1 - E / log G, where E is the mean entropy of the rows' memberships. It is 1 if every row's
+        component is certain, and 0 if all are equally likely. One component has none.
     """
 
     n_passes: int
@@ -110,19 +111,19 @@ class FitReport:
     log_likelihood_error: float = 0.0
     relative_entropy: float | None = None
 
-    def _as_plain(self) -> dict[str, Any]:
+    def _as_plain(self) -> dict[str, object]:
+        """Return the report in the types that JSON can hold."""
         return asdict(self) | {"bounds": [list(bound) for bound in self.bounds]}
 
     @classmethod
-    def _from_plain(cls, plain: dict[str, Any]) -> Self:
-        bounds = tuple(Bound(a, b, tuple(c), d) for a, b, c, d in plain["bounds"])
-        starts = tuple(StartRecord(**record) for record in plain["starts"])
-        lists: dict[str, Any] = {
-            "starts": starts,
-            "bounds": bounds,
-            "cautions": (*plain["cautions"],),
-        }
-        return cls(**plain | lists)
+    def _from_plain(cls, saved: Mapping[str, Any]) -> Self:
+        """Return the report that a saved file's JSON describes."""
+        bounds = tuple(
+            Bound(parameter, side, tuple(components), columns)
+            for parameter, side, components, columns in saved["bounds"]
+        )
+        starts = tuple(StartRecord(**record) for record in saved["starts"])
+        return replace(cls(**saved), starts=starts, bounds=bounds, cautions=(*saved["cautions"],))
 
     def _entropy_note(self) -> list[str]:
         if self.relative_entropy is None:
@@ -130,14 +131,12 @@ class FitReport:
         return [f"Relative entropy of the classification: {self.relative_entropy:.3f}."]
 
     def _notes(self) -> list[str]:
-        """Return what a user should know, a sentence or two each."""
+        """Return the bounds, special treatment of rows and cautions, in a sentence or two each."""
         notes = [str(bound) for bound in self.bounds]
         if self.n_set_aside_rows:
-            notes.append(
-                f"Outlying rows set aside while starts were compared: {self.n_set_aside_rows}."
-            )
+            notes.append(f"Outlying rows set aside to compare starts: {self.n_set_aside_rows}.")
         if self.n_capped_rows:
-            notes.append(f"Repeated rows capped while starts were compared: {self.n_capped_rows}.")
+            notes.append(f"Repeated rows capped to compare starts: {self.n_capped_rows}.")
         if self.n_held_rows:
             notes.append(
                 f"{self.n_held_rows:,} rows were held in their groups, because "
@@ -158,19 +157,19 @@ class FitReport:
         ]
         if self.log_likelihood_error:
             lines.append(
-                "The log-likelihood was corrected from sampled rows, and is good to "
-                f"{self.log_likelihood_error:.1g} a row."
+                "The log-likelihood was corrected from sampled rows, and is accurate to "
+                f"{self.log_likelihood_error:.1g} per row."
             )
         if self.starts:
             lines += ["", f"{'start':<34}{'model':<14}{'rows':>9}{'steps':>7}{'objective':>16}"]
-        half, skipped = _MAX_SHOWN // 2, len(self.starts) - _MAX_SHOWN
-        for k, run in enumerate(self.starts):
-            if k == half and skipped > 0:
-                lines.append(f"({skipped} more are in .starts)")
-            if not half <= k < half + skipped:
-                result = "collapsed" if run.collapsed else f"{run.objective:.2f}"
-                lines.append(
-                    f"{run.name:<34}{run.model:<14}{run.n_rows:>9,}{run.n_iter:>7}{result:>16}"
-                )
+        table = [
+            f"{run.name:<34}{run.model:<14}{run.n_rows:>9,}{run.n_iter:>7}"
+            + ("collapsed" if run.collapsed else f"{run.objective:.2f}").rjust(16)
+            for run in self.starts
+        ]
+        if len(table) > _MAX_PRINTED_STARTS:
+            half = _MAX_PRINTED_STARTS // 2
+            table[half:-half] = [f"({len(table) - _MAX_PRINTED_STARTS} more are in .starts)"]
+        lines += table
         notes = [line for note in self._notes() for line in textwrap.wrap(note, WIDTH)]
         return "\n".join([*lines, "", *notes] if notes else lines)

@@ -1,6 +1,6 @@
 """Short runs on the subsample, which spend the costly passes on the few best starts."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,14 +13,14 @@ from msdbfa._fit.runs.aecm import Aecm
 from msdbfa._fit.runs.quasi_newton import QuasiNewton, advance_round
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.settings import Settings
-from msdbfa._fit.starts.levels import with_kinds
+from msdbfa._fit.starts.levels import add_thresholds
 from msdbfa._fit.starts.partitions import StartingPartitions
-from msdbfa._fit.starts.skewness import skewed_starts
+from msdbfa._fit.starts.skewness import add_skewness
 from msdbfa._fit.starts.start import Partition, Start, disagreement, start_from_partition
 
 
 def begin_run(problem: Problem, start: Start, allows_collapse: bool) -> Run:
-    """Return a new run. The simpler models only supply starts, so they never take AECM."""
+    """Return a new run. A symmetric stand-in only supplies starts, so it never uses AECM."""
     if problem.settings.algorithm == "aecm" and problem.role == "full":
         return Aecm(problem, start, allows_collapse)
     return QuasiNewton(problem, start, allows_collapse)
@@ -28,31 +28,20 @@ def begin_run(problem: Problem, start: Start, allows_collapse: bool) -> Run:
 
 @dataclass(frozen=True)
 class Screening:
-    """Compares starts by short runs.
+    """Compares starts by short runs on the subsample."""
 
-    Attributes
-    ----------
-    problem : Problem
-        The model on the block of ``partitions``, or on that and a few more rows.
-    partitions : StartingPartitions
-    allows_collapse : bool
-        Whether runs go on however small their components become.
-    min_tol : float
-        A lower bound on ``tol``.
-    """
-
-    problem: Problem
+    problem: Problem  # the full model, on the block of ``partitions`` and perhaps a few more rows
     partitions: StartingPartitions
-    allows_collapse: bool = False
+    allows_collapse: bool = False  # whether runs go on however small their components become
     min_tol: float = 0.0
 
     @property
     def settings(self) -> Settings:
-        """The problem's."""
+        """The settings of the fit."""
         return self.problem.settings
 
-    def size_of(self, margin: tuning.Margin) -> float:
-        """Return a margin for these rows, in units of log-likelihood."""
+    def _in_log_likelihood(self, margin: tuning.Margin) -> float:
+        """Return the size of a margin on these rows."""
         fixed = margin.fixed * self.problem.data.row_weight
         return fixed + margin.per_row * self.partitions.total_weight
 
@@ -62,135 +51,135 @@ class Screening:
         G, p = self.problem.dimensions.G, self.problem.dimensions.p
         fixed = max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_VARIABLE.fixed * G * p)
         per_row = max(tuning.SHORT_TOL.per_row, tuning.SHORT_TOL_PER_VARIABLE.per_row * p)
-        return max(self.size_of(tuning.Margin(fixed, per_row)), self.min_tol)
+        return max(self._in_log_likelihood(tuning.Margin(fixed, per_row)), self.min_tol)
 
     @cached_property
     def rival_margin(self) -> float:
-        """The lead of one of the model's own optima over another that may yet be overturned."""
+        """The lead of one optimum of the full model over another that may yet be overturned."""
         per_row = self.problem.model.law.e_step_bias
         if not self.partitions.is_whole:
             per_row += tuning.SUBSAMPLE_ERROR / np.sqrt(len(self.problem.block.X))
-        return self.size_of(tuning.Margin(tuning.RIVAL_MARGIN, per_row))
+        return self._in_log_likelihood(tuning.Margin(tuning.RIVAL_MARGIN, per_row))
+
+    @property
+    def _has_simpler_model(self) -> bool:
+        """Whether the model has skewness or discrete variables, which ``_symmetric`` lacks."""
+        return self.problem.is_skewed or bool(self.problem.model.kinds.discrete)
 
     @cached_property
-    def symmetric(self) -> Problem:
-        """The problem without skewness, and with a typical value for each level or count.
+    def _symmetric(self) -> Problem:
+        """The much cheaper problem with no skewness, and a typical value for each level or count.
 
-        It is much cheaper, unless it is the problem itself. Censored cells stay as they are,
-        because a pile of typical values would mislead the comparison of starts.
+        Censored cells stay censored, since ties at a typical value would mislead the comparison.
         """
         problem = self.problem
-        if not (
-            problem.is_skewed or problem.model.kinds.discrete or self.settings.algorithm == "aecm"
-        ):
+        if not self._has_simpler_model and self.settings.algorithm != "aecm":
             return problem
         data = replace(problem.data, noise_floor=problem.data.coarse_floor)
         return replace(problem, model=problem.model.symmetric(), data=data, role="symmetric")
 
-    def begin(self, problem: Problem, start: Start) -> Run:
-        """Return a new run."""
-        return begin_run(problem, start, self.allows_collapse)
+    def begin_runs(self, starts: Iterable[Start]) -> list[Run]:
+        """Return a new run of the full model from each start."""
+        return [begin_run(self.problem, start, self.allows_collapse) for start in starts]
 
-    def symmetric_runs(self, starts: Iterable[Start], n_steps: int) -> list[Run]:
-        """Return runs of a few steps without skewness, the best first."""
-        runs = [self.begin(self.symmetric, start) for start in starts]
+    def _begin_symmetric_runs(self, partitions: Iterable[Partition]) -> list[Run]:
+        starts = self.partitions.starts(self._symmetric.model, partitions)
+        return [begin_run(self._symmetric, start, self.allows_collapse) for start in starts]
+
+    def symmetric_runs(self, partitions: Iterable[Partition], n_steps: int) -> list[Run]:
+        """Return a run of a few steps without skewness from each partition, the best first."""
+        runs = self._begin_symmetric_runs(partitions)
         advance_round(runs, self.tol, min(n_steps, self.settings.max_iter))
-        return rank(runs)
+        return _rank(runs)
 
     @property
-    def _rounds(self) -> tuple[int, ...]:
-        return (
-            tuning.ROUND_STEPS
-            if self.settings.heuristics.drops_runs_early
-            else tuning.ROUND_STEPS[-1:]
-        )
+    def _round_steps(self) -> tuple[int, ...]:
+        drops_early = self.settings.heuristics.drops_runs_early
+        return tuning.ROUND_STEPS if drops_early else tuning.ROUND_STEPS[-1:]
 
-    def short_runs(self, runs: Sequence[Run], margin: float, target: float = -np.inf) -> list[Run]:
-        """Advance runs in rounds, and return the distinct ones within ``margin`` of the best.
+    def select_leaders(self, runs: list[Run], margin: float, target: float = -np.inf) -> list[Run]:
+        """Advance runs in rounds, and return the distinct optima within ``margin`` of the best.
 
         The best comes first. A run is dropped once it cannot catch up, and all stop once none can
         reach ``target``.
         """
-        rounds = tuning.AECM_ROUND_STEPS if self.settings.algorithm == "aecm" else self._rounds
-        kept = list(runs)
+        rounds = tuning.AECM_ROUND_STEPS if self.settings.algorithm == "aecm" else self._round_steps
+        leaders = runs
         for n_steps in rounds:
-            advance_round(kept, self.tol, min(n_steps, self.settings.max_iter))
-            if n_steps > rounds[0] and any(run.collapsed for run in kept):
+            advance_round(leaders, self.tol, min(n_steps, self.settings.max_iter))
+            if n_steps > rounds[0] and any(run.collapsed for run in leaders):
                 # Runs may have been dropped for trailing one that has now collapsed.
-                return self.short_runs(rank(runs), margin, target)
-            ranked = rank(kept)
-            kept = ranked[:1]
+                return self.select_leaders(_rank(runs), margin, target)
+            ranked = _rank(leaders)
+            leaders = ranked[:1]
             for ahead, run in pairwise(ranked):
                 is_distinct = ahead.score - run.score > tuning.SAME_OPTIMUM * self.tol
                 further_gain = self._possible_gain(run, n_steps) if n_steps < rounds[-1] else 0.0
                 if is_distinct and ranked[0].score - run.score < margin + further_gain:
-                    kept.append(run)
-            if all(run.score + self._possible_gain(run, n_steps) < target for run in kept):
+                    leaders.append(run)
+            if all(run.score + self._possible_gain(run, n_steps) < target for run in leaders):
                 break
-        return kept
+        return leaders
 
     def _possible_gain(self, run: Run, n_steps: int) -> float:
-        """Return what a run may yet gain on a leader. Large late gains grow rarer as it goes on."""
+        """Return what a run may yet gain on a leader. Large gains get rarer with more steps."""
         if not self.settings.heuristics.allows_catching_up:
             return 0.0
-        unforeseen = self.size_of(tuning.CATCH_UP_MARGIN) * tuning.ROUND_STEPS[0] / n_steps
-        return unforeseen + tuning.EXPECTED_GAIN_FACTOR * run.expected_gain
+        margin = self._in_log_likelihood(tuning.CATCH_UP_MARGIN) * tuning.ROUND_STEPS[0] / n_steps
+        return margin + tuning.EXPECTED_GAIN_FACTOR * run.expected_gain
 
-    def advance_toward(self, run: Run, target: float, tol: float) -> bool:
+    def try_to_beat(self, run: Run, target: float, tol: float) -> bool:
         """Advance a run while its score may still exceed a target, and tell whether it does."""
-        for n_steps in self._rounds:
+        for n_steps in self._round_steps:
             run.advance(tol, min(n_steps, self.settings.max_iter))
             if run.collapsed or run.score + self._possible_gain(run, n_steps) < target:
                 return False
         return run.score > target
 
-    def symmetric_leaders(self, partitions: Sequence[Partition]) -> Iterator[list[Run]]:
-        """Yield the best symmetric fits of some partitions; if asked for more, the next best."""
-        starts = self.partitions.starts(self.symmetric.model, partitions)
-        runs = [self.begin(self.symmetric, start) for start in starts]
+    def symmetric_leaders(self, partitions: Iterable[Partition]) -> Iterator[list[Run]]:
+        """Yield the best few symmetric runs from some partitions, then the next few, and so on."""
+        runs = self._begin_symmetric_runs(partitions)
         if self.settings.algorithm == "aecm" and self.settings.init != "auto":
             yield runs  # the paper's procedure, with no other algorithm in front of it
             return
         margin = self.rival_margin
-        if self.problem.is_skewed or self.problem.model.kinds.discrete:
-            margin = self.size_of(tuning.SKEWNESS_MARGIN)
-        while leaders := self.short_runs(runs, margin)[: self.settings.heuristics.n_finalists]:
+        if self._has_simpler_model:
+            margin = self._in_log_likelihood(tuning.SKEWNESS_MARGIN)
+        while leaders := self.select_leaders(runs, margin)[: self.settings.heuristics.n_finalists]:
             yield leaders
             runs = [run for run in runs if run not in leaders and not run.collapsed]
 
-    def add_skewness(self, run: Run) -> list[Run]:
-        """Return the model's own runs that go on from a symmetric one."""
-        if run.problem is self.problem:
-            return [run]
-        return [self.begin(self.problem, start) for start in self._skewed(run.as_start())]
+    def skewed_runs(self, symmetric_run: Run) -> list[Run]:
+        """Return the runs of the full model that go on from a symmetric run."""
+        if symmetric_run.problem is self.problem:
+            return [symmetric_run]
+        return self.begin_runs(self._skewed_starts(symmetric_run.as_start()))
 
-    def _skewed(self, start: Start) -> list[Start]:
-        """Return the model's own starts for a symmetric one."""
-        law, problem = self.problem.model.law, self.symmetric
-        if problem.model == self.problem.model:
+    def _skewed_starts(self, start: Start) -> list[Start]:
+        """Return the starts of the full model that a start of the symmetric model leads to."""
+        model = self.problem.model
+        if self._symmetric.model == model:
             return [start]
-        log_joint = problem.log_joint(start.parameters)
-        skewed = skewed_starts(law, start.parameters, problem.block, log_joint)
-        kinds = self.problem.model.kinds
-        return [start._replace(parameters=with_kinds(parameters, kinds)) for parameters in skewed]
+        log_joint = self._symmetric.log_joint(start.parameters)
+        skewed = add_skewness(model.law, start.parameters, self.problem.block, log_joint)
+        return [start._replace(parameters=add_thresholds(fit, model.kinds)) for fit in skewed]
 
-    def run_from(self, partition: Partition) -> Run:
-        """Return a run of the model itself from a partition, with no symmetric run between."""
-        data, block = self.problem.data, self.problem.block
-        filled = block._replace(X=np.nan_to_num(block.X))
-        start = start_from_partition(self.symmetric.model, data, filled, partition)
-        return self.begin(self.problem, self._skewed(start)[0])
+    def run_from_partition(self, partition: Partition) -> Run:
+        """Return a run of the full model from a partition, with no symmetric run before it."""
+        filled = self.problem.block._replace(X=np.nan_to_num(self.problem.block.X))
+        start = start_from_partition(self._symmetric.model, self.problem.data, filled, partition)
+        return begin_run(self.problem, self._skewed_starts(start)[0], self.allows_collapse)
 
 
-def rank(runs: Iterable[Run]) -> list[Run]:
+def _rank(runs: Iterable[Run]) -> list[Run]:
     """Return the runs that have not collapsed, the best first."""
     return sorted((run for run in runs if not run.collapsed), key=lambda run: -run.score)
 
 
-def one_for_each_clustering(runs: list[Run]) -> list[Run]:
-    """Return the runs whose groups differ from those of all that are kept before them."""
-    kept = runs[:1]
+def distinct_clusterings(runs: list[Run]) -> list[Run]:
+    """Return the first run of each clustering, and drop later runs with nearly the same groups."""
+    firsts = runs[:1]
     for run in runs[1:]:
-        if all(disagreement(run.groups, other.groups) > tuning.SAME_CLUSTERING for other in kept):
-            kept.append(run)
-    return kept
+        if all(disagreement(run.groups, first.groups) > tuning.SAME_CLUSTERING for first in firsts):
+            firsts.append(run)
+    return firsts

@@ -1,4 +1,4 @@
-"""How to fit."""
+"""The settings of a fit: its algorithm, starts, stopping rule and heuristics."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ class Heuristics:
     tries_doubtful_flips: bool = True
     drops_runs_early: bool = True
     allows_catching_up: bool = True
-    stops_crawling: bool = True
+    stops_crawling: bool = True  # ends a long run whose gains have become negligible
     sets_outliers_aside: bool = True
     caps_repeats: bool = True
 
@@ -37,7 +37,7 @@ class Settings:
     seed: int
     n_threads: int | None
     heuristics: Heuristics = ALL_HEURISTICS
-    tol_per_row: float = 0.0  # a gain that may be left, if that is more than ``tol`` allows
+    tol_per_row: float = 0.0  # the tolerance is at least this times the number of rows
 
 
 def candidate_settings(n_rows: float, init: str, seed: int) -> Settings:

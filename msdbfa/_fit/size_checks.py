@@ -1,4 +1,4 @@
-"""Refuse at once a fit that is impossible, or whose work or memory would be absurd."""
+"""Refuse at once a fit that is impossible, or whose work or memory would be far too large."""
 
 import numpy as np
 
@@ -18,18 +18,19 @@ MAX_SIDE = 2000  # of a matrix; each side's scale is reported in full
 
 
 def check_size(model: Model, p: int, algorithm: str) -> None:
-    """Check what the model and the number of columns settle alone."""
-    G, dimensions = model.n_components, model.dimensions(p)
-    what = ", ".join([f"n_components={G} with {p} columns", *model.describe_scale()])
+    """Check the limits that depend only on the model and the number of columns, p."""
+    dimensions = model.dimensions(p)
+    G = model.n_components
+    request = ", ".join([f"n_components={G} with {p} columns", *model.describe_scale()])
     if G > MAX_COMPONENTS:
         raise FitError(f"n_components={G} is above the limit of {MAX_COMPONENTS}.")
     if G * dimensions.width > MAX_PARAMETERS:
-        raise FitError(f"{what} has more parameters than the limit of {MAX_PARAMETERS:,}.")
+        raise FitError(f"{request} has more parameters than the limit of {MAX_PARAMETERS:,}.")
     if any(n > MAX_SIDE for n, _ in dimensions.sides):
         raise FitError(f"X holds matrices with a side above the limit of {MAX_SIDE:,}.")
     if model.work_per_row(p) > MAX_WORK_PER_ROW:
         raise FitError(
-            f"{what} is above the limit of {MAX_WORK_PER_ROW:,} operations a row; lower "
+            f"{request} is above the limit of {MAX_WORK_PER_ROW:,} operations a row; lower "
             "n_factors or n_components, or choose another law."
         )
     if algorithm == "aecm" and model.law.skew_in_factors:
@@ -43,7 +44,9 @@ def check_size(model: Model, p: int, algorithm: str) -> None:
 
 def check_request(problem: Problem) -> None:
     """Check the model against the rows, their labels and the starting labels."""
-    data, G, block = problem.data, problem.model.n_components, problem.data.subsample
+    data = problem.data
+    block = data.subsample
+    G = problem.model.n_components
     check_size(problem.model, data.n_variables, problem.settings.algorithm)
     if data.table.shape:
         check_holes(block.X)
@@ -56,25 +59,16 @@ def check_request(problem: Problem) -> None:
         _check_labels("init", block.init, G, bool(data.table.classes))
 
 
-def _check_labels(name: str, labels: Ints, G: int, were_text: bool) -> None:
-    """Check that some labels suit the number of components.
+def _check_labels(argument: str, labels: Ints, G: int, are_names: bool) -> None:
+    """Check that the codes of the argument "labels" or "init" suit G components.
 
-    Parameters
-    ----------
-    name : str
-        "labels" or "init".
-    labels : ndarray of int
-        From 0, with -1 for unknown.
-    G : int
-        The number of components.
-    were_text : bool
-        Whether the user gave them as text.
+    The codes count from 0, with -1 for unknown. They ``are_names`` if the user gave text.
     """
     if labels.max() >= G:
-        largest = f"{labels.max() + 1} classes" if were_text else labels.max()
-        allowed = f"most allowed is {G}" if were_text else f"largest allowed is {G - 1}"
-        raise FitError(f"{name} holds {largest}, but with n_components={G} the {allowed}.")
-    absent = np.setdiff1d(np.arange(G), labels)
-    n_free_rows = np.sum(labels < 0) if name == "labels" else 0
-    if len(absent) > n_free_rows:
-        raise FitError(f"{name} leaves no row for component {absent[0]} of n_components={G}.")
+        largest = f"{labels.max() + 1} classes" if are_names else labels.max()
+        allowed = f"most allowed is {G}" if are_names else f"largest allowed is {G - 1}"
+        raise FitError(f"{argument} holds {largest}, but with n_components={G} the {allowed}.")
+    empty = np.setdiff1d(np.arange(G), labels)
+    n_unlabelled = np.sum(labels < 0) if argument == "labels" else 0
+    if len(empty) > n_unlabelled:
+        raise FitError(f"{argument} leaves no row for component {empty[0]} of n_components={G}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from math import inf
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit.settings import Settings
@@ -17,60 +18,55 @@ from msdbfa._typing import Floats
 class Task:
     """The models of one estimator and one number of components, which one job fits.
 
-    Attributes
-    ----------
-    name : str
-        The estimator's.
-    n_components : int
-    make_model : callable
-        From the number of factors, the constraints and the partitions to a model.
-    settings : Settings
-    factors : sequence of int or None
-        None raises the number of factors while the criterion improves.
-    constraints : sequence of str or None
-        None is for an estimator that has no constraints.
-    criterion : {"bic", "icl", "aic"}
+    ``make_model`` takes the number of factors, the constraints and the partitions.
     """
 
-    name: str
+    name: str  # of the estimator
     n_components: int
     make_model: Callable[[int | None, str | None, StartingPartitions], Model]
     settings: Settings
-    factors: Sequence[int] | None
-    constraints: Sequence[str] | None
-    criterion: str
+    factors: Sequence[int] | None  # None raises the number of factors while the criterion improves
+    constraints: Sequence[str] | None  # None for an estimator that has no constraints
+    criterion: str  # "bic", "icl" or "aic"
 
 
 @dataclass(eq=False)
 class Entry:
-    """One model of a search, which is one row of ``results_``. ``error`` says why it has no fit."""
+    """One model of a search, which is one row of ``results_``."""
 
     n_factors: int | None
     constraints: str | None
     model: Model | None = None
-    same_as: "Entry | None" = None  # a smaller entry whose model is the same
+    same_as: "Entry | None" = None  # a nested entry whose model is equivalent to this one
     solution: Solution | None = None
-    totals: Floats | None = None  # of ``Predictor.assess``; entries with one solution share it
+    totals: Floats | None = None  # as in ``Assessment``; entries with one solution share the array
     scores: dict[str, float] = field(default_factory=dict)
-    partition: Partition | None = None  # the solution's, of the rows on which starts are compared
-    screened: bool = True  # whether it has had only short fits
+    partition: Partition | None = None  # the solution's groups of the subsample
+    screened: bool = True  # whether the model has had only short fits
     seconds: float = 0.0
-    error: str = ""
+    error: str = ""  # why the model has no solution
 
     def record(self, solution: Solution, totals: Floats, data: Dataset) -> None:
-        """Take a solution, and work out its scores."""
+        """Store a solution, compute its scores, and clear any error."""
         n_parameters = solution.model.n_parameters(data.n_variables)
         penalty = solution.model.penalty(solution.parameters)
-        self.solution, self.totals, self.error = solution, totals, ""
+        self.solution, self.totals = solution, totals
+        self.error = ""
         self.scores = information_criteria(totals, n_parameters) | {
             "log_likelihood": float(totals[0]),
             "objective": float(totals[0]) - penalty,
             "n_parameters": n_parameters,
         }
 
+    def score(self, criterion: str) -> float:
+        """Return the value of a criterion, or infinity if the solution is missing or spurious."""
+        entry = self.same_as or self
+        return entry.scores[criterion] if entry.solution and not entry.solution.spurious else inf
+
     def nests_in(self, other: "Entry") -> bool:
         """Tell whether this entry's model is a special case of the other's."""
         if self.model is None or other.model is None or self is other or self.constraints is None:
             return False
+        # No part may be unconstrained (U) here and constrained (C) in the other model.
         pairs = zip(self.model.constraints, other.model.constraints, strict=True)
         return self.model.n_factors <= other.model.n_factors and ("U", "C") not in pairs

@@ -1,4 +1,4 @@
-"""The numbers of factors that a search tries, unless it is told."""
+"""The numbers of factors that a search tries when ``n_factors`` is "auto"."""
 
 import math
 from collections.abc import Sequence
@@ -16,19 +16,20 @@ def max_factors(n: int, p: int) -> int:
     """Return the most factors that save parameters, and keep a pass over n rows affordable."""
     if p == 0:  # a table of nominal columns alone
         return 1
-    affordable = max(math.isqrt(int(tuning.MAX_FACTOR_WORK / (n * p))), tuning.ALWAYS_AFFORDABLE)
+    affordable = max(math.isqrt(int(tuning.MAX_FACTOR_WORK / (n * p))), tuning.MIN_FACTOR_LIMIT)
     return next((q for q in range(min(affordable, p), 1, -1) if saves_parameters(q, p)), 1)
 
 
 def next_factors(q: int, partitions: StartingPartitions) -> int | None:
-    """Return the number to try after q, if any."""
-    most = max_factors(*partitions.data.subsample.X.shape)
-    return min(math.ceil(tuning.FACTOR_GROWTH * q), most) if q < most else None
+    """Return the number of factors to try after q, if any."""
+    limit = max_factors(*partitions.data.subsample.X.shape)
+    return min(math.ceil(tuning.FACTOR_GROWTH * q), limit) if q < limit else None
 
 
 def factors_between(q: int, tried: Sequence[int], partitions: StartingPartitions) -> list[int]:
-    """Return the untried numbers halfway from q to the nearest that were tried, or next above."""
+    """Return the untried numbers of factors halfway from q to its tried neighbours, or above q."""
     below = max((k for k in tried if k < q), default=q)
     above = min((k for k in tried if k > q), default=None)
-    found = [(q + below) // 2, (q + above + 1) // 2 if above else next_factors(q, partitions)]
-    return [k for k in found if k and k not in tried and abs(k - q) > tuning.FACTOR_RESOLUTION * q]
+    halfway = [(q + below) // 2, (q + above + 1) // 2 if above else next_factors(q, partitions)]
+    min_step = tuning.FACTOR_RESOLUTION * q
+    return [k for k in halfway if k and k not in tried and abs(k - q) > min_step]

@@ -10,86 +10,74 @@ from msdbfa._errors import FitError
 from msdbfa._fit import driver
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.solution import Solution
-from msdbfa._fit.starts.start import Partition, Start, with_factors
+from msdbfa._fit.starts.start import Partition, Start, change_n_factors
 from msdbfa._model.model import Model
 from msdbfa._model.prediction import likelihood_totals
 from msdbfa._search.entry import Entry
 from msdbfa._typing import Ints
 
 
-def start_from(sources: Iterable[Entry], model: Model) -> list[Start]:
-    """Return the first of some entries' solutions that a model can start from, or nothing."""
+def start_from_entries(sources: Iterable[Entry], model: Model) -> list[Start]:
+    """Return a start for a model from the first source with a usable solution, or an empty list."""
     for source in sources:
-        solution, partition = source.solution, source.partition
-        if solution is None or solution.spurious or partition is None:
+        if source.solution is None or source.solution.spurious or source.partition is None:
             continue
-        parameters = solution.parameters.copy()
-        if model.shared_loadings and not solution.model.shared_loadings:
+        parameters = source.solution.parameters.copy()
+        small_groups = source.partition.small_groups
+        if model.shared_loadings and not source.solution.model.shared_loadings:
             # Such a start is poor. It is worth a run only to keep a distant group.
-            if not partition.small_groups.distant:
+            if not small_groups.distant:
                 continue
             parameters.loadings[:] = parameters.loadings[parameters.weights.argmax()]
         q = model.dimensions(parameters.dimensions.p).q
-        return [Start("another model", with_factors(parameters, q), partition.small_groups)]
+        return [Start("another model", change_n_factors(parameters, q), small_groups)]
     return []
 
 
-def _partition_of(solution: Solution, groups: Ints, size: float) -> Partition:
-    """Note as distant the components whose rows were all left out of the subsample."""
-    weights, small_groups = solution.parameters.weights, solution.small_groups
+def _subsample_partition(solution: Solution, groups: Ints, total_weight: float) -> Partition:
+    """Return a solution's groups of the subsample. A component with no row there is distant."""
+    weights = solution.parameters.weights
+    small_groups = solution.small_groups
     if not solution.spurious:
         absent = np.flatnonzero(np.bincount(groups, minlength=len(weights)) == 0).tolist()
-        sizes = {g: small_groups.sizes.get(g, size * weights[g]) for g in absent}
+        sizes = {g: small_groups.sizes.get(g, total_weight * weights[g]) for g in absent}
         small_groups = small_groups.with_distant(sizes)
     return Partition("another model", groups, small_groups)
 
 
-def _fitted(entry: Entry, problem: Problem, plan: driver.Plan) -> Entry:
+def _refitted_copy(entry: Entry, problem: Problem, plan: driver.Plan) -> Entry:
     """Return a copy of an entry with a new solution and its scores."""
-    data, partitions = problem.data, plan.partitions
-    assert partitions is not None
+    assert plan.partitions is not None
+    data = problem.data
     solution = driver.fit(problem, plan)
-    log_joint = problem.evaluator.log_joint(partitions.block, solution.parameters)
-    if plan.is_short and partitions.is_whole:
-        totals = likelihood_totals(log_joint, partitions.block.row_weights)
+    log_joint = problem.evaluator.log_joint(plan.partitions.block, solution.parameters)
+    if plan.is_short and plan.partitions.is_whole:
+        totals = likelihood_totals(log_joint, plan.partitions.block.row_weights)
         totals[0] += data.log_jacobian()
     else:
         predictor = solution.predictor(data.columns, "fitting" if plan.is_short else "rough")
         totals = data.table.rows.total(predictor.totals)
-    partition = _partition_of(solution, log_joint.argmax(axis=1), data.size)
-    fitted = replace(entry, screened=plan.is_short, partition=partition)
-    fitted.record(solution, totals, data)
-    return fitted
-
-
-def criterion_of(entry: Entry, criterion: str) -> float:
-    """Return an entry's criterion, or infinity if it has no sound solution."""
-    entry = entry.same_as or entry
-    is_sound = entry.solution is not None and not entry.solution.spurious
-    return entry.scores[criterion] if is_sound else np.inf
+    partition = _subsample_partition(solution, log_joint.argmax(axis=1), data.size)
+    refitted = replace(entry, screened=plan.is_short, partition=partition)
+    refitted.record(solution, totals, data)
+    return refitted
 
 
 def fit_entry(entry: Entry, problem: Problem, plan: driver.Plan, criterion: str) -> None:
-    """Fit one model, and record the result or the failure.
+    """Fit an entry's model, and record the result or the failure in the entry.
 
-    Parameters
-    ----------
-    entry : Entry
-        Where they are recorded.
-    problem : Problem
-        The entry's model, on all the rows.
-    plan : driver.Plan
-    criterion : str
-        A short fit replaces an earlier solution only if it is better by this.
+    A short fit replaces an earlier solution only if it improves the criterion.
     """
-    began, must_improve = time.perf_counter(), plan.is_short and entry.solution is not None
+    start_time = time.perf_counter()
+    must_improve = plan.is_short and entry.solution is not None
     try:
-        fitted = _fitted(entry, problem, plan)
+        refitted = _refitted_copy(entry, problem, plan)
     except (FitError, MemoryError) as error:
         if not must_improve:
-            entry.screened, entry.solution = plan.is_short, None
+            entry.screened = plan.is_short
+            entry.solution = None
             entry.error = str(error) or type(error).__name__
     else:
-        if not must_improve or criterion_of(fitted, criterion) < criterion_of(entry, criterion):
-            vars(entry).update(vars(fitted))
-    entry.seconds += time.perf_counter() - began
+        if not must_improve or refitted.score(criterion) < entry.score(criterion):
+            vars(entry).update(vars(refitted))
+    entry.seconds += time.perf_counter() - start_time

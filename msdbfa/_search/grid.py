@@ -6,6 +6,7 @@ optimum, their neighbours start again from it. Models are fitted in batches whos
 depend on each other, so that threads can take them in any order.
 """
 
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,7 +23,7 @@ from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._search import tuning
 from msdbfa._search.entry import Entry, Task
 from msdbfa._search.factors import factors_between, next_factors
-from msdbfa._search.fitting import criterion_of, fit_entry, start_from
+from msdbfa._search.fitting import fit_entry, start_from_entries
 from msdbfa._typing import ProgressCallback
 
 
@@ -44,12 +45,12 @@ class Grid:
         """Fit and score the models, and return them."""
         task = self.task
         if task.constraints is None:
-            self.fit_fully(self._add(task.factors or [None], [None]))
+            self.fit_fully(self._add_entries(task.factors or [None], [None]))
         elif task.factors is None:
             self._raise_factors(task.constraints)
         else:
             for q in task.factors:
-                self._fit_shortly(self._add([q], task.constraints))
+                self._screen(self._add_entries([q], task.constraints))
         self.fit_leaders(1)
         return self.entries
 
@@ -59,70 +60,70 @@ class Grid:
         A constraint that is not near the lead goes on only while it is catching up.
         """
         q: int | None = 1
-        last_values = dict.fromkeys(constraints, np.inf)
+        last_scores = dict.fromkeys(constraints, np.inf)
         last_lags = dict.fromkeys(constraints, np.inf)
         active = list(constraints)
         while active and q is not None:
-            batch = self._add([q], active)
-            self._fit_shortly(batch)
-            values = dict(zip(active, map(self._criterion, batch), strict=True))
-            best = self.best_criterion
-            leading = sorted(values.values())[: tuning.LEADING_CONSTRAINTS][-1]
+            batch = self._add_entries([q], active)
+            self._screen(batch)
+            scores = dict(zip(active, map(self._score, batch), strict=True))
+            best = self.best_score
+            worst_leader = sorted(scores.values())[: tuning.LEADING_CONSTRAINTS][-1]
             active = []
-            for letters, value in values.items():
-                gain, lag = last_values[letters] - value, value - best
-                is_catching_up = lag < tuning.STEPS_TO_CATCH_UP * (last_lags[letters] - lag)
-                is_near_lead = value <= min(leading, best + gain) + self.margin
+            for constraint, score in scores.items():
+                gain = last_scores[constraint] - score
+                lag = score - best
+                is_catching_up = lag < tuning.STEPS_TO_CATCH_UP * (last_lags[constraint] - lag)
+                is_near_lead = score <= min(worst_leader, best + gain) + self.margin
                 if gain > 0 and (is_catching_up or is_near_lead):
-                    active.append(letters)
-                last_values[letters], last_lags[letters] = value, lag
+                    active.append(constraint)
+                last_scores[constraint], last_lags[constraint] = score, lag
             q = next_factors(q, self.partitions)
 
     def fit_leaders(self, n_full_fits: int) -> None:
         """Give full fits to the leader, and to close rivals until ``n_full_fits`` have had one."""
         n_restarts = 0
         while ranked := self._ranked():
-            leader, before = ranked[0], self._criterion(ranked[0])
-            if leader.screened and (untried := self._add_around(leader)):
-                self._fit_shortly(untried)
+            leader = ranked[0]
+            if leader.screened and (untried := self._add_neighbours(leader)):
+                self._screen(untried)
                 continue
+            to_beat = self._score(leader)
             n_done = sum(not (entry.screened or entry.same_as) for entry in self.entries)
-            near = [e for e in ranked if e.screened and self._criterion(e) <= before + self.margin]
-            batch = [leader] if leader.screened else near[: max(n_full_fits - n_done, 0)]
+            rivals = [e for e in ranked if e.screened and self._score(e) <= to_beat + self.margin]
+            batch = [leader] if leader.screened else rivals[: max(n_full_fits - n_done, 0)]
             if not batch:
                 break
             self.fit_fully(batch)
-            best = min(batch, key=self._criterion)
-            gain = before - self._criterion(best)
-            is_new_optimum = (
-                self._ranked()[:1] == [best] and gain > tuning.NEW_OPTIMUM * self.margin
-            )
-            if is_new_optimum and n_restarts < tuning.MAX_RESTARTS:
-                self._fit_shortly(self._worth_restarting(best, gain) + self._add_around(best), best)
+            best = min(batch, key=self._score)
+            gain = to_beat - self._score(best)
+            is_new_optimum = gain > tuning.NEW_OPTIMUM_GAIN * self.margin
+            if is_new_optimum and self._ranked()[:1] == [best] and n_restarts < tuning.MAX_RESTARTS:
+                self._screen(self._worth_restarting(best, gain) + self._add_neighbours(best), best)
                 n_restarts += 1
         self.inherit_nested_fits()
 
     @property
-    def best_criterion(self) -> float:
+    def best_score(self) -> float:
         """The lowest value of the criterion."""
-        return min(map(self._criterion, self.entries))
+        return min(map(self._score, self.entries))
 
     @property
     def margin(self) -> float:
         """The lead in the criterion that a full fit may still overturn."""
-        data, (fixed, per_row) = self.partitions.data, tuning.SHORT_FIT_MARGIN
-        return 2 * (fixed * data.row_weight + per_row * data.size)
+        fixed, per_row = tuning.SHORT_FIT_MARGIN
+        return 2 * (fixed * self.partitions.data.row_weight + per_row * self.partitions.data.size)
 
-    def _criterion(self, entry: Entry) -> float:
-        return criterion_of(entry, self.task.criterion)
+    def _score(self, entry: Entry) -> float:
+        """Return an entry's value of the criterion. Lower is better."""
+        return entry.score(self.task.criterion)
 
     def _ranked(self) -> list[Entry]:
         """Return the distinct models that have not failed, the best first."""
-        usable = (entry for entry in self.entries if not entry.error and not entry.same_as)
-        return sorted(usable, key=self._criterion)
+        return sorted((e for e in self.entries if not e.error and not e.same_as), key=self._score)
 
-    def _same_model(self, entry: Entry) -> Entry | None:
-        """Return a smaller entry with the same model, as when one component shares its scale."""
+    def _equivalent_entry(self, entry: Entry) -> Entry | None:
+        """Return a nested entry with an equivalent model, as when one component shares a scale."""
         p = self.partitions.data.n_variables
         for other in self.entries:
             if other.nests_in(entry):
@@ -131,62 +132,55 @@ class Grid:
                     return other
         return None
 
-    def _add(self, factors: Iterable[int | None], constraints: Sequence[str | None]) -> list[Entry]:
-        """Add an unfitted entry for each pair, and return the new ones."""
-        entries = [Entry(q, letters) for q in factors for letters in constraints]
+    def _add_entries(
+        self, factors: Iterable[int | None], constraints: Sequence[str | None]
+    ) -> list[Entry]:
+        """Add an unfitted entry for each number of factors and constraint, and return those."""
+        entries = [Entry(q, constraint) for q in factors for constraint in constraints]
+        make_model = self.task.make_model
         for entry in entries:
             try:
-                entry.model = self.task.make_model(
-                    entry.n_factors, entry.constraints, self.partitions
-                )
+                entry.model = make_model(entry.n_factors, entry.constraints, self.partitions)
             except FitError as error:
                 entry.error = str(error)
-            entry.same_as = self._same_model(entry)
+            entry.same_as = self._equivalent_entry(entry)
             self.entries.append(entry)
         return entries
 
-    def _add_around(self, leader: Entry) -> list[Entry]:
-        """Add the untried models that differ from a leader in one letter, or a little in q."""
-        task, q, own = self.task, leader.n_factors, leader.constraints
-        if task.factors is not None or q is None or own is None:
+    def _add_neighbours(self, leader: Entry) -> list[Entry]:
+        """Add the untried models that differ from a leader in one constraint, or a little in q."""
+        q, constraint = leader.n_factors, leader.constraints
+        if self.task.factors is not None or q is None or constraint is None:
             return []
-        tried_factors = [e.n_factors or 0 for e in self.entries if e.constraints == own]
+        tried_factors = [e.n_factors or 0 for e in self.entries if e.constraints == constraint]
         tried_constraints = {e.constraints for e in self.entries if e.n_factors == q}
-        near = [
-            letters
-            for letters in task.constraints or ()
-            if letters not in tried_constraints
-            and sum(a != b for a, b in zip(letters, own, strict=True)) == 1
-        ]
-        between = factors_between(q, tried_factors, self.partitions)
-        return self._add(between, [own]) + self._add([q], near)
+        untried = [other for other in self.task.constraints or () if other not in tried_constraints]
+        adjacent = [other for other in untried if sum(map(operator.ne, other, constraint)) == 1]
+        near_factors = factors_between(q, tried_factors, self.partitions)
+        return self._add_entries(near_factors, [constraint]) + self._add_entries([q], adjacent)
 
     def _worth_restarting(self, leader: Entry, gain: float) -> list[Entry]:
         """Return the screened entries that might lead, with a gain like the leader's."""
-        reach = self._criterion(leader) + tuning.RESTART_REACH * (gain + self.margin)
-        screened = [e for e in self._ranked() if e.screened and self._criterion(e) < reach]
+        cutoff = self._score(leader) + tuning.MAX_RESTART_LAG * (gain + self.margin)
+        screened = [e for e in self._ranked() if e.screened and self._score(e) < cutoff]
         if gain <= self.margin:
             return screened[: tuning.RESTARTED_MODELS]
         # The groups have changed, so the old ranking of the constraints says little.
         same_factors = [entry for entry in screened if entry.n_factors == leader.n_factors]
         return list(dict.fromkeys(screened[: tuning.RESTARTED_MODELS] + same_factors))
 
-    def _fit_shortly(self, batch: list[Entry], source: Entry | None = None) -> None:
+    def _screen(self, batch: list[Entry], source: Entry | None = None) -> None:
         """Give entries short fits from a source's solution, by default from the best so far."""
         batch = [entry for entry in batch if entry.model and not entry.same_as]
         if len(batch) > 1 and not any(entry.solution for entry in self.entries):
             first = [e for e in batch if e.constraints in tuning.FIRST_CONSTRAINTS] or batch[:1]
-            self._fit([(entry, self._short_plan(entry, [])) for entry in first])
+            self._fit({entry: self._short_plan(entry, []) for entry in first})
             batch = [entry for entry in batch if entry not in first]
-        plans = [
-            (entry, self._short_plan(entry, [source] if source else self._sources(entry)))
-            for entry in batch
-        ]
-        self._fit(plans)
+        self._fit({e: self._short_plan(e, [source] if source else self._sources(e)) for e in batch})
 
     def _sources(self, entry: Entry) -> list[Entry]:
-        """Return the best fit with the same constraints and about as many factors, and the best."""
-        ranked = [other for other in self._ranked() if np.isfinite(self._criterion(other))]
+        """Return the entries to start from: the best similar model, then the best of all."""
+        ranked = [other for other in self._ranked() if np.isfinite(self._score(other))]
         similar = [
             other
             for other in ranked
@@ -196,44 +190,45 @@ class Grid:
         return similar[:1] + ranked[: tuning.SOURCE_MODELS]
 
     def _short_plan(self, entry: Entry, sources: list[Entry]) -> Plan:
-        model, data = entry.model, self.partitions.data
-        assert model is not None
-        # The objective at which the model would be a rival. Its penalty only makes that lenient.
-        target, leader = -np.inf, min(self.entries, key=self._criterion)
-        if np.isfinite(self._criterion(leader)):
-            n_parameters = model.n_parameters(data.n_variables)
-            price = information_criteria(np.array([0, data.size, 0]), n_parameters)[
-                self.task.criterion
-            ]
-            penalty = leader.scores["log_likelihood"] - leader.scores["objective"]
-            target = (price - self._criterion(leader) - self.margin) / 2 - penalty
+        """Return the plan of a short fit, which stops once the model cannot rival the leader."""
+        assert entry.model is not None
+        data = self.partitions.data
+        leader = min(self.entries, key=self._score)
+        target = -np.inf
+        if np.isfinite(self._score(leader)):
+            n_parameters = entry.model.n_parameters(data.n_variables)
+            # With a log-likelihood and an entropy of 0, a criterion is its term for complexity.
+            complexity = information_criteria(np.array([0, data.size, 0]), n_parameters)
+            needed = (complexity[self.task.criterion] - self._score(leader) - self.margin) / 2
+            # The objective is penalised, so the target is lowered by the leader's penalty.
+            target = needed - (leader.scores["log_likelihood"] - leader.scores["objective"])
         groups = [source.partition for source in sources if source.partition]
-        starts = start_from(sources, model)
+        starts = start_from_entries(sources, entry.model)
         if starts and self.partitions.block.X.size > tuning.MAX_CHEAP_VALUES:
             groups = []
         return Plan(self.partitions, groups, starts, is_short=True, target=target)
 
     def fit_fully(self, batch: list[Entry]) -> None:
         """Give entries a full fit, which also goes on from the solution that each has."""
-        self._fit(
-            [(e, Plan(self.partitions, starts=start_from([e], e.model))) for e in batch if e.model]
-        )
+        starts = {entry: start_from_entries([entry], entry.model) for entry in batch if entry.model}
+        self._fit({entry: Plan(self.partitions, starts=starts[entry]) for entry in starts})
 
-    def _fit(self, plans: list[tuple[Entry, Plan]]) -> None:
-        data, settings = self.partitions.data, self.task.settings
-        if data.is_small:  # the pool then has the threads, and says how many each fit may take
+    def _fit(self, plans: dict[Entry, Plan]) -> None:
+        """Fit each entry by its plan, on the threads of the pool."""
+        settings = self.task.settings
+        if self.partitions.data.is_small:  # the pool then says how many threads each fit may take
             settings = replace(settings, n_threads=None)
 
-        def fit_one(pair: tuple[Entry, Plan]) -> None:
-            entry, plan = pair
+        def fit_by_plan(entry: Entry) -> None:
             assert entry.model is not None
+            data = self.partitions.data
             problem = Problem.of(entry.model, data, settings, self.pool.check_cancelled)
-            fit_entry(entry, problem, plan, self.task.criterion)
+            fit_entry(entry, problem, plans[entry], self.task.criterion)
 
-        self.pool.map(fit_one, plans)
+        self.pool.map(fit_by_plan, list(plans))
 
     def inherit_nested_fits(self) -> None:
-        """Let no model stay below one that is nested in it."""
+        """Give each model the solution of a model nested in it, if that has a higher objective."""
         data = self.partitions.data
         for entry in sorted(self.entries, key=_nesting_order):
             nested = [other for other in self.entries if other.solution and other.nests_in(entry)]
@@ -251,7 +246,7 @@ class Grid:
                 entry.partition = best.partition
 
 
-def _search(partitions: StartingPartitions, task: Task, pool: ThreadPool) -> list[Entry]:
+def _search_task(partitions: StartingPartitions, task: Task, pool: ThreadPool) -> list[Entry]:
     return Grid(task, partitions, pool).search()
 
 
@@ -261,31 +256,17 @@ def search_tasks(
     n_jobs: int | None,
     report_tasks: ProgressCallback,
 ) -> list[tuple[Task, Entry]]:
-    """Return the entries of all the tasks, in order, fitted and scored.
-
-    Parameters
-    ----------
-    tasks : list of Task
-    partitions : StartingPartitions
-        The data, with the partitions that all the models share.
-    n_jobs : int or None
-        The number of joblib jobs.
-    report_tasks : callable
-        Is told of each task that is done.
-    """
-    data = partitions.data
+    """Return the entries of all the tasks, in order, fitted and scored in ``n_jobs`` jobs."""
     n_threads = min(resolve_threads(task.settings.n_threads) for task in tasks)
-    ordered = sorted(tasks, key=lambda task: -task.n_components)
-    pool = ThreadPool(n_threads if data.is_small else 1)
-    runner = TaskRunner(n_jobs if data.table.rows.is_portable else 1, pool, report_tasks)
+    largest_first = sorted(tasks, key=lambda task: -task.n_components)
+    pool = ThreadPool(n_threads if partitions.data.is_small else 1)
+    runner = TaskRunner(n_jobs if partitions.data.table.rows.is_portable else 1, pool, report_tasks)
     with default_threads(n_threads):
-        found = runner.map(partial(_search, partitions), ordered)
-        grids = {
-            task: Grid(task, partitions, pool, entries)
-            for task, entries in zip(ordered, found, strict=True)
-        }
-        best = min(grid.best_criterion for grid in grids.values())
-        for grid in grids.values():
-            if grid.best_criterion <= best + grid.margin:
+        results = runner.map(partial(_search_task, partitions), largest_first)
+        entries = dict(zip(largest_first, results, strict=True))
+        grids = [Grid(task, partitions, pool, entries[task]) for task in largest_first]
+        best_score = min(grid.best_score for grid in grids)
+        for grid in grids:
+            if grid.best_score <= best_score + grid.margin:
                 grid.fit_leaders(tuning.FULL_FITS)
-    return [(task, e) for task in tasks for e in sorted(grids[task].entries, key=_nesting_order)]
+    return [(task, entry) for task in tasks for entry in sorted(entries[task], key=_nesting_order)]

@@ -1,7 +1,6 @@
 """Choosing the factors of a matrix model's rows and columns, by BIC."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,14 +11,13 @@ from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import Partition
-from msdbfa._model.criteria import bic_of
 from msdbfa._model.layout import Sides
 from msdbfa._model.matrix_model import MatrixModel
 from msdbfa._search.tuning import FACTOR_GROWTH
 from msdbfa._typing import ProgressCallback
 
-MIN_TOL = 0.5  # of the fits that decide; one factor costs far more
-MAX_WORK = 2e7  # operations a row that a choice may ask of the E-step; more would take minutes
+MIN_TOL = 0.5  # of the fits that are compared; BIC's penalty for one factor is far larger
+MAX_WORK_PER_ROW = 2e7  # operations of the E-step; a larger model would take minutes
 
 
 class _Trial(NamedTuple):
@@ -28,25 +26,18 @@ class _Trial(NamedTuple):
 
 
 def _max_factors(n: int) -> int:
-    """Return the fewest factors that give a side of n any scale, or as many parameters."""
+    """Return the fewest factors that have as many parameters as a full n x n scale matrix."""
     return next(q for q in range(n) if (n - q) ** 2 <= n + q)
 
 
-def _larger(q: int) -> list[int]:
-    return [math.ceil(FACTOR_GROWTH * q)]
-
-
-def _adjacent(q: int) -> list[int]:
-    return [q - 1, q + 1]
-
-
-def _neighbours(sides: Sides, axis: int, step: Callable[[int], list[int]]) -> list[Sides]:
-    """Return the sides with other numbers of factors on one axis, unless that has none."""
-    n, own = sides[axis]
-    if not own:
+def _neighbours(sides: Sides, axis: int, is_coarse: bool) -> list[Sides]:
+    """Return the sides with many more factors on one axis, or else with one fewer and one more."""
+    n, q = sides[axis]
+    if not q:
         return []
-    changed = [(n, min(max(q, 1), _max_factors(n))) for q in step(own)]
-    return [(*sides[:axis], side, *sides[axis + 1 :]) for side in changed]
+    counts = [math.ceil(FACTOR_GROWTH * q)] if is_coarse else [q - 1, q + 1]
+    new_sides = [(n, min(max(count, 1), _max_factors(n))) for count in counts]
+    return [(*sides[:axis], side, *sides[axis + 1 :]) for side in new_sides]
 
 
 def choose_matrix_factors(
@@ -55,44 +46,35 @@ def choose_matrix_factors(
     settings: Settings,
     report_passes: ProgressCallback | None,
 ) -> tuple[MatrixModel, list[Partition]]:
-    """Return the model with the best factors, and the groups that they were chosen on.
+    """Return the model with the best numbers of factors, and the groups that they were chosen on.
 
-    Fits without skewness decide. The sides take turns to grow, each fit from the best one's groups.
-
-    Parameters
-    ----------
-    model : MatrixModel
-        It has the numbers of factors to begin with.
-    partitions : StartingPartitions
-    settings : Settings
-    report_passes : callable or None
-        Is told of each pass over the rows.
+    Fits without skewness are compared, beginning at the factors of ``model``. The rows and columns
+    take turns to change, and each fit starts from the groups of the best so far.
     """
-    data, settings = partitions.data, replace(settings, tol=max(settings.tol, MIN_TOL))
+    data = partitions.data
+    settings = replace(settings, tol=max(settings.tol, MIN_TOL))
 
     def fit(sides: Sides, plan: driver.Plan) -> _Trial:
-        trial = replace(model.symmetric(), sides=sides)
-        solution = driver.fit(Problem.of(trial, data, settings, report_passes), plan)
-        bic = bic_of(solution.history[-1], data.size, trial.n_parameters(data.n_variables))
-        groups = Partition(
-            "fewer factors", solution.groups(partitions.block), solution.small_groups
-        )
-        return _Trial(np.inf if solution.spurious else bic, groups)
+        symmetric = replace(model.symmetric(), sides=sides)
+        solution = driver.fit(Problem.of(symmetric, data, settings, report_passes), plan)
+        groups = solution.groups(partitions.block)
+        bic = np.inf if solution.spurious else solution.bic(data)
+        return _Trial(bic, Partition("fewer factors", groups, solution.small_groups))
 
-    tried = {model.sides: fit(model.sides, driver.Plan(partitions))}
+    trials = {model.sides: fit(model.sides, driver.Plan(partitions))}
 
-    def best() -> Sides:
-        return min(tried, key=lambda sides: tried[sides].bic)
+    def best_sides() -> Sides:
+        return min(trials, key=lambda sides: trials[sides].bic)
 
-    for step in (_larger, _adjacent):
-        n_tried = 0
-        while n_tried < len(tried):
-            n_tried = len(tried)
+    for is_coarse in (True, False):
+        n_trials = 0
+        while n_trials < len(trials):  # until a turn of both axes adds no trial
+            n_trials = len(trials)
             for axis in (0, 1):
-                leader = best()
-                plan = driver.Plan(partitions, [tried[leader].partition], is_short=True)
-                for sides in _neighbours(leader, axis, step):
+                leader = best_sides()
+                plan = driver.Plan(partitions, [trials[leader].partition], is_short=True)
+                for sides in _neighbours(leader, axis, is_coarse):
                     work = replace(model, sides=sides).work_per_row(data.n_variables)
-                    if sides not in tried and work <= MAX_WORK:
-                        tried[sides] = fit(sides, plan)
-    return replace(model, sides=best()), [tried[best()].partition]
+                    if sides not in trials and work <= MAX_WORK_PER_ROW:
+                        trials[sides] = fit(sides, plan)
+    return replace(model, sides=best_sides()), [trials[best_sides()].partition]

@@ -11,17 +11,17 @@ MAX_CHEAP_VALUES = 50_000  # in a larger table, a start from another model's par
 
 # Full fits
 
-FULL_FITS = 3  # models within that margin that get a full fit; a leader always does
-RESTARTED_MODELS = 3  # that start again from a leader's new optimum
+FULL_FITS = 3  # at most, for the models within SHORT_FIT_MARGIN of the best
+RESTARTED_MODELS = 3  # the rivals that start again from a leader's new optimum
 MAX_RESTARTS = 3  # for one number of components; later ones seldom change the winner
-NEW_OPTIMUM = 0.1  # in margins: a full fit that gains less has found no new optimum
-RESTART_REACH = 3.0  # times the margin plus that gain: a model further behind would not catch up
+NEW_OPTIMUM_GAIN = 0.1  # of the margin; a full fit that gains less has found no new optimum
+MAX_RESTART_LAG = 3.0  # times (margin + the leader's gain); a model further behind cannot catch up
 
 # The numbers of factors
 
-LEADING_CONSTRAINTS = 2  # that take the next step in q, however the others fare
-FACTOR_GROWTH = 1.5  # from one number of factors to the next; the gaps by the leader are filled
-FACTOR_RESOLUTION = 0.1  # as a share of q; a finer step hardly changes the model
-STEPS_TO_CATCH_UP = 2.0  # a constraint goes on if this many more such gains would put it first
-# Rows x columns x factors^2, which a pass's time follows. More would make a search take minutes.
-MAX_FACTOR_WORK, ALWAYS_AFFORDABLE = 4e6, 2
+LEADING_CONSTRAINTS = 2  # the best constraints take the next step in q, however far behind they are
+FACTOR_GROWTH = 1.5  # from one number of factors to the next; those near the best are filled in
+FACTOR_RESOLUTION = 0.1  # as a fraction of q; a finer step hardly changes the model
+STEPS_TO_CATCH_UP = 2.0  # a constraint goes on if this many gains like its last would put it first
+MAX_FACTOR_WORK = 4e6  # n p q^2, which a pass's time follows; more would make a search take minutes
+MIN_FACTOR_LIMIT = 2  # this many factors are tried however large the table is

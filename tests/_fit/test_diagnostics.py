@@ -83,7 +83,7 @@ def test_a_heywood_case_is_in_the_report_and_the_summary():
 
 def test_a_column_that_is_constant_in_one_group():
     frame = FRAME.assign(e=np.where(TRUTH, np.random.default_rng(1).normal(size=400), 0))
-    assert "column 'e' is all but constant" in caution_of(MFA(2, random_state=0), frame)
+    assert "column 'e' is nearly constant" in caution_of(MFA(2, random_state=0), frame)
     assert not warnings_of(MFA(2, random_state=0).fit, frame.drop(columns="e"))[1]
 
 

@@ -10,7 +10,7 @@ from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MTFA, AutoCluster, MatrixMixtur
 from msdbfa._model.model import CONSTRAINTS
 from msdbfa.inference import StandardErrors, standard_errors
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(identify|Left out|all but constant|omega)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(identify|Left out|nearly constant|omega)")
 
 
 def is_doubted(model, X, **options):

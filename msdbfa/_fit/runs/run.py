@@ -16,65 +16,57 @@ from msdbfa._typing import Floats, Ints
 
 
 class Run(ABC):
-    """What the two algorithms share: the checks for a component that is shrinking.
-
-    Attributes
-    ----------
-    stop_reason : str
-        Why the last call of ``advance`` ended, unless the run has collapsed.
-    collapsed : bool
-        Whether the start was unusable, or a component has all but vanished.
-    """
+    """The base of both algorithms. It keeps the record, and watches for collapsing components."""
 
     def __init__(self, problem: Problem, start: Start, allows_collapse: bool) -> None:
-        self.problem, self.start = problem, start
-        self.stop_reason, self.collapsed = "max_iter", False
+        self.problem = problem
+        self.start = start
+        self.stop_reason = "max_iter"  # why the last ``advance`` ended, unless the run collapsed
+        self.collapsed = False  # whether the start was unusable, or a component has nearly vanished
         self._record = StartRecord(start.name, problem.role, problem.rows.count())
         problem.log.starts.append(self._record)
-        self._sound_sizes = np.full(problem.dimensions.G, problem.min_component_size)
+        self._min_sizes = np.full(problem.dimensions.G, problem.min_component_size)
         self._may_be_tiny = np.zeros(problem.dimensions.G)
         for g, size in start.small_groups.sizes.items():
-            self._sound_sizes[g] = min(
-                tuning.MIN_RETAINED_FRACTION * size, problem.min_component_size
-            )
+            self._min_sizes[g] = min(tuning.MIN_RETAINED_FRACTION * size, self._min_sizes[g])
             self._may_be_tiny[g] = size <= tuning.MAX_SMALL_ROWS
-        self._guard = Guard(problem.limits, self._sound_sizes, self._may_be_tiny, allows_collapse)
-        self._held_history: list[float] = []
-        self._begin(start.parameters)
+        limits = problem.collapse_limits
+        self._guard = Guard(limits, self._min_sizes, self._may_be_tiny, allows_collapse)
+        self._frozen_history: list[float] = []
+        self._restart(start.parameters)
 
-    def _begin(self, parameters: Parameters) -> None:
-        self._groups: Ints | None = None
-        needed_df = self._guard.grant_df(parameters.table)
-        self.shape_bounds = bounds.shape_bounds(
-            self.problem.model, parameters.dimensions.p, needed_df
-        )
-        self._restart(parameters)
-
-    @abstractmethod
     def _restart(self, parameters: Parameters) -> None:
-        """Begin again from some parameters, within ``shape_bounds``, with an empty history."""
+        """Begin from some parameters, with the lower bounds on the df that they need."""
+        self._groups: Ints | None = None
+        min_df = self._guard.grant_df(parameters.table)
+        self.shape_bounds = bounds.shape_bounds(self.problem.model, parameters.dimensions.p, min_df)
+        self._reset_optimiser(parameters)
 
     @abstractmethod
-    def _climb(self, tol: float, max_iter: int) -> tuple[str, str | None]:
-        """Go on while the guard allows. Return its verdict, and why no more steps are needed.
+    def _reset_optimiser(self, parameters: Parameters) -> None:
+        """Put the optimiser at some parameters, within ``shape_bounds``, with an empty history."""
 
-        That is "converged", "crawling" or "stalled", or None.
+    @abstractmethod
+    def _optimise(self, tol: float, max_iter: int) -> tuple[str, str | None]:
+        """Take steps while the guard allows, and return its verdict and the stop reason.
+
+        The reason is "converged", "crawling" or "stalled", or None if more steps would gain.
         """
 
     @property
     @abstractmethod
     def parameters(self) -> Parameters:
-        """Those at the best point so far."""
+        """The parameters at the best point so far."""
 
     @property
     @abstractmethod
-    def _own_history(self) -> list[float]:
+    def _optimiser_history(self) -> list[float]:
         """The objective at each accepted step, on the problem that the run began with."""
 
     @property
     @abstractmethod
     def expected_gain(self) -> float:
-        """What the next few steps should gain."""
+        """The gain that the next few steps should make, judged by the last few."""
 
     @property
     @abstractmethod
@@ -82,14 +74,14 @@ class Run(ABC):
         """The components' summed memberships at the best point."""
 
     @property
-    def is_held(self) -> bool:
-        """Whether ``hold_on`` has ended the run."""
-        return bool(self._held_history)
+    def is_frozen(self) -> bool:
+        """Whether ``freeze_on`` has ended the run."""
+        return bool(self._frozen_history)
 
     @property
     def history(self) -> list[float]:
         """The objective at each accepted step."""
-        return self._held_history or self._own_history
+        return self._frozen_history or self._optimiser_history
 
     @property
     def objective(self) -> float:
@@ -104,52 +96,52 @@ class Run(ABC):
         Another run's component on the same rows overfits too, by about its number of parameters,
         so only the gain beyond that counts.
         """
-        small = self.sizes < self.problem.min_component_size
-        if not small.any() or small.all() or not self._may_be_tiny.any():
+        is_tiny = self.sizes < self.problem.min_component_size
+        if not is_tiny.any() or is_tiny.all() or not self._may_be_tiny.any():
             return 0.0
-        parameters = self.parameters
-        log_volumes = 0.5 * log_determinants(parameters.loadings, parameters.noise)
-        gains = self.sizes[small] * (log_volumes[~small].mean() - log_volumes[small])
-        return float(np.maximum(gains - parameters.dimensions.width, 0).sum())
+        log_volumes = 0.5 * log_determinants(self.parameters.loadings, self.parameters.noise)
+        gains = self.sizes[is_tiny] * (log_volumes[~is_tiny].mean() - log_volumes[is_tiny])
+        return float(np.maximum(gains - self.parameters.dimensions.width, 0).sum())
 
     @property
     def score(self) -> float:
-        """The objective less the overfit. Runs are ranked by it."""
+        """The objective minus the overfit, by which runs are ranked."""
         return self.objective - self.overfit if self.start.small_groups.sizes else self.objective
 
     @property
     def is_spurious(self) -> bool:
         """Whether a component is too small to be trusted."""
-        return bool((self.sizes < self._sound_sizes).any())
+        return bool((self.sizes < self._min_sizes).any())
 
     @property
     def groups(self) -> Ints:
-        """Each row's most probable component, where the rows are one block."""
+        """Each row's most probable component. The rows must be one block in memory."""
         if self._groups is None:
             self._groups = self.problem.log_joint(self.parameters).argmax(axis=1)
         return self._groups
 
-    def as_start(self, name: str = "") -> Start:
+    def as_start(self) -> Start:
         """Return the best point, as a start for another run."""
-        return Start(name or self.start.name, self.parameters, self.start.small_groups)
+        return self.start._replace(parameters=self.parameters)
 
-    def hold_on(self, problem: Problem, stop_reason: str) -> Self:
-        """Evaluate the best point on another problem, and let the run stay there."""
-        statistics = problem.e_step(self.parameters)
-        self._held_history = [float(statistics[0]) - problem.model.penalty(self.parameters)]
-        self.problem, self.stop_reason = problem, stop_reason
+    def freeze_on(self, problem: Problem, stop_reason: str) -> Self:
+        """Evaluate the best point on another problem, and take no more steps."""
+        log_likelihood = float(problem.e_step(self.parameters)[0])
+        self._frozen_history = [log_likelihood - problem.model.penalty(self.parameters)]
+        self.problem = problem
+        self.stop_reason = stop_reason
         return self
 
-    def advance(self, tol: float, max_iter: int) -> Self:
-        """Go on until about ``tol`` is left to gain, or ``max_iter`` iterations in all."""
-        if self.is_held:
-            return self
-        verdict, ending = self._climb(tol, max_iter)
+    def advance(self, tol: float, max_iter: int) -> None:
+        """Go on until about ``tol`` is left to gain, or the run has made ``max_iter`` steps."""
+        if self.is_frozen:
+            return
+        verdict, stop_reason = self._optimise(tol, max_iter)
         while verdict == "needs higher df":
-            self._begin(self.parameters)
-            verdict, ending = self._climb(tol, max_iter)
-        self.collapsed, self.stop_reason = verdict == "collapsed", ending or "max_iter"
-        record, self._groups = self._record, None
-        record.n_iter, record.collapsed = len(self.history), self.collapsed
-        record.objective = self.objective + self.problem.log_jacobian
-        return self
+            self._restart(self.parameters)
+            verdict, stop_reason = self._optimise(tol, max_iter)
+        self.collapsed = self._record.collapsed = verdict == "collapsed"
+        self.stop_reason = stop_reason or "max_iter"
+        self._groups = None
+        self._record.n_iter = len(self.history)
+        self._record.objective = self.objective + self.problem.log_jacobian

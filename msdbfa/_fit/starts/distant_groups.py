@@ -1,7 +1,7 @@
 """Small groups that lie far from all other rows.
 
 A component with a handful of rows is usually spurious: it has found rows that happen to line up.
-One is believed only if its rows are far from everything else, which chance does not bring about.
+Such a component is trusted only if its rows are further from all others than chance explains.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,28 +21,29 @@ from msdbfa._typing import Floats, Ints
 Conversion = Callable[[Block], Block]
 
 
-def is_apart(nearest: float, width: float, p: int) -> bool:
-    """Judge a group by two squared distances from its centre: to other rows, and to its own."""
-    noise = tuning.ISOLATION + tuning.ISOLATION_PER_VARIABLE * p
-    return nearest > max(noise, tuning.SEPARATION**2 * width)
+def is_apart(squared_separation: float, squared_radius: float, p: int) -> bool:
+    """Tell whether a group's centre is far from other rows, given its radius and p variables."""
+    from_noise = tuning.ISOLATION + tuning.ISOLATION_PER_VARIABLE * p
+    return squared_separation > max(from_noise, tuning.SEPARATION**2 * squared_radius)
 
 
 def mark_isolated(partition: Partition, filled: Block) -> Partition:
-    """Note which of a partition's small groups are far from all its other rows."""
-    X, groups = filled.X, partition.groups
+    """Note as distant a partition's small groups that are far from all its other rows."""
+    X = filled.X
+    groups = partition.groups
     counts = np.bincount(groups + 1)[1:]
-    small = (counts >= tuning.MIN_IN_GROUP) & (counts < counts.max())
-    small &= counts <= tuning.MAX_SMALL_ROWS
-    if not (small.any() and X.size):
+    is_small = (counts >= tuning.MIN_IN_GROUP) & (counts <= tuning.MAX_SMALL_ROWS)
+    is_small &= counts < counts.max()
+    if not (is_small.any() and X.size):
         return partition
     means = np.array([X[groups == g].mean(axis=0) for g in range(len(counts))])
     variance = np.mean((X - means[groups])[groups >= 0] ** 2, axis=0) + np.finfo(float).eps
-    found = {}
-    for g in np.flatnonzero(small).tolist():
-        distances, own = np.sum((X - means[g]) ** 2 / variance, axis=1), groups == g
-        if is_apart(distances[~own].min(), distances[own].mean(), X.shape[1]):
-            found[g] = float(filled.row_weights[own].sum())
-    return partition._replace(small_groups=SmallGroups().with_distant(found))
+    distant_sizes = {}
+    for g in np.flatnonzero(is_small).tolist():
+        distances = np.sum((X - means[g]) ** 2 / variance, axis=1)
+        if is_apart(distances[groups != g].min(), distances[groups == g].mean(), X.shape[1]):
+            distant_sizes[g] = float(filled.row_weights[groups == g].sum())
+    return partition._replace(small_groups=SmallGroups().with_distant(distant_sizes))
 
 
 class _WorstRows(NamedTuple):
@@ -53,35 +54,26 @@ class _WorstRows(NamedTuple):
 
 
 def _keep_worst(block: Block, log_joint: Floats) -> _WorstRows:
-    """Merge equal rows, so that a repeated row is as one with a weight, and keep the worst."""
-    best = log_joint.max(axis=1)
-    values = np.unique(best)
-    rows = np.flatnonzero(best <= values[: tuning.N_WORST_ROWS].max(initial=-np.inf))
-    rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MAX_AXES], best[rows]])]
-    X, new = np.nan_to_num(block.take(rows).cells, nan=np.inf), np.ones(len(rows), dtype=bool)
-    new[1:] = (X[1:] != X[:-1]).any(axis=1)
-    weights = np.bincount(np.cumsum(new) - 1, block.row_weights[rows]).astype(np.float64)
-    return _WorstRows(block.take(rows[new])._replace(weights=weights), log_joint[rows[new]])
+    """Return the least likely rows, with the copies of a row merged into one weighted row."""
+    log_density = log_joint.max(axis=1)
+    cutoff = np.unique(log_density)[: tuning.N_WORST_ROWS].max(initial=-np.inf)
+    rows = np.flatnonzero(log_density <= cutoff)
+    rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MAX_AXES], log_density[rows]])]
+    cells = np.nan_to_num(block.take(rows).cells, nan=np.inf)
+    is_first = np.ones(len(rows), dtype=bool)
+    is_first[1:] = (cells[1:] != cells[:-1]).any(axis=1)
+    weights = np.bincount(np.cumsum(is_first) - 1, block.row_weights[rows]).astype(np.float64)
+    distinct = rows[is_first]
+    return _WorstRows(block.take(distinct)._replace(weights=weights), log_joint[distinct])
 
 
 def _worst_rows(
     block: Block, evaluator: Evaluator, parameters: Parameters, standardise: Conversion | None
 ) -> _WorstRows:
-    """Return the unlabelled rows of a block that are least likely.
-
-    Parameters
-    ----------
-    block : Block
-    evaluator : Evaluator
-        Gives the densities.
-    parameters : Parameters
-        The standardised components.
-    standardise : callable or None
-        If given, the block is in the user's units, and this takes it to the components'.
-    """
-    standard = block if standardise is None else standardise(block)
-    rows = np.flatnonzero((standard.row_weights > 0) & (block.row_labels < 0))
-    return _keep_worst(block.take(rows), evaluator.log_joint(standard, parameters)[rows])
+    """Return the least likely of a block's unlabelled rows, in the block's own units."""
+    standardised = standardise(block) if standardise else block
+    rows = np.flatnonzero((standardised.row_weights > 0) & (block.row_labels < 0))
+    return _keep_worst(block.take(rows), evaluator.log_joint(standardised, parameters)[rows])
 
 
 def _merge_worst(a: _WorstRows, b: _WorstRows) -> _WorstRows:
@@ -91,69 +83,62 @@ def _merge_worst(a: _WorstRows, b: _WorstRows) -> _WorstRows:
 def find_distant_groups(
     problem: Problem, parameters: Parameters, rows: Rows, standardise: Conversion | None = None
 ) -> list[Block]:
-    """Return the tight groups among some rows that some components fit worst.
+    """Return the tight groups among the rows that a mixture fits worst.
 
-    Parameters
-    ----------
-    problem : Problem
-        It gives the law, and the limits of ordinary values.
-    parameters : Parameters
-        The standardised components.
-    rows : Rows
-    standardise : callable, optional
-        Takes a block of the rows to standard units, unless they are in those.
+    The parameters are in standard units. Rows in other units need ``standardise``.
     """
     if problem.data.is_discrete:  # the distances between levels are only those of their codes
         return []
     problem.log.count_passes(1)
     evaluator = problem.evaluator_of(parameters)
-    worst = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, standardise)
-    standard = worst._replace(block=standardise(worst.block)) if standardise else worst
-    return [worst.block.take(group) for group in _tight_groups(standard, parameters, problem.data)]
+    block, log_joint = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, standardise)
+    X = (standardise(block) if standardise else block).X
+    groups = _tight_groups(X, log_joint.argmax(axis=1), parameters)
+    return [block.take(group) for group in groups if not _share_a_code(X[group], problem.data)]
 
 
 def with_groups(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
-    """Return a block with the groups' rows that it lacks, and each row's group or -1."""
+    """Append the groups' rows that a block lacks. Return it, and each row's group or -1."""
     # Adding 0 turns -0.0 into 0.0, so that equal rows have equal bytes.
-    places = {row.tobytes(): i for i, row in enumerate(block.cells + 0.0)}
-    members = np.full(len(block.X), -1)
+    row_numbers = {row.tobytes(): i for i, row in enumerate(block.cells + 0.0)}
+    labels = np.full(len(block.X), -1)
     for k, group in enumerate(groups):
-        found = np.array([places.get(row.tobytes(), -1) for row in group.cells + 0.0])
-        new = group.take(found < 0)
-        block = join_blocks(block, new._replace(labels=new.row_labels))
-        members[found[found >= 0]] = k
-        members = np.append(members, np.full(len(new.X), k))
-    return block, members
+        positions = np.array([row_numbers.get(row.tobytes(), -1) for row in group.cells + 0.0])
+        absent = group.take(positions < 0)
+        block = join_blocks(block, absent._replace(labels=absent.row_labels))
+        labels[positions[positions >= 0]] = k
+        labels = np.append(labels, np.full(len(absent.X), k))
+    return block, labels
 
 
-def _is_a_code(X: Floats, data: Dataset) -> bool:
+def _share_a_code(X: Floats, data: Dataset) -> bool:
     """Tell whether rows stand out only by sharing values such as -9999."""
-    outlying = data.is_outlying(X).all(axis=0)
-    return bool(outlying.any() and (X[:, outlying] == X[0, outlying]).all())
+    is_outlying = data.is_outlying(X).all(axis=0)
+    return bool(is_outlying.any() and (X[:, is_outlying] == X[0, is_outlying]).all())
 
 
-def _tight_groups(worst: _WorstRows, parameters: Parameters, data: Dataset) -> Iterator[Ints]:
-    """Yield sets of badly fitted rows that are much nearer each other than their component."""
-    components = worst.log_joint.argmax(axis=1)
-    free = np.ones(len(components), dtype=bool)
+def _tight_groups(X: Floats, components: Ints, parameters: Parameters) -> Iterator[Ints]:
+    """Yield sets of rows that are much nearer each other than they are to their component.
+
+    The first row that is left seeds each set. Distances are squared Mahalanobis distances under
+    the seed's component.
+    """
+    is_left = np.ones(len(X), dtype=bool)
     for _ in range(tuning.MAX_DISTANT_GROUPS):
-        if free.sum() < tuning.MIN_IN_GROUP:
+        rows = np.flatnonzero(is_left)
+        if len(rows) < tuning.MIN_IN_GROUP:
             return
-        seed, rows = free.argmax(), np.flatnonzero(free)
-        g = components[seed]
-        gaps = np.nan_to_num(worst.block.X[rows] - parameters.loc[g])
+        g = components[rows[0]]
+        centred = np.nan_to_num(X[rows] - parameters.loc[g])
         variance = parameters.noise[g] + np.sum(parameters.skewness[g] ** 2, axis=1)
-        solved = times_precision(gaps, parameters.loadings[g], variance)
-        distances = np.einsum("ij,ij->i", solved, gaps)
-        from_seed = distances + distances[0] - 2 * np.einsum("j,ij->i", solved[0], gaps)
+        by_precision = times_precision(centred, parameters.loadings[g], variance)
+        distances = np.einsum("ij,ij->i", by_precision, centred)
+        from_seed = distances + distances[0] - 2 * np.einsum("j,ij->i", by_precision[0], centred)
         near = np.flatnonzero(tuning.SEPARATION**2 * from_seed < 2 * distances[0])
-        free[seed] = False
+        is_left[rows[0]] = False
         if len(near) < tuning.MIN_IN_GROUP:
             continue
-        free[rows[near]] = False
-        from_component = np.sum(solved[near].mean(axis=0) * gaps[near].mean(axis=0))
-        width = distances[near].mean() - from_component
-        if is_apart(from_component, width, gaps.shape[1]) and not _is_a_code(
-            worst.block.X[rows[near]], data
-        ):
+        is_left[rows[near]] = False
+        separation = np.sum(by_precision[near].mean(axis=0) * centred[near].mean(axis=0))
+        if is_apart(separation, distances[near].mean() - separation, X.shape[1]):
             yield rows[near]

@@ -15,58 +15,60 @@ from msdbfa._typing import Floats, Ints
 def indicators(block: Block, kinds: VariableKinds) -> Floats:
     """Return the centred indicators of all the nominal levels, with NaN for a missing cell.
 
-    Each column has about the variance of a standardised one in all, unless it is nearly constant.
+    The indicators of one column have a total variance of 1, unless the column is nearly constant.
     """
     if block.categories is None:
         return np.empty((len(block.X), 0))
-    sizes, shares = list(map(len, kinds.nominal_shares)), np.concatenate(kinds.nominal_shares)
-    variances = [1 - np.sum(np.square(own)) for own in kinds.nominal_shares]
-    units = np.sqrt(np.maximum(variances, tuning.MIN_NOMINAL_VARIANCE)).repeat(sizes)
-    is_level = block.categories.repeat(sizes, axis=1) == np.arange(kinds.n_levels)
-    return (
-        np.where((block.categories >= 0).repeat(sizes, axis=1), is_level - shares, np.nan) / units
-    )
+    n_levels = list(map(len, kinds.nominal_shares))
+    variances = [1 - np.sum(np.square(proportions)) for proportions in kinds.nominal_shares]
+    scales = np.sqrt(np.maximum(variances, tuning.MIN_NOMINAL_VARIANCE)).repeat(n_levels)
+    codes = block.categories.repeat(n_levels, axis=1)
+    centred = (codes == np.arange(kinds.n_levels)) - np.concatenate(kinds.nominal_shares)
+    return np.where(codes >= 0, centred, np.nan) / scales
 
 
 def coordinates(block: Block, kinds: VariableKinds) -> Floats:
-    """Return standardised rows as points, between which there are distances."""
+    """Return standardised rows as Euclidean points, with indicators for the nominal columns."""
     return block.X if block.categories is None else np.hstack([block.X, indicators(block, kinds)])
 
 
 def _set_thresholds(start: Parameters) -> None:
-    """Write the thresholds that suit one standard normal group."""
-    if shares := start.dimensions.kinds.ordinal_shares:
-        start.thresholds[:] = np.concatenate(list(map(first_thresholds, shares)))
+    """Set the ordinal thresholds that give the levels' proportions under a standard normal."""
+    if proportions := start.dimensions.kinds.ordinal_shares:
+        start.thresholds[:] = np.concatenate(list(map(first_thresholds, proportions)))
 
 
-def with_kinds(start: Parameters, kinds: VariableKinds) -> Parameters:
-    """Return the start of a model, given one that took its levels and counts as exact values."""
+def add_thresholds(start: Parameters, kinds: VariableKinds) -> Parameters:
+    """Convert a start that took levels and counts as exact values to one with latent variables.
+
+    Those variables have no skewness, so its mean and variance go to their location and noise.
+    """
     if start.dimensions.kinds == kinds:
         return start
     start = start.resized(kinds=kinds)
-    discrete = kinds.discrete
-    start.loc[:, discrete] += HALF_NORMAL_MEAN * start.skewness[:, discrete].sum(axis=2)
-    start.noise[:, discrete] += HALF_NORMAL_VARIANCE * np.sum(
-        start.skewness[:, discrete] ** 2, axis=2
-    )
-    start.skewness[:, discrete] = 0
+    skewness = start.skewness[:, kinds.discrete]
+    start.loc[:, kinds.discrete] += HALF_NORMAL_MEAN * skewness.sum(axis=2)
+    start.noise[:, kinds.discrete] += HALF_NORMAL_VARIANCE * np.sum(skewness**2, axis=2)
+    start.skewness[:, kinds.discrete] = 0
     _set_thresholds(start)
     return start
 
 
 def fill_levels(start: Parameters, data: Dataset, block: Block, groups: Ints) -> None:
-    """Complete a start that was fitted to the typical values of some groups of rows."""
-    G, kinds = start.dimensions.G, start.dimensions.kinds
-    variables = data.kinds.discrete
-    start.noise[:, variables] = np.maximum(start.noise, data.coarse_floor)[:, variables]
+    """Set a start's thresholds, discrete noise and nominal probabilities from groups of rows."""
+    G = start.dimensions.G
+    kinds = start.dimensions.kinds
+    discrete = data.kinds.discrete
+    start.noise[:, discrete] = np.maximum(start.noise, data.coarse_floor)[:, discrete]
     _set_thresholds(start)
     if block.categories is None:
         return
-    places = (groups[:, None] + 1) * (kinds.n_levels + 1) + block.categories + 1
-    weights = block.row_weights.repeat(places.shape[1])
-    counts = np.bincount(places.ravel(), weights, (G + 1) * (kinds.n_levels + 1))
-    counts = counts.reshape(G + 1, -1)[1:, 1:]
+    # A contingency table of groups by levels, whose first row and column take the codes of -1.
+    cells = (groups[:, None] + 1) * (kinds.n_levels + 1) + block.categories + 1
+    weights = block.row_weights.repeat(cells.shape[1])
+    counts = np.bincount(cells.ravel(), weights, (G + 1) * (kinds.n_levels + 1))
     prior = tuning.START_PRIOR_ROWS * data.row_weight * np.concatenate(kinds.nominal_shares)
-    sizes = list(map(len, kinds.nominal_shares))
-    totals = np.add.reduceat(counts + prior, np.cumsum([0, *sizes[:-1]]), axis=1)
-    start.levels[:] = (counts + prior) / totals.repeat(sizes, axis=1)
+    smoothed = counts.reshape(G + 1, -1)[1:, 1:] + prior
+    n_levels = list(map(len, kinds.nominal_shares))
+    totals = np.add.reduceat(smoothed, np.cumsum([0, *n_levels[:-1]]), axis=1)
+    start.levels[:] = smoothed / totals.repeat(n_levels, axis=1)

@@ -1,12 +1,12 @@
 """A classifier's probabilities, from those of its mixtures."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
 
-from msdbfa._classify.stacking import sum_by_class, tempered_log_posterior
+from msdbfa._classify.stacking import log_sum_by_class, tempered_log_posterior
 from msdbfa._data.dataset import check_block
 from msdbfa._data.header import Header
 from msdbfa._data.rows import Block
@@ -21,59 +21,47 @@ class FittedMember(NamedTuple):
     transform: Transform | None
     predictor: Predictor
     weight: float
-    temperature: float
-    share_power: float
+    temperature: float  # divides the log densities
+    share_power: float  # multiplies the log proportions of the classes
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The weighted mean of the members' class probabilities, moved to the user's priors.
-
-    Attributes
-    ----------
-    members : list of FittedMember
-    classes : ndarray of int
-        The class of each component.
-    log_shares : ndarray
-        The classes' shares in the fit.
-    doubt : float
-        The weight that those shares alone have, beside the members.
-    shift : ndarray
-        The log of the user's priors over those shares.
-    """
+    """The weighted mean of the members' class probabilities, adjusted to the user's priors."""
 
     members: list[FittedMember]
-    classes: Ints
-    log_shares: Floats
-    doubt: float
-    shift: Floats
+    component_classes: Ints
+    log_proportions: Floats  # of the classes in the fit
+    null_weight: float  # of the null model, which predicts those proportions for every row
+    log_prior_ratios: Floats  # the log of the user's priors over those proportions
 
     def log_proba(self, X: Floats) -> Floats:
         """Return the (n, classes) log probabilities."""
-        mean = np.full((len(X), len(self.shift)), -np.inf)
-        if self.doubt:
-            mean[:] = np.log(self.doubt) + self.log_shares
-        for transform, predictor, weight, temperature, share_power in self.members:
+        log_mean = np.full((len(X), len(self.log_proportions)), -np.inf)
+        if self.null_weight:
+            log_mean[:] = np.log(self.null_weight) + self.log_proportions
+        for transform, predictor, weight, temperature, power in self.members:
             rows = transform.apply(X) if transform else X
-            joint = sum_by_class(predictor.log_joint(rows, need="memberships"), self.classes)
-            own = tempered_log_posterior(joint, self.log_shares, temperature, share_power)
-            mean = np.logaddexp(mean, np.log(weight * (1 - self.doubt)) + own)
-        return log_softmax(mean + self.shift, axis=1)
+            log_joint = predictor.log_joint(rows, need="memberships")
+            by_class = log_sum_by_class(log_joint, self.component_classes)
+            tempered = tempered_log_posterior(by_class, self.log_proportions, temperature, power)
+            log_mean = np.logaddexp(log_mean, np.log(weight * (1 - self.null_weight)) + tempered)
+        return log_softmax(log_mean + self.log_prior_ratios, axis=1)
 
     def proba(self, X: Floats) -> Floats:
-        """Return the probabilities."""
+        """Return the (n, classes) probabilities."""
         return np.exp(self.log_proba(X))
 
-    def predict(self, names: Any, X: Floats) -> Any:
+    def predict(self, class_names: np.ndarray, X: Floats) -> np.ndarray:
         """Return the name of each row's most probable class."""
-        return names[self.log_proba(X).argmax(axis=1)]
+        return class_names[self.log_proba(X).argmax(axis=1)]
 
-    def count_hits(self, block: Block, header: Header, numbers: Ints) -> Floats:
-        """Return the weight of a block's rows whose class is predicted, and of all that have one.
+    def count_hits(self, block: Block, header: Header, label_classes: Ints) -> Floats:
+        """Return the weight of a block's correctly classified rows, and of all its labelled rows.
 
-        ``numbers`` takes the block's labels to the numbers of the classes, or to -1 for none.
+        ``label_classes`` holds the number of each label's class, or -1 for unknown.
         """
         check_block(block, header)
-        block = block.take(numbers[block.row_labels] >= 0)
-        is_hit = self.log_proba(block.X).argmax(axis=1) == numbers[block.row_labels]
-        return np.array([block.row_weights[is_hit].sum(), block.row_weights.sum()])
+        block = block.take(label_classes[block.row_labels] >= 0)
+        is_correct = self.log_proba(block.X).argmax(axis=1) == label_classes[block.row_labels]
+        return np.array([block.row_weights[is_correct].sum(), block.row_weights.sum()])

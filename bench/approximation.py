@@ -24,7 +24,7 @@ STEP, N_STEPS = 1e-3, 21  # of the locations, in roots of the noise: as short as
 
 def vector_errors(X: np.ndarray, G: int) -> dict[str, float]:
     """Return a fit's errors in the log-likelihood of a row."""
-    fitted = MSDBFA(G, min(2, X.shape[1] - 1), random_state=0).fit(X)._predictor()
+    fitted = MSDBFA(G, min(2, X.shape[1] - 1), random_state=0).fit(X)._fitted_model().predictor
     errors = replace(fitted, accuracy="fitting").score_samples(X) - fitted.score_samples(X)
     parameters, block = fitted.parameters.copy(), Block(fitted.columns.of_used(X))
     evaluator = Evaluator(fitted.law, parameters.dimensions, False, None)
@@ -56,7 +56,7 @@ def main() -> None:
         with np.load(path) as arrays:
             X = arrays["X"][arrays["y"] == arrays["y"][0], :, :10]  # few enough to integrate
         fitted, rows = (
-            MatrixMixture(random_state=0).fit(X)._predictor(),
+            MatrixMixture(random_state=0).fit(X)._fitted_model().predictor,
             X[:MATRICES].reshape(MATRICES, -1),
         )
         exact = replace(fitted, law=fitted.law.vector, parameters=as_factors(fitted.parameters))  # type: ignore[attr-defined]

@@ -23,7 +23,7 @@ P, WORKERS = 50, 2
 @pytest.fixture(scope="module")
 def arguments():
     """Start the cluster, and return what a pass sends to each block."""
-    fitted = MSDBFA(4, 2, random_state=0).fit(mixture_rows(4000, P))._predictor()
+    fitted = MSDBFA(4, 2, random_state=0).fit(mixture_rows(4000, P))._fitted_model().predictor
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(WORKERS, **options) as cluster, Client(cluster):
         yield (

@@ -19,7 +19,7 @@ from msdbfa._fit.problem import Evaluator
 def e_step(n, p, q=2):
     """Return a fitted model, and n rows from the same mixture."""
     model = MSDBFA(4, q, init=np.arange(2000) % 4, tol=5).fit(mixture_rows(2000, p, q=q, seed=1))
-    return model._predictor(), mixture_rows(n, p, q=q)
+    return model._fitted_model().predictor, mixture_rows(n, p, q=q)
 
 
 def one_pass(fitted, X, n_threads=1):
@@ -72,7 +72,7 @@ model = msdbfa.MSDBFA(4, 2, init=numpy.arange(2000) % 4, tol=5).fit(mixture_rows
 X = mixture_rows(20_000, 50)
 if hasattr(model, "_predictor"):
     from bench_pass import one_pass
-    call = one_pass(model._predictor(), X)
+    call = one_pass(model._fitted_model().predictor, X)
 else:
     law = model._fitted().family.law(model._fitted().parameters, 0, 12.0)
     call = lambda: law.statistics(X, None, None, 1)

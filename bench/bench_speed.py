@@ -67,7 +67,7 @@ def test_large_fits(meter, data_folder):
             G = n_classes(classes)
             model, ours = timed(partial(MSDBFA(G, 2, random_state=0).fit, X))
             data = prepare(read_table(X, RowMetadata(None, None)))
-            scoring = processor_seconds(partial(assess, model._predictor(), data))
+            scoring = processor_seconds(partial(assess, model._fitted_model().predictor, data))
             peer = processor_seconds(partial(GaussianMixture(G, random_state=0).fit, scale(X)))
             rows[name] = ours / peer, scoring / ours, adjusted_rand_score(classes, model.labels_)
 

@@ -6,30 +6,43 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, check_scalar
 
-MAX_LIST_LENGTH = 100_000  # a longer one is a slip, such as a huge range
-MAX_RESAMPLES = 100_000  # likewise
+MAX_LIST_LENGTH = 100_000  # a longer list is a mistake, such as a huge range
+MAX_RESAMPLES = 100_000  # more would take days
 
 
 def _refuse(name: str, wanted: str, value: Any) -> ValueError:
     return ValueError(f"{name} must be {wanted}; got {value!r}.")
 
 
+def _check_number(name: str, value: Any, wanted: str, number_type: type, **bounds: Any) -> None:
+    """Apply scikit-learn's ``check_scalar``, but refuse a bool and NaN too, all by ValueError."""
+    try:
+        check_scalar(value, name, number_type, **bounds)
+    except (TypeError, ValueError):
+        raise _refuse(name, wanted, value) from None
+    if isinstance(value, bool) or value != value:
+        raise _refuse(name, wanted, value)
+
+
 def check_integer(name: str, value: Any, lowest: int, highest: float = np.inf) -> int:
     """Return an integer within bounds."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not lowest <= int(value) <= highest
-    ):
-        upper = f" and at most {highest:,}" if np.isfinite(highest) else ""
-        raise _refuse(name, f"an integer of at least {lowest}{upper}", value)
+    upper = f" and at most {highest:,}" if np.isfinite(highest) else ""
+    wanted = f"an integer of at least {lowest}{upper}"
+    _check_number(name, value, wanted, Integral, min_val=lowest, max_val=highest)
     return int(value)
 
 
+def check_non_negative(name: str, value: Any) -> float:
+    """Return a finite number that is 0 or more."""
+    wanted = "a finite number of at least 0"
+    _check_number(name, value, wanted, Real, min_val=0, max_val=np.inf, include_boundaries="left")
+    return float(value)
+
+
 def check_list(name: str, value: Any) -> list[Any]:
-    """Return the items of an iterable, or a lone value in a list. A huge one is cut short."""
+    """Return the items of an iterable, or a lone value in a list. A huge list is cut short."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         return [value]
     values = list(islice(value, MAX_LIST_LENGTH + 1))
@@ -40,14 +53,7 @@ def check_list(name: str, value: Any) -> list[Any]:
 
 def check_integers(name: str, value: Any, highest: float = np.inf) -> list[int]:
     """Return one or more positive integers, distinct and sorted."""
-    return sorted({check_integer(name, one, 1, highest) for one in check_list(name, value)})
-
-
-def check_non_negative(name: str, value: Any) -> float:
-    """Return a finite number that is 0 or more."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise _refuse(name, "a finite number of at least 0", value)
-    return float(value)
+    return sorted({check_integer(name, item, 1, highest) for item in check_list(name, value)})
 
 
 def check_level(level: Any) -> None:
@@ -74,8 +80,8 @@ def check_df(value: Any) -> str | float:
     """Return "free", "shared" or a positive number."""
     if isinstance(value, str) and value in ("free", "shared"):
         return str(value)
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
-        raise _refuse("df", "'free', 'shared' or a number above 0 (np.inf included)", value)
+    wanted = "'free', 'shared' or a number above 0 (np.inf included)"
+    _check_number("df", value, wanted, Real, min_val=0, include_boundaries="neither")
     return float(value)
 
 

@@ -31,7 +31,7 @@ def name_of(estimator):
 
 
 def winner(estimator):
-    return getattr(estimator, "best_estimator_", getattr(estimator, "_mixture", estimator))
+    return estimator._final_mixture() if hasattr(estimator, "_final_mixture") else estimator
 
 
 def wine():

@@ -24,7 +24,9 @@ def results() -> Iterator[tuple[str, Any, float]]:
     """Yield each result's name, its values and its tolerance."""
     rng = np.random.default_rng(0)
     X = np.where(rng.random((70, 6)) < 0.1, np.nan, 1.5 * rng.normal(size=(70, 6)))
-    models = {cls.__name__: cls(2, 2)._model(6) for cls in (MTFA, MSDBFA, MSTFA, MGHFA, MCFUSTFA)}
+    models = {
+        cls.__name__: cls(2, 2)._model((6,)) for cls in (MTFA, MSDBFA, MSTFA, MGHFA, MCFUSTFA)
+    }
     for law in ("t", "skew-t", "sdb"):
         models[f"matrix {law}"] = MatrixMixture(2, law=law)._with_sides(((2, 1), (3, 1)))
     for name, model in models.items():

@@ -1,57 +1,68 @@
 """A mixture of transformed columns, as a model of the user's own."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from msdbfa._auto.transformed_law import TransformedLaw
+from msdbfa._data.header import Header
+from msdbfa._data.rows import Block
+from msdbfa._fit.fitted_model import FittedMixture, FittedModel
 from msdbfa._model import imputation
-from msdbfa._model.prediction import Predictor
-from msdbfa._model.tail_probability import Tails
+from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class TransformedMixture:
-    """The transform has no principal components.
+class TransformedMixture(FittedModel):
+    """The fitted model of an ``AutoCluster``: a mixture that takes rows after a transform.
 
-    Attributes
-    ----------
-    transform : Transform
-    predictor : Predictor
-        It takes rows after the transform.
-    lowest : ndarray of shape (p,)
-        Each column's least fitted value, or NaN.
-    noise_columns : ndarray of int
-        Those that the transform leaves out as unrelated to all others.
-    noise_quantiles : ndarray
-        Evenly spaced quantiles of each of them.
+    If the transform ends in principal components, then only the memberships can be computed.
     """
 
-    transform: Transform
-    predictor: Predictor
-    lowest: Floats
-    noise_columns: Ints
-    noise_quantiles: Floats
+    header: Header
+    _transform: Transform
+    _mixture: FittedMixture
+    lowest: Floats  # each column's least fitted value, or NaN
+    noise_columns: Ints  # the columns that the transform leaves out as unrelated to all others
+    noise_quantiles: Floats  # evenly spaced quantiles of each of those columns
+
+    @property
+    def mixture(self) -> FittedMixture:
+        return self._mixture
+
+    @property
+    def transform(self) -> Transform:
+        return self._transform
 
     def _masked(self, X: Floats) -> Floats:
         return X if self.transform.mask is None else self.transform.mask.apply(X)
 
-    def score_samples(self, X: Floats) -> Floats:
-        """Return the log density of the modelled columns, in the user's units."""
+    def _log_jacobians(self, X: Floats) -> Floats:
+        """Return what takes each row's log density from the mixture's units to the user's."""
         slopes = self.transform.log_slopes(self._masked(X))
         if not self.transform.is_raw:  # a power can make a column a linear function of others
-            slopes *= self.predictor.columns.used[: slopes.shape[1]]
-        return self.transform.apply_then(self.predictor.score_samples, X) + slopes.sum(axis=1)
+            slopes *= self.mixture.columns.used[: slopes.shape[1]]
+        return slopes.sum(axis=1)
 
-    @cached_property
-    def _tails(self) -> Tails:
-        return Tails(self.predictor)
+    def score_samples(self, X: Floats) -> Floats:
+        return self.transform.apply_then(self.mixture.score_samples, X) + self._log_jacobians(X)
+
+    def likelihood_totals(self, block: Block) -> Floats:
+        totals = self.mixture.likelihood_totals(self.transform.of_block(block))
+        totals[0] += np.sum(block.row_weights * self._log_jacobians(block.X))
+        return totals
+
+    def law(self) -> FrozenLaw:
+        if self.transform.is_raw:
+            return self.mixture.law()
+        return TransformedLaw.through(self.transform, self.mixture.predictor, self.header)
 
     def tail_probability(self, X: Floats) -> Floats:
         """Return the chance of a less likely row, by the density of the transformed columns."""
-        chances = self.transform.apply_then(self._tails, X)
+        chances = self.transform.apply_then(self.mixture.tail_probability, X)
         return np.where(self.transform.columns.breaks_unused(self._masked(X)), 0.0, chances)
 
     def _keep_signs(self, X: Floats, is_new: Bools) -> None:
@@ -82,9 +93,7 @@ class TransformedMixture:
     def impute(self, seed: int | None, X: Floats) -> Floats:
         """Return X with the mixture's typical values, or its draws, taken back to these units."""
         transform, columns, known = self.transform, self.transform.columns, self._masked(X)
-        values = self._back(
-            transform.apply_then(partial(imputation.impute, self.predictor, seed), X)
-        )
+        values = self._back(transform.apply_then(partial(self.mixture.impute, seed), X))
         filled = imputation.with_values(columns, known, values)
         self._keep_signs(filled, imputation.is_unknown(columns, known) & (filled <= 0))
         if (mask := transform.mask) is not None:
@@ -94,7 +103,7 @@ class TransformedMixture:
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Draw rows, and their clusters."""
-        (X, groups), columns = self.predictor.sample(n, rng), self.transform.columns
+        (X, groups), columns = self.mixture.sample(n, rng), self.transform.columns
         X = self._back(X)
         X[:, columns.used] = self.transform.within_limits(X)  # a limit comes back with rounding
         X[:, ~columns.is_modelled] = np.nan

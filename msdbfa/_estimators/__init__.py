@@ -1,5 +1,6 @@
-"""One module for each public estimator, and what they share."""
+"""One module for each public estimator, and their base classes."""
 
+import sys
 from os import PathLike
 from typing import Any
 
@@ -15,7 +16,7 @@ from msdbfa._estimators.mstfa import MSTFA
 from msdbfa._estimators.mtfa import MTFA
 from msdbfa._estimators.sdb_mixture import SDBMixture
 from msdbfa._estimators.view import View
-from msdbfa._io.legacy import register_old_modules
+from msdbfa._io.old_modules import OldModuleFinder
 from msdbfa._io.stored import load_from
 
 __all__ = [
@@ -53,7 +54,7 @@ _CLASSES: dict[str, type] = {
 }
 for _cls in _CLASSES.values():
     _cls.__module__ = "msdbfa"  # the name that pickles record, which must never change
-register_old_modules(_CLASSES)
+sys.meta_path.append(OldModuleFinder())
 
 
 def load(path: str | PathLike[str]) -> Any:

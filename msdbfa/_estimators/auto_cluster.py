@@ -1,9 +1,10 @@
 """Clustering without choices to make."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -11,30 +12,31 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._auto.cluster_counts import ClusterCounts
-from msdbfa._auto.describe import description
-from msdbfa._auto.describe.result import Findings
+from msdbfa._auto.describe.description import collect_cautions, describe
+from msdbfa._auto.describe.result import Description, required
+from msdbfa._auto.describe.summary import summarise_clusters
 from msdbfa._auto.fit import fit_final, score_and_renumber
 from msdbfa._auto.procedure import choose_clustering
 from msdbfa._auto.read.cleaning import clean_table
+from msdbfa._auto.transformed_mixture import TransformedMixture
 from msdbfa._auto.tuning import MAX_CLUSTERS
 from msdbfa._core.threads import default_threads, resolve_threads
 from msdbfa._data.row_metadata import RowMetadata
+from msdbfa._estimators.base import kind_parameters
+from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._estimators.msdbfa import MSDBFA
-from msdbfa._estimators.shared.kinds import TakesKinds, kind_parameters
-from msdbfa._estimators.shared.table_estimator import Clusterer
-from msdbfa._estimators.shared.whole_model import WholeModel
 from msdbfa._estimators.view import View
 from msdbfa._io.archive import Tree
-from msdbfa._io.stored import groups_state
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
-from msdbfa._report.cluster_summary import ClusterFacts, summarise_clusters
+from msdbfa._report.cluster_moments import MAX_COVARIANCES
 from msdbfa._report.level_proportions import level_proportions
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
 
-class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
+class AutoCluster(ClusterMixin, Clusterer):
     """Find the groups in a table, by the agreement of many mixtures and the valleys between groups.
 
     Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
@@ -47,8 +49,8 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
 
     All its results are in the units of X. ``impute`` takes the mixture's values back through any
     transforms, and like ``sample`` it keeps a positive column positive. Both need a model of the
-    columns themselves, as do ``score_samples`` and ``tail_probability``, so they refuse where the
-    clusters are of principal components.
+    columns themselves, as do ``score``, ``score_samples``, ``tail_probability``, ``marginal`` and
+    ``conditional``, so they refuse where the clusters are of principal components.
 
     Parameters
     ----------
@@ -120,6 +122,11 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
     random_state: Any
     n_threads: int | None
     verbose: int | None
+    _takes_kinds = True
+    _fitted_names = (
+        *Clusterer._fitted_names, "estimator_", "_description", "classes_", "n_clusters_",
+        "agreement_", "certainty_", "alternatives_", "results_",
+    )  # fmt: skip
 
     class Alternative(NamedTuple):
         """A rival clustering."""
@@ -142,13 +149,14 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _most_clusters(self) -> int | None:
+    def _checked_max_clusters(self) -> int | None:
+        """Check ``max_clusters``, and return it unless it is "auto"."""
         if isinstance(self.max_clusters, str):
             _options.check_choice("max_clusters", self.max_clusters, ["auto"])
             return None
         return _options.check_integer("max_clusters", self.max_clusters, 1, MAX_CLUSTERS)
 
-    def _listed_counts(self) -> list[int] | None:
+    def _checked_n_clusters(self) -> list[int] | None:
         """Check the numbers of clusters, and return them unless they are "auto"."""
         if isinstance(self.n_clusters, str):
             _options.check_choice("n_clusters", self.n_clusters, ["auto"])
@@ -167,27 +175,30 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
 
         If this fails or is interrupted, an earlier fit stays whole.
         """
-        most, asked, draft = self._most_clusters(), self._listed_counts(), self._draft()
+        max_clusters = self._checked_max_clusters()
+        listed_counts = self._checked_n_clusters()
         seed = _options.draw_seed(self.random_state)
         n_jobs = _options.check_n_jobs(self.n_jobs)
+        verbose = _options.check_verbose(self.verbose)
         mixture = MSDBFA(random_state=seed, n_threads=self.n_threads, verbose=self.verbose)
-        settings, shown = mixture._settings(), _options.check_verbose(self.verbose)
+        settings = mixture._settings()
         with (
-            progress(shown, "AutoCluster", "batches of models") as report_batches,
+            progress(verbose, "AutoCluster", "batches of models") as report_batches,
             default_threads(resolve_threads(settings.n_threads)),
         ):
             table = self._read(X, RowMetadata(sample_weight, labels), as_fitted=False)
-            views = clean_table(table, self._column_spec().named(table.header))
-            data, transforms = views.data, views.transforms
-            counts = ClusterCounts.listed(asked, data) if asked else ClusterCounts.up_to(most, data)
+            cleaned = clean_table(table, self._column_spec().named(table.header))
+            data = cleaned.data
+            if listed_counts:
+                counts = ClusterCounts.listed(listed_counts, data)
+            else:
+                counts = ClusterCounts.up_to(max_clusters, data)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report_batches)
-            outcome = choose_clustering(data, transforms, counts, seed, runner)
-            consensus, penalty = outcome.choice.winner, mixture.skew_penalty
+            outcome = choose_clustering(data, cleaned.transforms, counts, seed, runner)
             transform, transformed, solution = fit_final(
-                consensus, outcome.sample, data, settings, penalty
+                outcome.choice.winner, outcome.sample, data, settings, mixture.skew_penalty
             )
             solution, assessment = score_and_renumber(solution, transformed)
-            groups, sizes = assessment.groups, assessment.sizes
             mixture.set_params(
                 n_components=solution.model.n_components,
                 n_factors=solution.model.n_factors,
@@ -196,14 +207,13 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
             )
             mixture._adopt(solution, transformed, assessment, by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
-            found = description.describe(outcome, transform, views, predictor, groups)
-            found["sizes"] = sizes
-        is_at_limit = asked is None and len(sizes) == most and 1 < most < MAX_CLUSTERS
-        cautions = description.cautions(
-            mixture.fit_report_, views, len(sizes) if is_at_limit else None
-        )
+            description = describe(outcome, transform, cleaned, predictor, assessment)
+        G = solution.model.n_components
+        is_at_limit = listed_counts is None and max_clusters == G and 1 < G < MAX_CLUSTERS
+        cautions = collect_cautions(mixture.fit_report_, cleaned, G if is_at_limit else None)
         mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
-        draft._restore(found | {"view": View._of(transform, data.table.header), "mixture": mixture})
+        draft = self._unfitted_copy()
+        draft._hold(View._of(transform, data.table.header), mixture, description)
         for caution in cautions:
             warn(caution)
         if mixture.fit_report_.stop_reason == "max_iter":
@@ -211,58 +221,124 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
         self.__dict__ = draft.__dict__
         return self
 
-    def _fit_attributes(self) -> tuple[str, ...]:
-        public = ("n_clusters_", "agreement_", "certainty_", "alternatives_", "results_")
-        return ("estimator_", "_findings", "classes_", *public, *super()._fit_attributes())
-
-    def _fit_state(self) -> Tree:
-        nearest = groups_state(self._findings["nearest"]["labels_"])
-        return self._findings | {"nearest": nearest, "view": self._step, "mixture": self._mixture}
-
-    def _restore(self, state: Tree) -> None:
-        step, mixture = state["view"], state["mixture"]
-        self.estimator_ = View._before(step, mixture)
-        self._findings = {k: v for k, v in state.items() if k not in ("view", "mixture")}
-        self._set_header((step or mixture)._header)
-        self.n_clusters_, self.results_ = len(mixture.weights_), state["results_"]
-        self.agreement_ = float(state["agreement_"])
+    def _hold(self, view: View | None, mixture: BaseMixture, description: Description) -> None:
+        """Set the fitted attributes."""
+        self.estimator_ = View._before(view, mixture)
+        self._description = description
+        self._set_header((view or mixture)._header)
+        self.n_clusters_ = len(mixture.weights_)
+        self.results_ = description.results
+        self.agreement_ = description.agreement
         if hasattr(mixture, "classes_"):
             self.classes_ = mixture.classes_
-        found = self._found
-        self.certainty_ = found.certainty()
-        self.alternatives_ = [self.Alternative(*rival) for rival in found.alternatives()]
+        self.certainty_ = description.certainty(mixture.labels_)
+        self.alternatives_ = [self.Alternative(*rival) for rival in description.alternatives()]
+
+    def _fit_state(self) -> Tree:
+        view, mixture = View._split(self.estimator_)
+        return self._description.as_state() | {"view": view, "mixture": mixture}
+
+    def _restore(self, state: Tree) -> None:
+        self._hold(state["view"], state["mixture"], Description.from_state(state))
 
     def _check_usable(self) -> None:
-        self._found.check(self.n_clusters_)
+        self._description.check(self.n_clusters_)
+
+    def _final_mixture(self) -> BaseMixture:
+        check_is_fitted(self)
+        return View._split(self.estimator_)[1]
+
+    def _fitted_model(self) -> TransformedMixture:
+        header, description = self._header, self._description
+        view, estimator = View._split(self.estimator_)
+        mixture = estimator._fitted_model()
+        return TransformedMixture(
+            header,
+            view._transform if view else mixture.transform,
+            mixture,
+            description.lowest,
+            description.noise_columns,
+            description.noise_quantiles,
+        )
+
+    def _check_models_columns(self, method: str) -> None:
+        if (axes := self._fitted_model().transform.axes) is not None:
+            raise ValueError(
+                f"{method} needs a model of all the columns, but the clusters are of "
+                f"{axes.vectors.shape[1]} principal components, which leave most of each row "
+                "undescribed. estimator_[-1] is the model of those components."
+            )
 
     @property
-    def _found(self) -> Findings:
-        return Findings(self._findings, self.labels_)
-
-    def _level_probabilities(self) -> dict[int, Floats]:
-        kinds = self._header.kinds
-        return level_proportions(self._kept("moments")["level_sums"], kinds) if kinds else {}
-
-    def _left_out(self) -> list[int]:
-        mask = self._transform.mask
-        return [] if mask is None else np.flatnonzero(mask.ignored).tolist()
+    def _described(self) -> Description:
+        check_is_fitted(self)
+        return self._description
 
     @property
     def labels_(self) -> Ints:
         """Each fitted row's cluster."""
-        return self._mixture.labels_
+        return self._final_mixture().labels_
+
+    @property
+    def column_kinds_(self) -> dict[Any, str]:
+        """The kind that each column was given. A column that was left out has "ignore"."""
+        ignored = map(self._header.key, self._fitted_model().ignored)
+        return super().column_kinds_ | dict.fromkeys(ignored, "ignore")
+
+    @property
+    def level_probabilities_(self) -> dict[Any, Floats]:
+        """For each nominal or ordinal column, the proportions of its levels in each cluster."""
+        if not (kinds := self._header.kinds):
+            return {}
+        level_sums = required(self._description.moments, "moments").level_sums
+        return self._by_column_name(level_proportions(level_sums, kinds))
+
+    @property
+    def weights_(self) -> Floats:
+        """The clusters' proportions of the fitted rows, by their memberships."""
+        return required(self._described.moments, "moments").weights.copy()
+
+    @property
+    def means_(self) -> Floats:
+        """The (n_clusters, n_features) means of the fitted rows, weighted by their memberships.
+
+        Each mean is of the rows that have the column, with a censored value as it stands. A nominal
+        column, a column of text and an identifier have NaN.
+        """
+        return required(self._described.moments, "moments").means.copy()
+
+    @property
+    def covariances_(self) -> Floats:
+        """The (n_clusters, n_features, n_features) covariances, weighted as ``means_`` are.
+
+        Each entry is of the rows that have both columns. They are not kept for a very wide table.
+        """
+        matrices = required(self._described.moments, "moments").covariances
+        if not matrices.size:
+            raise AttributeError(
+                f"covariances_ would have more than {MAX_COVARIANCES:,} entries, so it was not "
+                "kept. profile(X) gives each cluster's standard deviations."
+            )
+        return matrices.copy()
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """How far each column alone tells the clusters apart, as shares that sum to 1.
+
+        Each is in proportion to the mutual information of the column and ``labels_``, so a
+        difference in spread counts too. One cluster gives zeros.
+        """
+        return required(self._described.importances, "importances").copy()
 
     @property
     def subclusters_(self) -> Ints:
         """Each fitted row's subcluster. A subcluster lies within one cluster."""
-        check_is_fitted(self)
-        return self._found.subclusters()
+        return self._described.subclusters(self.labels_)
 
     @property
     def linkage_(self) -> Floats:
         """How the subclusters join, in the format of ``scipy.cluster.hierarchy``."""
-        check_is_fitted(self)
-        return self._found.hierarchy["linkage"].copy()
+        return self._described.tree.linkage.copy()
 
     def labels_at(self, k: int) -> Ints:
         """Return the best clustering of the fitted rows that was found with k clusters.
@@ -279,39 +355,8 @@ class AutoCluster(ClusterMixin, Clusterer, TakesKinds, WholeModel):
         -------
         ndarray of int of shape (n_samples,)
         """
-        check_is_fitted(self)
-        return self._found.labels_at(_options.check_integer("k", k, 1))
-
-    def predict(self, X: ArrayLike) -> Ints:
-        """Return each row's most probable cluster. Dask input gives a lazy result."""
-        return self._map_rows(X, self._after_view("predict"))
-
-    def predict_proba(self, X: ArrayLike) -> Floats:
-        """Return the (n_samples, n_clusters) membership probabilities under ``estimator_``.
-
-        They take that one model as true. ``certainty_`` allows for the others.
-        """
-        return self._map_rows(X, self._after_view("predict_proba"))
+        return self._described.labels_at(_options.check_integer("k", k, 1), self.labels_)
 
     def summary(self) -> str:
         """Return what was found, as text to print."""
-        check_is_fitted(self)
-        step, mixture = self._step, self._mixture
-        facts = ClusterFacts(
-            header=self._header,
-            classes=list(getattr(self, "classes_", [])),
-            sizes=self._findings["sizes"],
-            profiles=self._findings["profiles"],
-            agreement=self.agreement_,
-            results=self.results_,
-            alternatives=[(one.n_clusters, one.support) for one in self.alternatives_],
-            transforms={} if step is None else step._transform.describe_powers(),
-            noise_columns=self._findings.get("noise_columns", np.empty(0, dtype=np.intp)),
-            ignored_columns=[*self._left_out(), *self._header.of_kind("ignore")],
-            n_subclusters=len(self.linkage_) + 1 if "hierarchy" in self._findings else None,
-            exact_profiles=self._findings.get("exact_profiles", True),
-            n_principal_components=None if step is None else step.n_components,
-            model=mixture._fitted_model,
-            report=mixture.fit_report_,
-        )
-        return summarise_clusters(facts)
+        return summarise_clusters(self._fitted_model(), self._description)

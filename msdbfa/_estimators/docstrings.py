@@ -3,8 +3,7 @@
 from inspect import cleandoc, signature
 from typing import TypeVar
 
-from msdbfa._estimators.shared.kinds import KIND_PARAMETERS, TakesKinds
-from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._estimators.mixture import BaseMixture
 
 T = TypeVar("T", bound=type[BaseMixture])
 
@@ -33,6 +32,14 @@ _PARAMETERS = {
     "skew_penalty": """float, default=1.0
     The weight of Azzalini and Arellano-Valle's penalty, which keeps the skewness finite. 0 gives
     plain maximum likelihood.""",
+    "column_kinds": """"auto" or mapping, default="auto"
+    Takes some columns to "continuous", "nominal", "ordinal", "count" or "ignore". Of the others,
+    text is nominal, an ordered categorical of text is ordinal, and numbers are continuous. Names,
+    free text and dates are left out with a warning. A column is named by its label in a frame, or
+    by its position.""",
+    "limits": """mapping, optional
+    Takes some continuous columns to ``(low, high)``, with None for an open end. A value at or
+    beyond a limit is censored: it is known only to lie there.""",
     "algorithm": """{"auto", "aecm"}, default="auto"
     "auto" is the fastest, a quasi-Newton method. "aecm" is the paper's algorithm.""",
     "init": """{"auto", "kmeans"} or array-like of int, default="auto"
@@ -116,10 +123,10 @@ feature_names_in_ : ndarray of str
 
 def document(cls: T) -> T:
     """Complete an estimator's docstring with its parameters and its fitted attributes."""
-    notes = _PARAMETERS | KIND_PARAMETERS | _ATTRIBUTES | getattr(cls, "_parameter_notes", {})
+    notes = _PARAMETERS | _ATTRIBUTES | getattr(cls, "_parameter_notes", {})
     parameters = [f"{name} : {notes[name]}" for name in signature(cls).parameters]
     attributes = [f"{name} : {notes[name]}" for name in cls._arrays]
-    attributes += [_KINDS] if issubclass(cls, TakesKinds) else []
+    attributes += [_KINDS] if cls._takes_kinds else []
     sections = ["", "Parameters", "-" * 10, *parameters, "", "Attributes", "-" * 10]
     cls.__doc__ = "\n".join([cleandoc(cls.__doc__ or ""), *sections, *attributes, _RESULTS])
     return cls

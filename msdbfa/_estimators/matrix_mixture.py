@@ -1,5 +1,7 @@
 """Mixtures for rows that are matrices."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -14,8 +16,7 @@ from msdbfa._data.matrices import cell_header, flatten
 from msdbfa._data.reading import Table, read_table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.generating import Generator
-from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.size_checks import MAX_DIRECTIONS
 from msdbfa._fit.starts.partitions import StartingPartitions
@@ -39,14 +40,15 @@ _FIRST_FACTORS = 1  # on each side, from which "auto" goes up
 
 
 @document
-class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
     """A mixture for rows that are a x b matrices, such as variables by times.
 
     X has the shape (n_samples, a, b). Under component g, ``X[i].ravel()`` follows the vector law
     with the scale ``np.kron(row_scales_[g], column_scales_[g])``. Each of those is a factor scale,
     and ``column_scales_[g]`` has a mean diagonal of 1.
 
-    The methods are those of :class:`MSDBFA`, but for ``varimax``. They take and give matrices.
+    Its methods take and give matrices. Those of :class:`MSDBFA` that are about single columns, such
+    as ``profile`` and ``marginal``, refuse.
     """
 
     n_factors: Any
@@ -104,24 +106,26 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
-    def _sides(self, shape: tuple[int, ...]) -> Sides:
-        asked = _options.check_list("n_factors", self.n_factors)
+    def _checked_sides(self, shape: tuple[int, ...]) -> Sides:
+        """Check ``n_factors``, and return the size and the factors of each side of the matrices."""
+        requested = _options.check_list("n_factors", self.n_factors)
         if isinstance(self.n_factors, str):
             _options.check_choice("n_factors", self.n_factors, ["auto"])
-            asked = [_FIRST_FACTORS]
-        if len(asked) == 1:
-            q = _options.check_integer("n_factors", asked[0], 0, max(*shape, 2) - 1)
+            requested = [_FIRST_FACTORS]
+        if len(requested) == 1:
+            q = _options.check_integer("n_factors", requested[0], 0, max(*shape, 2) - 1)
             return tuple((n, min(q, n - 1)) for n in shape)
-        if len(asked) != 2:
+        if len(requested) != 2:
             raise ValueError(
                 f"n_factors must be 'auto', a number or a pair; got {self.n_factors!r}."
             )
         return tuple(
             (n, _options.check_integer(f"n_factors of the {side}s", q, 0, n - 1))
-            for side, n, q in zip(SIDE_NAMES, shape, asked, strict=True)
+            for side, n, q in zip(SIDE_NAMES, shape, requested, strict=True)
         )
 
     def _with_sides(self, sides: Sides) -> MatrixModel:
+        """Check the other parameters, and return the model with these sides."""
         name, p = _options.check_choice("law", self.law, LAWS), sides[0][0] * sides[1][0]
         df = None if name == "normal" else _options.check_df(self.df)
         n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(p, MAX_DIRECTIONS))
@@ -137,9 +141,8 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         G = _options.check_integer("n_components", self.n_components, 1)
         return MatrixModel(law, G, 0, "UUU", penalty if name in ("sdb", "cfust") else 0.0, sides)
 
-    def _model_of(self, table: Table) -> Model:
-        assert table.shape is not None
-        return self._with_sides(self._sides(table.shape))
+    def _model(self, row_shape: tuple[int, ...]) -> Model:
+        return self._with_sides(self._checked_sides(row_shape))
 
     def _complete_model(
         self,
@@ -155,59 +158,55 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
 
     def _resumed_model(self, model: Model) -> Model:
         is_auto = isinstance(self.n_factors, str)
-        return self._with_sides(self._dimensions().sides) if is_auto else model
+        return self._with_sides(self._fitted_sides) if is_auto else model
 
     @property
-    def _shape(self) -> tuple[int, int]:
+    def _fitted_sides(self) -> Sides:
+        """The size and the number of factors of the rows, and of the columns."""
         check_is_fitted(self)
-        (a, _), (b, _) = self._dimensions().sides
+        return self._mixture.parameters.dimensions.sides
+
+    @property
+    def _matrix_shape(self) -> tuple[int, int]:
+        (a, _), (b, _) = self._fitted_sides
         return a, b
 
     def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
         if isinstance(X, Table):
             return X
-        rows, shape = flatten(X, self._shape if as_fitted else None)
+        rows, shape = flatten(X, self._matrix_shape if as_fitted else None)
         return replace(
             read_table(rows, metadata, self._column_spec()), header=cell_header(shape), shape=shape
         )
 
-    def _generator(self, method: str) -> Generator:
-        if method not in ("impute", "sample"):
-            raise ValueError(f"{method} is for the vector mixtures, and not for MatrixMixture.")
-        return super()._generator(method)
-
-    def _flattened(self, X: Any) -> Any:
-        return flatten(X, self._shape)[0]
-
-    def _shaped(self, rows: Any) -> Any:
-        return rows.reshape(rows.shape[0], *self._shape)
-
     def _fit_state(self) -> Tree:
-        return super()._fit_state() | {"sides": np.array(self._dimensions().sides)}
+        return super()._fit_state() | {"sides": np.array(self._fitted_sides)}
 
-    def _restored_model(self, template: Any, state: Tree) -> Model:
-        return template._with_sides(tuple(map(tuple, state["sides"].tolist())))
+    def _restored_model(self, state: Tree, n_features: int) -> Model:
+        return self._with_sides(tuple(map(tuple, state["sides"].tolist())))
 
-    def _views(self, user: Parameters) -> dict[str, Floats]:
-        (G, _, _, r, s), shape = user.dimensions[:5], self._shape
-        views = {"weights_": user.weights, "locations_": user.loc.reshape(G, *shape)}
+    def _array_views(self, parameters: Parameters) -> dict[str, Floats]:
+        (G, _, _, r, s), shape = parameters.dimensions[:5], self._matrix_shape
+        views = {"weights_": parameters.weights, "locations_": parameters.loc.reshape(G, *shape)}
         if s:
-            views["df_"] = user.shapes[:, 0]
+            views["df_"] = parameters.shapes[:, 0]
         if r:
-            directions = (r,) if self._fitted_with["law"] == "cfust" else ()
-            views["skewness_"] = user.skewness.reshape(G, *shape, *directions)
-        for name, side in zip(SIDE_NAMES, user.sides, strict=True):
+            directions = (r,) if self._model_parameters["law"] == "cfust" else ()
+            views["skewness_"] = parameters.skewness.reshape(G, *shape, *directions)
+        for name, side in zip(SIDE_NAMES, parameters.sides, strict=True):
             views |= {f"{name}_loadings_": side.loadings, f"{name}_noise_variance_": side.noise}
         return views
 
-    def _collect(self) -> Parameters:
-        user = super()._collect()
-        rows, columns = (side.variances for side in user.sides)
-        user.noise[:] = (rows[:, :, None] * columns[:, None, :]).reshape(user.noise.shape)
-        return user
+    def _parameters_from_arrays(self) -> Parameters:
+        parameters = super()._parameters_from_arrays()
+        rows, columns = (side.variances for side in parameters.sides)
+        parameters.noise[:] = (rows[:, :, None] * columns[:, None, :]).reshape(
+            parameters.noise.shape
+        )
+        return parameters
 
     def _scales(self, axis: int) -> Floats:
-        side = self._predictor().parameters.sides[axis]
+        side = self._fitted_model().predictor.parameters.sides[axis]
         return np.array([side.scale(g) for g in range(len(side.noise))])
 
     @property
@@ -217,14 +216,13 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
 
     @property
     def column_scales_(self) -> Floats:
-        """The (G, b, b) scales of the columns, likewise."""
+        """The (G, b, b) scales of the columns, made in the same way from ``column_loadings_``."""
         return self._scales(1)
 
     @property
     def n_factors_(self) -> tuple[int, ...]:
         """The numbers of factors of the rows and of the columns."""
-        check_is_fitted(self)
-        return tuple(q for _, q in self._dimensions().sides)
+        return tuple(q for _, q in self._fitted_sides)
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return each matrix's factor scores under its most probable component.
@@ -232,4 +230,4 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None): 
         They are the conditional means of the factors F in ``row_loadings_ @ F @
         column_loadings_.T``, flattened by rows.
         """
-        return self._factor_scores(X)
+        return self._map_rows(X, self._fitted_model().predictor.transform)

@@ -1,15 +1,17 @@
 """Mixtures of canonical fundamental skew-t factor analyzers."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
+from msdbfa._estimators.factor_mixture import SKEW_T_ARRAYS, FactorMixture
 from msdbfa._fit.size_checks import MAX_DIRECTIONS
+from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.fundamental import Fundamental, SkewFactors
-from msdbfa._model.model import Model
 
 
 @document
@@ -27,7 +29,6 @@ class MCFUSTFA(FactorMixture):
     n_skew: int
     skew_in: str
     df: str | float
-    skew_penalty: float
     _law_parameter = "skew_in"
     _arrays = SKEW_T_ARRAYS
 
@@ -53,10 +54,8 @@ class MCFUSTFA(FactorMixture):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _model(self, n_features: int) -> Model:
+    def _component_law(self, n_features: int) -> Law:
         n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(n_features, MAX_DIRECTIONS))
         place = _options.check_choice("skew_in", self.skew_in, ("variables", "factors"))
-        law = (SkewFactors if place == "factors" else Fundamental)(
-            _options.check_df(self.df), n_skew
-        )
-        return self._factor_model(law, n_features, self.skew_penalty)
+        law_class = SkewFactors if place == "factors" else Fundamental
+        return law_class(_options.check_df(self.df), n_skew)

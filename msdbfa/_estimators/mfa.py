@@ -1,20 +1,22 @@
 """Mixtures of normal factor analyzers."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.factor_mixture import NORMAL_ARRAYS, FactorMixture
-from msdbfa._estimators.shared.kinds import TakesKinds
+from msdbfa._estimators.factor_mixture import NORMAL_ARRAYS, FactorMixture
+from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.symmetric import Symmetric
-from msdbfa._model.model import Model
 
 
 @document
-class MFA(FactorMixture, TakesKinds):
+class MFA(FactorMixture):
     """A mixture of normal factor analyzers."""
 
+    _takes_kinds = True
     _arrays = NORMAL_ARRAYS
 
     def __init__(
@@ -37,5 +39,5 @@ class MFA(FactorMixture, TakesKinds):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _model(self, n_features: int) -> Model:
-        return self._factor_model(Symmetric(None), n_features)
+    def _component_law(self, n_features: int) -> Law:
+        return Symmetric(None)

@@ -1,5 +1,7 @@
 """Mixtures of generalised hyperbolic factor analyzers."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -7,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.factor_mixture import NORMAL_ARRAYS, FactorMixture
+from msdbfa._estimators.factor_mixture import NORMAL_ARRAYS, FactorMixture
+from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.hyperbolic import FAMILIES, GeneralisedHyperbolic
-from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
@@ -53,23 +55,23 @@ class MGHFA(FactorMixture):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _model(self, n_features: int) -> Model:
+    def _component_law(self, n_features: int) -> Law:
         family = _options.check_choice("mixing", self.mixing, FAMILIES)
-        return self._factor_model(GeneralisedHyperbolic("free", family), n_features)
+        return GeneralisedHyperbolic("free", family)
 
     @property
     def _law(self) -> GeneralisedHyperbolic:
-        assert isinstance(self._fitted_model.law, GeneralisedHyperbolic)
-        return self._fitted_model.law
+        assert isinstance(self._mixture.model.law, GeneralisedHyperbolic)
+        return self._mixture.model.law
 
-    def _publish(self, user: Parameters) -> None:
-        super()._publish(user)
-        self.mixing_ = self._law.gig_of(user.shapes)
+    def _set_arrays(self, parameters: Parameters) -> None:
+        super()._set_arrays(parameters)
+        self.mixing_ = self._law.gig_of(parameters.shapes)
 
-    def _collect(self) -> Parameters:
-        user, law = super()._collect(), self._law
-        gig = self._checked_array("mixing_", (user.dimensions.G, 3))
-        user.shapes[:] = law.shapes_of(gig)
-        if not (np.allclose(law.gig_of(user.shapes), gig) and (gig[:, 2] > 0).all()):
+    def _parameters_from_arrays(self) -> Parameters:
+        parameters, law = super()._parameters_from_arrays(), self._law
+        gig = self._checked_array("mixing_", (parameters.dimensions.G, 3))
+        parameters.shapes[:] = law.shapes_of(gig)
+        if not (np.allclose(law.gig_of(parameters.shapes), gig) and (gig[:, 2] > 0).all()):
             raise ValueError(f"mixing_ must be of the family {law.family!r}, with a positive psi.")
-        return user
+        return parameters

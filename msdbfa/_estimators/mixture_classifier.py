@@ -1,5 +1,7 @@
 """Classification by mixtures."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -7,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
@@ -28,9 +29,9 @@ from msdbfa._data.reading import read_table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._data.subsample import stratified_sample
+from msdbfa._estimators.base import TableEstimator, kind_parameters
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._estimators.mtfa import MTFA
-from msdbfa._estimators.shared.kinds import TakesKinds, kind_parameters
-from msdbfa._estimators.shared.mixture import BaseMixture
 from msdbfa._estimators.view import View
 from msdbfa._fit import driver
 from msdbfa._fit.assessment import Assessment
@@ -48,7 +49,16 @@ from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
 MEMBER_TOL = 0.3  # a default member is wanted only for its classes, which have settled by then
-_ARRAYS = ("priors_", "estimator_weights_", "temperatures_", "component_classes_", "_shift")
+_ARRAYS = (
+    "priors_",
+    "estimator_weights_",
+    "temperatures_",
+    "component_classes_",
+    "_shift",
+    "_log_shares",
+    "_share_powers",
+    "_level_sums",
+)
 
 _COMPARED_ROWS = 1000  # more slow every model that is compared, and seldom change the choice
 
@@ -66,21 +76,13 @@ def _sum_by_class(block: Block, n_classes: int, kinds: Kinds) -> Floats:
     return sum_level_weights(block.X, is_member * block.row_weights[:, None], kinds)
 
 
-def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: ThreadPool) -> Any:
-    """Fit one of a classifier's mixtures, and return it.
+def _fit_member(
+    mixture: BaseMixture, data: Dataset, block: Block, classes: Ints, pool: ThreadPool
+) -> BaseMixture:
+    """Fit one of a classifier's mixtures to all the data, and return it.
 
-    Parameters
-    ----------
-    mixture : estimator
-        It is not yet fitted.
-    data : Dataset
-        All the rows, labelled with their classes.
-    block : Block
-        Some of them, in their own units, labelled with their components.
-    classes : ndarray of int
-        The class of each component.
-    pool : ThreadPool
-        It can cancel the fit.
+    The data are labelled with their classes. The block has some of their rows, in the user's units,
+    labelled with their components. ``classes`` holds the class of each component.
     """
     settings, model = mixture._settings(), mixture._model_of(data.table)
     check_size(model, data.n_variables, settings.algorithm)
@@ -99,7 +101,7 @@ def _fit_member(mixture: Any, data: Dataset, block: Block, classes: Ints, pool: 
     return mixture
 
 
-class MixtureClassifier(ClassifierMixin, TakesKinds):
+class MixtureClassifier(ClassifierMixin, TableEstimator):
     """A classifier in which each class is one or more components of a mixture.
 
     By default it averages t factor mixtures of many sizes, on the raw columns and on power
@@ -133,14 +135,14 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
     classes_ : ndarray of shape (n_classes,)
         The labels, sorted.
     priors_ : ndarray of shape (n_classes,)
-        Their shares.
+        The classes' prior probabilities.
     component_classes_ : ndarray of int
         The place in ``classes_`` of each component of the mixtures.
     estimators_ : list
         The fitted mixtures, each in a pipeline after its view if it has one. They keep no
         ``labels_``.
     estimator_weights_, temperatures_ : ndarray
-        Each one's weight, and what its log densities are divided by.
+        Each mixture's weight, and what its log densities are divided by.
     column_kinds_, limits_, levels_ : dict
         As in :class:`MSDBFA`.
     level_probabilities_ : dict of ndarray
@@ -161,10 +163,13 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
     estimator_weights_: Floats
     temperatures_: Floats
     component_classes_: Ints
-    _shift: Floats  # ``Posterior`` describes these three
-    _log_shares: Floats
-    _doubt: float
-    _share_powers: Floats  # of each member, as in ``tempered_log_posterior``
+    _shift: Floats  # the log of the given priors over the classes' proportions in the fit
+    _log_shares: Floats  # the log of those proportions
+    _doubt: float  # the weight that the proportions alone have, beside the mixtures
+    _share_powers: Floats  # what each mixture multiplies the log proportions by
+    _level_sums: Floats  # each class's summed weight on each level of each column
+    _takes_kinds = True
+    _fitted_names = (*TableEstimator._fitted_names, "estimators_", "classes_", "_doubt", *_ARRAYS)
 
     def __init__(
         self,
@@ -181,7 +186,8 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _template(self) -> Any:
+    def _template(self) -> BaseMixture:
+        """Return the unfitted mixture that every member is a copy of."""
         if not isinstance(self.estimator, BaseMixture | None):
             raise ValueError(
                 f"estimator must be None or an msdbfa mixture; got {self.estimator!r}."
@@ -189,15 +195,17 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         template = clone(self.estimator or MTFA(tol=MEMBER_TOL))
         if not isinstance(template.init, str):
             raise ValueError("In a classifier, the estimator's init must be 'auto' or 'kmeans'.")
-        own = {"random_state": self.random_state, "n_threads": self.n_threads}
+        overrides = {"random_state": self.random_state, "n_threads": self.n_threads}
         named, limited = self._column_spec().checked()
-        if (named or limited) and not isinstance(template, TakesKinds):
+        if (named or limited) and not template._takes_kinds:
             raise ValueError(
                 f"{template._name} has no column_kinds or limits; {MIXED_MODELS} take every kind."
             )
-        own["column_kinds"] = self.column_kinds if named else None
-        own["limits"] = self.limits if limited else None
-        template.set_params(**{name: value for name, value in own.items() if value is not None})
+        overrides["column_kinds"] = self.column_kinds if named else None
+        overrides["limits"] = self.limits if limited else None
+        template.set_params(
+            **{name: value for name, value in overrides.items() if value is not None}
+        )
         return template.set_params(random_state=_options.draw_seed(template.random_state))
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -217,10 +225,12 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         -------
         self
         """
-        template, draft = self._template(), self._draft()
-        shown, n_jobs = _options.check_verbose(self.verbose), _options.check_n_jobs(self.n_jobs)
+        template = self._template()
+        draft = self._unfitted_copy()
+        verbose = _options.check_verbose(self.verbose)
+        n_jobs = _options.check_n_jobs(self.n_jobs)
         with (
-            progress(shown, "MixtureClassifier", "mixtures") as report_tasks,
+            progress(verbose, "MixtureClassifier", "mixtures") as report_tasks,
             default_threads(resolve_threads(template._settings().n_threads)),
         ):
             table = template._read(X, _row_metadata(y, sample_weight), as_fitted=False)
@@ -236,10 +246,10 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report_tasks)
             state = self._fit_members(template, data, table.classes, runner)
             state["_level_sums"] = table.rows.total(_sum_by_class, len(names), table.header.kinds)
-        shares = np.exp(state["_log_shares"])
+        proportions = np.exp(state["_log_shares"])
         with np.errstate(divide="ignore"):
-            shift = np.zeros(len(names)) if priors is None else np.log(priors / shares)
-        priors = shares if priors is None else priors
+            shift = np.zeros(len(names)) if priors is None else np.log(priors / proportions)
+        priors = proportions if priors is None else priors
         draft._restore(state | {"classes_": names, "priors_": priors, "_shift": shift})
         cautions = [describe_unused_columns(data.columns, table.header), *data.cautions]
         cautions += Artefacts.of(data).cautions(were_mended=False)
@@ -251,19 +261,11 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         return self
 
     def _fit_members(
-        self, template: Any, data: Dataset, names: list[Any], runner: TaskRunner
+        self, template: BaseMixture, data: Dataset, names: list[Any], runner: TaskRunner
     ) -> Tree:
-        """Choose and fit the mixtures, and return their part of the state.
+        """Choose and fit the mixtures, and return their part of the stored state.
 
-        Parameters
-        ----------
-        template : estimator
-            The unfitted mixture that each member is a copy of.
-        data : Dataset
-            All the rows, labelled with their places in ``names``.
-        names : list
-            The classes.
-        runner : TaskRunner
+        The data are labelled with the indices of their classes among ``names``.
         """
         block = data.raw_subsample.take(data.raw_subsample.row_labels >= 0)
         block = block.take(stratified_sample(block.row_labels, _COMPARED_ROWS))
@@ -271,7 +273,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         n_rows = np.bincount(block.row_labels, minlength=len(names))
         counts = component_counts(self.n_components, names, n_rows)
         transforms = [Transform(data.columns)] if self.estimator else stacking.transforms_for(data)
-        datasets = [(one, one.of_data(data)) for one in transforms]
+        datasets = [(transform, transform.of_data(data)) for transform in transforms]
         transform, symmetric = datasets[min(1, len(datasets) - 1)]  # the most nearly symmetric
         rows = symmetric.columns.standardise(transform.of_block(block))
         groups, classes = split_into_components(symmetric, rows, counts, seed)
@@ -281,18 +283,22 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         else:
             members, doubt = [stacking.Member(0, template._model_of(data.table))], 0.0
 
-        def fit_member(member: stacking.Member) -> Any:
+        def fit_member(member: stacking.Member) -> BaseMixture:
             mixture, model = clone(template).set_params(n_components=len(classes)), member.model
             if self.estimator is None:
                 mixture.set_params(n_factors=model.n_factors, constraints=model.constraints)
-            transform, own = datasets[member.transform]
-            if own.table.header.kinds or not transform.is_raw:
-                mixture.set_params(**kind_parameters(own.table.header, not transform.is_raw))
-            return _fit_member(mixture, own, transform.of_block(block), classes, runner.pool)
+            transform, member_data = datasets[member.transform]
+            if member_data.table.header.kinds or not transform.is_raw:
+                mixture.set_params(
+                    **kind_parameters(member_data.table.header, not transform.is_raw)
+                )
+            return _fit_member(
+                mixture, member_data, transform.of_block(block), classes, runner.pool
+            )
 
         mixtures = (runner.pool if data.is_small else runner.pool.serial()).map(fit_member, members)
         weights = np.array([member.weight for member in members])
-        steps = [View._of(transform, data.table.header) for transform in transforms]
+        views = [View._of(transform, data.table.header) for transform in transforms]
         return {
             "estimator_weights_": weights,
             "temperatures_": np.array([member.temperature for member in members]),
@@ -301,40 +307,25 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
             "_doubt": doubt,
             "_share_powers": np.array([member.share_power for member in members]),
             "members": {
-                str(k): {"view": steps[member.transform], "mixture": mixture}
+                str(k): {"view": views[member.transform], "mixture": mixture}
                 for k, (member, mixture) in enumerate(zip(members, mixtures, strict=True))
             },
         }
 
-    def _fit_attributes(self) -> tuple[str, ...]:
-        return (
-            "estimators_",
-            "classes_",
-            "_log_shares",
-            "_doubt",
-            "_share_powers",
-            "_level_sums",
-            *_ARRAYS,
-            *super()._fit_attributes(),
-        )
-
-    def _members(self) -> list[tuple[Any, Any]]:
+    def _members(self) -> list[tuple[View | None, BaseMixture]]:
         """Return each member's view, if it has one, and its mixture."""
         check_is_fitted(self)
-        return [
-            (one[0], one[1]) if isinstance(one, Pipeline) else (None, one)
-            for one in self.estimators_
-        ]
+        return [View._split(estimator) for estimator in self.estimators_]
 
     def _fit_state(self) -> Tree:
-        members = {str(k): {"view": a, "mixture": b} for k, (a, b) in enumerate(self._members())}
+        members = {
+            str(k): {"view": view, "mixture": mixture}
+            for k, (view, mixture) in enumerate(self._members())
+        }
         names = self.classes_.tolist() if self.classes_.dtype == object else self.classes_
         return {name: getattr(self, name) for name in _ARRAYS} | {
             "classes_": names,
-            "_log_shares": self._log_shares,
             "_doubt": self._doubt,
-            "_share_powers": self._share_powers,
-            "_level_sums": self._level_sums,
             "members": members,
         }
 
@@ -344,11 +335,7 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         self.estimators_ = [View._before(member["view"], member["mixture"]) for member in members]
         for name in _ARRAYS:
             setattr(self, name, np.asarray(state[name]))
-        # Before format version 3, the temperature flattened the shares too, and there was no doubt.
-        self._log_shares = np.asarray(state.get("_log_shares", np.zeros(len(self.classes_))))
-        self._share_powers = np.asarray(state.get("_share_powers", 1 / self.temperatures_))
-        self._level_sums = np.asarray(state.get("_level_sums", np.empty((len(self.classes_), 0))))
-        self._doubt = float(state.get("_doubt", 0.0))
+        self._doubt = float(state["_doubt"])
         self._set_header((members[0]["view"] or members[0]["mixture"])._header)
 
     def _check_usable(self) -> None:
@@ -362,33 +349,42 @@ class MixtureClassifier(ClassifierMixin, TakesKinds):
         ):
             raise ValueError("The classifier's weights, temperatures, priors and classes disagree.")
 
-    def _level_probabilities(self) -> dict[int, Floats]:
-        return level_proportions(self._level_sums, self._header.kinds)
+    @property
+    def _matrix_shape(self) -> tuple[int, int] | None:
+        return self._members()[0][1]._matrix_shape
+
+    @property
+    def level_probabilities_(self) -> dict[Any, Floats]:
+        """For each nominal or ordinal column, the proportions of its ``levels_`` in each class."""
+        kinds = self._header.kinds
+        return self._by_column_name(level_proportions(self._level_sums, kinds))
 
     def _posterior(self) -> Posterior:
-        numbers = zip(self.estimator_weights_, self.temperatures_, self._share_powers, strict=True)
+        check_is_fitted(self)
+        calibrations = zip(
+            self.estimator_weights_, self.temperatures_, self._share_powers, strict=True
+        )
         members = [
-            FittedMember(step._transform if step else None, mixture._predictor(), *own)
-            for (step, mixture), own in zip(self._members(), numbers, strict=True)
+            FittedMember(
+                view._transform if view else None, mixture._fitted_model().predictor, *calibration
+            )
+            for (view, mixture), calibration in zip(self._members(), calibrations, strict=True)
         ]
         return Posterior(
             members, self.component_classes_, self._log_shares, self._doubt, self._shift
         )
 
-    def _flattened(self, X: ArrayLike) -> Any:
-        return self._members()[0][1]._flattened(X)
-
     def predict(self, X: ArrayLike) -> Any:
         """Return each row's most probable class. Dask input gives a lazy result."""
-        return self._map_rows(self._flattened(X), partial(self._posterior().predict, self.classes_))
+        return self._map_rows(X, partial(self._posterior().predict, self.classes_))
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Return the (n_samples, n_classes) probabilities, in the order of ``classes_``."""
-        return self._map_rows(self._flattened(X), self._posterior().proba)
+        return self._map_rows(X, self._posterior().proba)
 
     def predict_log_proba(self, X: ArrayLike) -> Floats:
-        """Return their logarithms."""
-        return self._map_rows(self._flattened(X), self._posterior().log_proba)
+        """Return the logarithms of :meth:`predict_proba`."""
+        return self._map_rows(X, self._posterior().log_proba)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the share of the rows whose class is predicted, with the arguments of :meth:`fit`.

@@ -1,12 +1,15 @@
 """Choose the estimator, the components, the factors and the constraints by a criterion."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import DensityMixin, MetaEstimatorMixin, TransformerMixin, clone
+from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,15 +18,15 @@ from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._errors import FitError
-from msdbfa._estimators.shared.factor_mixture import FactorMixture
-from msdbfa._estimators.shared.kinds import ReportsKinds, TakesKinds
-from msdbfa._estimators.shared.mixture import BaseMixture
-from msdbfa._estimators.shared.table_estimator import Clusterer
+from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._estimators.factor_mixture import FactorMixture
+from msdbfa._estimators.fit_warnings import warn_about_fit
+from msdbfa._estimators.mixture import BaseMixture
+from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._io.archive import Tree
 from msdbfa._model.criteria import CRITERIA
-from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa._preprocess.artefacts import with_artefact_warnings
 from msdbfa._progress import progress
@@ -36,7 +39,7 @@ from msdbfa._typing import Floats, Ints
 MAX_MODELS = _options.MAX_LIST_LENGTH
 
 
-def _best_has_factors(search: "ModelSearch") -> bool:
+def _best_has_factors(search: ModelSearch) -> bool:
     if hasattr(search, "best_estimator_"):
         return hasattr(search.best_estimator_, "transform")
     return any(
@@ -46,7 +49,7 @@ def _best_has_factors(search: "ModelSearch") -> bool:
 
 def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | None) -> BaseMixture:
     """Return an unfitted copy with G components, and with q and the constraints unless None."""
-    estimator = template._draft()
+    estimator = template._unfitted_copy()
     estimator.n_components = G
     if q is not None:
         estimator.__dict__.update(n_factors=q)
@@ -56,11 +59,11 @@ def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | N
 
 
 def _read_for_all(templates: list[BaseMixture], X: ArrayLike, metadata: RowMetadata) -> Table:
-    """Read a table that all the estimators can take in one way, or their criteria would differ."""
-    takers = [one for one in templates if isinstance(one, TakesKinds)]
-    if len({repr(one._column_spec().checked()) for one in takers}) > 1:
+    """Read X once for all the estimators, since criteria compare only on the same data."""
+    with_kinds = [one for one in templates if one._takes_kinds]
+    if len({repr(one._column_spec().checked()) for one in with_kinds}) > 1:
         raise ValueError("The estimators of a search must have the same column_kinds and limits.")
-    table = (takers or templates)[0]._read(X, metadata, as_fitted=False)
+    table = (with_kinds or templates)[0]._read(X, metadata, as_fitted=False)
     for template in templates:
         template._check_kinds(table.header)
     return table
@@ -68,7 +71,7 @@ def _read_for_all(templates: list[BaseMixture], X: ArrayLike, metadata: RowMetad
 
 @dataclass(frozen=True)
 class _ModelMaker:
-    """Makes the models of one task, given what else the search chooses."""
+    """Makes the model of one estimator with G components, given its factors and constraints."""
 
     template: BaseMixture
     G: int
@@ -84,7 +87,7 @@ class _ModelMaker:
         return model.of_columns(partitions.data.columns)
 
 
-class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer, ReportsKinds):
+class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer):
     """Fit a grid of mixtures, and keep the best by an information criterion.
 
     Every model is screened by short runs from the solutions of the others, and the leaders for each
@@ -131,6 +134,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
         reason in ``error``.
     labels_ : ndarray of shape (n_samples,)
         The winner's ``labels_``.
+    weights_, means_, covariances_ : ndarray
+        The winner's, as in :class:`MSDBFA`.
     column_kinds_, limits_, levels_, level_probabilities_ : dict
         The winner's, as in :class:`MSDBFA`.
     n_features_in_ : int
@@ -146,6 +151,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
     criterion: str
     n_jobs: int | None
     verbose: int | None
+    best_estimator_: BaseMixture
+    _fitted_names = (*Clusterer._fitted_names, "best_estimator_", "results_", "best_index_")
 
     def __init__(
         self,
@@ -159,8 +166,14 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
     ) -> None:
         self._keep_parameters(locals())
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        takes_kinds = all(getattr(one, "_takes_kinds", False) for one in np.ravel([self.estimator]))
+        tags.input_tags.string = tags.input_tags.categorical = takes_kinds
+        return tags
+
     def _tasks(self) -> dict[Task, BaseMixture]:
-        """Check the parameters, and return the jobs, each with its estimator."""
+        """Check the parameters, and return the search's tasks, each with its unfitted estimator."""
         criterion = _options.check_choice("criterion", self.criterion, CRITERIA)
         components = _options.check_integers("n_components", self.n_components)
         factors = None
@@ -168,11 +181,11 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
             _options.check_choice("n_factors", self.n_factors, ["auto"])
         else:
             factors = _options.check_integers("n_factors", self.n_factors)
-        asked = {
+        requested = {
             _options.check_choice("constraints", letters, ("all", *CONSTRAINTS))
             for letters in _options.check_list("constraints", self.constraints)
         }
-        constraints = [letters for letters in CONSTRAINTS if asked & {letters, "all"}]
+        constraints = [letters for letters in CONSTRAINTS if requested & {letters, "all"}]
         estimators = _options.check_list("estimator", self.estimator)
         if len(estimators) * len(components) * len(factors or [1]) * len(constraints) > MAX_MODELS:
             raise ValueError(f"The search has more models than the limit of {MAX_MODELS:,}.")
@@ -185,10 +198,12 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
                 raise ValueError("In a search, the estimator's init must be 'auto' or 'kmeans'.")
             template, name = clone(estimator), estimator._name
             searched = constraints if isinstance(estimator, FactorMixture) else None
-            own = factors if hasattr(estimator, "n_factors") else None
+            factor_counts = factors if hasattr(estimator, "n_factors") else None
             for G in components:
                 make_model = _ModelMaker(template, G, settings)
-                tasks[Task(name, G, make_model, settings, own, searched, criterion)] = template
+                tasks[Task(name, G, make_model, settings, factor_counts, searched, criterion)] = (
+                    template
+                )
         if len({template._takes_matrices for template in tasks.values()}) > 1:
             raise ValueError("A search takes MatrixMixture or the other estimators, but not both.")
         return tasks
@@ -205,10 +220,10 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
 
         If this fails or is interrupted, an earlier search stays whole.
         """
-        tasks, draft = self._tasks(), self._draft()
+        tasks, draft = self._tasks(), self._unfitted_copy()
         n_jobs = _options.check_n_jobs(self.n_jobs)
-        shown = _options.check_verbose(self.verbose)
-        with progress(shown, "ModelSearch", "G", len(tasks)) as report_tasks:
+        verbose = _options.check_verbose(self.verbose)
+        with progress(verbose, "ModelSearch", "G", len(tasks)) as report_tasks:
             data = prepare(
                 _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
             )
@@ -222,13 +237,10 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
         best._adopt(entry.solution, with_artefact_warnings(data), assessment)
         cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
-        best._warn_about(entry.solution)
+        warn_about_fit(type(best).__name__, best._fitted_model(), entry.solution)
         draft._restore({"best_estimator_": best, "results_": results})
         self.__dict__ = draft.__dict__
         return self
-
-    def _fit_attributes(self) -> tuple[str, ...]:
-        return ("best_estimator_", "results_", "best_index_", *super()._fit_attributes())
 
     def _fit_state(self) -> Tree:
         results = {name: np.asarray(column) for name, column in self.results_.items()}
@@ -236,105 +248,92 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer,
 
     def _restore(self, state: Tree) -> None:
         self.best_estimator_, self.results_ = state["best_estimator_"], state["results_"]
-        self.results_.setdefault("screened", np.zeros(len(self.results_["rank"]), dtype=bool))
         self.best_index_ = int(self.results_["rank"].argmin())
         self._set_header(self.best_estimator_._header)
 
-    def _best(self) -> Any:
+    def _check_usable(self) -> None:
+        self.best_estimator_._check_usable()
+
+    def _final_mixture(self) -> BaseMixture:
         check_is_fitted(self)
         return self.best_estimator_
+
+    def _fitted_model(self) -> FittedMixture:
+        return self._final_mixture()._fitted_model()
+
+    @property
+    def _matrix_shape(self) -> tuple[int, int] | None:
+        return self._final_mixture()._matrix_shape
+
+    def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
+        return self._final_mixture()._read(X, metadata, as_fitted)
+
+    @property
+    def weights_(self) -> Floats:
+        """The winner's mixing weights."""
+        return self._final_mixture().weights_
+
+    @property
+    def means_(self) -> Floats:
+        """The means of the winner's components."""
+        return self._final_mixture().means_
+
+    @property
+    def covariances_(self) -> Floats:
+        """The covariance matrices of the winner's components."""
+        return self._final_mixture().covariances_
+
+    @property
+    def level_probabilities_(self) -> dict[Any, Floats]:
+        """The winner's probabilities of the levels of each nominal or ordinal column."""
+        return self._final_mixture().level_probabilities_
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """How far each column alone tells the winner's components apart."""
+        return self._final_mixture().feature_importances_
 
     @property
     def labels_(self) -> Ints:
         """The winner's ``labels_``."""
-        return self._best().labels_
-
-    def _level_probabilities(self) -> dict[int, Floats]:
-        return self._best()._level_probabilities()
+        return self._final_mixture().labels_
 
     @property
     def best_params_(self) -> dict[str, Any]:
         """The winner's values of the searched parameters."""
-        parameters = self._best().get_params()
+        parameters = self._final_mixture().get_params()
         return {
             k: parameters[k]
             for k in ("n_components", "n_factors", "constraints")
             if k in parameters
         }
 
-    def predict(self, X: ArrayLike) -> Ints:
-        """Return each row's most probable component under the winner."""
-        return self._best().predict(X)
-
-    def predict_proba(self, X: ArrayLike) -> Floats:
-        """Return the winner's membership probabilities."""
-        return self._best().predict_proba(X)
-
-    def score_samples(self, X: ArrayLike) -> Floats:
-        """Return each row's log density under the winner."""
-        return self._best().score_samples(X)
-
-    def score(
-        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
-    ) -> float:
-        """Return the rows' mean log density under the winner."""
-        return self._best().score(X, sample_weight=sample_weight)
+    score = Clusterer.score  # in place of the empty method of DensityMixin
 
     def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the winner's BIC. Lower is better."""
-        return self._best().bic(X, sample_weight)
+        return self._final_mixture().bic(X, sample_weight)
 
     def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the winner's AIC. Lower is better."""
-        return self._best().aic(X, sample_weight)
+        return self._final_mixture().aic(X, sample_weight)
 
     def icl(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the winner's ICL. Lower is better."""
-        return self._best().icl(X, sample_weight)
-
-    def tail_probability(self, X: ArrayLike) -> Floats:
-        """Return the chance of a less likely row than each, under the winner."""
-        return self._best().tail_probability(X)
-
-    def impute(self, X: ArrayLike, *, draw: bool = False, random_state: Any = None) -> Any:
-        """Return X with its missing values filled in by the winner."""
-        return self._best().impute(X, draw=draw, random_state=random_state)
-
-    def sample(
-        self, n_samples: int = 1, *, random_state: Any = None, as_frame: bool = False
-    ) -> tuple[Any, Ints]:
-        """Draw rows, and their components, from the winner."""
-        return self._best().sample(n_samples, random_state=random_state, as_frame=as_frame)
-
-    @property
-    def feature_importances_(self) -> Floats:
-        """The winner's."""
-        return self._best().feature_importances_
-
-    def profile(self, X: ArrayLike, *, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        """Return what each of the winner's clusters is like."""
-        return self._best().profile(X, sample_weight=sample_weight)
-
-    def marginal(self, columns: Any) -> FrozenLaw:
-        """Return the winner's law of some columns."""
-        return self._best().marginal(columns)
-
-    def conditional(self, values: Mapping[Any, Any]) -> FrozenLaw:
-        """Return the winner's law of the other columns, given the values of some."""
-        return self._best().conditional(values)
+        return self._final_mixture().icl(X, sample_weight)
 
     def summary(self) -> str:
         """Return the leading models and the winner's report, as text to print."""
-        check_is_fitted(self)
-        return summarise_search(self.results_, self.criterion, self.best_estimator_._facts())
+        winner = self._final_mixture().summary()
+        return summarise_search(self.results_, self.criterion, winner)
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the winner's factor scores."""
-        return self._best()._factor_scores(X)
+        return self._map_rows(X, self._fitted_model().predictor.transform)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
         """Return the names of the winner's factor scores."""
-        return self._best().get_feature_names_out(input_features)
+        return self._final_mixture().get_feature_names_out(input_features)
 
 
 # scikit-learn wraps these two as it makes the class, and would drop a condition set before that.

@@ -1,19 +1,20 @@
 """Mixtures of SDB skew-t factor analyzers."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
-from msdbfa._estimators.shared.kinds import TakesKinds
+from msdbfa._estimators.factor_mixture import SKEW_T_ARRAYS, FactorMixture
+from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.sdb import Sdb
-from msdbfa._model.model import Model
 
 
 @document
-class MSDBFA(FactorMixture, TakesKinds):
+class MSDBFA(FactorMixture):
     """A mixture of SDB skew-t factor analyzers.
 
     Each variable has its own skewness, and each component its own tail weight::
@@ -25,7 +26,7 @@ class MSDBFA(FactorMixture, TakesKinds):
     """
 
     df: str | float
-    skew_penalty: float
+    _takes_kinds = True
     _arrays = SKEW_T_ARRAYS
 
     def __init__(
@@ -50,5 +51,5 @@ class MSDBFA(FactorMixture, TakesKinds):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _model(self, n_features: int) -> Model:
-        return self._factor_model(Sdb(_options.check_df(self.df)), n_features, self.skew_penalty)
+    def _component_law(self, n_features: int) -> Law:
+        return Sdb(_options.check_df(self.df))

@@ -1,14 +1,16 @@
 """Mixtures of generalised hyperbolic skew-t factor analyzers."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.factor_mixture import SKEW_T_ARRAYS, FactorMixture
+from msdbfa._estimators.factor_mixture import SKEW_T_ARRAYS, FactorMixture
+from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.hyperbolic import Hyperbolic
-from msdbfa._model.model import Model
 
 
 @document
@@ -45,5 +47,5 @@ class MSTFA(FactorMixture):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _model(self, n_features: int) -> Model:
-        return self._factor_model(Hyperbolic(_options.check_df(self.df)), n_features)
+    def _component_law(self, n_features: int) -> Law:
+        return Hyperbolic(_options.check_df(self.df))

@@ -1,22 +1,24 @@
 """Mixtures of t factor analyzers."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.factor_mixture import T_ARRAYS, FactorMixture
-from msdbfa._estimators.shared.kinds import TakesKinds
+from msdbfa._estimators.factor_mixture import T_ARRAYS, FactorMixture
+from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.symmetric import Symmetric
-from msdbfa._model.model import Model
 
 
 @document
-class MTFA(FactorMixture, TakesKinds):
+class MTFA(FactorMixture):
     """A mixture of t factor analyzers: symmetric components with heavy tails."""
 
     df: str | float
+    _takes_kinds = True
     _arrays = T_ARRAYS
 
     def __init__(
@@ -40,5 +42,5 @@ class MTFA(FactorMixture, TakesKinds):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _model(self, n_features: int) -> Model:
-        return self._factor_model(Symmetric(_options.check_df(self.df)), n_features)
+    def _component_law(self, n_features: int) -> Law:
+        return Symmetric(_options.check_df(self.df))

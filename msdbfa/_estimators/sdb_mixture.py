@@ -1,13 +1,16 @@
 """The public mixture without factors."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
+from msdbfa._data.columns import Columns
 from msdbfa._estimators.docstrings import document
-from msdbfa._estimators.shared.vector_mixture import VectorMixture
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._fit.size_checks import MAX_FULL_SCALE_COLUMNS
 from msdbfa._io.archive import Tree
 from msdbfa._model.laws.full_sdb import FullSdb, factor_form
@@ -16,11 +19,11 @@ from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
-SYMMETRY = 1e-5  # what rounding to single precision may leave between mirrored entries
+SYMMETRY_TOLERANCE = 1e-5  # what rounding to single precision may leave between mirrored entries
 
 
 @document
-class SDBMixture(VectorMixture):
+class SDBMixture(BaseMixture):
     """A mixture of SDB skew-t distributions with full scale matrices.
 
     It is :class:`MSDBFA` with any scale in place of the factor scale, so it has no ``transform``.
@@ -31,6 +34,7 @@ class SDBMixture(VectorMixture):
     df: str | float
     skew_penalty: float
     scales_: Floats
+    _fitted_names = (*BaseMixture._fitted_names, "_noise_shares")
     _arrays: ClassVar[dict[str, str | None]] = {
         "weights_": "weights",
         "locations_": "loc",
@@ -57,7 +61,8 @@ class SDBMixture(VectorMixture):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _model(self, n_features: int) -> Model:
+    def _model(self, row_shape: tuple[int, ...]) -> Model:
+        (n_features,) = row_shape
         if n_features > MAX_FULL_SCALE_COLUMNS:
             raise ValueError(
                 f"SDBMixture has a limit of {MAX_FULL_SCALE_COLUMNS} columns, but X has "
@@ -70,36 +75,35 @@ class SDBMixture(VectorMixture):
             skew_penalty=_options.check_non_negative("skew_penalty", self.skew_penalty),
         )
 
-    def _dimensions(self) -> Dimensions:
-        return super()._dimensions()._replace(q=int(self._columns.used.sum()) - 1)
+    def _dimensions(self, model: Model, columns: Columns) -> Dimensions:
+        return super()._dimensions(model, columns)._replace(q=int(columns.used.sum()) - 1)
 
-    def _publish(self, user: Parameters) -> None:
-        super()._publish(user)
-        self.scales_ = np.einsum("gja,gka->gjk", user.loadings, user.loadings)
-        self.scales_ += user.noise[:, :, None] * np.eye(user.dimensions.p)
-        # The penalty depends on them, so a fit that goes on needs them again.
-        used = self._columns.used
-        self._noise_shares = user.noise[:, used] / self.scales_.diagonal(0, 1, 2)[:, used]
-
-    def _fit_attributes(self) -> tuple[str, ...]:
-        return (*super()._fit_attributes(), "_noise_shares")
+    def _set_arrays(self, parameters: Parameters) -> None:
+        super()._set_arrays(parameters)
+        self.scales_ = np.einsum("gja,gka->gjk", parameters.loadings, parameters.loadings)
+        self.scales_ += parameters.noise[:, :, None] * np.eye(parameters.dimensions.p)
+        # The penalty depends on how much of the diagonal is noise, so a warm start needs that.
+        used = self._mixture.columns.used
+        self._noise_shares = parameters.noise[:, used] / self.scales_.diagonal(0, 1, 2)[:, used]
 
     def _fit_state(self) -> Tree:
         return super()._fit_state() | {"noise_shares": self._noise_shares}
 
     def _restore(self, state: Tree) -> None:
         shape = len(state["weights_"]), int(state["column_used"].sum())
-        self._noise_shares = np.broadcast_to(state.get("noise_shares", 1.0), shape).astype(float)
+        self._noise_shares = np.broadcast_to(state["noise_shares"], shape).astype(float)
         super()._restore(state)
 
-    def _collect(self) -> Parameters:
-        user, used = super()._collect(), self._columns.used
-        G, p = user.loc.shape
+    def _parameters_from_arrays(self) -> Parameters:
+        parameters, used = super()._parameters_from_arrays(), self._mixture.columns.used
+        G, p = parameters.loc.shape
         for g, scale in enumerate(self._checked_array("scales_", (G, p, p))[:, used][:, :, used]):
-            if scale.diagonal().min() > 0 and np.allclose(scale, scale.T, rtol=SYMMETRY, atol=0):
-                user.loadings[g, used], user.noise[g, used] = factor_form(
+            if scale.diagonal().min() > 0 and np.allclose(
+                scale, scale.T, rtol=SYMMETRY_TOLERANCE, atol=0
+            ):
+                parameters.loadings[g, used], parameters.noise[g, used] = factor_form(
                     (scale + scale.T) / 2, self._noise_shares[g] * scale.diagonal()
                 )
-            if not user.noise[g, used].min() > 0:
+            if not parameters.noise[g, used].min() > 0:
                 raise ValueError(f"scales_[{g}] must be symmetric and positive definite.")
-        return user
+        return parameters

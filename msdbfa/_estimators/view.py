@@ -1,5 +1,7 @@
 """The transformer in front of a mixture that was fitted to a view of the columns."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,14 +12,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._data.column_spec import ColumnSpec
 from msdbfa._data.dataset import prepare
 from msdbfa._data.header import Header
 from msdbfa._data.reading import FittedColumns, map_rows
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.write_back import decode_levels
-from msdbfa._estimators.shared.kinds import kind_parameters
-from msdbfa._estimators.shared.table_estimator import TableEstimator
+from msdbfa._estimators.base import TableEstimator, kind_parameters
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
 from msdbfa._preprocess.artefacts import CellMask
@@ -48,8 +49,8 @@ class View(TransformerMixin, TableEstimator):
 
     power: bool
     n_components: int | None
-    column_kinds: Any
-    limits: Any
+    _takes_kinds = True
+    _fitted_names = (*TableEstimator._fitted_names, "_transform", "powers_")
 
     def __init__(
         self,
@@ -61,21 +62,18 @@ class View(TransformerMixin, TableEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _column_spec(self) -> ColumnSpec:
-        return ColumnSpec(self.column_kinds, self.limits)
-
     def fit(self, X: ArrayLike, y: object = None, *, sample_weight: Any = None) -> Self:
         """Estimate the powers and the components."""
         if self.n_components is not None:
             _options.check_integer("n_components", self.n_components, 1)
         data = prepare(self._read(X, RowMetadata(sample_weight), as_fitted=False))
-        transform, draft = estimate_transform(data, self.power, self.n_components), self._draft()
-        self.__dict__ = draft._adopt(transform, data.table.header).__dict__
+        transform = estimate_transform(data, self.power, self.n_components)
+        self.__dict__ = self._unfitted_copy()._adopt(transform, data.table.header).__dict__
         return self
 
     @classmethod
     def _of(cls, transform: Transform, header: Header) -> Self | None:
-        """Return the transformer of a view, unless a mixture can do without one."""
+        """Return the fitted view of a transform, or None if the transform changes nothing."""
         if transform.is_raw:
             return None
         n_components = None if transform.axes is None else transform.axes.vectors.shape[1]
@@ -83,9 +81,16 @@ class View(TransformerMixin, TableEstimator):
         return view._adopt(transform, header)
 
     @staticmethod
-    def _before(step: "View | None", mixture: Any) -> Any:
-        """Return a mixture as users get it: behind its view, if it has one."""
-        return Pipeline([("view", step), ("mixture", mixture)]) if step else mixture
+    def _before(view: View | None, mixture: BaseMixture) -> Pipeline | BaseMixture:
+        """Return a mixture as users get it: in a pipeline after its view, if it has one."""
+        return Pipeline([("view", view), ("mixture", mixture)]) if view else mixture
+
+    @staticmethod
+    def _split(estimator: Pipeline | BaseMixture) -> tuple[View | None, BaseMixture]:
+        """Return the view, if there is one, and the mixture. This undoes ``_before``."""
+        return (
+            (estimator[0], estimator[1]) if isinstance(estimator, Pipeline) else (None, estimator)
+        )
 
     def _adopt(self, transform: Transform, header: Header) -> Self:
         self._transform, self.powers_ = transform, np.ones(header.n_columns)
@@ -122,9 +127,6 @@ class View(TransformerMixin, TableEstimator):
         check_is_fitted(self)
         return np.array(self._transform.header(self._header).display_names(), dtype=object)
 
-    def _fit_attributes(self) -> tuple[str, ...]:
-        return ("_transform", "powers_", *super()._fit_attributes())
-
     def _check_usable(self) -> None:
         self._transform.apply(self._transform.columns.centre[None])
 
@@ -140,6 +142,6 @@ class View(TransformerMixin, TableEstimator):
 
     def _restore(self, state: Tree) -> None:
         columns, powers, axes = states.restored_columns(state), state["powers"], state["axes"]
-        mask = CellMask(**state["mask"]) if state.get("mask") else None  # since format version 3
+        mask = CellMask(**state["mask"]) if state["mask"] else None
         transform = Transform(columns, powers and Powers(**powers), axes and Axes(**axes), mask)
         self._adopt(transform, states.restored_header(state, len(columns.used)))

@@ -16,7 +16,7 @@ import numpy as np
 
 from msdbfa._io.atomic_write import replacing
 
-FORMAT, FORMAT_VERSION = "msdbfa", 3
+FORMAT, FORMAT_VERSION = "msdbfa", 4
 
 Tree = dict[str, Any]
 
@@ -42,16 +42,16 @@ def write(path: str | PathLike[str], tree: Tree) -> None:
 
 
 @contextmanager
-def blaming(path: str | PathLike[str]) -> Iterator[None]:
-    """Report a failure as damage, unless it is the machine's.
+def reported_as_damage(path: str | PathLike[str]) -> Iterator[None]:
+    """Report any failure as a damaged file, unless it is a failure of the disk or the memory.
 
     zipfile, zlib and NumPy each have their own exceptions. A bad offset gives EINVAL.
     """
     try:
         yield
     except Exception as error:
-        of_disk = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
-        if of_disk or isinstance(error, MemoryError | ImportError | Warning):
+        is_disk_error = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+        if is_disk_error or isinstance(error, MemoryError | ImportError | Warning):
             raise
         reason = f"{type(error).__name__}: {error}"
         raise ValueError(f"{path} is damaged, or is not an msdbfa model ({reason}).") from error
@@ -80,7 +80,7 @@ def _check_sizes(file: BinaryIO) -> None:
 
 def read(path: str | PathLike[str]) -> Tree:
     """Return the tree of a file in a format that this release knows."""
-    with Path(path).open("rb") as file, blaming(path):
+    with Path(path).open("rb") as file, reported_as_damage(path):
         if file.read(2) != b"PK":
             raise ValueError("it is not an .npz file")
         _check_sizes(file)

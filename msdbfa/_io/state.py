@@ -1,4 +1,6 @@
-"""What a mixture knows of its table, as plain values and arrays, and back."""
+"""A fit's header, columns, labels and results as plain values and arrays, and back."""
+
+from typing import Any
 
 import numpy as np
 
@@ -6,7 +8,12 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.header import Header
 from msdbfa._data.kinds import KINDS, NO_LIMITS, Kind, Kinds
 from msdbfa._data.relations import Relation
+from msdbfa._fit.fitted_model import FittedMixture
+from msdbfa._fit.report import FitReport
 from msdbfa._io.archive import Tree
+from msdbfa._model.layout import Dimensions
+from msdbfa._model.model import Model
+from msdbfa._model.parameters import Parameters
 
 
 def _kind_state(j: int, kind: Kind) -> Tree:
@@ -23,21 +30,20 @@ def _kind_state(j: int, kind: Kind) -> Tree:
 
 def _restored_kind(state: Tree) -> Kind:
     ends = zip(state["limits"], NO_LIMITS, strict=True)
-    low, high = (far if end is None else float(end) for end, far in ends)
+    low, high = (infinity if end is None else float(end) for end, infinity in ends)
     levels, shares = (tuple(map(float, state[name])) for name in ("levels", "shares"))
     texts = tuple(map(str, state["texts"]))
     kind = Kind(state["name"], (low, high), texts, levels, shares, bool(state["is_inferred"]))
-    is_sound = kind.name in KINDS and low < high and bool((np.diff(levels) > 0).all())
+    is_valid = kind.name in KINDS and low < high and bool((np.diff(levels) > 0).all())
     if kind.has_levels:
-        is_sound &= len(shares) == len(levels) and min(shares, default=1) > 0
-    if not is_sound or (texts and not set(levels) <= set(range(len(texts)))):
+        is_valid &= len(shares) == len(levels) and min(shares, default=1) > 0
+    if not is_valid or (texts and not set(levels) <= set(range(len(texts)))):
         raise ValueError("the description of a column's kind is impossible")
     return kind
 
 
 def _restored_kinds(state: Tree, n_columns: int) -> Kinds:
-    """Return the kinds, which files have from format version 3 on."""
-    kinds = {int(one["column"]): _restored_kind(one) for one in state.get("kinds", [])}
+    kinds = {int(kind["column"]): _restored_kind(kind) for kind in state["kinds"]}
     if not set(kinds) <= set(range(n_columns)):
         raise ValueError("the kinds and the columns disagree")
     return kinds
@@ -96,3 +102,58 @@ def restored_columns(state: Tree) -> Columns:
     columns = Columns(used, centre, scale, relations, _restored_kinds(state, len(used)))
     columns.fill_unused(np.full((1, len(used)), np.nan))  # fails if a relation is out of range
     return columns
+
+
+def labels_state(labels: Any) -> Tree:
+    """Return the state of ``labels_``, which is a Dask array after a fit to Dask input."""
+    try:
+        values = np.asarray(labels, np.int64)
+    except Exception as error:
+        if isinstance(error, MemoryError) or not hasattr(labels, "dask"):
+            raise
+        raise RuntimeError(
+            "labels_ is a lazy Dask array that can no longer be computed; perhaps its cluster has "
+            "closed. To store the model without it, set labels_ to an empty array."
+        ) from error
+    return {"labels_": values, "lazy_labels": hasattr(labels, "dask")}
+
+
+def restored_labels(state: Tree) -> Any:
+    """Undo ``labels_state``."""
+    if not isinstance(
+        state["labels_"], np.ndarray
+    ):  # a Dask array, which a pickle of 0.1.0 may hold
+        return state["labels_"]
+    labels = state["labels_"].astype(np.intp, casting="same_kind")
+    if state["lazy_labels"]:
+        try:
+            import dask.array as da
+        except ImportError:
+            return labels
+        return da.from_array(labels)
+    return labels
+
+
+def restored_mixture(
+    state: Tree, model: Model, columns: Columns, dimensions: Dimensions
+) -> FittedMixture:
+    """Return a stored mixture, with zeros for the parameters that are public arrays."""
+    parameters = Parameters.zeros(dimensions)
+    parameters.thresholds[:] = np.reshape(state["thresholds"], model.kinds.n_thresholds)
+    parameters.levels[:] = np.reshape(state["level_probabilities"], parameters.levels.shape)
+    if not (parameters.levels > 0).all():
+        raise ValueError("a level has no probability")
+    return FittedMixture(
+        model=model,
+        header=restored_header(state, len(columns.used)),
+        columns=columns,
+        parameters=parameters,
+        noise_floor=state["noise_floor"].astype(float).reshape(columns.used.sum()),
+        totals=state["totals"].astype(float).reshape(3),
+        n_samples_seen=float(state["n_samples_seen_"]),
+        n_parameters=int(state["n_parameters_"]),
+        n_iter=int(state["n_iter_"]),
+        converged=bool(state["converged_"]),
+        report=FitReport._from_plain(state["fit_report_"]),
+        classes=list(state["classes"]),
+    )

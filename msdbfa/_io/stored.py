@@ -3,83 +3,82 @@
 from collections.abc import Mapping
 from inspect import signature
 from os import PathLike
-from typing import Any, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
 from msdbfa._config import __version__
-from msdbfa._io import archive, legacy
+from msdbfa._io import archive
 from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.json_parameters import decode, encode, public_class
 
 # Reports have NaN for a model that failed or a cluster without values. They change no label.
 _MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "moments", "fit_report_")
-_MAY_HOLD_NAN = ("column_centre", "codes")  # for an empty column, and for one without a code
+# An empty column has no centre and no lowest value, and a column may have no missing-value code.
+_MAY_HOLD_NAN = ("column_centre", "lowest", "codes")
 _MAY_HOLD_INFINITY = ("df_", "_shift")
 
 
-class Stored(BaseEstimator):
-    """An estimator whose fit is a tree of plain values, arrays and other such estimators."""
+@runtime_checkable
+class Storable(Protocol):
+    """What storage needs of an estimator. ``TableEstimator`` describes each method."""
 
-    def _fit_attributes(self) -> tuple[str, ...]:
-        """Return the names of all that ``fit`` may set. It always sets the first."""
-        raise NotImplementedError
+    def __sklearn_is_fitted__(self) -> bool: ...
+    def _unfitted_copy(self) -> Self: ...
+    def _fit_state(self) -> Tree: ...
+    def _restore(self, state: Tree) -> None: ...
+    def _check_usable(self) -> None: ...
 
-    def _fit_state(self) -> Tree:
-        """Return all that ``_restore`` needs."""
-        raise NotImplementedError
 
-    def _restore(self, state: Tree) -> None:
-        """Set the fitted attributes."""
-        raise NotImplementedError
+def _restore_fit(estimator: Storable, state: Tree, version: int) -> None:
+    """Set an estimator's fitted attributes from a state in any version of the format."""
+    if version == FORMAT_VERSION:
+        estimator._restore(state)
+    else:
+        from msdbfa._io.legacy.states import restore_old_fit
 
-    def _check_usable(self) -> None:
-        """Refuse a fit that could not be used."""
-        check_is_fitted(self)
+        restore_old_fit(estimator, state, version)
 
-    def _draft(self) -> Self:
-        """Return an unfitted copy. A fit fills one in, so that a failure changes nothing."""
-        draft, fitted = object.__new__(type(self)), self._fit_attributes()
-        draft.__dict__ = {name: value for name, value in vars(self).items() if name not in fitted}
-        return draft
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the fitted model to one ``.npz`` file, which :func:`msdbfa.load` reads.
+def pickled_state(estimator: Storable) -> Tree:
+    """Return what a pickle holds: the parameters, whatever the user added, and any fit."""
+    fit = estimator._fit_state() if estimator.__sklearn_is_fitted__() else None
+    attributes = vars(estimator._unfitted_copy())
+    return {"format_version": FORMAT_VERSION, "attributes": attributes, "fit": fit}
 
-        Parameters
-        ----------
-        path : str or path-like
-            The file's name, used as it is. A file already there is replaced only once the new
-            one is whole, and keeps its owner and permissions.
-        """
-        archive.write(path, {"written_by": __version__} | _flatten(self))
 
-    def __getstate__(self) -> Tree:
-        fit = self._fit_state() if self._fit_attributes()[0] in vars(self) else None
-        return {"format_version": FORMAT_VERSION, "attributes": vars(self._draft()), "fit": fit}
+def restore_pickled(estimator: Storable, state: Tree) -> None:
+    """Undo ``pickled_state``, as this or any earlier release wrote it."""
+    if "format_version" not in state:
+        from msdbfa._io.legacy.states import unversioned_pickle
 
-    def __setstate__(self, state: Tree) -> None:
-        if "format_version" not in state:
-            state = legacy.upgrade_pickle(state)
-        archive.refuse_newer(state["format_version"], "This pickle")
-        # A parameter that is newer than the pickle has its default.
-        defaults = {name: p.default for name, p in signature(public_class(self)).parameters.items()}
-        self.__dict__.update(defaults | state["attributes"])
-        if state["fit"] is not None:
-            self._restore(state["fit"])
+        state = unversioned_pickle(state)
+    archive.refuse_newer(state["format_version"], "This pickle")
+    # A parameter that is newer than the pickle has its default.
+    parameters = signature(public_class(estimator)).parameters
+    vars(estimator).update(
+        {name: p.default for name, p in parameters.items()} | state["attributes"]
+    )
+    if state["fit"] is not None:
+        _restore_fit(estimator, state["fit"], state["format_version"])
 
 
 def _flatten(value: Any) -> Any:
     """Replace the fitted estimators in a tree by their parameters and their states."""
-    if isinstance(value, Stored):
+    if isinstance(value, dict):
+        flat = {key: _flatten(item) for key, item in value.items()}
+        return (
+            flat | {"lazy_labels": False} if "lazy_labels" in flat else flat
+        )  # a file has no graph
+    if isinstance(value, Storable):
         value._check_usable()
-        state = _flatten(value._fit_state())
-        if "lazy_labels" in state:  # a file gives back a plain array
-            state["lazy_labels"] = False
-        return {"estimator": encode(value)} | state
-    return {k: _flatten(v) for k, v in value.items()} if isinstance(value, dict) else value
+        return {"estimator": encode(value)} | _flatten(value._fit_state())
+    return value
+
+
+def save(estimator: Storable, path: str | PathLike[str]) -> None:
+    """Write a fitted estimator to a file."""
+    archive.write(path, {"written_by": __version__} | _flatten(estimator))
 
 
 def _check_numbers(value: Any, name: str = "") -> None:
@@ -99,52 +98,29 @@ def _check_numbers(value: Any, name: str = "") -> None:
             raise ValueError(f"{name} holds infinity")
 
 
-def _rebuild(value: Any, classes: Mapping[str, type]) -> Any:
+def _rebuild(value: Any, classes: Mapping[str, type], version: int) -> Any:
+    """Undo ``_flatten``, from the innermost estimators outward."""
     if not isinstance(value, dict):
         return value
     if not isinstance(value.get("estimator"), dict):
-        return {key: _rebuild(item, classes) for key, item in value.items()}
+        return {key: _rebuild(item, classes, version) for key, item in value.items()}
     estimator = decode(value["estimator"], classes)
-    estimator._restore({k: _rebuild(v, classes) for k, v in value.items() if k != "estimator"})
+    state = {k: _rebuild(v, classes, version) for k, v in value.items() if k != "estimator"}
+    _restore_fit(estimator, state, version)
     estimator._check_usable()
     return estimator
 
 
 def load_from(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
-    """Return a saved estimator. ``classes`` holds the only ones that may be made."""
+    """Return a saved estimator. ``classes`` holds the only classes that may be made."""
     tree = archive.read(path)
-    with archive.blaming(path):
+    with archive.reported_as_damage(path):
         if not isinstance(tree["estimator"], dict):
             raise ValueError("it names no estimator")
-        if tree["format_version"] == 1:
-            tree = legacy.upgrade_file(tree)
+        version = tree["format_version"]
+        if version < FORMAT_VERSION:
+            from msdbfa._io.legacy.states import nested_file
+
+            tree = nested_file(tree)
         _check_numbers(tree)
-        return _rebuild(tree, classes)
-
-
-def groups_state(groups: Any) -> Tree:
-    """Return the state of ``labels_``, which is a Dask array after a fit to Dask input."""
-    try:
-        values = np.asarray(groups, np.int64)
-    except Exception as error:
-        if isinstance(error, MemoryError) or not hasattr(groups, "dask"):
-            raise
-        raise RuntimeError(
-            "labels_ is a lazy Dask array that can no longer be computed; perhaps its cluster has "
-            "closed. To store the model without it, set labels_ to an empty array."
-        ) from error
-    return {"labels_": values, "lazy_labels": hasattr(groups, "dask")}
-
-
-def restored_groups(state: Tree) -> Any:
-    """Undo ``groups_state``."""
-    if not isinstance(state["labels_"], np.ndarray):  # as an old pickle held them
-        return state["labels_"]
-    groups = state["labels_"].astype(np.intp, casting="same_kind")
-    if state["lazy_labels"]:
-        try:
-            import dask.array as da
-        except ImportError:
-            return groups
-        return da.from_array(groups)
-    return groups
+        return _rebuild(tree, classes, version)

@@ -20,6 +20,15 @@ MAX_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which ever
 NEGLIGIBLE = 1e-10  # a row with a smaller membership adds nothing to a cluster's products
 
 
+class ClusterMoments(NamedTuple):
+    """The clusters' moments. Each entry comes from the rows that have its columns."""
+
+    weights: Floats  # (G,), which sum to 1
+    means: Floats  # (G, p)
+    covariances: Floats  # (G, p, p), or empty for a very wide table
+    level_sums: Floats  # (G, levels): the summed memberships on each level of each column
+
+
 class _Sums(NamedTuple):
     sizes: Floats
     firsts: Floats  # (2, G, p): the weight of the observed values, and their sum
@@ -65,8 +74,10 @@ def columns_without_mean(kinds: Kinds) -> list[int]:
     return [j for j, kind in kinds.items() if kind.texts or kind.name == "nominal"]
 
 
-def moments_of(rows: Rows, transform: Transform, predictor: Predictor) -> dict[str, Floats]:
-    """Return the state that holds the moments. Each comes from the rows that have its columns."""
+def moments_of(
+    rows: Rows, transform: Transform, predictor: Predictor
+) -> tuple[ClusterMoments, Floats]:
+    """Return the clusters' moments, and the least value of each column."""
     columns, G = transform.columns, predictor.parameters.dimensions.G
     p, centre = len(columns.used), np.nan_to_num(columns.centre)
     n_paired = p if G * p * p <= MAX_COVARIANCES else 0
@@ -76,10 +87,5 @@ def moments_of(rows: Rows, transform: Transform, predictor: Predictor) -> dict[s
     means[:, columns_without_mean(columns.kinds)] = np.nan
     paired = means[:, :n_paired]
     half = products / 2 - (own - paired[:, :, None] / 2) * paired[:, None]
-    return {
-        "weights": sums.sizes / sums.sizes.sum(),
-        "means": centre + means,
-        "covariances": half + half.transpose(0, 2, 1),
-        "level_sums": sums.levels,
-        "lowest": sums.lowest,
-    }
+    weights, covariances = sums.sizes / sums.sizes.sum(), half + half.transpose(0, 2, 1)
+    return ClusterMoments(weights, centre + means, covariances, sums.levels), sums.lowest

@@ -1,17 +1,14 @@
 """A fit as text for a terminal."""
 
 import textwrap
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from msdbfa._data.columns import Columns
 from msdbfa._data.header import Header
-from msdbfa._fit.report import WIDTH, FitReport
+from msdbfa._fit.fitted_model import FittedMixture
+from msdbfa._fit.report import WIDTH
 from msdbfa._model.criteria import information_criteria
-from msdbfa._model.model import Model
-from msdbfa._model.parameters import Parameters
 from msdbfa._report.text import MAX_NAME_LENGTH, Text, counted, listed, short_name, table
 from msdbfa._typing import Floats
 
@@ -19,27 +16,7 @@ _MAX_COLUMNS, _MAX_MODELS = 30, 5  # so that a summary fits a screen or two
 _MAX_LEVELS = 7  # of one column
 
 
-@dataclass(frozen=True)
-class MixtureFacts:
-    """What the summary of a mixture tells. The arrays cover all the user's columns and units."""
-
-    name: str
-    model: Model
-    parameters: Parameters
-    means: Floats
-    level_probabilities: dict[int, Floats]  # of each nominal or ordinal column
-    header: Header
-    columns: Columns
-    classes: list[str]  # what the first components stand for, if the known labels were text
-    totals: Floats  # of ``Predictor.totals``, on the last batch if there were several
-    n_seen: float  # the weight of the rows of all the batches
-    n_parameters: int
-    n_iter: int
-    converged: bool
-    report: FitReport
-
-
-def _heading(fit: MixtureFacts) -> list[str]:
+def _heading(name: str, fit: FittedMixture) -> list[str]:
     parts = [counted(fit.model.n_components, "component"), *fit.model.describe_scale()]
     criteria = information_criteria(fit.totals, fit.n_parameters)
     ending = "converged" if fit.converged else "DID NOT CONVERGE"
@@ -50,13 +27,15 @@ def _heading(fit: MixtureFacts) -> list[str]:
         ending = "odd rows were set aside"
     log_likelihood, size, _ = fit.totals
     scores = f"log-likelihood {log_likelihood:.2f}"
-    if fit.n_seen > size:  # after ``partial_fit``, when no criterion of all the rows is known
+    if (
+        fit.n_samples_seen > size
+    ):  # after ``partial_fit``, when no criterion of all the rows is known
         scores = f"The last batch has {counted(round(size, 2), 'row')}, with the {scores}."
     else:
         scores += "".join(f"   {name.upper()} {value:.2f}" for name, value in criteria.items())
     return [
-        f"{fit.name}: {', '.join(parts)}",
-        f"{counted(round(fit.n_seen, 2), 'row')}, "
+        f"{name}: {', '.join(parts)}",
+        f"{counted(round(fit.n_samples_seen, 2), 'row')}, "
         f"{counted(fit.columns.is_modelled.sum(), 'column')}, "
         f"{counted(fit.n_parameters, 'parameter')}; {ending}",
         scores,
@@ -74,7 +53,7 @@ def _number(value: float, scale: float) -> str:
     return f"{value:.3e}"
 
 
-def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool) -> list[str]:
+def _by_column(fit: FittedMixture, title: str, values: Floats, with_counts: bool) -> list[str]:
     names, columns = fit.header.display_names(), fit.columns
     rows, shown = [[title, *map(str, range(len(values)))]], columns.used.copy()
     shown[columns.latent.ordinal + ([] if with_counts else columns.latent.counts)] = False
@@ -84,12 +63,12 @@ def _by_column(fit: MixtureFacts, title: str, values: Floats, with_counts: bool)
     return table(rows) if len(rows) > 1 else []
 
 
-def _by_level(fit: MixtureFacts) -> list[str]:
+def _by_level(fit: FittedMixture, level_probabilities: dict[int, Floats]) -> list[str]:
     names, rows = (
         fit.header.display_names(),
         [["share of level", *map(str, range(fit.model.n_components))]],
     )
-    for j, shares in list(fit.level_probabilities.items())[:_MAX_COLUMNS]:
+    for j, shares in list(level_probabilities.items())[:_MAX_COLUMNS]:
         levels = fit.header.kinds[j].level_names()
         for k in np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MAX_LEVELS]):
             title = f"  {short_name(names[j])}: {short_name(str(levels[k]))}"
@@ -117,12 +96,12 @@ def describe_kinds(header: Header) -> list[str]:
     return sentences
 
 
-def _notes(fit: MixtureFacts) -> list[str]:
+def _notes(fit: FittedMixture, level_probabilities: dict[int, Floats]) -> list[str]:
     notes, used = fit.report._entropy_note() + describe_kinds(fit.header), fit.columns.is_modelled
     notes += fit.report._notes()
     if used.sum() > _MAX_COLUMNS:
         notes.append(f"Only the first {_MAX_COLUMNS} columns are shown.")
-    if any(shares.shape[1] > _MAX_LEVELS for shares in fit.level_probabilities.values()):
+    if any(shares.shape[1] > _MAX_LEVELS for shares in level_probabilities.values()):
         notes.append(f"Only the {_MAX_LEVELS} commonest levels of a column are shown.")
     used[fit.header.of_kind("ignore")] = True
     if not used.all():
@@ -132,29 +111,30 @@ def _notes(fit: MixtureFacts) -> list[str]:
     return [line for note in notes for line in textwrap.wrap(note, WIDTH)]
 
 
-def summarise(fit: MixtureFacts) -> Text:
-    """Return the report of a fitted mixture."""
-    parameters = fit.parameters
+def summarise(name: str, fit: FittedMixture) -> Text:
+    """Return the summary of a fitted mixture, under the name of its estimator."""
+    parameters, means = fit.parameters, fit.means()
+    level_probabilities = fit.level_probabilities()
     G, r = parameters.dimensions.G, parameters.dimensions.r
     components = [["component", *map(str, range(G))]]
     if fit.classes:
         names = fit.classes + [""] * (G - len(fit.classes))
-        components.append(["  class", *(name[:MAX_NAME_LENGTH] for name in names[:G])])
+        components.append(["  class", *(label[:MAX_NAME_LENGTH] for label in names[:G])])
     components.append(["  weight", *(f"{weight:.3f}" for weight in parameters.weights)])
     for shape, values in zip(fit.model.law.shapes, parameters.shapes.T, strict=True):
         components.append([f"  {shape.name}", *(f"{value:.1f}" for value in values)])
-    lines = _heading(fit) + table(components) + _by_column(fit, "mean", fit.means, True)
-    lines += _by_level(fit)
-    if r or np.isnan(fit.means).all(axis=1).any():
+    lines = _heading(name, fit) + table(components) + _by_column(fit, "mean", means, True)
+    lines += _by_level(fit, level_probabilities)
+    if r or np.isnan(means).all(axis=1).any():
         lines += _by_column(fit, "location", parameters.loc, False)
     for k in range(r):
         title = f"skewness, direction {k}" if r > 1 else "skewness"
         lines += _by_column(fit, title, parameters.skewness[..., k], False)
-    return Text("\n".join(lines + _notes(fit)).rstrip())
+    return Text("\n".join(lines + _notes(fit, level_probabilities)).rstrip())
 
 
-def summarise_search(results: dict[str, Any], criterion: str, winner: MixtureFacts) -> Text:
-    """Return the leading models of a search's ``results_``, and then its winner's report."""
+def summarise_search(results: dict[str, Any], criterion: str, winner: str) -> Text:
+    """Return the leading models of a search's ``results_``, and then its winner's summary."""
     fitted, shown = results["error"] == "", ("converged", "spurious", "screened")
     rows = [["estimator", "G", "q", "constraints", criterion.upper(), *shown]]
     for k in np.argsort(results["rank"])[: min(_MAX_MODELS, fitted.sum())]:
@@ -164,4 +144,4 @@ def summarise_search(results: dict[str, Any], criterion: str, winner: MixtureFac
     heading = f"ModelSearch: {counted(fitted.sum(), 'model')} fitted, {np.sum(~fitted)} failed"
     if n_screened := results["screened"].sum():
         heading += f"; {n_screened} dropped after short runs"
-    return Text("\n".join([heading, "", *table(rows), summarise(winner)]))
+    return Text("\n".join([heading, "", *table(rows), winner]))

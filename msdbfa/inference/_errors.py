@@ -1,5 +1,7 @@
 """Standard errors with their intervals, as users get them."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterator, Mapping
 from types import MappingProxyType

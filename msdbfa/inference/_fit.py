@@ -9,8 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa._core.optimise.guard import ON_FLOOR
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.reading import Table
-from msdbfa._estimators import AutoCluster
-from msdbfa._estimators.shared.vector_mixture import VectorMixture
+from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._fit.assessment import MAX_ERROR_PER_ROW, assess
 from msdbfa._fit.problem import Problem
 from msdbfa._model.parameters import Parameters
@@ -23,7 +22,7 @@ def winner_of(model: Any) -> Any:
     """Return a fitted vector mixture or ``AutoCluster``, for which a search may stand."""
     check_is_fitted(model)
     winner = getattr(model, "best_estimator_", model)
-    if not isinstance(winner, VectorMixture | AutoCluster):
+    if not isinstance(winner, Clusterer) or winner._matrix_shape is not None:
         raise ValueError(
             f"model must be a fitted vector mixture or AutoCluster; got {type(winner).__name__}."
         )
@@ -32,8 +31,8 @@ def winner_of(model: Any) -> Any:
 
 def _mismatch(mixture: Any, data: Dataset) -> str:
     """Say how the size or the likelihood of some rows, labels and weights differ from the fit's."""
-    log_likelihood, size, _ = assess(mixture._predictor(), data).totals
-    fitted, fitted_size, _ = mixture._totals
+    log_likelihood, size, _ = assess(mixture._fitted_model().predictor, data).totals
+    fitted, fitted_size, _ = mixture._mixture.totals
     if not np.isclose(size, mixture.n_samples_seen_):
         return (
             f"X counts as {size:,.10g} rows, but the model was fitted to "
@@ -50,9 +49,9 @@ def _mismatch(mixture: Any, data: Dataset) -> str:
 
 
 def _held(mixture: Any, parameters: Parameters) -> Parameters:
-    model, held = mixture._fitted_model, fixed_places(mixture._fitted_model, parameters)
+    model, held = mixture._mixture.model, fixed_places(mixture._mixture.model, parameters)
     if not model.law.full_scale:
-        held.noise[:] += parameters.noise < ON_FLOOR * model.floor(mixture._noise_floor)
+        held.noise[:] += parameters.noise < ON_FLOOR * model.floor(mixture._mixture.noise_floor)
     for k, shape in enumerate(model.law.shapes):
         held.shapes[:, k] = shape.mode == "fixed"
         for bound in mixture.fit_report_.bounds:
@@ -62,8 +61,8 @@ def _held(mixture: Any, parameters: Parameters) -> Parameters:
 
 def standard_parameters(mixture: Any) -> Parameters:
     """Return a mixture's parameters as its fit had them."""
-    fitted = mixture._predictor()
-    q = mixture._fitted_model.dimensions(fitted.parameters.dimensions.p).q
+    fitted = mixture._fitted_model().predictor
+    q = mixture._mixture.model.dimensions(fitted.parameters.dimensions.p).q
     return in_standard_units(fitted.parameters, fitted.columns).resized(q=q)
 
 
@@ -92,13 +91,13 @@ class Fit(NamedTuple):
     @classmethod
     def of(cls, mixture: Any, table: Table) -> Self:
         """Join a mixture to a table that has its columns."""
-        columns, parameters = mixture._columns, standard_parameters(mixture)
-        data = replace(prepare(table, columns), noise_floor=mixture._noise_floor)
+        columns, parameters = mixture._mixture.columns, standard_parameters(mixture)
+        data = replace(prepare(table, columns), noise_floor=mixture._mixture.noise_floor)
         mismatch, by_survey = _mismatch(mixture, data), are_sampling_weights(table.rows)
         if by_survey:  # equal rows must not be merged
             data = replace(data, rows=table.rows.converted(columns.standardise))
-        settings = replace(mixture._draft()._settings(), algorithm="auto")
-        problem = replace(Problem.of(mixture._fitted_model, data, settings), precise=True)
+        settings = replace(mixture._unfitted_copy()._settings(), algorithm="auto")
+        problem = replace(Problem.of(mixture._mixture.model, data, settings), precise=True)
         return cls(problem, parameters, _held(mixture, parameters), by_survey, mismatch)
 
     def for_refits(self) -> Problem:

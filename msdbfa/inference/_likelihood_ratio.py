@@ -1,5 +1,7 @@
 """The likelihood ratio test, with its null distribution by the parametric bootstrap."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +18,7 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
 from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
-from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
 from msdbfa._typing import Bools, Floats
@@ -105,7 +107,7 @@ def _design(fitted: Any, X: Any, sample_weight: Any) -> _Design:
 
 def _drawn_table(truth: Any, design: _Design, seed: int) -> Table:
     """Return a sample from a mixture, whose columns are of the kinds that it was fitted with."""
-    X = truth._predictor().sample(len(design.holes), np.random.default_rng(seed))[0]
+    X = truth._fitted_model().predictor.sample(len(design.holes), np.random.default_rng(seed))[0]
     X[design.holes] = np.nan
     rows = ArrayRows(Block(X, design.weights))
     return Table(rows, with_level_proportions(truth._header, rows), shape=design.shape)

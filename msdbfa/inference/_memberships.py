@@ -4,6 +4,8 @@ A row moves such a mean in two ways: as one of its terms, and through the mixtur
 fit. The sum of the two is its influence, and the squares of those add up to the variance.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +16,9 @@ import numpy as np
 from msdbfa._data.reading import Table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, InMemoryRows, join_blocks
-from msdbfa._estimators import AutoCluster
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.warm_start import with_classes
 from msdbfa._model.prediction import normalise
-from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
 from msdbfa.inference import _asymptotic
 from msdbfa.inference._fit import Fit
@@ -63,17 +63,19 @@ class Memberships:
     @classmethod
     def of(cls, model: Any, X: Any, metadata: RowMetadata) -> Self:
         """Read rows for a vector mixture or an ``AutoCluster``."""
-        is_auto = isinstance(model, AutoCluster)
-        mixture = model._mixture if is_auto else model
-        transform: Transform = model._transform if is_auto else Transform(mixture._columns)
-        table = with_classes(model._read_fitted(X, metadata), list(getattr(model, "classes_", [])))
+        mixture, transform = model._final_mixture(), model._fitted_model().transform
+        table = with_classes(
+            model._read_as_fitted(X, metadata), list(getattr(model, "classes_", []))
+        )
         if table.rows.count() * table.header.n_columns > MAX_CELLS:
             raise ValueError(f"X has more cells than the limit of {MAX_CELLS:,}.")
         block = join_blocks(*table.rows.map(_whole))
         after = transform.of_block(block)
         fit = Fit.of(mixture, Table(ArrayRows(after), mixture._header, table.label_values))
-        shares = normalise(mixture._predictor().log_joint(after.X, after.labels, "memberships"))[1]
-        return cls(mixture, fit, block, mixture._columns.standardise(after), shares)
+        shares = normalise(
+            mixture._fitted_model().predictor.log_joint(after.X, after.labels, "memberships")
+        )[1]
+        return cls(mixture, fit, block, mixture._mixture.columns.standardise(after), shares)
 
     @property
     def variance_weights(self) -> Floats:

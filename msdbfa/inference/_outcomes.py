@@ -1,5 +1,7 @@
 """An outcome in each cluster, by the method of Bolck, Croon and Hagenaars."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The multinomial regression of membership on covariates, by Vermunt's three-step method."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """From a fitted mixture and its rows to standard errors in the user's units."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators import AutoCluster
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.report import FitReport
+from msdbfa._fit.warm_start import with_classes
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import normalise
 from msdbfa._model.rotation import principal_axes
@@ -176,13 +179,18 @@ def standard_errors(
         return errors_of_clusters(
             mixture, X, metadata, resampling if method == "bootstrap" else None
         )
-    own, columns, parameters = mixture._fitted_model, mixture._columns, standard_parameters(mixture)
+    own, columns, parameters = (
+        mixture._mixture.model,
+        mixture._mixture.columns,
+        standard_parameters(mixture),
+    )
     if method == "bootstrap":
         resampling.check_size(parameters.table.size)
     else:
         _asymptotic.check_size(parameters.table.size)
     rule = principal_axes if own.law.full_scale else rotation_of(parameters)
-    fit = Fit.of(mixture, mixture._with_known_classes(mixture._read(X, metadata, True)))
+    table = mixture._read(X, metadata, as_fitted=True)
+    fit = Fit.of(mixture, with_classes(table, mixture._fitted_model().classes))
     problem, _, held, by_survey, mismatch = fit
     if mismatch:
         warn(mismatch)

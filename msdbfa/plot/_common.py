@@ -15,7 +15,7 @@ from msdbfa._data.reading import check_values
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._estimators import AutoCluster, ModelSearch
-from msdbfa._estimators.shared.mixture import BaseMixture
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
@@ -78,13 +78,13 @@ def mixture_of(model: Any, needs: str | None = None) -> Any:
     if not isinstance(model, BaseMixture | ModelSearch | AutoCluster):
         raise ValueError(f"model must be a fitted msdbfa estimator or search; got {model!r}.")
     check_is_fitted(model)
-    mixture: Any = getattr(model, "best_estimator_", getattr(model, "_mixture", model))
+    mixture: Any = model._final_mixture()
     if needs == "columns":
         if mixture._takes_matrices:
             raise ValueError("This picture is of columns, so it does not take a MatrixMixture.")
     elif needs and not hasattr(mixture, needs):
         raise ValueError(f"{type(mixture).__name__} has no {needs.rstrip('_')} to plot.")
-    elif needs and not mixture._columns.used.any():
+    elif needs and not mixture._mixture.columns.used.any():
         raise ValueError(f"A model of nominal columns alone has no {needs.rstrip('_')} to plot.")
     return mixture
 
@@ -102,8 +102,8 @@ def labels_of(mixture: Any, columns: Sequence[int] | Ints) -> list[str]:
 
 def view_of(model: Any) -> Transform | None:
     """Return the view in front of a model's mixture, if there is one."""
-    step = getattr(model, "_step", None)
-    return None if step is None else step._transform
+    transform = model._fitted_model().transform
+    return None if transform.is_raw else transform
 
 
 def positions_of(model: Any, columns: Any) -> list[int]:
@@ -113,7 +113,7 @@ def positions_of(model: Any, columns: Any) -> list[int]:
     """
     view, owner = view_of(model), mixture_of(model)
     by_user = view is not None and view.axes is None
-    used = (view.columns if view is not None and by_user else owner._columns).is_modelled
+    used = (view.columns if view is not None and by_user else owner._mixture.columns).is_modelled
     names, positions = (model if by_user else owner)._header.display_names(), []
     is_one = isinstance(columns, str | Integral) or str(columns) in names
     for column in [columns] if is_one else columns:

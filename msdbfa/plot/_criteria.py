@@ -117,7 +117,7 @@ def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
     mixture, ax = _common.mixture_of(model), _common.axes(ax)
     history = mixture.history_
     ax.plot(np.arange(1, len(history) + 1), history, ".-" if len(history) < 100 else "-", c="0.2")
-    penalised = "penalised " if mixture._fitted_model.skew_penalty else ""
+    penalised = "penalised " if mixture._mixture.model.skew_penalty else ""
     ax.set(xlabel="iteration", ylabel=f"{penalised}log-likelihood")
     ax.set_title("converged" if mixture.converged_ else "did not converge", fontsize="medium")
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -143,10 +143,10 @@ def parameter_counts(model: Any, max_columns: int | None = None, *, ax: Axes | N
     matplotlib.axes.Axes
     """
     mixture = _common.mixture_of(model, "columns")
-    fitted, p = mixture._fitted_model, int(mixture._columns.used.sum())
+    fitted, p = mixture._mixture.model, int(mixture._mixture.columns.used.sum())
     G, name = fitted.n_components, type(mixture).__name__
     if not hasattr(mixture, "loadings_"):
-        fitted, name = MSDBFA(G, df=fitted.law.df)._model(2), "MSDBFA"
+        fitted, name = MSDBFA(G, df=fitted.law.df)._model((2,)), "MSDBFA"
     q, full = fitted.n_factors, Model(FullSdb(fitted.law.df), G, 0)
     last = max(2 * p, 30) if max_columns is None else max_columns
     last = _options.check_integer("max_columns", last, q + 2)

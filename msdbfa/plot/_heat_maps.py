@@ -21,7 +21,7 @@ def _heat_map(
 ) -> Axes:
     """Draw (G, p, k) values in standard deviations of the columns, one block for each component."""
     mixture, (G, _, k) = _common.mixture_of(model), values.shape
-    used, scale = np.flatnonzero(mixture._columns.used), mixture._columns.scale
+    used, scale = np.flatnonzero(mixture._mixture.columns.used), mixture._mixture.columns.scale
     if columns is None:
         sizes = np.abs(values[:, used]).max(axis=(0, 2)) / scale[used]
         shown = np.sort(used[np.argsort(-sizes, kind="stable")[:_MAX_ROWS]]).tolist()
@@ -64,7 +64,9 @@ def loadings(
     matplotlib.axes.Axes
     """
     mixture = _common.mixture_of(model, "loadings_")
-    return _heat_map(model, mixture._collect().loadings, "loading", "factor", columns, ax)
+    return _heat_map(
+        model, mixture._fitted_model().parameters.loadings, "loading", "factor", columns, ax
+    )
 
 
 def skewness(
@@ -72,4 +74,6 @@ def skewness(
 ) -> Axes:
     """Draw the skewness of each component, with the arguments and result of :func:`loadings`."""
     mixture = _common.mixture_of(model, "skewness_")
-    return _heat_map(model, mixture._collect().skewness, "skewness", "direction", columns, ax)
+    return _heat_map(
+        model, mixture._fitted_model().parameters.skewness, "skewness", "direction", columns, ax
+    )

@@ -167,7 +167,7 @@ def pairs(
     matplotlib.figure.Figure
     """
     mixture = _common.mixture_of(model, "columns")
-    fitted, rows = mixture._predictor(), _common.some_rows(model, X, max_rows)
+    fitted, rows = mixture._fitted_model().predictor, _common.some_rows(model, X, max_rows)
     groups = fitted.predict(rows)
     if columns is None:
         has_two = fitted.columns.used.sum() >= 2

@@ -25,7 +25,7 @@ def _order(model: Any, differences: Floats) -> list[int]:
     if len(differences) < 2:
         return [0]
     if hasattr(model, "linkage_"):
-        clusters = model._found.hierarchy["clusters"][leaves_list(model.linkage_)].tolist()
+        clusters = model._description.tree.clusters[leaves_list(model.linkage_)].tolist()
         return list(dict.fromkeys([*clusters, *range(len(differences))]))
     return leaves_list(linkage(differences, "ward", optimal_ordering=True)).tolist()
 

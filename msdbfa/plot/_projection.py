@@ -67,7 +67,7 @@ def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | Non
     matplotlib.axes.Axes
     """
     mixture = _common.mixture_of(model, "columns")
-    fitted, rows = mixture._predictor(), _common.some_rows(model, X, max_rows)
+    fitted, rows = mixture._fitted_model().predictor, _common.some_rows(model, X, max_rows)
     columns, groups = fitted.columns, fitted.predict(rows)
     if columns.used.sum() < 2:
         raise ValueError(

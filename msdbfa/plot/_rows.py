@@ -43,7 +43,7 @@ def factor_scores(
     matplotlib.axes.Axes
     """
     mixture = _common.mixture_of(model, "loadings_")
-    fitted, rows = mixture._predictor(), _common.some_rows(model, X, max_rows)
+    fitted, rows = mixture._fitted_model().predictor, _common.some_rows(model, X, max_rows)
     scores, groups = fitted.transform(rows), fitted.predict(rows)
     G, _, q = fitted.parameters.loadings.shape
     if q == 1:
@@ -75,7 +75,7 @@ def uncertainty(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | No
     matplotlib.axes.Axes
     """
     mixture = _common.mixture_of(model)
-    shares = mixture._predictor().predict_proba(_common.some_rows(model, X, max_rows))
+    shares = mixture._fitted_model().predictor.predict_proba(_common.some_rows(model, X, max_rows))
     shares = shares[np.argsort(-shares.max(axis=1), kind="stable")]
     doubt, percent = 1 - shares.max(axis=1), 100 * np.arange(1, len(shares) + 1) / len(shares)
     ax = _common.axes(ax)

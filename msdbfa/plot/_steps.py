@@ -31,7 +31,7 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, model: Any, j: int, values: Floats) -> Self:
         """Return the axis for some rows' values in a column of a model's mixture."""
-        fitted = _common.mixture_of(model)._predictor()
+        fitted = _common.mixture_of(model)._fitted_model().predictor
         kind, names = fitted.columns.kinds[j], list[str]()
         if kind.has_levels:
             rows = np.where(np.isnan(values), np.nan, level_indices(values, kind))

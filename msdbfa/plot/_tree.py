@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list
 
-from msdbfa._auto.describe.result import NO_TREE
+from msdbfa._auto.describe.result import NOT_KEPT
 from msdbfa._estimators import AutoCluster
 from msdbfa.plot import _common
 
@@ -36,8 +36,8 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
     """
     _common.check_fitted("model", model, AutoCluster)
     if not hasattr(model, "linkage_"):
-        raise ValueError(NO_TREE)
-    linkage, clusters = model.linkage_, model._found.hierarchy["clusters"].tolist()
+        raise ValueError(NOT_KEPT.format("tree of clusters"))
+    linkage, clusters = model.linkage_, model._description.tree.clusters.tolist()
     n, sizes = len(clusters), np.bincount(np.asarray(model.subclusters_), minlength=len(clusters))
     ax = _common.axes(ax, (7.0, max(3.0, 0.9 + _ROW_INCHES * n)))
     order = leaves_list(linkage) if n > 1 else np.zeros(1, dtype=int)

@@ -79,7 +79,7 @@ def test_ctrl_c_is_seen_inside_one_long_pass():
         signal.signal(signal.SIGINT, signal.default_int_handler)
         model = msdbfa.MCFUSTFA(n_skew=4, max_iter=1).fit(catalogue.groups(40, 6, 1)[0])
         model.skewness_ = 5 * np.random.default_rng(0).normal(size=(1, 6, 4))
-        predictor = model._predictor()
+        predictor = model._fitted_model().predictor
         X = np.zeros((5_000_000, 6))
         print("ready", flush=True)
         predictor.law.log_joint(predictor.parameters, Block(X), "exact", 2)

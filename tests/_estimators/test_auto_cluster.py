@@ -108,12 +108,12 @@ def test_curved_groups_are_held():
     assert (
         adjusted_rand_score(moon, maximum) < 0.3 < 0.75 < adjusted_rand_score(moon, fitted.labels_)
     )
-    assert fitted._mixture.fit_report_.stop_reason == "held" and not said
+    assert fitted._final_mixture().fit_report_.stop_reason == "held" and not said
     assert "were held" in " ".join(fitted.summary().split())
 
 
 def test_groups_that_are_a_maximum_are_not_held(transformed):
-    assert transformed._mixture.converged_ and "held" not in transformed.summary()
+    assert transformed._final_mixture().converged_ and "held" not in transformed.summary()
 
 
 @pytest.mark.parametrize("shape", [(20, 10), (30, 300), (50, 30), (100, 30)])

@@ -113,7 +113,7 @@ def test_the_moments_are_those_of_the_rows(tmp_path):
 
 
 def test_the_density_in_the_user_s_units_integrates_to_one(found):
-    assert found._step is not None
+    assert not found._fitted_model().transform.is_raw
     x = np.sinh(np.linspace(-14, 14, 20_001)) / 100
     rows = pd.DataFrame({"m0": x, "m1": np.nan, "m2": np.nan})
     assert np.exp(found.score_samples(rows)) @ np.gradient(x) == pytest.approx(1, abs=1e-3)

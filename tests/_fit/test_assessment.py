@@ -37,12 +37,12 @@ def test_the_corrected_likelihood_is_within_its_reported_error(model):
 
 
 def e_step_error(model):
-    quick = model._predictor().log_joint(X, need="fitting")
+    quick = model._fitted_model().predictor.log_joint(X, need="fitting")
     return np.logaddexp.reduce(quick, axis=1).mean() - model.score(X)
 
 
 def test_labels_and_memberships_are_those_of_the_exact_densities(model):
-    exact = softmax(model._predictor().log_joint(X), axis=1)
+    exact = softmax(model._fitted_model().predictor.log_joint(X), axis=1)
     assert_allclose(model.predict_proba(X), exact, atol=1e-5)
     assert_array_equal(model.predict(X), exact.argmax(axis=1))
     assert_array_equal(model.labels_, exact.argmax(axis=1))

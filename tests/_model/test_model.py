@@ -78,7 +78,7 @@ def test_the_parameter_count_is_the_rank_of_the_information(estimator):
     rng = np.random.default_rng(0)
     X = groups(300, 8, gap=1.0)[0]
     X = X.reshape(-1, 2, 4) if isinstance(estimator, MatrixMixture) else X
-    model = estimator.set_params(max_iter=2, n_init=1, random_state=0).fit(X)._fitted_model
+    model = estimator.set_params(max_iter=2, n_init=1, random_state=0).fit(X)._mixture.model
     dimensions = model.dimensions(8)
     space = model.parametrisation(np.full(8, 1e-4), shape_bounds(model, 8, np.ones(2)), 1)
     centre = Parameters(0.7 * rng.normal(size=(2, dimensions.width)), dimensions)

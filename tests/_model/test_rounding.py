@@ -75,7 +75,7 @@ def test_no_density_of_matrices_is_above_what_the_noise_floor_allows(seed):
 
 def test_the_bound_on_the_skewness_leaves_other_fits_alone_and_has_the_right_slopes():
     fitted = MSTFA(1, 1, random_state=0).fit(with_a_wild_value(0, 0.0))
-    model, parameters = fitted._fitted_model, fitted._predictor().parameters.copy()
+    model, parameters = fitted._mixture.model, fitted._fitted_model().predictor.parameters.copy()
     assert model.penalty(parameters) == 0
     parameters.skewness[0, :, 0] = [5e4, -4e4, 3e4, 1e4]
     penalty, slopes = model.penalty_and_slopes(parameters)

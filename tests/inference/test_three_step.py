@@ -180,7 +180,9 @@ def test_the_errors_of_an_auto_cluster_agree_with_the_bootstrap():
 def test_held_rows_are_said_to_be_known():
     X = study(1, gap=30)[0]
     found = AutoCluster(2, random_state=0).fit(X)
-    found._mixture.fit_report_ = replace(found._mixture.fit_report_, stop_reason="held")
+    found._final_mixture().fit_report_ = replace(
+        found._final_mixture().fit_report_, stop_reason="held"
+    )
     with pytest.warns(UserWarning, match="memberships as known, since the rows were held"):
         errors = inference.standard_errors(found, X)
     assert "as known" in errors.summary()

@@ -1,4 +1,4 @@
-"""What is reported of the choice and its final mixture, as plain values and arrays."""
+"""Describing the chosen clustering and its final mixture."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,14 +10,15 @@ from msdbfa._auto import tuning
 from msdbfa._auto.choose.choice import Choice
 from msdbfa._auto.describe.hierarchy import hierarchy_of
 from msdbfa._auto.describe.nearest_rows import NearestInSample
+from msdbfa._auto.describe.result import ClusterTree, Description
 from msdbfa._auto.fit import order_by_size
 from msdbfa._auto.procedure import Outcome
 from msdbfa._auto.read.cleaning import CleanedTable
 from msdbfa._auto.sample.candidate_rows import Sample
 from msdbfa._data.columns import describe_unused_columns
 from msdbfa._data.rows import Block, join_blocks
+from msdbfa._fit.assessment import Assessment
 from msdbfa._fit.report import FitReport
-from msdbfa._io.archive import Tree
 from msdbfa._model.prediction import Predictor
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._report.cluster_moments import moments_of
@@ -47,7 +48,7 @@ def _lookup_table(groups: Ints, shares: Floats, n_known: int) -> Ints:
     return np.concatenate([numbers[groups], [0], np.arange(n_known)])
 
 
-def _hierarchy(outcome: Outcome, groups: Ints, G: int) -> Tree:
+def _cluster_tree(outcome: Outcome, groups: Ints, G: int) -> ClusterTree:
     """Return the tables of the subclusters, and of the consensus for each number of clusters.
 
     Like the votes, they go on with entries for an empty row, and for one with each known label.
@@ -57,31 +58,25 @@ def _hierarchy(outcome: Outcome, groups: Ints, G: int) -> Tree:
     largest = np.tile(np.searchsorted(found.clusters, np.arange(G)), (1 + G, 1))
     options = [option for option in choice.options if option.has_all_clusters]
     consensus = [_lookup_table(one.medoid.groups, sample.shares, n_known) for one in options]
-    return found._asdict() | {
-        "leaves": np.vstack([found.leaves, largest]),
-        "counts": np.array([option.G for option in options], dtype=np.intp),
-        "consensus": np.array(consensus, dtype=np.intp),
-    }
+    return ClusterTree(
+        leaves=np.vstack([found.leaves, largest]),
+        clusters=found.clusters,
+        sizes=found.sizes,
+        linkage=found.linkage,
+        counts=np.array([option.G for option in options], dtype=np.intp),
+        consensus=np.array(consensus, dtype=np.intp),
+    )
 
 
 def describe(
-    outcome: Outcome, transform: Transform, views: CleanedTable, predictor: Predictor, labels: Any
-) -> Tree:
-    """Return most of the state of an ``AutoCluster``.
-
-    Parameters
-    ----------
-    outcome : Outcome
-    transform : Transform
-        That of the final mixture.
-    views : CleanedTable
-        They hold all the rows.
-    predictor : Predictor
-        The final mixture, which takes rows after the transform.
-    labels : array of int
-        The cluster that it gives each row.
-    """
-    (choice, sample, _), data = outcome, views.data
+    outcome: Outcome,
+    transform: Transform,
+    cleaned: CleanedTable,
+    predictor: Predictor,
+    assessment: Assessment,
+) -> Description:
+    """Describe the clusters of the final mixture, which takes rows after the transform."""
+    choice, sample, data = outcome.choice, outcome.sample, cleaned.data
     winner, G = choice.winner, predictor.parameters.dimensions.G
 
     def groups_of(block: Block) -> Ints:
@@ -109,40 +104,36 @@ def describe(
     scorer = replace(predictor, accuracy="exact") if data.is_small else predictor
     are_exact = data.table.rows.count() <= tuning.MAX_EXACT_ROWS
     if are_exact and not data.is_small:
-        profiles = with_exact_values(profiles, data.table.rows, labels)
-    return {
-        "results_": results,
-        "agreement_": float(results["agreement"][0])
-        if is_single
-        else winner.agreement_with(groups),
-        "nearest": {"labels_": nearest, "lazy_labels": False},
-        "votes": votes,
-        "hierarchy": _hierarchy(outcome, groups, G),
-        "rival_groups": np.array(other_groups, dtype=np.intp),
-        "rival_counts": np.array([len(np.unique(one.groups)) for one in others], dtype=np.intp),
-        "rival_support": np.array([one.support for one in others]),
-        "profiles": profiles._asdict(),
-        "exact_profiles": are_exact,
-        "moments": moments_of(views.rows, transform, scorer),
-        "importances": importances_of(block, members, G, data.columns),
-        "noise_columns": views.noise_columns,
-        "noise_quantiles": views.noise_quantiles,
-    }
+        profiles = with_exact_values(profiles, data.table.rows, assessment.groups)
+    moments, lowest = moments_of(cleaned.rows, transform, scorer)
+    return Description(
+        results=results,
+        agreement=float(results["agreement"][0]) if is_single else winner.agreement_with(groups),
+        sizes=assessment.sizes,
+        nearest=nearest,
+        votes=votes,
+        rival_groups=np.array(other_groups, dtype=np.intp),
+        rival_counts=np.array([len(np.unique(other.groups)) for other in others], dtype=np.intp),
+        rival_support=np.array([other.support for other in others]),
+        profiles=profiles,
+        exact_profiles=are_exact,
+        lowest=lowest,
+        noise_columns=cleaned.noise_columns,
+        noise_quantiles=cleaned.noise_quantiles,
+        hierarchy=_cluster_tree(outcome, groups, G),
+        moments=moments,
+        importances=importances_of(block, members, G, data.columns),
+    )
 
 
-def cautions(report: FitReport, views: CleanedTable, reached_limit: int | None) -> tuple[str, ...]:
-    """Return the warnings about the table and the final mixture.
+def collect_cautions(
+    report: FitReport, cleaned: CleanedTable, reached_limit: int | None
+) -> tuple[str, ...]:
+    """Return the warnings about the table and about the final mixture, whose report is given.
 
-    Parameters
-    ----------
-    report : FitReport
-        That of the final mixture.
-    views : CleanedTable
-        What was found in the table, and mended.
-    reached_limit : int or None
-        ``max_clusters``, if as many clusters were found.
+    ``reached_limit`` is ``max_clusters`` if that many clusters were found, and otherwise None.
     """
-    data, artefacts, noise_columns = views.data, views.artefacts, views.noise_columns
+    data, artefacts, noise_columns = cleaned.data, cleaned.artefacts, cleaned.noise_columns
     explained = [*artefacts.identifiers, *noise_columns.tolist()]
     unused = describe_unused_columns(data.columns, data.table.header, explained)
     texts = [*artefacts.cautions(were_mended=True), unused, *data.cautions, *report.cautions]

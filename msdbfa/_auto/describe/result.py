@@ -1,93 +1,141 @@
-"""What an ``AutoCluster`` stores of its sample, spread to all the rows when it is asked for."""
+"""What an ``AutoCluster`` keeps of its clusters, besides the final mixture."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.cluster.hierarchy import fcluster
 
 from msdbfa._auto.fit import look_up, order_by_size
 from msdbfa._io.archive import Tree
-from msdbfa._io.stored import restored_groups
-from msdbfa._typing import Floats
+from msdbfa._io.state import labels_state, restored_labels
+from msdbfa._report.cluster_moments import ClusterMoments
+from msdbfa._report.distinguishing_columns import Profiles
+from msdbfa._typing import Floats, Ints
 
-NO_TREE = "This AutoCluster was stored by a release that kept no tree of clusters. Fit it again."
+T = TypeVar("T")
+
+NOT_KEPT = "This AutoCluster was stored by a release that kept no {}. Fit it again."
+
+
+def required(value: T | None, name: str) -> T:
+    """Return a part of a description, or refuse if the model was stored without that part."""
+    if value is None:
+        raise AttributeError(NOT_KEPT.format(name))
+    return value
+
+
+class ClusterTree(NamedTuple):
+    """The subclusters, the tree in which they join, and the other numbers of clusters."""
+
+    leaves: Ints  # (sampled rows, G): in each cluster, the subcluster that is nearest to the row
+    clusters: Ints  # the cluster of each subcluster
+    sizes: Floats  # each subcluster's proportion of the sample
+    linkage: Floats  # in SciPy's format
+    counts: Ints  # the numbers of clusters that were compared
+    consensus: Ints  # (counts, sampled rows): the best clustering with each of those numbers
 
 
 @dataclass(frozen=True)
-class Findings:
-    """Each row takes its entries in the tables from its nearest row of the sample.
+class Description:
+    """The results of an ``AutoCluster``.
 
-    Attributes
-    ----------
-    state : dict
-        The result of ``findings.describe``, as it is stored.
-    labels : array of int
-        The cluster of each row. It is lazy for Dask input, and so is all that is made from it.
+    The votes, the alternatives and the tree are kept only for the sampled rows. Every fitted row
+    takes its entries from its nearest sampled row. An argument ``labels`` holds the cluster of each
+    fitted row. After a fit to Dask input it is lazy, and so is whatever is computed from it.
     """
 
-    state: Tree
-    labels: Any
+    results: dict[str, NDArray[Any]]  # the columns of ``results_``
+    agreement: float
+    sizes: Floats  # the summed weight of each cluster's rows
+    nearest: Ints  # each fitted row's nearest sampled row
+    votes: Floats  # (sampled rows, G): the proportion of the candidates' votes for each cluster
+    rival_groups: Ints  # (alternatives, sampled rows)
+    rival_counts: Ints  # the number of clusters of each alternative
+    rival_support: Floats
+    profiles: Profiles
+    exact_profiles: bool  # whether the profiles are of all the rows, and not of a sample
+    lowest: Floats  # each column's least value, or NaN
+    noise_columns: Ints  # the columns that were left out as unrelated to all others
+    noise_quantiles: Floats  # evenly spaced quantiles of each of those columns
+    # A model that was fitted by release 0.2.0 has None for these three.
+    hierarchy: ClusterTree | None
+    moments: ClusterMoments | None
+    importances: Floats | None
 
-    @cached_property
-    def _nearest(self) -> Any:
-        return restored_groups(self.state["nearest"])
+    def as_state(self) -> Tree:
+        """Return the description as plain values and arrays, for storage."""
+        records = {"profiles": self.profiles, "hierarchy": self.hierarchy, "moments": self.moments}
+        state = vars(self) | {name: record and record._asdict() for name, record in records.items()}
+        state["results_"] = state.pop("results")
+        return state | {"nearest": labels_state(self.nearest)}
 
-    def _by_row_and_cluster(self, table: Any) -> Any:
-        if not len(self.labels):  # the user has dropped them, to store the model
-            return np.empty(0, table.dtype)
-        return look_up(table.ravel(), self._nearest * table.shape[1] + self.labels)
-
-    def certainty(self) -> Floats:
-        """Return the share of the votes for each row's cluster."""
-        return self._by_row_and_cluster(self.state["votes"])
-
-    def alternatives(self) -> list[tuple[Any, int, float]]:
-        """Return the labels, the number of clusters and the support of each rival."""
-        groups = [look_up(table, self._nearest) for table in self.state["rival_groups"]]
-        counts, support = (self.state[name].tolist() for name in ("rival_counts", "rival_support"))
-        return list(zip(groups, counts, support, strict=True))
-
-    @property
-    def hierarchy(self) -> Tree:
-        """The tables of the subclusters, which files have from format version 3 on."""
-        if "hierarchy" not in self.state:
-            raise AttributeError(NO_TREE)
-        return self.state["hierarchy"]
-
-    def subclusters(self) -> Any:
-        """Return each row's subcluster."""
-        return self._by_row_and_cluster(self.hierarchy["leaves"])
-
-    def labels_at(self, k: int) -> Any:
-        """Return the consensus with k clusters if there was one, or else a cut of the tree."""
-        if k == len(self.state["sizes"]):
-            return self.labels.copy()
-        if k == 1:
-            return 0 * self.labels
-        if "hierarchy" not in self.state:
-            raise ValueError(NO_TREE)
-        counts, linkage = self.hierarchy["counts"].tolist(), self.hierarchy["linkage"]
-        if k in counts:
-            return look_up(self.hierarchy["consensus"][counts.index(k)], self._nearest)
-        if k > len(linkage) + 1:
-            tried = "".join(f", or {G}" for G in counts if len(linkage) + 1 < G)
-            raise ValueError(
-                f"k={k} is finer than this fit found: it can be up to {len(linkage) + 1}{tried}. "
-                f"AutoCluster({k}) fits that many clusters."
-            )
-        owners = np.arange(k) if k > len(linkage) else fcluster(linkage, k, "maxclust") - 1
-        numbers = np.argsort(order_by_size(np.bincount(owners, self.hierarchy["sizes"]), 0))
-        return look_up(numbers[owners], self.subclusters())
+    @classmethod
+    def from_state(cls, state: Tree) -> Self:
+        """Undo ``as_state``."""
+        converted = {
+            "results": state["results_"],
+            "agreement": float(state["agreement"]),
+            "nearest": restored_labels(state["nearest"] | {"lazy_labels": False}),
+            "profiles": Profiles(**state["profiles"]),
+            "hierarchy": state["hierarchy"] and ClusterTree(**state["hierarchy"]),
+            "moments": state["moments"] and ClusterMoments(**state["moments"]),
+        }
+        return cls(**{name: (state | converted)[name] for name in cls.__dataclass_fields__})
 
     def check(self, n_clusters: int) -> None:
-        """Refuse tables that disagree, as in a damaged file."""
-        votes, nearest = self.state["votes"], np.asarray(self.state["nearest"]["labels_"])
-        is_sound = votes.shape[1:] == self.state["sizes"].shape == (n_clusters,)
-        if "hierarchy" in self.state:
-            leaves, n_leaves = self.hierarchy["leaves"], len(self.hierarchy["sizes"])
-            is_sound &= leaves.shape == votes.shape and leaves.max() < n_leaves
-            is_sound &= self.hierarchy["linkage"].shape == (n_leaves - 1, 4)
-        if not (is_sound and nearest.max(initial=0) < len(votes)):
+        """Refuse tables that contradict each other, as those of a damaged file may."""
+        is_valid = self.votes.shape[1:] == self.sizes.shape == (n_clusters,)
+        if (tree := self.hierarchy) is not None:
+            is_valid &= tree.leaves.shape == self.votes.shape
+            is_valid &= bool(tree.leaves.max() < len(tree.sizes))
+            is_valid &= tree.linkage.shape == (len(tree.sizes) - 1, 4)
+        if not (is_valid and np.asarray(self.nearest).max(initial=0) < len(self.votes)):
             raise ValueError("The clusters' sizes, votes, tree and nearest rows disagree.")
+
+    @property
+    def tree(self) -> ClusterTree:
+        """The hierarchy, which the model must have been stored with."""
+        return required(self.hierarchy, "tree of clusters")
+
+    def _for_each_row(self, table: NDArray[Any], labels: Ints) -> NDArray[Any]:
+        """Return each fitted row's entry in a table of the sampled rows by the clusters."""
+        if not len(labels):  # the user has dropped the labels, to store the model without them
+            return np.empty(0, table.dtype)
+        return look_up(table.ravel(), self.nearest * table.shape[1] + labels)
+
+    def certainty(self, labels: Ints) -> Floats:
+        """Return the proportion of the candidates' votes for each row's cluster."""
+        return self._for_each_row(self.votes, labels)
+
+    def subclusters(self, labels: Ints) -> Ints:
+        """Return each row's subcluster."""
+        return self._for_each_row(self.tree.leaves, labels)
+
+    def alternatives(self) -> list[tuple[Ints, int, float]]:
+        """Return the labels, the number of clusters and the support of each alternative."""
+        labels = [look_up(groups, self.nearest) for groups in self.rival_groups]
+        counts, support = self.rival_counts.tolist(), self.rival_support.tolist()
+        return list(zip(labels, counts, support, strict=True))
+
+    def labels_at(self, k: int, labels: Ints) -> Ints:
+        """Return the consensus with k clusters if there was one, or else a cut of the tree."""
+        if k == len(self.sizes):
+            return labels.copy()
+        if k == 1:
+            return 0 * labels
+        if (tree := self.hierarchy) is None:
+            raise ValueError(NOT_KEPT.format("tree of clusters"))
+        counts, n_leaves = tree.counts.tolist(), len(tree.sizes)
+        if k in counts:
+            return look_up(tree.consensus[counts.index(k)], self.nearest)
+        if k > n_leaves:
+            tried = "".join(f", or {G}" for G in counts if n_leaves < G)
+            raise ValueError(
+                f"k={k} is finer than this fit found: it can be up to {n_leaves}{tried}. "
+                f"AutoCluster({k}) fits that many clusters."
+            )
+        clusters = np.arange(k) if k == n_leaves else fcluster(tree.linkage, k, "maxclust") - 1
+        by_size = np.argsort(order_by_size(np.bincount(clusters, tree.sizes), 0))
+        return look_up(by_size[clusters], self.subclusters(labels))

@@ -1,6 +1,9 @@
-"""What the mixtures of factor analyzers add to the shared interface."""
+"""The base class of the mixtures of factor analyzers."""
+
+from __future__ import annotations
 
 import copy
+from abc import abstractmethod
 from typing import Self
 
 import numpy as np
@@ -8,7 +11,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from msdbfa import _options
-from msdbfa._estimators.shared.vector_mixture import VectorMixture
+from msdbfa._data.columns import Columns
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._model.laws.base import Law
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import CONSTRAINTS, Model
@@ -25,14 +29,21 @@ T_ARRAYS = NORMAL_ARRAYS | {"df_": "shapes"}
 SKEW_T_ARRAYS = T_ARRAYS | {"skewness_": "skewness"}
 
 
-class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VectorMixture):
+class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixture):
     """A mixture whose scale matrices are loadings loadings' + diag(noise)."""
 
     n_factors: int
     constraints: str
+    skew_penalty: float = 0.0  # a parameter of the estimators that have a penalty
     loadings_: Floats
 
-    def _factor_model(self, law: Law, n_features: int, skew_penalty: object = 0.0) -> Model:
+    @abstractmethod
+    def _component_law(self, n_features: int) -> Law:
+        """Check the parameters that describe the components' law, and return that law."""
+
+    def _model(self, row_shape: tuple[int, ...]) -> Model:
+        (n_features,) = row_shape
+        law = self._component_law(n_features)
         n_factors = _options.check_integer("n_factors", self.n_factors, 1)
         if n_factors >= max(n_features, 2):  # a lone column takes one factor, which stays at zero
             raise ValueError(
@@ -44,15 +55,15 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VectorMix
             _options.check_integer("n_components", self.n_components, 1),
             n_factors,
             _options.check_choice("constraints", self.constraints, CONSTRAINTS),
-            _options.check_non_negative("skew_penalty", skew_penalty),
+            _options.check_non_negative("skew_penalty", self.skew_penalty),
         )
 
-    def _dimensions(self) -> Dimensions:
-        return super()._dimensions()._replace(q=self._fitted_model.n_factors)
+    def _dimensions(self, model: Model, columns: Columns) -> Dimensions:
+        return super()._dimensions(model, columns)._replace(q=model.n_factors)
 
     @property
     def _n_features_out(self) -> int:
-        return self._dimensions().q
+        return self._fitted_model().parameters.dimensions.q
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return each row's factor scores under its most probable component.
@@ -68,7 +79,7 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VectorMix
         -------
         ndarray of shape (n_samples, n_factors)
         """
-        return self._factor_scores(X)
+        return self._map_rows(X, self._fitted_model().predictor.transform)
 
     def varimax(self, *, normalize: bool = False) -> Self:
         """Return a copy of the fitted model whose loadings have the varimax rotation.
@@ -87,7 +98,7 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VectorMix
         estimator
         """
         rotate = normalised_varimax if _options.check_flag("normalize", normalize) else varimax
-        fitted, rotated = self._predictor(), copy.deepcopy(self)
+        fitted, rotated = self._fitted_model().predictor, copy.deepcopy(self)
         used = fitted.columns.used
         scale = fitted.columns.scale[used, None]
         rotated.loadings_ = np.zeros(np.shape(self.loadings_))

@@ -1,0 +1,114 @@
+"""The law of some of the user's columns, where the mixture is of their power transforms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msdbfa._data.columns import Columns
+from msdbfa._data.containers import RawTable, in_memory
+from msdbfa._data.header import Header
+from msdbfa._model.frozen_law import FrozenLaw
+from msdbfa._model.prediction import Predictor
+from msdbfa._preprocess.powers import Powers
+from msdbfa._preprocess.transforms import Transform
+from msdbfa._typing import Floats
+
+
+def _in_user_positions(columns: Columns, sources: list[int], n_columns: int) -> Columns:
+    """Return a mixture's columns at the positions of the user's columns that they come from."""
+    used = np.zeros(n_columns, dtype=bool)
+    centre, scale = np.full(n_columns, np.nan), np.zeros(n_columns)
+    used[sources], centre[sources], scale[sources] = columns.used, columns.centre, columns.scale
+    kinds = dict(sorted((sources[k], kind) for k, kind in columns.kinds.items()))
+    return Columns(used, centre, scale, (), kinds)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransformedLaw(FrozenLaw):
+    """A frozen law that takes and gives values in the user's units.
+
+    Each power transform is increasing, so probabilities and quantiles pass through it exactly.
+    """
+
+    _powers: Mapping[int, Powers]  # by the position of each continuous column that is transformed
+
+    @classmethod
+    def through(cls, transform: Transform, predictor: Predictor, header: Header) -> Self:
+        """Return the law of all the modelled columns, given a mixture of their transforms."""
+        columns = _in_user_positions(predictor.columns, transform.sources, header.n_columns)
+        powers = {
+            j: transform.powers.of_column(k)
+            for k, j in enumerate(np.flatnonzero(transform.columns.used).tolist())
+            if transform.powers and not (j in header.kinds and header.kinds[j].is_discrete)
+        }
+        modelled = np.flatnonzero(columns.is_modelled).tolist()
+        return cls(replace(predictor, columns=columns), header, modelled, {}, powers)
+
+    def _transformed(self, columns: list[int]) -> list[tuple[int, Powers]]:
+        """Return the index among ``columns`` of each transformed column, with its transform."""
+        return [(k, self._powers[j]) for k, j in enumerate(columns) if j in self._powers]
+
+    def _numbers(self, table: RawTable, columns: list[int]) -> Floats:
+        values = super()._numbers(table, columns)
+        for k, powers in self._transformed(columns):
+            rows = np.flatnonzero(np.isfinite(values[:, k]))
+            values[rows, k] = powers.apply(values[rows, k, None])[:, 0]
+        return values
+
+    def _in_user_units(self, values: Floats) -> Floats:
+        """Undo the transforms of (n, k) values of the free columns."""
+        restored = values.copy()
+        for k, powers in self._transformed(self._free):
+            rows = np.flatnonzero(np.isfinite(values[:, k]))
+            restored[rows, k] = powers.invert(values[rows, k, None])[:, 0]
+            if (j := self._free[k]) in self._header.kinds:  # rounding must not move a limit
+                at_limits = self._whole.columns.latent.is_censored(values[:, k], j)
+                restored[:, k] = np.select(at_limits, self._header.kinds[j].limits, restored[:, k])
+        return restored
+
+    def logpdf(self, x: Any) -> Any:
+        """Return the log density, as :meth:`FrozenLaw.logpdf` does."""
+        x = in_memory(x)
+        points, shape = self._points(x)
+        user_points, log_jacobian = self._in_user_units(points), np.zeros(len(points))
+        for k, powers in self._transformed(self._free):
+            is_exact = np.isfinite(points[:, k])
+            if (j := self._free[k]) in self._header.kinds:
+                is_exact &= ~np.any(self._whole.columns.latent.is_censored(points[:, k], j), axis=0)
+            log_jacobian[is_exact] += powers.log_slopes(user_points[is_exact, k, None])[:, 0]
+        return super().logpdf(x) + log_jacobian.reshape(shape)[()]
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Floats:
+        return self._in_user_units(super()._draw(n, rng))
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the quantiles at some probabilities from 0 to 1, for a law of one column."""
+        quantiles = super().ppf(q)
+        if not self._transformed(self._free):
+            return quantiles
+        return self._in_user_units(np.reshape(quantiles, (-1, 1))).reshape(np.shape(q))[()]
+
+    def _linear_law(self) -> FrozenLaw:
+        """Return the law of the transformed columns, or refuse if a transform is not linear."""
+        curved = [self._free[k] for k, one in self._transformed(self._free) if one.power[0] != 1]
+        if curved:
+            raise ValueError(
+                f"Column {self._header.names(curved)} is modelled after a power transform, and a t "
+                "law need have no moments once that is undone. Use ppf or rvs, or the clusters' "
+                "means_ and covariances_."
+            )
+        return FrozenLaw(self._whole, self._header, self._free, self._given)
+
+    def mean(self) -> Floats:
+        """Return the means, of shape (k,), unless a column has a curved transform."""
+        return self._in_user_units(self._linear_law().mean()[None])[0]
+
+    def cov(self) -> Floats:
+        """Return the covariance matrix, of shape (k, k), unless a column has a curved transform."""
+        units = np.array([self._powers[j].unit[0] if j in self._powers else 1 for j in self._free])
+        return self._linear_law().cov() * np.outer(units, units)

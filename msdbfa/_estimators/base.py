@@ -1,0 +1,172 @@
+"""The base class of every estimator: reading tables, reporting their columns, and storage."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from os import PathLike
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa._data.column_spec import ColumnSpec
+from msdbfa._data.header import Header
+from msdbfa._data.matrices import flatten
+from msdbfa._data.reading import FittedColumns, RowFunction, Table, map_rows, read_table
+from msdbfa._data.row_metadata import RowMetadata
+from msdbfa._io import stored
+from msdbfa._io.archive import Tree
+from msdbfa._typing import Floats
+
+
+def _user_limits(header: Header) -> dict[Any, tuple[float | None, float | None]]:
+    """Return the limits of a header's censored columns, in the form that users give them."""
+    pairs = {header.key(j): header.kinds[j].limits for j in header.of_kind("continuous")}
+    return {
+        column: (low if low > -np.inf else None, high if high < np.inf else None)
+        for column, (low, high) in pairs.items()
+    }
+
+
+def kind_parameters(header: Header, by_position: bool = False) -> dict[str, Any]:
+    """Return the ``column_kinds`` and the ``limits`` that would give a header's kinds again."""
+    if by_position:
+        header = Header(header.n_columns, kinds=header.kinds)
+    named = {header.key(j): k.name for j, k in header.kinds.items() if k.name != "continuous"}
+    return {"column_kinds": named or "auto", "limits": _user_limits(header) or None}
+
+
+class TableEstimator(BaseEstimator, ABC):
+    """An estimator that is fitted to a table, and that checks later tables against its columns."""
+
+    _takes_kinds: ClassVar[bool] = False  # whether ``column_kinds`` and ``limits`` are parameters
+    # The names of all the attributes that ``fit`` may set. Each subclass adds its own.
+    _fitted_names: ClassVar[tuple[str, ...]] = (
+        "n_features_in_",
+        "feature_names_in_",
+        "_other_names",
+        "_kinds",
+    )
+
+    column_kinds: Any
+    limits: Any
+
+    def _keep_parameters(self, arguments: dict[str, Any]) -> None:
+        """Store the arguments of ``__init__`` untouched, as scikit-learn requires."""
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.string = tags.input_tags.categorical = self._takes_kinds
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "n_features_in_" in vars(self)
+
+    def _unfitted_copy(self) -> Self:
+        """Return a copy for ``fit`` to fill in, so that a failed fit changes nothing."""
+        copy = object.__new__(type(self))
+        copy.__dict__ = {k: v for k, v in vars(self).items() if k not in self._fitted_names}
+        return copy
+
+    @abstractmethod
+    def _fit_state(self) -> Tree:
+        """Return the fit as a tree of plain values, arrays and other fitted estimators."""
+
+    @abstractmethod
+    def _restore(self, state: Tree) -> None:
+        """Set the fitted attributes from the result of ``_fit_state``."""
+
+    @abstractmethod
+    def _check_usable(self) -> None:
+        """Refuse fitted attributes that contradict each other, as those of a damaged file may."""
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fitted model to one ``.npz`` file, which :func:`msdbfa.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name, used as it is. A file already there is replaced only once the new
+            one is whole, and keeps its owner and permissions.
+        """
+        check_is_fitted(self)
+        stored.save(self, path)
+
+    def __getstate__(self) -> Tree:
+        return stored.pickled_state(self)
+
+    def __setstate__(self, state: Tree) -> None:
+        stored.restore_pickled(self, state)
+
+    def _set_header(self, header: Header) -> None:
+        self.n_features_in_, self._kinds = header.n_columns, header.kinds
+        self._other_names = None if header.is_text else header.labels
+        if header.is_text:
+            self.feature_names_in_ = np.array(header.labels, dtype=object)
+
+    @property
+    def _header(self) -> Header:
+        """The names and kinds of the fitted columns. Users may have replaced the names."""
+        check_is_fitted(self)
+        if hasattr(self, "feature_names_in_"):
+            names = tuple(map(str, self.feature_names_in_))
+            return Header(self.n_features_in_, names, True, self._kinds)
+        return Header(self.n_features_in_, self._other_names, False, self._kinds)
+
+    @property
+    def _fitted_columns(self) -> FittedColumns:
+        return FittedColumns(self._header, type(self).__name__)
+
+    @property
+    def _matrix_shape(self) -> tuple[int, int] | None:
+        """The shape of each fitted row, if the rows are matrices."""
+        return None
+
+    def _flattened(self, X: Any) -> Any:
+        """Return new rows as a table, by flattening them if they are matrices."""
+        return X if self._matrix_shape is None else flatten(X, self._matrix_shape)[0]
+
+    def _column_spec(self) -> ColumnSpec:
+        """Return what the parameters declare about the columns."""
+        if self._takes_kinds:
+            return ColumnSpec(self.column_kinds, self.limits)
+        return ColumnSpec(refuser=type(self).__name__)
+
+    def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
+        """Read a table, which if ``as_fitted`` must have the columns of the fit."""
+        return read_table(X, metadata, self._fitted_columns if as_fitted else self._column_spec())
+
+    def _map_rows(self, X: Any, function: RowFunction) -> Any:
+        """Apply a function of numeric rows to a table that has the fitted columns."""
+        return map_rows(self._flattened(X), self._fitted_columns, function)
+
+    @property
+    def column_kinds_(self) -> dict[Any, str]:
+        """The kind that each column was given. A column with limits is "continuous"."""
+        header = self._header
+        kinds = {j: kind.name for j, kind in header.kinds.items()}
+        return {header.key(j): kinds.get(j, "continuous") for j in range(header.n_columns)}
+
+    @property
+    def limits_(self) -> dict[Any, tuple[float | None, float | None]]:
+        """The limits of each censored column."""
+        return _user_limits(self._header)
+
+    @property
+    def levels_(self) -> dict[Any, NDArray[Any]]:
+        """The levels of each nominal or ordinal column, in their order."""
+        header = self._header
+        return {
+            header.key(j): np.array(kind.level_names(), dtype=object if kind.texts else None)
+            for j, kind in header.kinds.items()
+            if kind.has_levels
+        }
+
+    def _by_column_name(self, by_position: dict[int, Floats]) -> dict[Any, Floats]:
+        header = self._header
+        return {header.key(j): values for j, values in by_position.items()}

@@ -1,0 +1,330 @@
+"""The methods that the mixtures, ``ModelSearch`` and ``AutoCluster`` share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from msdbfa import _options
+from msdbfa._data.dataset import caution_about_weights, check_block
+from msdbfa._data.reading import Table, check_values, fill_table
+from msdbfa._data.row_metadata import RowMetadata
+from msdbfa._data.rows import Block
+from msdbfa._data.write_back import MAX_EXACT_INTEGER, as_pandas, decode_levels
+from msdbfa._estimators.base import TableEstimator
+from msdbfa._fit.fitted_model import FittedModel
+from msdbfa._model.frozen_law import FrozenLaw
+from msdbfa._report.profile_table import profile_table
+from msdbfa._typing import Floats, Ints
+from msdbfa._warnings import warn
+
+if TYPE_CHECKING:
+    from msdbfa._estimators.mixture import BaseMixture
+
+# Imputed values are taken to lie within this many standard deviations of their column's mean.
+_IMPUTED_RANGE = 10
+
+
+def _checked_totals(block: Block, fitted: FittedModel) -> Floats:
+    return np.concatenate([check_block(block, fitted.header), fitted.likelihood_totals(block)])
+
+
+def _checked_labels(block: Block, fitted: FittedModel) -> Ints:
+    check_values(block, fitted.header)
+    return fitted.predict(block.X)
+
+
+class Clusterer(TableEstimator):
+    """An estimator whose fit is a ``FittedModel``, which labels, scores, imputes and draws rows."""
+
+    @abstractmethod
+    def fit(self, X: Any, y: Any = None, *, labels: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to a table."""
+
+    @abstractmethod
+    def _fitted_model(self) -> FittedModel:
+        """Return the fitted model, or raise ``NotFittedError``."""
+
+    @abstractmethod
+    def _final_mixture(self) -> BaseMixture:
+        """Return the fitted mixture estimator that gives the labels."""
+
+    def _check_models_columns(self, method: str) -> None:
+        """Refuse a method that needs a model of the user's columns, if the fit has none."""
+        check_is_fitted(self)
+
+    def _check_rows_are_vectors(self, method: str) -> None:
+        if self._matrix_shape is not None:
+            raise ValueError(
+                f"{method} needs rows that have columns, but those of a MatrixMixture are matrices."
+            )
+
+    def _unflattened(self, rows: Any) -> Any:
+        """Return rows in the shape of the fitted ones, which undoes ``_flattened``."""
+        shape = self._matrix_shape
+        return rows if shape is None else rows.reshape(rows.shape[0], *shape)
+
+    def _read_as_fitted(self, X: Any, metadata: RowMetadata) -> Table:
+        """Read new rows, with NaN for the codes that the fit took as missing values."""
+        mask = self._fitted_model().transform.mask
+        table = self._read(X, metadata, as_fitted=True)
+        if mask is None:
+            return table
+        return replace(table, rows=table.rows.converted_on_read(mask.codes_alone.of_block))
+
+    def fit_predict(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        *,
+        labels: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Ints:
+        """Fit as :meth:`fit` does, and return ``labels_``."""
+        return self.fit(X, labels=labels, sample_weight=sample_weight).labels_
+
+    def predict(self, X: ArrayLike) -> Ints:
+        """Return each row's most probable cluster.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of int of shape (n_samples,)
+        """
+        return self._map_rows(X, self._fitted_model().predict)
+
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Return the probability that each row belongs to each cluster, under the fitted mixture.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_clusters)
+        """
+        return self._map_rows(X, self._fitted_model().predict_proba)
+
+    def score_samples(self, X: ArrayLike) -> Floats:
+        """Return the log density of each row's observed, modelled values, in the units of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        self._check_models_columns("score_samples")
+        return self._map_rows(X, self._fitted_model().score_samples)
+
+    def tail_probability(self, X: ArrayLike) -> Floats:
+        """Return, for each row, the probability that the model draws a row of lower density.
+
+        Densities are of the columns that the row has, after any power transforms. The probability
+        is uniform on the model's own data, so a threshold of 0.01 flags 1% of such rows.
+
+        It comes from a fixed simulation, whose relative error is about 5% down to 1e-7, or 15% for
+        a row with missing values. Smaller probabilities only rank the rows. If any column is not
+        plain continuous, it counts up to 60,000 plain draws instead, or 10,000 for a row with
+        missing values, and draws of equal density count too. A row gets 0 if it changes a column
+        that was constant in the fit, or breaks the formula of a column that was derived.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows, with NaN for missing values. Dask input gives a lazy result.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        self._check_models_columns("tail_probability")
+        return self._map_rows(X, self._fitted_model().tail_probability)
+
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the mean log density of the rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows. One with nothing observed does not count.
+        y : ignored
+            Present for scikit-learn's sake.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+        """
+        self._check_models_columns("score")
+        log_likelihood, size, _ = self._likelihood_totals(X, sample_weight)[0]
+        return float(log_likelihood / size)
+
+    def _likelihood_totals(self, X: Any, sample_weight: Any) -> tuple[Floats, list[str]]:
+        """Return the ``likelihood_totals`` of all the rows, and any warning about their weights."""
+        table = self._read(X, RowMetadata(sample_weight), as_fitted=True)
+        weight_sums, totals = np.split(table.rows.total(_checked_totals, self._fitted_model()), 2)
+        if not totals[1] > 0:
+            raise ValueError("X has no row with an observed value and a weight above zero.")
+        return totals, caution_about_weights(weight_sums)
+
+    def impute(self, X: ArrayLike, *, draw: bool = False, random_state: Any = None) -> Any:
+        """Return a copy of X with each missing value replaced by its conditional mean, or a draw.
+
+        In place of a mean, a nominal cell gets its likeliest level, an ordinal one its median
+        level, and a count a whole number. A value at one of the ``limits`` is replaced too, by one
+        beyond it.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            Rows, with NaN for missing values.
+        draw : bool, default=False
+            Whether to draw a row's missing values from their joint law given its other values, as
+            multiple imputation needs.
+        random_state : int, RandomState or Generator, optional
+            Seeds the draws. Without it, each call gives new ones.
+
+        Returns
+        -------
+        ndarray or data frame
+            A data frame for a data frame. Other cells are unchanged. A column that was
+            entirely missing in ``fit`` stays missing, with a warning.
+        """
+        self._check_models_columns("impute")
+        seed = None
+        if _options.check_flag("draw", draw):
+            self._check_rows_are_vectors("impute(draw=True)")
+            seed = _options.draw_seed(random_state)
+        fitted = self._fitted_model()
+        columns = fitted.transform.columns
+        may_be_huge = np.abs(columns.centre) + _IMPUTED_RANGE * columns.scale > MAX_EXACT_INTEGER
+        fill_rows = partial(fitted.impute, seed)
+        filled = fill_table(self._flattened(X), self._fitted_columns, fill_rows, may_be_huge)
+        if len(empty := np.setdiff1d(np.flatnonzero(np.isnan(columns.centre)), fitted.ignored)):
+            warn(
+                f"Column {self._header.names(empty)} was never observed in fit, so it stays empty."
+            )
+        return self._unflattened(filled)
+
+    def sample(
+        self, n_samples: int = 1, *, random_state: Any = None, as_frame: bool = False
+    ) -> tuple[Any, Ints]:
+        """Draw rows from the fitted model.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness. The default is the estimator's ``random_state``.
+        as_frame : bool, default=False
+            Whether to give a pandas frame, with the fit's column names and text as categories.
+
+        Returns
+        -------
+        X : ndarray or data frame of shape (n_samples, n_features)
+            An array holds objects, if any column holds text. A censored value is at its limit.
+        labels : ndarray of int of shape (n_samples,)
+            The cluster that made each row.
+        """
+        self._check_models_columns("sample")
+        if _options.check_flag("as_frame", as_frame):
+            self._check_rows_are_vectors("sample(as_frame=True)")
+        if random_state is None:  # a search has no seed of its own, so it takes its winner's
+            random_state = getattr(self, "random_state", self._final_mixture().random_state)
+        rng = np.random.default_rng(_options.draw_seed(random_state))
+        n_samples = _options.check_integer("n_samples", n_samples, 1)
+        rows, labels = self._fitted_model().sample(n_samples, rng)
+        if as_frame:
+            return as_pandas(rows, self._header), labels
+        return self._unflattened(decode_levels(rows, self._header)), labels
+
+    def marginal(self, columns: Any) -> FrozenLaw:
+        """Return the law of some columns.
+
+        Parameters
+        ----------
+        columns : column or list of columns
+            By name, or by position.
+
+        Returns
+        -------
+        FrozenLaw
+            It has ``logpdf``, ``rvs``, ``mean``, ``cov``, ``marginal`` and ``conditional``, and for
+            one column ``cdf`` and ``ppf``.
+        """
+        return self._joint_law("marginal").marginal(columns)
+
+    def conditional(self, values: Mapping[Any, Any]) -> FrozenLaw:
+        """Return the law of the other modelled columns, given the values of some.
+
+        Parameters
+        ----------
+        values : mapping
+            From columns to their values. A value at a limit is censored.
+
+        Returns
+        -------
+        FrozenLaw
+            As from :meth:`marginal`.
+        """
+        return self._joint_law("conditional").conditional(values)
+
+    def _joint_law(self, method: str) -> FrozenLaw:
+        self._check_models_columns(method)
+        self._check_rows_are_vectors(method)
+        return self._fitted_model().law()
+
+    def profile(self, X: ArrayLike, *, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
+        """Return what each cluster is like, as a long table that is ready for ``pandas.DataFrame``.
+
+        Each row of X counts in the cluster that ``predict`` gives it. Missing cells are left out,
+        and a censored one counts as it stands in X.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The rows.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        dict of ndarray
+            One row for each ``cluster`` and ``column``, or for each ``level`` of a nominal or an
+            ordinal column. ``size`` counts the cluster's rows, and ``observed`` those that have the
+            column. Numbers have a ``mean``, an ``sd``, a ``lower_quartile``, a ``median`` and an
+            ``upper_quartile``, and a level has a ``share``; the others are NaN. ``difference`` is
+            the mean or the share less that of all the other rows, over the root of the mean of the
+            two variances.
+        """
+        return self._profile(X, sample_weight, ("nominal", "ordinal"))
+
+    def _profile(self, X: Any, sample_weight: Any, by_level: tuple[str, ...]) -> dict[str, Any]:
+        """Return the table of ``profile``, with a row for each level of the kinds ``by_level``."""
+        fitted = self._fitted_model()
+        self._check_rows_are_vectors("profile")
+        rows = self._read_as_fitted(X, RowMetadata(sample_weight)).rows
+        labels = rows.joined(_checked_labels, fitted)
+        G = fitted.mixture.model.n_components
+        return profile_table(rows, fitted.header, labels, G, by_level)

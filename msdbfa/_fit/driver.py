@@ -107,7 +107,7 @@ def _batches_of_runs(screening: Screening, plan: Plan) -> Iterator[tuple[Screeni
         runs = screening.skewed_runs(ranked[0]) if ranked else []
         yield screening, runs + screening.begin_runs(plan.starts)
         groups = []
-    groups += screening.partitions.first(G, screening.settings)
+    groups += screening.partitions.initial(G, screening.settings)
     for allows_collapse in (False, True):
         screening = replace(screening, allows_collapse=allows_collapse)
         for leaders in screening.symmetric_leaders(groups):

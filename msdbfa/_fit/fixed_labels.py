@@ -29,7 +29,7 @@ def start_from_labels(problem: Problem, labelled: Block) -> Start:
     quick = _quick_problem(problem, labelled)
     solution = driver.fit(quick, Plan(StartingPartitions(quick.data)))
     sizes = np.bincount(labelled.row_labels, labelled.row_weights)
-    return Start("given", solution.parameters, SmallGroups.of_sizes(sizes))
+    return Start("given", solution.parameters, SmallGroups.trusting_all(sizes))
 
 
 def fit_to_classes(problem: Problem, labelled: Block, component_classes: Ints) -> Solution:

@@ -18,7 +18,7 @@ from msdbfa._typing import Floats
 def resume(problem: Problem, parameters: Parameters) -> Solution:
     """Fit from standardised parameters alone. Evaluating them does not count as an iteration."""
     settings = replace(problem.settings, max_iter=problem.settings.max_iter + 1)
-    small_groups = SmallGroups.of_sizes(problem.data.size * parameters.weights)
+    small_groups = SmallGroups.trusting_all(problem.data.size * parameters.weights)
     plan = driver.Plan(starts=[Start("last fit", parameters, small_groups)], allows_collapse=True)
     solution = driver.fit(replace(problem, settings=settings), plan)
     return replace(solution, history=solution.history[1:] or solution.history)

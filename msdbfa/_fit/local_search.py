@@ -23,8 +23,9 @@ def merge_and_split(screening: Screening, runs: list[Run]) -> list[Run]:
     if G <= 2:  # a split is then just another partition of all the rows
         return runs
     log_joint = screening.problem.log_joint(runs[0].parameters)
-    splits = screening.partitions.splits(log_joint, np.random.default_rng(screening.settings.seed))
-    partitions = screening.partitions.distinct(splits, G)
+    rng = np.random.default_rng(screening.settings.seed)
+    moves = screening.partitions.merge_split_moves(log_joint, rng)
+    partitions = screening.partitions.distinct(moves, G)
     for trial in screening.symmetric_runs(partitions, tuning.ROUND_STEPS[0]):
         if disagreement(trial.groups, log_joint.argmax(axis=1)) > tuning.SAME_PARTITION:
             new_runs = screening.skewed_runs(trial)

@@ -28,16 +28,17 @@ FIRST_PARTITIONS = (
     ("Ward", "standardised"),
     ("k-means", "logarithmic"),
 )
-MAX_AXES = 30  # columns that break ties when rows are sorted
 MAX_TREE_ROWS = 400  # Ward's method is quadratic in the rows
 K_MEANS_RUNS = 4  # for each metric; the best is seldom a poor optimum
 SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
-MIN_SPREAD = 1e-6  # of a standardised matrix's row or column; it keeps a logarithm finite
+VARIANCE_OFFSET = 1e-6  # keeps the log variance of a matrix's constant row or column finite
 # A nominal column's indicators are scaled as if they had at least this variance, or the few rows of
 # a rare level would be a group of their own.
 MIN_NOMINAL_VARIANCE = 0.25
-START_PRIOR_ROWS = 2.0  # with the table's shares of the levels, so that rows can still change group
-SAME_PARTITION = 0.02  # starts that differ in fewer rows lead to one optimum
+# A start's nominal probabilities are smoothed by this many rows with the whole table's proportions,
+# so that no probability is 0 and rows can still change group.
+START_PRIOR_ROWS = 2.0
+SAME_PARTITION = 0.02  # partitions that differ on at most this fraction of rows lead to one optimum
 
 # Rows that would mislead the comparison of starts
 
@@ -45,7 +46,7 @@ MIN_OUTLIERS_KEPT = 8  # fewer outlying rows are set aside; more are part of the
 # The fraction of rows that may change group in a fit with fixed groups. A few outlying rows have
 # little weight, so they move more than the borderline rows only by distorting their component.
 MAX_MOVED_BY_OUTLIERS = 0.02
-MAX_REPEATS = 3.0  # times the median weight, in a batch of ``partial_fit``
+MAX_REPEATS = 3.0  # in a batch of ``partial_fit``, a row's copies weigh at most this many medians
 
 # Short runs
 
@@ -83,6 +84,7 @@ MIN_ROWS_TO_SPLIT = 4  # so that each half can have two
 N_WORST_ROWS = 64  # badly fitted rows that are searched; a larger group shows in the subsample
 SMALL_COMPONENT_RATIO = 0.5  # to the mean size; a smaller component may be covering a distant group
 MAX_DISTANT_GROUPS = 4  # that are sought among the worst fitted rows
+MAX_SORT_KEYS = 30  # columns that break ties when equally likely rows are sorted
 MIN_IN_GROUP = 3  # two rows far away may be one recording error made twice
 MAX_SMALL_ROWS = 20  # a larger group has enough rows to be trusted wherever it lies
 SEPARATION = 2.0  # a distant group is this many times further from other rows than it is wide

@@ -58,7 +58,7 @@ def _keep_worst(block: Block, log_joint: Floats) -> _WorstRows:
     log_density = log_joint.max(axis=1)
     cutoff = np.unique(log_density)[: tuning.N_WORST_ROWS].max(initial=-np.inf)
     rows = np.flatnonzero(log_density <= cutoff)
-    rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MAX_AXES], log_density[rows]])]
+    rows = rows[np.lexsort([*block.take(rows).cells.T[: tuning.MAX_SORT_KEYS], log_density[rows]])]
     cells = np.nan_to_num(block.take(rows).cells, nan=np.inf)
     is_first = np.ones(len(rows), dtype=bool)
     is_first[1:] = (cells[1:] != cells[:-1]).any(axis=1)

@@ -11,13 +11,13 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats, Ints
 
 
-def spreads(X: Floats, shape: tuple[int, int], axis: int) -> Floats:
-    """Return the log variance along each row (axis 1) or column (axis 0) of standardised matrices.
+def log_variances(X: Floats, shape: tuple[int, int], axis: int) -> Floats:
+    """Return the log variance along each row (axis 1) or column (axis 0) of flattened matrices.
 
     These features separate groups that differ in spread and not in their means.
     """
     variances = X.reshape(len(X), *shape).var(axis=1 + axis)
-    return np.log(variances + tuning.MIN_SPREAD)
+    return np.log(variances + tuning.VARIANCE_OFFSET)
 
 
 def fill_sides(start: Parameters, filled: Block, groups: Ints, cell_variances: Floats) -> None:

@@ -26,7 +26,9 @@ def cheapest_removals(log_joint: Floats, max_loss: float) -> Iterator[tuple[int,
             yield int(removed), np.where(groups == removed, runner_up, groups)
 
 
-def splits(log_joint: Floats, partitioner: Partitioner, rng: np.random.Generator) -> Iterator[Ints]:
+def propose_moves(
+    log_joint: Floats, partitioner: Partitioner, rng: np.random.Generator
+) -> Iterator[Ints]:
     """Yield groups in which a component that adds little takes half of a widely spread one."""
     for removed, groups in cheapest_removals(log_joint, tuning.MAX_REMOVAL_LOSS):
         splittable = np.flatnonzero(np.bincount(groups) >= tuning.MIN_ROWS_TO_SPLIT)

@@ -27,12 +27,14 @@ class Partitioner:
     """
 
     def __init__(self, X: Floats, weights: Floats) -> None:
-        self.X, self.weights = X, weights
+        self.X = X
+        self.weights = weights
         self._metrics = Metrics(X, weights)
         self._coordinates: dict[str, tuple[Floats, Points]] = {}
         self._merges: dict[str, Ints] = {}
 
     def _in_metric(self, metric: str) -> tuple[Floats, Points]:
+        """Return the rows' coordinates under a metric, as an array and as k-means takes them."""
         if metric not in self._coordinates:
             X = np.ascontiguousarray(_METRICS[metric](self._metrics))
             self._coordinates[metric] = X, Points(X)
@@ -57,7 +59,8 @@ class Partitioner:
 
     def halve(self, rows: Ints, rng: np.random.Generator) -> tuple[Ints, float]:
         """Return one half that k-means makes of some rows, and the fall in their sum of squares."""
-        X, weights = self._in_metric("locally whitened")[0][rows], self.weights[rows]
+        X = self._in_metric("locally whitened")[0][rows]
+        weights = self.weights[rows]
         groups, within = Points(X).k_means(weights, rng.random((2, tuning.SEEDING_CANDIDATES)))
         centred = X - np.einsum("i,ij->j", weights, X) / weights.sum()
         return rows[groups == 1], float(np.einsum("i,ij,ij->", weights, centred, centred) - within)

@@ -9,9 +9,10 @@ from scipy.optimize import linear_sum_assignment
 from msdbfa._data.dataset import Dataset
 from msdbfa._fit import tuning
 from msdbfa._fit.settings import ALL_HEURISTICS, Heuristics, Settings
-from msdbfa._fit.starts import distant_groups, merge_split
+from msdbfa._fit.starts import merge_split
+from msdbfa._fit.starts.distant_groups import mark_isolated
 from msdbfa._fit.starts.levels import coordinates
-from msdbfa._fit.starts.matrices import spreads
+from msdbfa._fit.starts.matrices import log_variances
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._fit.starts.start import (
     Partition,
@@ -32,6 +33,8 @@ class StartingPartitions:
     ----------
     block : Block
         The subsample, less a few outlying rows, and with heavy repeats capped.
+    filled : Block
+        ``block`` with 0 in its missing cells.
     n_set_aside, n_capped : int
         The numbers of rows that ``block`` leaves out, and of those whose weight it lowers.
     is_whole : bool
@@ -39,8 +42,10 @@ class StartingPartitions:
     """
 
     def __init__(self, data: Dataset, heuristics: Heuristics = ALL_HEURISTICS) -> None:
-        self.data, self._heuristics = data, heuristics
+        self.data = data
+        self._heuristics = heuristics
         block = data.subsample
+        # Outliers are kept out of k-means and Ward's method, unless the user gave them a group.
         ordinary = ~data.outlying_rows(block.X) | (block.row_labels >= 0)
         if block.init is not None:
             ordinary |= _is_in_outlying_group(block.init, ordinary)
@@ -61,35 +66,35 @@ class StartingPartitions:
         self._labels = self.block.row_labels
         points = np.nan_to_num(coordinates(self.block, data.kinds)[self._ordinary], copy=False)
         self._partitioner = Partitioner(points, self.block.row_weights[self._ordinary])
-        self._first: dict[tuple[int, str, int, int], list[Partition]] = {}
+        self._initial: dict[tuple[int, str, int, int], list[Partition]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Dataset, Heuristics]]:
         return StartingPartitions, (self.data, self._heuristics)  # a worker makes the rest again
 
-    def first(self, G: int, settings: Settings) -> list[Partition]:
+    def initial(self, G: int, settings: Settings) -> list[Partition]:
         """Return the distinct partitions that a fit begins with."""
         if self.block.init is not None:
             sizes = np.bincount(self.block.init + 1, self.block.row_weights)[1:]
-            return [Partition("given", self.block.init, SmallGroups.of_sizes(sizes))]
+            return [Partition("given", self.block.init, SmallGroups.trusting_all(sizes))]
         key = (G, settings.init, settings.n_init, settings.seed)
-        if key not in self._first:
-            even = align_with_labels(
-                np.arange(len(self._labels)) * G // len(self._labels), self._labels, G
-            )
-            distinct = self.distinct(self._proposals(G, settings), G) or [Partition("even", even)]
-            self._first[key] = [
-                distant_groups.mark_isolated(part, self.filled) for part in distinct
-            ]
-        return self._first[key]
+        if key not in self._initial:
+            distinct = self.distinct(self._proposals(G, settings), G)
+            if not distinct:  # no proposal has G groups, so the rows are cut into G equal parts
+                n = len(self._labels)
+                groups = align_with_labels(np.arange(n) * G // n, self._labels, G)
+                distinct = [Partition("even", groups)]
+            self._initial[key] = [mark_isolated(partition, self.filled) for partition in distinct]
+        return self._initial[key]
 
     def starts(self, model: Model, partitions: Iterable[Partition]) -> list[Start]:
         """Return a symmetric model's start for each partition."""
         return [start_from_partition(model, self.data, self.filled, part) for part in partitions]
 
-    def splits(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
-        """Yield partitions that dissolve one component of a fit and split another."""
+    def merge_split_moves(self, log_joint: Floats, rng: np.random.Generator) -> Iterator[Partition]:
+        """Yield partitions that remove one component of a fit and split another."""
         groups = log_joint.argmax(axis=1)
-        for move in merge_split.splits(log_joint[self._ordinary], self._partitioner, rng):
+        moves = merge_split.propose_moves(log_joint[self._ordinary], self._partitioner, rng)
+        for move in moves:
             groups[self._ordinary] = move
             yield Partition("merge and split", groups.copy())
 
@@ -101,13 +106,13 @@ class StartingPartitions:
             sizes = np.bincount(groups + 1, minlength=G + 1)[1:]
             # Partitions that differ in a few rows are distinct if those rows make a group.
             tolerance = min(tuning.SAME_PARTITION, sizes.min() / (2 * len(groups)))
-            if sizes.all() and all(
-                disagreement(groups, other.groups) > tolerance for other in accepted
-            ):
+            differences = (disagreement(groups, other.groups) for other in accepted)
+            if sizes.all() and all(difference > tolerance for difference in differences):
                 accepted.append(proposal._replace(groups=groups))
         return accepted
 
     def _proposals(self, G: int, settings: Settings) -> Iterator[Partition]:
+        """Yield the known labels, ``n_init`` clusterings, and one with a group of outliers."""
         rng = np.random.default_rng([settings.seed, G])
         known = self._labels >= 0
         if G == 1 or known.all():
@@ -115,24 +120,24 @@ class StartingPartitions:
             return
         if known.any():
             yield Partition("labels", self._labels)
-        for name, groups in islice(
-            self._ordinary_partitions(G, settings.init, rng), settings.n_init
-        ):
+        clusterings = self._cluster_ordinary_rows(G, settings.init, rng)
+        for name, groups in islice(clusterings, settings.n_init):
             yield Partition(name, self._with_outliers(groups, -1))
         if not self._ordinary.all():
             groups = self._partitioner.k_means("standardised", G - 1, rng, tuning.K_MEANS_RUNS)
             yield Partition("outliers apart", self._with_outliers(groups, G - 1))
 
-    def _ordinary_partitions(
+    def _cluster_ordinary_rows(
         self, G: int, init: str, rng: np.random.Generator
     ) -> Iterator[tuple[str, Ints]]:
-        """Yield named partitions of the ordinary rows, without end."""
-        partitioner, shape = self._partitioner, self.data.table.shape
+        """Yield named partitions of the rows that are not outliers, without end."""
+        partitioner = self._partitioner
         if init == "kmeans":
             yield from (("k-means", partitioner.k_means("raw", G, rng)) for _ in count())
-        if shape is not None:
+        if (shape := self.data.table.shape) is not None:
             for axis in (1, 0):
-                by_spread = Partitioner(spreads(partitioner.X, shape, axis), partitioner.weights)
+                features = log_variances(partitioner.X, shape, axis)
+                by_spread = Partitioner(features, partitioner.weights)
                 yield "k-means, spreads", by_spread.k_means("raw", G, rng, tuning.K_MEANS_RUNS)
         for method, metric in self._heuristics.first_partitions:
             if method == "Ward":
@@ -143,6 +148,7 @@ class StartingPartitions:
             yield f"k-means, {metric}", partitioner.k_means(metric, G, rng)
 
     def _with_outliers(self, ordinary_groups: Ints, outlying_group: int) -> Ints:
+        """Extend a partition of the ordinary rows to all the rows of ``block``."""
         groups = np.full(len(self._labels), outlying_group, dtype=np.intp)
         groups[self._ordinary] = ordinary_groups
         return groups

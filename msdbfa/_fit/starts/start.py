@@ -25,7 +25,7 @@ class SmallGroups(NamedTuple):
     distant: frozenset[int] = frozenset()  # far from all other rows, so a subsample may lack them
 
     @classmethod
-    def of_sizes(cls, sizes: Floats | Ints) -> Self:
+    def trusting_all(cls, sizes: Floats | Ints) -> Self:
         """Trust every component, because the user or an earlier fit gave it its size."""
         return cls(dict(enumerate(sizes.tolist())))
 

@@ -23,7 +23,7 @@ def e_step(n, p, q=2):
 
 
 def one_pass(fitted, X, n_threads=1):
-    rows = Evaluator(fitted.law, fitted.parameters.dimensions, False, n_threads).open(Block(X))
+    rows = Evaluator(fitted.law, fitted.parameters.dimensions, False, n_threads).open_pass(Block(X))
     return lambda: rows.statistics(fitted.parameters.table)
 
 

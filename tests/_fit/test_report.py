@@ -12,14 +12,14 @@ from msdbfa._fit.problem import Problem
 @pytest.mark.parametrize("cls", MODELS, ids=name_of)
 def test_the_history_is_every_value_that_the_returned_run_accepted(cls, monkeypatch):
     """With the rows in two blocks each pass goes through Python, where it can be watched."""
-    seen, measure = [], Problem.measure
+    seen, e_step = [], Problem.e_step
 
     def watched(problem, parameters, *extras):
-        statistics = measure(problem, parameters, *extras)
+        statistics = e_step(problem, parameters, *extras)
         seen.append(statistics[0] - problem.model.penalty(parameters) + problem.log_jacobian)
         return statistics
 
-    monkeypatch.setattr(Problem, "measure", watched)
+    monkeypatch.setattr(Problem, "e_step", watched)
     monkeypatch.setattr("msdbfa._data.rows.BLOCK_CELLS", 16_000)
     history = cls(2, random_state=0).fit(groups(8000, 4)[0]).history_
     places = [np.abs(np.array(seen) - value).argmin() for value in history]

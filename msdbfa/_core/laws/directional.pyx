@@ -1,6 +1,7 @@
-"""The E-step of factor components whose skewness is a dense p x r matrix; see `mixing`.
+"""The E-step of factor components whose skewness is a dense p x r matrix.
 
-It has SIMD across rows, which lie in tiles as for the symmetric laws.
+The kernels find each row's Gram matrix, with SIMD across the rows of a tile. A MixingLaw then
+integrates over the mixing variables; mixing.pyx explains both.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from msdbfa._core.common.layout cimport SCATTER, SHAPES, Layout, blocks_of
 from msdbfa._core.common.matrices cimport total
 from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.laws.estep cimport Chunk
-from msdbfa._core.laws.mixing cimport Mixing, MixingTile, mixing_in, mixing_size
+from msdbfa._core.laws.mixing cimport Mixing, MixingTile, lay_out_mixing, mixing_size
 from msdbfa._core.laws.symmetric cimport fill_tiles
 
 
@@ -47,22 +48,25 @@ cdef extern from "simd/laws/directional.h" nogil:
 # The parts of a chunk's scratch.
 cdef struct Scratch:
     double* n_observed
-    double* tiles
-    double* pairs  # G sets of tiles
-    double* work  # of the kernels
+    double* tiles  # the rows of the chunk
+    double* pairs  # for each component, tiles of pair_size quantities
+    double* work  # the kernels' workspace
     double* mixing_work
-    double* sums  # of one variable
-    Py_ssize_t* active  # the tiles that have a share
-    Py_ssize_t size
+    double* sums  # one variable's gradient: its location, noise, loadings and skewness
+    Py_ssize_t* active_tiles  # the tiles in which some row has a membership
+    Py_ssize_t size  # the doubles in all the parts
 
 
-cdef Scratch scratch_in(DirectionalEStep law, double* memory, Py_ssize_t stride) noexcept nogil:
-    """Point the parts into `memory`, which may be NULL if only their size is wanted."""
-    cdef Layout at = law.at
-    cdef Py_ssize_t pairs = stride * (1 + at.p), work = pairs + at.G * stride * law.pair_size
-    cdef Py_ssize_t mixing_work = work + DIRECTIONAL_WORK(at.q, 1 + at.r) * MAX_LANES
+cdef Scratch lay_out_scratch(
+    DirectionalEStep law, double* memory, Py_ssize_t stride
+) noexcept nogil:
+    """Return a Scratch that points into `memory`, which may be NULL if only the size is wanted."""
+    cdef Layout layout = law.layout
+    cdef Py_ssize_t pairs = stride * (1 + layout.p)
+    cdef Py_ssize_t work = pairs + layout.G * stride * law.pair_size
+    cdef Py_ssize_t mixing_work = work + DIRECTIONAL_WORK(layout.q, 1 + layout.r) * MAX_LANES
     cdef Py_ssize_t sums = mixing_work + law.mixing.tile_scratch_size()
-    cdef Py_ssize_t active = sums + 2 + at.q + at.r
+    cdef Py_ssize_t active = sums + 2 + layout.q + layout.r
     if memory == NULL:
         return Scratch(NULL, NULL, NULL, NULL, NULL, NULL, NULL, active + stride)
     return Scratch(
@@ -72,155 +76,201 @@ cdef Scratch scratch_in(DirectionalEStep law, double* memory, Py_ssize_t stride)
 
 
 cdef inline directional_t* component(DirectionalEStep law, Py_ssize_t g) noexcept nogil:
+    """Return component g's parameters as the kernels take them."""
     return <directional_t*> law.components + g
 
 
-cdef void add_scatter(Layout at, const double* pair, double share, double* scatter) noexcept nogil:
-    """Add share times E[zz'] and E[ww'], for the first lane of a tile of pairs."""
-    cdef Py_ssize_t q = at.q, m = 1 + at.r, a, b, k
+cdef void add_scatter(
+    Layout layout, const double* pair, double membership, double* scatter
+) noexcept nogil:
+    """Add one row's E[zz'] and E[ww'] to `scatter`, weighted by its membership.
+
+    `pair` points to the row's lane in a tile of pairs.
+    """
+    cdef Py_ssize_t q = layout.q
+    cdef Py_ssize_t m = 1 + layout.r
+    cdef Py_ssize_t a, b, k
     cdef const double* scores = pair + PAIR_SCORES(q) * MAX_LANES
-    cdef double second
+    cdef double weighted_moment
     for a in range(q * q):
-        scatter[a] += share * pair[(PAIR_COVARIANCE + a) * MAX_LANES]
+        scatter[a] += membership * pair[(PAIR_COVARIANCE + a) * MAX_LANES]
     for k in range(m * m):
-        second = share * pair[(PAIR_SECOND(q, m) + k) * MAX_LANES]
-        scatter[q * q + k] += second
+        weighted_moment = membership * pair[(PAIR_SECOND(q, m) + k) * MAX_LANES]
+        scatter[q * q + k] += weighted_moment
         for a in range(q):
             for b in range(q):
-                scatter[a * q + b] += second * (
+                scatter[a * q + b] += weighted_moment * (
                     scores[(k // m * q + a) * MAX_LANES] * scores[(k % m * q + b) * MAX_LANES]
                 )
 
 
 cdef class DirectionalEStep(EStep):
-    """`mixing` must have the same dimensions."""
+    """The E-step of factor components whose mixing variables have the law `mixing`.
+
+    `mixing` must have been made for the same `dimensions`.
+    """
 
     def __init__(self, dimensions, int extras, double cutoff, MixingLaw mixing not None):
         EStep.__init__(self, dimensions, extras, cutoff)
-        cdef Layout at = self.at
-        cdef Py_ssize_t m = 1 + at.r, g
-        if mixing.at.width != at.width or mixing.at.G != at.G:
+        cdef Layout layout = self.layout
+        cdef Py_ssize_t m = 1 + layout.r
+        cdef Py_ssize_t g
+        if mixing.layout.width != layout.width or mixing.layout.G != layout.G:
             raise ValueError("The mixing law does not match the model.")
-        self.mixing, self.pair_size = mixing, PAIR_SIZE(at.q, m) + at.s
-        self.extras_width = at.q * at.q + m * m if extras == SCATTER else 0
-        self.pair_cost = mixing.tile_cost + 0.2 * at.p * m * (2 + at.q + at.r)
-        self.components = self.memory.take_items(at.G, sizeof(directional_t))
-        self.noise_terms = self.memory.take(2 * at.G * at.p)
-        self.prepare_work = self.memory.take(DIRECTIONAL_WORK(at.q, m) * MAX_LANES)
-        cdef double* complete = self.memory.take(at.G * self.pair_size * MAX_LANES)
-        for g in range(at.G):
+        self.mixing = mixing
+        self.pair_size = PAIR_SIZE(layout.q, m) + layout.s
+        self.extras_width = layout.q * layout.q + m * m if extras == SCATTER else 0
+        self.pair_cost = mixing.tile_cost + 0.2 * layout.p * m * (2 + layout.q + layout.r)
+        self.components = self.memory.take_items(layout.G, sizeof(directional_t))
+        self.noise_terms = self.memory.take(2 * layout.G * layout.p)
+        self.prepare_work = self.memory.take(DIRECTIONAL_WORK(layout.q, m) * MAX_LANES)
+        cdef double* complete_pairs = self.memory.take(layout.G * self.pair_size * MAX_LANES)
+        for g in range(layout.G):
             component(self, g)[0] = directional_t(
-                at.p, at.q, m, NULL, NULL, NULL, self.noise_terms + 2 * g * at.p,
-                self.noise_terms + (2 * g + 1) * at.p, complete + g * self.pair_size * MAX_LANES,
+                layout.p, layout.q, m, NULL, NULL, NULL, self.noise_terms + 2 * g * layout.p,
+                self.noise_terms + (2 * g + 1) * layout.p,
+                complete_pairs + g * self.pair_size * MAX_LANES,
             )
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
-        cdef Layout at = self.at
+        cdef Layout layout = self.layout
         cdef Py_ssize_t g, j
-        cdef directional_t* c
+        cdef directional_t* kernel
         cdef const double* row
         self.table = table
         self.mixing.set_parameters(table)
-        for g in range(at.G):
-            c, row = component(self, g), table + g * at.width
-            c.loc, c.loadings, c.skewness = row + at.loc, row + at.loadings, row + at.skewness
-            for j in range(at.p):
-                self.noise_terms[2 * g * at.p + j] = 1 / row[at.noise + j]
-                self.noise_terms[(2 * g + 1) * at.p + j] = log(2 * M_PI * row[at.noise + j])
-            fill_pairs[active_isa()](c, NULL, False, c.complete, self.prepare_work)
+        for g in range(layout.G):
+            kernel = component(self, g)
+            row = table + g * layout.width
+            kernel.loc = row + layout.loc
+            kernel.loadings = row + layout.loadings
+            kernel.skewness = row + layout.skewness
+            for j in range(layout.p):
+                self.noise_terms[2 * g * layout.p + j] = 1 / row[layout.noise + j]
+                self.noise_terms[(2 * g + 1) * layout.p + j] = log(2 * M_PI * row[layout.noise + j])
+            # Without rows, the kernel fills in the terms that all complete rows share.
+            fill_pairs[active_isa()](kernel, NULL, False, kernel.complete, self.prepare_work)
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
-        return scratch_in(self, NULL, stride).size
+        return lay_out_scratch(self, NULL, stride).size
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
-        cdef Layout at = self.at
-        cdef Scratch s = scratch_in(self, chunk.scratch, chunk.stride)
-        cdef bint holes = fill_tiles(chunk.X, chunk.n, at.p, s.tiles, s.n_observed)
-        cdef Py_ssize_t m = 1 + at.r, g, i, first, lane
+        """Write every pair's log density, and keep its posterior for `add_statistics`."""
+        cdef Layout layout = self.layout
+        cdef Scratch scratch = lay_out_scratch(self, chunk.scratch, chunk.stride)
+        cdef bint has_missing = fill_tiles(
+            chunk.X, chunk.n, layout.p, scratch.tiles, scratch.n_observed
+        )
+        cdef Py_ssize_t m = 1 + layout.r
+        cdef Py_ssize_t g, i, first, lane
         cdef MixingTile tile
         cdef double* pairs
-        for g in range(at.G):
+        for g in range(layout.G):
             for i in range(blocks_of(chunk.n, MAX_LANES)):
                 first = i * MAX_LANES
-                pairs = s.pairs + (g * chunk.stride + first) * self.pair_size
+                pairs = scratch.pairs + (g * chunk.stride + first) * self.pair_size
                 fill_pairs[active_isa()](
-                    component(self, g), s.tiles + first * at.p, holes, pairs, s.work
+                    component(self, g), scratch.tiles + first * layout.p, has_missing, pairs,
+                    scratch.work,
                 )
                 tile = MixingTile(
-                    min(MAX_LANES, chunk.n - first), pairs + PAIR_GRAM(at.q, m) * MAX_LANES,
-                    s.n_observed + first, chunk.log_density + g * chunk.stride + first,
-                    pairs + PAIR_SIZE(at.q, m) * MAX_LANES,
-                    pairs + PAIR_SECOND(at.q, m) * MAX_LANES,
+                    count=min(MAX_LANES, chunk.n - first),
+                    gram=pairs + PAIR_GRAM(layout.q, m) * MAX_LANES,
+                    n_observed=scratch.n_observed + first,
+                    log_mass=chunk.log_density + g * chunk.stride + first,
+                    shape_scores=pairs + PAIR_SIZE(layout.q, m) * MAX_LANES,
+                    second_moments=pairs + PAIR_SECOND(layout.q, m) * MAX_LANES,
                 )
-                self.mixing.mix_tile(g, &tile, s.mixing_work)
+                self.mixing.integrate_tile(g, &tile, scratch.mixing_work)
+                # A pair's first quantity is the log of its normal constants. An empty row has the
+                # density 1.
                 for lane in range(tile.count):
                     tile.log_mass[lane] = (
                         tile.log_mass[lane] + pairs[lane] if tile.n_observed[lane] else 0
                     )
 
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
-        cdef Layout at = self.at
-        cdef Scratch s = scratch_in(self, chunk.scratch, chunk.stride)
-        cdef Py_ssize_t scores = PAIR_SIZE(at.q, 1 + at.r), g, i, j, k, n_active
-        cdef const double* share
+        cdef Layout layout = self.layout
+        cdef Scratch scratch = lay_out_scratch(self, chunk.scratch, chunk.stride)
+        cdef Py_ssize_t first_shape_score = PAIR_SIZE(layout.q, 1 + layout.r)
+        cdef Py_ssize_t g, i, j, k, n_active
+        cdef const double* memberships
         cdef const double* pairs
         cdef const double* pair
-        for g in range(at.G):
-            share, n_active = chunk.share + g * chunk.stride, 0
-            pairs = s.pairs + g * chunk.stride * self.pair_size
+        for g in range(layout.G):
+            memberships = chunk.memberships + g * chunk.stride
+            n_active = 0
+            pairs = scratch.pairs + g * chunk.stride * self.pair_size
             for i in range(blocks_of(chunk.n, MAX_LANES)):
-                s.active[n_active] = i
-                n_active += total(share + i * MAX_LANES, MAX_LANES) > 0
-            for j in range(at.p):
+                scratch.active_tiles[n_active] = i
+                n_active += total(memberships + i * MAX_LANES, MAX_LANES) > 0
+            for j in range(layout.p):
                 directional_sums[active_isa()](
-                    component(self, g), s.tiles, pairs, self.pair_size * MAX_LANES, share,
-                    s.active, n_active, j, s.sums, s.work,
+                    component(self, g), scratch.tiles, pairs, self.pair_size * MAX_LANES,
+                    memberships, scratch.active_tiles, n_active, j, scratch.sums, scratch.work,
                 )
-                gradient[at.loc + j], gradient[at.noise + j] = s.sums[0], s.sums[1]
-                for k in range(at.q):
-                    gradient[at.loadings + j * at.q + k] = s.sums[2 + k]
-                for k in range(at.r):
-                    gradient[at.skewness + j * at.r + k] = s.sums[2 + at.q + k]
+                gradient[layout.loc + j] = scratch.sums[0]
+                gradient[layout.noise + j] = scratch.sums[1]
+                for k in range(layout.q):
+                    gradient[layout.loadings + j * layout.q + k] = scratch.sums[2 + k]
+                for k in range(layout.r):
+                    gradient[layout.skewness + j * layout.r + k] = scratch.sums[2 + layout.q + k]
             for i in range(chunk.n):
-                if share[i] > 0:
+                if memberships[i] > 0:
                     pair = pairs + (i - i % MAX_LANES) * self.pair_size + i % MAX_LANES
-                    for k in range(at.s):
-                        gradient[SHAPES + k] += share[i] * pair[(scores + k) * MAX_LANES]
+                    for k in range(layout.s):
+                        gradient[SHAPES + k] += (
+                            memberships[i] * pair[(first_shape_score + k) * MAX_LANES]
+                        )
                     if self.extras == SCATTER:
-                        add_scatter(at, pair, share[i], extras + g * self.extras_width)
-            gradient += at.width
+                        add_scatter(layout, pair, memberships[i], extras + g * self.extras_width)
+            gradient += layout.width
 
     def latent_means(self, table, X, Py_ssize_t g):
-        """Return E[z / t | x], (n, q), and E[s | x], (n, r), under component g."""
-        cdef Layout at = self.at
-        if not 0 <= g < at.G:
+        """Return the posterior means of the rows' latent variables under component g.
+
+        These are the factor scores E[z / t | x], (n, q), and E[s | x], (n, r), for the variables s
+        that multiply the skewness.
+        """
+        cdef Layout layout = self.layout
+        if not 0 <= g < layout.G:
             raise ValueError("The component does not match the model.")
-        cdef Py_ssize_t n = len(X), m = 1 + at.r, i, lane, a, k
-        cdef const double* rows = doubles(X, (n, at.p), "X")
-        means = np.empty((n, at.q + at.r))
+        cdef Py_ssize_t n = len(X)
+        cdef Py_ssize_t m = 1 + layout.r
+        cdef Py_ssize_t i, lane, a, k
+        cdef const double* rows = doubles(X, (n, layout.p), "X")
+        means = np.empty((n, layout.q + layout.r))
         cdef double* out = output(means)
         cdef Memory memory = Memory()
-        cdef Scratch s = scratch_in(self, memory.take(self.scratch_size(MAX_LANES, 1)), MAX_LANES)
-        cdef double* gram = memory.take(m * m + mixing_size(at))
-        cdef Mixing mixing = mixing_in(at, gram + m * m)
+        cdef Scratch scratch = lay_out_scratch(
+            self, memory.take(self.scratch_size(MAX_LANES, 1)), MAX_LANES
+        )
+        cdef double* gram = memory.take(m * m + mixing_size(layout))
+        cdef Mixing mixing = lay_out_mixing(layout, gram + m * m)
         cdef const double* scores
-        cdef bint holes
+        cdef bint has_missing
         self.load(table)
         for i in range(n):
             lane = i % MAX_LANES
             if lane == 0:
-                holes = fill_tiles(
-                    rows + i * at.p, min(MAX_LANES, n - i), at.p, s.tiles, s.n_observed
+                has_missing = fill_tiles(
+                    rows + i * layout.p, min(MAX_LANES, n - i), layout.p, scratch.tiles,
+                    scratch.n_observed,
                 )
-                fill_pairs[active_isa()](component(self, g), s.tiles, holes, s.pairs, s.work)
+                fill_pairs[active_isa()](
+                    component(self, g), scratch.tiles, has_missing, scratch.pairs, scratch.work
+                )
             for k in range(m * m):
-                gram[k] = s.pairs[(PAIR_GRAM(at.q, m) + k) * MAX_LANES + lane]
-            mixing.shift, scores = out + at.q, s.pairs + PAIR_SCORES(at.q) * MAX_LANES + lane
-            self.mixing.mix(g, gram, <Py_ssize_t> s.n_observed[lane], s.mixing_work, &mixing)
-            for a in range(at.q):
+                gram[k] = scratch.pairs[(PAIR_GRAM(layout.q, m) + k) * MAX_LANES + lane]
+            mixing.skew_means = out + layout.q
+            scores = scratch.pairs + PAIR_SCORES(layout.q) * MAX_LANES + lane
+            self.mixing.integrate_row(
+                g, gram, <Py_ssize_t> scratch.n_observed[lane], scratch.mixing_work, &mixing
+            )
+            for a in range(layout.q):
                 out[a] = scores[a * MAX_LANES]
-                for k in range(at.r):
-                    out[a] += mixing.shift[k] * scores[((k + 1) * at.q + a) * MAX_LANES]
-            out += at.q + at.r
+                for k in range(layout.r):
+                    out[a] += mixing.skew_means[k] * scores[((k + 1) * layout.q + a) * MAX_LANES]
+            out += layout.q + layout.r
             PyErr_CheckSignals()
-        return means[:, :at.q], means[:, at.q:]
+        return means[:, :layout.q], means[:, layout.q:]

@@ -2,29 +2,31 @@ from msdbfa._core.common.buffers cimport Memory
 from msdbfa._core.common.layout cimport Extras, Layout
 
 
-# The rows that are worked on together. Arrays of (row, component) pairs are G x stride.
+# The rows that are worked on together. An array with a value for each (row, component) pair is
+# G x stride, where the stride is the most rows that a chunk can have.
 cdef struct Chunk:
     const double* X  # n x p; NaN is a missing value
-    const double* ends  # n x ends_width, of which a law takes its first n_intervals pairs
+    # n x ends_width: the lower and upper ends of intervals. A law reads the first n_intervals.
+    const double* ends
     Py_ssize_t ends_width, n, stride
-    int n_threads  # that the law may use within the chunk
+    int n_threads  # the threads that the law may use within the chunk
     bint is_repeat  # whether the scratch was last used for these same rows
     double* log_prior  # from the mixing weight, the label and the nominal columns
     double* log_density
-    double* share  # row weight times membership; exactly 0 for a negligible pair
-    double* scratch  # the law's own; it lasts from log_densities to add_statistics
+    double* memberships  # times the row's weight; exactly 0 for a negligible pair
+    double* scratch  # the law's workspace, which lasts from log_densities to add_statistics
 
 
 cdef class EStep:
-    cdef Layout at
+    cdef Layout layout
     cdef Memory memory
     cdef const double* table
-    cdef Extras extras
-    cdef Py_ssize_t extras_width
-    cdef Py_ssize_t n_intervals  # the variables whose cells may be intervals
-    cdef double cutoff  # a pair this far below its row's best, in logs, is negligible
+    cdef Extras extras  # which statistics are wanted besides the gradient
+    cdef Py_ssize_t extras_width  # the length of the extras of one component
+    cdef Py_ssize_t n_intervals  # the number of variables whose cells may be intervals
+    cdef double cutoff  # a log joint density this far below its row's highest is negligible
     cdef double pair_cost  # rough nanoseconds for one pair
-    cdef bint splits_columns  # whether it can spread one chunk over threads
+    cdef bint splits_columns  # whether the law can spread one chunk over threads
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil
     cdef int load(self, table) except -1

@@ -2,6 +2,8 @@ from msdbfa._core.common.buffers cimport Memory
 from msdbfa._core.common.layout cimport Layout
 
 
+# A side is the factor scale of a matrix's rows or of its columns. Its `precision` is 1 / noise, and
+# `pulled` is the side's inverse times its loadings.
 cdef extern from "simd/laws/kronecker.h" nogil:
     ctypedef struct side_t:
         Py_ssize_t n, q, step
@@ -13,28 +15,28 @@ cdef extern from "simd/laws/kronecker.h" nogil:
 
 
 cdef class KroneckerScale:
-    cdef Layout at
+    cdef Layout layout
     cdef Memory memory
-    cdef side_t* sides  # G x 2
-    cdef Py_ssize_t offsets[2]  # of the sides, in a row of a table
+    cdef side_t* sides  # G x 2: the rows' side and then the columns'
+    cdef Py_ssize_t offsets[2]  # where each side's parameters begin in a row of a table
     cdef Py_ssize_t work_size  # the doubles of scratch that the methods need
-    cdef double cost  # rough nanoseconds to solve one item
-    cdef double* spare
+    cdef double cost  # rough nanoseconds to solve one matrix
+    cdef double* prepare_work
 
     cdef void set_parameters(self, const double* table) noexcept nogil
     cdef double log_determinant(self, Py_ssize_t g) noexcept nogil
-    cdef void multiply(self, Py_ssize_t g, double* item, double* work) noexcept nogil
+    cdef void multiply(self, Py_ssize_t g, double* matrix, double* work) noexcept nogil
     cdef void solve(
-        self, Py_ssize_t g, const double* items, Py_ssize_t n, double* out, double* work
+        self, Py_ssize_t g, const double* matrices, Py_ssize_t n, double* out, double* work
     ) noexcept nogil
     cdef void add_gradient(
-        self, Py_ssize_t g, const double* items, const double* mixed, Py_ssize_t n,
+        self, Py_ssize_t g, const double* matrices, const double* multipliers, Py_ssize_t n,
         double* gradient, double* work,
     ) noexcept nogil
 
 
 cdef inline double side_precision(const side_t* side, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
-    """An entry of the side's inverse."""
+    """Return entry (i, k) of the inverse of a side's scale."""
     cdef double value = i == k
     cdef Py_ssize_t a
     for a in range(side.q):
@@ -43,6 +45,7 @@ cdef inline double side_precision(const side_t* side, Py_ssize_t i, Py_ssize_t k
 
 
 cdef inline double side_variance(const side_t* side, Py_ssize_t i) noexcept nogil:
+    """Return entry (i, i) of a side's scale."""
     cdef double value = side.noise[i]
     cdef Py_ssize_t a
     for a in range(side.q):
@@ -50,10 +53,10 @@ cdef inline double side_variance(const side_t* side, Py_ssize_t i) noexcept nogi
     return value
 
 
-cdef inline void add_log_determinant(
+cdef inline void add_log_determinant_gradient(
     const side_t* side, double weight, double* gradient
 ) noexcept nogil:
-    """Add a multiple of the derivatives of the side's log determinant."""
+    """Add `weight` times the gradient of a side's log determinant: its noise, then its loadings."""
     cdef Py_ssize_t i
     for i in range(side.n):
         gradient[i] += weight * side_precision(side, i, i)

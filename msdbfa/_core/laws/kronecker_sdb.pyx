@@ -1,26 +1,32 @@
-"""The E-step of SDB matrix components, by expectation propagation; see kronecker_sdb.h."""
+"""The E-step of SDB matrix components, by expectation propagation.
+
+The kernels treat the two sides of the Kronecker scale differently. The dense side, of size a with
+qa factors, enters one dense system. The other side, of size b with qb factors, is integrated out
+one index at a time. Either the rows or the columns can be the dense side, and the cheaper choice is
+taken. kronecker_sdb.h defines A, B, T and the latent a x qb matrix V.
+"""
 
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, M_PI, copysign, isnan, log, sqrt
+from libc.math cimport INFINITY, M_PI, isnan, log, sqrt
 from libc.string cimport memset
 
 from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.common.layout cimport SHAPES, Layout
 from msdbfa._core.common.matrices cimport add_scaled, dot
 from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
-from msdbfa._core.common.special cimport digamma, stirling_remainder
+from msdbfa._core.common.special cimport digamma
 from msdbfa._core.laws.estep cimport Chunk, EStep
 from msdbfa._core.laws.kronecker_scale cimport (
-    KroneckerScale, add_log_determinant, side_precision, side_t, side_variance,
+    KroneckerScale, add_log_determinant_gradient, side_precision, side_t, side_variance,
 )
+from msdbfa._core.laws.sdb_terms cimport NORMAL_DF, log_t_constant, nonzero_skewness
 
 
 cdef extern from "simd/laws/kronecker_sdb.h" nogil:
     enum:
         PRECISION, TERMS_HEAD, CELL_SIZE
-    const double TINY_ALPHA, NORMAL_DF
     ctypedef struct matrix_sdb_t:
         Py_ssize_t a, b, qa, qb, a_step, b_step
         double df
@@ -56,247 +62,313 @@ cdef extern from "simd/laws/kronecker_sdb.h" nogil:
     ctypedef const matrix_kernels_t* (*kernel_table)() noexcept nogil
     kernel_table matrix_sdb_kernels[3]
 
-cdef double STEP_ALLOWANCE = 2  # times its first step: the most that a log density has left to gain
+# After one sweep, a log density can still rise by at most this many times the size of its step.
+cdef double STEP_ALLOWANCE = 2
 
 
 cdef struct Component:
     matrix_sdb_t kernel
-    double unit  # of V, squared
-    double log_constant  # of a row with no cell
-    double* log_normalisers  # what each cell adds to that, in the order of the data
+    double v_variance  # the square of the unit in which the kernels measure V
+    double log_constant  # the log density's constant, before any cell is counted
+    double* log_normalisers  # what each observed cell adds to log_constant, in the data's order
 
 
-# A chunk's scratch. Only the pairs that matter after one sweep get a slot of their own.
+# The parts of a chunk's scratch. Only the pairs that matter after one sweep are kept in slots.
 cdef struct Scratch:
     double* work
     double* sums
-    double* reach  # G x stride: the most that each log joint density may come to
-    double* best  # of each row, after one sweep
-    Py_ssize_t* rows  # G x stride: those that are in each component's slots
-    Py_ssize_t* counts  # G
+    double* log_joint_bounds  # G x stride: the most that each log joint density can become
+    double* best_log_joint  # each row's highest log joint density after one sweep
+    Py_ssize_t* rows  # G x stride: the rows in each component's slots
+    Py_ssize_t* counts  # G: the number of rows in each component's slots
     double* slots
 
 
 def sweep_cost(a, qa, b, qb):
-    """Return the rough multiplications in a sweep, if the side (a, qa) plays the rows."""
+    """Estimate the multiplications in a sweep, if the dense side has size a and qa factors."""
     return float(a * qb) ** 3 + b * a * a * (0.5 * qb * qb + qa + a + 10) + b * qa**3
 
 
 cdef class KroneckerSdbEStep(EStep):
-    """`tolerance` ends the sweeps."""
+    """The E-step of SDB skew-t components with a Kronecker scale.
+
+    A row's sweeps of expectation propagation end when its step is below `tolerance`.
+    """
 
     cdef KroneckerScale scale
     cdef const matrix_kernels_t* kernels
     cdef Component* components
-    cdef Py_ssize_t dense  # the side that plays the rows
+    cdef Py_ssize_t dense_index  # 0 if the dense side is that of the rows, 1 for the columns
     cdef Py_ssize_t slot_size, sums_size
     cdef double tolerance
 
     def __init__(self, dimensions, double cutoff, double tolerance):
         EStep.__init__(self, dimensions, 0, cutoff)
-        cdef Layout at = self.at
-        if at.r != 1 or at.s != 1:
+        cdef Layout layout = self.layout
+        if layout.r != 1 or layout.s != 1:
             raise ValueError("An SDB model has a df, and one skewness for each variable.")
-        self.scale, self.tolerance = KroneckerScale(dimensions), tolerance
+        self.scale = KroneckerScale(dimensions)
+        self.tolerance = tolerance
         self.kernels = matrix_sdb_kernels[active_isa()]()
         rows, columns = dimensions.sides
         costs = sweep_cost(*rows, *columns), sweep_cost(*columns, *rows)
-        self.dense, self.pair_cost = costs[1] < costs[0], 0.5 * min(costs)
-        cdef const side_t* one = self.scale.sides + self.dense
-        cdef const side_t* other = self.scale.sides + 1 - self.dense
-        self.slot_size = at.p * CELL_SIZE * self.kernels.lanes
-        self.sums_size = 3 * at.p + 2 * one.n * one.n + other.n * other.q
-        self.components = <Component*> self.memory.take_items(at.G, sizeof(Component))
+        self.dense_index = 1 if costs[1] < costs[0] else 0
+        self.pair_cost = 0.5 * min(costs)
+        cdef const side_t* dense_side = self.scale.sides + self.dense_index
+        cdef const side_t* other_side = self.scale.sides + 1 - self.dense_index
+        self.slot_size = layout.p * CELL_SIZE * self.kernels.lanes
+        self.sums_size = (
+            3 * layout.p + 2 * dense_side.n * dense_side.n + other_side.n * other_side.q
+        )
+        self.components = <Component*> self.memory.take_items(layout.G, sizeof(Component))
         cdef Py_ssize_t g
-        for g in range(at.G):
-            self.components[g].log_normalisers = self.memory.take(at.p)
+        for g in range(layout.G):
+            self.components[g].log_normalisers = self.memory.take(layout.p)
             self.components[g].kernel = matrix_sdb_t(
-                one.n, other.n, one.q, other.q, one.step, other.step, 0, NULL, NULL, NULL,
-                self.memory.take(other.n * other.q), self.memory.take(one.n * one.n),
-                self.memory.take(at.p), self.memory.take(at.p), self.memory.take(at.p * TERMS_HEAD),
+                a=dense_side.n, b=other_side.n, qa=dense_side.q, qb=other_side.q,
+                a_step=dense_side.step, b_step=other_side.step, df=0, loc=NULL, A=NULL, T=NULL,
+                B=self.memory.take(other_side.n * other_side.q),
+                prior=self.memory.take(dense_side.n * dense_side.n),
+                noise=self.memory.take(layout.p), skewness=self.memory.take(layout.p),
+                terms=self.memory.take(layout.p * TERMS_HEAD),
             )
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
         cdef Py_ssize_t g
         self.table = table
         self.scale.set_parameters(table)
-        for g in range(self.at.G):
-            self.prepare(g, table + g * self.at.width)
+        for g in range(self.layout.G):
+            self.prepare(g, table + g * self.layout.width)
 
     cdef void prepare(self, Py_ssize_t g, const double* row) noexcept nogil:
-        cdef const side_t* one = self.scale.sides + 2 * g + self.dense
-        cdef const side_t* other = self.scale.sides + 2 * g + 1 - self.dense
-        cdef Component* own = self.components + g
-        cdef matrix_sdb_t* c = &own.kernel
+        """Put component g's row of a parameter table into the form that the kernels take."""
+        cdef const side_t* dense_side = self.scale.sides + 2 * g + self.dense_index
+        cdef const side_t* other_side = self.scale.sides + 2 * g + 1 - self.dense_index
+        cdef Component* component = self.components + g
+        cdef matrix_sdb_t* kernel = &component.kernel
         cdef double skewness, noise
         cdef Py_ssize_t i, k, place
-        c.df = 0 if row[SHAPES] > NORMAL_DF else row[SHAPES]
-        c.loc, c.A, c.T, own.unit = row + self.at.loc, one.loadings, other.noise, 0
-        for i in range(c.a):
-            own.unit += side_variance(one, i)
-        for k in range(c.a * c.a):
-            c.prior[k] = own.unit * side_precision(one, k // c.a, k % c.a)
-        for k in range(c.b * c.qb):
-            c.B[k] = sqrt(own.unit) * other.loadings[k]
-        for k in range(self.at.p):
-            place, noise = place_of(c, k), one.noise[k % c.a] * other.noise[k // c.a]
-            skewness = row[self.at.skewness + place]
-            if skewness ** 2 < TINY_ALPHA ** 2 * noise:
-                skewness = copysign(TINY_ALPHA * sqrt(noise), skewness)
-            c.noise[k], c.skewness[k] = noise, skewness
-            own.log_normalisers[place] = -0.5 * log(0.5 * M_PI * (noise + skewness ** 2))
-        self.kernels.prepare(c)
-        own.log_constant = 0.5 * c.qb * (c.a * log(own.unit) - one.log_determinant)
-        if c.df:
-            own.log_constant += 0.5 * log(c.df / M_PI) - stirling_remainder(0.5 * c.df)
-
-    cdef Py_ssize_t lay_out(self, Scratch* to, double* memory, Py_ssize_t stride) noexcept nogil:
-        """Point the arrays into `memory`, and return their total length."""
-        cdef Py_ssize_t pairs = self.at.G * stride
-        cdef Py_ssize_t sums = self.kernels.work_size(&self.components.kernel)
-        cdef Py_ssize_t slots = sums + pairs * self.at.p * CELL_SIZE, reach = slots + self.sums_size
-        if to != NULL:
-            to[0] = Scratch(
-                memory, memory + slots, memory + reach, memory + reach + pairs,
-                <Py_ssize_t*> (memory + reach + pairs + stride),
-                <Py_ssize_t*> (memory + reach + 2 * pairs + stride), memory + sums,
+        kernel.df = 0 if row[SHAPES] > NORMAL_DF else row[SHAPES]
+        kernel.loc = row + self.layout.loc
+        kernel.A = dense_side.loadings
+        kernel.T = other_side.noise
+        component.v_variance = 0
+        # In units of the root of the dense side's trace, V has a prior precision of at least I.
+        for i in range(kernel.a):
+            component.v_variance += side_variance(dense_side, i)
+        for k in range(kernel.a * kernel.a):
+            kernel.prior[k] = (
+                component.v_variance * side_precision(dense_side, k // kernel.a, k % kernel.a)
             )
-        return reach + 2 * pairs + stride + self.at.G
+        for k in range(kernel.b * kernel.qb):
+            kernel.B[k] = sqrt(component.v_variance) * other_side.loadings[k]
+        for k in range(self.layout.p):
+            place = data_index(kernel, k)
+            noise = dense_side.noise[k % kernel.a] * other_side.noise[k // kernel.a]
+            skewness = nonzero_skewness(row[self.layout.skewness + place], noise)
+            kernel.noise[k] = noise
+            kernel.skewness[k] = skewness
+            component.log_normalisers[place] = -0.5 * log(0.5 * M_PI * (noise + skewness ** 2))
+        self.kernels.prepare(kernel)
+        component.log_constant = (
+            0.5 * kernel.qb * (kernel.a * log(component.v_variance) - dense_side.log_determinant)
+        )
+        component.log_constant += log_t_constant(kernel.df)
+
+    cdef Py_ssize_t lay_out_scratch(
+        self, Scratch* scratch, double* memory, Py_ssize_t stride
+    ) noexcept nogil:
+        """Point the arrays of `scratch` into `memory`, and return the doubles that they need.
+
+        `scratch` may be NULL if only that number is wanted.
+        """
+        cdef Py_ssize_t n_pairs = self.layout.G * stride
+        # The other variables are offsets into `memory`.
+        cdef Py_ssize_t slots = self.kernels.work_size(&self.components.kernel)
+        cdef Py_ssize_t sums = slots + n_pairs * self.layout.p * CELL_SIZE
+        cdef Py_ssize_t bounds = sums + self.sums_size
+        cdef Py_ssize_t rows = bounds + n_pairs + stride
+        if scratch != NULL:
+            scratch.work = memory
+            scratch.slots = memory + slots
+            scratch.sums = memory + sums
+            scratch.log_joint_bounds = memory + bounds
+            scratch.best_log_joint = memory + bounds + n_pairs
+            scratch.rows = <Py_ssize_t*> (memory + rows)
+            scratch.counts = <Py_ssize_t*> (memory + rows + n_pairs)
+        return rows + n_pairs + self.layout.G
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
-        return self.lay_out(NULL, NULL, stride)
+        return self.lay_out_scratch(NULL, NULL, stride)
 
-    cdef void sweep(self, Chunk* chunk, Scratch* s, Py_ssize_t g, bint once) noexcept nogil:
-        """Propagate component g's listed rows, for one sweep or for as many as they need."""
-        cdef const Component* own = self.components + g
+    cdef void propagate(
+        self, Chunk* chunk, Scratch* scratch, Py_ssize_t g, bint one_sweep
+    ) noexcept nogil:
+        """Run expectation propagation on the rows that `scratch` lists for component g.
+
+        Write their log densities and the bounds on their log joint densities. With `one_sweep`, the
+        results are approximate and the slots are not kept.
+        """
+        cdef const Component* component = self.components + g
         cdef const double* rows[MAX_LANES]
         cdef double rivals[MAX_LANES]
         cdef double constants[MAX_LANES]
         cdef double log_mass[MAX_LANES]
         cdef double steps[MAX_LANES]
         cdef bint is_empty[MAX_LANES]
-        cdef Py_ssize_t lanes = self.kernels.lanes, start = g * chunk.stride, first = 0, lane, i, j
-        while first < s.counts[g]:
+        cdef Py_ssize_t lanes = self.kernels.lanes
+        cdef Py_ssize_t start = g * chunk.stride
+        cdef Py_ssize_t first = 0, lane, i, j, pair
+        while first < scratch.counts[g]:
             for lane in range(lanes):
-                i = s.rows[start + min(first + lane, s.counts[g] - 1)]
-                rows[lane], constants[lane] = chunk.X + i * self.at.p, own.log_constant
+                i = scratch.rows[start + min(first + lane, scratch.counts[g] - 1)]
+                rows[lane] = chunk.X + i * self.layout.p
+                constants[lane] = component.log_constant
                 is_empty[lane] = True
-                for j in range(self.at.p):
+                for j in range(self.layout.p):
                     if not isnan(rows[lane][j]):
-                        constants[lane] += own.log_normalisers[j]
+                        constants[lane] += component.log_normalisers[j]
                         is_empty[lane] = False
-                rivals[lane] = s.best[i] - chunk.log_prior[start + i] - constants[lane]
+                rivals[lane] = (
+                    scratch.best_log_joint[i] - chunk.log_prior[start + i] - constants[lane]
+                )
             self.kernels.propagate(
-                &own.kernel, rows, rivals, INFINITY if once else self.tolerance,
-                s.slots + (0 if once else (start + first) // lanes * self.slot_size),
-                log_mass, steps, s.work,
+                &component.kernel, rows, rivals, INFINITY if one_sweep else self.tolerance,
+                scratch.slots + (0 if one_sweep else (start + first) // lanes * self.slot_size),
+                log_mass, steps, scratch.work,
             )
-            for lane in range(min(lanes, s.counts[g] - first)):
-                i = start + s.rows[start + first + lane]
-                chunk.log_density[i] = 0 if is_empty[lane] else log_mass[lane] + constants[lane]
-                s.reach[i] = chunk.log_prior[i] + chunk.log_density[i]
-                s.reach[i] += STEP_ALLOWANCE * steps[lane]
+            for lane in range(min(lanes, scratch.counts[g] - first)):
+                pair = start + scratch.rows[start + first + lane]
+                chunk.log_density[pair] = 0 if is_empty[lane] else log_mass[lane] + constants[lane]
+                scratch.log_joint_bounds[pair] = (
+                    chunk.log_prior[pair] + chunk.log_density[pair] + STEP_ALLOWANCE * steps[lane]
+                )
             first += lanes
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
-        cdef Scratch s
-        cdef Py_ssize_t G = self.at.G, g, i, pair
-        self.lay_out(&s, chunk.scratch, chunk.stride)
+        """Give every pair one sweep, and then propagate in full the pairs that may matter."""
+        cdef Scratch scratch
+        cdef Py_ssize_t G = self.layout.G, g, i, pair
+        self.lay_out_scratch(&scratch, chunk.scratch, chunk.stride)
         for i in range(chunk.n):
-            s.best[i] = -INFINITY
+            scratch.best_log_joint[i] = -INFINITY
         for g in range(G):
-            s.counts[g] = chunk.n
+            scratch.counts[g] = chunk.n
             for i in range(chunk.n):
-                s.rows[g * chunk.stride + i] = i
+                scratch.rows[g * chunk.stride + i] = i
         if G == 1:
-            self.sweep(chunk, &s, 0, False)
+            self.propagate(chunk, &scratch, 0, False)
             return
         for g in range(G):
-            self.sweep(chunk, &s, g, True)
+            self.propagate(chunk, &scratch, g, True)
             for i in range(chunk.n):
                 pair = g * chunk.stride + i
-                s.best[i] = max(s.best[i], chunk.log_prior[pair] + chunk.log_density[pair])
+                scratch.best_log_joint[i] = max(
+                    scratch.best_log_joint[i], chunk.log_prior[pair] + chunk.log_density[pair]
+                )
         for g in range(G):
-            s.counts[g] = 0
+            scratch.counts[g] = 0
             for i in range(chunk.n):
-                s.rows[g * chunk.stride + s.counts[g]] = i
-                s.counts[g] += s.reach[g * chunk.stride + i] >= s.best[i] - self.cutoff
-            self.sweep(chunk, &s, g, False)
+                scratch.rows[g * chunk.stride + scratch.counts[g]] = i
+                scratch.counts[g] += (
+                    scratch.log_joint_bounds[g * chunk.stride + i]
+                    >= scratch.best_log_joint[i] - self.cutoff
+                )
+            self.propagate(chunk, &scratch, g, False)
 
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
-        cdef Scratch s
+        cdef Scratch scratch
         cdef matrix_sums_t sums
-        cdef double shares[MAX_LANES]
-        cdef const matrix_sdb_t* c = &self.components.kernel
-        cdef Py_ssize_t p = self.at.p, lanes = self.kernels.lanes, g, k, start
-        cdef double size, in_slot = 0
-        self.lay_out(&s, chunk.scratch, chunk.stride)
-        for g in range(self.at.G):
-            start, size = g * chunk.stride, 0
-            memset(s.sums, 0, self.sums_size * sizeof(double))
+        cdef double lane_memberships[MAX_LANES]
+        cdef const matrix_sdb_t* kernel = &self.components.kernel
+        cdef Py_ssize_t p = self.layout.p, lanes = self.kernels.lanes, g, k, start
+        cdef double size, slot_total = 0
+        self.lay_out_scratch(&scratch, chunk.scratch, chunk.stride)
+        for g in range(self.layout.G):
+            start = g * chunk.stride
+            size = 0
+            memset(scratch.sums, 0, self.sums_size * sizeof(double))
             sums = matrix_sums_t(
-                s.sums, s.sums + p, s.sums + 2 * p, gradient + self.scale.offsets[self.dense] + c.a,
-                gradient + self.scale.offsets[1 - self.dense], s.sums + 3 * p,
-                s.sums + 3 * p + c.b * c.qb, 0,
+                loc=scratch.sums, variance=scratch.sums + p, slope=scratch.sums + 2 * p,
+                A=gradient + self.scale.offsets[self.dense_index] + kernel.a,
+                T=gradient + self.scale.offsets[1 - self.dense_index], B=scratch.sums + 3 * p,
+                scatter=scratch.sums + 3 * p + kernel.b * kernel.qb, t_score=0,
             )
-            for k in range((s.counts[g] + lanes - 1) // lanes * lanes):
-                shares[k % lanes] = chunk.share[start + s.rows[start + k]] if k < s.counts[g] else 0
-                in_slot += shares[k % lanes]
-                if k % lanes == lanes - 1 and in_slot > 0:
+            # Go through the lanes of all the slots, and add each slot at its last lane.
+            for k in range((scratch.counts[g] + lanes - 1) // lanes * lanes):
+                lane_memberships[k % lanes] = (
+                    chunk.memberships[start + scratch.rows[start + k]] if k < scratch.counts[g]
+                    else 0
+                )
+                slot_total += lane_memberships[k % lanes]
+                if k % lanes == lanes - 1 and slot_total > 0:
                     self.kernels.add_sums(
-                        &self.components[g].kernel, s.slots + (start + k) // lanes * self.slot_size,
-                        shares, &sums, s.work,
+                        &self.components[g].kernel,
+                        scratch.slots + (start + k) // lanes * self.slot_size, lane_memberships,
+                        &sums, scratch.work,
                     )
-                    size, in_slot = size + in_slot, 0
-            self.chain(g, &sums, size, gradient)
-            gradient += self.at.width
+                    size += slot_total
+                    slot_total = 0
+            self.apply_chain_rule(g, &sums, size, gradient)
+            gradient += self.layout.width
 
-    cdef void chain(
+    cdef void apply_chain_rule(
         self, Py_ssize_t g, const matrix_sums_t* sums, double size, double* gradient
     ) noexcept nogil:
-        """Take the kernel's sums to the gradient by the parameters."""
-        cdef const side_t* one = self.scale.sides + 2 * g + self.dense
-        cdef const matrix_sdb_t* c = &self.components[g].kernel
-        cdef double* by_one = gradient + self.scale.offsets[self.dense]
-        cdef double* line = sums.scatter + c.a * c.a
-        cdef double unit = self.components[g].unit, precision, by_noise, by_scale
-        cdef Py_ssize_t a = c.a, i, k
-        for k in range(self.at.p):
-            precision, i = c.terms[k * TERMS_HEAD + PRECISION], place_of(c, k)
-            gradient[self.at.loc + i] = sums.loc[k]
-            gradient[self.at.skewness + i] = (
-                2 * c.skewness[k] * sums.variance[k]
-                + sums.slope[k] * c.noise[k] * precision / c.skewness[k]
+        """Turn the kernels' sums into the gradient with respect to component g's parameters.
+
+        `size` is the component's summed memberships. sums.A and sums.T point into `gradient`.
+        """
+        cdef const side_t* dense_side = self.scale.sides + 2 * g + self.dense_index
+        cdef const matrix_sdb_t* kernel = &self.components[g].kernel
+        cdef double* dense_gradient = gradient + self.scale.offsets[self.dense_index]
+        cdef double* scatter_times_prior = sums.scatter + kernel.a * kernel.a
+        cdef double v_variance = self.components[g].v_variance, precision, d_noise, d_scale
+        cdef Py_ssize_t a = kernel.a, i, k
+        for k in range(self.layout.p):
+            precision = kernel.terms[k * TERMS_HEAD + PRECISION]
+            i = data_index(kernel, k)
+            gradient[self.layout.loc + i] = sums.loc[k]
+            gradient[self.layout.skewness + i] = (
+                2 * kernel.skewness[k] * sums.variance[k]
+                + sums.slope[k] * kernel.noise[k] * precision / kernel.skewness[k]
             )
-            by_noise = sums.variance[k] - 0.5 * sums.slope[k] * (1 / c.noise[k] + precision)
-            by_one[k % a] += by_noise * c.T[k // a]
-            sums.T[k // a] += by_noise * one.noise[k % a]
-        add_scaled(sums.T + c.b, sqrt(unit), sums.B, c.b * c.qb)
-        # The prior of V is a normal sample of qb rows.
-        add_log_determinant(one, -0.5 * c.qb * size, by_one)
+            d_noise = sums.variance[k] - 0.5 * sums.slope[k] * (1 / kernel.noise[k] + precision)
+            dense_gradient[k % a] += d_noise * kernel.T[k // a]
+            sums.T[k // a] += d_noise * dense_side.noise[k % a]
+        add_scaled(sums.T + kernel.b, sqrt(v_variance), sums.B, kernel.b * kernel.qb)
+        # The qb columns of V are a normal sample whose covariance is the dense side.
+        add_log_determinant_gradient(dense_side, -0.5 * kernel.qb * size, dense_gradient)
         for i in range(a):
             for k in range(i):
                 sums.scatter[k * a + i] = sums.scatter[i * a + k]
         for i in range(a):
             for k in range(a):
-                line[k] = dot(sums.scatter + k * a, c.prior + i * a, a)
+                scatter_times_prior[k] = dot(sums.scatter + k * a, kernel.prior + i * a, a)
             for k in range(a):
-                by_scale = 0.5 * dot(line, c.prior + k * a, a) / unit
-                by_one[i] += by_scale * (i == k)
-                add_scaled(sums.A + i * c.qa, 2 * by_scale, c.A + k * c.qa, c.qa)
-        if c.df:
-            gradient[SHAPES] = sums.t_score + 0.5 * size * (log(0.5 * c.df) - digamma(0.5 * c.df))
+                d_scale = 0.5 * dot(scatter_times_prior, kernel.prior + k * a, a) / v_variance
+                dense_gradient[i] += d_scale * (i == k)
+                add_scaled(sums.A + i * kernel.qa, 2 * d_scale, kernel.A + k * kernel.qa, kernel.qa)
+        if kernel.df:
+            gradient[SHAPES] = (
+                sums.t_score + 0.5 * size * (log(0.5 * kernel.df) - digamma(0.5 * kernel.df))
+            )
 
     def latent_means(self, table, X, Py_ssize_t g):
-        """Return inverse(scale) E[normal part / t | x], (n, p), and E[1 / t | x], (n, 1)."""
-        if not 0 <= g < self.at.G:
+        """Return the posterior means of the rows' latent variables under component g.
+
+        These are inverse(scale) E[normal part / t | x], (n, p), and E[1 / t | x], (n, 1).
+        """
+        if not 0 <= g < self.layout.G:
             raise ValueError("The component does not match the model.")
-        cdef Py_ssize_t n = len(X), p = self.at.p, lanes = self.kernels.lanes, first, lane
+        cdef Py_ssize_t n = len(X)
+        cdef Py_ssize_t p = self.layout.p, lanes = self.kernels.lanes, first, lane
         cdef const double* x = doubles(X, (n, p), "X")
-        solved, inverse_t = np.empty((n + lanes, p)), np.empty((n + lanes, 1))
-        cdef const matrix_sdb_t* c = &self.components[g].kernel
+        solved = np.empty((n + lanes, p))
+        inverse_t = np.empty((n + lanes, 1))
+        cdef const matrix_sdb_t* kernel = &self.components[g].kernel
         cdef Memory memory = Memory()
-        cdef double* work = memory.take(self.kernels.work_size(c))
+        cdef double* work = memory.take(self.kernels.work_size(kernel))
         cdef double* slot = memory.take(self.slot_size)
         cdef const double* rows[MAX_LANES]
         cdef double rivals[MAX_LANES]
@@ -304,13 +376,16 @@ cdef class KroneckerSdbEStep(EStep):
         self.load(table)
         for first in range(0, n, lanes):
             for lane in range(lanes):
-                rows[lane], rivals[lane] = x + min(first + lane, n - 1) * p, -INFINITY
-            self.kernels.propagate(c, rows, rivals, self.tolerance, slot, unused, unused, work)
-            self.kernels.means(c, slot, output(solved) + first * p, output(inverse_t) + first, work)
+                rows[lane] = x + min(first + lane, n - 1) * p
+                rivals[lane] = -INFINITY
+            self.kernels.propagate(kernel, rows, rivals, self.tolerance, slot, unused, unused, work)
+            self.kernels.means(
+                kernel, slot, output(solved) + first * p, output(inverse_t) + first, work
+            )
             PyErr_CheckSignals()
         return solved[:n], inverse_t[:n]
 
 
-cdef inline Py_ssize_t place_of(const matrix_sdb_t* c, Py_ssize_t k) noexcept nogil:
-    """Where the kernel's cell k lies in a row of the data."""
-    return k % c.a * c.a_step + k // c.a * c.b_step
+cdef inline Py_ssize_t data_index(const matrix_sdb_t* kernel, Py_ssize_t k) noexcept nogil:
+    """Return the index, in a row of the data, of the cell that the kernels number k."""
+    return k % kernel.a * kernel.a_step + k // kernel.a * kernel.b_step

@@ -1,8 +1,9 @@
-# Nominal columns, which are independent of all else within a component.
+# The log probabilities of nominal columns, and their gradient. Within a component, such a column is
+# independent of all the others.
 #
-# A cell is the place of its level among the levels of all the columns, or -1 if it is missing.
-# Tables have a first row for that -1, and hold the components in bundles, so that the innermost
-# loops have a fixed length.
+# A cell holds the index of its level among the levels of all the columns, or -1 if it is missing.
+# The components are handled in bundles of BUNDLE, so that the innermost loops have a fixed length.
+# A bundle's lookup table is (1 + n_levels) x BUNDLE, and its first row serves the missing cells.
 
 from libc.math cimport log
 from libc.string cimport memset
@@ -13,58 +14,66 @@ cdef enum:
     BUNDLE = 4
 
 
-cdef inline Py_ssize_t bundle_size(Layout at) noexcept nogil:
-    return (at.n_levels + 1) * BUNDLE
+cdef inline Py_ssize_t bundle_size(Layout layout) noexcept nogil:
+    """Return the doubles in the lookup table of one bundle of components."""
+    return (layout.n_levels + 1) * BUNDLE
 
 
-cdef inline void fill_log_levels(Layout at, const double* table, double* logs) noexcept nogil:
-    """Write the log probabilities, in one bundle_size for each bundle."""
-    cdef Py_ssize_t g, k
-    for g in range(at.G):
-        for k in range(at.n_levels):
-            logs[g // BUNDLE * bundle_size(at) + (k + 1) * BUNDLE + g % BUNDLE] = log(
-                table[g * at.width + at.levels + k]
-            )
-
-
-cdef inline void add_log_levels(
-    Layout at, const double* logs, const Py_ssize_t* cells, Py_ssize_t n, Py_ssize_t m,
-    double* out, Py_ssize_t stride,
+cdef inline void fill_log_probabilities(
+    Layout layout, const double* table, double* log_probabilities
 ) noexcept nogil:
-    """Add the log probabilities of n x m cells to G x stride values."""
+    """Write the levels' log probabilities, as one lookup table for each bundle of components."""
+    cdef Py_ssize_t g, k, place
+    for g in range(layout.G):
+        for k in range(layout.n_levels):
+            place = g // BUNDLE * bundle_size(layout) + (k + 1) * BUNDLE + g % BUNDLE
+            log_probabilities[place] = log(table[g * layout.width + layout.levels + k])
+
+
+cdef inline void add_log_probabilities(
+    Layout layout, const double* log_probabilities, const Py_ssize_t* cells, Py_ssize_t n,
+    Py_ssize_t n_columns, double* out, Py_ssize_t stride,
+) noexcept nogil:
+    """Add the log probability of each row of the n x n_columns `cells` to `out`, G x stride."""
     cdef Py_ssize_t bundle, i, j, a
-    cdef const double* own
+    cdef const double* lookup
     cdef double sums[BUNDLE]
-    for bundle in range(blocks_of(at.G, BUNDLE)):
-        own = logs + bundle * bundle_size(at) + BUNDLE
+    for bundle in range(blocks_of(layout.G, BUNDLE)):
+        lookup = log_probabilities + bundle * bundle_size(layout) + BUNDLE
         for i in range(n):
             for a in range(BUNDLE):
                 sums[a] = 0
-            for j in range(m):
+            for j in range(n_columns):
                 for a in range(BUNDLE):
-                    sums[a] += own[cells[i * m + j] * BUNDLE + a]
-            for a in range(min(BUNDLE, at.G - bundle * BUNDLE)):
+                    sums[a] += lookup[cells[i * n_columns + j] * BUNDLE + a]
+            for a in range(min(BUNDLE, layout.G - bundle * BUNDLE)):
                 out[(bundle * BUNDLE + a) * stride + i] += sums[a]
 
 
-cdef inline void count_levels(
-    Layout at, const double* table, const Py_ssize_t* cells, Py_ssize_t n, Py_ssize_t m,
-    const double* share, Py_ssize_t stride, double* counts, double* gradient,
+cdef inline void write_level_gradient(
+    Layout layout, const double* table, const Py_ssize_t* cells, Py_ssize_t n, Py_ssize_t n_columns,
+    const double* memberships, Py_ssize_t stride, double* counts, double* gradient,
 ) noexcept nogil:
-    """Write the gradient by the probabilities. `counts` has room for one bundle."""
-    cdef Py_ssize_t bundle, size, place, i, j, a
-    cdef double shares[BUNDLE]
-    for bundle in range(blocks_of(at.G, BUNDLE)):
-        size = min(BUNDLE, at.G - bundle * BUNDLE)
-        memset(counts, 0, bundle_size(at) * sizeof(double))
+    """Write the gradient with respect to the levels' probabilities.
+
+    The derivative for a level is its summed memberships over its probability. `counts` is workspace
+    of `bundle_size` doubles.
+    """
+    cdef Py_ssize_t bundle, n_components, place, i, j, a
+    cdef double row_memberships[BUNDLE]
+    for bundle in range(blocks_of(layout.G, BUNDLE)):
+        n_components = min(BUNDLE, layout.G - bundle * BUNDLE)
+        memset(counts, 0, bundle_size(layout) * sizeof(double))
         for i in range(n):
             for a in range(BUNDLE):
-                shares[a] = share[(bundle * BUNDLE + a) * stride + i] if a < size else 0
-            for j in range(m):
-                place = (cells[i * m + j] + 1) * BUNDLE
+                row_memberships[a] = (
+                    memberships[(bundle * BUNDLE + a) * stride + i] if a < n_components else 0
+                )
+            for j in range(n_columns):
+                place = (cells[i * n_columns + j] + 1) * BUNDLE
                 for a in range(BUNDLE):
-                    counts[place + a] += shares[a]
-        for a in range(size):
-            place = (bundle * BUNDLE + a) * at.width + at.levels
-            for j in range(at.n_levels):
+                    counts[place + a] += row_memberships[a]
+        for a in range(n_components):
+            place = (bundle * BUNDLE + a) * layout.width + layout.levels
+            for j in range(layout.n_levels):
                 gradient[place + j] = counts[(j + 1) * BUNDLE + a] / table[place + j]

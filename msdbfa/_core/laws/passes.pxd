@@ -5,35 +5,39 @@ from msdbfa._core.laws.estep cimport EStep
 cdef class Pass:
     cdef EStep step
     cdef Memory memory
-    cdef object arrays  # keeps alive what the next five point to
+    cdef object arrays  # keeps alive the arrays behind X, weights, labels, ends and categories
     cdef const double* X
     cdef const double* weights
     cdef const Py_ssize_t* labels
     cdef const double* ends
     cdef const Py_ssize_t* categories
     cdef Py_ssize_t ends_width, n_nominal
-    cdef double* log_levels
-    cdef double pair_cost
-    cdef Py_ssize_t* classes
+    cdef double* log_probabilities  # of the nominal columns' levels, as nominal.pxd lays them out
+    cdef double pair_cost  # rough nanoseconds for one row in one component
+    cdef Py_ssize_t* classes  # the class of each component
     cdef Py_ssize_t n_classes
-    cdef Py_ssize_t n, stride, n_chunks, per_round
-    cdef Py_ssize_t size  # of the statistics
-    cdef int n_threads, threads_across, threads_within
-    cdef double* scratch  # of each thread across chunks
+    cdef Py_ssize_t n, n_chunks
+    cdef Py_ssize_t stride  # the rows in a full chunk
+    cdef Py_ssize_t chunks_per_round  # the chunks' statistics are added up after each round
+    cdef Py_ssize_t statistics_size
+    cdef int n_threads
+    cdef int threads_across  # the threads that take different chunks
+    cdef int threads_within  # the threads that share the work on one chunk
+    cdef double* scratch  # scratch_size doubles for each of threads_across
     cdef Py_ssize_t scratch_size
-    cdef double* partial  # the statistics of one round's chunks
-    cdef double* log_joint_out
-    cdef double unchecked_work
+    cdef double* chunk_statistics  # for each chunk of one round
+    cdef double* log_joint_out  # n x G, or NULL if the pass sums statistics
+    cdef double unchecked_work  # nanoseconds since the last look for Ctrl-C
     cdef bint has_run
     cdef readonly Py_ssize_t count
     cdef readonly double nanoseconds
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil
-    cdef int run(self, const double* table, double* statistics) except -1 nogil
-    cdef void run_serially(self, const double* table, double* statistics) noexcept nogil
+    cdef void set_level_probabilities(self, const double* table) noexcept nogil
+    cdef int run(self, const double* table, double* statistics, bint interruptible) except -1 nogil
     cdef void fill_log_prior(
         self, const double* table, Py_ssize_t first, Py_ssize_t n, double* out, Py_ssize_t stride
     ) noexcept nogil
-    cdef double visit(
+    cdef double process_chunk(
         self, Py_ssize_t first, Py_ssize_t n, double* statistics, int thread
     ) noexcept nogil

@@ -8,24 +8,25 @@ cdef extern from "simd/laws/sums.h" nogil:
     Py_ssize_t WORK_SIZE(Py_ssize_t q)
 
 cdef enum:
-    COLUMN_BLOCK = 128  # the variables in one thread's job
+    COLUMN_BLOCK = 128  # the number of variables in one thread's job
 
 
-# What a job within a chunk needs.
-cdef struct Context:
-    void* law
+# The arguments of the jobs that threads do within one chunk.
+cdef struct ChunkJob:
+    void* law  # the EStep
     Chunk* chunk
     double* gradient
     double* extras
 
 
 # Where one component's values of E[z / t] lie in a chunk's tiles.
-cdef struct Scores:
-    const double* first
-    Py_ssize_t tile_size
+cdef struct FactorScores:
+    const double* first  # the first factor of the first row
+    Py_ssize_t tile_size  # the doubles from one tile to the next
 
 
-cdef inline double score_of(Scores scores, size_t row, Py_ssize_t factor) noexcept nogil:
+cdef inline double factor_score(FactorScores scores, size_t row, Py_ssize_t factor) noexcept nogil:
+    """Return E[z / t] for one row of the chunk and one factor."""
     return scores.first[row // MAX_LANES * scores.tile_size + factor * MAX_LANES + row % MAX_LANES]
 
 
@@ -35,10 +36,11 @@ cdef bint fill_tiles(
 
 
 cdef class SymmetricEStep(EStep):
-    cdef void* components
-    cdef double* precisions  # G x p
-    cdef double* prepare_work  # of each component
-    # G x p x 2, or NULL. With these, the log densities bound those of the SDB law, less p log 2.
+    cdef void* components  # G of the struct Component
+    cdef double* precisions  # G x p: 1 / noise, or for the SDB law 1 / (noise + skewness^2)
+    cdef double* prepare_work  # workspace for each component's call of `prepare`
+    # G x p x 2, set only by the SDB law; see prepare_tangents. With tangents, each log density is
+    # an upper bound on the SDB log density, less log 2 for each observed variable.
     cdef double* tangents
 
     cdef void prepare(self, Py_ssize_t g) noexcept nogil
@@ -47,10 +49,10 @@ cdef class SymmetricEStep(EStep):
     cdef double log_normaliser(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil
     cdef double* n_observed(self, Chunk* chunk) noexcept nogil
     cdef double* posterior(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil
-    cdef Scores scores(self, Chunk* chunk, Py_ssize_t g) noexcept nogil
-    cdef double* work(self, Chunk* chunk, int thread) noexcept nogil
-    cdef void store_sums(
-        self, Py_ssize_t g, Py_ssize_t first, Py_ssize_t end, const double* sums, double unit,
+    cdef FactorScores factor_score_tiles(self, Chunk* chunk, Py_ssize_t g) noexcept nogil
+    cdef double* thread_work(self, Chunk* chunk, int thread) noexcept nogil
+    cdef void store_gradient(
+        self, Py_ssize_t g, Py_ssize_t first, Py_ssize_t end, const double* sums, double scale,
         double* gradient,
     ) noexcept nogil
     cdef void store_df_score(self, Py_ssize_t g, double t_score, double* gradient) noexcept nogil

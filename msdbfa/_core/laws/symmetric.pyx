@@ -53,302 +53,379 @@ cdef extern from "simd/laws/symmetric.h" nogil:
 
 cdef struct Component:
     component_t kernel
-    double log_normaliser  # of the normal factors, for a row with no NaN
-    double log_t_mass, log_t_mean  # what the t law adds to that row's log mass and T_SCORE
+    # These three are for a row with no missing value.
+    double log_normaliser  # the log of the constants of the variables' normal densities
+    double log_t_mass  # what the mixing variable t adds to the log density
+    double log_t_mean  # the constant that the kernel leaves out of T_SCORE
 
 
 cdef bint fill_tiles(
     const double* X, Py_ssize_t n, Py_ssize_t p, double* tiles, double* n_observed
 ) noexcept nogil:
-    """Lay n rows out as tiles, count what each has observed, and tell whether there are holes."""
+    """Copy n rows into tiles, count each row's observed values, and tell if any are missing."""
     return make_tiles[active_isa()](X, n, p, tiles, n_observed)
 
 
-# A chunk's scratch holds a tiles_t, in the room of one tile's quantity. Then come the rows' counts
-# of observed values, their tiles, G sets of posteriors, and each thread's work.
+# A chunk's scratch holds, in order: a tiles_t, which takes MAX_LANES doubles; each row's number of
+# observed values; the rows as tiles; each component's tiles of posteriors; each thread's workspace.
 
-cdef inline tiles_t* tiles_of(Chunk* chunk) noexcept nogil:
+cdef inline tiles_t* chunk_tiles(Chunk* chunk) noexcept nogil:
+    """Return the description of the chunk's tiles, which starts its scratch."""
     return <tiles_t*> chunk.scratch
 
 
 cdef inline Component* component(SymmetricEStep law, Py_ssize_t g) noexcept nogil:
+    """Return the prepared terms of component g."""
     return <Component*> law.components + g
 
 
-cdef inline Py_ssize_t work_size(Layout at, Py_ssize_t stride) noexcept nogil:
-    return WORK_SIZE(at.q) * MAX_LANES + COLUMN_BLOCK * (SUMS_HEAD + at.q) + stride
+cdef inline Py_ssize_t work_size(Layout layout, Py_ssize_t stride) noexcept nogil:
+    """Return the doubles in one thread's workspace, which `thread_work` describes."""
+    return WORK_SIZE(layout.q) * MAX_LANES + COLUMN_BLOCK * (SUMS_HEAD + layout.q) + stride
 
 
 cdef inline double log_t_mean(double df, double n) noexcept nogil:
+    """Return E[log t] for a row of n values at the location. A df of 0 means infinity."""
     return 0 if df == 0 else 0.5 * (digamma(0.5 * (df + n)) - log(0.5 * df))
 
 
 cdef void prepare_job(void* law, Py_ssize_t g, int thread) noexcept nogil:
+    """Prepare component g of a SymmetricEStep."""
     (<SymmetricEStep> law).prepare(g)
 
 
 cdef void posteriors_job(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    """Do one component on all the tiles, or with several threads, on one tile."""
-    cdef Context* job = <Context*> context
-    cdef tiles_t tiles = tiles_of(job.chunk)[0]
+    """Find one component's posteriors: on all the tiles, or on one tile if there are threads."""
+    cdef ChunkJob* job = <ChunkJob*> context
+    cdef tiles_t tiles = chunk_tiles(job.chunk)[0]
     cdef Py_ssize_t g = index, first = 0
     if job.chunk.n_threads > 1:
-        g, first = index // tiles.n_tiles, index % tiles.n_tiles * MAX_LANES
+        g = index // tiles.n_tiles
+        first = index % tiles.n_tiles * MAX_LANES
         tiles.n_tiles = 1
-        tiles.x += first * (<SymmetricEStep> job.law).at.p
+        tiles.x += first * (<SymmetricEStep> job.law).layout.p
         tiles.n_observed += first
     find_posteriors(<SymmetricEStep> job.law, job.chunk, g, first, &tiles, thread)
 
 
 cdef void sums_job(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    cdef Context* job = <Context*> context
-    cdef Py_ssize_t G = (<SymmetricEStep> job.law).at.G
-    sum_block(<SymmetricEStep> job.law, job, index % G, index // G * COLUMN_BLOCK, thread)
+    """Write the gradient of one component for one block of variables."""
+    cdef ChunkJob* job = <ChunkJob*> context
+    cdef Py_ssize_t G = (<SymmetricEStep> job.law).layout.G
+    write_block_gradient(
+        <SymmetricEStep> job.law, job, index % G, index // G * COLUMN_BLOCK, thread
+    )
 
 
 cdef void find_posteriors(
     SymmetricEStep law, Chunk* chunk, Py_ssize_t g, Py_ssize_t first, const tiles_t* tiles,
     int thread,
 ) noexcept nogil:
-    cdef Component* c = component(law, g)
-    cdef double* out = chunk.log_density + g * chunk.stride
-    cdef double complete = c.log_normaliser + c.log_t_mass, n
-    cdef Py_ssize_t end = min(first + tiles.n_tiles * MAX_LANES, chunk.n), i
+    """Write component g's posteriors and log densities for `tiles`, which begin at row `first`."""
+    cdef Component* prepared = component(law, g)
+    cdef double* log_density = chunk.log_density + g * chunk.stride
+    cdef double complete_constant = prepared.log_normaliser + prepared.log_t_mass
+    cdef double n_observed
+    cdef Py_ssize_t end = min(first + tiles.n_tiles * MAX_LANES, chunk.n)
+    cdef Py_ssize_t i
     symmetric_posteriors[active_isa()](
-        &c.kernel, tiles, law.posterior(chunk, g, first), out + first, law.work(chunk, thread)
+        &prepared.kernel, tiles, law.posterior(chunk, g, first), log_density + first,
+        law.thread_work(chunk, thread),
     )
-    if law.tangents != NULL and law.at.G > 1:
+    if law.tangents != NULL and law.layout.G > 1:
         add_skewness_bound[active_isa()](
-            &c.kernel, tiles, law.posterior(chunk, g, first), law.tangents + 2 * g * law.at.p,
-            out + first, law.work(chunk, thread),
+            &prepared.kernel, tiles, law.posterior(chunk, g, first),
+            law.tangents + 2 * g * law.layout.p, log_density + first,
+            law.thread_work(chunk, thread),
         )
     if not tiles.holes:
         for i in range(first, end):
-            out[i] += complete
+            log_density[i] += complete_constant
         return
     for i in range(first, end):
-        n = tiles.n_observed[i - first]
-        if n == c.kernel.p:
-            out[i] += complete
+        n_observed = tiles.n_observed[i - first]
+        if n_observed == prepared.kernel.p:
+            log_density[i] += complete_constant
         else:
-            out[i] += law.log_normaliser(chunk, g, i) + log_t_mass(c.kernel.df, n)
+            log_density[i] += (
+                law.log_normaliser(chunk, g, i) + log_t_mass(prepared.kernel.df, n_observed)
+            )
             law.posterior(chunk, g, i)[T_SCORE * MAX_LANES] += (
-                log_t_mean(c.kernel.df, n) - c.log_t_mean
+                log_t_mean(prepared.kernel.df, n_observed) - prepared.log_t_mean
             )
 
 
 cdef void prepare_tangents(SymmetricEStep law, Py_ssize_t g) noexcept nogil:
-    cdef Layout at = law.at
-    cdef const double* row = law.table + g * at.width
-    cdef double* covariance = law.prepare_work + g * WORK_SIZE(at.q) * MAX_LANES
-    cdef double* terms = law.tangents + 2 * g * at.p
+    """Write the terms with which the kernel bounds component g's factors Phi(slope_j y_j).
+
+    Each variable has two terms: its slope, and 1 / (TANGENT_CURVATURE + the posterior variance of
+    slope_j y_j).
+    """
+    cdef Layout layout = law.layout
+    cdef const double* row = law.table + g * layout.width
+    cdef double* covariance = law.prepare_work + g * WORK_SIZE(layout.q) * MAX_LANES
+    cdef double* terms = law.tangents + 2 * g * layout.p
+    cdef double slope, y_variance
     cdef Py_ssize_t j
-    for j in range(at.q * at.q):
+    for j in range(layout.q * layout.q):
         covariance[j] = component(law, g).kernel.complete[j * MAX_LANES]
-    for j in range(at.p):
-        terms[2 * j] = row[at.skewness + j] * sqrt(law.precisions[g * at.p + j] / row[at.noise + j])
-        terms[2 * j + 1] = 1 / (TANGENT_CURVATURE + terms[2 * j] ** 2 * quadratic_form(
-            covariance, row + at.loadings + j * at.q, at.q
-        ))
+    for j in range(layout.p):
+        slope = row[layout.skewness + j] * sqrt(
+            law.precisions[g * layout.p + j] / row[layout.noise + j]
+        )
+        y_variance = quadratic_form(covariance, row + layout.loadings + j * layout.q, layout.q)
+        terms[2 * j] = slope
+        terms[2 * j + 1] = 1 / (TANGENT_CURVATURE + slope ** 2 * y_variance)
 
 
-cdef void sum_block(
-    SymmetricEStep law, Context* job, Py_ssize_t g, Py_ssize_t first, int thread
+cdef void write_block_gradient(
+    SymmetricEStep law, ChunkJob* job, Py_ssize_t g, Py_ssize_t first, int thread
 ) noexcept nogil:
-    """Find component g's gradient for a block of variables. The first block does the rest too."""
-    cdef Layout at = law.at
+    """Write component g's gradient for the block of variables that begins at `first`.
+
+    The first block also writes what belongs to no variable: the derivative with respect to df, and
+    the scatter.
+    """
+    cdef Layout layout = law.layout
     cdef Chunk* chunk = job.chunk
-    cdef const double* share = chunk.share + g * chunk.stride
-    cdef double* gradient = job.gradient + g * at.width
-    cdef double* work = law.work(chunk, thread)
-    cdef double* sums = work + WORK_SIZE(at.q) * MAX_LANES
-    cdef Py_ssize_t* active = <Py_ssize_t*> (sums + COLUMN_BLOCK * (SUMS_HEAD + at.q))
-    cdef Py_ssize_t end = min(first + COLUMN_BLOCK, at.p), n_active = 0, k, i
+    cdef const double* memberships = chunk.memberships + g * chunk.stride
+    cdef double* gradient = job.gradient + g * layout.width
+    cdef double* work = law.thread_work(chunk, thread)
+    cdef double* sums = work + WORK_SIZE(layout.q) * MAX_LANES
+    cdef Py_ssize_t* active_tiles = <Py_ssize_t*> (sums + COLUMN_BLOCK * (SUMS_HEAD + layout.q))
+    cdef Py_ssize_t end = min(first + COLUMN_BLOCK, layout.p)
+    cdef Py_ssize_t n_active = 0, k, i
     cdef double t_score = gradient[WEIGHT] * component(law, g).log_t_mean
-    for k in range(tiles_of(chunk).n_tiles):
-        active[n_active] = k
-        n_active += total(share + k * MAX_LANES, MAX_LANES) > 0
+    # List the tiles in which some row has a membership.
+    for k in range(chunk_tiles(chunk).n_tiles):
+        active_tiles[n_active] = k
+        n_active += total(memberships + k * MAX_LANES, MAX_LANES) > 0
     symmetric_sums[active_isa()](
-        &component(law, g).kernel, tiles_of(chunk), law.posterior(chunk, g, 0), share, active,
-        n_active, first, end, sums, work,
+        &component(law, g).kernel, chunk_tiles(chunk), law.posterior(chunk, g, 0), memberships,
+        active_tiles, n_active, first, end, sums, work,
     )
-    law.store_sums(g, first, end, sums, 1, gradient)
+    law.store_gradient(g, first, end, sums, 1, gradient)
     if first > 0:
         return
     for k in range(n_active):
-        i = active[k] * MAX_LANES
-        t_score += dot(share + i, law.posterior(chunk, g, i) + T_SCORE * MAX_LANES, MAX_LANES)
+        i = active_tiles[k] * MAX_LANES
+        t_score += dot(memberships + i, law.posterior(chunk, g, i) + T_SCORE * MAX_LANES, MAX_LANES)
     law.store_df_score(g, t_score, gradient)
-    for i in range(chunk.n if law.extras == SCATTER else 0):
-        if share[i] > 0:
-            add_scatter(law, chunk, g, i, share[i], job.extras + g * law.extras_width)
+    if law.extras == SCATTER:
+        for i in range(chunk.n):
+            if memberships[i] > 0:
+                add_scatter(law, chunk, g, i, memberships[i], job.extras + g * law.extras_width)
 
 
 cdef void add_scatter(
-    SymmetricEStep law, Chunk* chunk, Py_ssize_t g, Py_ssize_t i, double share, double* scatter
+    SymmetricEStep law, Chunk* chunk, Py_ssize_t g, Py_ssize_t i, double membership, double* scatter
 ) noexcept nogil:
-    """Add one row's share * E[zz'] and share * E[t^2]."""
-    cdef Py_ssize_t q = law.at.q, a, b
+    """Add row i's E[zz'] and E[t^2] in component g to `scatter`, weighted by its membership."""
+    cdef Py_ssize_t q = law.layout.q, a, b
     cdef const double* posterior = law.posterior(chunk, g, i)
     cdef const double* scores = posterior + SCORES * MAX_LANES
     cdef const double* covariance = (
-        scores + q * MAX_LANES if tiles_of(chunk).holes else component(law, g).kernel.complete
+        scores + q * MAX_LANES if chunk_tiles(chunk).holes else component(law, g).kernel.complete
     )
     cdef double t_square = posterior[T_SQUARE * MAX_LANES]
-    scatter[q * q] += share * t_square
+    scatter[q * q] += membership * t_square
     for a in range(q):
         for b in range(q):
-            scatter[a * q + b] += share * (
+            scatter[a * q + b] += membership * (
                 t_square * scores[a * MAX_LANES] * scores[b * MAX_LANES]
                 + covariance[(a * q + b) * MAX_LANES]
             )
 
 
 cdef class SymmetricEStep(EStep):
-    """Components with the scale loadings loadings' + diag(noise): t if there is a df, or normal."""
+    """The E-step of components with the scale loadings loadings' + diag(noise).
+
+    The components are t if the model has a df, and otherwise normal.
+    """
 
     def __init__(self, dimensions, int extras, double cutoff):
         EStep.__init__(self, dimensions, extras, cutoff)
-        cdef Layout at = self.at
-        cdef Py_ssize_t g, size = COVARIANCE_SIZE(at.q) * MAX_LANES
-        self.components = self.memory.take_items(at.G, sizeof(Component))
-        self.precisions = self.memory.take(at.G * at.p)
-        self.prepare_work = self.memory.take(at.G * WORK_SIZE(at.q) * MAX_LANES)
-        cdef double* covariances = self.memory.take(at.G * size)
-        for g in range(at.G):
+        cdef Layout layout = self.layout
+        cdef Py_ssize_t g
+        cdef Py_ssize_t size = COVARIANCE_SIZE(layout.q) * MAX_LANES
+        self.components = self.memory.take_items(layout.G, sizeof(Component))
+        self.precisions = self.memory.take(layout.G * layout.p)
+        self.prepare_work = self.memory.take(layout.G * WORK_SIZE(layout.q) * MAX_LANES)
+        cdef double* covariances = self.memory.take(layout.G * size)
+        for g in range(layout.G):
             component(self, g).kernel = component_t(
-                at.p, at.q, 0, NULL, NULL, self.precisions + g * at.p, covariances + g * size
+                layout.p, layout.q, 0, NULL, NULL, self.precisions + g * layout.p,
+                covariances + g * size,
             )
-        self.extras_width = at.q * at.q + 1 if extras == SCATTER else 0
-        self.pair_cost = 10 + 0.2 * at.p * (at.q + 2)
+        self.extras_width = layout.q * layout.q + 1 if extras == SCATTER else 0
+        self.pair_cost = 10 + 0.2 * layout.p * (layout.q + 2)
         self.splits_columns = True
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
         self.table = table
-        run_all(prepare_job, <void*> self, self.at.G, n_threads)
+        run_all(prepare_job, <void*> self, self.layout.G, n_threads)
 
     cdef double df(self, Py_ssize_t g) noexcept nogil:
-        """Component g's df, with 0 for infinity."""
-        cdef double df = self.table[g * self.at.width + SHAPES] if self.at.s else INFINITY
+        """Return component g's degrees of freedom, with 0 for infinity, as the kernels take it."""
+        cdef double df = self.table[g * self.layout.width + SHAPES] if self.layout.s else INFINITY
         return 0 if df == INFINITY else df
 
     cdef void prepare(self, Py_ssize_t g) noexcept nogil:
-        cdef Layout at = self.at
-        cdef const double* row = self.table + g * at.width
-        cdef Component* c = component(self, g)
-        cdef double variance, product = 1, log_product = at.p * log(2 * M_PI)
+        """Compute the terms of component g that are the same for every complete row."""
+        cdef Layout layout = self.layout
+        cdef const double* row = self.table + g * layout.width
+        cdef Component* prepared = component(self, g)
+        cdef double variance, product = 1
+        cdef double log_product = layout.p * log(2 * M_PI)
         cdef Py_ssize_t j
-        c.kernel.df, c.kernel.loc, c.kernel.loadings = self.df(g), row + at.loc, row + at.loadings
-        for j in range(at.p):
-            variance = row[at.noise + j]
+        prepared.kernel.df = self.df(g)
+        prepared.kernel.loc = row + layout.loc
+        prepared.kernel.loadings = row + layout.loadings
+        for j in range(layout.p):
+            variance = row[layout.noise + j]
             if self.tangents != NULL:
-                variance += row[at.skewness + j] ** 2
-            self.precisions[g * at.p + j] = 1 / variance
+                variance += row[layout.skewness + j] ** 2
+            self.precisions[g * layout.p + j] = 1 / variance
+            # Logarithms are slow, so one is taken only when the product grows extreme.
             product *= variance
-            if not 1e-50 < product < 1e50:  # logarithms are dear, so one serves many variables
-                log_product, product = log_product + log(product), 1
-        c.log_normaliser = -0.5 * (log_product + log(product))
-        c.log_t_mass, c.log_t_mean = log_t_mass(c.kernel.df, at.p), log_t_mean(c.kernel.df, at.p)
+            if not 1e-50 < product < 1e50:
+                log_product += log(product)
+                product = 1
+        prepared.log_normaliser = -0.5 * (log_product + log(product))
+        prepared.log_t_mass = log_t_mass(prepared.kernel.df, layout.p)
+        prepared.log_t_mean = log_t_mean(prepared.kernel.df, layout.p)
         prepare_component[active_isa()](
-            &c.kernel, self.prepare_work + g * WORK_SIZE(at.q) * MAX_LANES
+            &prepared.kernel, self.prepare_work + g * WORK_SIZE(layout.q) * MAX_LANES
         )
         if self.tangents != NULL:
             prepare_tangents(self, g)
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
-        return (MAX_LANES + stride * (1 + self.at.p + self.at.G * POSTERIOR_SIZE(self.at.q, True))
-                + n_threads * work_size(self.at, stride))
+        return (
+            MAX_LANES
+            + stride * (1 + self.layout.p + self.layout.G * POSTERIOR_SIZE(self.layout.q, True))
+            + n_threads * work_size(self.layout, stride)
+        )
 
     cdef double* n_observed(self, Chunk* chunk) noexcept nogil:
+        """Return the number of observed values in each row of the chunk."""
         return chunk.scratch + MAX_LANES
 
     cdef double* posterior(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil:
-        """Row i's lane of its tile of posteriors."""
+        """Return the first quantity of row i's posterior in component g.
+
+        The row's further quantities follow at steps of MAX_LANES.
+        """
         cdef Py_ssize_t lane = i % MAX_LANES
-        return chunk.scratch + MAX_LANES + chunk.stride * (1 + self.at.p) + lane + (
-            (g * chunk.stride + i - lane) * POSTERIOR_SIZE(self.at.q, tiles_of(chunk).holes)
-        )
+        cdef Py_ssize_t posterior_size = POSTERIOR_SIZE(self.layout.q, chunk_tiles(chunk).holes)
+        cdef double* posteriors = chunk.scratch + MAX_LANES + chunk.stride * (1 + self.layout.p)
+        return posteriors + (g * chunk.stride + i - lane) * posterior_size + lane
 
-    cdef Scores scores(self, Chunk* chunk, Py_ssize_t g) noexcept nogil:
-        return Scores(
+    cdef FactorScores factor_score_tiles(self, Chunk* chunk, Py_ssize_t g) noexcept nogil:
+        """Return where component g's values of E[z / t] lie, for `factor_score` to read."""
+        return FactorScores(
             self.posterior(chunk, g, 0) + SCORES * MAX_LANES,
-            POSTERIOR_SIZE(self.at.q, tiles_of(chunk).holes) * MAX_LANES,
+            POSTERIOR_SIZE(self.layout.q, chunk_tiles(chunk).holes) * MAX_LANES,
         )
 
-    cdef double* work(self, Chunk* chunk, int thread) noexcept nogil:
-        """WORK_SIZE vectors, the sums of a block of variables, and one double for each row."""
+    cdef double* thread_work(self, Chunk* chunk, int thread) noexcept nogil:
+        """Return a thread's workspace.
+
+        The workspace holds WORK_SIZE vectors for the kernels, the sums of one block of variables,
+        and room for one index for each row.
+        """
+        # The workspace begins where the scratch of the threads before it would end.
         return chunk.scratch + SymmetricEStep.scratch_size(self, chunk.stride, thread)
 
     cdef double complete_log_normaliser(self, Py_ssize_t g) noexcept nogil:
+        """Return component g's `log_normaliser` for a row with no missing value."""
         return component(self, g).log_normaliser
 
     cdef double log_normaliser(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil:
-        """The log of the constants in front of row i's normal factors."""
-        cdef double value = component(self, g).log_normaliser, n = tiles_of(chunk).n_observed[i]
-        cdef Py_ssize_t p = self.at.p, j
-        for j in range(p if n < p else 0):
-            if isnan(chunk.X[i * p + j]):
-                value += 0.5 * log(2 * M_PI / self.precisions[g * p + j])
-        return value if n > 0 else 0
+        """Return the summed log constants of the normal densities of row i's observed variables."""
+        cdef double value = component(self, g).log_normaliser
+        cdef double n_observed = chunk_tiles(chunk).n_observed[i]
+        cdef Py_ssize_t p = self.layout.p, j
+        if n_observed < p:
+            for j in range(p):
+                if isnan(chunk.X[i * p + j]):
+                    value += 0.5 * log(2 * M_PI / self.precisions[g * p + j])
+        return value if n_observed > 0 else 0
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
-        cdef tiles_t* tiles = tiles_of(chunk)
+        """Write every pair's log density, and keep its posterior for `add_statistics`."""
+        cdef tiles_t* tiles = chunk_tiles(chunk)
         cdef double* counts = self.n_observed(chunk)
-        cdef Context context = Context(<void*> self, chunk, NULL, NULL)
+        cdef ChunkJob context = ChunkJob(<void*> self, chunk, NULL, NULL)
         if not chunk.is_repeat:
             tiles.n_tiles = blocks_of(chunk.n, MAX_LANES)
-            tiles.n_observed, tiles.x = counts, counts + chunk.stride
-            tiles.holes = fill_tiles(chunk.X, chunk.n, self.at.p, counts + chunk.stride, counts)
-        run_all(posteriors_job, &context, self.at.G * (tiles.n_tiles if chunk.n_threads > 1 else 1),
-                chunk.n_threads)
+            tiles.n_observed = counts
+            tiles.x = counts + chunk.stride
+            tiles.holes = fill_tiles(chunk.X, chunk.n, self.layout.p, counts + chunk.stride, counts)
+        run_all(
+            posteriors_job, &context, self.layout.G * (tiles.n_tiles if chunk.n_threads > 1 else 1),
+            chunk.n_threads,
+        )
 
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
-        cdef Context context = Context(<void*> self, chunk, gradient, extras)
-        run_all(sums_job, &context, self.at.G * blocks_of(self.at.p, COLUMN_BLOCK), chunk.n_threads)
+        cdef ChunkJob context = ChunkJob(<void*> self, chunk, gradient, extras)
+        run_all(
+            sums_job, &context, self.layout.G * blocks_of(self.layout.p, COLUMN_BLOCK),
+            chunk.n_threads,
+        )
 
-    cdef void store_sums(
-        self, Py_ssize_t g, Py_ssize_t first, Py_ssize_t end, const double* sums, double unit,
+    cdef void store_gradient(
+        self, Py_ssize_t g, Py_ssize_t first, Py_ssize_t end, const double* sums, double scale,
         double* gradient,
     ) noexcept nogil:
-        """Turn sums, in the given unit, into the gradient that does not go through the slopes."""
-        cdef Layout at = self.at
+        """Turn the kernels' sums for variables `first` to `end` - 1 into component g's gradient.
+
+        The sums are multiplied by `scale`. For the SDB law, the result lacks the terms that come
+        through the slopes of the factors Phi.
+        """
+        cdef Layout layout = self.layout
         cdef double precision
         cdef Py_ssize_t j, a
         for j in range(first, end):
-            precision = self.precisions[g * at.p + j]
-            gradient[at.loc + j] = unit * sums[SUM_LOC]
-            gradient[at.noise + j] = 0.5 * unit * precision * (
-                sums[SUM_SQUARE] * precision - sums[SUM_OBSERVED]
+            precision = self.precisions[g * layout.p + j]
+            gradient[layout.loc + j] = scale * sums[SUM_LOC]
+            gradient[layout.noise + j] = (
+                0.5 * scale * precision * (sums[SUM_SQUARE] * precision - sums[SUM_OBSERVED])
             )
-            for a in range(at.q):
-                gradient[at.loadings + j * at.q + a] = unit * sums[SUMS_HEAD + a]
-            sums += SUMS_HEAD + at.q
+            for a in range(layout.q):
+                gradient[layout.loadings + j * layout.q + a] = scale * sums[SUMS_HEAD + a]
+            sums += SUMS_HEAD + layout.q
 
     cdef void store_df_score(self, Py_ssize_t g, double t_score, double* gradient) noexcept nogil:
-        """Turn the summed E[log t - (t^2 - 1) / 2] into the derivative by df."""
-        cdef double half = 0.5 * self.df(g)
-        if half > 0:
-            gradient[SHAPES] = t_score + 0.5 * gradient[WEIGHT] * (log(half) - digamma(half))
+        """Write the df's derivative, given `t_score`, the summed E[log t - (t^2 - 1) / 2]."""
+        cdef double half_df = 0.5 * self.df(g)
+        if half_df > 0:
+            gradient[SHAPES] = t_score + 0.5 * gradient[WEIGHT] * (log(half_df) - digamma(half_df))
 
     def factor_scores(self, table, X, Py_ssize_t g):
-        """Return E[U / t | x] under component g, (n, q)."""
-        cdef Py_ssize_t n = len(X), p = self.at.p, q = self.at.q, i, a
-        if not 0 <= g < self.at.G:
+        """Return the factor scores E[z / t | x] of the rows under component g, (n, q)."""
+        cdef Py_ssize_t n = len(X)
+        cdef Py_ssize_t p = self.layout.p, q = self.layout.q, i, a
+        if not 0 <= g < self.layout.G:
             raise ValueError("The component does not match the model.")
         scores = np.empty((n, q))
         cdef double* out = output(scores)
         cdef const double* rows = doubles(X, (n, p), "X")
         cdef Memory memory = Memory()
         cdef Chunk chunk = Chunk(
-            rows, NULL, 0, 0, MAX_LANES, 1, False, NULL, memory.take(self.at.G * MAX_LANES),
-            NULL, memory.take(self.scratch_size(MAX_LANES, 1)),
+            X=rows, ends=NULL, ends_width=0, n=0, stride=MAX_LANES, n_threads=1, is_repeat=False,
+            log_prior=NULL, log_density=memory.take(self.layout.G * MAX_LANES), memberships=NULL,
+            scratch=memory.take(self.scratch_size(MAX_LANES, 1)),
         )
         self.load(table)
         with nogil:
             for i in range(n):
                 if i % MAX_LANES == 0:
-                    chunk.X, chunk.n = rows + i * p, min(MAX_LANES, n - i)
+                    chunk.X = rows + i * p
+                    chunk.n = min(MAX_LANES, n - i)
                     self.log_densities(&chunk)
                 for a in range(q):
-                    out[i * q + a] = score_of(self.scores(&chunk, g), i % MAX_LANES, a)
+                    out[i * q + a] = factor_score(
+                        self.factor_score_tiles(&chunk, g), i % MAX_LANES, a
+                    )
         return scores

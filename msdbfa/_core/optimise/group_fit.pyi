@@ -7,13 +7,13 @@ def fill_from_groups(
     dimensions: Sizes,
     shared_loadings: bool,
     isotropic: bool,
-    typical: Floats,
-    directions: Floats,
+    typical_variances: Floats,
+    initial_basis: Floats,
     table: Floats,
 ) -> None: ...
 def residual_moments(
     X: Floats,
-    shares: Floats,
+    memberships: Floats,
     dimensions: Sizes,
     table: Floats,
     precision: Floats,

@@ -2,34 +2,37 @@ from msdbfa._core.common.buffers cimport Memory
 from msdbfa._core.common.layout cimport Layout
 
 cdef enum Verdict:
-    SOUND
+    HEALTHY
     COLLAPSED
     NEEDS_HIGHER_DF
 
 
-# The rows that lie on the flats onto which a component can shrink; see `min_df`.
+# A component can shrink onto a flat (an affine subspace) through a few rows; see `min_df`. These
+# are
+# the numbers of rows, besides the first, on the usual such flat and on the widest.
 cdef struct Flats:
     double usual, widest
 
 
 cdef class Guard:
-    cdef Layout at
+    cdef Layout layout
     cdef Memory memory
-    cdef object arrays  # keeps alive what the next four point to
+    cdef object arrays  # keeps alive the arrays behind the next four pointers
     cdef const double* noise_floor
-    cdef const double* repeats
-    cdef const double* sound_sizes
+    cdef const double* repeats  # G: how many times each component's commonest row counts
+    cdef const double* min_sizes
     cdef const double* may_be_tiny
     cdef Flats flats
     cdef double n_rows
-    cdef double min_size  # a run can stop at once if a component is smaller
+    cdef double min_size  # a run is checked at once if any component is smaller than this
     cdef bint diagonal_skew, allows_collapse
-    cdef double* df_per_unit  # of each shape that is estimated, or 0
-    cdef double* is_shared
-    cdef double* sizes
-    cdef double* needed  # the df that each component needs now
-    cdef double* granted  # the df that the run's bounds were made for
+    # For each shape, the df that one unit acts like. It is 0 if the shape is fixed or unlike a df.
+    cdef double* df_per_unit
+    cdef double* is_shared  # for each shape, 1 if all the components share it
+    cdef double* sizes  # G: n_rows times the mixing weights
+    cdef double* needed_df  # G: the df that each component needs now
+    cdef double* granted_df  # G: the df for which the run's bounds were made
 
-    cdef void find_needed(self, const double* table) noexcept nogil
+    cdef void find_needed_df(self, const double* table) noexcept nogil
     cdef bint is_spike(self, const double* table, Py_ssize_t g) noexcept nogil
     cdef Verdict judge(self, const double* table, const double* sizes) noexcept nogil

@@ -7,160 +7,185 @@ from libc.math cimport INFINITY
 from msdbfa._core.common.buffers cimport doubles, output
 from msdbfa._core.common.layout cimport SHAPES, WEIGHT, make_layout
 
-cdef double DF_SAFETY = 1.1  # over the df at which the likelihood becomes unbounded
-cdef double WIDE_DF_SAFETY = 1.5  # the same where rows are so few that the ascent drifts there
-cdef double MAX_DF_BOUND = 150  # unless the columns are more; it leaves the estimate some room
-cdef double DF_SLACK = 0.9  # a run restarts only once its df is below this share of what it needs
-cdef double NEAR_FLOOR = 2  # a noise variance within this factor of its floor is on it
-cdef double FLOORS_PER_DF = 4  # variables on the floor for each df; with more, rows lie far inside
-cdef double SPIKE_SHARE = 0.5  # with more of its variables on the floor, a small one is a spike
+# The lower bound on df is this multiple of the df below which the likelihood is unbounded.
+cdef double DF_SAFETY = 1.1
+# The multiple where rows are so few for the columns that a run drifts onto the widest flat.
+cdef double WIDE_DF_SAFETY = 1.5
+# The lower bound on df is at most the larger of this and p, which leaves the estimate some room.
+cdef double MAX_DF_BOUND = 150
+cdef double DF_SLACK = 0.9  # a run restarts only once a df is below this fraction of the needed df
+cdef double NEAR_FLOOR = 2  # a noise variance within this factor of its floor counts as on it
+# A component needs one df for every so many variables on the noise floor. With fewer df, the mixing
+# variable would let it fit those variables much more tightly than the floor allows.
+cdef double FLOORS_PER_DF = 4
+# A small component is a spike if more than this fraction of its variables are on the noise floor.
+cdef double SPIKE_FRACTION = 0.5
 cdef double EPSILON = 2.220446049250313e-16
 
-ON_FLOOR = NEAR_FLOOR
-VERDICTS = ("sound", "collapsed", "needs higher df")
+ON_FLOOR = NEAR_FLOOR  # for Python, which cannot see a C constant
+VERDICTS = ("sound", "collapsed", "needs higher df")  # in the order of the enum Verdict
 
 
-cdef inline double unbounded_df(double size, Py_ssize_t p, double on_flat) noexcept nogil:
-    return on_flat * p / max(size - on_flat, EPSILON)
+cdef inline double critical_df(double size, Py_ssize_t p, double rows_on_flat) noexcept nogil:
+    """Return the df below which a component can shrink without limit onto `rows_on_flat` rows."""
+    return rows_on_flat * p / max(size - rows_on_flat, EPSILON)
 
 
 cdef void fill_min_df(
     const double* sizes, const double* repeats, Py_ssize_t G, Py_ssize_t p, Flats flats, double* out
 ) noexcept nogil:
+    """Write each component's `min_df`, given that its commonest row counts `repeats` times."""
     cdef Py_ssize_t g
     for g in range(G):
-        out[g] = DF_SAFETY * unbounded_df(sizes[g], p, repeats[g] + flats.usual)
+        out[g] = DF_SAFETY * critical_df(sizes[g], p, repeats[g] + flats.usual)
         if out[g] > MAX_DF_BOUND:
             out[g] = min(
-                WIDE_DF_SAFETY * unbounded_df(sizes[g], p, repeats[g] + flats.widest),
+                WIDE_DF_SAFETY * critical_df(sizes[g], p, repeats[g] + flats.widest),
                 max(MAX_DF_BOUND, p),
             )
 
 
 def min_df(sizes, Py_ssize_t p, flats):
-    """Return the df that components with these numbers of rows need.
+    """Return the lower bounds on the df of components with the given numbers of rows.
 
     Where df < k p / (rows - k), the likelihood grows without limit as a component shrinks onto a
-    flat through k rows (Kent and Tyler). `flats` holds k - 1 for the usual flat, and for the widest
-    one, which a fit finds only where the rows are very few for the columns.
+    flat (an affine subspace) through k rows (Kent and Tyler). `flats` holds k - 1 for the usual
+    flat and for the widest flat, which a fit finds only where the rows are very few for the
+    columns.
     """
-    needed, once = np.empty(len(sizes)), np.ones(len(sizes))
+    needed_df = np.empty(len(sizes))
+    repeats = np.ones(len(sizes))
     fill_min_df(
-        doubles(sizes, once.shape, "The sizes"), output(once), len(sizes), p,
-        Flats(flats[0], flats[1]), output(needed),
+        doubles(sizes, repeats.shape, "The sizes"), output(repeats), len(sizes), p,
+        Flats(flats[0], flats[1]), output(needed_df),
     )
-    return needed
+    return needed_df
 
 
 cdef class Guard:
     """Watches one run for a component that has collapsed, or that needs a higher df.
 
-    Parameters
-    ----------
-    limits : msdbfa._fit.bounds.Limits
-        What holds for all the runs of a problem.
-    sound_sizes : ndarray of shape (G,)
-        A smaller component has collapsed.
-    may_be_tiny : ndarray of shape (G,)
-        1 for a component that is believed even as a spike on a few rows, and 0 for the others.
-    allows_collapse : bool
-        Whether the run goes on however small its components become.
+    `limits` is the problem's CollapseLimits. A component that is smaller than its entry of
+    `min_sizes`, (G,), has collapsed. So has a spike, which is a component that has shrunk onto a
+    few rows, unless its entry of `may_be_tiny`, (G,), is 1. With `allows_collapse`, the run goes on
+    however small its components become.
     """
 
-    def __init__(self, limits, sound_sizes, may_be_tiny, bint allows_collapse):
-        cdef Layout at = make_layout(limits.dimensions)
+    def __init__(self, limits, min_sizes, may_be_tiny, bint allows_collapse):
+        cdef Layout layout = make_layout(limits.dimensions)
         cdef Py_ssize_t k
-        self.at, self.memory, self.arrays = at, Memory(), (limits, sound_sizes, may_be_tiny)
-        self.noise_floor = doubles(limits.noise_floor, (at.p,), "The noise floor")
-        self.repeats = doubles(limits.repeats, (at.G,), "The repeats")
-        self.sound_sizes = doubles(sound_sizes, (at.G,), "The sound sizes")
-        self.may_be_tiny = doubles(may_be_tiny, (at.G,), "may_be_tiny")
-        self.flats, self.n_rows = Flats(limits.flats[0], limits.flats[1]), limits.n_rows
-        self.diagonal_skew, self.allows_collapse = limits.diagonal_skew, allows_collapse
+        self.layout = layout
+        self.memory = Memory()
+        self.arrays = (limits, min_sizes, may_be_tiny)
+        self.noise_floor = doubles(limits.noise_floor, (layout.p,), "The noise floor")
+        self.repeats = doubles(limits.repeats, (layout.G,), "The repeats")
+        self.min_sizes = doubles(min_sizes, (layout.G,), "The minimum sizes")
+        self.may_be_tiny = doubles(may_be_tiny, (layout.G,), "may_be_tiny")
+        self.flats = Flats(limits.flats[0], limits.flats[1])
+        self.n_rows = limits.n_rows
+        self.diagonal_skew = limits.diagonal_skew
+        self.allows_collapse = allows_collapse
         self.min_size = 0 if allows_collapse else INFINITY
-        for k in range(at.G):
-            self.min_size = min(self.min_size, self.sound_sizes[k])
-        self.sizes = self.memory.take(3 * at.G + 2 * at.s)
-        self.needed, self.granted = self.sizes + at.G, self.sizes + 2 * at.G
-        self.df_per_unit, self.is_shared = self.sizes + 3 * at.G, self.sizes + 3 * at.G + at.s
-        for k in range(at.s):
+        for k in range(layout.G):
+            self.min_size = min(self.min_size, self.min_sizes[k])
+        self.sizes = self.memory.take(3 * layout.G + 2 * layout.s)
+        self.needed_df = self.sizes + layout.G
+        self.granted_df = self.sizes + 2 * layout.G
+        self.df_per_unit = self.sizes + 3 * layout.G
+        self.is_shared = self.sizes + 3 * layout.G + layout.s
+        for k in range(layout.s):
             mode, df_per_unit = limits.shape_rules[k]
             self.df_per_unit[k] = 0 if mode == "fixed" else df_per_unit
             self.is_shared[k] = mode == "shared"
 
-    cdef void find_needed(self, const double* table) noexcept nogil:
-        """Find the df that suit these mixing weights, and these variables on the noise floor.
+    cdef void find_needed_df(self, const double* table) noexcept nogil:
+        """Set self.needed_df from the table's mixing weights and its variables on the noise floor.
 
-        With m of them, a component slips under the floor by a mixing variable of about 1 + m / df.
+        With m variables on the floor, a mixing variable of about 1 + m / df lets a component fit
+        them more tightly than the floor allows.
         """
-        cdef Layout at = self.at
-        cdef double lowest_shape = INFINITY, variance, n_pinned
+        cdef Layout layout = self.layout
+        cdef double lowest_shape = INFINITY, variance, n_on_floor
         cdef const double* row
         cdef Py_ssize_t g, k
-        for g in range(at.G):
-            self.sizes[g] = self.n_rows * table[g * at.width + WEIGHT]
-            for k in range(at.s):
-                lowest_shape = min(lowest_shape, table[g * at.width + SHAPES + k])
-        fill_min_df(self.sizes, self.repeats, at.G, at.p, self.flats, self.needed)
-        if at.p <= FLOORS_PER_DF * lowest_shape:
+        for g in range(layout.G):
+            self.sizes[g] = self.n_rows * table[g * layout.width + WEIGHT]
+            for k in range(layout.s):
+                lowest_shape = min(lowest_shape, table[g * layout.width + SHAPES + k])
+        fill_min_df(self.sizes, self.repeats, layout.G, layout.p, self.flats, self.needed_df)
+        if layout.p <= FLOORS_PER_DF * lowest_shape:
             return
-        for g in range(at.G):
-            row, n_pinned = table + g * at.width, 0
-            for k in range(at.p):
-                variance = row[at.noise + k]
+        for g in range(layout.G):
+            row = table + g * layout.width
+            n_on_floor = 0
+            for k in range(layout.p):
+                variance = row[layout.noise + k]
                 if self.diagonal_skew:
-                    variance += row[at.skewness + k] ** 2
-                n_pinned += variance < NEAR_FLOOR * self.noise_floor[k]
-            self.needed[g] = max(self.needed[g], n_pinned / FLOORS_PER_DF)
+                    variance += row[layout.skewness + k] ** 2
+                n_on_floor += variance < NEAR_FLOOR * self.noise_floor[k]
+            self.needed_df[g] = max(self.needed_df[g], n_on_floor / FLOORS_PER_DF)
 
     cdef bint is_spike(self, const double* table, Py_ssize_t g) noexcept nogil:
-        """Tell whether a component, too small for a df to protect, has shrunk onto a few rows."""
-        cdef const double* noise = table + g * self.at.width + self.at.noise
+        """Tell whether component g has shrunk onto a few rows, too few for any df to help."""
+        cdef const double* noise = table + g * self.layout.width + self.layout.noise
         cdef Py_ssize_t n_on_floor = 0, j
-        if self.may_be_tiny[g] or self.needed[g] < max(MAX_DF_BOUND, self.at.p):
+        if self.may_be_tiny[g] or self.needed_df[g] < max(MAX_DF_BOUND, self.layout.p):
             return False
-        for j in range(self.at.p):
+        for j in range(self.layout.p):
             n_on_floor += noise[j] < NEAR_FLOOR * self.noise_floor[j]
-        return n_on_floor > SPIKE_SHARE * self.at.p
+        return n_on_floor > SPIKE_FRACTION * self.layout.p
 
     cdef Verdict judge(self, const double* table, const double* sizes) noexcept nogil:
-        cdef Layout at = self.at
-        cdef double most = 0, needed
-        cdef bint has_grown = False
+        """Return the verdict on a parameter table whose components have the given sizes.
+
+        A higher df is called for only if the need has grown since the last `grant_df`, and some
+        estimated shape falls short of it.
+        """
+        cdef Layout layout = self.layout
+        cdef double max_needed_df = 0, needed_df
+        cdef bint need_has_grown = False
         cdef Py_ssize_t g, k
-        self.find_needed(table)
-        for g in range(at.G):
-            if not self.allows_collapse and (
-                sizes[g] < self.sound_sizes[g] or self.is_spike(table, g)
+        self.find_needed_df(table)
+        for g in range(layout.G):
+            if (
+                not self.allows_collapse
+                and (sizes[g] < self.min_sizes[g] or self.is_spike(table, g))
             ):
                 return COLLAPSED
-            has_grown |= DF_SLACK * self.needed[g] > max(self.granted[g], 1)
-            most = max(most, self.needed[g])
-        if not has_grown:
-            return SOUND
-        for g in range(at.G):
-            for k in range(at.s):
-                needed = most if self.is_shared[k] else self.needed[g]
-                if self.df_per_unit[k] and (
-                    table[g * at.width + SHAPES + k] * self.df_per_unit[k] < DF_SLACK * needed
+            if DF_SLACK * self.needed_df[g] > max(self.granted_df[g], 1):
+                need_has_grown = True
+            max_needed_df = max(max_needed_df, self.needed_df[g])
+        if not need_has_grown:
+            return HEALTHY
+        for g in range(layout.G):
+            for k in range(layout.s):
+                needed_df = max_needed_df if self.is_shared[k] else self.needed_df[g]
+                if (
+                    self.df_per_unit[k]
+                    and (
+                        table[g * layout.width + SHAPES + k] * self.df_per_unit[k]
+                        < DF_SLACK * needed_df
+                    )
                 ):
                     return NEEDS_HIGHER_DF
-        return SOUND
+        return HEALTHY
 
     def verdict(self, table, sizes):
         """Return one of VERDICTS, for a parameter table and its components' summed memberships."""
-        cdef const double* parameters = doubles(table, (self.at.G, self.at.width), "The table")
-        return VERDICTS[<int> self.judge(parameters, doubles(sizes, (self.at.G,), "The sizes"))]
+        cdef const double* parameters = doubles(
+            table, (self.layout.G, self.layout.width), "The table"
+        )
+        return VERDICTS[<int> self.judge(parameters, doubles(sizes, (self.layout.G,), "The sizes"))]
 
     def grant_df(self, table):
-        """Return the least df of each component, for a run that begins at this table.
+        """Return the lower bound on each component's df, for a run that begins at this table.
 
-        They never fall from one call to the next, so a run's restarts come to an end.
+        The bounds never fall from one call to the next, so a run's restarts come to an end.
         """
-        granted = np.empty(self.at.G)
+        granted = np.empty(self.layout.G)
         cdef double* out = output(granted)
         cdef Py_ssize_t g
-        self.find_needed(doubles(table, (self.at.G, self.at.width), "The table"))
-        for g in range(self.at.G):
-            out[g] = self.granted[g] = max(self.granted[g], self.needed[g])
+        self.find_needed_df(doubles(table, (self.layout.G, self.layout.width), "The table"))
+        for g in range(self.layout.G):
+            out[g] = self.granted_df[g] = max(self.granted_df[g], self.needed_df[g])
         return granted

@@ -1,7 +1,7 @@
 """Coordinates for the generalised hyperbolic law whose lambda and omega are both free.
 
-The data tell well how widely log W varies, and the product of W's size with the other parameters.
-They tell little else of lambda and omega, so the likelihood has a long curved ridge. Two changes
+The data determine well how widely log W varies, and the typical W times the skewness and the scale.
+They say little else about lambda and omega, so the likelihood has a long curved ridge. Two changes
 make that ridge nearly straight.
 
 1. log W has its mode at asinh(lambda / omega). The skewness, the noise and the loadings are taken
@@ -28,47 +28,53 @@ cdef enum:
     LAMBDA = SHAPES
     OMEGA = SHAPES + 1
 
-cdef double OMEGA_KNEE = 2  # about the size of lambda in real groups; a smaller omega is small
+# An omega below this counts as small. The value is about the size of lambda in real clusters.
+cdef double OMEGA_KNEE = 2
 
 
-cdef inline double size_of_w(const double* row) noexcept nogil:
-    """Return the exponential of the mode of log W."""
+cdef inline double typical_w(const double* row) noexcept nogil:
+    """Return exp(mode of log W) for one row of a parameter table."""
     return exp(asinh(row[LAMBDA] / row[OMEGA]))
 
 
 cdef class HyperbolicParametrisation(Parametrisation):
-    """`bounds` is (G, 2, 2), for lambda and omega. No component may share its scale."""
+    """The coordinates of a factor model, applied to the normalised table.
 
-    cdef FactorCoordinates inner
-    cdef Layout at
-    cdef double* normalised  # the table last decoded
-    cdef double* statistics  # the log-likelihood, and its gradient by that table
+    `bounds` is (G, 2, 2), for lambda and omega. The components must not share their loadings or
+    their noise.
+    """
+
+    cdef FactorCoordinates factor_coordinates
+    cdef Layout layout
+    cdef double* normalised  # the normalised table that was last decoded
+    cdef double* statistics  # the log-likelihood, and its gradient for the normalised table
 
     def __init__(self, structure, rules, bounds, int n_threads):
         bounds = np.array(bounds)
         bounds[:, 1] = np.hypot(bounds[:, 1], OMEGA_KNEE)
-        self.inner = FactorParametrisation(structure, rules, bounds, n_threads)
-        self.at = self.inner.at
-        Parametrisation.__init__(self, self.at.p, self.at.width, rules, bounds, n_threads)
-        if self.s != 2 or self.at.r != 1:
+        self.factor_coordinates = FactorParametrisation(structure, rules, bounds, n_threads)
+        self.layout = self.factor_coordinates.layout
+        Parametrisation.__init__(self, self.layout.p, self.layout.width, rules, bounds, n_threads)
+        if self.s != 2 or self.layout.r != 1:
             raise ValueError("This law has two shapes, and one direction of skewness.")
         self.normalised = self.memory.take(self.size)
         self.statistics = self.memory.take(1 + self.size)
 
-    cdef void rescale(self, double* row, double size, bint above_floor) noexcept nogil:
-        """Multiply one component's variances and skewness by `size`, in place.
+    cdef void rescale(self, double* row, double multiplier, bint above_floor) noexcept nogil:
+        """Multiply one component's scale and skewness by `multiplier`, in place.
 
-        If `above_floor`, only the part of a noise variance that is above its floor changes.
+        If `above_floor` is true, only the part of a noise variance that is above its floor changes.
         """
-        cdef Layout at = self.at
-        cdef double floor, root = sqrt(size)
+        cdef Layout layout = self.layout
+        cdef double floor
+        cdef double loading_multiplier = sqrt(multiplier)
         cdef Py_ssize_t j
-        for j in range(at.p):
-            floor = self.inner.model.noise_floor[j] if above_floor else 0
-            row[at.noise + j] = floor + size * (row[at.noise + j] - floor)
-            row[at.skewness + j] *= size
-        for j in range(at.p * at.q):
-            row[at.loadings + j] *= root
+        for j in range(layout.p):
+            floor = self.factor_coordinates.model.noise_floor[j] if above_floor else 0
+            row[layout.noise + j] = floor + multiplier * (row[layout.noise + j] - floor)
+            row[layout.skewness + j] *= multiplier
+        for j in range(layout.p * layout.q):
+            row[layout.loadings + j] *= loading_multiplier
 
     cdef void encode(self, const double* table, double* x) noexcept nogil:
         cdef double* row
@@ -76,38 +82,42 @@ cdef class HyperbolicParametrisation(Parametrisation):
         memcpy(self.normalised, table, self.size * sizeof(double))
         for g in range(self.G):
             row = self.normalised + g * self.width
-            self.rescale(row, size_of_w(row), True)
+            self.rescale(row, typical_w(row), True)
             row[OMEGA] = hypot(row[OMEGA], OMEGA_KNEE)
-        self.inner.encode(self.normalised, x)
+        self.factor_coordinates.encode(self.normalised, x)
 
     cdef void write_table(self, double* table) noexcept nogil:
-        """Write the parameters that the normalised table stands for."""
+        """Write the ordinary parameters that correspond to self.normalised."""
         cdef double* row
         cdef Py_ssize_t g
         memcpy(table, self.normalised, self.size * sizeof(double))
         for g in range(self.G):
             row = table + g * self.width
             row[OMEGA] = sqrt(row[OMEGA] ** 2 - OMEGA_KNEE ** 2)
-            self.rescale(row, 1 / size_of_w(row), True)
+            self.rescale(row, 1 / typical_w(row), True)
 
     cdef void decode(self, const double* x, double* table) noexcept nogil:
-        self.inner.decode(x, self.normalised)
+        self.factor_coordinates.decode(x, self.normalised)
         self.write_table(table)
 
-    cdef void normalise_gradient(self, const double* row, double* slopes) noexcept nogil:
-        """Turn one component's gradient into that by its normalised parameters, in place."""
-        cdef Layout at = self.at
-        cdef double length = hypot(row[LAMBDA], row[OMEGA])
-        cdef double by_mode = (
-            dot(slopes + at.noise, self.inner.model.noise_floor, at.p)
-            - dot(slopes + at.noise, row + at.noise, at.p)
-            - dot(slopes + at.skewness, row + at.skewness, at.p)
-            - 0.5 * dot(slopes + at.loadings, row + at.loadings, at.p * at.q)
+    cdef void normalise_gradient(self, const double* row, double* gradient) noexcept nogil:
+        """Turn one component's gradient into the gradient for its normalised parameters, in place.
+
+        `row` holds the component's ordinary parameters.
+        """
+        cdef Layout layout = self.layout
+        cdef double hypotenuse = hypot(row[LAMBDA], row[OMEGA])
+        # The derivative with respect to the mode of log W, at fixed normalised parameters.
+        cdef double d_mode = (
+            dot(gradient + layout.noise, self.factor_coordinates.model.noise_floor, layout.p)
+            - dot(gradient + layout.noise, row + layout.noise, layout.p)
+            - dot(gradient + layout.skewness, row + layout.skewness, layout.p)
+            - 0.5 * dot(gradient + layout.loadings, row + layout.loadings, layout.p * layout.q)
         )
-        self.rescale(slopes, 1 / size_of_w(row), False)
-        slopes[LAMBDA] += by_mode / length
-        slopes[OMEGA] -= by_mode * row[LAMBDA] / (row[OMEGA] * length)
-        slopes[OMEGA] *= hypot(row[OMEGA], OMEGA_KNEE) / row[OMEGA]
+        self.rescale(gradient, 1 / typical_w(row), False)
+        gradient[LAMBDA] += d_mode / hypotenuse
+        gradient[OMEGA] -= d_mode * row[LAMBDA] / (row[OMEGA] * hypotenuse)
+        gradient[OMEGA] *= hypot(row[OMEGA], OMEGA_KNEE) / row[OMEGA]
 
     cdef double objective(
         self, const double* x, const double* table, const double* statistics, double* gradient
@@ -116,22 +126,22 @@ cdef class HyperbolicParametrisation(Parametrisation):
         memcpy(self.statistics, statistics, (1 + self.size) * sizeof(double))
         for g in range(self.G):
             self.normalise_gradient(table + g * self.width, self.statistics + 1 + g * self.width)
-        return self.inner.objective(x, self.normalised, self.statistics, gradient)
+        return self.factor_coordinates.objective(x, self.normalised, self.statistics, gradient)
 
     cdef void set_metric(
         self, const double* x, const double* table, const double* statistics
     ) noexcept nogil:
-        self.inner.recent_gain = self.recent_gain
-        self.inner.set_metric(x, self.normalised, self.statistics)
+        self.factor_coordinates.recent_gain = self.recent_gain
+        self.factor_coordinates.set_metric(x, self.normalised, self.statistics)
 
     cdef void apply_metric(self, double* vector) noexcept nogil:
-        self.inner.apply_metric(vector)
+        self.factor_coordinates.apply_metric(vector)
 
     cdef double limit_step(
         self, const double* x, const double* gradient, double slope, double* direction
     ) noexcept nogil:
-        return self.inner.limit_step(x, gradient, slope, direction)
+        return self.factor_coordinates.limit_step(x, gradient, slope, direction)
 
     cdef void snap_to_bounds(self, double* table) noexcept nogil:
-        self.inner.snap_to_bounds(self.normalised)
+        self.factor_coordinates.snap_to_bounds(self.normalised)
         self.write_table(table)

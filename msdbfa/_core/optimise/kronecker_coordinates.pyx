@@ -1,9 +1,11 @@
 """The coordinates and the metric of a model with a Kronecker scale.
 
-The location's coordinate is the centre, loc + skew_mean * skewness, and the skewness is its own.
-Each side is a normal factor model of the matrices' rows or columns, and has that model's
-coordinates. The table's noise only reports each cell's variance. A scalar can pass between the
-sides without changing the likelihood, so the gradient never moves it.
+The location's coordinate is the centre, loc + skew_mean * skewness, and the skewness is its own
+coordinate. Each side of the scale is a normal factor model of the matrices' rows or of their
+columns, and has that model's coordinates. Multiplying one side by a number and dividing the other
+by it leaves the likelihood unchanged, so the gradient never moves in that direction.
+
+The noise block of the table is not a parameter here. It only reports each cell's variance.
 """
 
 import numpy as np
@@ -20,70 +22,103 @@ from msdbfa._core.common.skewness cimport (
 from msdbfa._core.laws.kronecker_scale cimport KroneckerScale, side_precision, side_t, side_variance
 from msdbfa._core.optimise.parametrisation cimport Parametrisation
 
-# What the whole sample, and the penalty, say of a cell's alpha where the information vanishes.
+# Information about a cell's alpha that is added once for a component, whatever its size: a minimum,
+# and an amount for each unit of the skewness penalty.
 cdef double MIN_ALPHA_INFORMATION = 0.5, PENALTY_INFORMATION = 1.5
-cdef double TAIL_INFORMATION = 0.3  # about alpha, times df: the mean moves with the mixing variable
+# A row's information about alpha gains about this much over df, because the mean of a skewed cell
+# moves with the mixing variable.
+cdef double TAIL_INFORMATION = 0.3
 
 
 cdef class Side:
-    """One side's tables, which have places for a weight and a location that go unused."""
+    """One side of the scale, handled by the parametrisation of a normal factor model.
 
-    cdef Parametrisation space
-    cdef Py_ssize_t offset, head, outer_width
+    The methods take arrays that are laid out like the full table, and copy the side's noise and
+    loadings to and from the smaller table of that factor model.
+    """
+
+    cdef Parametrisation parametrisation
+    cdef Py_ssize_t offset  # where the side's parameters begin in a row of the full table
+    # The places for a weight and a location that begin a row of the side's table.
+    cdef Py_ssize_t n_unused
+    cdef Py_ssize_t full_width  # the length of a row of the full table
+    # The side's own arrays: the last point decoded, its statistics, and two for workspace.
     cdef double* x
     cdef double* table
     cdef double* statistics
     cdef double* vector
-    cdef double* second
+    cdef double* second_vector
 
-    def __init__(self, Parametrisation space not None, Py_ssize_t offset, Py_ssize_t outer_width):
-        self.space, self.offset, self.outer_width = space, offset, outer_width
-        self.head = 1 + space.p
-        self.x, self.table = space.memory.take(space.size), space.memory.take(space.size)
-        self.vector, self.second = space.memory.take(space.size), space.memory.take(space.size)
-        self.statistics = space.memory.take(1 + space.size)
+    def __init__(
+        self, Parametrisation parametrisation not None, Py_ssize_t offset, Py_ssize_t full_width
+    ):
+        self.parametrisation = parametrisation
+        self.offset = offset
+        self.full_width = full_width
+        self.n_unused = 1 + parametrisation.p
+        self.x = parametrisation.memory.take(parametrisation.size)
+        self.table = parametrisation.memory.take(parametrisation.size)
+        self.vector = parametrisation.memory.take(parametrisation.size)
+        self.second_vector = parametrisation.memory.take(parametrisation.size)
+        self.statistics = parametrisation.memory.take(1 + parametrisation.size)
 
-    cdef double* gather(self, const double* outer, double* to) noexcept nogil:
-        cdef Py_ssize_t width = self.space.width, g
-        for g in range(self.space.G):
-            memset(to + g * width, 0, self.head * sizeof(double))
-            memcpy(to + g * width + self.head, outer + g * self.outer_width + self.offset,
-                   (width - self.head) * sizeof(double))
-        return to
+    cdef double* gather(self, const double* full_table, double* side_table) noexcept nogil:
+        """Copy the side's entries from a full table into `side_table`, and return `side_table`."""
+        cdef Py_ssize_t width = self.parametrisation.width, g
+        for g in range(self.parametrisation.G):
+            memset(side_table + g * width, 0, self.n_unused * sizeof(double))
+            memcpy(
+                side_table + g * width + self.n_unused,
+                full_table + g * self.full_width + self.offset,
+                (width - self.n_unused) * sizeof(double),
+            )
+        return side_table
 
-    cdef void scatter(self, const double* own, double* outer) noexcept nogil:
-        cdef Py_ssize_t width = self.space.width, g
-        for g in range(self.space.G):
-            memcpy(outer + g * self.outer_width + self.offset, own + g * width + self.head,
-                   (width - self.head) * sizeof(double))
+    cdef void scatter(self, const double* side_table, double* full_table) noexcept nogil:
+        """Copy the noise and loadings of `side_table` to their places in a full table."""
+        cdef Py_ssize_t width = self.parametrisation.width, g
+        for g in range(self.parametrisation.G):
+            memcpy(
+                full_table + g * self.full_width + self.offset,
+                side_table + g * width + self.n_unused, (width - self.n_unused) * sizeof(double),
+            )
 
     cdef void encode(self, const double* table, double* x) noexcept nogil:
-        self.space.encode(self.gather(table, self.vector), self.second)
-        self.scatter(self.second, x)
+        """Write the side's part of the coordinates x."""
+        self.parametrisation.encode(self.gather(table, self.vector), self.second_vector)
+        self.scatter(self.second_vector, x)
 
     cdef void decode(self, const double* x, double* table) noexcept nogil:
-        self.space.decode(self.gather(x, self.x), self.table)
+        """Write the side's part of the parameter table."""
+        self.parametrisation.decode(self.gather(x, self.x), self.table)
         self.scatter(self.table, table)
 
-    cdef void chain(self, const double* raw, Py_ssize_t p, double* gradient) noexcept nogil:
+    cdef void write_gradient(
+        self, const double* table_gradient, Py_ssize_t p, double* gradient
+    ) noexcept nogil:
+        """Write the side's part of the gradient with respect to the coordinates."""
         cdef Py_ssize_t g
-        self.gather(raw, self.statistics + 1)
-        for g in range(self.space.G):
-            self.statistics[1 + g * self.space.width + WEIGHT] = (
-                raw[g * self.outer_width + WEIGHT] * p / self.space.p
+        self.gather(table_gradient, self.statistics + 1)
+        # Each matrix of p cells gives the side p / (the side's size) observations.
+        for g in range(self.parametrisation.G):
+            self.statistics[1 + g * self.parametrisation.width + WEIGHT] = (
+                table_gradient[g * self.full_width + WEIGHT] * p / self.parametrisation.p
             )
-        self.space.objective(self.x, self.table, self.statistics, self.vector)
+        self.parametrisation.objective(self.x, self.table, self.statistics, self.vector)
         self.scatter(self.vector, gradient)
 
     cdef void apply_metric(self, double* vector) noexcept nogil:
-        self.space.apply_metric(self.gather(vector, self.vector))
+        """Multiply the side's part of a gradient by the side's metric, in place."""
+        self.parametrisation.apply_metric(self.gather(vector, self.vector))
         self.scatter(self.vector, vector)
 
     cdef double limit_step(
         self, const double* x, const double* gradient, double slope, double* direction
     ) noexcept nogil:
-        cdef double step = self.space.limit_step(
-            self.gather(x, self.statistics), self.gather(gradient, self.second), slope,
+        """Return the side's limit on the step. The side's part of `direction` may be clipped."""
+        # The statistics are no longer needed once the metric is set, so x can use their memory.
+        cdef double step = self.parametrisation.limit_step(
+            self.gather(x, self.statistics), self.gather(gradient, self.second_vector), slope,
             self.gather(direction, self.vector),
         )
         self.scatter(self.vector, direction)
@@ -91,55 +126,74 @@ cdef class Side:
 
 
 cdef class KroneckerParametrisation(Parametrisation):
-    """`sides` are the parametrisations of the two normal factor models."""
+    """The parametrisation of a model with a Kronecker scale.
 
-    cdef Layout at
+    `sides` holds the parametrisations of two normal factor models: for the rows, and for the
+    columns. `skew_moments` are the typical mean and variance of the variable that multiplies the
+    skewness.
+    """
+
+    cdef Layout layout
     cdef Side rows, columns
-    cdef bint diagonal
+    cdef bint diagonal_skew
     cdef double skew_mean, skew_variance, skew_penalty
-    cdef KroneckerScale scale, metric_scale
-    cdef double* metric_table  # its noise holds the inverse information of a diagonal skewness
-    cdef double* raw  # the gradient by the table, with the penalty's
-    cdef double* item
-    cdef double* solved
+    cdef KroneckerScale scale  # at the last table decoded
+    cdef KroneckerScale metric_scale  # at metric_table
+    # The table at which the metric was set. The components' sizes replace its weights, and the
+    # inverse information of a diagonal skewness replaces its noise.
+    cdef double* metric_table
+    cdef double* penalised_gradient  # with respect to the table
+    cdef double* matrix  # workspace for one flattened matrix
+    cdef double* solved  # workspace for the inverse scale times a flattened matrix
     cdef double* work
 
     def __init__(
         self, dimensions, sides, bint diagonal_skew, tuple skew_moments, double skew_penalty,
         rules, bounds,
     ):
-        cdef Layout at = make_layout(dimensions)
-        Parametrisation.__init__(self, at.p, at.width, rules, bounds, 1)
-        self.at, self.diagonal, self.skew_penalty = at, diagonal_skew, skew_penalty
+        cdef Layout layout = make_layout(dimensions)
+        Parametrisation.__init__(self, layout.p, layout.width, rules, bounds, 1)
+        self.layout = layout
+        self.diagonal_skew = diagonal_skew
+        self.skew_penalty = skew_penalty
         self.skew_mean, self.skew_variance = skew_moments
-        self.scale, self.metric_scale = KroneckerScale(dimensions), KroneckerScale(dimensions)
-        self.rows = Side(sides[0], self.scale.offsets[0], at.width)
-        self.columns = Side(sides[1], self.scale.offsets[1], at.width)
+        self.scale = KroneckerScale(dimensions)
+        self.metric_scale = KroneckerScale(dimensions)
+        self.rows = Side(sides[0], self.scale.offsets[0], layout.width)
+        self.columns = Side(sides[1], self.scale.offsets[1], layout.width)
         cdef Parametrisation side
         for side, (n, q) in zip(sides, dimensions.sides):
-            if side.G != at.G or side.width != 1 + n * (2 + q):
+            if side.G != layout.G or side.width != 1 + n * (2 + q):
                 raise ValueError("The sides do not match the model's dimensions.")
-        if self.G != at.G or self.s != at.s:
+        if self.G != layout.G or self.s != layout.s:
             raise ValueError("The shapes do not match the model's dimensions.")
-        self.metric_table, self.raw = self.memory.take(self.size), self.memory.take(self.size)
-        self.item, self.solved = self.memory.take(at.p), self.memory.take(at.p)
+        self.metric_table = self.memory.take(self.size)
+        self.penalised_gradient = self.memory.take(self.size)
+        self.matrix = self.memory.take(layout.p)
+        self.solved = self.memory.take(layout.p)
         self.work = self.memory.take(self.scale.work_size)
 
-    cdef void move_locations(self, const double* source, double sign, double* to) noexcept nogil:
-        """Copy the skewness, and go from locations to centres or, with the sign -1, back."""
-        cdef Layout at = self.at
+    cdef void shift_locations(self, const double* source, double sign, double* out) noexcept nogil:
+        """Copy the skewness from `source` to `out`, and write loc + sign * skew_mean * skewness.
+
+        The sign 1 turns locations into centres, and -1 turns centres into locations.
+        """
+        cdef Layout layout = self.layout
         cdef Py_ssize_t j, k
-        for _ in range(at.G):
-            for j in range(at.p):
-                to[at.loc + j] = source[at.loc + j]
-                for k in range(at.skewness + j * at.r, at.skewness + (j + 1) * at.r):
-                    to[k] = source[k]
-                    to[at.loc + j] += sign * self.skew_mean * source[k]
-            source, to = source + at.width, to + at.width
+        for _ in range(layout.G):
+            for j in range(layout.p):
+                out[layout.loc + j] = source[layout.loc + j]
+                for k in range(
+                    layout.skewness + j * layout.r, layout.skewness + (j + 1) * layout.r
+                ):
+                    out[k] = source[k]
+                    out[layout.loc + j] += sign * self.skew_mean * source[k]
+            source += layout.width
+            out += layout.width
 
     cdef void encode(self, const double* table, double* x) noexcept nogil:
         Parametrisation.encode(self, table, x)
-        self.move_locations(table, 1, x)
+        self.shift_locations(table, 1, x)
         self.rows.encode(table, x)
         self.columns.encode(table, x)
 
@@ -148,7 +202,7 @@ cdef class KroneckerParametrisation(Parametrisation):
         cdef Py_ssize_t g, i, j
         cdef double variance
         Parametrisation.decode(self, x, table)
-        self.move_locations(x, -1, table)
+        self.shift_locations(x, -1, table)
         self.rows.decode(x, table)
         self.columns.decode(x, table)
         self.scale.set_parameters(table)
@@ -157,41 +211,49 @@ cdef class KroneckerParametrisation(Parametrisation):
             for j in range(sides[1].n):
                 variance = side_variance(sides + 1, j)
                 for i in range(sides[0].n):
-                    table[g * self.width + self.at.noise + i * sides[1].n + j] = (
+                    table[g * self.width + self.layout.noise + i * sides[1].n + j] = (
                         variance * side_variance(sides, i)
                     )
 
-    cdef double subtract_penalty(self, const double* tables, double* gradients) noexcept nogil:
-        """Return the penalty at the table of `scale`, and take its derivatives from a gradient."""
-        cdef const double* table
-        cdef double* gradient
-        cdef Layout at = self.at
+    cdef double subtract_penalty(self, const double* table, double* gradient) noexcept nogil:
+        """Return the skewness penalty of a table, and subtract its derivatives from a gradient.
+
+        self.scale must have been set to the same table.
+        """
+        cdef Layout layout = self.layout
         cdef const side_t* sides
         cdef double total = 0, alpha_squared, slope, noise
-        cdef Py_ssize_t b = self.scale.sides[1].n, g, j, k
-        for g in range(at.G):
+        cdef Py_ssize_t n_columns = self.scale.sides[1].n, g, j, k
+        for g in range(layout.G):
             sides = self.scale.sides + 2 * g
-            table, gradient = tables + g * at.width, gradients + g * at.width
-            for j in range(at.p if self.diagonal and self.skew_penalty else 0):
-                noise = sides[0].noise[j // b] * sides[1].noise[j % b]
-                alpha_squared = table[at.skewness + j] ** 2 / noise
-                total += self.skew_penalty * penalty_at(alpha_squared)
-                slope = self.skew_penalty * penalty_slope(alpha_squared)
-                gradient[at.skewness + j] -= 2 * slope * table[at.skewness + j] / noise
-                slope *= alpha_squared
-                gradient[self.scale.offsets[0] + j // b] += slope * sides[0].precision[j // b]
-                gradient[self.scale.offsets[1] + j % b] += slope * sides[1].precision[j % b]
-            for k in range(0 if self.diagonal else at.r):
-                for j in range(at.p):
-                    self.item[j] = table[at.skewness + j * at.r + k]
-                self.scale.solve(g, self.item, 1, self.solved, self.work)
-                alpha_squared = dot(self.item, self.solved, at.p)
-                total += direction_penalty(self.skew_penalty, alpha_squared)
-                slope = 2 * direction_slope(self.skew_penalty, alpha_squared)
-                for j in range(at.p):
-                    self.solved[j] *= slope
-                    gradient[at.skewness + j * at.r + k] -= self.solved[j]
-                self.scale.add_gradient(g, self.item, self.solved, 1, gradient, self.work)
+            if self.diagonal_skew and self.skew_penalty:
+                for j in range(layout.p):
+                    noise = sides[0].noise[j // n_columns] * sides[1].noise[j % n_columns]
+                    alpha_squared = table[layout.skewness + j] ** 2 / noise
+                    total += self.skew_penalty * penalty_at(alpha_squared)
+                    slope = self.skew_penalty * penalty_slope(alpha_squared)
+                    gradient[layout.skewness + j] -= 2 * slope * table[layout.skewness + j] / noise
+                    slope *= alpha_squared
+                    gradient[self.scale.offsets[0] + j // n_columns] += (
+                        slope * sides[0].precision[j // n_columns]
+                    )
+                    gradient[self.scale.offsets[1] + j % n_columns] += (
+                        slope * sides[1].precision[j % n_columns]
+                    )
+            if not self.diagonal_skew:
+                for k in range(layout.r):
+                    for j in range(layout.p):
+                        self.matrix[j] = table[layout.skewness + j * layout.r + k]
+                    self.scale.solve(g, self.matrix, 1, self.solved, self.work)
+                    alpha_squared = dot(self.matrix, self.solved, layout.p)
+                    total += direction_penalty(self.skew_penalty, alpha_squared)
+                    slope = 2 * direction_slope(self.skew_penalty, alpha_squared)
+                    for j in range(layout.p):
+                        self.solved[j] *= slope
+                        gradient[layout.skewness + j * layout.r + k] -= self.solved[j]
+                    self.scale.add_gradient(g, self.matrix, self.solved, 1, gradient, self.work)
+            table += layout.width
+            gradient += layout.width
         return total
 
     def penalty(self, table):
@@ -204,94 +266,112 @@ cdef class KroneckerParametrisation(Parametrisation):
     cdef double objective(
         self, const double* x, const double* table, const double* statistics, double* gradient
     ) noexcept nogil:
-        cdef Layout at = self.at
+        cdef Layout layout = self.layout
         cdef double value = Parametrisation.objective(self, x, table, statistics, gradient)
         cdef Py_ssize_t g, j, k, loc
-        memcpy(self.raw, statistics + 1, self.size * sizeof(double))
-        value -= self.subtract_penalty(table, self.raw)
-        for g in range(at.G):
-            for j in range(at.p):
-                loc = g * at.width + at.loc + j
-                gradient[loc] = self.raw[loc]
-                for k in range(g * at.width + at.skewness + j * at.r,
-                               g * at.width + at.skewness + (j + 1) * at.r):
-                    gradient[k] = self.raw[k] - self.skew_mean * self.raw[loc]
-        self.rows.chain(self.raw, at.p, gradient)
-        self.columns.chain(self.raw, at.p, gradient)
+        memcpy(self.penalised_gradient, statistics + 1, self.size * sizeof(double))
+        value -= self.subtract_penalty(table, self.penalised_gradient)
+        for g in range(layout.G):
+            for j in range(layout.p):
+                loc = g * layout.width + layout.loc + j
+                gradient[loc] = self.penalised_gradient[loc]
+                for k in range(
+                    g * layout.width + layout.skewness + j * layout.r,
+                    g * layout.width + layout.skewness + (j + 1) * layout.r,
+                ):
+                    gradient[k] = (
+                        self.penalised_gradient[k] - self.skew_mean * self.penalised_gradient[loc]
+                    )
+        self.rows.write_gradient(self.penalised_gradient, layout.p, gradient)
+        self.columns.write_gradient(self.penalised_gradient, layout.p, gradient)
         return value
 
     cdef void set_metric(
         self, const double* x, const double* table, const double* statistics
     ) noexcept nogil:
-        cdef Layout at = self.at
+        cdef Layout layout = self.layout
         cdef const side_t* sides
         cdef double* row
-        cdef double skewed, precision, noise
-        cdef Py_ssize_t b = self.scale.sides[1].n, g, j
+        cdef double skewed_variance, precision, noise
+        cdef Py_ssize_t n_columns = self.scale.sides[1].n, g, j
         Parametrisation.set_metric(self, x, table, statistics)
-        self.rows.space.set_metric(self.rows.x, self.rows.table, self.rows.statistics)
-        self.columns.space.set_metric(self.columns.x, self.columns.table, self.columns.statistics)
+        self.rows.parametrisation.set_metric(self.rows.x, self.rows.table, self.rows.statistics)
+        self.columns.parametrisation.set_metric(
+            self.columns.x, self.columns.table, self.columns.statistics
+        )
         memcpy(self.metric_table, table, self.size * sizeof(double))
         self.metric_scale.set_parameters(self.metric_table)
-        for g in range(at.G):
-            row, sides = self.metric_table + g * at.width, self.metric_scale.sides + 2 * g
-            row[WEIGHT] = max(statistics[1 + g * at.width + WEIGHT], 1e-6)
-            for j in range(at.p if self.diagonal else 0):
-                # The noise is tied, so a skewness shows mostly in the cell's variance.
-                skewed = self.skew_variance * row[at.skewness + j] ** 2
-                noise = sides[0].noise[j // b] * sides[1].noise[j % b]
-                precision = side_precision(sides, j // b, j // b)
-                precision *= side_precision(sides + 1, j % b, j % b)
-                precision /= 1 + precision * skewed
-                row[at.noise + j] = 1 / (
-                    row[WEIGHT] * precision * (
-                        2 * self.skew_variance * skewed * precision + TAIL_INFORMATION / row[SHAPES]
+        for g in range(layout.G):
+            row = self.metric_table + g * layout.width
+            sides = self.metric_scale.sides + 2 * g
+            row[WEIGHT] = max(statistics[1 + g * layout.width + WEIGHT], 1e-6)
+            if self.diagonal_skew:
+                for j in range(layout.p):
+                    # A cell has no noise parameter of its own, so most of the information about its
+                    # skewness comes from the cell's variance.
+                    skewed_variance = self.skew_variance * row[layout.skewness + j] ** 2
+                    noise = sides[0].noise[j // n_columns] * sides[1].noise[j % n_columns]
+                    precision = side_precision(sides, j // n_columns, j // n_columns)
+                    precision *= side_precision(sides + 1, j % n_columns, j % n_columns)
+                    precision /= 1 + precision * skewed_variance
+                    row[layout.noise + j] = 1 / (
+                        row[WEIGHT] * precision * (
+                            2 * self.skew_variance * skewed_variance * precision
+                            + TAIL_INFORMATION / row[SHAPES]
+                        )
+                        + (MIN_ALPHA_INFORMATION + PENALTY_INFORMATION * self.skew_penalty)
+                        / (noise + skewed_variance)
                     )
-                    + (MIN_ALPHA_INFORMATION + PENALTY_INFORMATION * self.skew_penalty)
-                    / (noise + skewed)
-                )
 
     cdef void apply_metric(self, double* vector) noexcept nogil:
-        cdef Layout at = self.at
+        cdef Layout layout = self.layout
         cdef const double* row
-        cdef Py_ssize_t g, j, k, first, step
-        cdef double unit
+        cdef Py_ssize_t g, j, k, first, stride
+        cdef double inverse_size
         Parametrisation.apply_metric(self, vector)
         self.rows.apply_metric(vector)
         self.columns.apply_metric(vector)
-        for g in range(at.G):
-            row = self.metric_table + g * at.width
-            for k in range(1 if self.diagonal else 1 + at.r):
-                first, step = at.skewness + k - 1 if k else at.loc, at.r if k else 1
-                unit = 1 / (row[WEIGHT] * (self.skew_variance if k else 1))
-                for j in range(at.p):
-                    self.item[j] = vector[first + j * step]
-                self.metric_scale.multiply(g, self.item, self.work)
-                for j in range(at.p):
-                    if self.diagonal:
-                        self.item[j] += (
-                            self.skew_variance * row[at.skewness + j] ** 2 * vector[at.loc + j]
+        for g in range(layout.G):
+            row = self.metric_table + g * layout.width
+            # The centres (k = 0) and each dense direction have the scale as their metric.
+            for k in range(1 if self.diagonal_skew else 1 + layout.r):
+                first = layout.skewness + k - 1 if k else layout.loc
+                stride = layout.r if k else 1
+                inverse_size = 1 / (row[WEIGHT] * (self.skew_variance if k else 1))
+                for j in range(layout.p):
+                    self.matrix[j] = vector[first + j * stride]
+                self.metric_scale.multiply(g, self.matrix, self.work)
+                for j in range(layout.p):
+                    if self.diagonal_skew:
+                        self.matrix[j] += (
+                            self.skew_variance * row[layout.skewness + j] ** 2
+                            * vector[layout.loc + j]
                         )
-                        vector[at.skewness + j] *= row[at.noise + j]
-                    vector[first + j * step] = unit * self.item[j]
-            vector += at.width
+                        vector[layout.skewness + j] *= row[layout.noise + j]
+                    vector[first + j * stride] = inverse_size * self.matrix[j]
+            vector += layout.width
 
     cdef double limit_step(
         self, const double* x, const double* gradient, double slope, double* direction
     ) noexcept nogil:
-        cdef Layout at = self.at
-        cdef double room, step = min(
+        cdef Layout layout = self.layout
+        cdef double max_change
+        cdef double step = min(
             Parametrisation.limit_step(self, x, gradient, slope, direction),
             self.rows.limit_step(x, gradient, slope, direction),
             self.columns.limit_step(x, gradient, slope, direction),
         )
         cdef const side_t* sides
-        cdef Py_ssize_t b = self.scale.sides[1].n, g, j, k
-        for g in range(at.G if self.diagonal else 0):
-            sides = self.metric_scale.sides + 2 * g
-            for j in range(at.p):  # a skewness may at most double, and add one alpha
-                k = g * at.width + at.skewness + j
-                room = fabs(x[k]) + sqrt(sides[0].noise[j // b] * sides[1].noise[j % b])
-                if step * fabs(direction[k]) > room:
-                    step = room / fabs(direction[k])
+        cdef Py_ssize_t n_columns = self.scale.sides[1].n, g, j, k
+        if self.diagonal_skew:
+            for g in range(layout.G):
+                sides = self.metric_scale.sides + 2 * g
+                # A skewness may change by its own size, plus the standard deviation of its noise.
+                for j in range(layout.p):
+                    k = g * layout.width + layout.skewness + j
+                    max_change = fabs(x[k]) + sqrt(
+                        sides[0].noise[j // n_columns] * sides[1].noise[j % n_columns]
+                    )
+                    if step * fabs(direction[k]) > max_change:
+                        step = max_change / fabs(direction[k])
         return step

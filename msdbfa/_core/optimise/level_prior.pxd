@@ -3,21 +3,23 @@ from msdbfa._core.common.layout cimport Layout
 
 
 # A nominal or an ordinal column.
-cdef struct Column:
-    Py_ssize_t variable  # if it is ordinal
-    Py_ssize_t first  # the place in a row of its probabilities, or of its thresholds
+cdef struct LevelColumn:
+    Py_ssize_t variable  # the index of an ordinal column's latent variable
+    Py_ssize_t first  # where the column's probabilities or thresholds begin in a row of a table
     Py_ssize_t n_levels
-    double* shares  # of its levels in the table
+    double* proportions  # of the levels in the whole data
 
 
 cdef class LevelPrior:
-    cdef Layout at
-    cdef object kinds
+    cdef Layout layout
+    cdef object kinds  # the model's VariableKinds
     cdef Memory memory
     cdef double weight
-    cdef Column* nominal
-    cdef Column* ordinal
+    cdef LevelColumn* nominal
+    cdef LevelColumn* ordinal
     cdef Py_ssize_t n_nominal, n_ordinal
 
-    cdef Column* columns_of(self, all_shares, Py_ssize_t first, Py_ssize_t fewer) except NULL
-    cdef double subtract(self, const double* table, double* gradient) noexcept nogil
+    cdef LevelColumn* describe_columns(
+        self, all_proportions, Py_ssize_t first, bint is_ordinal
+    ) except NULL
+    cdef double subtract_penalty(self, const double* table, double* gradient) noexcept nogil

@@ -1,7 +1,8 @@
 """A weak prior that keeps every level of a nominal or an ordinal column possible in each component.
 
-It acts like a fraction of a row in each component, spread over the levels in the table's shares.
-So it is 0 where a component has those shares.
+The prior acts like a fraction of a row in each component, spread over the levels in the proportions
+that they have in the whole data. It is written as a penalty, which is 0 where a component has those
+proportions.
 """
 
 import numpy as np
@@ -17,96 +18,130 @@ cdef double MIN_PROBABILITY = 1e-300
 
 
 cdef class LevelPrior:
-    """`weight` is that fraction of a row."""
+    """The prior on the levels' probabilities. It is worth `weight` rows in each component."""
 
     def __init__(self, dimensions, double weight):
-        self.at, self.kinds, self.memory = make_layout(dimensions), dimensions.kinds, Memory()
+        self.layout = make_layout(dimensions)
+        self.kinds = dimensions.kinds
+        self.memory = Memory()
         self.weight = weight
-        self.n_nominal, self.n_ordinal = len(self.kinds.nominal_shares), len(self.kinds.ordinal)
-        self.nominal = self.columns_of(self.kinds.nominal_shares, self.at.levels, 0)
-        self.ordinal = self.columns_of(self.kinds.ordinal_shares, self.at.thresholds, 1)
+        self.n_nominal = len(self.kinds.nominal_shares)
+        self.n_ordinal = len(self.kinds.ordinal)
+        self.nominal = self.describe_columns(self.kinds.nominal_shares, self.layout.levels, False)
+        self.ordinal = self.describe_columns(
+            self.kinds.ordinal_shares, self.layout.thresholds, True
+        )
         for k, j in enumerate(self.kinds.ordinal):
-            if not 0 <= j < self.at.p:
+            if not 0 <= j < self.layout.p:
                 raise ValueError("The kinds of the variables do not match the model.")
             self.ordinal[k].variable = j
 
-    cdef Column* columns_of(self, all_shares, Py_ssize_t first, Py_ssize_t fewer) except NULL:
-        """Describe columns that each take so many `fewer` places than they have levels."""
-        cdef Column* columns = <Column*> self.memory.take_items(len(all_shares), sizeof(Column))
+    cdef LevelColumn* describe_columns(
+        self, all_proportions, Py_ssize_t first, bint is_ordinal
+    ) except NULL:
+        """Return a LevelColumn for each column, given the proportions of its levels.
+
+        The columns' parameters follow one another from index `first` of a row of a table. A nominal
+        column has one probability for each level, and an ordinal column one threshold fewer.
+        """
+        cdef LevelColumn* columns = <LevelColumn*> self.memory.take_items(
+            len(all_proportions), sizeof(LevelColumn)
+        )
         cdef Py_ssize_t k, level
-        for k, shares in enumerate(all_shares):
-            columns[k] = Column(0, first, len(shares), self.memory.take(len(shares)))
-            for level in range(len(shares)):
-                columns[k].shares[level] = shares[level]
-            first += len(shares) - fewer
+        for k, proportions in enumerate(all_proportions):
+            columns[k] = LevelColumn(0, first, len(proportions), self.memory.take(len(proportions)))
+            for level in range(len(proportions)):
+                columns[k].proportions[level] = proportions[level]
+            first += len(proportions) - 1 if is_ordinal else len(proportions)
         return columns
 
-    cdef double subtract(self, const double* table, double* gradient) noexcept nogil:
-        """Return the penalty, and take its derivatives from `gradient`."""
-        cdef double total = 0, share, probability
+    cdef double subtract_penalty(self, const double* table, double* gradient) noexcept nogil:
+        """Return the penalty of a parameter table, and subtract its derivatives from `gradient`."""
+        cdef double total = 0, proportion, probability
         cdef Py_ssize_t k, level
-        for _ in range(self.at.G):
+        for _ in range(self.layout.G):
             for k in range(self.n_nominal):
                 for level in range(self.nominal[k].n_levels):
-                    share = self.nominal[k].shares[level]
+                    proportion = self.nominal[k].proportions[level]
                     probability = table[self.nominal[k].first + level]
-                    total += self.weight * share * log(share / probability)
-                    gradient[self.nominal[k].first + level] += self.weight * share / probability
+                    total += self.weight * proportion * log(proportion / probability)
+                    gradient[self.nominal[k].first + level] += (
+                        self.weight * proportion / probability
+                    )
             for k in range(self.n_ordinal):
-                total += of_ordinal(self.at, self.ordinal + k, self.weight, table, gradient)
+                total += subtract_ordinal_penalty(
+                    self.layout, self.ordinal + k, self.weight, table, gradient
+                )
                 if self.ordinal[k].n_levels == 2:
-                    total += of_slope(self.at, self.ordinal[k].variable, table, gradient)
-            table += self.at.width
-            gradient += self.at.width
+                    total += subtract_binary_penalty(
+                        self.layout, self.ordinal[k].variable, table, gradient
+                    )
+            table += self.layout.width
+            gradient += self.layout.width
         return total
 
     def penalty(self, table):
         """Return the penalty of a parameter table, and its gradient."""
-        cdef const double* parameters = doubles(table, (self.at.G, self.at.width), "The table")
+        cdef const double* parameters = doubles(
+            table, (self.layout.G, self.layout.width), "The table"
+        )
         gradient = np.zeros_like(table)
-        return self.subtract(parameters, output(gradient)), -gradient
+        return self.subtract_penalty(parameters, output(gradient)), -gradient
 
 
-cdef double of_ordinal(
-    Layout at, const Column* column, double weight, const double* row, double* gradient
+cdef double subtract_ordinal_penalty(
+    Layout layout, const LevelColumn* column, double weight, const double* row, double* gradient
 ) noexcept nogil:
-    """Take the levels' probabilities from a normal law, whatever the component's tails."""
+    """Return one component's penalty for an ordinal column, and subtract its derivatives.
+
+    The levels' probabilities are taken from a normal law, whatever the component's tails.
+    """
     cdef Py_ssize_t j = column.variable, level
-    cdef const double* loadings = row + at.loadings + j * at.q
-    cdef double deviation = sqrt(row[at.noise + j] + dot(loadings, loadings, at.q))
-    cdef double lower = -INFINITY, lower_tail = 0, last_ratio = 0, total = 0, by_variance = 0
-    cdef double upper, upper_tail, probability, ratio, slope
+    cdef const double* loadings = row + layout.loadings + j * layout.q
+    cdef double sd = sqrt(row[layout.noise + j] + dot(loadings, loadings, layout.q))
+    cdef double lower = -INFINITY, lower_tail = 0, previous_ratio = 0, total = 0
+    cdef double d_variance = 0
+    cdef double upper, upper_tail, probability, ratio, d_threshold
     for level in range(column.n_levels):
         upper = INFINITY
         if level < column.n_levels - 1:
-            upper = (row[column.first + level] - row[at.loc + j]) / deviation
+            upper = (row[column.first + level] - row[layout.loc + j]) / sd
+        # Working with the smaller tail at each end keeps a small probability accurate.
         upper_tail = 0.5 * erfc(fabs(upper) * M_SQRT1_2)
-        probability = max(MIN_PROBABILITY, (
-            1 - lower_tail - upper_tail if lower < 0 <= upper else fabs(upper_tail - lower_tail)
-        ))
-        total += weight * column.shares[level] * log(column.shares[level] / probability)
-        ratio = weight * column.shares[level] / probability
+        if lower < 0 <= upper:
+            probability = 1 - lower_tail - upper_tail
+        else:
+            probability = fabs(upper_tail - lower_tail)
+        probability = max(MIN_PROBABILITY, probability)
+        total += weight * column.proportions[level] * log(column.proportions[level] / probability)
+        ratio = weight * column.proportions[level] / probability
         if level > 0:
-            slope = 0.5 * HALF_NORMAL_MEAN * exp(-0.5 * lower ** 2) / deviation
-            slope *= last_ratio - ratio
-            gradient[column.first + level - 1] += slope
-            gradient[at.loc + j] -= slope
-            by_variance -= 0.5 * slope * lower / deviation
-        lower, lower_tail, last_ratio = upper, upper_tail, ratio
-    gradient[at.noise + j] += by_variance
-    add_scaled(gradient + at.loadings + j * at.q, 2 * by_variance, loadings, at.q)
+            # The normal density at the threshold: HALF_NORMAL_MEAN / 2 is 1 / sqrt(2 pi).
+            d_threshold = 0.5 * HALF_NORMAL_MEAN * exp(-0.5 * lower ** 2) / sd
+            d_threshold *= previous_ratio - ratio
+            gradient[column.first + level - 1] += d_threshold
+            gradient[layout.loc + j] -= d_threshold
+            d_variance -= 0.5 * d_threshold * lower / sd
+        lower = upper
+        lower_tail = upper_tail
+        previous_ratio = ratio
+    gradient[layout.noise + j] += d_variance
+    add_scaled(gradient + layout.loadings + j * layout.q, 2 * d_variance, loadings, layout.q)
     return total
 
 
-cdef double of_slope(Layout at, Py_ssize_t j, const double* row, double* gradient) noexcept nogil:
-    """Keep the factors from deciding a two-level variable outright.
+cdef double subtract_binary_penalty(
+    Layout layout, Py_ssize_t j, const double* row, double* gradient
+) noexcept nogil:
+    """Return one component's penalty for a two-level variable j, and subtract its derivatives.
 
-    Its loadings over the root of its noise are the slopes of a probit, like a skewness's alpha. So
-    they get the same penalty.
+    The penalty keeps the factors from deciding the variable outright. The variable's loadings over
+    the root of its noise are the slopes of a probit, as a skewness's alpha is, so they get the
+    penalty of an alpha.
     """
-    cdef const double* loadings = row + at.loadings + j * at.q
-    cdef double square = dot(loadings, loadings, at.q) / row[at.noise + j]
-    cdef double slope = penalty_slope(square) / row[at.noise + j]
-    gradient[at.noise + j] += slope * square
-    add_scaled(gradient + at.loadings + j * at.q, -2 * slope, loadings, at.q)
-    return penalty_at(square)
+    cdef const double* loadings = row + layout.loadings + j * layout.q
+    cdef double alpha_squared = dot(loadings, loadings, layout.q) / row[layout.noise + j]
+    cdef double slope = penalty_slope(alpha_squared) / row[layout.noise + j]
+    gradient[layout.noise + j] += slope * alpha_squared
+    add_scaled(gradient + layout.loadings + j * layout.q, -2 * slope, loadings, layout.q)
+    return penalty_at(alpha_squared)

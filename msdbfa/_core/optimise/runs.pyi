@@ -8,7 +8,7 @@ from msdbfa._typing import Floats
 
 class GuardedAscent(Ascent):
     def __init__(
-        self, space: Parametrisation, start: Floats, guard: Guard, stops_crawling: bool
+        self, parametrisation: Parametrisation, start: Floats, guard: Guard, stops_crawling: bool
     ) -> None: ...
     @property
     def history(self) -> list[float]: ...

@@ -29,7 +29,7 @@ cdef class Pass:
     cdef double* log_joint_out  # n x G, or NULL if the pass sums statistics
     cdef double unchecked_work  # nanoseconds since the last look for Ctrl-C
     cdef bint has_run
-    cdef readonly Py_ssize_t count
+    cdef readonly Py_ssize_t n_passes
     cdef readonly double nanoseconds
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil

@@ -4,7 +4,7 @@ from msdbfa._typing import Floats, Ints
 class Pass:
     nanoseconds: float
     @property
-    def count(self) -> int: ...
+    def n_passes(self) -> int: ...
     def __init__(
         self,
         step: EStep,

@@ -76,7 +76,7 @@ cdef class Pass:
     levels of the nominal cells, both as in a Block. Without `categories`, the nominal columns count
     as missing.
 
-    The attribute `count` is the number of passes made, and `nanoseconds` the rough cost of one.
+    The attribute `n_passes` counts the passes made, and `nanoseconds` is the rough cost of one.
     """
 
     def __init__(
@@ -179,7 +179,7 @@ cdef class Pass:
                     )
             first = end
         self.has_run = True
-        self.count += 1
+        self.n_passes += 1
         return 0
 
     cdef void fill_log_prior(

@@ -17,7 +17,7 @@ from msdbfa._core.common.skewness cimport direction_slope, penalty_slope
 from msdbfa._core.optimise.structure cimport DENSE_SKEW, DIAGONAL_SKEW, Structure, noise_owner
 
 
-cdef class Updates:
+cdef class AecmUpdates:
     """The two cycles of AECM. Each updates a parameter table in place.
 
     The statistics must come from a pass at that table, with the SCATTER extras of layout.pxd.

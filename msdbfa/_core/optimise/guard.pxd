@@ -31,7 +31,7 @@ cdef class Guard:
     cdef double* is_shared  # for each shape, 1 if all the components share it
     cdef double* sizes  # G: n_rows times the mixing weights
     cdef double* needed_df  # G: the df that each component needs now
-    cdef double* granted_df  # G: the df for which the run's bounds were made
+    cdef double* df_bounds  # G: the df for which the run's bounds were made
 
     cdef void find_needed_df(self, const double* table) noexcept nogil
     cdef bint is_spike(self, const double* table, Py_ssize_t g) noexcept nogil

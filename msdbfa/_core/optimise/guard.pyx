@@ -23,7 +23,7 @@ cdef double SPIKE_FRACTION = 0.5
 cdef double EPSILON = 2.220446049250313e-16
 
 ON_FLOOR = NEAR_FLOOR  # for Python, which cannot see a C constant
-VERDICTS = ("sound", "collapsed", "needs higher df")  # in the order of the enum Verdict
+VERDICTS = ("healthy", "collapsed", "needs higher df")  # in the order of the enum Verdict
 
 
 cdef inline double critical_df(double size, Py_ssize_t p, double rows_on_flat) noexcept nogil:
@@ -90,7 +90,7 @@ cdef class Guard:
             self.min_size = min(self.min_size, self.min_sizes[k])
         self.sizes = self.memory.take(3 * layout.G + 2 * layout.s)
         self.needed_df = self.sizes + layout.G
-        self.granted_df = self.sizes + 2 * layout.G
+        self.df_bounds = self.sizes + 2 * layout.G
         self.df_per_unit = self.sizes + 3 * layout.G
         self.is_shared = self.sizes + 3 * layout.G + layout.s
         for k in range(layout.s):
@@ -138,8 +138,8 @@ cdef class Guard:
     cdef Verdict judge(self, const double* table, const double* sizes) noexcept nogil:
         """Return the verdict on a parameter table whose components have the given sizes.
 
-        A higher df is called for only if the need has grown since the last `grant_df`, and some
-        estimated shape falls short of it.
+        A higher df is called for only if the need has grown since the last `update_min_df`, and
+        some estimated shape falls short of it.
         """
         cdef Layout layout = self.layout
         cdef double max_needed_df = 0, needed_df
@@ -152,7 +152,7 @@ cdef class Guard:
                 and (sizes[g] < self.min_sizes[g] or self.is_spike(table, g))
             ):
                 return COLLAPSED
-            if DF_SLACK * self.needed_df[g] > max(self.granted_df[g], 1):
+            if DF_SLACK * self.needed_df[g] > max(self.df_bounds[g], 1):
                 need_has_grown = True
             max_needed_df = max(max_needed_df, self.needed_df[g])
         if not need_has_grown:
@@ -177,15 +177,15 @@ cdef class Guard:
         )
         return VERDICTS[<int> self.judge(parameters, doubles(sizes, (self.layout.G,), "The sizes"))]
 
-    def grant_df(self, table):
+    def update_min_df(self, table):
         """Return the lower bound on each component's df, for a run that begins at this table.
 
         The bounds never fall from one call to the next, so a run's restarts come to an end.
         """
-        granted = np.empty(self.layout.G)
-        cdef double* out = output(granted)
+        df_bounds = np.empty(self.layout.G)
+        cdef double* out = output(df_bounds)
         cdef Py_ssize_t g
         self.find_needed_df(doubles(table, (self.layout.G, self.layout.width), "The table"))
         for g in range(self.layout.G):
-            out[g] = self.granted_df[g] = max(self.granted_df[g], self.needed_df[g])
-        return granted
+            out[g] = self.df_bounds[g] = max(self.df_bounds[g], self.needed_df[g])
+        return df_bounds

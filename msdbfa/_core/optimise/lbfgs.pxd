@@ -8,7 +8,7 @@ cdef enum:
 
 cdef class Ascent:
     cdef readonly object trial, sizes
-    cdef readonly double objective, expected_gain, smallest
+    cdef readonly double objective, expected_gain, smallest_size
     cdef readonly bint stalled
     cdef readonly Py_ssize_t n_accepted
     cdef double* table  # the data of `trial`

@@ -7,7 +7,7 @@ class Ascent:
     objective: float
     expected_gain: float
     sizes: Floats
-    smallest: float
+    smallest_size: float
     stalled: bool
     def __init__(self, parametrisation: Parametrisation, start: Floats) -> None: ...
     def advance(self, statistics: Floats) -> None: ...

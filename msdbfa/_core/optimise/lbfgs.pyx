@@ -65,7 +65,7 @@ cdef class Ascent:
     trial : the parameter table to evaluate next.
     n_accepted, objective : the number of accepted steps, and the objective after them.
     expected_gain : the recent gains plus the gain expected of the next step.
-    sizes, smallest : the components' sizes at the best point, and the smallest size.
+    sizes, smallest_size : the components' sizes at the best point, and the smallest size.
     stalled : whether no step improves the objective any more.
     """
 
@@ -92,7 +92,7 @@ cdef class Ascent:
         self.component_sizes = output(self.sizes)
         self.objective = -INFINITY
         self.expected_gain = INFINITY
-        self.smallest = INFINITY
+        self.smallest_size = INFINITY
         for k in range(WINDOW):
             self.gains[k] = INFINITY
         self.parametrisation.encode(parameters, self.next_x)  # too brief to repay giving up the GIL
@@ -155,10 +155,10 @@ cdef class Ascent:
         self.x, self.next_x = self.next_x, self.x
         self.gradient, self.next_gradient = self.next_gradient, self.gradient
         self.objective = value
-        self.smallest = INFINITY
+        self.smallest_size = INFINITY
         for k in range(self.parametrisation.G):
             self.component_sizes[k] = statistics[1 + k * self.parametrisation.width + WEIGHT]
-            self.smallest = min(self.smallest, self.component_sizes[k])
+            self.smallest_size = min(self.smallest_size, self.component_sizes[k])
         self.parametrisation.recent_gain = 0
         for k in range(WINDOW):
             self.parametrisation.recent_gain += self.gains[k] if self.gains[k] < INFINITY else 0

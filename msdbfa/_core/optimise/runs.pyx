@@ -117,7 +117,7 @@ cdef class GuardedAscent(Ascent):
         if self.next_check >= 0:
             is_due = (
                 has_ended or self.n_accepted >= self.next_check
-                or self.smallest < self.guard.min_size
+                or self.smallest_size < self.guard.min_size
             )
             if not is_due:
                 return True
@@ -195,7 +195,7 @@ def advance_together(ascents, workspaces):
         if n_workspaces > 1 and workspace.n_threads > 1:
             raise ValueError("Passes that run in parallel must have one thread each.")
         job.workspaces[k] = <void*> workspace
-        n_passes -= workspace.count
+        n_passes -= workspace.n_passes
         for ascent in ascents:
             if workspace.statistics_size != ascent.size + 1:
                 raise ValueError("The pass does not match the model.")
@@ -209,5 +209,5 @@ def advance_together(ascents, workspaces):
             for k in range(n):
                 advance_briefly(<GuardedAscent> job.ascents[k], <Pass> job.workspaces[0], True)
     for workspace in workspaces:
-        n_passes += workspace.count
+        n_passes += workspace.n_passes
     return n_passes

@@ -1,6 +1,6 @@
 from msdbfa._typing import Floats, Sizes
 
-PENALTY: tuple[float, float]
+PENALTY_CONSTANTS: tuple[float, float]
 
 class Structure:
     def __init__(

@@ -13,7 +13,7 @@ from msdbfa._core.common.matrices cimport (
     add_scaled, cholesky, cholesky_solve, dot, factor_precision,
 )
 
-PENALTY = PENALTY_SIZE, PENALTY_RATE
+PENALTY_CONSTANTS = PENALTY_SIZE, PENALTY_RATE
 
 
 cdef class Structure:

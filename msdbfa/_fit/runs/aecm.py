@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdbfa._core.optimise.aecm import Updates
+from msdbfa._core.optimise.aecm import AecmUpdates
 from msdbfa._fit.runs.run import Run
 from msdbfa._model.parameters import Extras, Parameters, split_statistics
 from msdbfa._typing import Floats
@@ -25,23 +25,23 @@ class Aecm(Run):
         model = self.problem.model
         floor = self.problem.data.noise_floor
         self._structure = model.structure(floor)
-        self._updates = Updates(self._structure)
+        self._updates = AecmUpdates(self._structure)
         table = model.parametrisation(floor, self.shape_bounds, 1).feasible(parameters.table)
         self._parameters = Parameters(table, parameters.dimensions)
         self._history: list[float] = []
         self._e_step_failed = False
-        self._verdict = "sound"
+        self._verdict = "healthy"
         self._statistics = np.zeros(1 + table.size)  # of the E-step at ``parameters``
 
     def _optimise(self, tol: float, max_iter: int) -> tuple[str, str | None]:
-        while self._verdict == "sound" and len(self._history) < max_iter:
+        while self._verdict == "healthy" and len(self._history) < max_iter:
             if self._reason_to_stop(tol):
                 break
             trial = self._next_parameters() if self._history else self.parameters
             statistics = self.problem.e_step(trial, Extras.SCATTER)
             self._e_step_failed = not np.isfinite(statistics).all()
             if self._e_step_failed:
-                self._verdict = "sound" if self._history else "collapsed"
+                self._verdict = "healthy" if self._history else "collapsed"
                 break
             self._parameters, self._statistics = trial, statistics
             self._history.append(float(statistics[0]) - self._structure.penalty(trial.table)[0])

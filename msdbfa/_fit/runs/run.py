@@ -38,7 +38,7 @@ class Run(ABC):
     def _restart(self, parameters: Parameters) -> None:
         """Begin from some parameters, with the lower bounds on the df that they need."""
         self._groups: Ints | None = None
-        min_df = self._guard.grant_df(parameters.table)
+        min_df = self._guard.update_min_df(parameters.table)
         self.shape_bounds = bounds.shape_bounds(self.problem.model, parameters.dimensions.p, min_df)
         self._reset_optimiser(parameters)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from msdbfa._core.laws.sdb import TRIAL_ALPHAS
 from msdbfa._core.optimise.group_fit import residual_moments
-from msdbfa._core.optimise.structure import PENALTY
+from msdbfa._core.optimise.structure import PENALTY_CONSTANTS
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning
 from msdbfa._fit.problem import Problem
@@ -101,7 +101,7 @@ def _diagonal_flips(problem: Problem, optimum: Parameters) -> Iterator[Flip]:
     scan = split_statistics(problem.e_step(optimum, Extras.SKEW_SCAN), optimum.dimensions)[1]
     alpha = optimum.skewness[..., 0] / np.sqrt(optimum.noise)
     trials = np.dstack([np.broadcast_to(TRIAL_ALPHAS, (G, p, len(TRIAL_ALPHAS))), alpha])
-    size, rate = PENALTY
+    size, rate = PENALTY_CONSTANTS
     scores = scan.reshape(G, p, -1) - problem.model.skew_penalty * size * np.log1p(rate * trials**2)
     signs = np.sign(trials) * (np.abs(trials) > tuning.MIN_SIGNED_ALPHA)
     trial_gains = np.where(signs != signs[..., -1:], scores - scores[..., -1:], -np.inf)

@@ -97,7 +97,7 @@ def test_pauses_threads_and_passes_made_elsewhere_change_no_step():
     start = plain_start(model, 6)
     whole, paused, fed, *side_by_side = (guarded_ascent(model, start, 12) for _ in range(6))
     rows, other_rows = (ascent_of(model, X, start)[1] for _ in range(2))
-    assert advance_together([whole], [rows]) == rows.count >= 12
+    assert advance_together([whole], [rows]) == rows.n_passes >= 12
     for max_iter in (3, 6, 9, 12):
         paused.set_goal(0.0, max_iter)
         advance_together([paused], [rows])
@@ -107,7 +107,7 @@ def test_pauses_threads_and_passes_made_elsewhere_change_no_step():
     advance_together(side_by_side, [rows, other_rows])
     assert len(whole.history) == 12 and (np.diff(whole.history) > 0).all()
     for ascent in (paused, fed, *side_by_side):
-        assert ascent.history == whole.history and ascent.verdict == "sound"
+        assert ascent.history == whole.history and ascent.verdict == "healthy"
         assert_array_equal(ascent.best(), whole.best())
 
 
@@ -117,7 +117,7 @@ def test_a_run_stops_when_a_component_is_too_small():
     start.loc[1] = 8
     ascent = guarded_ascent(model, start, 50, min_component_size=5.0)
     advance_together([ascent], [ascent_of(model, X, start)[1]])
-    assert len(ascent.history) == 1 and ascent.smallest == ascent.sizes[1] < 5
+    assert len(ascent.history) == 1 and ascent.smallest_size == ascent.sizes[1] < 5
     assert ascent.verdict == "collapsed" and not ascent.needs_pass()
 
 
@@ -126,7 +126,7 @@ def test_a_run_stops_when_its_df_is_too_low_for_its_rows():
     start = plain_start(model, 6)
     few, many = (guarded_ascent(model, start, 40, n_rows=n_rows) for n_rows in (4, 400))
     advance_together([few, many], [ascent_of(model, rows, start)[1]])
-    assert (few.verdict, many.verdict) == ("needs higher df", "sound")
+    assert (few.verdict, many.verdict) == ("needs higher df", "healthy")
 
 
 def test_the_least_df_is_above_kent_and_tylers_bound():

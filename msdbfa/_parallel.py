@@ -26,7 +26,7 @@ class ThreadPool:
     _cancelled: Event = field(default_factory=Event)
 
     def check_cancelled(self, n_passes: int = 0) -> None:
-        """Stop a task if the caller has been interrupted. Signals reach the main thread alone."""
+        """Raise in a task if the caller was interrupted. Signals reach only the main thread."""
         if self._cancelled.is_set():
             raise CancelledError
 
@@ -59,27 +59,19 @@ def _on_worker(function: Callable[[T, ThreadPool], R], task: T, n_threads: int) 
 
 @dataclass(frozen=True)
 class TaskRunner:
-    """Runs tasks on joblib's workers if there are several, and else on a pool of threads.
+    """Runs tasks on joblib's workers if there are several, and else on a pool of threads."""
 
-    Attributes
-    ----------
-    n_jobs : int or None
-        As joblib takes it. The jobs share the threads.
-    pool : ThreadPool
-    report_tasks : callable
-        Is told of each task that is done.
-    """
-
-    n_jobs: int | None
+    n_jobs: int | None  # as joblib takes it; the jobs share the threads
     pool: ThreadPool
-    report_tasks: ProgressCallback
+    report_tasks: ProgressCallback  # called with 1 for each task that is done
 
     def map(self, function: Callable[[T, ThreadPool], R], tasks: Sequence[T]) -> list[R]:
         """Return ``function(task, pool)`` for each task, where the pool is the task's to use.
 
         Put the longest tasks first, so that no worker is left with one at the end.
         """
-        n_workers, pool = min(joblib.effective_n_jobs(self.n_jobs), len(tasks)), self.pool
+        pool = self.pool
+        n_workers = min(joblib.effective_n_jobs(self.n_jobs), len(tasks))
         if n_workers > 1:
             try:
                 parallel = joblib.Parallel(n_workers, return_as="generator")
@@ -89,11 +81,11 @@ class TaskRunner:
             results: Iterable[R] = parallel(
                 joblib.delayed(_on_worker)(function, task, n_threads) for task in tasks
             )
-            return [self._counted(result) for result in results]
+            return [self._report_done(result) for result in results]
         if len(tasks) > pool.n_threads:  # enough tasks to keep all the threads busy
-            return pool.map(lambda task: self._counted(function(task, pool.serial())), tasks)
-        return [self._counted(function(task, pool)) for task in tasks]
+            return pool.map(lambda task: self._report_done(function(task, pool.serial())), tasks)
+        return [self._report_done(function(task, pool)) for task in tasks]
 
-    def _counted(self, result: R) -> R:
+    def _report_done(self, result: R) -> R:
         self.report_tasks(1)
         return result

@@ -10,12 +10,12 @@ from typing import Any
 
 from msdbfa._typing import ProgressCallback
 
-PATIENCE = 2.0  # seconds of work after which a person starts to wonder
-REFRESH = 0.25  # seconds between two drawings of a bar that came up unasked
+PATIENCE = 2.0  # seconds of work before a bar appears that the user did not ask for
+REFRESH = 0.25  # seconds between two redraws of such a bar
 
 
-def _is_watched() -> bool:
-    """Tell whether a person is likely to see stderr, and this is no worker among several."""
+def _is_interactive() -> bool:
+    """Tell whether this is the main thread of the main process, with a terminal or a notebook."""
     if multiprocessing.parent_process() or threading.current_thread() != threading.main_thread():
         return False
     if type(sys.stderr).__module__.startswith("ipykernel"):
@@ -27,10 +27,11 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def _late_bar(options: dict[str, Any]) -> Iterator[ProgressCallback]:
-    """Draw from a thread of its own, so that the bar also moves during one long step."""
+def _delayed_bar(options: dict[str, Any]) -> Iterator[ProgressCallback]:
+    """Show a bar after ``PATIENCE``, from a thread, so that it also moves during one long step."""
     counts: list[int] = []
-    began, done = time.time(), threading.Event()
+    began = time.time()
+    done = threading.Event()
 
     def draw() -> None:
         if done.wait(PATIENCE):
@@ -45,28 +46,28 @@ def _late_bar(options: dict[str, Any]) -> Iterator[ProgressCallback]:
                 if done.wait(REFRESH):
                     return
 
-    painter = threading.Thread(target=draw, daemon=True)
-    painter.start()
+    drawer = threading.Thread(target=draw, daemon=True)
+    drawer.start()
     try:
         yield counts.append
     finally:
         done.set()
-        painter.join()
+        drawer.join()
 
 
 @contextmanager
 def progress(
     shown: bool | None, title: str, unit: str, total: int | None = None
 ) -> Iterator[ProgressCallback]:
-    """Yield a function that counts units of work. None shows long work to a person."""
+    """Yield a function that counts work. With ``shown=None``, only long interactive work shows."""
     options = {"desc": title, "unit": f" {unit}", "total": total}
     if shown:
         from tqdm.auto import tqdm
 
         with tqdm(**options) as bar:
             yield bar.update
-    elif shown is None and _is_watched():
-        with _late_bar(options) as count:
+    elif shown is None and _is_interactive():
+        with _delayed_bar(options) as count:
             yield count
     else:  # even a disabled bar would start a thread
         yield lambda n: None

@@ -29,7 +29,7 @@ class Block(NamedTuple):
     weights: Floats | None = None
     labels: Ints | None = None  # known components, or -1
     init: Ints | None = None  # starting components, or -1
-    first_row: int = 0  # the number of row 0 in the block table
+    first_row: int = 0  # the number of row 0 in the whole table
     # (n, k, 2): the interval's ends, for the variables that may have intervals. Both are NaN for
     # an exact or a missing value, and both are the level's index for an ordinal value.
     ends: Floats | None = None

@@ -13,7 +13,7 @@ def bic_of(log_likelihood: float, size: float, n_parameters: int) -> float:
 
 
 def information_criteria(totals: Floats, n_parameters: int) -> dict[str, float]:
-    """Return BIC, AIC and ICL from the sum of ``Predictor.assess``. Lower is better."""
+    """Return BIC, AIC and ICL from the rows' ``likelihood_totals``. Lower is better."""
     log_likelihood, size, entropy = map(float, totals)
     bic = bic_of(log_likelihood, size, n_parameters)
     return {"bic": bic, "aic": 2 * (n_parameters - log_likelihood), "icl": bic + 2 * entropy}

@@ -15,6 +15,7 @@ def times_precision(rows: Floats, loadings: Floats, noise: Floats) -> Floats:
 
 
 def _woodbury(loadings: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Return the loadings over the noise, and the (G, q, q) matrices of Woodbury's identity."""
     scaled = loadings / noise[..., None]
     return scaled, np.eye(scaled.shape[-1]) + np.einsum("gja,gjb->gab", loadings, scaled)
 

@@ -1,5 +1,7 @@
 """The law of some columns of a mixture given some others, in the manner of ``scipy.stats``."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,8 +24,8 @@ from msdbfa._model.prediction import Predictor
 from msdbfa._model.quadrature import converged_sum
 from msdbfa._typing import Floats
 
-COVARIANCE_DRAWS = 100_000  # for a pair with levels, counts or limits: good to 0.5% of its scale
-NEGLIGIBLE_TERM = 1e-13  # of a variance, at one node of its integral
+COVARIANCE_DRAWS = 100_000  # a simulated covariance is then good to 0.5% of its scale
+NEGLIGIBLE_TERM = 1e-13  # a quadrature node that adds less of the variance is skipped
 
 
 def _refuse_unseen(encoder: Encoder) -> None:
@@ -40,14 +42,14 @@ class FrozenLaw:
     table records: a level, a count and a limit each have a probability in place of a density.
     """
 
-    _whole: Predictor
+    _whole: Predictor  # the mixture of all the columns
     _header: Header
-    _free: list[int]
-    _given: Mapping[int, float]
+    _free: list[int]  # the positions of this law's columns
+    _given: Mapping[int, float]  # the values that the law is conditional on, by position
 
     @classmethod
-    def _of(cls, fitted: Predictor, header: Header) -> Self:
-        return cls(fitted, header, np.flatnonzero(fitted.columns.is_modelled).tolist(), {})
+    def _of(cls, predictor: Predictor, header: Header) -> Self:
+        return cls(predictor, header, np.flatnonzero(predictor.columns.is_modelled).tolist(), {})
 
     @property
     def columns(self) -> list[Any]:
@@ -65,6 +67,7 @@ class FrozenLaw:
 
     @property
     def _row(self) -> Floats:
+        """The row of ``_fitted`` that holds the given values, and NaN in the free columns."""
         return np.array([np.nan] * len(self._free) + list(self._given.values()))
 
     def _header_of(self, columns: list[int]) -> Header:
@@ -78,8 +81,10 @@ class FrozenLaw:
         for j in positions:
             if j not in self._free:
                 is_modelled = self._whole.columns.is_modelled[j]
-                why = "is not a column of this law" if is_modelled else "the model leaves out"
-                raise ValueError(f"{parameter} names column {self._header.name(j)}, which {why}.")
+                reason = "is not a column of this law" if is_modelled else "the model leaves out"
+                raise ValueError(
+                    f"{parameter} names column {self._header.name(j)}, which {reason}."
+                )
         if len(set(positions)) < len(positions):
             raise ValueError(f"{parameter} names a column twice.")
         return positions
@@ -93,8 +98,8 @@ class FrozenLaw:
 
     def marginal(self, columns: Any) -> Self:
         """Return the law of one column, or of a list of them, by name or by position."""
-        is_one = isinstance(columns, str) or not np.iterable(columns)
-        if not (free := self._positions([columns] if is_one else columns, "columns")):
+        is_single = isinstance(columns, str) or not np.iterable(columns)
+        if not (free := self._positions([columns] if is_single else columns, "columns")):
             raise ValueError("columns must name at least one column.")
         return replace(self, _free=free)
 
@@ -108,12 +113,13 @@ class FrozenLaw:
         values = dict(values.items())
         positions = self._positions(values, "values")
         if not (free := [j for j in self._free if j not in positions]):
-            raise ValueError("values names every column, so there is none left to have a law.")
+            raise ValueError("values names every column, so there is none left to describe.")
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("values must have one value for each column that it names.")
         cells = [as_cells([None if is_absent(value) else value]) for value in values.values()]
         row = self._numbers(RawTable(list(values), 1, None, cells), positions)
-        (encoder := Encoder(self._header_of(positions))).cleaned(row)
+        encoder = Encoder(self._header_of(positions))
+        encoder.cleaned(row)  # which notes any unknown level
         _refuse_unseen(encoder)
         check_values(Block(row), encoder.header)
         given = {j: x for j, x in zip(positions, row[0].tolist(), strict=True) if x == x}
@@ -124,7 +130,8 @@ class FrozenLaw:
         k = len(self._free)
         if as_frame(x) is not None:
             table = open_table(x)
-            names, shape = list(map(str, table.names or ())), (table.n_rows,)
+            names = list(map(str, table.names or ()))
+            shape = (table.n_rows,)
             if table.n_columns != k or (self._header.is_text and names != self.columns):
                 raise ValueError(f"x must have the columns {self.columns}; got {table.names}.")
         else:
@@ -153,12 +160,13 @@ class FrozenLaw:
         points, shape = self._points(in_memory(x))
         is_possible = ~np.isinf(points).any(axis=1)
         for k, kind in self._header_of(self._free).kinds.items():
-            own = points[:, k]
+            x_k = points[:, k]
             if kind.is_discrete:
-                allowed = np.isin(own, kind.levels) if kind.has_levels else own == abs(own).round()
-                is_possible &= allowed | np.isnan(own)
+                allowed = np.isin(x_k, kind.levels) if kind.has_levels else x_k == abs(x_k).round()
+                is_possible &= allowed | np.isnan(x_k)
         X = np.tile(self._row, (int(is_possible.sum()), 1))
-        X[:, : len(self._free)], scores = points[is_possible], np.full(len(points), -np.inf)
+        X[:, : len(self._free)] = points[is_possible]
+        scores = np.full(len(points), -np.inf)
         scores[is_possible] = self._fitted.score_samples(X)
         return (scores - self._fitted.score_samples(self._row[None])).reshape(shape)[()]
 
@@ -167,17 +175,18 @@ class FrozenLaw:
         return np.exp(self.logpdf(x))
 
     def _draw(self, n: int, rng: np.random.Generator) -> Floats:
-        fitted, k = self._fitted, len(self._free)
         if not self._given:
-            return fitted.sample(n, rng)[0]
-        shares, size = fitted.predict_proba(self._row[None])[0], BLOCK_CELLS // len(self._row) + 1
-        groups, X = rng.choice(len(shares), n, p=shares), np.empty((n, k))
+            return self._fitted.sample(n, rng)[0]
+        groups = rng.choice(len(self._memberships), n, p=self._memberships)
+        X = np.empty((n, len(self._free)))
+        size = BLOCK_CELLS // len(self._row) + 1
         for first in range(0, n, size):
-            some = groups[first : first + size]
-            rows = np.tile(self._row, (len(some), 1))
-            X[first : first + size] = drawn_values(fitted, rows, some, rng)[:, :k]
-        for j in (j for j in fitted.columns.latent.censored if j < k):
-            X[:, j] = np.clip(X[:, j], *fitted.columns.kinds[j].limits)
+            batch = groups[first : first + size]
+            drawn = drawn_values(self._fitted, np.tile(self._row, (len(batch), 1)), batch, rng)
+            X[first : first + size] = drawn[:, : len(self._free)]
+        for k in self._fitted.columns.latent.censored:
+            if k < len(self._free):
+                X[:, k] = np.clip(X[:, k], *self._fitted.columns.kinds[k].limits)
         return X
 
     def rvs(self, size: int | tuple[int, ...] = 1, random_state: Any = None) -> Any:
@@ -196,48 +205,56 @@ class FrozenLaw:
             As in SciPy, axes of length 1 are dropped. It holds objects if any column holds text.
         """
         counts = [_options.check_integer("size", n, 0) for n in np.atleast_1d(size).tolist()]
-        X = self._draw(
-            int(np.prod(counts)), np.random.default_rng(_options.draw_seed(random_state))
-        )
-        cells = decode_levels(X, self._header_of(self._free))
+        rng = np.random.default_rng(_options.draw_seed(random_state))
+        cells = decode_levels(self._draw(int(np.prod(counts)), rng), self._header_of(self._free))
         return cells.reshape(*counts, len(self._free)).squeeze()[()]
 
-    def _kinds(self) -> tuple[list[int], list[int]]:
-        """Return the plain free columns, and the other ones that hold numbers."""
-        kinds, free = self._fitted.columns.kinds, range(len(self._free))
-        others = [k for k in free if k in kinds and kinds[k].name != "nominal"]
-        return [k for k in free if k not in kinds], [k for k in others if not kinds[k].texts]
+    @cached_property
+    def _memberships(self) -> Floats:
+        return self._fitted.predict_proba(self._row[None])[0]
+
+    @property
+    def _uncensored(self) -> list[int]:
+        """The free columns that are continuous and have no limits."""
+        return [k for k in range(len(self._free)) if k not in self._fitted.columns.kinds]
+
+    @cached_property
+    def _nodes(self) -> dict[int, tuple[Floats, Floats]]:
+        """Quadrature values and masses for each free ordinal, count or censored numeric column."""
+        kinds = self._header_of(self._free).kinds
+        numeric = [k for k, kind in kinds.items() if kind.holds_numbers]
+        return {k: OneColumn(self._fitted, self._row, k).nodes() for k in numeric}
 
     def mean(self) -> Floats:
-        """Return the means, of shape (k,). One that does not exist, as of text, is NaN."""
-        fitted, (plain, others) = self._fitted, self._kinds()
+        """Return the means, of shape (k,). A mean that does not exist, as of text, is NaN."""
+        mixture = self._fitted
         means = np.full(len(self._row), np.nan)
         if any(self._whole.columns.used[j] for j in self._given):
-            means[fitted.columns.used] = fitted.latent_means(self._row[None])[0]
+            means[mixture.columns.used] = mixture.latent_means(self._row[None])[0]
         else:
-            shares = fitted.predict_proba(self._row[None])[0]
-            means[fitted.columns.used] = shares @ moments.means(fitted.law, fitted.parameters)
-        means[np.setdiff1d(np.arange(len(means)), plain)] = np.nan
-        for k in others:
-            means[k] = converged_sum(np.multiply(*OneColumn(fitted, self._row, k).nodes()))
+            component_means = moments.means(mixture.law, mixture.parameters)
+            means[mixture.columns.used] = self._memberships @ component_means
+        means[list(mixture.columns.kinds)] = np.nan
+        for k, (values, masses) in self._nodes.items():
+            means[k] = converged_sum(values * masses)
         return means[: len(self._free)]
 
-    def _plain_covariance(self, plain: list[int], means: Floats) -> Floats:
-        """Return that of the plain columns, in closed form unless some variables are given.
+    def _uncensored_covariance(self, means: Floats) -> Floats:
+        """Return the uncensored columns' covariance, in closed form unless variables are given.
 
         Otherwise each column's law is integrated, with the others' means given its value.
         """
-        fitted, matrix = self._fitted, np.zeros((len(plain), len(plain)))
+        matrix = np.zeros((len(means), len(means)))
         if not any(self._whole.columns.used[j] for j in self._given):
-            own = fitted.of_columns(plain)
-            gaps = moments.means(own.law, own.parameters) - means
-            for g, share in enumerate(fitted.predict_proba(self._row[None])[0]):
-                within = moments.covariance(own.law, own.parameters, g, own.columns)
-                matrix += share * (within + np.outer(gaps[g], gaps[g])) if share else 0
+            marginal = self._fitted.of_columns(self._uncensored)
+            offsets = moments.means(marginal.law, marginal.parameters) - means
+            for g in np.flatnonzero(self._memberships).tolist():
+                within = moments.covariance(marginal.law, marginal.parameters, g, marginal.columns)
+                matrix += self._memberships[g] * (within + np.outer(offsets[g], offsets[g]))
             return matrix
-        variables = (np.cumsum(fitted.columns.used) - 1)[plain]
-        for a, k in enumerate(plain):
-            values, masses = OneColumn(fitted, self._row, k).nodes()
+        variables = (np.cumsum(self._fitted.columns.used) - 1)[self._uncensored]
+        for a, k in enumerate(self._uncensored):
+            values, masses = OneColumn(self._fitted, self._row, k).nodes()
             terms = masses * (values - means[a])
             matrix[a, a] = converged_sum(terms * (values - means[a]))
             if np.isinf(matrix[a, a]):
@@ -246,8 +263,8 @@ class FrozenLaw:
                 matters = terms * (values - means[a]) > NEGLIGIBLE_TERM * matrix[a, a]
                 X = np.tile(self._row, (int(matters.sum()), 1))
                 X[:, k] = values[matters]
-                gaps = fitted.latent_means(X)[:, variables[:a]] - means[:a]
-                matrix[a, :a] = matrix[:a, a] = matrix[a, :a] + terms[matters] @ gaps
+                offsets = self._fitted.latent_means(X)[:, variables[:a]] - means[:a]
+                matrix[a, :a] = matrix[:a, a] = matrix[a, :a] + terms[matters] @ offsets
         return matrix
 
     def cov(self) -> Floats:
@@ -256,16 +273,16 @@ class FrozenLaw:
         The entries of columns with levels, counts or limits come from a fixed simulation, except
         for their variances.
         """
-        (plain, others), means = self._kinds(), self.mean()
+        means = self.mean()
         matrix = np.full((len(means), len(means)), np.nan)
-        if others and len(numbers := plain + others) > 1:
+        if self._nodes and len(numeric := [*self._uncensored, *self._nodes]) > 1:
             draws = self._draw(COVARIANCE_DRAWS, np.random.default_rng(0))
-            matrix[np.ix_(numbers, numbers)] = np.cov(draws[:, numbers].T)
-        for k in (k for k in others if np.isfinite(means[k])):
-            values, masses = OneColumn(self._fitted, self._row, k).nodes()
-            matrix[k, k] = converged_sum(masses * (values - means[k]) ** 2)
-        if plain:
-            matrix[np.ix_(plain, plain)] = self._plain_covariance(plain, means[plain])
+            matrix[np.ix_(numeric, numeric)] = np.cov(draws[:, numeric].T)
+        for k, (values, masses) in self._nodes.items():
+            if np.isfinite(means[k]):
+                matrix[k, k] = converged_sum(masses * (values - means[k]) ** 2)
+        if uncensored := self._uncensored:
+            matrix[np.ix_(uncensored, uncensored)] = self._uncensored_covariance(means[uncensored])
         return matrix
 
     @cached_property
@@ -283,18 +300,19 @@ class FrozenLaw:
         return OneColumn(self._fitted, self._row, 0)
 
     def cdf(self, x: Any) -> Any:
-        """Return the chance of no more than each value, for a law of one column."""
+        """Return the probability of no more than each value, for a law of one column."""
         x = in_memory(x)
-        column, (points, shape) = self._one_column, self._points(x)
+        column = self._one_column
+        points, shape = self._points(x)
         if np.isnan(points).any():
             raise ValueError("x holds a missing value.")
-        chances = column.cdf(points[:, 0])
-        return chances.reshape(shape if as_frame(x) is not None else np.shape(x))[()]
+        probabilities = column.cdf(points[:, 0])
+        return probabilities.reshape(shape if as_frame(x) is not None else np.shape(x))[()]
 
     def ppf(self, q: ArrayLike) -> Any:
-        """Return the quantiles at some chances from 0 to 1, for a law of one column."""
-        chances = np.asarray(q, dtype=np.float64)
-        if not np.all((chances >= 0) & (chances <= 1)):
-            raise ValueError("q must hold chances from 0 to 1.")
-        values = self._one_column.ppf(chances.ravel())[:, None]
-        return decode_levels(values, self._header_of(self._free)).reshape(chances.shape)[()]
+        """Return the quantiles at probabilities from 0 to 1, for a law of one column."""
+        probabilities = np.asarray(q, dtype=np.float64)
+        if not np.all((probabilities >= 0) & (probabilities <= 1)):
+            raise ValueError("q must hold probabilities from 0 to 1.")
+        values = self._one_column.ppf(probabilities.ravel())[:, None]
+        return decode_levels(values, self._header_of(self._free)).reshape(probabilities.shape)[()]

@@ -25,21 +25,11 @@ class Tie(NamedTuple):
 
 
 class ParameterBlock(NamedTuple):
-    """One array of parameters.
-
-    Attributes
-    ----------
-    name : str
-    shape : tuple of int
-        That of one component's array.
-    unit_power : int
-        If above 0, the first axis runs over the variables, and each value is in this power of its
-        variable's unit.
-    ties : tuple of Tie
-    """
+    """One named array of parameters."""
 
     name: str
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # for one component
+    # If above 0, the first axis runs over the variables, in this power of each variable's unit.
     unit_power: int = 0
     ties: tuple[Tie, ...] = ()
 
@@ -52,42 +42,28 @@ class Layout(NamedTuple):
     width: int
 
 
-def _factor_scale_blocks(p: int, q: int) -> list[ParameterBlock]:
-    noise_ties = (Tie("shared_noise", COMPONENT_AXIS), Tie("isotropic", VARIABLE_AXIS))
-    return [
-        ParameterBlock("noise", (p,), 2, noise_ties),
-        ParameterBlock("loadings", (p, q), 1, (Tie("shared_loadings", COMPONENT_AXIS),)),
-    ]
-
-
-def _kronecker_scale_blocks(sides: Sides) -> list[ParameterBlock]:
-    blocks = []
-    for name, (n, q) in zip(SIDE_NAMES, sides, strict=False):
-        blocks += [
-            ParameterBlock(f"{name}_noise", (n,)),
-            ParameterBlock(f"{name}_loadings", (n, q)),
-        ]
-    return blocks
-
-
 @lru_cache(maxsize=1024)
 def _lay_out(
     p: int, q: int, r: int, s: int, sides: Sides, n_thresholds: int, n_levels: int
 ) -> Layout:
+    noise_ties = (Tie("shared_noise", COMPONENT_AXIS), Tie("isotropic", VARIABLE_AXIS))
     # The core takes the weight and the shapes to come first, and the sides or the levels last.
     blocks = [
         ParameterBlock("weights", ()),
         ParameterBlock("shapes", (s,)),
         ParameterBlock("loc", (p,), 1),
-        *_factor_scale_blocks(p, q),
+        ParameterBlock("noise", (p,), 2, noise_ties),
+        ParameterBlock("loadings", (p, q), 1, (Tie("shared_loadings", COMPONENT_AXIS),)),
         ParameterBlock("skewness", (p, r), 1),
-        *_kronecker_scale_blocks(sides),
     ]
+    for name, (size, n_factors) in zip(SIDE_NAMES, sides, strict=False):
+        blocks.append(ParameterBlock(f"{name}_noise", (size,)))
+        blocks.append(ParameterBlock(f"{name}_loadings", (size, n_factors)))
     if n_thresholds:
         ties = (Tie("shared_thresholds", COMPONENT_AXIS),)
         blocks.append(ParameterBlock("thresholds", (n_thresholds,), 0, ties))
     if n_levels:
-        blocks.append(ParameterBlock("levels", (n_levels,)))  # their probabilities
+        blocks.append(ParameterBlock("levels", (n_levels,)))  # the nominal levels' probabilities
     columns, width = {}, 0
     for block in blocks:
         columns[block.name] = slice(width, width + math.prod(block.shape))
@@ -112,8 +88,7 @@ class Dimensions(NamedTuple):
     @property
     def layout(self) -> Layout:
         """The blocks of one component."""
-        kinds = self.kinds
-        return _lay_out(*self[1:6], kinds.n_thresholds, kinds.n_levels)
+        return _lay_out(*self[1:6], self.kinds.n_thresholds, self.kinds.n_levels)
 
     @property
     def width(self) -> int:

@@ -15,14 +15,14 @@ from msdbfa._data.column_stats import MAX_FLOOR
 from msdbfa._data.columns import Columns
 from msdbfa._data.kinds import ALL_CONTINUOUS, VariableKinds
 from msdbfa._model.laws.base import Law
-from msdbfa._model.laws.intervals import with_intervals
+from msdbfa._model.laws.intervals import law_for_columns, with_intervals
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 # In this order a constraint comes after all that are nested in it.
 CONSTRAINTS = ("CCC", "CCU", "CUC", "CUU", "UCC", "UCU", "UUC", "UUU")
-PRIOR_ROWS = 1.0  # for each nominal or ordinal column, shared out among the components
+PRIOR_ROWS = 1.0  # the prior on a column's levels weighs this many rows, over all the components
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,10 @@ class Model:
 
     def of_columns(self, columns: Columns) -> Self:
         """Return the model for a table's kinds of column."""
-        kinds, law = columns.latent.variable_kinds, self.law
+        kinds = columns.latent.variable_kinds
         if kinds == self.kinds:
             return self
-        if kinds.with_intervals or not columns.used.any():
-            law = with_intervals(law, bool(columns.used.any()))
+        law = law_for_columns(self.law, columns)
         return replace(self, law=law, kinds=kinds, prior_weight=PRIOR_ROWS / self.n_components)
 
     def is_skewed(self, p: int) -> bool:
@@ -71,10 +70,9 @@ class Model:
 
     def dimensions(self, p: int) -> Dimensions:
         """Return the dimensions for p variables. More than p - 1 factors would add nothing."""
-        q, law = max(min(self.n_factors, p - 1), 0), self.law
-        return Dimensions(
-            self.n_components, p, q, law.skew_columns, len(law.shapes), (), self.kinds
-        )
+        q = max(min(self.n_factors, p - 1), 0)
+        r, s = self.law.skew_columns, len(self.law.shapes)
+        return Dimensions(self.n_components, p, q, r, s, (), self.kinds)
 
     def rank(self, p: int) -> float:
         """Return the dimension of the space that one component's factors span."""
@@ -94,9 +92,9 @@ class Model:
 
     def symmetric(self) -> Self:
         """Return the nearest model without skewness, and with no ordinal or count variable."""
-        law, kinds = self.law.symmetric(), self.kinds.without_discrete()
-        law = with_intervals(law, True) if kinds.censored else law
-        return replace(self, law=law, skew_penalty=0.0, kinds=kinds)
+        law = self.law.symmetric()
+        law = with_intervals(law, has_variables=True) if self.kinds.censored else law
+        return replace(self, law=law, skew_penalty=0.0, kinds=self.kinds.without_discrete())
 
     def floor(self, noise_floor: Floats) -> Floats:
         """Return the least noise of each variable, given what each would need alone."""
@@ -119,12 +117,13 @@ class Model:
         self, noise_floor: Floats, shape_bounds: Floats, n_threads: int
     ) -> Parametrisation:
         """Return the coordinates in which the optimiser moves."""
-        space = self.law.parametrisation(self.structure(noise_floor), shape_bounds, n_threads)
+        structure = self.structure(noise_floor)
+        coordinates = self.law.parametrisation(structure, shape_bounds, n_threads)
         if self.kinds == ALL_CONTINUOUS:
-            return space
-        assert isinstance(space, FactorCoordinates)
+            return coordinates
+        assert isinstance(coordinates, FactorCoordinates)
         prior = LevelPrior(self.dimensions(len(noise_floor)), self.prior_weight)
-        return LevelParametrisation(space, prior, self.law.shape_rules, shape_bounds)
+        return LevelParametrisation(coordinates, prior, self.law.shape_rules, shape_bounds)
 
     def penalty_and_slopes(self, parameters: Parameters) -> tuple[float, Floats]:
         """Return the penalty of the skewness and of the levels, and its gradient as a table."""
@@ -132,15 +131,16 @@ class Model:
         penalty, slopes = self.structure(np.zeros(p)).penalty(table)
         if self.kinds == ALL_CONTINUOUS:
             return penalty, slopes
-        of_levels, more_slopes = LevelPrior(self.dimensions(p), self.prior_weight).penalty(table)
-        return penalty + of_levels, slopes + more_slopes
+        prior = LevelPrior(self.dimensions(p), self.prior_weight)
+        prior_penalty, prior_slopes = prior.penalty(table)
+        return penalty + prior_penalty, slopes + prior_slopes
 
     def penalty(self, parameters: Parameters) -> float:
-        """Return that penalty alone."""
+        """Return the penalty of the skewness and of the levels."""
         return self.penalty_and_slopes(parameters)[0]
 
     def _n_noises(self, p: int) -> int:
-        """Count one component's noise variances. That of a two-level variable is only its unit."""
+        """Count one component's noise variances. A binary variable's noise only sets its unit."""
         n_free = p - len(self.kinds.binary)
         return min(n_free, 1) if self.isotropic else n_free
 
@@ -152,13 +152,14 @@ class Model:
 
     def n_scale_parameters(self, p: int) -> int:
         """Count the free parameters of the scale matrices: no more than full matrices have."""
-        G, full = self.n_components, p * (p + 1) // 2 - len(self.kinds.binary)
+        G = self.n_components
+        full = p * (p + 1) // 2 - len(self.kinds.binary)
         if self.law.full_scale:
             return G * full
-        most = G * full
+        limit = G * full
         if self.shared_loadings:  # the other components then differ from the first in noise alone
-            most = full if self.shared_noise else full + (G - 1) * self._n_noises(p)
-        return min(self.n_factor_parameters(p), most)
+            limit = full if self.shared_noise else full + (G - 1) * self._n_noises(p)
+        return min(self.n_factor_parameters(p), limit)
 
     def identifies_factors(self, p: int) -> bool:
         """Tell whether the scale matrices have as many entries as their loadings and noise."""
@@ -171,7 +172,7 @@ class Model:
         n_skewed = self.dimensions(p).q if self.law.skew_in_factors else p - len(kinds.discrete)
         count = G - 1 + G * (p + self.law.skew_columns * n_skewed) + self.n_scale_parameters(p)
         # The outer two thresholds of a variable are its origin and its unit.
-        count += shapes + sum(max(len(shares) - 3, 0) for shares in kinds.ordinal_shares)
+        count += shapes + sum(max(len(levels) - 3, 0) for levels in kinds.ordinal_shares)
         count += G * (kinds.n_levels - len(kinds.nominal_shares))
         if len(kinds.ordinal) < p:
             return count

@@ -2,37 +2,32 @@
 
 import numpy as np
 
-from msdbfa._core.threads import resolve_threads
 from msdbfa._data.latent import count_scale
 from msdbfa._data.rows import Block
+from msdbfa._model.moments import SUMMED_COUNTS
 from msdbfa._model.parameters import Side
 from msdbfa._model.prediction import Predictor
 from msdbfa._model.quadrature import Tabulated
 from msdbfa._typing import Floats
 
-SUMMED_COUNTS = 300  # beyond so many, a count is all but a smooth function of its latent value
-
 
 class OneColumn:
-    """What a column records is a rising function of its latent value, whose law is tabulated.
+    """The law of column j, which is not nominal, given the values of ``row`` that are not NaN.
 
-    Parameters
-    ----------
-    fitted : Predictor
-    row : ndarray
-        The values that are given, and NaN for all others.
-    j : int
-        The column, which is not nominal.
+    The law of the column's latent value is tabulated. The recorded value rises with the latent one.
     """
 
-    def __init__(self, fitted: Predictor, row: Floats, j: int) -> None:
-        self._fitted, self._j, self._kind = fitted, j, fitted.columns.kinds.get(j)
-        kept = [j, *np.flatnonzero(~np.isnan(row)).tolist()]
-        self._latent, self._row = fitted.of_columns(kept, as_latent=j), row[None, kept]
+    def __init__(self, predictor: Predictor, row: Floats, j: int) -> None:
+        self._fitted, self._j = predictor, j
+        self._kind = predictor.columns.kinds.get(j)
+        columns = [j, *np.flatnonzero(~np.isnan(row)).tolist()]
+        self._latent = predictor.of_columns(columns, as_latent=j)
+        self._row = row[None, columns]
         law, parameters = self._latent.law, self._latent.parameters
-        block, peaks = self._latent.columns.modelled(Block(self._row)), parameters.loc[:, 0]
+        peaks = parameters.loc[:, 0]
         order = np.argsort(-self._latent.predict_proba(self._row)[0])
-        if len(kept) > 1:
+        if len(columns) > 1:
+            block = self._latent.columns.modelled(Block(self._row))
             means = [law.conditional_means(parameters, g, block, 1)[0, 0] for g in order.tolist()]
             peaks = np.where(np.isfinite(means), means, peaks[order])[np.argsort(order)]
         variances = Side(parameters.noise, parameters.loadings).variances[:, 0]
@@ -40,38 +35,34 @@ class OneColumn:
         self._table = Tabulated(self._log_density, peaks[order], scales[order])
 
     def _log_density(self, values: Floats) -> Floats:
-        fitted, X = self._latent, self._row.repeat(len(values), axis=0)
+        X = self._row.repeat(len(values), axis=0)
         X[:, 0] = values
-        block, threads = fitted.columns.modelled(Block(X)), resolve_threads(fitted.n_threads)
-        with np.errstate(all="ignore"):  # far out there may be no density left
-            log_joint = fitted.law.log_joint(fitted.parameters, block, "exact", threads)
+        block = self._latent.columns.modelled(Block(X))
+        law, parameters = self._latent.law, self._latent.parameters
+        with np.errstate(all="ignore"):  # far in a tail the density may underflow
+            log_joint = law.log_joint(parameters, block, "exact", self._latent.threads)
             return np.logaddexp.reduce(log_joint, axis=1)
 
     @property
     def _cuts(self) -> Floats:
-        """The latent values at which the record jumps or bends."""
+        """The latent values at which the recorded value jumps or is clipped."""
         if self._kind is None:
             return np.empty(0)
         if self._kind.name == "ordinal":
-            return self._fitted.parameters.thresholds[
-                0, self._fitted.columns.latent.places[self._j]
-            ]
-        is_count = self._kind.name == "count"
-        return (
-            count_scale(np.arange(0.5, SUMMED_COUNTS, dtype=np.float64))
-            if is_count
-            else np.array(self._kind.limits)
-        )
+            places = self._fitted.columns.latent.places
+            return self._fitted.parameters.thresholds[0, places[self._j]]
+        if self._kind.name == "count":
+            return count_scale(np.arange(0.5, SUMMED_COUNTS, dtype=np.float64))
+        return np.array(self._kind.limits)
 
     def _recorded(self, latent: Floats) -> Floats:
         if self._kind is None:
             return latent
-        return self._fitted.columns.latent.recorded(
-            latent, self._j, self._fitted.parameters.thresholds[0]
-        )
+        thresholds = self._fitted.parameters.thresholds[0]
+        return self._fitted.columns.latent.recorded(latent, self._j, thresholds)
 
     def cdf(self, x: Floats) -> Floats:
-        """Return the chance of no more than each value."""
+        """Return the probability of no more than each value."""
         kind, ends = self._kind, x
         if kind is not None and kind.name == "ordinal":
             ends = np.r_[-np.inf, self._cuts, np.inf][np.searchsorted(kind.levels, x, "right")]
@@ -81,9 +72,9 @@ class OneColumn:
             ends = np.select([x < kind.limits[0], x >= kind.limits[1]], [-np.inf, np.inf], x)
         return self._table.cdf(ends)
 
-    def ppf(self, chances: Floats) -> Floats:
-        """Return the least values whose ``cdf`` reaches some chances."""
-        return self._recorded(self._table.ppf(chances))
+    def ppf(self, probabilities: Floats) -> Floats:
+        """Return the least values whose ``cdf`` reaches some probabilities."""
+        return self._recorded(self._table.ppf(probabilities))
 
     def nodes(self) -> tuple[Floats, Floats]:
         """Return (m, k) values and their masses, which give the column's moments."""

@@ -11,7 +11,7 @@ from msdbfa._typing import Floats, Ints
 
 
 class Side(NamedTuple):
-    """Factor scales, as (G, n) noise and (G, n, q) loadings."""
+    """The scales loadings loadings' + diag(noise), as (G, n) noise and (G, n, q) loadings."""
 
     noise: Floats
     loadings: Floats
@@ -68,7 +68,7 @@ class Parameters:
 
     @property
     def noise(self) -> Floats:
-        """Shape (G, p). With a Kronecker scale it only reports the diagonal."""
+        """Shape (G, p). With a Kronecker scale this block only reports the scale's diagonal."""
         return self["noise"]
 
     @property
@@ -83,7 +83,7 @@ class Parameters:
 
     @property
     def thresholds(self) -> Floats:
-        """Those of all the ordinal variables, (G, -1). Every component has the same."""
+        """The thresholds of all the ordinal variables, (G, -1), equal in every component."""
         return self["thresholds"] if self.dimensions.kinds.n_thresholds else self.table[:, :0]
 
     @property
@@ -93,7 +93,7 @@ class Parameters:
 
     @property
     def sides(self) -> list[Side]:
-        """Those of a Kronecker scale, or none."""
+        """The row and column scales of a Kronecker scale, or an empty list."""
         names = SIDE_NAMES if self.dimensions.sides else ()
         return [Side(self[f"{name}_noise"], self[f"{name}_loadings"]) for name in names]
 
@@ -113,10 +113,10 @@ class Parameters:
 
     def of_variables(self, variables: Ints) -> Self:
         """Return the parameters of the marginal law of some variables."""
-        kept = self.zeros(self.dimensions._replace(p=len(variables)))
+        marginal = self.zeros(self.dimensions._replace(p=len(variables)))
         for name, block in self.dimensions.layout.blocks.items():
-            kept[name][:] = self[name][:, variables] if block.unit_power else self[name]
-        return kept
+            marginal[name][:] = self[name][:, variables] if block.unit_power else self[name]
+        return marginal
 
     def with_fewest_factors(self) -> Self:
         """Return the same law with no more factors than variables."""
@@ -130,8 +130,8 @@ class Parameters:
         new = self.zeros(self.dimensions._replace(**sizes))
         for name in new.dimensions.layout.blocks.keys() & self.dimensions.layout.blocks.keys():
             target, source = new[name], self[name]
-            kept = min(target.shape[-1], source.shape[-1])
-            target[..., :kept] = source[..., :kept]
+            n_common = min(target.shape[-1], source.shape[-1])
+            target[..., :n_common] = source[..., :n_common]
         return new
 
 

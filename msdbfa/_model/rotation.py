@@ -9,8 +9,8 @@ from msdbfa._typing import Floats
 _MAX_SWEEPS, _MIN_ANGLE = 200, 1e-10
 
 
-def _ordered(loadings: Floats) -> Floats:
-    """Put the longest column first, and make each one's entry of largest size positive."""
+def _in_standard_order(loadings: Floats) -> Floats:
+    """Sort the columns by falling length, and make each column's largest entry positive."""
     if not loadings.size:
         return loadings
     loadings = loadings[:, np.argsort(-np.sum(loadings**2, axis=0), kind="stable")]
@@ -21,31 +21,31 @@ def _ordered(loadings: Floats) -> Floats:
 def principal_axes(loadings: Floats) -> Floats:
     """Rotate to orthogonal columns."""
     vectors = np.linalg.eigh(np.einsum("ja,jb->ab", loadings, loadings))[1]
-    return _ordered(np.einsum("ja,ab->jb", loadings, vectors))
+    return _in_standard_order(np.einsum("ja,ab->jb", loadings, vectors))
 
 
-def _turned_to_varimax(loadings: Floats) -> Floats:
-    """Maximise the variance of the squared loadings, by Kaiser's turns of one plane at a time."""
+def _varimax_rotated(loadings: Floats) -> Floats:
+    """Maximise the variance of the squared loadings, by Kaiser's pairwise rotations."""
     rotated = loadings.copy()
     for _ in range(_MAX_SWEEPS):
-        largest = 0.0
+        largest_angle = 0.0
         for a, b in combinations(range(rotated.shape[1]), 2):
             plane = rotated[:, a] + 1j * rotated[:, b]
             angle = float(np.angle(np.sum((plane**2 - np.mean(plane**2)) ** 2))) / 4
             plane *= np.exp(-1j * angle)
             rotated[:, a], rotated[:, b] = plane.real, plane.imag
-            largest = max(largest, abs(angle))
-        if largest < _MIN_ANGLE:
+            largest_angle = max(largest_angle, abs(angle))
+        if largest_angle < _MIN_ANGLE:
             break
     return rotated
 
 
 def varimax(loadings: Floats) -> Floats:
     """Rotate by the raw varimax criterion, in which long rows count for more."""
-    return _ordered(_turned_to_varimax(loadings))
+    return _in_standard_order(_varimax_rotated(loadings))
 
 
 def normalised_varimax(loadings: Floats) -> Floats:
     """Rotate by varimax with Kaiser's normalisation, which gives every row the same length."""
     lengths = np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), np.finfo(float).tiny)
-    return _ordered(lengths * _turned_to_varimax(loadings / lengths))
+    return _in_standard_order(lengths * _varimax_rotated(loadings / lengths))

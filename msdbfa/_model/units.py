@@ -1,4 +1,4 @@
-"""Between the fit's standardised parameters and the arrays that users see."""
+"""Conversions between the fit's standardised parameters and those in the user's units."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def in_user_units(standard: Parameters, columns: Columns) -> Parameters:
     used, scale = columns.used, columns.scale[columns.used]
     rotated = standard.copy()
     for loadings in [rotated.loadings, *(side.loadings for side in rotated.sides)]:
-        loadings[:] = [principal_axes(own) for own in loadings]
+        loadings[:] = [principal_axes(component) for component in loadings]
     user = Parameters.zeros(standard.dimensions._replace(p=len(used)))
     for name, block in standard.dimensions.layout.blocks.items():
         if block.unit_power:
@@ -51,9 +51,9 @@ def of_used_columns(user: Parameters, columns: Columns) -> Parameters:
     return user if columns.used.all() else user.of_variables(np.flatnonzero(columns.used))
 
 
-def in_standard_units(used: Parameters, columns: Columns) -> Parameters:
+def in_standard_units(parameters: Parameters, columns: Columns) -> Parameters:
     """Return the standardised form of the used columns' parameters."""
-    standard, scale = used.copy(), columns.scale[columns.used]
+    standard, scale = parameters.copy(), columns.scale[columns.used]
     standard.loc[:] -= columns.centre[columns.used]
     for block in standard.dimensions.variable_blocks:
         standard[block.name][:] /= column_units(block, scale)
@@ -64,8 +64,9 @@ def in_standard_units(used: Parameters, columns: Columns) -> Parameters:
 
 def in_units_of_used(standard: Parameters, columns: Columns) -> Parameters:
     """Undo ``in_standard_units`` for a factor scale, with no rotation."""
-    used = standard.copy()
-    for block in used.dimensions.variable_blocks:
-        used[block.name][:] *= column_units(block, columns.scale[columns.used])
-    used.loc[:] += columns.centre[columns.used]
-    return used
+    parameters = standard.copy()
+    scale = columns.scale[columns.used]
+    for block in parameters.dimensions.variable_blocks:
+        parameters[block.name][:] *= column_units(block, scale)
+    parameters.loc[:] += columns.centre[columns.used]
+    return parameters

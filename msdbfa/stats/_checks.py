@@ -1,6 +1,5 @@
 """Checks of arguments and of results, shared by the public functions."""
 
-import sys
 import warnings
 from typing import Any
 
@@ -37,8 +36,6 @@ def as_vector(value: ArrayLike, name: str, d: int) -> Floats:
 
 def as_positive(value: Any, name: str, below: float | None = None) -> float:
     """Return a positive scalar, which may be infinite unless it must be below some bound."""
-    if type(value) in (int, float) and 0 < value < (below or sys.float_info.max):
-        return float(value)
     array = as_floats(value, name, finite=False)
     if array.ndim or not array > 0 or (below is not None and array >= below):
         bound = "" if below is None else f" below {below:g}"
@@ -48,18 +45,18 @@ def as_positive(value: Any, name: str, below: float | None = None) -> float:
 
 def warn_if_inaccurate(error: Floats, allowed: Floats | float, stacklevel: int) -> None:
     """Warn once if any row's estimated error is more than is allowed."""
-    short = ~(error <= allowed * (1 + 1e-6))
-    if short.any():
+    failed = ~(error <= allowed * (1 + 1e-6))
+    if failed.any():
         warnings.warn(
-            f"The integration reached its limit of work or precision short of the tolerance "
-            f"(rtol) in {short.sum()} of {short.size} rows, first in row {short.argmax()}. "
-            f"The largest estimated relative error is {error[short].max():.1e}.",
+            f"The integration reached its limit of work or precision short of the tolerance (rtol) "
+            f"in {failed.sum()} of {failed.size} rows, first in row {failed.argmax()}. "
+            f"The largest estimated relative error is {error[failed].max():.1e}.",
             IntegrationWarning,
             stacklevel=stacklevel + 1,
         )
 
 
-def mark_absent_moments(
+def mark_undefined_moments(
     mean: Floats, cov: Floats, open_below: Bools, open_above: Bools, df: float
 ) -> None:
     """Overwrite the moments that do not exist, in arrays of shapes (n, d) and (n, d, d).
@@ -70,9 +67,10 @@ def mark_absent_moments(
     if df > 2:
         return
     unbounded = open_below | open_above
-    index = df + np.sum(~unbounded, axis=1, keepdims=True)
-    no_mean = unbounded & (index <= 1)
+    tail_index = df + np.sum(~unbounded, axis=1, keepdims=True)
+    no_mean = unbounded & (tail_index <= 1)
     mean[no_mean] = np.where(open_below, np.where(open_above, np.nan, -np.inf), np.inf)[no_mean]
-    cov[index[:, :, None] <= unbounded[:, :, None].astype(int) + unbounded[:, None, :]] = np.nan
-    rows, columns = np.nonzero(unbounded & (index > 1) & (index <= 2))
+    n_unbounded = unbounded[:, :, None].astype(int) + unbounded[:, None, :]
+    cov[tail_index[:, :, None] <= n_unbounded] = np.nan
+    rows, columns = np.nonzero(unbounded & (tail_index > 1) & (tail_index <= 2))
     cov[rows, columns, columns] = np.inf

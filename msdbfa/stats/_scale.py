@@ -1,5 +1,7 @@
 """Scale matrices, in factor form or general."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +11,9 @@ from msdbfa._core.integrate.general import general_t
 from msdbfa._typing import Floats
 from msdbfa.stats._checks import as_floats, as_vector
 
-# Up to this many factors, quadrature gains digits cheaply.
-FEW_FACTORS = 3
-# The least noise, as a share of its variable's scale, that double precision can resolve.
-MIN_NOISE = 1e-20
-SYMMETRY = 1e-5  # of a correlation: what sums in single precision leave between mirrored entries
+FEW_FACTORS = 3  # up to this many factors, quadrature gains digits cheaply
+MIN_NOISE = 1e-20  # the least noise, over its variable's scale, that double precision can resolve
+SYMMETRY_TOLERANCE = 1e-5  # mirrored correlations differ this much after single-precision sums
 
 
 class FactorScale:
@@ -45,11 +45,12 @@ class FactorScale:
         if self._noise.min() <= 0:
             j = self._noise.argmin()
             raise ValueError(f"noise must be positive; noise[{j}] is {self._noise[j]:g}.")
-        lost = np.sqrt(self._noise) < MIN_NOISE**0.5 * np.abs(self._loadings).max(1, initial=0)
-        if lost.any():
+        largest = np.abs(self._loadings).max(axis=1, initial=0)
+        is_singular = np.sqrt(self._noise) < MIN_NOISE**0.5 * largest
+        if is_singular.any():
             raise ValueError(
-                f"noise[{lost.argmax()}] is below {MIN_NOISE:g} of its squared loadings, so the "
-                f"scale is singular in double precision."
+                f"noise[{is_singular.argmax()}] is below {MIN_NOISE:g} of its squared loadings, so "
+                "the scale is singular in double precision."
             )
         self._loadings.flags.writeable = self._noise.flags.writeable = False
 
@@ -70,10 +71,10 @@ class FactorScale:
             return self._loadings
         relative = self._loadings / np.sqrt(self._noise)[:, None]
         _, sizes, directions = np.linalg.svd(relative, full_matrices=False)
-        kept = sizes > 1e-14 * sizes[0]
-        if kept.sum() == self._loadings.shape[1]:
+        is_nonzero = sizes > 1e-14 * sizes[0]
+        if is_nonzero.sum() == self._loadings.shape[1]:
             return self._loadings
-        return np.ascontiguousarray(self._loadings @ directions[kept].T)
+        return np.ascontiguousarray(self._loadings @ directions[is_nonzero].T)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
         if copy is False:
@@ -99,8 +100,8 @@ def as_scale(scale: FactorScale | ArrayLike) -> FactorScale | Floats:
             f"{general_t.MAX_DIMENSION}. A FactorScale has no limit."
         )
     if matrix.diagonal().min() > 0:
-        deviation = np.sqrt(matrix.diagonal())
-        if np.any(np.abs(matrix - matrix.T) > SYMMETRY * np.outer(deviation, deviation)):
+        std = np.sqrt(matrix.diagonal())
+        if np.any(np.abs(matrix - matrix.T) > SYMMETRY_TOLERANCE * np.outer(std, std)):
             raise ValueError("scale must be symmetric.")
         matrix = 0.5 * matrix + 0.5 * matrix.T
         if is_positive_definite(matrix):
@@ -128,6 +129,6 @@ def suits_quadrature(scale: FactorScale | Floats) -> bool:
     return size <= FEW_FACTORS
 
 
-def default_rtol(scale: FactorScale | Floats, by_quadrature: float = 1e-7) -> float:
+def default_rtol(scale: FactorScale | Floats, quadrature_rtol: float = 1e-7) -> float:
     """Return the tolerance that ``rtol=None`` stands for."""
-    return by_quadrature if suits_quadrature(scale) else 5e-4
+    return quadrature_rtol if suits_quadrature(scale) else 5e-4

@@ -1,5 +1,7 @@
 """The skew-t distribution of Sahu, Dey and Branco."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -20,13 +22,8 @@ from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats
-from msdbfa.stats._checks import (
-    as_floats,
-    as_positive,
-    as_vector,
-    mark_absent_moments,
-    warn_if_inaccurate,
-)
+from msdbfa.stats import _checks
+from msdbfa.stats._checks import as_floats, as_positive, as_vector, warn_if_inaccurate
 from msdbfa.stats._scale import FactorScale, as_scale, default_rtol, dimension, suits_quadrature
 
 
@@ -112,7 +109,8 @@ class sdb_skew_t:
             raise ValueError(f"size must be a count or a tuple of counts; got {size!r}.")
         is_legacy = isinstance(random_state, np.random.RandomState)
         rng: Any = random_state if is_legacy else np.random.default_rng(random_state)
-        scale, p, n = self._scale, len(self._loc), int(counts.prod())
+        scale = self._scale
+        n, p = int(counts.prod()), len(self._loc)
         if isinstance(scale, FactorScale):
             spread = rng.standard_normal((n, scale.loadings.shape[1])) @ scale.loadings.T
             spread += np.sqrt(scale.noise) * rng.standard_normal((n, p))
@@ -138,7 +136,8 @@ class sdb_skew_t:
         cov = np.asarray(self._scale) + (1 - 2 / np.pi) * np.diag(self._skewness**2)
         if self._df <= 2:
             unbounded = np.ones((1, len(cov)), dtype=bool)
-            mark_absent_moments(self.mean()[None], cov[None], unbounded, unbounded, self._df)
+            mean = self.mean()[None]
+            _checks.mark_undefined_moments(mean, cov[None], unbounded, unbounded, self._df)
             return cov
         inflation = 1 / (1 - 2 / self._df)
         shared = 2 / np.pi * inflation - self._mean_of_half_t() ** 2
@@ -146,18 +145,22 @@ class sdb_skew_t:
 
     @cached_property
     def _law(self) -> FrozenLaw:
-        """The same law as a mixture of one component."""
-        scale, p = self._scale, len(self._loc)
-        law: Sdb = Sdb(self._df)
-        if isinstance(scale, FactorScale):
-            loadings, noise = scale._fewest_loadings, scale.noise
+        """The distribution as a mixture of one component."""
+        p = len(self._loc)
+        law = Sdb(self._df) if isinstance(self._scale, FactorScale) else FullSdb(self._df)
+        if isinstance(self._scale, FactorScale):
+            loadings, noise = self._scale._fewest_loadings, self._scale.noise
         else:
-            law, (loadings, noise) = FullSdb(self._df), factor_form(scale, scale.diagonal())
-        one = Parameters.zeros(Dimensions(1, p, loadings.shape[1], 1, 1))
-        one.weights[:], one.shapes[:], one.loc[:] = 1, self._df, self._loc
-        one.noise[:], one.loadings[:], one.skewness[..., 0] = noise, loadings, self._skewness
+            loadings, noise = factor_form(self._scale, self._scale.diagonal())
+        parameters = Parameters.zeros(Dimensions(G=1, p=p, q=loadings.shape[1], r=1, s=1))
+        parameters.weights[:] = 1
+        parameters.shapes[:] = self._df
+        parameters.loc[:] = self._loc
+        parameters.noise[:] = noise
+        parameters.loadings[:] = loadings
+        parameters.skewness[..., 0] = self._skewness
         columns = Columns(np.ones(p, dtype=bool), self._loc, np.sqrt(noise), ())
-        return FrozenLaw._of(Predictor(law, one, columns, None), Header(p))
+        return FrozenLaw._of(Predictor(law, parameters, columns, None), Header(p))
 
     def marginal(self, columns: Any) -> FrozenLaw:
         """Return the law of one variable, or of a list of them. They keep their positions."""
@@ -175,11 +178,11 @@ class sdb_skew_t:
         return self._law.conditional(values)
 
     def cdf(self, x: ArrayLike) -> Any:
-        """Return the chance of no more than each value, if p is 1."""
+        """Return the probability of no more than each value, if p is 1."""
         return self._law.cdf(x)
 
     def ppf(self, q: ArrayLike) -> Any:
-        """Return the quantiles at some chances, if p is 1."""
+        """Return the quantiles at some probabilities, if p is 1."""
         return self._law.ppf(q)
 
     def _mean_of_half_t(self) -> float:
@@ -188,7 +191,8 @@ class sdb_skew_t:
         return np.sqrt(self._df / np.pi) / special.poch((self._df - 1) / 2, 0.5)
 
     def _log_density(self, x: ArrayLike) -> Any:
-        points, p, scale = as_floats(x, "x", finite=False), len(self._loc), self._scale
+        points = as_floats(x, "x", finite=False)
+        p, scale = len(self._loc), self._scale
         if p == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
         if points.shape[-1:] != (p,):
@@ -197,30 +201,23 @@ class sdb_skew_t:
         finite = np.isfinite(rows).all(axis=1)
         values, errors = np.full(len(rows), -np.inf), np.zeros(len(rows))
         if isinstance(scale, FactorScale):
-            values[finite], errors[finite] = sdb_density.log_density(
-                rows[finite],
-                self._loc,
-                self._skewness,
-                scale._fewest_loadings,
-                scale.noise,
-                self._df,
-                np.full(finite.sum(), default_rtol(scale)),
-                resolve_threads(),
-            )
+            arguments = (self._loc, self._skewness, scale._fewest_loadings, scale.noise, self._df)
+            rtol = np.full(finite.sum(), default_rtol(scale))
+            results = sdb_density.log_density(rows[finite], *arguments, rtol, resolve_threads())
         else:
-            values[finite], errors[finite] = self._general_log_density(rows[finite], scale)
+            results = self._general_log_density(rows[finite], scale)
+        values[finite], errors[finite] = results
         promised = 1e-6 if suits_quadrature(scale) else 1e-3
         warn_if_inaccurate(errors, promised * np.maximum(1, np.abs(values)), stacklevel=3)
         return values.reshape(points.shape[:-1])[()]
 
     def _general_log_density(self, rows: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """Evaluate 2^p times a t density times a t probability, and the error of the last."""
+        """Return log(2^p times a t density times a t probability), and the probability's error."""
         p, df = len(scale), self._df
         root = np.linalg.cholesky(scale + np.diag(self._skewness**2))
         # The inverse of I + D inv(scale) D. Its other form, I - D inv(scale + D^2) D, cancels.
-        relative = linalg.solve_triangular(
-            np.linalg.cholesky(scale), np.diag(self._skewness), lower=True
-        )
+        scale_root = np.linalg.cholesky(scale)
+        relative = linalg.solve_triangular(scale_root, np.diag(self._skewness), lower=True)
         inverse_root = linalg.inv(np.linalg.qr(np.vstack([np.eye(p), relative]), mode="r"))
         whitener = linalg.solve_triangular(root, np.eye(p), lower=True)
 
@@ -231,7 +228,7 @@ class sdb_skew_t:
         whitened = np.einsum("nj,kj->nk", residuals / size, whitener)
         length = np.hypot.reduce(np.abs(whitened), axis=1, keepdims=True)
         limits = np.einsum("nk,jk->nj", whitened, np.ascontiguousarray(whitener.T)) * self._skewness
-        log_front = p * np.log(2 / np.sqrt(2 * np.pi)) - np.log(root.diagonal()).sum()
+        log_constant = p * np.log(2 / np.sqrt(2 * np.pi)) - np.log(root.diagonal()).sum()
         with np.errstate(divide="ignore", over="ignore"):
             if np.isinf(df):
                 limits *= size
@@ -241,13 +238,10 @@ class sdb_skew_t:
                 log_ratio = 2 * (np.log(size) + np.log(length)) - np.log(df)
                 log_kernel = -0.5 * (df + p) * np.logaddexp(0, log_ratio)
                 halves = (df + np.arange(p)) / 2
-                log_front += np.log(special.poch(halves, 0.5) / np.sqrt(df / 2)).sum()
+                log_constant += np.log(special.poch(halves, 0.5) / np.sqrt(df / 2)).sum()
+        lower = np.full_like(limits, -np.inf)
+        skew_scale = inverse_root @ inverse_root.T
         log_p, errors = general_t.log_probability(
-            np.full_like(limits, -np.inf),
-            limits,
-            inverse_root @ inverse_root.T,
-            df + p,
-            default_rtol(scale),
-            resolve_threads(),
+            lower, limits, skew_scale, df + p, default_rtol(scale), resolve_threads()
         )
-        return log_front + log_kernel[:, 0] + log_p, errors
+        return log_constant + log_kernel[:, 0] + log_p, errors

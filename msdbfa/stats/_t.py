@@ -1,5 +1,7 @@
 """Probabilities and moments of the multivariate t distribution on a box."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,27 +13,14 @@ from msdbfa._core.integrate.factor import factor_t
 from msdbfa._core.integrate.general import general_t
 from msdbfa._core.threads import resolve_threads
 from msdbfa._typing import Floats
-from msdbfa.stats._checks import (
-    as_floats,
-    as_positive,
-    as_vector,
-    mark_absent_moments,
-    warn_if_inaccurate,
-)
-from msdbfa.stats._scale import (
-    FactorScale,
-    as_scale,
-    default_rtol,
-    dimension,
-    is_positive_definite,
-    suits_quadrature,
-)
+from msdbfa.stats import _checks, _scale
+from msdbfa.stats._checks import as_floats, as_positive, as_vector, warn_if_inaccurate
+from msdbfa.stats._scale import FactorScale, as_scale, default_rtol, dimension, suits_quadrature
 
-# The share of a huge logarithm that rounding takes, whatever the tolerance.
-ROUNDING = 1e-13
-# As far as it reaches, the general path is quicker than sampling many factors.
+LOG_ROUNDING = 1e-13  # the relative rounding error of a huge log probability, whatever rtol is
+# Up to this dimension, the general integrator is quicker than sampling many factors.
 MATRIX_FIRST = general_t.MAX_DIMENSION
-PROBABILITY_RTOL, MOMENT_RTOL = 5e-7, 1e-7  # the defaults where quadrature serves
+PROBABILITY_RTOL, MOMENT_RTOL = 5e-7, 1e-7  # the default tolerances where quadrature is used
 
 
 class Boxes(NamedTuple):
@@ -45,7 +34,7 @@ class Boxes(NamedTuple):
     rtol: float
     is_batch: bool
 
-    def unpack(self, values: Floats) -> Any:
+    def as_given(self, values: Floats) -> Any:
         """Drop the axis of rows, unless the caller gave one."""
         return values if self.is_batch else values[0]
 
@@ -57,7 +46,7 @@ def check_boxes(
     lower: ArrayLike | None,
     loc: ArrayLike | None,
     rtol: float | None,
-    by_quadrature: float = PROBABILITY_RTOL,
+    quadrature_rtol: float = PROBABILITY_RTOL,
 ) -> Boxes:
     """Check the arguments that the three public functions share."""
     checked = as_scale(scale)
@@ -78,17 +67,10 @@ def check_boxes(
     if lower is not None and (low > high).any():
         row, column = np.argwhere(low > high)[0]
         raise ValueError(f"lower exceeds upper in row {row}, column {column}.")
-    return Boxes(
-        low,
-        high,
-        np.zeros(d) if loc is None else as_vector(loc, "loc", d),
-        checked,
-        as_positive(df, "df"),
-        default_rtol(checked, by_quadrature)
-        if rtol is None
-        else as_positive(rtol, "rtol", below=1),
-        is_batch,
-    )
+    loc = np.zeros(d) if loc is None else as_vector(loc, "loc", d)
+    df = as_positive(df, "df")
+    rtol = default_rtol(checked, quadrature_rtol) if rtol is None else as_positive(rtol, "rtol", 1)
+    return Boxes(low, high, loc, checked, df, rtol, is_batch)
 
 
 def integrate(
@@ -96,40 +78,41 @@ def integrate(
     on_factors: Callable[..., tuple[Floats, ...]],
     on_matrix: Callable[[Boxes], tuple[Floats, ...]],
 ) -> tuple[Floats, ...]:
-    """Run the path that suits the scale. Each path's last result is the error of each row."""
+    """Run the integrator that suits the scale. An integrator's last result is the rows' errors."""
     scale = boxes.scale
     if not isinstance(scale, FactorScale):
         return on_matrix(boxes)
 
     def by_factors(rows: Boxes) -> tuple[Floats, ...] | None:
-        loadings, threads = scale._fewest_loadings, resolve_threads()
-        return on_factors(*rows[:3], loadings, scale.noise, rows.df, rows.rtol, threads)
+        loadings = scale._fewest_loadings
+        return on_factors(*rows[:3], loadings, scale.noise, rows.df, rows.rtol, resolve_threads())
 
     def by_matrix(rows: Boxes) -> tuple[Floats, ...] | None:
         if dimension(scale) > general_t.MAX_DIMENSION:
             return None
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = np.asarray(scale)
-        return on_matrix(rows._replace(scale=matrix)) if is_positive_definite(matrix) else None
+        is_valid = _scale.is_positive_definite(matrix)
+        return on_matrix(rows._replace(scale=matrix)) if is_valid else None
 
     first, second = by_factors, by_matrix
     if not suits_quadrature(scale) and dimension(scale) <= MATRIX_FIRST:
         first, second = second, first
     results = first(boxes) or second(boxes)
     assert results is not None
-    # What is hard for one path, such as many sharp limits, is often easy for the other.
-    (hard,) = (~(results[-1] <= boxes.rtol * (1 + 1e-6))).nonzero()
-    if hard.size and (
-        second_try := second(boxes._replace(lower=boxes.lower[hard], upper=boxes.upper[hard]))
-    ):
-        better = second_try[-1] < np.nan_to_num(results[-1][hard], nan=np.inf)
+    # What is hard for one integrator, such as many sharp limits, is often easy for the other.
+    (failed,) = (~(results[-1] <= boxes.rtol * (1 + 1e-6))).nonzero()
+    if not failed.size:
+        return results
+    if second_try := second(boxes._replace(lower=boxes.lower[failed], upper=boxes.upper[failed])):
+        is_better = second_try[-1] < np.nan_to_num(results[-1][failed], nan=np.inf)
         for result, other in zip(results, second_try, strict=True):
-            result[hard[better]] = other[better]
+            result[failed[is_better]] = other[is_better]
     return results
 
 
 def general_arguments(boxes: Boxes) -> tuple[Floats, Floats, Floats, float, float, int]:
-    """Return the arguments of the general path, whose boxes are centred at 0."""
+    """Return the arguments of the general integrator, whose boxes are centred at 0."""
     with np.errstate(over="ignore"):
         lower, upper = boxes.lower - boxes.loc, boxes.upper - boxes.loc
     return lower, upper, np.asarray(boxes.scale), boxes.df, boxes.rtol, resolve_threads()
@@ -147,9 +130,9 @@ def general_moments(boxes: Boxes) -> tuple[Floats, ...]:
 
 
 def log_probability(boxes: Boxes) -> tuple[Floats, Floats]:
-    """Return the log probability of each box and its error, and warn the caller's caller."""
+    """Return the log probability of each box and its error, and warn if it is inaccurate."""
     log_p, error = integrate(boxes, factor_t.log_probability, general_log_probability)
-    warn_if_inaccurate(error, np.maximum(boxes.rtol, -ROUNDING * log_p), stacklevel=3)
+    warn_if_inaccurate(error, np.maximum(boxes.rtol, -LOG_ROUNDING * log_p), stacklevel=3)
     return log_p, error
 
 
@@ -207,9 +190,9 @@ def t_cdf(
     with np.errstate(under="ignore"):
         probability = np.exp(log_p)
         if not return_error:
-            return boxes.unpack(probability)
+            return boxes.as_given(probability)
         error = probability * np.where(probability > 0, error, 0)
-    return boxes.unpack(probability), boxes.unpack(error)
+    return boxes.as_given(probability), boxes.as_given(error)
 
 
 def t_logcdf(
@@ -241,7 +224,7 @@ def t_logcdf(
     -369.5583
     """
     boxes = check_boxes(upper, scale, df, lower, loc, rtol)
-    log_p, error = map(boxes.unpack, log_probability(boxes))
+    log_p, error = map(boxes.as_given, log_probability(boxes))
     return (log_p, error) if return_error else log_p
 
 
@@ -289,10 +272,11 @@ def truncated_t_moments(
     mean, cov, error = integrate(boxes, factor_t.moments, general_moments)
     warn_if_inaccurate(error, boxes.rtol, stacklevel=2)
     np.clip(mean, boxes.lower, boxes.upper, out=mean)
-    mark_absent_moments(mean, cov, np.isinf(boxes.lower), np.isinf(boxes.upper), boxes.df)
+    open_below, open_above = np.isinf(boxes.lower), np.isinf(boxes.upper)
+    _checks.mark_undefined_moments(mean, cov, open_below, open_above, boxes.df)
     if np.isnan(cov).any():
         warnings.warn(
             f"With df={boxes.df:g} and unbounded sides, some moments do not exist and are NaN.",
             stacklevel=2,
         )
-    return boxes.unpack(mean), boxes.unpack(cov)
+    return boxes.as_given(mean), boxes.as_given(cov)

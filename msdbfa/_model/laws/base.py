@@ -19,15 +19,15 @@ from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
 from msdbfa._typing import Floats, Ints
 
-# A pair this far below its row's best log joint density is negligible.
+# A component this far below a row's best log joint density is negligible for that row.
 FITTING_CUTOFF = 12.0
 SCORING_CUTOFF = 40.0
-NORMAL_DF = 1e8  # beyond it t is 1 to within rounding, as it is in the kernels
+NORMAL_DF = 1e8  # with a larger df, t is 1 to within rounding, as it is in the kernels
 
 # How closely a log joint density is wanted:
 #   "exact": to the accuracy that is reported to users;
-#   "memberships": the same, but only as far as it changes the memberships;
-#   "labels": the same, but only where it could change the most probable component;
+#   "memberships": exact, but only as far as it changes the memberships;
+#   "labels": exact, but only where it could change the most probable component;
 #   "rough": to about 1e-3, which is enough to compare fits;
 #   "fitting": as the E-step has it.
 Accuracy = Literal["exact", "memberships", "labels", "rough", "fitting"]
@@ -39,12 +39,12 @@ HALF_NORMAL_SKEWNESS = (4 / np.pi - 1) * HALF_NORMAL_MEAN / HALF_NORMAL_VARIANCE
 
 
 class MixingMoments(NamedTuple):
-    """Means over t and the variables s that multiply the skewness. One that diverges is inf."""
+    """Moments of t and of the variables s that multiply the skewness; inf where one diverges."""
 
-    scale: float  # of 1 / t^2
-    shift: float  # of each s
-    shift_square: float
-    shift_product: float  # of two different ones
+    scale: float  # E[1 / t^2]
+    shift: float  # E[s_j]
+    shift_square: float  # E[s_j^2]
+    shift_product: float  # E[s_j s_k], for j other than k
 
 
 def row_maxima(values: Floats) -> Floats:
@@ -54,7 +54,7 @@ def row_maxima(values: Floats) -> Floats:
 
 def open_pass(step: EStep, block: Block, n_threads: int, classes: Ints | None = None) -> Pass:
     """Return the workspace for passes of an E-step over a block, as in ``Law.log_joint``."""
-    X, weights, labels = block[:3]
+    X, weights, labels = block.X, block.weights, block.labels
     return Pass(step, X, weights, labels, n_threads, classes, block.ends, block.categories)
 
 
@@ -86,7 +86,7 @@ class Law(ABC):
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
-        """The law's own parameters."""
+        """The law's parameters besides its location, scale and skewness, such as df."""
         return () if self.df is None else (degrees_of_freedom(self.df),)
 
     @property
@@ -102,16 +102,16 @@ class Law(ABC):
 
     def symmetric(self) -> "Law":
         """Return the nearest law without skewness."""
-        from msdbfa._model.laws.symmetric import Symmetric  # which is a subclass
+        from msdbfa._model.laws.symmetric import Symmetric  # a subclass, so imported late
 
         return Symmetric(self.df)
 
     def of_exact_values(self) -> "Law":
-        """Return the same law for rows that have no intervals."""
+        """Return the form of this law for rows that have no intervals."""
         return self
 
     def for_rows(self, n_rows: float) -> Self:
-        """Return the law whose likelihood is maximised, where a component has so many rows."""
+        """Return the law whose likelihood is maximised when a component has ``n_rows`` rows."""
         return self
 
     def mixing(self, dimensions: Dimensions, purpose: str) -> MixingLaw:
@@ -119,9 +119,10 @@ class Law(ABC):
         return MixingLaw(dimensions)
 
     def mixing_moments(self, shapes: Floats) -> MixingMoments:
-        """Return those of one component, where t s is half-normal."""
+        """Return the mixing moments for one component's shapes, where t s is half-normal."""
         df = shapes[0] if len(shapes) else np.inf
-        scale, mean = 1 / (1 - 2 / df) if df > 2 else np.inf, 1.0 if df > 1 else np.inf
+        scale = 1 / (1 - 2 / df) if df > 2 else np.inf
+        mean = 1.0 if df > 1 else np.inf  # of 1 / t
         if 1 < df < np.inf:
             mean = np.sqrt(df / 2) / poch((df - 1) / 2, 0.5)
         return MixingMoments(scale, HALF_NORMAL_MEAN * mean, scale, 2 / np.pi * scale)
@@ -136,7 +137,7 @@ class Law(ABC):
 
     @abstractmethod
     def e_step(self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool) -> EStep:
-        """Return the compiled E-step. Unless it must be ``precise``, it may work in floats."""
+        """Return the compiled E-step, which may use single precision unless ``precise``."""
 
     @abstractmethod
     def latent_means(
@@ -171,17 +172,10 @@ class Law(ABC):
         n_threads: int,
         classes: Ints | None = None,
     ) -> Floats:
-        """Return the (n, G) log priors plus log densities.
+        """Return the (n, G) log priors plus log densities, for rows in the parameters' units.
 
-        Parameters
-        ----------
-        parameters : Parameters
-        block : Block
-            The rows, in the units of the parameters. Their labels are part of the prior.
-        accuracy : Accuracy
-        n_threads : int
-        classes : ndarray of int, optional
-            Each component's class, if a label names a class and not a component.
+        The rows' labels are part of the prior. If a label names a class and not a component,
+        ``classes`` gives each component's class.
         """
         step = self.density_step(parameters.dimensions, accuracy)
         return open_pass(step, block, n_threads, classes).log_joint(parameters.table)

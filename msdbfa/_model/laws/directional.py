@@ -15,7 +15,6 @@ class Directional(Law):
     def e_step(
         self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
     ) -> DirectionalEStep:
-        """Return the compiled E-step."""
         return DirectionalEStep(dimensions, extras, cutoff, self.mixing(dimensions, "fitting"))
 
     def scoring_step(self, dimensions: Dimensions, purpose: str = "moments") -> DirectionalEStep:
@@ -26,16 +25,17 @@ class Directional(Law):
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int
     ) -> tuple[Floats, Floats]:
-        """Return the factor scores, with any skewness of theirs, and the mean shift."""
+        """Return the factor scores, including any skewness of the factors, and the mean shift."""
         scores, s = self.scoring_step(parameters.dimensions).latent_means(parameters.table, X, g)
         skewness = parameters.skewness[g]
         if self.skew_in_factors:
-            K = in_factors(parameters, g)
-            scores, skewness = scores + s @ K.T, skewness - parameters.loadings[g] @ K
+            coefficients = in_factors(parameters, g)
+            scores = scores + s @ coefficients.T
+            skewness = skewness - parameters.loadings[g] @ coefficients
         return scores, np.einsum("ik,jk->ij", s, skewness)
 
 
 def in_factors(parameters: Parameters, g: int) -> Floats:
     """Return the (q, r) matrix that takes a component's loadings nearest to its skewness."""
-    root = np.sqrt(parameters.noise[g])[:, None]
-    return np.linalg.lstsq(parameters.loadings[g] / root, parameters.skewness[g] / root, None)[0]
+    std = np.sqrt(parameters.noise[g])[:, None]
+    return np.linalg.lstsq(parameters.loadings[g] / std, parameters.skewness[g] / std, None)[0]

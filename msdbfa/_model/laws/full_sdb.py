@@ -13,18 +13,19 @@ from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
 
-def factor_form(scale: Floats, like: Floats) -> tuple[Floats, Floats]:
-    """Return a scale's loadings (p, p - 1), and its noise, which is in proportion to ``like``.
+def factor_form(scale: Floats, proportions: Floats) -> tuple[Floats, Floats]:
+    """Return a scale's loadings (p, p - 1), and its noise, which has the given ``proportions``.
 
-    Without positive noise, the scale is singular.
+    The scale is singular unless the noise is positive.
     """
-    deviation = np.sqrt(like)
-    values, vectors = np.linalg.eigh(scale / np.outer(deviation, deviation))
-    loadings = deviation[:, None] * vectors[:, 1:] * np.sqrt(values[1:] - values[0])
-    return loadings, values[0] * deviation**2
+    std = np.sqrt(proportions)
+    values, vectors = np.linalg.eigh(scale / np.outer(std, std))
+    loadings = std[:, None] * vectors[:, 1:] * np.sqrt(values[1:] - values[0])
+    return loadings, values[0] * std**2
 
 
 def _as_fundamental(parameters: Parameters, g: int) -> tuple[Fundamental, Parameters]:
+    """Return component g as a CFUST law with a diagonal p x p skewness, and its parameters."""
     p = parameters.dimensions.p
     dense = parameters.take([g]).resized(r=p)
     dense.weights[0] = 1
@@ -47,6 +48,5 @@ class FullSdb(Sdb):
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int
     ) -> tuple[Floats, Floats]:
-        """Return the scores of the factor form, and the mean shift."""
         law, dense = _as_fundamental(parameters, g)
         return law.latent_means(dense, 0, X, n_threads)

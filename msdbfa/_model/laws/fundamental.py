@@ -15,9 +15,9 @@ from msdbfa._model.laws.directional import Directional
 from msdbfa._model.layout import Dimensions
 from msdbfa._typing import Floats
 
-# Of the orthant integral: in fitting, with a fixed lattice so that the objective is smooth.
+# Fitting integrates over the orthant with a fixed lattice, so that the objective is smooth.
 _FITTING_RTOL, _FITTING_POINTS = 1e-4, 512
-# In scoring: up to three directions quadrature makes digits cheap.
+# Scoring uses quadrature, whose digits are cheap, for up to three directions, and else a lattice.
 _QUADRATURE_DIRECTIONS, _QUADRATURE_RTOL, _LATTICE_RTOL = 3, 1e-7, 1e-3
 
 
@@ -26,15 +26,10 @@ class Fundamental(Directional):
     """X = loc + skewness V + (loadings U + noise) / t, where t V is ``n_skew`` half-normals."""
 
     n_skew: int
-
-    @property
-    def skew_moments(self) -> tuple[float, float]:
-        """The half-normal's."""
-        return HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
+    skew_moments = HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
 
     @property
     def skew_columns(self) -> int:
-        """One for each direction."""
         return self.n_skew
 
     def mixing(self, dimensions: Dimensions, purpose: str) -> FundamentalMixing:
@@ -61,13 +56,13 @@ class Fundamental(Directional):
 
 
 class SkewFactors(Fundamental):
-    """The same, where the skewness is the loadings times a q x r matrix."""
+    """CFUST components whose skewness is the loadings times a q x r matrix."""
 
     skew_in_factors = True
 
     def parametrisation(
         self, structure: Structure, shape_bounds: Floats, n_threads: int
     ) -> Parametrisation:
-        """Return coordinates that hold that matrix in place of the skewness."""
+        """Return coordinates that hold the q x r matrix in place of the skewness."""
         free = FactorParametrisation(structure, self.shape_rules, shape_bounds, n_threads)
         return SkewnessInFactors(free, self.shape_rules, shape_bounds)

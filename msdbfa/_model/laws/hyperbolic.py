@@ -1,6 +1,7 @@
-"""Generalised hyperbolic components, and the skew-t among them that is the paper's rival."""
+"""Generalised hyperbolic components, including the generalised hyperbolic skew-t."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -21,8 +22,8 @@ from msdbfa._typing import Floats
 _ORDER = Shape("lambda", "free", -0.5, -8.0, 8.0)
 _OMEGA = Shape("omega", "free", 15.0, 0.1, 100.0, 2.0)
 _GAMMA = Shape("gamma", "free", 15.0, 0.5, 100.0, 2.0)
-# The guard is this over a component's rows, so no row pulls its location as hard as an eighth of
-# them.
+# The guard is _GUARDED_ROWS over the number of a component's rows, so that no one row pulls the
+# location as hard as an eighth of the rows do.
 _GUARDED_ROWS, _MAX_GUARD = 4.0, 0.25
 
 
@@ -45,22 +46,19 @@ _SKEW_T = np.array([[0.0, 0, 0], [-0.5, 1, 0]])
 class Hyperbolic(Directional):
     """X = loc + W skewness + sqrt(W) (loadings U + noise), where W = 1 / t^2."""
 
-    @property
-    def skew_moments(self) -> tuple[float, float]:
-        """Those of W at about 14 degrees of freedom."""
-        return 1.1, 0.25
+    skew_columns = 1
 
     @property
-    def skew_columns(self) -> int:
-        """One direction."""
-        return 1
+    def skew_moments(self) -> tuple[float, float]:
+        """The mean and variance of W at about 14 degrees of freedom."""
+        return 1.1, 0.25
 
     def mixing(self, dimensions: Dimensions, purpose: str) -> HyperbolicMixing:
         """Return the compiled law of W, which is exact."""
         return HyperbolicMixing(dimensions, _SKEW_T)
 
     def mixing_moments(self, shapes: Floats) -> MixingMoments:
-        """Return those of the inverse gamma law."""
+        """Return the moments of W, which has an inverse gamma law."""
         half = shapes[0] / 2
         mean = 1 / (1 - 1 / half) if half > 1 else np.inf
         return MixingMoments(mean, mean, mean / (1 - 2 / half) if half > 2 else np.inf, 0.0)
@@ -72,19 +70,18 @@ class Hyperbolic(Directional):
 
 @dataclass(frozen=True)
 class GeneralisedHyperbolic(Hyperbolic):
-    """The same, where W has a generalised inverse Gaussian (GIG) law from one of ``FAMILIES``."""
+    """Components whose W has a generalised inverse Gaussian (GIG) law from one of ``FAMILIES``."""
 
     family: str
     guard: float = 0.0  # see ``HyperbolicMixing``
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
-        """The family's."""
         return FAMILIES[self.family].shapes
 
     @property
     def skew_moments(self) -> tuple[float, float]:
-        """Those of W, exactly if it has no shape."""
+        """The typical mean and variance of W, which are exact if the family has no shapes."""
         return 1.0, 0.25 if self.shapes else 1.0
 
     def parametrisation(
@@ -104,7 +101,7 @@ class GeneralisedHyperbolic(Hyperbolic):
         return matrix[0] + shapes @ matrix[1:]
 
     def shapes_of(self, gig: Floats) -> Floats:
-        """Undo ``gig_of``, for a law of this family."""
+        """Return the (G, s) shapes for rows of (lambda, chi, psi) that belong to this family."""
         matrix = FAMILIES[self.family].matrix
         return gig[:, np.argmax(matrix[1:] != 0, axis=1)]
 
@@ -114,7 +111,6 @@ class GeneralisedHyperbolic(Hyperbolic):
         return replace(self, guard=is_gamma * min(_GUARDED_ROWS / n_rows, _MAX_GUARD))
 
     def mixing(self, dimensions: Dimensions, purpose: str) -> HyperbolicMixing:
-        """Return the compiled law of W."""
         return HyperbolicMixing(dimensions, FAMILIES[self.family].matrix, self.guard)
 
     def shapes_like(self, t_shapes: Floats) -> Floats:
@@ -133,23 +129,18 @@ class GeneralisedHyperbolic(Hyperbolic):
             log_integral, slopes = self._log_integral(trial)
             return log_integral - float(trial @ target), slopes - target
 
-        targets = mean_slopes + [self._log_integral(own)[1] for own in shapes]
-        pairs = zip(shapes, targets, strict=True)
-        return np.array(
-            [optimize.minimize(loss, *pair, jac=True, bounds=limits, tol=1e-12).x for pair in pairs]
-        )
+        targets = mean_slopes + [self._log_integral(row)[1] for row in shapes]
+        solve = partial(optimize.minimize, loss, jac=True, bounds=limits, tol=1e-12)
+        return np.array([solve(x0, target).x for x0, target in zip(shapes, targets, strict=True)])
 
     def _log_integral(self, shapes: Floats) -> tuple[float, Floats]:
         """Return the log of the integral of W's density, and its derivatives by the shapes."""
         log_integral, log_mean, mean, inverse_mean = gig_moments(*self.gig_of(shapes))
-        return log_integral, FAMILIES[self.family].matrix[1:] @ [
-            log_mean,
-            -inverse_mean / 2,
-            -mean / 2,
-        ]
+        gig_slopes = [log_mean, -inverse_mean / 2, -mean / 2]
+        return log_integral, FAMILIES[self.family].matrix[1:] @ gig_slopes
 
     def mixing_moments(self, shapes: Floats) -> MixingMoments:
-        """Return W's. The second comes from the recurrence of the Bessel function."""
+        """Return the moments of W. The second comes from the Bessel function's recurrence."""
         order, chi, psi = self.gig_of(shapes)
         mean = gig_moments(order, chi, psi)[2] if chi else 2 * order / psi
         return MixingMoments(mean, mean, (2 * (order + 1) * mean + chi) / psi, 0.0)

@@ -6,59 +6,47 @@ import numpy as np
 
 from msdbfa._core.laws.estep import EStep
 from msdbfa._core.laws.intervals import IntervalEStep
+from msdbfa._data.columns import Columns
 from msdbfa._data.rows import Block
-from msdbfa._model.laws.base import (
-    HALF_NORMAL_MEAN,
-    NORMAL_DF,
-    SCORING_CUTOFF,
-    Accuracy,
-    Law,
-    open_pass,
-)
-from msdbfa._model.laws.quadrature_rules import MAX_PRODUCT_FACTORS, rules
-from msdbfa._model.laws.sdb import (
-    SITE_TOLERANCE,
-    SMOOTH_TOLERANCE,
-    WORST_PROPAGATION,
-    Sdb,
-    influence,
-)
+from msdbfa._model.laws import base, sdb
+from msdbfa._model.laws.base import SCORING_CUTOFF, Accuracy, Law, open_pass
+from msdbfa._model.laws.quadrature_rules import MAX_PRODUCT_FACTORS, refining_rules
+from msdbfa._model.laws.sdb import SITE_TOLERANCE, SMOOTH_TOLERANCE, Sdb, error_influence
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
 from msdbfa._typing import Floats, Ints
 
-# A rule is accepted once it is this near to the last one, in a row's log-likelihood.
+# A rule is accepted once a row's log-likelihood changes by less than this from the previous rule.
 _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS, _ROUGH_RTOL = 1e-4, 2e-3, 1e-2
-_FASTEST_FALL = 30  # of the error from one rule to the next; two that are nearer agree by chance
-_MEANS_RTOL = 1e-3  # of the density, where conditional means are wanted
+_MAX_ERROR_RATIO = 30  # if the change falls faster from one rule to the next, that is an accident
+_MEANS_RTOL = 1e-3  # the density's tolerance, where conditional means are wanted
 _SINGLE_RANGE = 100.0  # a log density beyond this would lose its last digits in single precision
 
 
-def _integrals(one: Parameters, block: Block, rtol: Floats, wanted: str, n_threads: int) -> Floats:
-    """Integrate each row by ever finer rules, until two agree.
+def _integrate_rows(
+    component: Parameters, block: Block, rtol: Floats, wanted: str, n_threads: int
+) -> Floats:
+    """Integrate each row under one component by ever finer rules, until two rules agree.
 
-    Parameters
-    ----------
-    one : Parameters
-        Those of one component.
-    block : Block
-    rtol : ndarray of shape (n,)
-    wanted : {"single", "double", "means"}
-        The log density in some precision, or all that ``IntervalEStep.integrate`` can give.
-    n_threads : int
+    ``wanted`` is "single" or "double" for the log density in that precision, or "means" for all
+    that ``IntervalEStep.integrate`` can give.
     """
     assert block.ends is not None
-    step = IntervalEStep(one.dimensions, 0, SCORING_CUTOFF, SITE_TOLERANCE, wanted != "single")
-    has_scale = bool(one.shapes.min(initial=np.inf) <= NORMAL_DF)
-    results, rows, changes = None, np.arange(len(block.X)), np.zeros(len(block.X))
-    for rule in rules(one.dimensions.q, has_scale):
+    precise = wanted != "single"
+    step = IntervalEStep(component.dimensions, 0, SCORING_CUTOFF, SITE_TOLERANCE, precise)
+    has_mixing = bool(component.shapes.min(initial=np.inf) <= base.NORMAL_DF)
+    results = None
+    rows = np.arange(len(block.X))  # those that have not converged
+    changes = np.zeros(len(block.X))
+    for rule in refining_rules(component.dimensions.q, has_mixing):
         X, ends = block.X[rows], block.ends[rows]
-        finer = step.integrate(one.table, X, ends, rule, wanted == "means", n_threads)
+        finer = step.integrate(component.table, X, ends, rule, wanted == "means", n_threads)
         results = np.full_like(finer, np.inf) if results is None else results
         change = np.abs(finer[:, 0] - results[rows, 0])
-        is_open = ~(np.maximum(change, changes[rows] / _FASTEST_FALL) <= rtol[rows])
-        results[rows], changes[rows] = finer, np.where(np.isfinite(change), change, 0)
+        is_open = ~(np.maximum(change, changes[rows] / _MAX_ERROR_RATIO) <= rtol[rows])
+        results[rows] = finer
+        changes[rows] = np.where(np.isfinite(change), change, 0)
         if not len(rows := rows[is_open]):
             break
     assert results is not None
@@ -66,9 +54,10 @@ def _integrals(one: Parameters, block: Block, rtol: Floats, wanted: str, n_threa
 
 
 class _WithIntervals(Law):
-    """What the two laws share. With no variable at all, only the nominal columns are left."""
+    """Base of the laws that take intervals. With no variable, only nominal columns are left."""
 
-    e_step_bias, resolution = Sdb.e_step_bias, 1e-6
+    e_step_bias = Sdb.e_step_bias
+    resolution = 1e-6
 
     def _step(
         self, dimensions: Dimensions, extras: Extras, cutoff: float, tolerance: float, precise: bool
@@ -82,7 +71,6 @@ class _WithIntervals(Law):
         return self._step(dimensions, extras, cutoff, SITE_TOLERANCE, precise)
 
     def smooth_step(self, dimensions: Dimensions) -> EStep:
-        """Return the E-step with sweeps that go on until the sites have settled."""
         return self._step(dimensions, Extras.NONE, SCORING_CUTOFF, SMOOTH_TOLERANCE, True)
 
     def log_joint(
@@ -98,16 +86,13 @@ class _WithIntervals(Law):
             return Law.log_joint(self, parameters, block, accuracy, n_threads, classes)
         log_joint = np.empty((len(block.X), parameters.dimensions.G))
         is_exact = np.asarray(np.isnan(block.ends[..., 0]).all(axis=1))
-        options = (accuracy, n_threads, classes)
-        for rows, log_joint_of in (
-            (is_exact, self.of_exact_values().log_joint),
-            (~is_exact, self._of_intervals),
-        ):
+        exact_log_joint = self.of_exact_values().log_joint
+        for rows, method in ((is_exact, exact_log_joint), (~is_exact, self._interval_log_joint)):
             if rows.any():
-                log_joint[rows] = log_joint_of(parameters, block.take(rows), *options)
+                log_joint[rows] = method(parameters, block.take(rows), accuracy, n_threads, classes)
         return log_joint
 
-    def _of_intervals(
+    def _interval_log_joint(
         self,
         parameters: Parameters,
         block: Block,
@@ -115,41 +100,43 @@ class _WithIntervals(Law):
         n_threads: int,
         classes: Ints | None,
     ) -> Floats:
-        """Propagate, and then integrate each pair as closely as its share of the row needs."""
+        """Run expectation propagation, and integrate the densities whose errors would matter."""
         step = self.density_step(parameters.dimensions, accuracy)
-        rows = open_pass(step, block, n_threads, classes)
-        log_joint = rows.log_joint(parameters.table)
-        has_few = parameters.dimensions.q <= MAX_PRODUCT_FACTORS
-        if accuracy == "fitting" or (accuracy == "rough" and not has_few):
+        workspace = open_pass(step, block, n_threads, classes)
+        log_joint = workspace.log_joint(parameters.table)
+        has_few_factors = parameters.dimensions.q <= MAX_PRODUCT_FACTORS
+        if accuracy == "fitting" or (accuracy == "rough" and not has_few_factors):
             return log_joint
-        rtol = _RTOL_FEW_FACTORS if has_few else _RTOL_MANY_FACTORS
-        rtol, share = _ROUGH_RTOL if accuracy == "rough" else rtol, influence(log_joint, accuracy)
-        log_prior, matters = rows.log_prior(parameters.table), share * WORST_PROPAGATION > rtol
+        rtol = _RTOL_FEW_FACTORS if has_few_factors else _RTOL_MANY_FACTORS
+        rtol = _ROUGH_RTOL if accuracy == "rough" else rtol
+        influence = error_influence(log_joint, accuracy)
+        matters = influence * sdb.MAX_PROPAGATION_ERROR > rtol
+        log_prior = workspace.log_prior(parameters.table)
         log_units = np.log(parameters.noise).sum(axis=1) / 2
         with np.errstate(invalid="ignore"):
             sizes = np.maximum(np.abs(log_joint - log_prior), np.abs(log_units))
-        for precision, suits in (
-            ("single", sizes < _SINGLE_RANGE),
-            ("double", sizes >= _SINGLE_RANGE),
-        ):
+        masks = {"single": sizes < _SINGLE_RANGE, "double": sizes >= _SINGLE_RANGE}
+        for precision, suits in masks.items():
             for g in np.flatnonzero((matters & suits).any(axis=0)).tolist():
-                own = np.flatnonzero(matters[:, g] & suits[:, g])
-                one, tolerances = parameters.take([g]), rtol / share[own, g]
-                found = _integrals(one, block.take(own), tolerances, precision, n_threads)
-                log_joint[own, g] = log_prior[own, g] + found[:, 0]
+                i = np.flatnonzero(matters[:, g] & suits[:, g])
+                component = parameters.take([g])
+                rtols = rtol / influence[i, g]
+                integrals = _integrate_rows(component, block.take(i), rtols, precision, n_threads)
+                log_joint[i, g] = log_prior[i, g] + integrals[:, 0]
         return log_joint
 
-    def _means(self, parameters: Parameters, g: int, block: Block, n_threads: int) -> list[Floats]:
+    def _posterior_means(
+        self, parameters: Parameters, g: int, block: Block, n_threads: int
+    ) -> list[Floats]:
         """Return E[1 / t], E[U / t], and each censored value's mean distance beyond its limit."""
-        rtol, q = np.full(len(block.X), _MEANS_RTOL), parameters.dimensions.q
-        means = _integrals(parameters.take([g]), block, rtol, "means", n_threads)
-        return np.split(means, [1, 2, 2 + q], axis=1)[1:]
+        rtol = np.full(len(block.X), _MEANS_RTOL)
+        means = _integrate_rows(parameters.take([g]), block, rtol, "means", n_threads)
+        return np.split(means, [1, 2, 2 + parameters.dimensions.q], axis=1)[1:]
 
     def factor_scores(self, parameters: Parameters, g: int, block: Block, n_threads: int) -> Floats:
-        """Return E[U / t | x] under component g."""
         if block.ends is None:
             return np.zeros((len(block.X), parameters.dimensions.q))
-        return self._means(parameters, g, block, n_threads)[1]
+        return self._posterior_means(parameters, g, block, n_threads)[1]
 
     def conditional_means(
         self, parameters: Parameters, g: int, block: Block, n_threads: int
@@ -157,16 +144,13 @@ class _WithIntervals(Law):
         """Return the means of the latent values, as they apply to missing and censored cells."""
         if block.ends is None:
             return block.X
-        inverse_t, scores, beyond = self._means(parameters, g, block, n_threads)
+        inverse_t, scores, beyond = self._posterior_means(parameters, g, block, n_threads)
         means = parameters.loc[g] + np.einsum("ia,ja->ij", scores, parameters.loadings[g])
-        means += HALF_NORMAL_MEAN * inverse_t * parameters.skewness[g].sum(axis=1)
+        means += base.HALF_NORMAL_MEAN * inverse_t * parameters.skewness[g].sum(axis=1)
         for k, j in enumerate(parameters.dimensions.kinds.censored):
             lower, upper = block.ends[:, k].T
-            means[:, j] = np.select(
-                [np.isfinite(upper), np.isfinite(lower)],
-                [upper - beyond[:, k], lower + beyond[:, k]],
-                means[:, j],
-            )
+            means[:, j] = np.where(np.isfinite(lower), lower + beyond[:, k], means[:, j])
+            means[:, j] = np.where(np.isfinite(upper), upper - beyond[:, k], means[:, j])
         return means
 
 
@@ -174,7 +158,6 @@ class IntervalSymmetric(_WithIntervals, Symmetric):  # type: ignore[misc]
     """Normal or t components."""
 
     def of_exact_values(self) -> Law:
-        """Return the same law for rows that have no intervals."""
         return Symmetric(self.df)
 
 
@@ -182,7 +165,6 @@ class IntervalSdb(_WithIntervals, Sdb):  # type: ignore[misc]
     """SDB components. An ordinal or a count variable has no skewness."""
 
     def of_exact_values(self) -> Law:
-        """Return the same law for rows that have no intervals."""
         return Sdb(self.df)
 
 
@@ -190,3 +172,10 @@ def with_intervals(law: Law, has_variables: bool) -> Law:
     """Return the form of a normal, t or SDB law that takes intervals. No variables need no df."""
     changed = {Symmetric: IntervalSymmetric, Sdb: IntervalSdb}[type(law.of_exact_values())](law.df)
     return changed if has_variables or law.df is None else replace(changed, df=np.inf)
+
+
+def law_for_columns(law: Law, columns: Columns) -> Law:
+    """Return the law itself, unless some columns have intervals or all are nominal."""
+    has_variables = bool(columns.used.any())
+    is_unchanged = has_variables and not columns.latent.with_intervals
+    return law if is_unchanged else with_intervals(law, has_variables)

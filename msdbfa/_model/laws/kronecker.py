@@ -23,10 +23,10 @@ from msdbfa._model.parameters import Extras, Parameters
 from msdbfa._typing import Floats, Ints
 
 MAX_INTEGRATED_CELLS = 16  # beyond this, integrating an SDB density takes milliseconds a row
-_SCORING_TOLERANCE = 1e-8  # of the sites, where nothing more exact follows
+_SCORING_TOLERANCE = 1e-8  # for expectation propagation, where no integration follows it
 
 
-def times_scale(parameters: Parameters, g: int, rows: Floats) -> Floats:
+def _times_scale(parameters: Parameters, g: int, rows: Floats) -> Floats:
     """Return (n, ab) rows times component g's scale."""
     row_scale, column_scale = (side.scale(g) for side in parameters.sides)
     matrices = rows.reshape(len(rows), len(row_scale), len(column_scale))
@@ -35,7 +35,7 @@ def times_scale(parameters: Parameters, g: int, rows: Floats) -> Floats:
 
 
 def as_factors(parameters: Parameters) -> Parameters:
-    """Return the same scales in factor form, with the noise S (x) T."""
+    """Return the Kronecker scales (S + AA') (x) (T + BB') in factor form, with noise S (x) T."""
     (S, A), (T, B) = parameters.sides
     q = A[0].size * B.shape[2] // len(S[0]) + A.shape[2] * len(T[0]) + len(S[0]) * B.shape[2]
     vector = parameters.resized(q=q, sides=())
@@ -51,31 +51,28 @@ def check_holes(X: Floats) -> None:
     if X.shape[1] <= MAX_MISSING_CELLS + 1:
         return
     counts = np.isnan(X).sum(axis=1)
-    most = counts[counts < X.shape[1]].max(initial=0)
-    if most > MAX_MISSING_CELLS:
+    n_missing = counts[counts < X.shape[1]].max(initial=0)
+    if n_missing > MAX_MISSING_CELLS:
         raise FitError(
-            f"A matrix has {most:,} missing cells, and the limit is {MAX_MISSING_CELLS:,}."
+            f"A matrix has {n_missing:,} missing cells, and the limit is {MAX_MISSING_CELLS:,}."
         )
 
 
 @dataclass(frozen=True)
 class Kronecker(Law):
-    """``vector`` is a law without skewness, or with a dense one."""
+    """The law ``vector``, which has no skewness or a dense one, with a Kronecker scale."""
 
     vector: Law
 
     @property
     def skew_columns(self) -> int:
-        """The vector law's."""
         return self.vector.skew_columns
 
     @property
     def skew_moments(self) -> tuple[float, float]:
-        """The vector law's."""
         return self.vector.skew_moments
 
     def symmetric(self) -> Law:
-        """Return the nearest law without skewness."""
         return Kronecker(self.df, self.vector.symmetric())
 
     def e_step(
@@ -103,13 +100,12 @@ class Kronecker(Law):
         n_threads: int,
         classes: Ints | None = None,
     ) -> Floats:
-        """Take the vector law's integral where an SDB matrix is small enough for that."""
+        """Use the vector law's integral where an SDB matrix has few enough cells."""
         if not self.diagonal_skew:
             check_holes(block.X)
         elif accuracy in REPORTED and parameters.dimensions.p <= MAX_INTEGRATED_CELLS:
-            return self.vector.log_joint(
-                as_factors(parameters), block, accuracy, n_threads, classes
-            )
+            factor_form = as_factors(parameters)
+            return self.vector.log_joint(factor_form, block, accuracy, n_threads, classes)
         return super().log_joint(parameters, block, accuracy, n_threads, classes)
 
     def _solved_means(self, parameters: Parameters, g: int, X: Floats) -> tuple[Floats, Floats]:
@@ -121,7 +117,8 @@ class Kronecker(Law):
         self, parameters: Parameters, g: int, X: Floats, n_threads: int
     ) -> tuple[Floats, Floats]:
         """Return the scores of the factors that both sides' loadings multiply, and the shift."""
-        (solved, s), ((_, A), (_, B)) = self._solved_means(parameters, g, X), parameters.sides
+        solved, s = self._solved_means(parameters, g, X)
+        A, B = (side.loadings for side in parameters.sides)
         left = np.einsum("nij,ik->nkj", solved.reshape(len(X), A.shape[1], B.shape[1]), A[g])
         scores = np.einsum("nkj,jl->nkl", left, B[g]).reshape(len(X), A.shape[2] * B.shape[2])
         return scores, np.einsum("ik,jk->ij", s, parameters.skewness[g])
@@ -129,13 +126,11 @@ class Kronecker(Law):
     def conditional_means(
         self, parameters: Parameters, g: int, block: Block, n_threads: int
     ) -> Floats:
-        """Return E[X | x], as it applies to the missing cells."""
         solved, s = self._solved_means(parameters, g, block.X)
         shift = np.einsum("ik,jk->ij", s, parameters.skewness[g])
-        return parameters.loc[g] + shift + times_scale(parameters, g, solved)
+        return parameters.loc[g] + shift + _times_scale(parameters, g, solved)
 
     def mixing_moments(self, shapes: Floats) -> MixingMoments:
-        """Return the vector law's."""
         return self.vector.mixing_moments(shapes)
 
     def sample(self, parameters: Parameters, g: int, n: int, rng: np.random.Generator) -> Floats:
@@ -148,7 +143,7 @@ class Kronecker(Law):
 
 
 class KroneckerSdb(Kronecker):
-    """``vector`` is the SDB law."""
+    """The SDB law, which is ``vector``, with a Kronecker scale."""
 
     diagonal_skew = True
     e_step_bias, resolution = Sdb.e_step_bias, Sdb.resolution

@@ -21,58 +21,45 @@ from msdbfa._typing import Floats, Ints
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 8e-6, 1e-3
 _ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
-WORST_PROPAGATION = 0.1  # the error of expectation propagation in a log density, at its worst
-_NEAR_TIE = np.exp(-0.5)  # of the best share; five times the gap that such errors have overturned
+MAX_PROPAGATION_ERROR = 0.1  # the worst error of expectation propagation in a log density
+_NEAR_TIE = np.exp(-0.5)  # a ratio of memberships; five times the widest that errors have reversed
 # Sweeps end when the posterior moves less than this, squared and in standard deviations.
 SITE_TOLERANCE, SMOOTH_TOLERANCE = 1e-4, 1e-9
 
 
-def _component(parameters: Parameters, g: int) -> tuple[Floats, Floats, Floats, Floats, float]:
-    loc, skewness = parameters.loc[g], parameters.skewness[g, :, 0]
-    return (
-        loc,
-        skewness,
-        parameters.loadings[g],
-        parameters.noise[g],
-        float(parameters.shapes[g, 0]),
-    )
+def _core_arguments(parameters: Parameters, g: int) -> tuple[Floats, Floats, Floats, Floats, float]:
+    skewness = parameters.skewness[g, :, 0]
+    df = float(parameters.shapes[g, 0])
+    return parameters.loc[g], skewness, parameters.loadings[g], parameters.noise[g], df
 
 
 def _rtol(parameters: Parameters) -> float:
     return _RTOL_FEW_FACTORS if parameters.dimensions.q <= _FEW_FACTORS else _RTOL_MANY_FACTORS
 
 
-def influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
-    """Return the share of an error in each log joint density that reaches what is wanted."""
+def error_influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
+    """Return the fraction of each log joint density's error that reaches the wanted result."""
     with np.errstate(invalid="ignore"):
-        share = np.exp(log_joint - row_maxima(log_joint))
+        influence = np.exp(log_joint - row_maxima(log_joint))
     if accuracy not in ("memberships", "labels"):
-        return share
+        return influence
     if accuracy == "labels":
-        share[~(share > _NEAR_TIE)] = 0
+        influence[~(influence > _NEAR_TIE)] = 0
     # The best component's error changes the memberships only as far as it has rivals.
-    best = np.arange(len(share)), log_joint.argmax(axis=1)
-    share[best] = 0
-    share[best] = np.minimum(np.einsum("ig->i", share), 1)
-    return share
+    best = np.arange(len(influence)), log_joint.argmax(axis=1)
+    influence[best] = 0
+    influence[best] = np.minimum(np.einsum("ig->i", influence), 1)
+    return influence
 
 
 class Sdb(Law):
     """X = loc + skewness * V + (loadings U + noise) / t, where t V is p half-normals."""
 
     diagonal_skew = True
-    e_step_bias = 0.012  # of expectation propagation, where the skewness is sharp
+    e_step_bias = 0.012  # the bias of expectation propagation, where the skewness is sharp
     resolution = 3e-7
-
-    @property
-    def skew_moments(self) -> tuple[float, float]:
-        """The half-normal's."""
-        return HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
-
-    @property
-    def skew_columns(self) -> int:
-        """One skewness for each variable."""
-        return 1
+    skew_moments = HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
+    skew_columns = 1
 
     def e_step(
         self, dimensions: Dimensions, extras: Extras, cutoff: float, precise: bool
@@ -81,14 +68,14 @@ class Sdb(Law):
         return SdbEStep(dimensions, extras, cutoff, SITE_TOLERANCE, precise)
 
     def smooth_step(self, dimensions: Dimensions) -> SdbEStep:
-        """Return the E-step with sweeps that go on until the sites have settled."""
+        """Return the E-step with sweeps that go on until expectation propagation has converged."""
         return SdbEStep(dimensions, Extras.NONE, SCORING_CUTOFF, SMOOTH_TOLERANCE, True)
 
     def integrate(
         self, parameters: Parameters, g: int, X: Floats, rtol: Floats, n_threads: int
     ) -> Floats:
         """Return component g's log density, with one tolerance for each row."""
-        return sdb_density.log_density(X, *_component(parameters, g), rtol, n_threads)[0]
+        return sdb_density.log_density(X, *_core_arguments(parameters, g), rtol, n_threads)[0]
 
     def log_joint(
         self,
@@ -98,33 +85,32 @@ class Sdb(Law):
         n_threads: int,
         classes: Ints | None = None,
     ) -> Floats:
-        """Propagate, and then integrate each pair as closely as its share of the row needs."""
+        """Run expectation propagation, and integrate the densities whose errors would matter."""
         step = self.density_step(parameters.dimensions, accuracy)
-        rows = open_pass(step, block, n_threads, classes)
-        log_joint = rows.log_joint(parameters.table)
+        workspace = open_pass(step, block, n_threads, classes)
+        log_joint = workspace.log_joint(parameters.table)
         # With more factors, even a loose integral of sharp skewness takes milliseconds a row.
-        is_dear = accuracy == "rough" and parameters.dimensions.q > _ROUGH_FACTORS
-        if accuracy == "fitting" or is_dear:
+        is_too_slow = accuracy == "rough" and parameters.dimensions.q > _ROUGH_FACTORS
+        if accuracy == "fitting" or is_too_slow:
             return log_joint
         rtol = _ROUGH_RTOL if accuracy == "rough" else _rtol(parameters)
         law = Sdb(self.df) if accuracy == "rough" else self
-        share = influence(log_joint, accuracy)
-        matters = share * WORST_PROPAGATION > rtol
-        log_prior = rows.log_prior(parameters.table)
+        influence = error_influence(log_joint, accuracy)
+        matters = influence * MAX_PROPAGATION_ERROR > rtol
+        log_prior = workspace.log_prior(parameters.table)
         for g in np.unique(np.nonzero(matters)[1]).tolist():
-            own = np.flatnonzero(matters[:, g])
-            log_density = law.integrate(
-                parameters, g, block.X[own], rtol / share[own, g], n_threads
-            )
-            log_joint[own, g] = log_prior[own, g] + log_density
+            i = np.flatnonzero(matters[:, g])
+            integral = law.integrate(parameters, g, block.X[i], rtol / influence[i, g], n_threads)
+            log_joint[i, g] = log_prior[i, g] + integral
         return log_joint
 
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int
     ) -> tuple[Floats, Floats]:
-        """Return the factor scores, and the mean shift of a variable that was not seen."""
+        """Return the factor scores, and the mean shift of a missing variable."""
         rtol = np.full(len(X), _rtol(parameters))
-        scores, inverse_t = sdb_density.latent_means(X, *_component(parameters, g), rtol, n_threads)
+        component = _core_arguments(parameters, g)
+        scores, inverse_t = sdb_density.latent_means(X, *component, rtol, n_threads)
         # With nothing observed and df <= 1 there is no mean, and the typical t stands in.
         inverse_t = np.where(np.isfinite(inverse_t), inverse_t, 1.0)
         return scores, HALF_NORMAL_MEAN * np.outer(inverse_t, parameters.skewness[g])

@@ -10,21 +10,21 @@ from msdbfa._typing import Floats
 
 START_DF = 30.0  # light tails, so that a start's components keep to their own rows
 MIN_DF = 1.0  # with heavier tails than Cauchy's, a component has no mean
-MAX_DF = 200.0  # by then a t is hard to tell from a normal
-_NEWTON_STEPS = 3  # from a start within 10%, they give every digit that matters
+MAX_DF = 200.0  # with this df a t is hard to tell from a normal
+_NEWTON_STEPS = 3  # from a start within 10%, three steps give every digit that matters
 
 
 @dataclass(frozen=True)
 class Shape:
-    """One such parameter, which is "free" in each component, "shared" by all, or "fixed"."""
+    """A shape parameter, which is "free" in each component, "shared" by all, or "fixed"."""
 
     name: str
     mode: str
     start: float  # or the fixed value
     lower: float
     upper: float
-    # The df whose tails one unit of it gives, or 0 if it is not such a parameter. One that is
-    # gets estimated by its reciprocal, and bounded below in components with few rows.
+    # The df of a t law with the tails that one unit of this shape gives, or 0 if it sets no tails.
+    # A shape that does is estimated by its reciprocal, and bounded below in small components.
     df_per_unit: float = 0.0
 
 
@@ -40,7 +40,7 @@ def next_gamma_shape(shape: Floats, mean_slope: Floats) -> Floats:
     """Return the EM update of a, for a mixing variable that is Gamma(a, rate a).
 
     ``mean_slope`` is the log-likelihood's derivative by a, for each row. The update solves
-    log(a) - digamma(a) = that function's present value, less the slope.
+    log(a) - digamma(a) = log(shape) - digamma(shape) - mean_slope.
     """
     target = np.maximum(np.log(shape) - special.digamma(shape) - mean_slope, 1e-9)
     a = (3 + np.sqrt(9 + 12 * target)) / (12 * target)  # from the series 1/(2a) + 1/(12a^2)

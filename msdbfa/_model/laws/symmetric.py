@@ -22,6 +22,6 @@ class Symmetric(Law):
         self, parameters: Parameters, g: int, X: Floats, n_threads: int
     ) -> tuple[Floats, Floats]:
         """Return the factor scores, and a shift of zero."""
-        one = parameters.take([g])
-        step = self.e_step(one.dimensions, Extras.NONE, SCORING_CUTOFF, True)
-        return step.factor_scores(one.table, X, 0), np.broadcast_to(0.0, X.shape)
+        component = parameters.take([g])
+        step = self.e_step(component.dimensions, Extras.NONE, SCORING_CUTOFF, True)
+        return step.factor_scores(component.table, X, 0), np.broadcast_to(0.0, X.shape)

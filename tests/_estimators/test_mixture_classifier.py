@@ -66,8 +66,8 @@ def test_wide_data_and_matrices():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"priors": [0.5, 0.6]}, "priors must be 2 shares"),
-        ({"priors": [1.0]}, "priors must be 2 shares"),
+        ({"priors": [0.5, 0.6]}, "priors must be 2 probabilities"),
+        ({"priors": [1.0]}, "priors must be 2 probabilities"),
         ({"n_components": [1, 1, 1]}, "3 numbers for 2 classes"),
         ({"n_components": {5: 2}}, "names 5"),
         ({"n_components": 16}, "Class 0 has 15 distinct rows"),

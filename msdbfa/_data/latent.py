@@ -41,7 +41,7 @@ def _normal_density(z: Floats) -> Floats:
     return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
 
 
-def first_thresholds(proportions: tuple[float, ...]) -> Floats:
+def initial_thresholds(proportions: tuple[float, ...]) -> Floats:
     """Return the thresholds that cut a standard normal into levels of the given proportions."""
     return ndtri(np.cumsum(proportions[:-1]))
 
@@ -49,7 +49,8 @@ def first_thresholds(proportions: tuple[float, ...]) -> Floats:
 def normal_scores(proportions: tuple[float, ...]) -> Floats:
     """Return the mean of a standard normal within each level, given the levels' proportions."""
     return (
-        -np.diff(_normal_density(first_thresholds(proportions)), prepend=0, append=0) / proportions
+        -np.diff(_normal_density(initial_thresholds(proportions)), prepend=0, append=0)
+        / proportions
     )
 
 

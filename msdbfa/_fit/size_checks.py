@@ -4,7 +4,7 @@ import numpy as np
 
 from msdbfa._errors import FitError
 from msdbfa._fit.problem import Problem
-from msdbfa._model.laws.kronecker import check_holes
+from msdbfa._model.laws.kronecker import check_missing_cells
 from msdbfa._model.model import Model
 from msdbfa._typing import Ints
 
@@ -49,7 +49,7 @@ def check_request(problem: Problem) -> None:
     G = problem.model.n_components
     check_size(problem.model, data.n_variables, problem.settings.algorithm)
     if data.table.shape:
-        check_holes(block.X)
+        check_missing_cells(block.X)
     if len(block.X) < G:
         rows = "distinct rows in X" if data.is_small else "rows from which starts are made"
         raise FitError(f"n_components={G} is more than the {len(block.X)} {rows}.")

@@ -225,7 +225,7 @@ def test_bad_requests_name_their_cause(mixed, call, message):
 
 def test_a_matrix_mixture_refuses_draws():
     X = FRAME.to_numpy().reshape(-1, 2, 2)
-    with pytest.raises(ValueError, match="vector mixtures"):
+    with pytest.raises(ValueError, match="needs rows that have columns"):
         MatrixMixture(1).fit(X).impute(X, draw=True)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.kinds import VariableKinds
-from msdbfa._data.latent import first_thresholds
+from msdbfa._data.latent import initial_thresholds
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning
 from msdbfa._model.laws.base import HALF_NORMAL_MEAN, HALF_NORMAL_VARIANCE
@@ -35,7 +35,7 @@ def coordinates(block: Block, kinds: VariableKinds) -> Floats:
 def _set_thresholds(start: Parameters) -> None:
     """Set the ordinal thresholds that give the levels' proportions under a standard normal."""
     if proportions := start.dimensions.kinds.ordinal_shares:
-        start.thresholds[:] = np.concatenate(list(map(first_thresholds, proportions)))
+        start.thresholds[:] = np.concatenate(list(map(initial_thresholds, proportions)))
 
 
 def add_thresholds(start: Parameters, kinds: VariableKinds) -> Parameters:

@@ -39,7 +39,7 @@ def add_skewness(
 ) -> list[Parameters]:
     """Return the starts of a skewed law, given a symmetric fit to a block and its log densities."""
     start = symmetric.resized(r=law.skew_columns, s=len(law.shapes))
-    start.shapes[:] = law.shapes_like(symmetric.shapes)
+    start.shapes[:] = law.nearest_shapes(symmetric.shapes)
     if not law.skew_columns:
         return [start]
     joint = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))

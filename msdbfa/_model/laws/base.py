@@ -127,7 +127,7 @@ class Law(ABC):
             mean = np.sqrt(df / 2) / poch((df - 1) / 2, 0.5)
         return MixingMoments(scale, HALF_NORMAL_MEAN * mean, scale, 2 / np.pi * scale)
 
-    def shapes_like(self, t_shapes: Floats) -> Floats:
+    def nearest_shapes(self, t_shapes: Floats) -> Floats:
         """Return the (G, s) shapes that are nearest to those of a symmetric fit."""
         return t_shapes
 

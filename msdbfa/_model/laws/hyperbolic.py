@@ -113,7 +113,7 @@ class GeneralisedHyperbolic(Hyperbolic):
     def mixing(self, dimensions: Dimensions, purpose: str) -> HyperbolicMixing:
         return HyperbolicMixing(dimensions, FAMILIES[self.family].matrix, self.guard)
 
-    def shapes_like(self, t_shapes: Floats) -> Floats:
+    def nearest_shapes(self, t_shapes: Floats) -> Floats:
         """Match the variance of W, but start no lighter than the shapes' own starts."""
         shapes = np.tile([shape.start for shape in self.shapes], (len(t_shapes), 1))
         shapes[:, -1:] = np.minimum(shapes[:, -1:], t_shapes / 2)

@@ -46,7 +46,7 @@ def as_factors(parameters: Parameters) -> Parameters:
     return vector.with_fewest_factors()
 
 
-def check_holes(X: Floats) -> None:
+def check_missing_cells(X: Floats) -> None:
     """Refuse a row whose missing cells would take too long to integrate out."""
     if X.shape[1] <= MAX_MISSING_CELLS + 1:
         return
@@ -102,7 +102,7 @@ class Kronecker(Law):
     ) -> Floats:
         """Use the vector law's integral where an SDB matrix has few enough cells."""
         if not self.diagonal_skew:
-            check_holes(block.X)
+            check_missing_cells(block.X)
         elif accuracy in REPORTED and parameters.dimensions.p <= MAX_INTEGRATED_CELLS:
             factor_form = as_factors(parameters)
             return self.vector.log_joint(factor_form, block, accuracy, n_threads, classes)

@@ -48,10 +48,8 @@ def initial_thresholds(proportions: tuple[float, ...]) -> Floats:
 
 def normal_scores(proportions: tuple[float, ...]) -> Floats:
     """Return the mean of a standard normal within each level, given the levels' proportions."""
-    return (
-        -np.diff(_normal_density(initial_thresholds(proportions)), prepend=0, append=0)
-        / proportions
-    )
+    densities = _normal_density(initial_thresholds(proportions))
+    return -np.diff(densities, prepend=0, append=0) / proportions
 
 
 def mean_depths(proportions: tuple[float, ...]) -> Floats:

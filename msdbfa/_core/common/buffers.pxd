@@ -1,5 +1,5 @@
 cdef class Memory:
-    cdef void* newest  # each block starts with a pointer to the one before
+    cdef void* last_block  # a linked list: each block starts with a pointer to the previous block
 
     cdef void* take_items(self, Py_ssize_t count, Py_ssize_t item_size) except NULL
     cdef double* take(self, Py_ssize_t count) except NULL

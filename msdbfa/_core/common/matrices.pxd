@@ -1,44 +1,54 @@
 # Linear algebra on small row-major matrices, where a call to LAPACK would cost more than the work.
+#
+# A `root` is a lower triangular Cholesky factor as `cholesky` writes it: the diagonal holds the
+# reciprocals of the factor's diagonal, so that solving needs no division. A `stride` is the
+# distance between the starts of two rows.
 
 from libc.math cimport log, sqrt
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
-    # Four chains, because the compiler may not reorder a sum.
+    """Return the inner product of two vectors of length n."""
+    # Four partial sums can run in parallel. The compiler may not reorder a single sum to do so.
     cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
-    cdef Py_ssize_t i, whole = n - n % 4
-    for i in range(0, whole, 4):
+    cdef Py_ssize_t i, n_unrolled = n - n % 4
+    for i in range(0, n_unrolled, 4):
         s0 += a[i] * b[i]
         s1 += a[i + 1] * b[i + 1]
         s2 += a[i + 2] * b[i + 2]
         s3 += a[i + 3] * b[i + 3]
     if n % 4 > 0:
-        s0 += a[whole] * b[whole]
+        s0 += a[n_unrolled] * b[n_unrolled]
     if n % 4 > 1:
-        s1 += a[whole + 1] * b[whole + 1]
+        s1 += a[n_unrolled + 1] * b[n_unrolled + 1]
     if n % 4 > 2:
-        s2 += a[whole + 2] * b[whole + 2]
+        s2 += a[n_unrolled + 2] * b[n_unrolled + 2]
     return (s0 + s1) + (s2 + s3)
 
 
 cdef inline double total(const double* x, Py_ssize_t n) noexcept nogil:
-    cdef double even = 0, odd = 0
+    """Return the sum of the n values of x."""
+    cdef double even_sum = 0, odd_sum = 0
     cdef Py_ssize_t i
     for i in range(n // 2):
-        even += x[2 * i]
-        odd += x[2 * i + 1]
-    return even + odd + (x[n - 1] if n % 2 else 0)
+        even_sum += x[2 * i]
+        odd_sum += x[2 * i + 1]
+    return even_sum + odd_sum + (x[n - 1] if n % 2 else 0)
 
 
-cdef inline void add_scaled(double* to, double scale, const double* x, Py_ssize_t n) noexcept nogil:
+cdef inline void add_scaled(
+    double* target, double scale, const double* x, Py_ssize_t n
+) noexcept nogil:
+    """Add `scale` times x to `target`, where both vectors have length n."""
     cdef Py_ssize_t i
     for i in range(n):
-        to[i] += scale * x[i]
+        target[i] += scale * x[i]
 
 
 cdef inline void add_outer(
     double* matrix, double scale, const double* x, Py_ssize_t n
 ) noexcept nogil:
+    """Add `scale` times x x' to an n x n matrix."""
     cdef Py_ssize_t a
     for a in range(n):
         add_scaled(matrix + a * n, scale * x[a], x, n)
@@ -47,7 +57,7 @@ cdef inline void add_outer(
 cdef inline void solve_lower(
     const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
 ) noexcept nogil:
-    """Overwrite x with inverse(root) x."""
+    """Overwrite x with inverse(L) x, where L is the Cholesky factor stored in `root`."""
     cdef Py_ssize_t k
     for k in range(size):
         x[k] = (x[k] - dot(root + k * stride, x, k)) * root[k * stride + k]
@@ -56,7 +66,7 @@ cdef inline void solve_lower(
 cdef inline void solve_upper(
     const double* root, Py_ssize_t size, Py_ssize_t stride, double* x
 ) noexcept nogil:
-    """Overwrite x with inverse(root') x."""
+    """Overwrite x with inverse(L') x, where L is the Cholesky factor stored in `root`."""
     cdef Py_ssize_t k
     for k in range(size - 1, -1, -1):
         x[k] *= root[k * stride + k]
@@ -66,9 +76,10 @@ cdef inline void solve_upper(
 cdef inline void cholesky(
     double* matrix, Py_ssize_t size, Py_ssize_t stride, double min_pivot
 ) noexcept nogil:
-    """Overwrite the lower triangle with its factor, the `root`, whose diagonal is kept inverted.
+    """Overwrite a matrix's lower triangle with its Cholesky factor, with the diagonal inverted.
 
-    A pivot that rounding has taken below `min_pivot`, or has swamped, is raised.
+    A pivot is raised to `min_pivot`, and to the size of its own rounding error, so the
+    factorisation never fails.
     """
     cdef Py_ssize_t k
     cdef double* row
@@ -79,24 +90,29 @@ cdef inline void cholesky(
 
 
 cdef inline void cholesky_solve(const double* root, Py_ssize_t size, double* x) noexcept nogil:
-    """Overwrite x with inverse(root root') x."""
+    """Overwrite x with inverse(L L') x, where L is the Cholesky factor stored in `root`."""
     solve_lower(root, size, size, x)
     solve_upper(root, size, size, x)
 
 
-cdef inline double log_volume(const double* root, Py_ssize_t size) noexcept nogil:
-    """Return the log determinant of inverse(root), for a matrix that is at least I."""
+cdef inline double log_det_inverse(const double* root, Py_ssize_t size) noexcept nogil:
+    """Return log det inverse(L), where L is the Cholesky factor stored in `root`.
+
+    The product of the diagonal is guarded against underflow only, so L L' - I must be positive
+    semidefinite.
+    """
     cdef Py_ssize_t k
     cdef double product = 1, log_product = 0
     for k in range(size):
         product *= root[k * size + k]
         if product < 1e-100:
-            log_product, product = log_product + log(product), 1
+            log_product = log_product + log(product)
+            product = 1
     return log_product + log(product)
 
 
 cdef inline void invert(double* matrix, double* inverse, Py_ssize_t n) noexcept nogil:
-    """Invert a positive definite matrix, which is left holding its root."""
+    """Write the inverse of a positive definite matrix, and leave its Cholesky root in `matrix`."""
     cdef Py_ssize_t a, b
     cholesky(matrix, n, n, 0)
     for a in range(n):
@@ -129,16 +145,19 @@ cdef inline void factor_precision(
 
 cdef inline void times_scale(
     const double* loadings, const double* noise, Py_ssize_t p, Py_ssize_t q, double* matrix,
-    Py_ssize_t columns, double* work,
+    Py_ssize_t n_columns, double* scratch,
 ) noexcept nogil:
-    """Multiply a p x columns matrix by diag(noise) + loadings loadings'."""
+    """Multiply a p x n_columns matrix, in place and from the left, by a scale in factor form.
+
+    The scale is diag(noise) + loadings loadings'. `scratch` has room for q values.
+    """
     cdef Py_ssize_t j, k
-    for k in range(columns):
+    for k in range(n_columns):
         for j in range(q):
-            work[j] = 0
+            scratch[j] = 0
         for j in range(p):
-            add_scaled(work, matrix[j * columns + k], loadings + j * q, q)
+            add_scaled(scratch, matrix[j * n_columns + k], loadings + j * q, q)
         for j in range(p):
-            matrix[j * columns + k] = (
-                noise[j] * matrix[j * columns + k] + dot(loadings + j * q, work, q)
+            matrix[j * n_columns + k] = (
+                noise[j] * matrix[j * n_columns + k] + dot(loadings + j * q, scratch, q)
             )

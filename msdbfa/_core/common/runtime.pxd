@@ -1,6 +1,6 @@
 cdef extern from "simd/dispatch.h":
     enum:
-        MAX_LANES
+        MAX_LANES  # the number of doubles in the widest SIMD vector
 
-# The index into a kernel table.
+# The instruction set (ISA) in use, as an index into a table of kernels.
 cdef int active_isa() noexcept nogil

@@ -28,10 +28,11 @@ cdef extern from *:
     int OPENMP_VERSION
 
 KERNELS = ("portable", "avx2", "avx512")
-cdef int isa = 0
+cdef int isa = 0  # the instruction set in use, as an index into KERNELS
 
 
 cdef int active_isa() noexcept nogil:
+    """Return the index of the instruction set in use: 0 for portable, 1 for AVX2, 2 for AVX-512."""
     return isa
 
 
@@ -46,7 +47,7 @@ def active_kernel():
 
 
 def cap_kernel(name):
-    """Use the best kernel that is no higher than `name`."""
+    """Use the kernel `name`, or the fastest that this processor can run if that is slower."""
     global isa
     if name not in KERNELS:
         raise ValueError(f"MSDBFA_SIMD must be one of {', '.join(KERNELS)}; got {name!r}.")

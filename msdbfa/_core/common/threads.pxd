@@ -1,6 +1,7 @@
-# Does one piece of work, on the thread of the given number, and returns its rough nanoseconds.
-# Its result must not depend on the thread, which only chooses the scratch memory.
+# A Job does the piece of work `index`, and returns a rough estimate of its cost in nanoseconds.
+# `thread` only chooses the scratch memory: the result must not depend on the thread.
 ctypedef double (*Job)(void* context, Py_ssize_t index, int thread) noexcept nogil
+# A ShortJob is a Job that is too quick for its cost to be worth reporting.
 ctypedef void (*ShortJob)(void* context, Py_ssize_t index, int thread) noexcept nogil
 
 cdef void run_all(ShortJob job, void* context, Py_ssize_t n, int n_threads) noexcept nogil

@@ -1,8 +1,10 @@
-"""The one loop over threads.
+"""The parallel loop that all of the core uses.
 
-A loop ends only once all its threads have come to it. Where other programs keep the cores busy,
-that wait can be far longer than the work. So threads that keep coming too late to help are left
-out for a while. No result depends on the number of threads.
+A parallel loop ends only once all its threads have entered it. Where other programs keep the cores
+busy, that wait can be far longer than the work. So threads that keep arriving too late to help are
+excluded for a while. No result depends on the number of threads.
+
+No clock is read: all nanoseconds here are the jobs' own estimates of their cost.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -12,14 +14,14 @@ from libc.math cimport INFINITY
 
 cdef extern from * nogil:
     """
-    static Py_ssize_t claim(Py_ssize_t *next, Py_ssize_t count) {
+    static Py_ssize_t fetch_and_add(Py_ssize_t *counter, Py_ssize_t count) {
         Py_ssize_t first;
     #if defined(_OPENMP) && _OPENMP >= 201107
     #pragma omp atomic capture
     #elif defined(_OPENMP)
     #pragma omp critical(msdbfa_claim)
     #endif
-        { first = *next; *next += count; }
+        { first = *counter; *counter += count; }
         return first;
     }
     #ifdef _OPENMP
@@ -29,111 +31,133 @@ cdef extern from * nogil:
     #endif
     """
     bint omp_in_parallel()
-    Py_ssize_t claim(Py_ssize_t* next, Py_ssize_t count)
+    Py_ssize_t fetch_and_add(Py_ssize_t* counter, Py_ssize_t count)
 
-cdef double ROUND_NANOSECONDS = 5e7  # between two looks for Ctrl-C
-cdef double CLAIM_NANOSECONDS = 1e4  # tiny jobs are claimed in runs this long, to spare the counter
-cdef double MIN_NANOSECONDS = 500  # what a job is taken to cost at least
-cdef double WAKING_NANOSECONDS = 3e4  # a thread that has a core of its own comes within such work
-cdef double MAKING_UP_NANOSECONDS = 5e6  # of prompt loops, for one late one: a few time slices
-cdef double MAX_LATE_LOOPS = 5  # after a pause, one only wakes the threads
-# The work for which late threads are left out. It doubles each time that they are late again.
-cdef double SHORTEST_REST = 1e8, MAX_REST = 2e9
-
-
-# What recent loops have shown of the threads. Python's threads share it without a lock, since a
-# lost update costs only time.
-cdef struct Attendance:
-    double n_late_loops  # less those that have been made up for
-    int n_prompt  # the threads that were in time for the last late loop
-    double rest_left, next_rest
+cdef double SIGNAL_CHECK_NANOSECONDS = 5e7  # the work between two checks for Ctrl-C
+# Tiny jobs are claimed in batches of this much work, so threads seldom contend for the counter.
+cdef double CLAIM_NANOSECONDS = 1e4
+cdef double MIN_JOB_NANOSECONDS = 500  # the least that a job is assumed to cost
+# A thread that has a core to itself wakes within this much work, so a shorter loop is never late.
+cdef double WAKING_NANOSECONDS = 3e4
+# This much work with all threads on time cancels one late loop. It is a few scheduler time slices.
+cdef double RECOVERY_NANOSECONDS = 5e6
+# More late loops than this exclude the late threads. One says little, since the first loop after a
+# pause has to wake the threads.
+cdef double MAX_LATE_LOOPS = 5
+# The nanoseconds of work for which late threads are excluded. The period doubles each time that
+# they are late again.
+cdef double MIN_EXCLUSION = 1e8, MAX_EXCLUSION = 2e9
 
 
-cdef Attendance attendance = Attendance(0, 1, 0, SHORTEST_REST)
+# How punctual the threads were in recent loops. Python's threads share this record without a lock,
+# since a lost update costs only time.
+cdef struct ThreadHistory:
+    double n_late_loops  # reduced again by loops in which all threads were on time
+    int n_on_time  # the number of threads to use while late ones are excluded
+    double exclusion_left  # the nanoseconds of work until all threads are tried again
+    double next_exclusion  # the length of the next exclusion
 
 
-cdef double work(
-    Job job, void* context, Py_ssize_t* next, Py_ssize_t end, int thread, double budget
+cdef ThreadHistory history = ThreadHistory(0, 1, 0, MIN_EXCLUSION)
+
+
+cdef double run_jobs(
+    Job job, void* context, Py_ssize_t* next_job, Py_ssize_t end, int thread, double budget
 ) noexcept nogil:
-    """Claim jobs and do them, until none is left or the budget is spent. Return their cost."""
-    cdef Py_ssize_t first, index, count = 1
-    cdef double spent, total = 0
-    while total < budget:
-        first, spent = claim(next, count), 0
+    """Claim and run jobs until job `end` is reached or `budget` nanoseconds are spent.
+
+    `next_job` is the counter that the threads share. Returns the cost of this thread's jobs.
+    """
+    cdef Py_ssize_t first, index, batch_size = 1
+    cdef double batch_cost, total_cost = 0
+    while total_cost < budget:
+        first = fetch_and_add(next_job, batch_size)
+        batch_cost = 0
         if first >= end:
             break
-        for index in range(first, min(first + count, end)):
-            spent += max(job(context, index, thread), MIN_NANOSECONDS)
-        total += spent
-        count = 1 + <Py_ssize_t> (count * CLAIM_NANOSECONDS / spent)
-    return total
+        for index in range(first, min(first + batch_size, end)):
+            batch_cost += max(job(context, index, thread), MIN_JOB_NANOSECONDS)
+        total_cost += batch_cost
+        batch_size = 1 + <Py_ssize_t> (batch_size * CLAIM_NANOSECONDS / batch_cost)
+    return total_cost
 
 
-cdef void note_attendance(int n_threads, int n_prompt, double spent) noexcept nogil:
-    """Take note of how many threads had come when the first had done work of this cost."""
-    if attendance.rest_left > 0:
-        attendance.rest_left -= spent
+cdef void update_history(int n_threads, int n_on_time, double cost) noexcept nogil:
+    """Record how many threads had arrived when thread 0 finished, after work of the given cost."""
+    if history.exclusion_left > 0:
+        history.exclusion_left -= cost
     if n_threads == 1:
         return
-    if n_prompt == n_threads:
-        attendance.n_late_loops = max(attendance.n_late_loops - spent / MAKING_UP_NANOSECONDS, 0)
-        attendance.next_rest = max(attendance.next_rest - spent, SHORTEST_REST)
-    elif spent > WAKING_NANOSECONDS:
-        attendance.n_late_loops += 1
-    if attendance.n_late_loops > MAX_LATE_LOOPS:
-        attendance.n_late_loops, attendance.n_prompt = 1, max(n_prompt, 1)
-        attendance.rest_left = attendance.next_rest
-        attendance.next_rest = min(2 * attendance.next_rest, MAX_REST)
+    if n_on_time == n_threads:
+        history.n_late_loops = max(history.n_late_loops - cost / RECOVERY_NANOSECONDS, 0)
+        history.next_exclusion = max(history.next_exclusion - cost, MIN_EXCLUSION)
+    elif cost > WAKING_NANOSECONDS:
+        history.n_late_loops += 1
+    if history.n_late_loops > MAX_LATE_LOOPS:
+        history.n_late_loops = 1
+        history.n_on_time = max(n_on_time, 1)
+        history.exclusion_left = history.next_exclusion
+        history.next_exclusion = min(2 * history.next_exclusion, MAX_EXCLUSION)
 
 
-cdef void attend(
-    Job job, void* context, Py_ssize_t* counts, Py_ssize_t end, int thread, int n_threads,
+cdef void run_thread(
+    Job job, void* context, Py_ssize_t* counters, Py_ssize_t end, int thread, int n_threads,
     double budget,
 ) noexcept nogil:
-    """Do one thread's part of a loop. `counts` are of the jobs claimed and the threads come."""
-    claim(counts + 1, 1)
-    cdef double spent = work(job, context, counts, end, thread, budget)
+    """Do one thread's part of a parallel loop.
+
+    The shared `counters` hold the index of the next job, and the number of threads that have
+    arrived.
+    """
+    fetch_and_add(counters + 1, 1)
+    cdef double cost = run_jobs(job, context, counters, end, thread, budget)
     if thread == 0:
-        note_attendance(n_threads, <int> claim(counts + 1, 0), spent)
+        update_history(n_threads, <int> fetch_and_add(counters + 1, 0), cost)
 
 
 cdef Py_ssize_t run_round(
     Job job, void* context, Py_ssize_t first, Py_ssize_t end, int n_threads, double budget
 ) noexcept nogil:
-    """Do jobs from `first` on, and return the first that is still to do."""
-    cdef Py_ssize_t counts[2]
+    """Run jobs from `first` on, with `budget` nanoseconds for each thread.
+
+    Returns the index of the first job that is still to do, which is `end` if all are done.
+    """
+    cdef Py_ssize_t counters[2]
     cdef int thread
-    counts[0], counts[1] = first, 0
+    counters[0], counters[1] = first, 0
     n_threads = min(n_threads, end - first)
-    if n_threads <= 1 or omp_in_parallel():  # OpenMP's runtime is best left alone in a forked child
-        work(job, context, counts, end, 0, budget)
-        return min(counts[0], end)
-    if attendance.rest_left > 0:
-        n_threads = min(n_threads, attendance.n_prompt)
+    # With one thread OpenMP is not called at all, since its runtime is unsafe in a forked child.
+    if n_threads <= 1 or omp_in_parallel():
+        run_jobs(job, context, counters, end, 0, budget)
+        return min(counters[0], end)
+    if history.exclusion_left > 0:
+        n_threads = min(n_threads, history.n_on_time)
     if n_threads == 1:
-        attend(job, context, counts, end, 0, 1, budget)
+        run_thread(job, context, counters, end, 0, 1, budget)
     else:
         for thread in prange(n_threads, num_threads=n_threads, schedule="static"):
-            attend(job, context, counts, end, thread, n_threads, budget)
-    return min(counts[0], end)
+            run_thread(job, context, counters, end, thread, n_threads, budget)
+    return min(counters[0], end)
 
 
-cdef struct Short:
+# A ShortJob with its context, so that it can be run as a Job.
+cdef struct ShortJobCall:
     ShortJob job
     void* context
 
 
-cdef double run_short(void* short_job, Py_ssize_t index, int thread) noexcept nogil:
-    (<Short*> short_job).job((<Short*> short_job).context, index, thread)
+cdef double run_short_job(void* call, Py_ssize_t index, int thread) noexcept nogil:
+    """Run a ShortJobCall as a Job. The cost is set so that such jobs are claimed one at a time."""
+    (<ShortJobCall*> call).job((<ShortJobCall*> call).context, index, thread)
     return 2 * CLAIM_NANOSECONDS
 
 
 cdef void run_all(ShortJob job, void* context, Py_ssize_t n, int n_threads) noexcept nogil:
-    """Do jobs 0 to n - 1, which together take a moment."""
-    cdef Short short_job = Short(job, context)
+    """Run jobs 0 to n - 1, which together are too quick to need a check for Ctrl-C."""
+    cdef ShortJobCall call = ShortJobCall(job, context)
     cdef Py_ssize_t index
     if n_threads > 1:
-        run_round(run_short, &short_job, 0, n, n_threads, INFINITY)
+        run_round(run_short_job, &call, 0, n, n_threads, INFINITY)
     else:
         for index in range(n):
             job(context, index, 0)
@@ -142,9 +166,9 @@ cdef void run_all(ShortJob job, void* context, Py_ssize_t n, int n_threads) noex
 cdef int run_interruptibly(
     Job job, void* context, Py_ssize_t first, Py_ssize_t end, int n_threads
 ) except -1 nogil:
-    """Do jobs `first` to `end` - 1, and look for Ctrl-C now and then."""
+    """Run jobs `first` to `end` - 1 in parallel, and check for Ctrl-C at intervals."""
     while True:
-        first = run_round(job, context, first, end, n_threads, ROUND_NANOSECONDS)
+        first = run_round(job, context, first, end, n_threads, SIGNAL_CHECK_NANOSECONDS)
         if first == end:
             return 0
         with gil:
@@ -152,9 +176,10 @@ cdef int run_interruptibly(
 
 
 cdef int count_work(double* since_check, double nanoseconds) except -1 nogil:
-    """Look for Ctrl-C, if enough work has added up."""
+    """Add a cost to the running total `since_check`, and check for Ctrl-C once it is large enough.
+    """
     since_check[0] += nanoseconds
-    if since_check[0] > ROUND_NANOSECONDS:
+    if since_check[0] > SIGNAL_CHECK_NANOSECONDS:
         since_check[0] = 0
         with gil:
             PyErr_CheckSignals()

@@ -1,33 +1,37 @@
-from msdbfa._core.integrate.factor.sites cimport Box, Estimate, Peak
+from msdbfa._core.integrate.factor.sites cimport Estimate, IntegralState, Peak
 
 
 cdef enum:
-    MAX_NODES = 48  # on one axis
-    MAX_PRODUCT_FACTORS = 3
+    MAX_NODES = 48  # the size of the largest Gauss rule on one axis
+    MAX_PRODUCT_FACTORS = 3  # with more factors, quadrature needs too many nodes
 
 
-# Nodes in log t, with the log weights of the rule times the density of log t.
-cdef struct ScaleRule:
+# A Gauss rule for the mixing variable t. Each weight includes the density of log t at its node.
+cdef struct MixingRule:
     int n
     double log_t[MAX_NODES]
     double log_weight[MAX_NODES]
 
 
-cdef int next_size(int n) noexcept nogil
-cdef int min_nodes(const Box* box, double rtol) noexcept nogil
-cdef double normal_weight(int n, int i) noexcept nogil
-cdef double spectral_error(int n, const double* masses, bint is_t) noexcept nogil
-cdef void place_scale_nodes(
-    double df, double shape, int n, double* log_t, double* log_weight
+cdef int next_rule_size(int n) noexcept nogil
+cdef int min_rule_size(const IntegralState* state, double rtol) noexcept nogil
+cdef double hermite_weight(int n, int i) noexcept nogil
+cdef double spectral_error(int n, const double* masses, bint is_mixing_axis) noexcept nogil
+cdef void place_mixing_nodes(
+    double df, double matched_df, int n, double* log_t, double* log_weight
 ) noexcept nogil
-cdef int min_scale_nodes(double shape, double rtol) noexcept nogil
-cdef void make_scale_rule(const Box* box, const Peak* peak, int n, ScaleRule* rule) noexcept nogil
-cdef double scale_rule_error(
-    const Box* box, const ScaleRule* rule, const double* masses
+cdef int min_mixing_nodes(double df, double rtol) noexcept nogil
+cdef void make_mixing_rule(
+    const IntegralState* state, const Peak* peak, int n, MixingRule* rule
 ) noexcept nogil
-cdef void survey_kinks(Box* box, const Peak* peak) noexcept nogil
-cdef int size_for_kinks(
-    Box* box, Py_ssize_t axis, int least, double tolerance, double* error
+cdef double mixing_rule_error(
+    const IntegralState* state, const MixingRule* rule, const double* masses
 ) noexcept nogil
-cdef bint suits_scale_rule(const Box* box) noexcept nogil
-cdef bint integrate_product(Box* box, const Peak* peak, double rtol, Estimate* out) noexcept nogil
+cdef void fit_error_model(IntegralState* state, const Peak* peak) noexcept nogil
+cdef int predict_rule_size(
+    IntegralState* state, Py_ssize_t axis, int min_size, double tolerance, double* error
+) noexcept nogil
+cdef bint suits_mixing_rule(const IntegralState* state) noexcept nogil
+cdef bint integrate_product(
+    IntegralState* state, const Peak* peak, double rtol, Estimate* out
+) noexcept nogil

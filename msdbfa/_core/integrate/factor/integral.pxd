@@ -1,5 +1,7 @@
-from msdbfa._core.integrate.factor.sites cimport Box, Estimate
+from msdbfa._core.integrate.factor.sites cimport Estimate, IntegralState
 
 
-cdef Estimate integrate(Box* box, double rtol, double work_limit) noexcept nogil
-cdef Estimate refine(Box* box, Estimate rough, double rtol, double work_limit) noexcept nogil
+cdef Estimate integrate(IntegralState* state, double rtol, double work_limit) noexcept nogil
+cdef Estimate refine(
+    IntegralState* state, Estimate unrefined, double rtol, double work_limit
+) noexcept nogil

@@ -1,4 +1,4 @@
-from msdbfa._core.integrate.factor.sites cimport Box, Estimate
+from msdbfa._core.integrate.factor.sites cimport Estimate, IntegralState
 
 
-cdef bint integrate_nested(Box* box, double rtol, Estimate* out) noexcept nogil
+cdef bint integrate_nested(IntegralState* state, double rtol, Estimate* out) noexcept nogil

@@ -1,5 +1,5 @@
-from msdbfa._core.integrate.factor.sites cimport Box, Estimate
+from msdbfa._core.integrate.factor.sites cimport Estimate, IntegralState
 
 
-cdef void start_propagation(Box* box) noexcept nogil
-cdef void propagate(Box* box, double t, double rtol, Estimate* out) noexcept nogil
+cdef void start_propagation(IntegralState* state) noexcept nogil
+cdef void propagate(IntegralState* state, double t, double rtol, Estimate* out) noexcept nogil

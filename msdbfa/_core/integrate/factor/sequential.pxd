@@ -1,6 +1,6 @@
-from msdbfa._core.integrate.factor.sites cimport Box, Estimate
+from msdbfa._core.integrate.factor.sites cimport Estimate, IntegralState
 
 
 cdef Estimate sample_sequentially(
-    Box* box, double t, double log_guess, double rtol, double work
+    IntegralState* state, double t, double log_guess, double rtol, double max_work
 ) noexcept nogil

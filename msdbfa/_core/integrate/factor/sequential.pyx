@@ -1,8 +1,8 @@
 """Sequential importance sampling of one-sided sites at one t, guided by expectation propagation.
 
-The sites are taken in turn. Each one's Gaussian stand-in is taken out, its variable is drawn
-within its limit, and the Gaussian of the factors is conditioned on that draw. So a sharp limit
-is integrated exactly, and the weights vary only as far as the sites interact.
+The sites are taken in turn. Each site's Gaussian approximation is removed, its variable is drawn
+within its limit, and the Gaussian of the factors is conditioned on that draw. So a sharp limit is
+integrated exactly, and the weights vary only as far as the sites interact.
 """
 
 import numpy as np
@@ -10,10 +10,10 @@ import numpy as np
 from libc.math cimport log, sqrt
 from libc.string cimport memset
 
-from msdbfa._core.common.matrices cimport dot, log_volume, total
+from msdbfa._core.common.matrices cimport dot, log_det_inverse, total
 from msdbfa._core.common.runtime cimport active_isa
-from msdbfa._core.integrate.factor.sampling cimport copy_shift, relative_spread
-from msdbfa._core.integrate.factor.sites cimport COPIES, STEP_HEAD
+from msdbfa._core.integrate.factor.sampling cimport copy_shift, relative_error_of_sum
+from msdbfa._core.integrate.factor.sites cimport N_COPIES, STEP_HEADER_SIZE
 
 
 cdef extern from "simd/factor/sequential.h" nogil:
@@ -21,89 +21,107 @@ cdef extern from "simd/factor/sequential.h" nogil:
         POINTS_PER_COPY
     ctypedef struct step_t:
         double limit, precision, pull, variance, unit, generator
-        double shift[COPIES]
+        double shift[N_COPIES]
     ctypedef void (*sequence_kernel)(
         const double*, Py_ssize_t, Py_ssize_t, int, double, double*, double*
     ) noexcept nogil
     sequence_kernel weigh_sequences[3]
 
 cdef enum:
-    N_GENERATORS = 54  # the primes below 256; later sites, which matter least, use them again
+    N_GENERATORS = 54  # one for each prime below 256; later sites, which matter least, reuse them
 
-cdef double GENERATORS[N_GENERATORS]
-cdef double OUT_OF_REACH = 5.5  # deviations: a limit so far away cuts off under 2e-8
-cdef double MISSED_WEIGHT = 0.01  # over the points of a copy: what a rare, heavy weight may add
-cdef double STEP_WORK = 2  # for one site at one point, in evaluations of a site
-cdef int MAX_POINTS = 1 << 20  # of one copy
+cdef double GENERATORS[N_GENERATORS]  # of the Kronecker sequence that gives the points
+# A limit that is this many standard deviations away cuts off under 2e-8, and is ignored.
+cdef double MAX_LIMIT_DISTANCE = 5.5
+# Divided by the points in a copy, this is the error that a rare, heavy weight may add unseen.
+cdef double MISSED_WEIGHT = 0.01
+cdef double STEP_WORK = 2  # the cost of one site at one point, in evaluations of a site
+cdef int MAX_POINTS = 1 << 20  # in one copy
 
 
-cdef void tabulate():
+cdef void tabulate_generators():
+    """Fill GENERATORS with the fractional parts of the square roots of the primes."""
     primes = [n for n in range(2, 256) if all(n % k for k in range(2, n))]
     for k, root in enumerate(np.sqrt(primes)):
         GENERATORS[k] = root % 1
 
 
-tabulate()
+tabulate_generators()
 
 
-cdef void rate_sites(Box* box, double t, double* scores) noexcept nogil:
-    """Score how far from Gaussian each site is, or give it -1 if it is out of reach."""
-    cdef Py_ssize_t j, q = box.sites.q, stride = box.sites.stride
-    cdef double* prior = box.spare
-    cdef double* posterior = box.spare + stride
-    cdef double precision, variance, share
-    box.kernels.squares(q, stride, box.sites.slopes, prior)
-    box.kernels.squares(q, stride, box.turned, posterior)
-    for j in range(box.sites.p):
-        precision = box.site_precision[j]
-        variance = posterior[j] / max(1e-14, 1 - precision * posterior[j])
-        share = variance / (1 + variance)
-        # The site's third cumulant grows with that share and with the curvature of log Phi.
-        scores[j] = max(0.0, share * sqrt(share) * precision / (1 - share + precision * share))
-        if box.sites.upper[j] * t - box.centres[j] > OUT_OF_REACH * sqrt(1 + prior[j]):
+cdef void score_sites(IntegralState* state, double t, double* scores) noexcept nogil:
+    """Score how far from Gaussian each site is. A site whose limit is too far to matter gets -1."""
+    cdef Py_ssize_t j, q = state.sites.q, stride = state.sites.stride
+    cdef double* prior_variance = state.site_scratch
+    cdef double* posterior_variance = state.site_scratch + stride
+    cdef double precision, cavity_variance, factor_fraction
+    state.kernels.squares(q, stride, state.sites.slopes, prior_variance)
+    state.kernels.squares(q, stride, state.axis_slopes, posterior_variance)
+    for j in range(state.sites.p):
+        precision = state.site_precision[j]
+        cavity_variance = posterior_variance[j] / max(1e-14, 1 - precision * posterior_variance[j])
+        factor_fraction = cavity_variance / (1 + cavity_variance)
+        # The site's third cumulant grows with the fraction of its variance that comes from the
+        # factors, and with the curvature of log Phi.
+        scores[j] = max(
+            0.0,
+            factor_fraction * sqrt(factor_fraction) * precision
+            / (1 - factor_fraction + precision * factor_fraction),
+        )
+        if (
+            state.sites.upper[j] * t
+            - state.centres[j] > MAX_LIMIT_DISTANCE * sqrt(1 + prior_variance[j])
+        ):
             scores[j] = -1
 
 
-cdef double plan_step(Box* box, double t, Py_ssize_t j, double* place) noexcept nogil:
-    """Write site j's step, and condition the covariance in box.square on its variable.
+cdef double plan_step(IntegralState* state, double t, Py_ssize_t j, double* record) noexcept nogil:
+    """Write site j's step to `record`, and condition the factors' covariance on the site's
+    variable.
 
-    Returns the log of the factor that the step gives to every weight.
+    The covariance is in state.matrix_scratch. A record is a step_t, then the site's slope and its
+    gain, which is how the factors' mean responds to the draw. Returns the log of the factor that
+    the step contributes to every weight.
     """
-    cdef Py_ssize_t k, m, q = box.sites.q
-    cdef step_t* step = <step_t*> place
-    cdef double* slope = place + STEP_HEAD
+    cdef Py_ssize_t k, m, q = state.sites.q
+    cdef step_t* step = <step_t*> record
+    cdef double* slope = record + STEP_HEADER_SIZE
     cdef double* gain = slope + q
-    cdef double variance, left, shrink
+    cdef double variance, cavity_fraction, downdate
     for k in range(q):
-        slope[k] = box.turned[k * box.sites.stride + j]
+        slope[k] = state.axis_slopes[k * state.sites.stride + j]
     for k in range(q):
-        gain[k] = dot(box.square + k * q, slope, q)
+        gain[k] = dot(state.matrix_scratch + k * q, slope, q)
     variance = max(0.0, dot(slope, gain, q))
-    step.precision = box.site_precision[j]
-    step.limit = box.sites.upper[j] * t - box.centres[j]
-    step.pull = box.site_shift[j] - step.precision * box.centres[j]
-    left = max(1e-14, 1 - step.precision * variance)
-    step.variance = variance / left
+    step.precision = state.site_precision[j]
+    step.limit = state.sites.upper[j] * t - state.centres[j]
+    step.pull = state.site_shift[j] - step.precision * state.centres[j]
+    # The fraction of the precision of the site's centre that remains without its Gaussian site.
+    cavity_fraction = max(1e-14, 1 - step.precision * variance)
+    step.variance = variance / cavity_fraction
     step.unit = 1 / sqrt(1 + step.variance)
-    shrink = (1 - step.precision) / (left + variance)
+    downdate = (1 - step.precision) / (cavity_fraction + variance)
     for k in range(q):
         for m in range(q):
-            box.square[k * q + m] -= shrink * gain[k] * gain[m]
+            state.matrix_scratch[k * q + m] -= downdate * gain[k] * gain[m]
     for k in range(q):
-        gain[k] /= left
-    return -0.5 * log(left)
+        gain[k] /= cavity_fraction
+    return -0.5 * log(cavity_fraction)
 
 
-cdef Py_ssize_t plan_steps(Box* box, double t, double* log_factor) noexcept nogil:
-    """Fill box.steps, the least Gaussian site first, and count them."""
-    cdef Py_ssize_t j, n, best, p = box.sites.p, q = box.sites.q
-    cdef double* scores = box.spare + 2 * box.sites.stride
-    cdef double* place = box.steps
+cdef Py_ssize_t plan_steps(IntegralState* state, double t, double* log_factor) noexcept nogil:
+    """Fill state.steps, starting with the least Gaussian site, and return the number of steps.
+
+    Each step's constant contribution to the log weights is added to `log_factor`.
+    """
+    cdef Py_ssize_t j, n, best, p = state.sites.p, q = state.sites.q
+    cdef double* scores = state.site_scratch + 2 * state.sites.stride
+    cdef double* record = state.steps
     cdef int copy
-    rate_sites(box, t, scores)
-    memset(box.square, 0, q * q * sizeof(double))
+    score_sites(state, t, scores)
+    memset(state.matrix_scratch, 0, q * q * sizeof(double))
     for j in range(q):
-        box.square[j * q + j] = 1
+        state.matrix_scratch[j * q + j] = 1
     for n in range(p):
         best = 0
         for j in range(p):
@@ -112,37 +130,42 @@ cdef Py_ssize_t plan_steps(Box* box, double t, double* log_factor) noexcept nogi
         if not scores[best] >= 0:
             return n
         scores[best] = -1
-        log_factor[0] += plan_step(box, t, best, place)
-        (<step_t*> place).generator = GENERATORS[n % N_GENERATORS]
-        for copy in range(COPIES):
-            (<step_t*> place).shift[copy] = copy_shift(box, n, copy)
-        place += STEP_HEAD + 2 * q
+        log_factor[0] += plan_step(state, t, best, record)
+        (<step_t*> record).generator = GENERATORS[n % N_GENERATORS]
+        for copy in range(N_COPIES):
+            (<step_t*> record).shift[copy] = copy_shift(state, n, copy)
+        record += STEP_HEADER_SIZE + 2 * q
     return p
 
 
 cdef Estimate sample_sequentially(
-    Box* box, double t, double log_guess, double rtol, double work
+    IntegralState* state, double t, double log_guess, double rtol, double max_work
 ) noexcept nogil:
-    """Integrate over w at t, within about the given work. `propagate` must have just run."""
-    cdef Py_ssize_t q = box.sites.q
-    cdef double* w = box.section.w
-    cdef double log_factor = log_volume(box.section.root, q) - 0.5 * dot(w, w, q) - log_guess
-    cdef Py_ssize_t n_steps = plan_steps(box, t, &log_factor)
-    cdef double cost = COPIES * (1 + n_steps) * (STEP_WORK + q / 10.0)
-    cdef double masses[COPIES]
-    cdef int done = 0, size = POINTS_PER_COPY
+    """Integrate over w at t, to within rtol or until about `max_work` is spent.
+
+    `propagate` must have just run, and `log_guess` is its estimate of the log integral.
+    """
+    cdef Py_ssize_t q = state.sites.q
+    cdef double* w = state.section_peak.w
+    cdef double log_factor = (
+        log_det_inverse(state.section_peak.root, q) - 0.5 * dot(w, w, q) - log_guess
+    )
+    cdef Py_ssize_t n_steps = plan_steps(state, t, &log_factor)
+    cdef double work_per_point = N_COPIES * (1 + n_steps) * (STEP_WORK + q / 10.0)
+    cdef double masses[N_COPIES]
+    cdef int n_done = 0, n_points = POINTS_PER_COPY
     cdef Estimate out
     memset(masses, 0, sizeof(masses))
     while True:
-        while done < size:
+        while n_done < n_points:
             weigh_sequences[active_isa()](
-                box.steps, n_steps, q, done, log_factor, box.draws, masses
+                state.steps, n_steps, q, n_done, log_factor, state.draws, masses
             )
-            done += POINTS_PER_COPY
-        out.error = max(relative_spread(masses), MISSED_WEIGHT / done)
-        size = done + max(<int> POINTS_PER_COPY, done // 2)
-        if out.error <= rtol or size > MAX_POINTS or size * cost > work:
+            n_done += POINTS_PER_COPY
+        out.error = max(relative_error_of_sum(masses), MISSED_WEIGHT / n_done)
+        n_points = n_done + max(<int> POINTS_PER_COPY, n_done // 2)
+        if out.error <= rtol or n_points > MAX_POINTS or n_points * work_per_point > max_work:
             break
-    box.work += done * cost
-    out.log_value = log_guess + log(total(masses, COPIES) / (COPIES * done))
+    state.work += n_done * work_per_point
+    out.log_value = log_guess + log(total(masses, N_COPIES) / (N_COPIES * n_done))
     return out

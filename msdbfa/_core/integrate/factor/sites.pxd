@@ -2,6 +2,16 @@
 # and independent standard normal e_j, it is the probability that for each "site" j
 #
 #     lower_j t < slopes_j . w + e_j < upper_j t.
+#
+# The terms that this folder uses:
+#     site     one variable with its limits, as in expectation propagation
+#     w, t     the q factors, and the mixing variable
+#     centre   slopes_j . w, the mean of site j given the factors
+#     section  the integral over w at one value of t
+#     peak     the maximum of the integrand
+#     ridge    the path of the maximum over w as t changes
+#     node     a point (t, w) at which the integrand is evaluated
+#     work     a cost, counted in evaluations of one site at one node
 
 from msdbfa._core.common.buffers cimport Memory
 
@@ -23,7 +33,7 @@ cdef extern from "simd/factor/sites.h" nogil:
     # The law of each e_j within its limits. log P is the log probability of those limits.
     ctypedef struct SiteMoments:
         double* near  # how far 0 lies inside the nearer limit
-        double* limit  # that limit times t, or 0 if it is out of reach
+        double* limit  # the nearer limit times t, or 0 if it is too far away to matter
         double* mean  # also d log P / d centre
         double* offset  # the mean, measured from the nearer limit
         double* variance
@@ -37,7 +47,7 @@ cdef extern from "simd/factor/sites.h" nogil:
         void (*integrand)(
             const Sites*, Py_ssize_t n, const double* nodes, double* values
         ) noexcept nogil
-        # The same in single precision, for one-sided sites and up to three factors.
+        # `integrand` in single precision, for one-sided sites and up to three factors.
         void (*single_integrand)(
             const Sites*, Py_ssize_t n, const double* nodes, double* values
         ) noexcept nogil
@@ -46,15 +56,17 @@ cdef extern from "simd/factor/sites.h" nogil:
             const Sites*, double t, const double* centres, const double* precisions,
             const SiteMoments* out,
         ) noexcept nogil
-        # For rows of shape (count, n): weights @ rows, and rows @ x.
+        # out <- weights @ rows, where rows has shape (count, n).
         void (*combine)(
             Py_ssize_t count, Py_ssize_t n, const double* rows, const double* weights, double* out
         ) noexcept nogil
+        # out <- rows @ x, where rows has shape (count, n).
         void (*dots)(
             Py_ssize_t count, Py_ssize_t n, const double* rows, const double* x, double* out
         ) noexcept nogil
         # The lower triangle of I + slopes diag(weights) slopes'.
         void (*gram)(const Sites*, const double* weights, double* out) noexcept nogil
+        # Add the outer product of left (count,) and right (n,) to out (count, n).
         void (*add_outer)(
             Py_ssize_t count, Py_ssize_t n, const double* left, const double* right, double* out
         ) noexcept nogil
@@ -76,77 +88,90 @@ cdef extern from "simd/factor/sites.h" nogil:
 
 
 cdef enum:
-    COPIES = 8  # of the points, in importance sampling
-    STEP_HEAD = 6 + COPIES  # the values of one site in sequential sampling, besides its vectors
+    N_COPIES = 8  # the shifted copies of a sampler's points, whose spread estimates the error
+    # The doubles that sequential sampling stores for each site, besides two vectors of length q.
+    STEP_HEADER_SIZE = 6 + N_COPIES
 
 
+# What to compute besides the probability. Moments come from weighted sums over the nodes.
 cdef enum Wanted:
-    PROBABILITY
-    INVERSE_MOMENTS  # sums: 1, 1/t, w/t
-    BOX_MOMENTS  # site_sums: x, xx', where x = (slopes w + e) / t - origin, in units of 1 / t0
+    PROBABILITY  # nothing else
+    INVERSE_MOMENTS  # `sums` holds the sums of 1, 1 / t and w / t
+    # sums[0] holds the sum of 1, and `site_sums` the sums of x and then of xx', where
+    # x = (slopes w + e) peak.t / t - origin.
+    BOX_MOMENTS
 
 
-# The maximum of the integrand, and its curvature there.
+# The maximum of the integrand, and the curvature of the log integrand there.
 cdef struct Peak:
     double log_t, t
-    double height  # the log integrand, up to the constants of the densities of t and w
-    double shape  # the df whose density of log t has the same curvature
+    double log_height  # the log integrand, without the normalising constants of t and w
+    double matched_df  # the df whose density of log t has the peak's curvature; inf for a fixed t
     double* w
-    double* drift  # t dw/dt along the ridge
+    double* ridge_slope  # t dw/dt along the ridge
     double* root  # (q, q): the Cholesky factor of the curvature in w
 
 
+# The logarithm of an integral, and the estimated relative error of the integral.
 cdef struct Estimate:
     double log_value, error
 
 
-# One thread's integral and scratch space.
-cdef struct Box:
+# The integral that one thread is working on, with its results so far and its scratch space.
+cdef struct IntegralState:
     const Kernels* kernels
     Sites sites
-    SiteMoments at
+    SiteMoments site_moments  # at the point where they were last evaluated
     double df
-    double log_constant  # of the density of log t at 0, for df == constant_df
-    double constant_df
-    Peak peak  # over t and w
-    Peak section  # over w, at one t
-    int n_sampled  # the sections of this integral that have been sampled
+    double log_t_constant  # the log density of log t at 0, cached for `df_of_constant`
+    double df_of_constant
+    Peak peak  # the maximum over t and w
+    Peak section_peak  # the maximum over w, at the t of the current section
+    int n_sampled_sections  # how many sections of this integral have been sampled
     double work, work_limit  # in evaluations of one site at one node
 
     Wanted wanted
-    bint collecting  # whether nodes are now added to the sums
-    double log_weight  # added to the log of each collected node
+    bint collecting  # whether nodes are added to the moment sums
+    double log_weight  # added to the log weight of each node in the moment sums
     Py_ssize_t n_sums
-    double* sums  # (n_sums,), which includes site_sums
-    double* site_sums
-    double* saved_sums  # set aside during the last section in t
-    double* rough_sums  # set aside during refinement
-    double* origin  # (stride,)
+    double* sums  # (n_sums,): the moment sums, whose layout `Wanted` gives
+    double* site_sums  # (1 + stride, stride): the last part of `sums`
+    double* saved_sums  # a copy of `sums`, set aside during the last section in t
+    double* unrefined_sums  # a copy of `sums`, set aside while sampling tries to improve on them
+    double* origin  # (stride,): the point from which the moments of the sites are measured
 
-    double* nodes  # (1 + q, BATCH)
-    double* values  # (BATCH,)
-    double* draws  # (q, BATCH)
-    double* steps  # (stride, STEP_HEAD + 2 q)
-    double* copy_sums  # (2 q, COPIES)
-    double* centres  # (stride,)
-    double* turned  # (q, stride): the slopes in other axes
-    double* axes  # (q, q): one axis a row
-    double* depths  # (stride,)
-    double* rates  # (q + 1, stride)
-    double* site_precision  # (stride,): the Gaussian sites of expectation propagation
-    double* site_shift
-    double* site_limit
-    double site_t  # the t for which they were fitted
-    Estimate correction  # to its log integral
-    double corrected_t
-    double* spare  # (6, stride)
-    double* small  # (4, q + 1)
-    double* square  # (q + 1, q + 1)
-    double* frame  # (q + 1, q + 1): kept from row to row for the caller, as is frame_constant
-    double frame_constant
+    double* nodes  # (1 + q, BATCH): t and w of each node in a batch
+    double* values  # (BATCH,): the log weight of each node, and then its weighted integrand
+    double* draws  # (q, BATCH): a sampler's draws, in the coordinates of `axes`
+    double* steps  # (stride, STEP_HEADER_SIZE + 2 q): the plan of sequential sampling
+    double* copy_sums  # (2 q, N_COPIES): each copy's weighted sums of the draws and their squares
+    double* centres  # (stride,): slopes_j . w
+    double* axes  # (q, q): directions in w, one in each row
+    double* axis_slopes  # (q, stride): each site's slope along each of `axes`
+
+    # With n Gauss nodes on an axis, a site adds exp(-depth - n rate) to the error.
+    double* error_depths  # (stride,); expectation propagation uses this as scratch space
+    double* error_rates  # (q + 1, stride): the last row is for t
+
+    # Expectation propagation replaces a site by exp(shift y - precision y^2 / 2) in its centre y.
+    double* site_precision  # (stride,)
+    double* site_shift  # (stride,)
+    double* site_limit  # (stride,): site_moments.limit when the Gaussian sites were fitted
+    double site_t  # the t at which the Gaussian sites were fitted
+    Estimate correction  # the second-order correction to the log integral of a section
+    double correction_t  # the t at which the correction was computed, or 0 if it has not been
+
+    double* site_scratch  # (6, stride)
+    double* factor_scratch  # (4, q + 1)
+    double* matrix_scratch  # (q + 1, q + 1)
+    # The integrators never touch these two, so the caller can keep values there from row to row.
+    double* caller_scratch  # (q + 1, q + 1)
+    double caller_constant
 
 
-cdef Py_ssize_t padded(Py_ssize_t n) noexcept nogil
-cdef int open_box(Box* box, Py_ssize_t p, Py_ssize_t q, Wanted wanted, Memory memory) except -1
+cdef Py_ssize_t padded_length(Py_ssize_t n) noexcept nogil
+cdef int init_state(
+    IntegralState* state, Py_ssize_t p, Py_ssize_t q, Wanted wanted, Memory memory
+) except -1
 cdef void pad_sites(Sites* sites) noexcept nogil
-cdef void whiten(Box* box, const double* root) noexcept nogil
+cdef void set_whitening_axes(IntegralState* state, const double* root) noexcept nogil

@@ -1,11 +1,13 @@
-from msdbfa._core.integrate.factor.sites cimport Box
+from msdbfa._core.integrate.factor.sites cimport IntegralState
 
 
-cdef int inverse_order(const Box* box) noexcept nogil
-cdef void set_origin(Box* box) noexcept nogil
-cdef void clear_sums(Box* box) noexcept nogil
-cdef void add_node(Box* box, double t, const double* w, double log_value) noexcept nogil
-cdef void add_axis_nodes(Box* box, double t, const double* mean, double log_value) noexcept nogil
-cdef void save_sums(Box* box) noexcept nogil
-cdef void restore_sums(Box* box) noexcept nogil
-cdef void scale_new_sums(Box* box, const double* factors) noexcept nogil
+cdef int max_inverse_power(const IntegralState* state) noexcept nogil
+cdef void set_origin(IntegralState* state) noexcept nogil
+cdef void clear_sums(IntegralState* state) noexcept nogil
+cdef void add_node(IntegralState* state, double t, const double* w, double log_value) noexcept nogil
+cdef void add_sigma_points(
+    IntegralState* state, double t, const double* mean, double log_value
+) noexcept nogil
+cdef void save_sums(IntegralState* state) noexcept nogil
+cdef void add_saved_sums(IntegralState* state) noexcept nogil
+cdef void scale_sums(IntegralState* state, const double* multipliers) noexcept nogil

@@ -1,4 +1,4 @@
-# One box at a time, for loops that hold no GIL.
+# The probability and moments of a multivariate t in one box, for loops that do not hold the GIL.
 #
 # X = Y / t, with Y ~ N(0, scale) and W = t^2 ~ Gamma(df / 2, rate df / 2). Call prepare_law (from
 # quadrature) once for each df; threads may share the Law. Give each thread
@@ -8,12 +8,12 @@ from msdbfa._core.integrate.general.quadrature cimport Law
 from msdbfa._core.integrate.general.types cimport Box, Wanted
 
 
-# The caller points the arrays that `wanted` needs at its own memory. Expectations are given
-# lower < X < upper.
+# The result of `integrate_box`. The caller points the arrays that `wanted` needs at its own memory.
+# Expectations are conditional on lower < X < upper.
 ctypedef struct BoxResult:
-    double log_p
+    double log_p  # the log probability of the box
     double error  # relative
-    double work  # roughly in nanoseconds, to pace checks for signals
+    double work  # the cost, roughly in nanoseconds, which paces the checks for Ctrl-C
     double weight  # WEIGHTED: E[W]
     double log_weight  # WEIGHTED: E[log W], which is 2 E[log t]
     double* mean  # d; MOMENTS and WEIGHTED: E[X]

@@ -1,5 +1,5 @@
+from msdbfa._core.integrate.general.tilt cimport SeparatedBox
 from msdbfa._core.integrate.general.types cimport Wanted
-from msdbfa._core.integrate.general.tilt cimport Separated
 
 
 cdef extern from "simd/general/lattice.h" nogil:
@@ -25,14 +25,14 @@ cdef extern from "simd/general/lattice.h" nogil:
         double df, spread, log_least, min_rate, log_scale
 
 cdef enum:
-    SIDE_KNOTS = 40
+    SIDE_KNOTS = 40  # the most knots on each side of the typical mixing variable
     MAX_KNOTS = 2 * SIDE_KNOTS + 1
 
 
 cdef double typical_mixing(
-    Separated* s, double df, double mixing, bint rigid, double* tilt
+    SeparatedBox* s, double df, double mixing, bint continuous, double* tilt
 ) noexcept nogil
 cdef void propose_mixing(
-    Separated* s, double mixing, double tail_index, bint rigid, Sampler* sampler,
+    SeparatedBox* s, double mixing, double tail_index, bint continuous, Sampler* sampler,
     Segment* segments, double* memory,
 ) noexcept nogil

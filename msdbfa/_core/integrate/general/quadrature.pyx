@@ -1,7 +1,8 @@
 """A t distribution on a box in one to three dimensions, by deterministic quadrature.
 
-The problem is centred on the highest point of the box and scaled by the spread there, so a far
-tail looks like the bulk. The last coordinate has a closed form in the univariate t tail.
+The problem is centred on the mode of the density in the box, and scaled by the spread there, so
+that a far tail is as easy as the bulk. The integral over the last coordinate has a closed form in
+the univariate t tail.
 """
 
 from libc.math cimport INFINITY, M_PI, cos, fabs, hypot, isinf, log, log1p, sqrt
@@ -14,25 +15,28 @@ from msdbfa._core.integrate.general.panels cimport (
 )
 from msdbfa._core.integrate.general.types cimport MOMENTS, PROBABILITY, WEIGHTED, clip, tail_index
 
-# Around its highest point, a t density with this power is normal to the last bit.
+# Around its mode, a t density whose df + d is this large is normal to the last bit.
 cdef double NORMAL_POWER = 1e20
-cdef double FARTHEST = 1e280
-cdef double NARROWEST = 1e-290
-cdef double MIN_PIVOT = 1e-17  # of a correlation matrix: below it, only rounding is left
+cdef double MAX_DISTANCE = 1e280  # standardised finite limits are clipped here, to avoid overflow
+cdef double MIN_WIDTH = 1e-290  # a narrower standardised interval is widened, to avoid underflow
+cdef double MIN_PIVOT = 1e-17  # a smaller pivot of a correlation matrix is only rounding error
 
 
-ctypedef struct Conditional:
+# A normal law in up to three dimensions.
+ctypedef struct Normal:
     double mean[3]
     double cov[3][3]
 
 
 cdef inline int count_features(int d, Wanted wanted) noexcept nogil:
+    """Return the number of functions of x that must be integrated for what is wanted."""
     if wanted == PROBABILITY:
         return 1
     return 1 + d + d * (d + 1) // 2 + (d + 2 if wanted == WEIGHTED else 0)
 
 
 cdef double digamma_minus_log(double x) noexcept nogil:
+    """Return digamma(x) - log(x), without the cancellation of subtracting the two for large x."""
     cdef double y = x, total = 0, s
     while y < 16:
         total -= 1 / y
@@ -43,85 +47,112 @@ cdef double digamma_minus_log(double x) noexcept nogil:
 
 
 cdef void fit_tail_series(TailSeries* tail, double power) noexcept nogil:
-    """Interpolate the univariate tail at Chebyshev points, each found by quadrature."""
+    """Fit the Chebyshev series of the univariate t tail, for a density with df + d = `power`.
+
+    The tail is found by quadrature at each Chebyshev point w. TailSeries, in simd/general/panels.h,
+    defines w, k, c and the two series.
+    """
     cdef Integrand f
     cdef double sums[MAX_FEATURES]
-    cdef double w, k, c, norm, mass, log_b, term, previous, work
+    cdef double w, k, c, norm, mass, log_b, chebyshev, previous_chebyshev, work
     cdef int i, j
     memset(&f, 0, sizeof(Integrand))
     memset(tail, 0, sizeof(TailSeries))
-    f.d, f.wanted, f.n_features, f.power = 1, WEIGHTED, count_features(1, WEIGHTED), power
-    f.upper[0], f.unit[0], f.cholesky[0][0] = INFINITY, 1, 1
+    f.d = 1
+    f.wanted = WEIGHTED
+    f.n_features = count_features(1, WEIGHTED)
+    f.power = power
+    f.upper[0] = INFINITY
+    f.unit[0] = 1
+    f.cholesky[0][0] = 1
     tail.stretch = 1 / sqrt(1 + (power - 1) / 20)
     for i in range(TAIL_TERMS):
         w = cos(M_PI * (i + 0.5) / TAIL_TERMS)
-        k, c = 1 + w, 1 - w
+        k = 1 + w
+        c = 1 - w
         norm = sqrt(power) / hypot(k, c / tail.stretch)
         f.slope[0] = k * norm
         integrate_features(&f, power - 1, 1, 1e-13, sums, &work)
-        mass, log_b = sums[0] * 2 * norm / power, sums[f.n_features - 1] / sums[0]
-        term, previous = 2.0 / TAIL_TERMS, 2.0 * w / TAIL_TERMS
+        mass = sums[0] * 2 * norm / power
+        log_b = sums[f.n_features - 1] / sums[0]
+        chebyshev = 2.0 / TAIL_TERMS
+        previous_chebyshev = 2.0 * w / TAIL_TERMS
         for j in range(TAIL_TERMS):
-            tail.mass[j] += mass * term * (1 if j else 0.5)
-            tail.log_b[j] += log_b * term * (1 if j else 0.5)
-            term, previous = 2 * w * term - previous, term
+            tail.mass[j] += mass * chebyshev * (1 if j else 0.5)
+            tail.log_b[j] += log_b * chebyshev * (1 if j else 0.5)
+            chebyshev, previous_chebyshev = 2 * w * chebyshev - previous_chebyshev, chebyshev
     for j in range(TAIL_TERMS):
         tail.mass_at_centre += tail.mass[j] * (-1 if j % 2 else 1)
         tail.log_b_at_centre += tail.log_b[j] * (-1 if j % 2 else 1)
 
 
 cdef void prepare_law(Law* law, double df, int max_dimension) noexcept nogil:
-    """Set up `law` for boxes of up to `max_dimension` coordinates."""
-    cdef double s = 1 / (df * df), univariate
+    """Fill `law` with the constants for this df, for boxes of up to `max_dimension` coordinates."""
+    cdef double s = 1 / (df * df), univariate_log_constant
     cdef int d
+    # For a large df the log gammas cancel, so their asymptotic series is used.
     if df < 50:
-        univariate = log_gamma(0.5 * df + 0.5) - log_gamma(0.5 * df) - 0.5 * log(df * M_PI)
+        univariate_log_constant = (
+            log_gamma(0.5 * df + 0.5) - log_gamma(0.5 * df) - 0.5 * log(df * M_PI)
+        )
     else:
-        univariate = -0.5 * log(2 * M_PI) - (0.25 - s * (1. / 24 - s * (0.05 - s * 17 / 112))) / df
+        univariate_log_constant = (
+            -0.5 * log(2 * M_PI) - (0.25 - s * (1. / 24 - s * (0.05 - s * 17 / 112))) / df
+        )
     law.df = df
-    law.log_constant[1] = univariate
+    law.log_constant[1] = univariate_log_constant
     law.log_constant[2] = -log(2 * M_PI)
-    law.log_constant[3] = univariate + log1p(1 / df) - log(2 * M_PI)
+    law.log_constant[3] = univariate_log_constant + log1p(1 / df) - log(2 * M_PI)
     for d in range(1, min(max_dimension, 3) + 1):
-        law.log_weight_gap[d] = digamma_minus_log(0.5 * min(df + d, NORMAL_POWER))
+        law.log_weight_offset[d] = digamma_minus_log(0.5 * min(df + d, NORMAL_POWER))
         if d > 1:
             fit_tail_series(&law.tail[d - 2], min(df + d, NORMAL_POWER))
 
 
 cdef void find_mode(
-    int k, int d, const Conditional* given, const double* lower, const double* upper,
+    int k, int d, const Normal* normal, const double* lower, const double* upper,
     double* x, double* slope,
 ) noexcept nogil:
-    """Minimise x' cov^-1 x under the limits from k on; `slope` gets cov^-1 x.
+    """Write to x the mode of a normal law within the limits of the coordinates from k on.
 
-    If the minimum without limit k breaks that limit, the minimum with it lies on it.
+    `slope` receives inverse(cov) (x - mean). If the mode without coordinate k's limits violates one
+    of them, the mode with them lies on that limit, so the search recurses on the law given it.
     """
-    cdef Conditional held = given[0]
+    cdef Normal conditional = normal[0]
     cdef double limit
     cdef int i, j
     if k >= min(d, 3):
         for i in range(d):
-            x[i], slope[i] = given.mean[i], 0
+            x[i] = normal.mean[i]
+            slope[i] = 0
         return
-    find_mode(k + 1, d, given, lower, upper, x, slope)
+    find_mode(k + 1, d, normal, lower, upper, x, slope)
     limit = clip(x[k], lower[k], upper[k])
     if limit == x[k]:
         return
     for i in range(d):
-        held.mean[i] = given.mean[i] + given.cov[i][k] / given.cov[k][k] * (limit - given.mean[k])
+        conditional.mean[i] = (
+            normal.mean[i] + normal.cov[i][k] / normal.cov[k][k] * (limit - normal.mean[k])
+        )
         for j in range(d):
-            held.cov[i][j] = given.cov[i][j] - given.cov[i][k] * given.cov[k][j] / given.cov[k][k]
-        held.cov[i][i] = max(held.cov[i][i], 1e-17)
-    find_mode(k + 1, d, &held, lower, upper, x, slope)
+            conditional.cov[i][j] = (
+                normal.cov[i][j] - normal.cov[i][k] * normal.cov[k][j] / normal.cov[k][k]
+            )
+        conditional.cov[i][i] = max(conditional.cov[i][i], 1e-17)
+    find_mode(k + 1, d, &conditional, lower, upper, x, slope)
     x[k] = limit
-    slope[k] = limit - given.mean[k]
+    slope[k] = limit - normal.mean[k]
     for j in range(k + 1, d):
-        slope[k] -= given.cov[k][j] * slope[j]
-    slope[k] /= given.cov[k][k]
+        slope[k] -= normal.cov[k][j] * slope[j]
+    slope[k] /= normal.cov[k][k]
 
 
 cdef void order_by_width(const Box* box, int* order, double* sd) noexcept nogil:
-    """Put the narrowest coordinate first, since the closed form for the last one subtracts."""
+    """Write to `order` the coordinates from narrowest to widest, and to `sd` their scales.
+
+    The closed form for the last coordinate is a difference of two tails, which would cancel on a
+    narrow interval.
+    """
     cdef double width[3]
     cdef int i, j
     for i in range(box.d):
@@ -129,7 +160,7 @@ cdef void order_by_width(const Box* box, int* order, double* sd) noexcept nogil:
         if isinf(box.lower[i]) or isinf(box.upper[i]):
             width[i] = INFINITY
         else:
-            width[i] = min((box.upper[i] - box.lower[i]) / sd[i], FARTHEST)
+            width[i] = min((box.upper[i] - box.lower[i]) / sd[i], MAX_DISTANCE)
         j = i
         while j > 0 and width[order[j - 1]] > width[i]:
             order[j] = order[j - 1]
@@ -137,16 +168,20 @@ cdef void order_by_width(const Box* box, int* order, double* sd) noexcept nogil:
         order[j] = i
 
 
-cdef void factorise(const Conditional* law, Integrand* f) noexcept nogil:
+cdef void set_cholesky(const Normal* normal, Integrand* f) noexcept nogil:
+    """Set f.cholesky to the Cholesky factor of the covariance, with its diagonal not inverted."""
     cdef int i
-    memcpy(f.cholesky, law.cov, sizeof(f.cholesky))
+    memcpy(f.cholesky, normal.cov, sizeof(f.cholesky))
     cholesky(&f.cholesky[0][0], f.d, 3, MIN_PIVOT)
     for i in range(f.d):
         f.cholesky[i][i] = 1 / f.cholesky[i][i]
 
 
-cdef bint closed_form_is_safe(const Integrand* f, double inflation, double df) noexcept nogil:
-    """Tell whether the closed form for the last coordinate keeps about ten digits."""
+cdef bint closed_form_is_accurate(const Integrand* f, double inflation, double df) noexcept nogil:
+    """Tell whether the closed form for the last coordinate keeps about ten digits.
+
+    `inflation` is the factor by which the t law's scale has grown at the mode in the box.
+    """
     cdef int last = f.d - 1
     cdef double sd = f.cholesky[last][last], width = (f.upper[last] - f.lower[last]) / sd
     cdef double steepness = fabs(f.slope[last]) * sd
@@ -159,16 +194,17 @@ cdef bint closed_form_is_safe(const Integrand* f, double inflation, double df) n
     return f.wanted == MOMENTS or inflation * inflation < 1e4 * min(df, 1.0)
 
 
-cdef inline double offset(double limit, double anchor, double unit) noexcept nogil:
-    return limit if isinf(limit) else clip((limit - anchor) / unit, -FARTHEST, FARTHEST)
+cdef inline double standardise(double limit, double anchor, double unit) noexcept nogil:
+    """Return (limit - anchor) / unit, clipped so that a finite limit stays finite."""
+    return limit if isinf(limit) else clip((limit - anchor) / unit, -MAX_DISTANCE, MAX_DISTANCE)
 
 
 cdef void integrate_by_quadrature(
-    const Law* law, const Box* box, Wanted wanted, double rtol, Expectations* out
+    const Law* law, const Box* box, Wanted wanted, double rtol, CentredMoments* out
 ) noexcept nogil:
-    """Integrate over a box of one to three dimensions."""
+    """Integrate over a box of one to three dimensions, and write the results to `out`."""
     cdef Integrand f
-    cdef Conditional whole
+    cdef Normal standardised
     cdef int order[3]
     cdef double sd[3]
     cdef double lower[3]
@@ -176,23 +212,26 @@ cdef void integrate_by_quadrature(
     cdef double mode[3]
     cdef double sums[MAX_FEATURES]
     cdef int i, j, k, d = box.d, feature = 1 + d
-    cdef double df = law.df, size = 1, distance = 0, inflation = 1, log_p, ratio, width
+    cdef double df = law.df, limit_unit = 1, distance = 0, inflation = 1, log_p, ratio, width
 
+    # Find the mode in the box, on the scale of the correlations and with huge limits scaled down.
     order_by_width(box, order, sd)
     for i in range(d):
         k = order[i]
-        lower[i], upper[i] = offset(box.lower[k], 0, sd[k]), offset(box.upper[k], 0, sd[k])
-        size = max(size, lower[i], -upper[i])
-        whole.mean[i] = 0
+        lower[i] = standardise(box.lower[k], 0, sd[k])
+        upper[i] = standardise(box.upper[k], 0, sd[k])
+        limit_unit = max(limit_unit, lower[i], -upper[i])
+        standardised.mean[i] = 0
         for j in range(d):
-            whole.cov[i][j] = box.scale[k * d + order[j]] / sd[k] / sd[order[j]]
+            standardised.cov[i][j] = box.scale[k * d + order[j]] / sd[k] / sd[order[j]]
     for i in range(d):
-        lower[i] /= size
-        upper[i] /= size
-    find_mode(0, d, &whole, lower, upper, mode, f.slope)
+        lower[i] /= limit_unit
+        upper[i] /= limit_unit
+    find_mode(0, d, &standardised, lower, upper, mode, f.slope)
     for i in range(d):
         distance += mode[i] * f.slope[i]
-    distance = size * sqrt(max(distance, 0.0))
+    distance = limit_unit * sqrt(max(distance, 0.0))
+    # log_p starts as the log density at the mode, without its normalising constant.
     if isinf(df):
         log_p = -0.5 * distance * distance
     else:
@@ -200,23 +239,26 @@ cdef void integrate_by_quadrature(
         ratio = distance / sqrt(df)
         log_p = -(df + d) * (0.5 * log1p(ratio * ratio) if ratio < 1e100 else log(ratio))
 
-    f.d, f.wanted, f.n_features = d, wanted, count_features(d, wanted)
+    # Measure each coordinate from the mode, which lies on a limit wherever its slope is not 0.
+    f.d = d
+    f.wanted = wanted
+    f.n_features = count_features(d, wanted)
     f.power = min(df + d, NORMAL_POWER)
-    factorise(&whole, &f)
+    set_cholesky(&standardised, &f)
     for i in range(d):
         k = order[i]
-        f.slope[i] = clip(f.slope[i] * (size / inflation), -1e200, 1e200)
+        f.slope[i] = clip(f.slope[i] * (limit_unit / inflation), -1e200, 1e200)
         if f.slope[i] == 0:
-            out.anchor[k] = clip(mode[i] * size * sd[k], box.lower[k], box.upper[k])
+            out.anchor[k] = clip(mode[i] * limit_unit * sd[k], box.lower[k], box.upper[k])
         else:
             out.anchor[k] = box.lower[k] if f.slope[i] > 0 else box.upper[k]
-        f.lower[i] = offset(box.lower[k], out.anchor[k], sd[k] * inflation)
-        f.upper[i] = offset(box.upper[k], out.anchor[k], sd[k] * inflation)
+        f.lower[i] = standardise(box.lower[k], out.anchor[k], sd[k] * inflation)
+        f.upper[i] = standardise(box.upper[k], out.anchor[k], sd[k] * inflation)
         width = f.upper[i] - f.lower[i]
-        if width < NARROWEST:
-            f.lower[i] = -NARROWEST if f.slope[i] < 0 else 0
-            f.upper[i] = f.lower[i] + NARROWEST
-            f.unit[i] = NARROWEST
+        if width < MIN_WIDTH:
+            f.lower[i] = -MIN_WIDTH if f.slope[i] < 0 else 0
+            f.upper[i] = f.lower[i] + MIN_WIDTH
+            f.unit[i] = MIN_WIDTH
             out.unit[k] = box.upper[k] - box.lower[k]
             log_p += log(out.unit[k]) - log(sd[k] * f.cholesky[i][i])
         else:
@@ -224,7 +266,7 @@ cdef void integrate_by_quadrature(
             out.unit[k] = f.unit[i] * inflation * sd[k]
             log_p += log(f.unit[i] * inflation / f.cholesky[i][i])
     f.tail = NULL
-    if closed_form_is_safe(&f, inflation, df):
+    if closed_form_is_accurate(&f, inflation, df):
         f.tail = &law.tail[d - 2]
 
     out.error = integrate_features(
@@ -245,4 +287,4 @@ cdef void integrate_by_quadrature(
         for i in range(d):
             out.weighted_first[order[i]] = sums[feature + i] / sums[0]
         out.weight = sums[feature + d] / sums[0]
-        out.log_weight = law.log_weight_gap[d] - sums[feature + d + 1] / sums[0]
+        out.log_weight = law.log_weight_offset[d] - sums[feature + d + 1] / sums[0]

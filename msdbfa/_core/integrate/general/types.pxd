@@ -1,6 +1,7 @@
-# What the two integrators for a general scale matrix share.
+# The types that the two integrators for a general scale matrix share: quadrature and the lattice.
 #
-# X = Y / t, with Y ~ N(0, scale) and W = t^2 ~ Gamma(df / 2, rate df / 2).
+# X = Y / t, with Y ~ N(0, scale) and W = t^2 ~ Gamma(df / 2, rate df / 2). t is called the
+# mixing variable.
 
 from libc.math cimport INFINITY
 
@@ -12,6 +13,7 @@ cdef extern from "simd/general/wanted.h":
         WEIGHTED  # also E[X], E[W], E[log W], E[W X] and E[W X X'] in the box
 
 
+# The region lower < X < upper in d dimensions, with the scale matrix of X.
 ctypedef struct Box:
     int d
     const double* lower
@@ -19,13 +21,14 @@ ctypedef struct Box:
     const double* scale  # d x d
 
 
-# Moments of D = (X - anchor) / unit. An anchor near the mean keeps variances from cancelling,
-# and the units keep squares from overflowing. V is W / mixing^2.
-ctypedef struct Expectations:
-    double log_p
-    double error
-    double work  # roughly in nanoseconds
-    double mixing
+# An integrator's result: the moments in the box of D = (X - anchor) / unit and V = W / mixing^2.
+# An anchor near the mean keeps variances from cancelling, and the units keep squares from
+# overflowing.
+ctypedef struct CentredMoments:
+    double log_p  # the log probability of the box
+    double error  # relative
+    double work  # the cost, roughly in nanoseconds
+    double mixing  # a typical value of t in the box
     double weight  # E[V]
     double log_weight  # E[log V]
     double* anchor
@@ -36,16 +39,18 @@ ctypedef struct Expectations:
 
 
 cdef inline double clip(double x, double low, double high) noexcept nogil:
+    """Return the point of [low, high] that is nearest to x."""
     return low if x < low else high if x > high else x
 
 
 cdef inline bint is_bounded(const Box* box, int j) noexcept nogil:
+    """Tell whether coordinate j has two finite limits."""
     return box.lower[j] > -INFINITY and box.upper[j] < INFINITY
 
 
 cdef inline double tail_index(const Box* box, double df) noexcept nogil:
     """Return the order from which moments of the unbounded coordinates are infinite."""
-    cdef int j, bounded = 0
+    cdef int j, n_bounded = 0
     for j in range(box.d):
-        bounded += is_bounded(box, j)
-    return df + bounded
+        n_bounded += is_bounded(box, j)
+    return df + n_bounded

@@ -1,4 +1,4 @@
-"""Checks of estimators' parameters."""
+"""Checks of users' arguments. Each returns the value, or raises a ValueError that names it."""
 
 from collections.abc import Collection, Iterable
 from itertools import islice
@@ -9,40 +9,44 @@ import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
 MAX_LIST_LENGTH = 100_000  # a longer list is a mistake, such as a huge range
-MAX_RESAMPLES = 100_000  # more would take days
+MAX_RESAMPLES = 100_000  # more bootstrap resamples would take days
 
 
-def _refuse(name: str, wanted: str, value: Any) -> ValueError:
-    return ValueError(f"{name} must be {wanted}; got {value!r}.")
+def _invalid(name: str, requirement: str, value: Any) -> ValueError:
+    return ValueError(f"{name} must be {requirement}; got {value!r}.")
 
 
-def _check_number(name: str, value: Any, wanted: str, number_type: type, **bounds: Any) -> None:
-    """Apply scikit-learn's ``check_scalar``, but refuse a bool and NaN too, all by ValueError."""
+def _check_number(
+    name: str, value: Any, requirement: str, number_type: type, **bounds: Any
+) -> None:
+    """Apply scikit-learn's ``check_scalar``, refuse a bool and NaN too, and raise ValueError."""
     try:
         check_scalar(value, name, number_type, **bounds)
     except (TypeError, ValueError):
-        raise _refuse(name, wanted, value) from None
+        raise _invalid(name, requirement, value) from None
     if isinstance(value, bool) or value != value:
-        raise _refuse(name, wanted, value)
+        raise _invalid(name, requirement, value)
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: float = np.inf) -> int:
-    """Return an integer within bounds."""
+    """Return an integer from ``lowest`` to ``highest``, both included."""
     upper = f" and at most {highest:,}" if np.isfinite(highest) else ""
-    wanted = f"an integer of at least {lowest}{upper}"
-    _check_number(name, value, wanted, Integral, min_val=lowest, max_val=highest)
+    requirement = f"an integer of at least {lowest}{upper}"
+    _check_number(name, value, requirement, Integral, min_val=lowest, max_val=highest)
     return int(value)
 
 
 def check_non_negative(name: str, value: Any) -> float:
     """Return a finite number that is 0 or more."""
-    wanted = "a finite number of at least 0"
-    _check_number(name, value, wanted, Real, min_val=0, max_val=np.inf, include_boundaries="left")
+    requirement = "a finite number of at least 0"
+    _check_number(
+        name, value, requirement, Real, min_val=0, max_val=np.inf, include_boundaries="left"
+    )
     return float(value)
 
 
 def check_list(name: str, value: Any) -> list[Any]:
-    """Return the items of an iterable, or a lone value in a list. A huge list is cut short."""
+    """Return an iterable's items, up to MAX_LIST_LENGTH + 1 of them, or a lone value in a list."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         return [value]
     values = list(islice(value, MAX_LIST_LENGTH + 1))
@@ -65,39 +69,44 @@ def check_level(level: Any) -> None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return one of the given strings."""
     if not isinstance(value, str) or value not in choices:
-        raise _refuse(name, "one of " + ", ".join(map(repr, choices)), value)
+        raise _invalid(name, "one of " + ", ".join(map(repr, choices)), value)
     return str(value)
+
+
+def is_auto(name: str, value: Any) -> bool:
+    """Return whether a value is "auto", and refuse any other string."""
+    return isinstance(value, str) and check_choice(name, value, ["auto"]) == "auto"
 
 
 def check_flag(name: str, value: Any) -> bool:
     """Return True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise _refuse(name, "True or False", value)
+        raise _invalid(name, "True or False", value)
     return bool(value)
 
 
 def check_df(value: Any) -> str | float:
-    """Return "free", "shared" or a positive number."""
+    """Return the degrees of freedom: "free", "shared" or a positive number."""
     if isinstance(value, str) and value in ("free", "shared"):
         return str(value)
-    wanted = "'free', 'shared' or a number above 0 (np.inf included)"
-    _check_number("df", value, wanted, Real, min_val=0, include_boundaries="neither")
+    requirement = "'free', 'shared' or a number above 0 (np.inf included)"
+    _check_number("df", value, requirement, Real, min_val=0, include_boundaries="neither")
     return float(value)
 
 
 def check_verbose(value: Any) -> bool | None:
-    """Return whether to show progress, or None to leave that open."""
+    """Return whether to show progress, or None if that depends on where the output goes."""
     if value is None:
         return None
     return value if isinstance(value, bool) else check_integer("verbose", value, 0) > 0
 
 
 def check_n_jobs(value: Any) -> int | None:
-    """Return None or a number of jobs; a negative one counts back from the number of cores."""
+    """Return None or a number of jobs; a negative number counts back from the number of cores."""
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, Integral) or value == 0:
-        raise _refuse("n_jobs", "None or an integer other than 0", value)
+        raise _invalid("n_jobs", "None or an integer other than 0", value)
     return int(value)
 
 
@@ -108,5 +117,5 @@ def draw_seed(random_state: Any) -> int:
     try:
         return int(check_random_state(random_state).randint(2**31 - 1))
     except ValueError:
-        wanted = "None, an integer in [0, 2**32), a RandomState or a Generator"
-        raise _refuse("random_state", wanted, random_state) from None
+        requirement = "None, an integer in [0, 2**32), a RandomState or a Generator"
+        raise _invalid("random_state", requirement, random_state) from None

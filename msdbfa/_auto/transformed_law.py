@@ -20,7 +20,7 @@ from msdbfa._typing import Floats
 
 
 def _in_user_positions(columns: Columns, sources: list[int], n_columns: int) -> Columns:
-    """Return a mixture's columns at the positions of the user's columns that they come from."""
+    """Return a mixture's columns with column k moved to ``sources[k]``, its position in X."""
     used = np.zeros(n_columns, dtype=bool)
     centre, scale = np.full(n_columns, np.nan), np.zeros(n_columns)
     used[sources], centre[sources], scale[sources] = columns.used, columns.centre, columns.scale
@@ -49,21 +49,21 @@ class TransformedLaw(FrozenLaw):
         modelled = np.flatnonzero(columns.is_modelled).tolist()
         return cls(replace(predictor, columns=columns), header, modelled, {}, powers)
 
-    def _transformed(self, columns: list[int]) -> list[tuple[int, Powers]]:
+    def _powers_among(self, columns: list[int]) -> list[tuple[int, Powers]]:
         """Return the index among ``columns`` of each transformed column, with its transform."""
         return [(k, self._powers[j]) for k, j in enumerate(columns) if j in self._powers]
 
     def _numbers(self, table: RawTable, columns: list[int]) -> Floats:
         values = super()._numbers(table, columns)
-        for k, powers in self._transformed(columns):
+        for k, powers in self._powers_among(columns):
             rows = np.flatnonzero(np.isfinite(values[:, k]))
             values[rows, k] = powers.apply(values[rows, k, None])[:, 0]
         return values
 
     def _in_user_units(self, values: Floats) -> Floats:
-        """Undo the transforms of (n, k) values of the free columns."""
+        """Undo the transforms of some rows, whose columns are those that this law describes."""
         restored = values.copy()
-        for k, powers in self._transformed(self._free):
+        for k, powers in self._powers_among(self._free):
             rows = np.flatnonzero(np.isfinite(values[:, k]))
             restored[rows, k] = powers.invert(values[rows, k, None])[:, 0]
             if (j := self._free[k]) in self._header.kinds:  # rounding must not move a limit
@@ -76,11 +76,13 @@ class TransformedLaw(FrozenLaw):
         x = in_memory(x)
         points, shape = self._points(x)
         user_points, log_jacobian = self._in_user_units(points), np.zeros(len(points))
-        for k, powers in self._transformed(self._free):
-            is_exact = np.isfinite(points[:, k])
+        for k, powers in self._powers_among(self._free):
+            has_density = np.isfinite(points[:, k])
             if (j := self._free[k]) in self._header.kinds:
-                is_exact &= ~np.any(self._whole.columns.latent.is_censored(points[:, k], j), axis=0)
-            log_jacobian[is_exact] += powers.log_slopes(user_points[is_exact, k, None])[:, 0]
+                has_density &= ~np.any(
+                    self._whole.columns.latent.is_censored(points[:, k], j), axis=0
+                )
+            log_jacobian[has_density] += powers.log_slopes(user_points[has_density, k, None])[:, 0]
         return super().logpdf(x) + log_jacobian.reshape(shape)[()]
 
     def _draw(self, n: int, rng: np.random.Generator) -> Floats:
@@ -89,26 +91,26 @@ class TransformedLaw(FrozenLaw):
     def ppf(self, q: ArrayLike) -> Any:
         """Return the quantiles at some probabilities from 0 to 1, for a law of one column."""
         quantiles = super().ppf(q)
-        if not self._transformed(self._free):
+        if not self._powers_among(self._free):
             return quantiles
         return self._in_user_units(np.reshape(quantiles, (-1, 1))).reshape(np.shape(q))[()]
 
     def _linear_law(self) -> FrozenLaw:
         """Return the law of the transformed columns, or refuse if a transform is not linear."""
-        curved = [self._free[k] for k, one in self._transformed(self._free) if one.power[0] != 1]
-        if curved:
+        nonlinear = [j for j in self._free if j in self._powers and self._powers[j].power[0] != 1]
+        if nonlinear:
             raise ValueError(
-                f"Column {self._header.names(curved)} is modelled after a power transform, and a t "
-                "law need have no moments once that is undone. Use ppf or rvs, or the clusters' "
-                "means_ and covariances_."
+                f"Column {self._header.names(nonlinear)} is modelled after a power transform, and "
+                "its mean and variance may be infinite in the original units. Use ppf or rvs, or "
+                "the clusters' means_ and covariances_."
             )
         return FrozenLaw(self._whole, self._header, self._free, self._given)
 
     def mean(self) -> Floats:
-        """Return the means, of shape (k,), unless a column has a curved transform."""
+        """Return the means, of shape (k,), or refuse if a column has a power other than 1."""
         return self._in_user_units(self._linear_law().mean()[None])[0]
 
     def cov(self) -> Floats:
-        """Return the covariance matrix, of shape (k, k), unless a column has a curved transform."""
+        """Return the (k, k) covariance matrix, or refuse if a column has a power other than 1."""
         units = np.array([self._powers[j].unit[0] if j in self._powers else 1 for j in self._free])
         return self._linear_law().cov() * np.outer(units, units)

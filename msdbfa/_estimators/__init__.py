@@ -35,26 +35,10 @@ __all__ = [
     "load",
 ]
 
-_CLASSES: dict[str, type] = {
-    cls.__name__: cls
-    for cls in (
-        MSDBFA,
-        MFA,
-        MTFA,
-        MSTFA,
-        MCFUSTFA,
-        MGHFA,
-        SDBMixture,
-        MatrixMixture,
-        ModelSearch,
-        AutoCluster,
-        MixtureClassifier,
-        View,
-    )
-}
+_CLASSES: dict[str, type] = {name: globals()[name] for name in __all__ if name != "load"}
 for _cls in _CLASSES.values():
     _cls.__module__ = "msdbfa"  # the name that pickles record, which must never change
-sys.meta_path.append(OldModuleFinder())
+sys.meta_path.append(OldModuleFinder())  # old pickles name modules that no longer exist
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -63,7 +47,7 @@ def load(path: str | PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path-like
-        The file.
+        The file that ``save`` wrote.
 
     Returns
     -------

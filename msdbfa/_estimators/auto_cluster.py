@@ -1,4 +1,4 @@
-"""Clustering without choices to make."""
+"""Clustering that chooses the number of clusters, the model and the transforms itself."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from msdbfa._estimators.base import kind_parameters
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._estimators.msdbfa import MSDBFA
-from msdbfa._estimators.view import View
+from msdbfa._estimators.view import View, join_pipeline, split_pipeline
 from msdbfa._io.archive import Tree
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
@@ -37,20 +37,21 @@ from msdbfa._warnings import warn
 
 
 class AutoCluster(ClusterMixin, Clusterer):
-    """Find the groups in a table, by the agreement of many mixtures and the valleys between groups.
+    """Find the clusters in a table, as the consensus of many mixtures and of the data's density.
 
-    Dozens of cheap mixtures are fitted to the raw columns and to power transforms of them, or for a
-    wide table to leading principal components. A graph of nearest neighbours shows where the
-    density is low. The clustering that is most like the others wins, and an :class:`MSDBFA` is
-    fitted to it. The valleys are sought in up to 10,000 rows, and the mixtures get about 2,000.
+    Dozens of quick mixtures are fitted to the raw columns and to power transforms of them, or for a
+    wide table to leading principal components. A graph of nearest neighbours gives more
+    clusterings, whose groups are separated by regions of low density. Of all these *candidate*
+    clusterings, the one that agrees most with the others wins, and an :class:`MSDBFA` is fitted to
+    it. The graph uses up to 10,000 sampled rows, and the quick mixtures about 2,000.
 
-    A code such as -999 is taken as missing, a column of serial numbers is left out, and copies of a
-    row are not taken as more evidence. A warning says so.
+    A code such as -999 is taken as missing, a column of serial numbers is left out, and duplicates
+    of a row are not taken as more evidence. Each of these gives a warning.
 
-    All its results are in the units of X. ``impute`` takes the mixture's values back through any
-    transforms, and like ``sample`` it keeps a positive column positive. Both need a model of the
-    columns themselves, as do ``score``, ``score_samples``, ``tail_probability``, ``marginal`` and
-    ``conditional``, so they refuse where the clusters are of principal components.
+    All results are in the units of X, and ``impute`` and ``sample`` keep a positive column
+    positive. Those two need a model of the columns themselves, as do ``score``, ``score_samples``,
+    ``tail_probability``, ``marginal`` and ``conditional``. So they all raise ``ValueError`` if the
+    clusters were found in principal components.
 
     Parameters
     ----------
@@ -58,12 +59,12 @@ class AutoCluster(ClusterMixin, Clusterer):
         The numbers of clusters to choose from. "auto" tries the first few, and larger ones while
         the rows support them.
     max_clusters : "auto" or int, default="auto"
-        The most clusters, unless more classes are known. With "auto" it seeks up to the square root
-        of the number of rows, of which at most 3,000 to 10,000 count. It takes more, up to 200,
-        where valleys part them.
+        The maximum number of clusters, unless ``labels`` has more classes. "auto" is the square
+        root of the number of rows, counting at most 3,000 to 10,000 rows. It allows more, up to
+        200, where regions of low density separate them.
     column_kinds, limits
-        As in :class:`MSDBFA`. But among the columns that they do not name, numbers with few values
-        are ordinal, counts with many zeros are counts, and a pile at one end shows a limit.
+        As in :class:`MSDBFA`. But in the columns that these do not name, numbers with few values
+        are ordinal, counts with many zeros are counts, and many ties at one end are censored.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -82,34 +83,35 @@ class AutoCluster(ClusterMixin, Clusterer):
     n_clusters_ : int
         The number of clusters.
     agreement_ : float
-        From 0 to 1: the candidates' mean adjusted Rand index with ``labels_``. For one cluster it
-        is the belief that there are no more, which is at most 0.95.
+        From 0 to 1: the mean adjusted Rand index of the candidate clusterings with ``labels_``. For
+        one cluster it is the estimated probability that there are no more, at most 0.95.
     certainty_ : ndarray of shape (n_samples,)
-        From 0 to 1: the share of the candidates that put each row in its cluster. A row outside
-        the candidates' sample takes the votes of the nearest row in it.
+        The proportion of the candidate clusterings that put each row, or the nearest sampled row,
+        in its cluster. Unlike ``predict_proba``, it does not take the final mixture as true.
     subclusters_ : ndarray of shape (n_samples,)
         Finer labels. Each subcluster lies within one cluster, and they are numbered in the order of
         their clusters.
     linkage_ : ndarray of shape (n_subclusters - 1, 4)
         How the subclusters join, first into the clusters and then into one group, in the format of
-        ``scipy.cluster.hierarchy``. A height is the share of the variance within the groups.
+        ``scipy.cluster.hierarchy``. A height is the proportion of the variance within the groups.
     alternatives_ : list of tuple
-        Up to three rival clusterings, the best first, each with its ``labels``, its ``n_clusters``
-        and its ``support``, a share of all the votes.
+        Up to three other clusterings, the best first. Each has ``labels``, ``n_clusters`` and
+        ``support``, which is its proportion of the votes of all the candidate clusterings.
     results_ : dict of ndarray
         One row for each number of clusters tried, ready for ``pandas.DataFrame``: ``n_clusters``,
-        ``support`` (the highest wins), ``agreement``, ``icl_share`` (of the models, which prefer
-        it to other numbers above 1), ``n_candidates`` and the ``view`` of its best candidate.
+        ``support`` (the highest wins), ``agreement``, ``icl_share`` (the proportion of the models
+        whose ICL prefers this number among those above 1), ``n_candidates``, and ``view`` (the
+        transform of the columns in which its best candidate clustering was found).
     estimator_ : MSDBFA or Pipeline
         The fitted model behind ``labels_``. If the columns were transformed, it is a pipeline of
-        the steps ``"view"`` and ``"mixture"``.
+        the transformer, ``"view"``, and the ``"mixture"``.
     column_kinds_, limits_, levels_ : dict
-        How each column was taken, as in :class:`MSDBFA`.
+        The kinds, limits and levels of the columns, as in :class:`MSDBFA`.
     level_probabilities_ : dict of ndarray
-        For each nominal or ordinal column, the shares of its levels in each cluster, with the rows
-        weighted by their memberships.
+        For each nominal or ordinal column, the proportions of its levels in each cluster, with the
+        rows weighted by their membership probabilities.
     classes_ : ndarray of str
-        What the first clusters stand for, if the known labels were text.
+        The class names of the first clusters, if the known labels were text.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -129,7 +131,7 @@ class AutoCluster(ClusterMixin, Clusterer):
     )  # fmt: skip
 
     class Alternative(NamedTuple):
-        """A rival clustering."""
+        """Another clustering of the fitted rows, with its proportion of the votes."""
 
         labels: Ints
         n_clusters: int
@@ -147,21 +149,7 @@ class AutoCluster(ClusterMixin, Clusterer):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
-
-    def _checked_max_clusters(self) -> int | None:
-        """Check ``max_clusters``, and return it unless it is "auto"."""
-        if isinstance(self.max_clusters, str):
-            _options.check_choice("max_clusters", self.max_clusters, ["auto"])
-            return None
-        return _options.check_integer("max_clusters", self.max_clusters, 1, MAX_CLUSTERS)
-
-    def _checked_n_clusters(self) -> list[int] | None:
-        """Check the numbers of clusters, and return them unless they are "auto"."""
-        if isinstance(self.n_clusters, str):
-            _options.check_choice("n_clusters", self.n_clusters, ["auto"])
-            return None
-        return _options.check_integers("n_clusters", self.n_clusters, MAX_CLUSTERS)
+        self._store_parameters(locals())
 
     def fit(
         self,
@@ -173,10 +161,15 @@ class AutoCluster(ClusterMixin, Clusterer):
     ) -> Self:
         """Find the clusters. The arguments are those of :meth:`MSDBFA.fit`.
 
-        If this fails or is interrupted, an earlier fit stays whole.
+        If this fails or is interrupted, any earlier fit is unchanged.
         """
-        max_clusters = self._checked_max_clusters()
-        listed_counts = self._checked_n_clusters()
+        max_clusters = listed_counts = None  # None stands for "auto"
+        if not _options.is_auto("max_clusters", self.max_clusters):
+            max_clusters = _options.check_integer(
+                "max_clusters", self.max_clusters, 1, MAX_CLUSTERS
+            )
+        if not _options.is_auto("n_clusters", self.n_clusters):
+            listed_counts = _options.check_integers("n_clusters", self.n_clusters, MAX_CLUSTERS)
         seed = _options.draw_seed(self.random_state)
         n_jobs = _options.check_n_jobs(self.n_jobs)
         verbose = _options.check_verbose(self.verbose)
@@ -205,7 +198,7 @@ class AutoCluster(ClusterMixin, Clusterer):
                 constraints=solution.model.constraints,
                 **kind_parameters(transformed.table.header, by_position=not transform.is_raw),
             )
-            mixture._adopt(solution, transformed, assessment, by_user=False)
+            mixture._set_fit(solution, transformed, assessment, chosen_by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")
             description = describe(outcome, transform, cleaned, predictor, assessment)
         G = solution.model.n_components
@@ -213,7 +206,7 @@ class AutoCluster(ClusterMixin, Clusterer):
         cautions = collect_cautions(mixture.fit_report_, cleaned, G if is_at_limit else None)
         mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
         draft = self._unfitted_copy()
-        draft._hold(View._of(transform, data.table.header), mixture, description)
+        draft._set_results(View._from_transform(transform, data.table.header), mixture, description)
         for caution in cautions:
             warn(caution)
         if mixture.fit_report_.stop_reason == "max_iter":
@@ -221,9 +214,11 @@ class AutoCluster(ClusterMixin, Clusterer):
         self.__dict__ = draft.__dict__
         return self
 
-    def _hold(self, view: View | None, mixture: BaseMixture, description: Description) -> None:
-        """Set the fitted attributes."""
-        self.estimator_ = View._before(view, mixture)
+    def _set_results(
+        self, view: View | None, mixture: BaseMixture, description: Description
+    ) -> None:
+        """Set the fitted attributes, given the final mixture and any transformer before it."""
+        self.estimator_ = join_pipeline(view, mixture)
         self._description = description
         self._set_header((view or mixture)._header)
         self.n_clusters_ = len(mixture.weights_)
@@ -235,25 +230,26 @@ class AutoCluster(ClusterMixin, Clusterer):
         self.alternatives_ = [self.Alternative(*rival) for rival in description.alternatives()]
 
     def _fit_state(self) -> Tree:
-        view, mixture = View._split(self.estimator_)
+        view, mixture = split_pipeline(self.estimator_)
         return self._description.as_state() | {"view": view, "mixture": mixture}
 
     def _restore(self, state: Tree) -> None:
-        self._hold(state["view"], state["mixture"], Description.from_state(state))
+        self._set_results(state["view"], state["mixture"], Description.from_state(state))
 
-    def _check_usable(self) -> None:
+    def _check_consistent(self) -> None:
         self._description.check(self.n_clusters_)
 
     def _final_mixture(self) -> BaseMixture:
         check_is_fitted(self)
-        return View._split(self.estimator_)[1]
+        return split_pipeline(self.estimator_)[1]
 
     def _fitted_model(self) -> TransformedMixture:
-        header, description = self._header, self._description
-        view, estimator = View._split(self.estimator_)
-        mixture = estimator._fitted_model()
+        description = self._checked_description
+        view, estimator = split_pipeline(self.estimator_)
+        # Users may have renamed the classes, by replacing ``classes_``.
+        mixture = replace(estimator._fitted_model(), classes=list(getattr(self, "classes_", [])))
         return TransformedMixture(
-            header,
+            self._header,
             view._transform if view else mixture.transform,
             mixture,
             description.lowest,
@@ -261,16 +257,16 @@ class AutoCluster(ClusterMixin, Clusterer):
             description.noise_quantiles,
         )
 
-    def _check_models_columns(self, method: str) -> None:
+    def _check_columns_are_modelled(self, method: str) -> None:
         if (axes := self._fitted_model().transform.axes) is not None:
             raise ValueError(
-                f"{method} needs a model of all the columns, but the clusters are of "
-                f"{axes.vectors.shape[1]} principal components, which leave most of each row "
-                "undescribed. estimator_[-1] is the model of those components."
+                f"{method} needs a model of all the columns, but the clusters were found in "
+                f"{axes.vectors.shape[1]} principal components, which do not determine the "
+                "columns. estimator_[-1] is the model of those components."
             )
 
     @property
-    def _described(self) -> Description:
+    def _checked_description(self) -> Description:
         check_is_fitted(self)
         return self._description
 
@@ -281,7 +277,7 @@ class AutoCluster(ClusterMixin, Clusterer):
 
     @property
     def column_kinds_(self) -> dict[Any, str]:
-        """The kind that each column was given. A column that was left out has "ignore"."""
+        """The kind of each column, such as "nominal". A column that was left out has "ignore"."""
         ignored = map(self._header.key, self._fitted_model().ignored)
         return super().column_kinds_ | dict.fromkeys(ignored, "ignore")
 
@@ -295,25 +291,25 @@ class AutoCluster(ClusterMixin, Clusterer):
 
     @property
     def weights_(self) -> Floats:
-        """The clusters' proportions of the fitted rows, by their memberships."""
-        return required(self._described.moments, "moments").weights.copy()
+        """The clusters' proportions: the mean membership probabilities of the fitted rows."""
+        return required(self._checked_description.moments, "moments").weights.copy()
 
     @property
     def means_(self) -> Floats:
-        """The (n_clusters, n_features) means of the fitted rows, weighted by their memberships.
+        """The (n_clusters, n_features) means of the fitted rows, weighted by membership.
 
-        Each mean is of the rows that have the column, with a censored value as it stands. A nominal
-        column, a column of text and an identifier have NaN.
+        Missing values are left out, and a censored value counts as it is recorded. A nominal
+        column, a column of text and a column of identifiers have NaN.
         """
-        return required(self._described.moments, "moments").means.copy()
+        return required(self._checked_description.moments, "moments").means.copy()
 
     @property
     def covariances_(self) -> Floats:
         """The (n_clusters, n_features, n_features) covariances, weighted as ``means_`` are.
 
-        Each entry is of the rows that have both columns. They are not kept for a very wide table.
+        Each entry uses the rows in which both columns are observed. A very wide table has none.
         """
-        matrices = required(self._described.moments, "moments").covariances
+        matrices = required(self._checked_description.moments, "moments").covariances
         if not matrices.size:
             raise AttributeError(
                 f"covariances_ would have more than {MAX_COVARIANCES:,} entries, so it was not "
@@ -323,40 +319,40 @@ class AutoCluster(ClusterMixin, Clusterer):
 
     @property
     def feature_importances_(self) -> Floats:
-        """How far each column alone tells the clusters apart, as shares that sum to 1.
+        """How well each column alone separates the clusters, as proportions that sum to 1.
 
-        Each is in proportion to the mutual information of the column and ``labels_``, so a
-        difference in spread counts too. One cluster gives zeros.
+        Each is proportional to the mutual information of the column and ``labels_``, so a
+        difference in spread counts too. With one cluster all are 0.
         """
-        return required(self._described.importances, "importances").copy()
+        return required(self._checked_description.importances, "importances").copy()
 
     @property
     def subclusters_(self) -> Ints:
         """Each fitted row's subcluster. A subcluster lies within one cluster."""
-        return self._described.subclusters(self.labels_)
+        return self._checked_description.subclusters(self.labels_)
 
     @property
     def linkage_(self) -> Floats:
         """How the subclusters join, in the format of ``scipy.cluster.hierarchy``."""
-        return self._described.tree.linkage.copy()
+        return self._checked_description.tree.linkage.copy()
 
     def labels_at(self, k: int) -> Ints:
         """Return the best clustering of the fitted rows that was found with k clusters.
 
-        For a number in ``results_`` that is its consensus, which need not nest with ``labels_``.
-        For any other it is a cut of ``linkage_``. Nothing is fitted again.
+        If k is in ``results_["n_clusters"]``, the result is the consensus for k, which need not
+        nest with ``labels_``. Otherwise it is a cut of ``linkage_``. Nothing is fitted again.
 
         Parameters
         ----------
         k : int
-            A number in ``results_``, or any up to that of the subclusters.
+            A number of clusters in ``results_``, or any number up to that of the subclusters.
 
         Returns
         -------
         ndarray of int of shape (n_samples,)
         """
-        return self._described.labels_at(_options.check_integer("k", k, 1), self.labels_)
+        return self._checked_description.labels_at(_options.check_integer("k", k, 1), self.labels_)
 
     def summary(self) -> str:
-        """Return what was found, as text to print."""
+        """Return a report of the clusters and of what distinguishes them, as text to print."""
         return summarise_clusters(self._fitted_model(), self._description)

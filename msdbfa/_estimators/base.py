@@ -32,11 +32,11 @@ def _user_limits(header: Header) -> dict[Any, tuple[float | None, float | None]]
 
 
 def kind_parameters(header: Header, by_position: bool = False) -> dict[str, Any]:
-    """Return the ``column_kinds`` and the ``limits`` that would give a header's kinds again."""
+    """Return the ``column_kinds`` and the ``limits`` that declare the kinds of a header."""
     if by_position:
         header = Header(header.n_columns, kinds=header.kinds)
-    named = {header.key(j): k.name for j, k in header.kinds.items() if k.name != "continuous"}
-    return {"column_kinds": named or "auto", "limits": _user_limits(header) or None}
+    kinds = {header.key(j): k.name for j, k in header.kinds.items() if k.name != "continuous"}
+    return {"column_kinds": kinds or "auto", "limits": _user_limits(header) or None}
 
 
 class TableEstimator(BaseEstimator, ABC):
@@ -54,8 +54,8 @@ class TableEstimator(BaseEstimator, ABC):
     column_kinds: Any
     limits: Any
 
-    def _keep_parameters(self, arguments: dict[str, Any]) -> None:
-        """Store the arguments of ``__init__`` untouched, as scikit-learn requires."""
+    def _store_parameters(self, arguments: dict[str, Any]) -> None:
+        """Store the ``locals()`` of ``__init__`` as attributes, untouched, as scikit-learn asks."""
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def __sklearn_tags__(self) -> Tags:
@@ -82,7 +82,7 @@ class TableEstimator(BaseEstimator, ABC):
         """Set the fitted attributes from the result of ``_fit_state``."""
 
     @abstractmethod
-    def _check_usable(self) -> None:
+    def _check_consistent(self) -> None:
         """Refuse fitted attributes that contradict each other, as those of a damaged file may."""
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -91,8 +91,8 @@ class TableEstimator(BaseEstimator, ABC):
         Parameters
         ----------
         path : str or path-like
-            The file's name, used as it is. A file already there is replaced only once the new
-            one is whole, and keeps its owner and permissions.
+            The file's name, to which no suffix is added. An existing file is replaced only once
+            the new one is completely written, and keeps its owner and permissions.
         """
         check_is_fitted(self)
         stored.save(self, path)
@@ -104,8 +104,9 @@ class TableEstimator(BaseEstimator, ABC):
         stored.restore_pickled(self, state)
 
     def _set_header(self, header: Header) -> None:
-        self.n_features_in_, self._kinds = header.n_columns, header.kinds
-        self._other_names = None if header.is_text else header.labels
+        self.n_features_in_ = header.n_columns
+        self._kinds = header.kinds
+        self._other_names = None if header.is_text else header.labels  # names that are not text
         if header.is_text:
             self.feature_names_in_ = np.array(header.labels, dtype=object)
 
@@ -124,7 +125,7 @@ class TableEstimator(BaseEstimator, ABC):
 
     @property
     def _matrix_shape(self) -> tuple[int, int] | None:
-        """The shape of each fitted row, if the rows are matrices."""
+        """The shape of each fitted row if the rows are matrices, and otherwise None."""
         return None
 
     def _flattened(self, X: Any) -> Any:
@@ -132,13 +133,13 @@ class TableEstimator(BaseEstimator, ABC):
         return X if self._matrix_shape is None else flatten(X, self._matrix_shape)[0]
 
     def _column_spec(self) -> ColumnSpec:
-        """Return what the parameters declare about the columns."""
+        """Return the kinds and limits that the parameters declare for the columns."""
         if self._takes_kinds:
             return ColumnSpec(self.column_kinds, self.limits)
         return ColumnSpec(refuser=type(self).__name__)
 
     def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
-        """Read a table, which if ``as_fitted`` must have the columns of the fit."""
+        """Read a table. If ``as_fitted`` is true, the table must have the columns of the fit."""
         return read_table(X, metadata, self._fitted_columns if as_fitted else self._column_spec())
 
     def _map_rows(self, X: Any, function: RowFunction) -> Any:
@@ -147,14 +148,14 @@ class TableEstimator(BaseEstimator, ABC):
 
     @property
     def column_kinds_(self) -> dict[Any, str]:
-        """The kind that each column was given. A column with limits is "continuous"."""
+        """The kind of each column, such as "nominal". A censored column is "continuous"."""
         header = self._header
         kinds = {j: kind.name for j, kind in header.kinds.items()}
         return {header.key(j): kinds.get(j, "continuous") for j in range(header.n_columns)}
 
     @property
     def limits_(self) -> dict[Any, tuple[float | None, float | None]]:
-        """The limits of each censored column."""
+        """The ``(low, high)`` limits of each censored column, with None for an open end."""
         return _user_limits(self._header)
 
     @property

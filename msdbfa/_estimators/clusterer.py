@@ -29,10 +29,11 @@ if TYPE_CHECKING:
     from msdbfa._estimators.mixture import BaseMixture
 
 # Imputed values are taken to lie within this many standard deviations of their column's mean.
-_IMPUTED_RANGE = 10
+_MAX_IMPUTED_SDS = 10
 
 
 def _checked_totals(block: Block, fitted: FittedModel) -> Floats:
+    """Check a block, and return the three sums of its weights and its three likelihood totals."""
     return np.concatenate([check_block(block, fitted.header), fitted.likelihood_totals(block)])
 
 
@@ -43,6 +44,8 @@ def _checked_labels(block: Block, fitted: FittedModel) -> Ints:
 
 class Clusterer(TableEstimator):
     """An estimator whose fit is a ``FittedModel``, which labels, scores, imputes and draws rows."""
+
+    random_state: Any
 
     @abstractmethod
     def fit(self, X: Any, y: Any = None, *, labels: Any = None, sample_weight: Any = None) -> Self:
@@ -56,23 +59,23 @@ class Clusterer(TableEstimator):
     def _final_mixture(self) -> BaseMixture:
         """Return the fitted mixture estimator that gives the labels."""
 
-    def _check_models_columns(self, method: str) -> None:
-        """Refuse a method that needs a model of the user's columns, if the fit has none."""
+    def _check_columns_are_modelled(self, method: str) -> None:
+        """Refuse the named method if the mixture is of principal components, and not of columns."""
         check_is_fitted(self)
 
     def _check_rows_are_vectors(self, method: str) -> None:
         if self._matrix_shape is not None:
             raise ValueError(
-                f"{method} needs rows that have columns, but those of a MatrixMixture are matrices."
+                f"{method} needs rows that have columns, but a MatrixMixture's rows are matrices."
             )
 
     def _unflattened(self, rows: Any) -> Any:
-        """Return rows in the shape of the fitted ones, which undoes ``_flattened``."""
+        """Undo ``_flattened``: return the rows as matrices, if the fitted rows were matrices."""
         shape = self._matrix_shape
         return rows if shape is None else rows.reshape(rows.shape[0], *shape)
 
     def _read_as_fitted(self, X: Any, metadata: RowMetadata) -> Table:
-        """Read new rows, with NaN for the codes that the fit took as missing values."""
+        """Read new rows, with NaN for any code, such as -999, that the fit took as missing."""
         mask = self._fitted_model().transform.mask
         table = self._read(X, metadata, as_fitted=True)
         if mask is None:
@@ -119,7 +122,7 @@ class Clusterer(TableEstimator):
         return self._map_rows(X, self._fitted_model().predict_proba)
 
     def score_samples(self, X: ArrayLike) -> Floats:
-        """Return the log density of each row's observed, modelled values, in the units of X.
+        """Return each row's log density in the units of X, over its observed, modelled columns.
 
         Parameters
         ----------
@@ -130,20 +133,20 @@ class Clusterer(TableEstimator):
         -------
         ndarray of shape (n_samples,)
         """
-        self._check_models_columns("score_samples")
+        self._check_columns_are_modelled("score_samples")
         return self._map_rows(X, self._fitted_model().score_samples)
 
     def tail_probability(self, X: ArrayLike) -> Floats:
         """Return, for each row, the probability that the model draws a row of lower density.
 
-        Densities are of the columns that the row has, after any power transforms. The probability
-        is uniform on the model's own data, so a threshold of 0.01 flags 1% of such rows.
+        The densities are of the row's observed columns, after any power transforms. The probability
+        is uniform for rows from the model, so a threshold of 0.01 flags 1% of them as outliers.
 
-        It comes from a fixed simulation, whose relative error is about 5% down to 1e-7, or 15% for
-        a row with missing values. Smaller probabilities only rank the rows. If any column is not
-        plain continuous, it counts up to 60,000 plain draws instead, or 10,000 for a row with
-        missing values, and draws of equal density count too. A row gets 0 if it changes a column
-        that was constant in the fit, or breaks the formula of a column that was derived.
+        It is estimated by a simulation with a fixed seed. The relative error is about 5% down to
+        1e-7, or 15% for a row with missing values. Smaller probabilities only rank the rows. If any
+        column is discrete or censored, the estimate is the proportion of up to 60,000 draws, or
+        10,000 for a row with missing values, whose density is no higher. A row gets 0 if it changes
+        a column that was constant in the fit, or breaks an exact linear relation between columns.
 
         Parameters
         ----------
@@ -154,7 +157,7 @@ class Clusterer(TableEstimator):
         -------
         ndarray of shape (n_samples,)
         """
-        self._check_models_columns("tail_probability")
+        self._check_columns_are_modelled("tail_probability")
         return self._map_rows(X, self._fitted_model().tail_probability)
 
     def score(
@@ -165,9 +168,9 @@ class Clusterer(TableEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Rows. One with nothing observed does not count.
+            Rows, with NaN for missing values. A row with nothing observed does not count.
         y : ignored
-            Present for scikit-learn's sake.
+            Present for compatibility with scikit-learn.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row counts.
 
@@ -175,12 +178,12 @@ class Clusterer(TableEstimator):
         -------
         float
         """
-        self._check_models_columns("score")
-        log_likelihood, size, _ = self._likelihood_totals(X, sample_weight)[0]
-        return float(log_likelihood / size)
+        self._check_columns_are_modelled("score")
+        log_likelihood, total_weight, _ = self._likelihood_totals(X, sample_weight)[0]
+        return float(log_likelihood / total_weight)
 
     def _likelihood_totals(self, X: Any, sample_weight: Any) -> tuple[Floats, list[str]]:
-        """Return the ``likelihood_totals`` of all the rows, and any warning about their weights."""
+        """Return the log-likelihood, summed weight and entropy, and any warning about weights."""
         table = self._read(X, RowMetadata(sample_weight), as_fitted=True)
         weight_sums, totals = np.split(table.rows.total(_checked_totals, self._fitted_model()), 2)
         if not totals[1] > 0:
@@ -190,40 +193,40 @@ class Clusterer(TableEstimator):
     def impute(self, X: ArrayLike, *, draw: bool = False, random_state: Any = None) -> Any:
         """Return a copy of X with each missing value replaced by its conditional mean, or a draw.
 
-        In place of a mean, a nominal cell gets its likeliest level, an ordinal one its median
-        level, and a count a whole number. A value at one of the ``limits`` is replaced too, by one
-        beyond it.
+        In place of a mean, a nominal column gets its most probable level, an ordinal column its
+        median level, and a count a whole number. A censored value, which is at one of the
+        ``limits``, is replaced too, by a value beyond that limit.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             Rows, with NaN for missing values.
         draw : bool, default=False
-            Whether to draw a row's missing values from their joint law given its other values, as
-            multiple imputation needs.
+            Whether to draw a row's missing values from their joint distribution given its observed
+            values, as multiple imputation needs.
         random_state : int, RandomState or Generator, optional
             Seeds the draws. Without it, each call gives new ones.
 
         Returns
         -------
         ndarray or data frame
-            A data frame for a data frame. Other cells are unchanged. A column that was
-            entirely missing in ``fit`` stays missing, with a warning.
+            A data frame if X is one. The other cells are unchanged. A column that was entirely
+            missing in ``fit`` stays missing, with a warning.
         """
-        self._check_models_columns("impute")
+        self._check_columns_are_modelled("impute")
         seed = None
         if _options.check_flag("draw", draw):
             self._check_rows_are_vectors("impute(draw=True)")
             seed = _options.draw_seed(random_state)
         fitted = self._fitted_model()
         columns = fitted.transform.columns
-        may_be_huge = np.abs(columns.centre) + _IMPUTED_RANGE * columns.scale > MAX_EXACT_INTEGER
+        may_be_huge = np.abs(columns.centre) + _MAX_IMPUTED_SDS * columns.scale > MAX_EXACT_INTEGER
         fill_rows = partial(fitted.impute, seed)
         filled = fill_table(self._flattened(X), self._fitted_columns, fill_rows, may_be_huge)
-        if len(empty := np.setdiff1d(np.flatnonzero(np.isnan(columns.centre)), fitted.ignored)):
-            warn(
-                f"Column {self._header.names(empty)} was never observed in fit, so it stays empty."
-            )
+        empty = np.setdiff1d(np.flatnonzero(np.isnan(columns.centre)), fitted.ignored)
+        if len(empty):
+            names = self._header.names(empty)
+            warn(f"Column {names} was never observed in fit, so it stays empty.")
         return self._unflattened(filled)
 
     def sample(
@@ -243,24 +246,22 @@ class Clusterer(TableEstimator):
         Returns
         -------
         X : ndarray or data frame of shape (n_samples, n_features)
-            An array holds objects, if any column holds text. A censored value is at its limit.
+            An array has the dtype object if any column holds text. Censored values are at limits.
         labels : ndarray of int of shape (n_samples,)
-            The cluster that made each row.
+            The cluster that each row was drawn from.
         """
-        self._check_models_columns("sample")
+        self._check_columns_are_modelled("sample")
         if _options.check_flag("as_frame", as_frame):
             self._check_rows_are_vectors("sample(as_frame=True)")
-        if random_state is None:  # a search has no seed of its own, so it takes its winner's
-            random_state = getattr(self, "random_state", self._final_mixture().random_state)
-        rng = np.random.default_rng(_options.draw_seed(random_state))
+        seed = _options.draw_seed(self.random_state if random_state is None else random_state)
         n_samples = _options.check_integer("n_samples", n_samples, 1)
-        rows, labels = self._fitted_model().sample(n_samples, rng)
+        rows, labels = self._fitted_model().sample(n_samples, np.random.default_rng(seed))
         if as_frame:
             return as_pandas(rows, self._header), labels
         return self._unflattened(decode_levels(rows, self._header)), labels
 
     def marginal(self, columns: Any) -> FrozenLaw:
-        """Return the law of some columns.
+        """Return the marginal distribution of some columns, under the fitted model.
 
         Parameters
         ----------
@@ -270,41 +271,41 @@ class Clusterer(TableEstimator):
         Returns
         -------
         FrozenLaw
-            It has ``logpdf``, ``rvs``, ``mean``, ``cov``, ``marginal`` and ``conditional``, and for
-            one column ``cdf`` and ``ppf``.
+            A distribution like SciPy's frozen ones. It has ``logpdf``, ``rvs``, ``mean``, ``cov``,
+            ``marginal`` and ``conditional``, and for one column ``cdf`` and ``ppf``.
         """
         return self._joint_law("marginal").marginal(columns)
 
     def conditional(self, values: Mapping[Any, Any]) -> FrozenLaw:
-        """Return the law of the other modelled columns, given the values of some.
+        """Return the distribution of the other modelled columns, given the values of some columns.
 
         Parameters
         ----------
         values : mapping
-            From columns to their values. A value at a limit is censored.
+            Maps columns, by name or by position, to their values. A value at a limit is censored.
 
         Returns
         -------
         FrozenLaw
-            As from :meth:`marginal`.
+            A distribution with the methods that :meth:`marginal` lists.
         """
         return self._joint_law("conditional").conditional(values)
 
     def _joint_law(self, method: str) -> FrozenLaw:
-        self._check_models_columns(method)
+        self._check_columns_are_modelled(method)
         self._check_rows_are_vectors(method)
         return self._fitted_model().law()
 
     def profile(self, X: ArrayLike, *, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        """Return what each cluster is like, as a long table that is ready for ``pandas.DataFrame``.
+        """Return summary statistics of each cluster, as a long table for ``pandas.DataFrame``.
 
-        Each row of X counts in the cluster that ``predict`` gives it. Missing cells are left out,
-        and a censored one counts as it stands in X.
+        Each row of X counts in the cluster that ``predict`` gives it. Missing values are left out,
+        and a censored value counts as it is recorded in X.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
-            The rows.
+            Rows, with NaN for missing values.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row counts.
 
@@ -312,16 +313,16 @@ class Clusterer(TableEstimator):
         -------
         dict of ndarray
             One row for each ``cluster`` and ``column``, or for each ``level`` of a nominal or an
-            ordinal column. ``size`` counts the cluster's rows, and ``observed`` those that have the
-            column. Numbers have a ``mean``, an ``sd``, a ``lower_quartile``, a ``median`` and an
-            ``upper_quartile``, and a level has a ``share``; the others are NaN. ``difference`` is
-            the mean or the share less that of all the other rows, over the root of the mean of the
-            two variances.
+            ordinal column. ``size`` counts the cluster's rows, and ``observed`` those in which the
+            column is not missing. A numeric column has ``mean``, ``sd``, ``lower_quartile``,
+            ``median`` and ``upper_quartile``, and a level has its proportion, ``share``. Entries
+            that do not apply are NaN. ``difference`` is a standardised difference: the cluster's
+            mean or share minus that of all other rows, over the root of the mean of the variances.
         """
         return self._profile(X, sample_weight, ("nominal", "ordinal"))
 
     def _profile(self, X: Any, sample_weight: Any, by_level: tuple[str, ...]) -> dict[str, Any]:
-        """Return the table of ``profile``, with a row for each level of the kinds ``by_level``."""
+        """Return the table of ``profile``, where the kinds in ``by_level`` get a row per level."""
         fitted = self._fitted_model()
         self._check_rows_are_vectors("profile")
         rows = self._read_as_fitted(X, RowMetadata(sample_weight)).rows

@@ -9,7 +9,7 @@ T = TypeVar("T", bound=type[BaseMixture])
 
 _PARAMETERS = {
     "n_components": """int, default=1
-    The number of groups, G.""",
+    The number of mixture components, G.""",
     "n_factors": """int, default=1
     The number of factors, q. It must be less than the number of columns, p, unless both are 1.""",
     "n_skew": """int, default=1
@@ -21,11 +21,11 @@ _PARAMETERS = {
     The family of (lambda, chi, psi): (lambda, omega, omega), the normal inverse Gaussian's
     (-1/2, omega, omega), (gamma, 0, 2 gamma), or the shifted asymmetric Laplace's (1, 0, 2).""",
     "law": """{"normal", "t", "skew-t", "sdb", "cfust"}, default="sdb"
-    The law of :class:`MFA`, :class:`MTFA`, :class:`MSTFA`, :class:`MSDBFA` or
-    :class:`MCFUSTFA`.""",
+    The components' distribution: that of :class:`MFA`, :class:`MTFA`, :class:`MSTFA`,
+    :class:`MSDBFA` or :class:`MCFUSTFA`, in that order.""",
     "constraints": """str, default="UUU"
-    Three letters, each C (constrained) or U: the loadings are shared between components, the
-    noise is shared between components, the noise is isotropic in standardised units.""",
+    Three letters, each C (constrained) or U (unconstrained). In order, a C makes the loadings equal
+    across components, the noise equal across components, and the standardised noise isotropic.""",
     "df": """{"free", "shared"} or float, default="free"
     The degrees of freedom: estimated for each component or once for all, or a fixed number above
     0, ``np.inf`` included. Estimates lie in [1, 200], or higher for few rows of many columns.""",
@@ -33,15 +33,15 @@ _PARAMETERS = {
     The weight of Azzalini and Arellano-Valle's penalty, which keeps the skewness finite. 0 gives
     plain maximum likelihood.""",
     "column_kinds": """"auto" or mapping, default="auto"
-    Takes some columns to "continuous", "nominal", "ordinal", "count" or "ignore". Of the others,
-    text is nominal, an ordered categorical of text is ordinal, and numbers are continuous. Names,
-    free text and dates are left out with a warning. A column is named by its label in a frame, or
-    by its position.""",
+    Maps columns, by label or by position, to "continuous", "nominal", "ordinal", "count" or
+    "ignore". In the other columns, text is nominal, an ordered categorical of text is ordinal, and
+    numbers are continuous. Columns of names, free text or dates are left out with a warning.""",
     "limits": """mapping, optional
-    Takes some continuous columns to ``(low, high)``, with None for an open end. A value at or
+    Maps continuous columns to ``(low, high)``, with None for an open end. A value at or
     beyond a limit is censored: it is known only to lie there.""",
     "algorithm": """{"auto", "aecm"}, default="auto"
-    "auto" is the fastest, a quasi-Newton method. "aecm" is the paper's algorithm.""",
+    "auto" is the fastest, a quasi-Newton method. "aecm" is the alternating
+    expectation-conditional maximisation of Murray, Browne and McNicholas.""",
     "init": """{"auto", "kmeans"} or array-like of int, default="auto"
     "auto" compares varied starts, and "kmeans" uses k-means alone. An array gives the starting
     component of each row.""",
@@ -51,9 +51,9 @@ _PARAMETERS = {
     Stop when the total log-likelihood has about this much left to gain; with ``algorithm="auto"``,
     this much for every 50 parameters.""",
     "max_iter": """int, default=5000
-    The most iterations from one start.""",
+    The maximum number of iterations from one start.""",
     "warm_start": """bool, default=False
-    Whether ``fit`` goes on from the last fit, if there is one, and tries no other start.""",
+    Whether ``fit`` continues from the last fit, if there is one, and tries no other start.""",
     "random_state": """int, RandomState or Generator, optional
     Seeds the starts and :meth:`sample`.""",
     "n_threads": """int, optional
@@ -67,12 +67,12 @@ _ATTRIBUTES = {
     "weights_": """ndarray of shape (G,)
     The mixing weights.""",
     "locations_": """ndarray of shape (G, p)
-    The locations, in the units of X like all attributes. With skewness they are not ``means_``.""",
+    The locations, in the units of X like all the arrays. With skewness they are not ``means_``.""",
     "loadings_": """ndarray of shape (G, p, q)
-    The factor loadings. In standardised units a component's columns are orthogonal, the longest
-    comes first, and each one's entry of largest size is positive.""",
+    The factor loadings. In standardised units a component's columns are orthogonal and in order of
+    decreasing length, and in each the entry of largest absolute value is positive.""",
     "noise_variance_": """ndarray of shape (G, p)
-    The specific variances. They are 0 for a column that was left out.""",
+    The specific variances (uniquenesses). They are 0 for a column that was left out.""",
     "scales_": """ndarray of shape (G, p, p)
     The scale matrices.""",
     "df_": """ndarray of shape (G,)
@@ -80,22 +80,22 @@ _ATTRIBUTES = {
     "mixing_": """ndarray of shape (G, 3)
     Each component's (lambda, chi, psi).""",
     "row_loadings_": """ndarray of shape (G, a, n_factors_[0])
-    The loadings in ``row_scales_``.""",
+    The factor loadings of ``row_scales_``.""",
     "row_noise_variance_": """ndarray of shape (G, a)
-    The rest of its diagonal.""",
+    The specific variances of ``row_scales_``.""",
     "column_loadings_": """ndarray of shape (G, b, n_factors_[1])
-    The loadings in ``column_scales_``.""",
+    The factor loadings of ``column_scales_``.""",
     "column_noise_variance_": """ndarray of shape (G, b)
-    The rest of its diagonal.""",
+    The specific variances of ``column_scales_``.""",
     "skewness_": """ndarray of shape (G, p), or (G, p, r) for ``MCFUSTFA``
-    The skewness.""",
+    The skewness parameters.""",
 }
 
 _KINDS = """column_kinds_, limits_ : dict
     The kind of each column, and the limits of the censored ones.
 levels_, level_probabilities_ : dict of ndarray
     For each nominal or ordinal column, its levels and their (G, levels) probabilities. In the
-    arrays above, a nominal column has zeros, and an ordinal or a count column its latent value."""
+    arrays above, a nominal column has zeros, and an ordinal or count column a latent scale."""
 
 _RESULTS = """log_likelihood_ : float
     The total log-likelihood of the fitted rows, without the penalty.
@@ -104,17 +104,17 @@ n_parameters_ : int
 labels_ : ndarray of shape (n_samples,)
     Each fitted row's known label, or else its most probable component.
 n_samples_seen_ : float
-    The summed weight of the rows that the fit, and each ``partial_fit`` since, has seen.
+    The summed weight of the rows given to ``fit`` and to every ``partial_fit`` since.
 n_iter_ : int
-    The length of ``history_``.
+    The number of iterations, which is the length of ``history_``.
 converged_ : bool
     Whether the fit met ``tol``.
 history_ : ndarray of shape (n_iter,)
-    The objective, penalty included, at each accepted step of the run that was returned.
+    The penalised log-likelihood after each iteration of the start that gave the final model.
 fit_report_ : FitReport
-    The passes and starts that the fit made, why it stopped, and any reason for doubt. Print it.
+    The starts that the fit tried, why it stopped, and its warnings. Printing it gives a report.
 classes_ : ndarray of str
-    What each component stands for, if the known labels were text.
+    The class name of each component, if the known labels were text.
 n_features_in_ : int
     The number of columns.
 feature_names_in_ : ndarray of str

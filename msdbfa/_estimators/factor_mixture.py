@@ -19,6 +19,7 @@ from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa._model.rotation import normalised_varimax, varimax
 from msdbfa._typing import Floats
 
+# The public arrays of each family, with their fields in ``Parameters``.
 NORMAL_ARRAYS: dict[str, str | None] = {
     "weights_": "weights",
     "locations_": "loc",
@@ -30,11 +31,11 @@ SKEW_T_ARRAYS = T_ARRAYS | {"skewness_": "skewness"}
 
 
 class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixture):
-    """A mixture whose scale matrices are loadings loadings' + diag(noise)."""
+    """A mixture whose scale matrices are ``loadings @ loadings.T + diag(noise)``."""
 
     n_factors: int
     constraints: str
-    skew_penalty: float = 0.0  # a parameter of the estimators that have a penalty
+    skew_penalty: float = 0.0  # the value for subclasses that have no such parameter
     loadings_: Floats
 
     @abstractmethod
@@ -63,7 +64,7 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
 
     @property
     def _n_features_out(self) -> int:
-        return self._fitted_model().parameters.dimensions.q
+        return self._mixture.parameters.dimensions.q
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return each row's factor scores under its most probable component.
@@ -98,10 +99,11 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
         estimator
         """
         rotate = normalised_varimax if _options.check_flag("normalize", normalize) else varimax
-        fitted, rotated = self._fitted_model().predictor, copy.deepcopy(self)
-        used = fitted.columns.used
-        scale = fitted.columns.scale[used, None]
+        predictor = self._fitted_model().predictor
+        used = predictor.columns.used
+        scale = predictor.columns.scale[used, None]
+        rotated = copy.deepcopy(self)
         rotated.loadings_ = np.zeros(np.shape(self.loadings_))
-        for g, loadings in enumerate(fitted.parameters.loadings):
+        for g, loadings in enumerate(predictor.parameters.loadings):
             rotated.loadings_[g, used] = scale * rotate(loadings / scale)
         return rotated

@@ -17,25 +17,25 @@ def warn_about_fit(name: str, mixture: FittedMixture, solution: Solution) -> Non
     warn_of_early_stop(name, solution, "raise max_iter or tol")
 
 
-def warn_of_early_stop(name: str, solution: Solution, way_to_converge: str) -> None:
-    """Warn if the estimator of this name did not reach a sound maximum of the likelihood."""
-    faults = []
+def warn_of_early_stop(name: str, solution: Solution, advice: str) -> None:
+    """Warn if the named estimator did not reach a non-degenerate maximum of the likelihood."""
+    problems = []
     if solution.report.stop_reason == "max_iter":
-        faults.append(f"did not converge in {len(solution.history)} iterations: {way_to_converge}")
+        problems.append(f"did not converge in {len(solution.history)} iterations: {advice}")
     if solution.report.stop_reason == "held":
-        faults.append(
-            "held the rows in their groups, since an outlying or much repeated row would have "
-            "regrouped them: set such values to NaN, or drop the repeats"
+        problems.append(
+            "held the rows in their groups, since an outlier or a row with many duplicates would "
+            "have regrouped them: set outlying values to NaN, or drop the duplicates"
         )
     if solution.report.stop_reason == "set aside":
-        faults.append(
-            "left outlying rows and repeats out of its estimates, since they would have "
-            "regrouped the others: set such values to NaN, or drop the repeats"
+        problems.append(
+            "left outlying rows and duplicates out of its estimates, since they would have "
+            "regrouped the other rows: set outlying values to NaN, or drop the duplicates"
         )
     if solution.spurious:
-        faults.append(
+        problems.append(
             "found no start that kept enough rows in every component: "
             "try fewer components or factors"
         )
-    if faults:
-        warn(f"{name} {'. It also '.join(faults)}.", ConvergenceWarning)
+    if problems:
+        warn(f"{name} {'. It also '.join(problems)}.", ConvergenceWarning)

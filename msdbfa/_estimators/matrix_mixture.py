@@ -22,7 +22,6 @@ from msdbfa._fit.size_checks import MAX_DIRECTIONS
 from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import Partition
 from msdbfa._io.archive import Tree
-from msdbfa._model.laws.base import Law
 from msdbfa._model.laws.fundamental import Fundamental
 from msdbfa._model.laws.hyperbolic import Hyperbolic
 from msdbfa._model.laws.kronecker import Kronecker, KroneckerSdb
@@ -36,19 +35,19 @@ from msdbfa._search.matrix_factors import choose_matrix_factors
 from msdbfa._typing import Floats, ProgressCallback
 
 LAWS = ("normal", "t", "skew-t", "sdb", "cfust")
-_FIRST_FACTORS = 1  # on each side, from which "auto" goes up
+_INITIAL_FACTORS = 1  # n_factors="auto" starts with this many for the rows and for the columns
 
 
 @document
 class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
     """A mixture for rows that are a x b matrices, such as variables by times.
 
-    X has the shape (n_samples, a, b). Under component g, ``X[i].ravel()`` follows the vector law
-    with the scale ``np.kron(row_scales_[g], column_scales_[g])``. Each of those is a factor scale,
-    and ``column_scales_[g]`` has a mean diagonal of 1.
+    X has the shape (n_samples, a, b). Under component g, ``X[i].ravel()`` has the distribution
+    ``law``, with the scale matrix ``np.kron(row_scales_[g], column_scales_[g])``. Each of those two
+    is ``loadings @ loadings.T + diag(noise)``, and ``column_scales_[g]`` has a mean diagonal of 1.
 
-    Its methods take and give matrices. Those of :class:`MSDBFA` that are about single columns, such
-    as ``profile`` and ``marginal``, refuse.
+    The methods take and give matrices. Those that name single columns, such as ``profile``,
+    ``marginal`` and ``conditional``, raise ``ValueError``.
     """
 
     n_factors: Any
@@ -61,9 +60,9 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
     _law_parameter = "law"
     _parameter_notes: ClassVar[dict[str, str]] = {
         "n_factors": """"auto", int or pair of int, default="auto"
-    The factors of the rows' scale and of the columns', each from 0 to one less than that side.
-    One number is for both, as far as they allow. "auto" chooses by the BIC of fits without
-    skewness, and ``n_factors_`` has the result.""",
+    The numbers of factors in the row scale, from 0 to a - 1, and in the column scale, from 0 to
+    b - 1. A single number serves both, up to those bounds. "auto" chooses by the BIC of fits
+    without skewness, and ``n_factors_`` has the result.""",
         "locations_": """ndarray of shape (G, a, b)
     The locations, in the units of X.""",
         "skewness_": """ndarray of shape (G, a, b), or (G, a, b, r) for "cfust"
@@ -74,11 +73,10 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
         "locations_": "loc",
         "df_": "shapes",
         "skewness_": "skewness",
-        **{
-            f"{side}_{name}_": None
-            for side in SIDE_NAMES
-            for name in ("loadings", "noise_variance")
-        },
+        "row_loadings_": None,
+        "row_noise_variance_": None,
+        "column_loadings_": None,
+        "column_noise_variance_": None,
     }
 
     def __init__(
@@ -99,7 +97,7 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -107,11 +105,11 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
         return tags
 
     def _checked_sides(self, shape: tuple[int, ...]) -> Sides:
-        """Check ``n_factors``, and return the size and the factors of each side of the matrices."""
-        requested = _options.check_list("n_factors", self.n_factors)
-        if isinstance(self.n_factors, str):
-            _options.check_choice("n_factors", self.n_factors, ["auto"])
-            requested = [_FIRST_FACTORS]
+        """Check ``n_factors``, and return (size, factors) for the rows and for the columns."""
+        is_auto = _options.is_auto("n_factors", self.n_factors)
+        requested = _options.check_list(
+            "n_factors", _INITIAL_FACTORS if is_auto else self.n_factors
+        )
         if len(requested) == 1:
             q = _options.check_integer("n_factors", requested[0], 0, max(*shape, 2) - 1)
             return tuple((n, min(q, n - 1)) for n in shape)
@@ -125,18 +123,16 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
         )
 
     def _with_sides(self, sides: Sides) -> MatrixModel:
-        """Check the other parameters, and return the model with these sides."""
-        name, p = _options.check_choice("law", self.law, LAWS), sides[0][0] * sides[1][0]
+        """Check the parameters besides ``n_factors``, and return the model with the given sides."""
+        (a, _), (b, _) = sides
+        name = _options.check_choice("law", self.law, LAWS)
         df = None if name == "normal" else _options.check_df(self.df)
-        n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(p, MAX_DIRECTIONS))
+        n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(a * b, MAX_DIRECTIONS))
         if n_skew > 1 and name != "cfust":
             raise ValueError(f"n_skew={n_skew} needs law='cfust'; got law={name!r}.")
-        skewed: dict[str, Law] = {
-            "skew-t": Hyperbolic(df),
-            "sdb": Sdb(df),
-            "cfust": Fundamental(df, n_skew),
-        }
-        law = (KroneckerSdb if name == "sdb" else Kronecker)(df, skewed.get(name, Symmetric(df)))
+        skewed_laws = {"skew-t": Hyperbolic(df), "sdb": Sdb(df), "cfust": Fundamental(df, n_skew)}
+        vector_law = skewed_laws.get(name, Symmetric(df))
+        law = KroneckerSdb(df, vector_law) if name == "sdb" else Kronecker(df, vector_law)
         penalty = _options.check_non_negative("skew_penalty", self.skew_penalty)
         G = _options.check_integer("n_components", self.n_components, 1)
         return MatrixModel(law, G, 0, "UUU", penalty if name in ("sdb", "cfust") else 0.0, sides)
@@ -175,9 +171,8 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
         if isinstance(X, Table):
             return X
         rows, shape = flatten(X, self._matrix_shape if as_fitted else None)
-        return replace(
-            read_table(rows, metadata, self._column_spec()), header=cell_header(shape), shape=shape
-        )
+        table = read_table(rows, metadata, self._column_spec())
+        return replace(table, header=cell_header(shape), shape=shape)
 
     def _fit_state(self) -> Tree:
         return super()._fit_state() | {"sides": np.array(self._fitted_sides)}
@@ -186,12 +181,13 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
         return self._with_sides(tuple(map(tuple, state["sides"].tolist())))
 
     def _array_views(self, parameters: Parameters) -> dict[str, Floats]:
-        (G, _, _, r, s), shape = parameters.dimensions[:5], self._matrix_shape
+        G, _, _, n_skew, n_shapes = parameters.dimensions[:5]
+        shape = self._matrix_shape
         views = {"weights_": parameters.weights, "locations_": parameters.loc.reshape(G, *shape)}
-        if s:
+        if n_shapes:
             views["df_"] = parameters.shapes[:, 0]
-        if r:
-            directions = (r,) if self._model_parameters["law"] == "cfust" else ()
+        if n_skew:
+            directions = (n_skew,) if self._model_parameters["law"] == "cfust" else ()
             views["skewness_"] = parameters.skewness.reshape(G, *shape, *directions)
         for name, side in zip(SIDE_NAMES, parameters.sides, strict=True):
             views |= {f"{name}_loadings_": side.loadings, f"{name}_noise_variance_": side.noise}
@@ -199,10 +195,9 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
 
     def _parameters_from_arrays(self) -> Parameters:
         parameters = super()._parameters_from_arrays()
-        rows, columns = (side.variances for side in parameters.sides)
-        parameters.noise[:] = (rows[:, :, None] * columns[:, None, :]).reshape(
-            parameters.noise.shape
-        )
+        by_row, by_column = (side.variances for side in parameters.sides)
+        cell_variances = by_row[:, :, None] * by_column[:, None, :]
+        parameters.noise[:] = cell_variances.reshape(parameters.noise.shape)
         return parameters
 
     def _scales(self, axis: int) -> Floats:
@@ -211,12 +206,12 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
 
     @property
     def row_scales_(self) -> Floats:
-        """The (G, a, a) scales of the rows: ``row_loadings_`` times its transpose, plus noise."""
+        """The (G, a, a) row scale matrices, from the row loadings and noise variances."""
         return self._scales(0)
 
     @property
     def column_scales_(self) -> Floats:
-        """The (G, b, b) scales of the columns, made in the same way from ``column_loadings_``."""
+        """The (G, b, b) column scale matrices, from the column loadings and noise variances."""
         return self._scales(1)
 
     @property
@@ -227,7 +222,7 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
     def transform(self, X: ArrayLike) -> Floats:
         """Return each matrix's factor scores under its most probable component.
 
-        They are the conditional means of the factors F in ``row_loadings_ @ F @
-        column_loadings_.T``, flattened by rows.
+        The scores are the conditional means of the factors F in
+        ``row_loadings_ @ F @ column_loadings_.T``, flattened row by row.
         """
         return self._map_rows(X, self._fitted_model().predictor.transform)

@@ -22,8 +22,8 @@ class MCFUSTFA(FactorMixture):
 
         X = location + skewness @ V + (loadings @ U + noise) / sqrt(W)
 
-    where W is Gamma(df / 2, rate df / 2) and sqrt(W) V holds r independent half-normals. Each row
-    costs an r-dimensional integral, so keep r small.
+    where U and the noise are normal, W is Gamma(df / 2, rate df / 2), and sqrt(W) V holds r
+    independent half-normals. Each row costs an r-dimensional integral, so keep r small.
     """
 
     n_skew: int
@@ -52,10 +52,10 @@ class MCFUSTFA(FactorMixture):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def _component_law(self, n_features: int) -> Law:
         n_skew = _options.check_integer("n_skew", self.n_skew, 1, min(n_features, MAX_DIRECTIONS))
-        place = _options.check_choice("skew_in", self.skew_in, ("variables", "factors"))
-        law_class = SkewFactors if place == "factors" else Fundamental
+        skew_in = _options.check_choice("skew_in", self.skew_in, ("variables", "factors"))
+        law_class = SkewFactors if skew_in == "factors" else Fundamental
         return law_class(_options.check_df(self.df), n_skew)

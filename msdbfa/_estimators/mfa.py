@@ -37,7 +37,7 @@ class MFA(FactorMixture):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def _component_law(self, n_features: int) -> Law:
         return Symmetric(None)

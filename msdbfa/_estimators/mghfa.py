@@ -20,15 +20,15 @@ from msdbfa._typing import Floats
 class MGHFA(FactorMixture):
     """A mixture of generalised hyperbolic factor analyzers.
 
-    One variable sets both the skewness and the tails, which are lighter than a t's::
+    One latent variable, W, sets both the skewness and the tails, which are lighter than a t's::
 
         X = location + W * skewness + sqrt(W) * (loadings @ U + noise)
 
     where W has a density proportional to w^(lambda - 1) exp(-(chi / w + psi w) / 2).
 
-    With chi = 0 the density can be infinite at the location. So that no location locks onto a row,
-    the fit then keeps each squared distance above about 4 p / m, for components of m rows.
-    ``log_likelihood_`` and ``score_samples`` have no such guard.
+    With chi = 0 the density can be infinite at the location. So that no location converges to a
+    single row, the fit then keeps each squared Mahalanobis distance above about 4 p / m, for a
+    component of m rows. ``log_likelihood_`` and ``score_samples`` apply no such bound.
     """
 
     mixing: str
@@ -53,7 +53,7 @@ class MGHFA(FactorMixture):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def _component_law(self, n_features: int) -> Law:
         family = _options.check_choice("mixing", self.mixing, FAMILIES)
@@ -69,7 +69,8 @@ class MGHFA(FactorMixture):
         self.mixing_ = self._law.gig_of(parameters.shapes)
 
     def _parameters_from_arrays(self) -> Parameters:
-        parameters, law = super()._parameters_from_arrays(), self._law
+        parameters = super()._parameters_from_arrays()
+        law = self._law
         gig = self._checked_array("mixing_", (parameters.dimensions.G, 3))
         parameters.shapes[:] = law.shapes_of(gig)
         if not (np.allclose(law.gig_of(parameters.shapes), gig) and (gig[:, 2] > 0).all()):

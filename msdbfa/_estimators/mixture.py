@@ -45,7 +45,7 @@ from msdbfa._report.mixture_summary import summarise
 from msdbfa._typing import Floats, ProgressCallback
 from msdbfa._warnings import warn
 
-# The parameters that say how to read and to fit. All the others of a subclass describe its model.
+# The parameters that say how to read the table and how to fit. All others describe the model.
 _FIT_OPTIONS = (
     "column_kinds", "limits", "algorithm", "init", "n_init", "tol", "max_iter", "warm_start",
     "random_state", "n_threads", "verbose",
@@ -55,7 +55,7 @@ _FIT_OPTIONS = (
 class BaseMixture(DensityMixin, Clusterer):
     """A finite mixture. A subclass names its parameters, its model and its fitted arrays."""
 
-    # The public arrays that hold the model, each with its name in ``Parameters`` if it has one.
+    # The public arrays of the model, each with its field in ``Parameters``, or None if it has none.
     _arrays: ClassVar[dict[str, str | None]]
     _law_parameter: ClassVar[str | None] = None  # the parameter that chooses among several laws
     _takes_matrices: ClassVar[bool] = False
@@ -95,7 +95,7 @@ class BaseMixture(DensityMixin, Clusterer):
         is_default = law == signature(public_class(self)).parameters[self._law_parameter].default
         return name if is_default else f"{name} {law}"
 
-    def _threads(self) -> int | None:
+    def _checked_n_threads(self) -> int | None:
         if self.n_threads is None:
             return None
         return _options.check_integer("n_threads", self.n_threads, 1)
@@ -114,25 +114,25 @@ class BaseMixture(DensityMixin, Clusterer):
             tol=_options.check_non_negative("tol", self.tol),
             max_iter=_options.check_integer("max_iter", self.max_iter, 1),
             seed=_options.draw_seed(self.random_state),
-            n_threads=self._threads(),
+            n_threads=self._checked_n_threads(),
         )
 
     def _check_kinds(self, header: Header) -> None:
-        """Refuse a table that another estimator read, if this one cannot take its columns."""
-        not_plain = [j for j, kind in header.kinds.items() if kind.name != "ignore"]
-        if not_plain and not self._takes_kinds:
-            refuser, advice = self._name, f"{MIXED_MODELS} take every kind"
-        elif not_plain and self.algorithm == "aecm":
-            refuser, advice = "algorithm='aecm'", "algorithm='auto' takes every kind"
+        """Refuse discrete or censored columns, if this estimator or its algorithm takes none."""
+        special = [j for j, kind in header.kinds.items() if kind.name != "ignore"]
+        if special and not self._takes_kinds:
+            culprit, advice = self._name, f"{MIXED_MODELS} take every kind"
+        elif special and self.algorithm == "aecm":
+            culprit, advice = "algorithm='aecm'", "algorithm='auto' takes every kind"
         else:
             return
         raise ValueError(
-            f"Column {header.name(not_plain[0])} is {header.kinds[not_plain[0]].word}, but "
-            f"{refuser} takes only continuous columns without limits; {advice}."
+            f"Column {header.name(special[0])} is {header.kinds[special[0]].word}, but "
+            f"{culprit} takes only continuous columns without limits; {advice}."
         )
 
-    def _model_of(self, table: Table) -> Model:
-        """Return the model for a table, whose kinds of column it must be able to take."""
+    def _model_for(self, table: Table) -> Model:
+        """Check the parameters against a table's columns, and return the model to fit to it."""
         self._check_kinds(table.header)
         return self._model(table.shape or (table.header.n_columns,))
 
@@ -161,7 +161,7 @@ class BaseMixture(DensityMixin, Clusterer):
         labels: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Estimate the mixture. If this fails or is interrupted, an earlier fit stays whole.
+        """Estimate the mixture. If this fails or is interrupted, any earlier fit is unchanged.
 
         Parameters
         ----------
@@ -169,10 +169,10 @@ class BaseMixture(DensityMixin, Clusterer):
             Rows in any units, with NaN for missing values. It may be a ``numpy.memmap``, or a
             Dask array or data frame.
         y : ignored
-            Present for scikit-learn's sake. Known classes go in ``labels``.
+            Present for compatibility with scikit-learn. Known classes go in ``labels``.
         labels : array-like of shape (n_samples,), optional
             The known component of each row, with -1 or a missing value where it is unknown. Text
-            is numbered in sorted order, which ``classes_`` keeps.
+            labels are numbered in sorted order, and ``classes_`` lists them.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row counts.
 
@@ -185,22 +185,22 @@ class BaseMixture(DensityMixin, Clusterer):
         resumes = self.warm_start and self.__sklearn_is_fitted__()
         init = self.init if settings.init == "given" and not resumes else None
         table = self._read(X, RowMetadata(sample_weight, labels, init), as_fitted=resumes)
-        model = draft._model_of(table)
+        model = draft._model_for(table)
         check_size(model, table.header.n_columns, settings.algorithm)
         verbose = _options.check_verbose(self.verbose)
         with progress(verbose, type(self).__name__, "passes") as report_passes:
             if resumes:
-                last = self._fitted_model()
-                data = prepare(warm_start.with_classes(table, last.classes))
+                previous = self._fitted_model()
+                data = prepare(warm_start.with_classes(table, previous.classes))
                 problem = Problem.of(self._resumed_model(model), data, settings, report_passes)
-                solution = warm_start.resume(last.predictor, problem)
+                solution = warm_start.resume(previous.predictor, problem)
             else:
                 data = prepare(table)
                 partitions = StartingPartitions(data, settings.heuristics)
                 model, starts = draft._complete_model(model, partitions, settings, report_passes)
                 problem = Problem.of(model, data, settings, report_passes)
                 solution = driver.fit(problem, driver.Plan(partitions, starts))
-            draft._adopt(solution, with_artefact_warnings(data))
+            draft._set_fit(solution, with_artefact_warnings(data))
         warn_about_fit(type(self).__name__, draft._fitted_model(), solution)
         self.__dict__ = draft.__dict__
         return self
@@ -213,39 +213,40 @@ class BaseMixture(DensityMixin, Clusterer):
         labels: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Learn from one more batch of rows, with the arguments of :meth:`fit`.
+        """Update the model with one more batch of rows. The arguments are those of :meth:`fit`.
 
-        The first call is a fit, so its batch must show every group. Later batches may have any
-        size. No row is kept: draws from the model stand for the earlier ones. ``labels_``,
-        ``log_likelihood_`` and ``history_`` are those of the last batch.
+        The first call is a ``fit``, so its batch must contain every group. Later batches may have
+        any size. No row is kept: draws from the model stand for the earlier batches. ``labels_``,
+        ``log_likelihood_`` and ``history_`` describe only the last batch.
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, labels=labels, sample_weight=sample_weight)
-        draft, last = self._unfitted_copy(), self._fitted_model()
+        draft = self._unfitted_copy()
+        previous = self._fitted_model()
         table = self._read(X, RowMetadata(sample_weight, labels), as_fitted=True)
-        model = self._resumed_model(draft._model_of(table))
-        seen = warm_start.LastFit(last.predictor, last.n_samples_seen, last.noise_floor)
-        table = warm_start.with_classes(table, last.classes)
-        data, solution = warm_start.update(seen, model, table, draft._settings())
-        draft._adopt(solution, data)
-        draft._set_header(last.header)
-        draft.n_samples_seen_ += last.n_samples_seen
+        model = self._resumed_model(draft._model_for(table))
+        last = warm_start.LastFit(previous.predictor, previous.n_samples_seen, previous.noise_floor)
+        table = warm_start.with_classes(table, previous.classes)
+        data, solution = warm_start.update(last, model, table, draft._settings())
+        draft._set_fit(solution, data)
+        draft._set_header(previous.header)
+        draft.n_samples_seen_ += previous.n_samples_seen
         for caution in data.cautions:
             warn(caution)
         warn_of_early_stop(type(self).__name__, solution, "add more rows at a time, or raise tol")
         self.__dict__ = draft.__dict__
         return self
 
-    def _adopt(
+    def _set_fit(
         self,
         solution: Solution,
         data: Dataset,
         assessment: Assessment | None = None,
-        by_user: bool = True,
+        chosen_by_user: bool = True,
     ) -> None:
-        """Set the fitted attributes from a solution, and from its assessment if that is known.
+        """Set the fitted attributes from a solution. Without an ``assessment``, score the rows.
 
-        The report gives advice on choosing the model only if the model was chosen ``by_user``.
+        The report gives advice on choosing the model only if the model was ``chosen_by_user``.
         """
         model, columns = solution.model, data.columns
         self._model_parameters = {
@@ -270,20 +271,23 @@ class BaseMixture(DensityMixin, Clusterer):
             classes=data.table.classes,
         )
         # The rows are scored from the public arrays, so that ``labels_`` is exactly ``predict``.
-        self._hold(mixture)
+        self._set_results(mixture)
         self._set_arrays(parameters)
         assessment = assessment or assess(self._fitted_model().predictor, data)
         report = replace(
-            diagnose(solution, data, by_user),
+            diagnose(solution, data, chosen_by_user),
             log_likelihood_error=assessment.error,
             relative_entropy=assessment.relative_entropy,
         )
         totals = assessment.totals
-        self._hold(replace(mixture, totals=totals, n_samples_seen=float(totals[1]), report=report))
-        self.history_, self.labels_ = np.array(solution.history), assessment.groups
+        self._set_results(
+            replace(mixture, totals=totals, n_samples_seen=float(totals[1]), report=report)
+        )
+        self.history_ = np.array(solution.history)
+        self.labels_ = assessment.groups
 
-    def _hold(self, mixture: FittedMixture) -> None:
-        """Keep a fitted mixture, and publish the results of its fit as attributes."""
+    def _set_results(self, mixture: FittedMixture) -> None:
+        """Keep a fitted mixture, and copy the results of its fit to the public attributes."""
         self._mixture = mixture
         self._set_header(mixture.header)
         self.log_likelihood_ = float(mixture.totals[0])
@@ -295,19 +299,26 @@ class BaseMixture(DensityMixin, Clusterer):
         if mixture.classes:
             self.classes_ = np.array(mixture.classes, dtype=object)
 
-    def _fitted_model(self) -> FittedMixture:
-        """Return the mixture as the public attributes now have it: users may have replaced them."""
-        header = self._header
+    def _with_public_results(self) -> FittedMixture:
+        """Return the mixture with the names and results that the public attributes hold now."""
+        header = self._header  # first, because it raises NotFittedError
         return replace(
             self._mixture,
             header=header,
-            parameters=self._parameters_from_arrays(),
             n_samples_seen=self.n_samples_seen_,
             n_parameters=self.n_parameters_,
+            n_iter=self.n_iter_,
             converged=self.converged_,
             report=self.fit_report_,
             classes=list(getattr(self, "classes_", [])),
-            n_threads=self._threads(),
+        )
+
+    def _fitted_model(self) -> FittedMixture:
+        """Return the mixture that the public attributes hold now. Users may have replaced them."""
+        return replace(
+            self._with_public_results(),
+            parameters=self._parameters_from_arrays(),
+            n_threads=self._checked_n_threads(),
         )
 
     def _final_mixture(self) -> Self:
@@ -335,23 +346,25 @@ class BaseMixture(DensityMixin, Clusterer):
         """Check the public arrays, and return the parameters that they hold."""
         fitted = self._mixture.parameters
         parameters = Parameters.zeros(fitted.dimensions)
-        parameters.thresholds[:], parameters.levels[:] = fitted.thresholds[0], fitted.levels
+        parameters.thresholds[:] = fitted.thresholds[0]  # these two have no public array
+        parameters.levels[:] = fitted.levels
         for name, view in self._array_views(parameters).items():
             view[...] = self._checked_array(name, view.shape)
         return parameters
 
     def _checked_array(self, name: str, shape: tuple[int, ...]) -> Floats:
+        """Return the named public array, or refuse its shape or its values."""
         array = np.asarray(getattr(self, name), dtype=np.float64)
         if array.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}.")
-        if not (np.isfinite(array) | ((array > 0) & (name == "df_"))).all():
+        if not (np.isfinite(array) | (np.isposinf(array) & (name == "df_"))).all():
             raise ValueError(f"{name} must be finite.")
         used = array[:, self._mixture.columns.used] if name == "noise_variance_" else array
         if name.endswith(("weights_", "df_", "noise_variance_")) and not (used > 0).all():
             raise ValueError(f"{name} must be positive.")
         return array
 
-    def _check_usable(self) -> None:
+    def _check_consistent(self) -> None:
         self._fitted_model()
 
     def _array_names(self) -> list[str]:
@@ -361,56 +374,45 @@ class BaseMixture(DensityMixin, Clusterer):
         return [name for name in (*self._arrays, "history_") if not is_absent.get(name)]
 
     def _fit_state(self) -> Tree:
-        mixture = self._mixture
         return {
             "model": self._model_parameters,  # set_params may have changed the estimator since
-            **states.header_state(self._header),
-            **states.columns_state(mixture.columns),
+            **states.mixture_state(self._with_public_results()),
             **states.labels_state(self.labels_),
             **{name: np.asarray(getattr(self, name), float) for name in self._array_names()},
             "log_likelihood_": float(self.log_likelihood_),
-            "n_parameters_": int(self.n_parameters_),
-            "n_iter_": int(self.n_iter_),
-            "converged_": bool(self.converged_),
-            "n_samples_seen_": float(self.n_samples_seen_),
-            "totals": mixture.totals,
-            "noise_floor": mixture.noise_floor,
-            "thresholds": mixture.parameters.thresholds[0].copy(),
-            "level_probabilities": mixture.parameters.levels.copy(),
-            "classes": list(getattr(self, "classes_", [])),
-            "fit_report_": self.fit_report_._as_plain(),
         }
 
     def _restored_model(self, state: Tree, n_features: int) -> Model:
-        """Return the model of a stored fit, given an estimator with the parameters of that fit."""
+        """Return the model of a stored fit. This estimator has the parameters of that fit."""
         return self._model((n_features,))
 
     def _restore(self, state: Tree) -> None:
-        cls, columns = public_class(self), states.restored_columns(state)
+        columns = states.restored_columns(state)
         self._model_parameters = state["model"]
-        template = cls(**decode({"dict": state["model"]}, {}))
+        template = public_class(self)(**decode({"dict": state["model"]}, {}))
         model = template._restored_model(state, len(columns.used)).of_columns(columns)
         dimensions = self._dimensions(model, columns)
-        self._hold(states.restored_mixture(state, model, columns, dimensions))
+        self._set_results(states.restored_mixture(state, model, columns, dimensions))
         for name in self._array_names():
             setattr(self, name, np.asarray(state[name]).astype(np.float64, casting="safe"))
+        self.log_likelihood_ = float(state["log_likelihood_"])
         self.labels_ = states.restored_labels(state)
 
     @property
     def means_(self) -> Floats:
-        """The components' means, in the shape of ``locations_``; NaN where the tails allow none.
+        """The components' means, in the shape of ``locations_``.
 
-        A nominal column has none either, nor has one of ordinal text. The mean of a censored column
-        is that of the values before they were censored.
+        They are NaN where the tails are too heavy for a mean, and for a nominal or a text column.
+        The mean of a censored column is that of its values before censoring.
         """
         return self._unflattened(self._fitted_model().means())
 
     @property
     def covariances_(self) -> Floats:
-        """The components' (G, p, p) covariances, which are made on demand.
+        """The components' (G, p, p) covariance matrices, which are computed on each access.
 
-        Where the tails allow none they are NaN, but for infinite variances if there is a mean.
-        They are NaN too for a nominal, an ordinal or a count column.
+        Where the tails are too heavy for a covariance the entries are NaN, except that variances
+        are infinite if the mean exists. Nominal, ordinal and count columns have NaN too.
         """
         return self._fitted_model().covariances()
 
@@ -421,16 +423,16 @@ class BaseMixture(DensityMixin, Clusterer):
 
     @property
     def feature_importances_(self) -> Floats:
-        """How far each column alone tells the components apart, as shares that sum to 1.
+        """How well each column alone separates the components, as proportions that sum to 1.
 
-        Each is in proportion to the mutual information of the column and the component under the
-        model, so a difference in spread or in shape counts too. One component gives zeros.
+        Each is proportional to the mutual information of the column and the component under the
+        model, so a difference in spread or in shape counts too. With one component all are 0.
         """
         if self._matrix_shape is not None:
-            raise AttributeError("feature_importances_ is of columns, but the rows are matrices.")
+            raise AttributeError("feature_importances_ needs columns, but the rows are matrices.")
         return importances(self._fitted_model().predictor)
 
-    score = Clusterer.score  # in place of the empty method of DensityMixin
+    score = Clusterer.score  # overrides DensityMixin.score, which does nothing
 
     def _criterion(self, name: str, X: ArrayLike, sample_weight: ArrayLike | None) -> float:
         totals, cautions = self._likelihood_totals(X, sample_weight)
@@ -444,7 +446,7 @@ class BaseMixture(DensityMixin, Clusterer):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Rows. One with nothing observed does not count.
+            Rows, with NaN for missing values. A row with nothing observed does not count.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row counts.
 
@@ -461,8 +463,8 @@ class BaseMixture(DensityMixin, Clusterer):
     def icl(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the integrated completed likelihood, with the arguments of :meth:`bic`.
 
-        It is BIC minus twice the summed log probability of each row's predicted component, so it
-        prefers groups that overlap little. Lower is better.
+        ICL is BIC minus twice the summed log probability of each row's predicted component, so
+        it prefers groups that overlap little. Lower is better.
         """
         return self._criterion("icl", X, sample_weight)
 

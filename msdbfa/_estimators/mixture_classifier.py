@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -32,7 +33,7 @@ from msdbfa._data.subsample import stratified_sample
 from msdbfa._estimators.base import TableEstimator, kind_parameters
 from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._estimators.mtfa import MTFA
-from msdbfa._estimators.view import View
+from msdbfa._estimators.view import View, join_pipeline, split_pipeline
 from msdbfa._fit import driver
 from msdbfa._fit.assessment import Assessment
 from msdbfa._fit.fixed_labels import fit_to_classes
@@ -48,19 +49,19 @@ from msdbfa._report.level_proportions import level_proportions, sum_level_weight
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
-MEMBER_TOL = 0.3  # a default member is wanted only for its classes, which have settled by then
-_ARRAYS = (
-    "priors_",
-    "estimator_weights_",
-    "temperatures_",
-    "component_classes_",
-    "_shift",
-    "_log_shares",
-    "_share_powers",
-    "_level_sums",
-)
-
-_COMPARED_ROWS = 1000  # more slow every model that is compared, and seldom change the choice
+MEMBER_TOL = 0.3  # the default mixtures' tol: their predictions settle long before their likelihood
+MAX_COMPARED_ROWS = 1000  # more rows slow the cross-validation, and seldom change its choice
+# The fitted arrays, each with its key in a stored state.
+_STORED_ARRAYS = {
+    "priors_": "priors_",
+    "estimator_weights_": "estimator_weights_",
+    "temperatures_": "temperatures_",
+    "component_classes_": "component_classes_",
+    "_log_prior_ratios": "_shift",
+    "_log_proportions": "_log_shares",
+    "_proportion_powers": "_share_powers",
+    "_level_sums": "_level_sums",
+}
 
 
 def _row_metadata(y: Any, sample_weight: Any) -> RowMetadata:
@@ -69,7 +70,8 @@ def _row_metadata(y: Any, sample_weight: Any) -> RowMetadata:
     return RowMetadata(sample_weight, y=y)
 
 
-def _sum_by_class(block: Block, n_classes: int, kinds: Kinds) -> Floats:
+def _level_sums_by_class(block: Block, n_classes: int, kinds: Kinds) -> Floats:
+    """Return each class's summed weight on each level of the nominal and ordinal columns."""
     if not kinds:
         return np.empty((n_classes, 0))
     is_member = block.row_labels[:, None] == np.arange(n_classes)
@@ -81,43 +83,44 @@ def _fit_member(
 ) -> BaseMixture:
     """Fit one of a classifier's mixtures to all the data, and return it.
 
-    The data are labelled with their classes. The block has some of their rows, in the user's units,
-    labelled with their components. ``classes`` holds the class of each component.
+    ``data`` is labelled with classes. ``block`` is a sample of its rows, not standardised, that is
+    labelled with components. ``classes`` holds the class of each component.
     """
-    settings, model = mixture._settings(), mixture._model_of(data.table)
+    settings = mixture._settings()
+    model = mixture._model_for(data.table)
     check_size(model, data.n_variables, settings.algorithm)
     block = data.columns.standardise(block)
-    labelled = StartingPartitions(data.of_rows(block))
-    model = mixture._complete_model(model, labelled, settings, pool.check_cancelled)[0]
+    partitions = StartingPartitions(data.of_rows(block))
+    model = mixture._complete_model(model, partitions, settings, pool.check_cancelled)[0]
     problem = Problem.of(model, data, settings, pool.check_cancelled)
-    if len(classes) == classes.max() + 1:
+    if len(classes) == classes.max() + 1:  # one component for each class
         solution = driver.fit(problem, driver.Plan(StartingPartitions(data)))
     else:
         solution = fit_to_classes(problem, block, classes)
     penalty = solution.model.penalty(solution.parameters)
     totals = np.array([solution.history[-1] + penalty, data.size, 0.0])
-    unlabelled = Assessment(totals, np.empty(0, dtype=np.intp), np.empty(0))
-    mixture._adopt(solution, data, unlabelled, by_user=False)
+    without_labels = Assessment(totals, np.empty(0, dtype=np.intp), np.empty(0))
+    mixture._set_fit(solution, data, without_labels, chosen_by_user=False)
     return mixture
 
 
 class MixtureClassifier(ClassifierMixin, TableEstimator):
     """A classifier in which each class is one or more components of a mixture.
 
-    By default it averages t factor mixtures of many sizes, on the raw columns and on power
-    transforms of them. Cross-validation sets their weights, and tempers their probabilities. It
-    takes raw columns with missing values, and also learns from rows without a label.
+    By default it averages mixtures of t factor analyzers of many sizes, on the raw columns and on
+    power transforms of them. Cross-validation sets their weights, and calibrates their
+    probabilities. It takes missing values, and also learns from rows without a label.
 
     Parameters
     ----------
     estimator : mixture, optional
         One mixture to use alone, such as ``MSDBFA(n_factors=2)``. Its ``n_components`` is ignored.
     n_components : int, sequence of int, dict or "auto", default=1
-        The components of each class: one number, or one for each class in sorted order or by
-        name. "auto" chooses up to four by BIC.
+        The number of components in each class: one number for all, or one for each class in sorted
+        order or by name. "auto" chooses up to four by BIC.
     priors : array-like, dict or series, optional
-        The classes' shares among the rows to be predicted, in sorted order or by name. The default
-        is those in the fit.
+        The classes' proportions among the rows to be predicted, in sorted order or by name. The
+        default is their proportions in the fit.
     column_kinds, limits
         As in :class:`MSDBFA`. If they are given, they take the place of the estimator's.
     n_jobs : int, optional
@@ -137,16 +140,16 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     priors_ : ndarray of shape (n_classes,)
         The classes' prior probabilities.
     component_classes_ : ndarray of int
-        The place in ``classes_`` of each component of the mixtures.
+        For each component of the mixtures, the index of its class in ``classes_``.
     estimators_ : list
-        The fitted mixtures, each in a pipeline after its view if it has one. They keep no
-        ``labels_``.
+        The fitted mixtures, which keep no ``labels_``. A mixture of transformed columns is the last
+        step of a pipeline.
     estimator_weights_, temperatures_ : ndarray
-        Each mixture's weight, and what its log densities are divided by.
+        Each mixture's weight in the average, and the number that divides its log densities.
     column_kinds_, limits_, levels_ : dict
-        As in :class:`MSDBFA`.
+        The kinds, limits and levels of the columns, as in :class:`MSDBFA`.
     level_probabilities_ : dict of ndarray
-        For each nominal or ordinal column, the shares of its levels in the rows of each class.
+        For each nominal or ordinal column, the proportions of its levels in each class.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -163,13 +166,15 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     estimator_weights_: Floats
     temperatures_: Floats
     component_classes_: Ints
-    _shift: Floats  # the log of the given priors over the classes' proportions in the fit
-    _log_shares: Floats  # the log of those proportions
-    _doubt: float  # the weight that the proportions alone have, beside the mixtures
-    _share_powers: Floats  # what each mixture multiplies the log proportions by
+    _log_proportions: Floats  # of the classes in the fit
+    _log_prior_ratios: Floats  # the log of ``priors_`` over the classes' proportions in the fit
+    _proportion_powers: Floats  # for each mixture, the factor on ``_log_proportions``
+    _null_weight: float  # the weight of the model that predicts the proportions for every row
     _level_sums: Floats  # each class's summed weight on each level of each column
     _takes_kinds = True
-    _fitted_names = (*TableEstimator._fitted_names, "estimators_", "classes_", "_doubt", *_ARRAYS)
+    _fitted_names = (
+        *TableEstimator._fitted_names, *_STORED_ARRAYS, "estimators_", "classes_", "_null_weight",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -184,10 +189,10 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def _template(self) -> BaseMixture:
-        """Return the unfitted mixture that every member is a copy of."""
+        """Check the parameters, and return the unfitted mixture that all the mixtures copy."""
         if not isinstance(self.estimator, BaseMixture | None):
             raise ValueError(
                 f"estimator must be None or an msdbfa mixture; got {self.estimator!r}."
@@ -196,20 +201,19 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         if not isinstance(template.init, str):
             raise ValueError("In a classifier, the estimator's init must be 'auto' or 'kmeans'.")
         overrides = {"random_state": self.random_state, "n_threads": self.n_threads}
-        named, limited = self._column_spec().checked()
-        if (named or limited) and not template._takes_kinds:
+        kinds, limits = self._column_spec().checked()
+        if (kinds or limits) and not template._takes_kinds:
             raise ValueError(
                 f"{template._name} has no column_kinds or limits; {MIXED_MODELS} take every kind."
             )
-        overrides["column_kinds"] = self.column_kinds if named else None
-        overrides["limits"] = self.limits if limited else None
-        template.set_params(
-            **{name: value for name, value in overrides.items() if value is not None}
-        )
+        overrides["column_kinds"] = self.column_kinds if kinds else None
+        overrides["limits"] = self.limits if limits else None
+        overrides = {name: value for name, value in overrides.items() if value is not None}
+        template.set_params(**overrides)
         return template.set_params(random_state=_options.draw_seed(template.random_state))
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the classes. If this fails or is interrupted, an earlier fit stays whole.
+        """Fit the classes. If this fails or is interrupted, any earlier fit is unchanged.
 
         Parameters
         ----------
@@ -241,16 +245,17 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
                     f"but has {len(names)} class."
                 )
             priors = checked_priors(self.priors, table.classes)
-            # A member's labels are numbers of components, and not the user's names for them.
+            # The mixtures number their components, and do not keep the names of the classes.
             data = prepare(replace(table, label_values=np.empty(0, dtype=object)))
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report_tasks)
-            state = self._fit_members(template, data, table.classes, runner)
-            state["_level_sums"] = table.rows.total(_sum_by_class, len(names), table.header.kinds)
-        proportions = np.exp(state["_log_shares"])
+            draft._fit_members(template, data, table.classes, runner)
+            kinds = table.header.kinds
+            draft._level_sums = table.rows.total(_level_sums_by_class, len(names), kinds)
+        proportions = np.exp(draft._log_proportions)
+        draft.classes_ = names
+        draft.priors_ = proportions if priors is None else priors
         with np.errstate(divide="ignore"):
-            shift = np.zeros(len(names)) if priors is None else np.log(priors / proportions)
-        priors = proportions if priors is None else priors
-        draft._restore(state | {"classes_": names, "priors_": priors, "_shift": shift})
+            draft._log_prior_ratios = np.log(draft.priors_ / proportions)
         cautions = [describe_unused_columns(data.columns, table.header), *data.cautions]
         cautions += Artefacts.of(data).cautions(were_mended=False)
         if len(names) < len(table.label_values):
@@ -262,60 +267,60 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
 
     def _fit_members(
         self, template: BaseMixture, data: Dataset, names: list[Any], runner: TaskRunner
-    ) -> Tree:
-        """Choose and fit the mixtures, and return their part of the stored state.
+    ) -> None:
+        """Choose and fit the mixtures, and set the attributes that describe them.
 
-        The data are labelled with the indices of their classes among ``names``.
+        The rows of ``data`` are labelled with the indices of their classes in ``names``.
         """
         block = data.raw_subsample.take(data.raw_subsample.row_labels >= 0)
-        block = block.take(stratified_sample(block.row_labels, _COMPARED_ROWS))
+        block = block.take(stratified_sample(block.row_labels, MAX_COMPARED_ROWS))
         seed = template._settings().seed
         n_rows = np.bincount(block.row_labels, minlength=len(names))
         counts = component_counts(self.n_components, names, n_rows)
         transforms = [Transform(data.columns)] if self.estimator else stacking.transforms_for(data)
         datasets = [(transform, transform.of_data(data)) for transform in transforms]
-        transform, symmetric = datasets[min(1, len(datasets) - 1)]  # the most nearly symmetric
+        # The classes are split in the second transform, if there is one: it is the least skewed.
+        transform, symmetric = datasets[min(1, len(datasets) - 1)]
         rows = symmetric.columns.standardise(transform.of_block(block))
-        groups, classes = split_into_components(symmetric, rows, counts, seed)
-        block = block._replace(labels=groups)
+        components, classes = split_into_components(symmetric, rows, counts, seed)
+        block = block._replace(labels=components)
         if self.estimator is None:
-            members, doubt = stacking.choose_members(datasets, block, classes, seed, runner)
+            members, null_weight = stacking.choose_members(datasets, block, classes, seed, runner)
         else:
-            members, doubt = [stacking.Member(0, template._model_of(data.table))], 0.0
+            members, null_weight = [stacking.Member(0, template._model_for(data.table))], 0.0
 
         def fit_member(member: stacking.Member) -> BaseMixture:
-            mixture, model = clone(template).set_params(n_components=len(classes)), member.model
+            mixture = clone(template).set_params(n_components=len(classes))
             if self.estimator is None:
+                model = member.model
                 mixture.set_params(n_factors=model.n_factors, constraints=model.constraints)
             transform, member_data = datasets[member.transform]
-            if member_data.table.header.kinds or not transform.is_raw:
-                mixture.set_params(
-                    **kind_parameters(member_data.table.header, not transform.is_raw)
-                )
-            return _fit_member(
-                mixture, member_data, transform.of_block(block), classes, runner.pool
-            )
+            header = member_data.table.header
+            if header.kinds or not transform.is_raw:
+                mixture.set_params(**kind_parameters(header, by_position=not transform.is_raw))
+            member_block = transform.of_block(block)
+            return _fit_member(mixture, member_data, member_block, classes, runner.pool)
 
         mixtures = (runner.pool if data.is_small else runner.pool.serial()).map(fit_member, members)
-        weights = np.array([member.weight for member in members])
-        views = [View._of(transform, data.table.header) for transform in transforms]
-        return {
-            "estimator_weights_": weights,
-            "temperatures_": np.array([member.temperature for member in members]),
-            "component_classes_": classes,
-            "_log_shares": np.log(np.bincount(classes, weights @ [m.weights_ for m in mixtures])),
-            "_doubt": doubt,
-            "_share_powers": np.array([member.share_power for member in members]),
-            "members": {
-                str(k): {"view": views[member.transform], "mixture": mixture}
-                for k, (member, mixture) in enumerate(zip(members, mixtures, strict=True))
-            },
-        }
+        views = [View._from_transform(transform, data.table.header) for transform in transforms]
+        self._set_members(zip([views[m.transform] for m in members], mixtures, strict=True))
+        self.component_classes_ = classes
+        self.estimator_weights_ = np.array([member.weight for member in members])
+        self.temperatures_ = np.array([member.temperature for member in members])
+        self._proportion_powers = np.array([member.share_power for member in members])
+        self._null_weight = float(null_weight)
+        component_weights = self.estimator_weights_ @ [mixture.weights_ for mixture in mixtures]
+        self._log_proportions = np.log(np.bincount(classes, component_weights))
+
+    def _set_members(self, members: Iterable[tuple[View | None, BaseMixture]]) -> None:
+        self.estimators_ = [join_pipeline(view, mixture) for view, mixture in members]
+        view, mixture = split_pipeline(self.estimators_[0])
+        self._set_header((view or mixture)._header)
 
     def _members(self) -> list[tuple[View | None, BaseMixture]]:
-        """Return each member's view, if it has one, and its mixture."""
+        """Return each mixture, with its transformer or None."""
         check_is_fitted(self)
-        return [View._split(estimator) for estimator in self.estimators_]
+        return [split_pipeline(estimator) for estimator in self.estimators_]
 
     def _fit_state(self) -> Tree:
         members = {
@@ -323,29 +328,26 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             for k, (view, mixture) in enumerate(self._members())
         }
         names = self.classes_.tolist() if self.classes_.dtype == object else self.classes_
-        return {name: getattr(self, name) for name in _ARRAYS} | {
-            "classes_": names,
-            "_doubt": self._doubt,
-            "members": members,
-        }
+        arrays = {key: getattr(self, name) for name, key in _STORED_ARRAYS.items()}
+        return arrays | {"classes_": names, "_doubt": self._null_weight, "members": members}
 
     def _restore(self, state: Tree) -> None:
-        names, members = state["classes_"], list(state["members"].values())
+        names = state["classes_"]
         self.classes_ = np.array(names, dtype=object) if isinstance(names, list) else names
-        self.estimators_ = [View._before(member["view"], member["mixture"]) for member in members]
-        for name in _ARRAYS:
-            setattr(self, name, np.asarray(state[name]))
-        self._doubt = float(state["_doubt"])
-        self._set_header((members[0]["view"] or members[0]["mixture"])._header)
+        self._set_members((m["view"], m["mixture"]) for m in state["members"].values())
+        for name, key in _STORED_ARRAYS.items():
+            setattr(self, name, np.asarray(state[key]))
+        self._null_weight = float(state["_doubt"])
 
-    def _check_usable(self) -> None:
+    def _check_consistent(self) -> None:
         n_members, n_classes = len(self._members()), len(self.classes_)
-        per_member = (self.estimator_weights_, self.temperatures_, self._share_powers)
+        per_member = (self.estimator_weights_, self.temperatures_, self._proportion_powers)
+        per_class = (self._log_prior_ratios, self._log_proportions, self.priors_)
         if not (
             all(values.shape == (n_members,) and (values > 0).all() for values in per_member)
-            and self._shift.shape == self._log_shares.shape == self.priors_.shape == (n_classes,)
+            and all(values.shape == (n_classes,) for values in per_class)
             and np.array_equal(np.unique(self.component_classes_), np.arange(n_classes))
-            and 0 <= self._doubt < 1
+            and 0 <= self._null_weight < 1
         ):
             raise ValueError("The classifier's weights, temperatures, priors and classes disagree.")
 
@@ -360,18 +362,17 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         return self._by_column_name(level_proportions(self._level_sums, kinds))
 
     def _posterior(self) -> Posterior:
-        check_is_fitted(self)
-        calibrations = zip(
-            self.estimator_weights_, self.temperatures_, self._share_powers, strict=True
-        )
-        members = [
-            FittedMember(
-                view._transform if view else None, mixture._fitted_model().predictor, *calibration
-            )
-            for (view, mixture), calibration in zip(self._members(), calibrations, strict=True)
-        ]
+        members = []
+        for k, (view, mixture) in enumerate(self._members()):
+            transform = view._transform if view else None
+            tuning = self.estimator_weights_[k], self.temperatures_[k], self._proportion_powers[k]
+            members.append(FittedMember(transform, mixture._fitted_model().predictor, *tuning))
         return Posterior(
-            members, self.component_classes_, self._log_shares, self._doubt, self._shift
+            members,
+            self.component_classes_,
+            self._log_proportions,
+            self._null_weight,
+            self._log_prior_ratios,
         )
 
     def predict(self, X: ArrayLike) -> Any:
@@ -387,17 +388,18 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         return self._map_rows(X, self._posterior().log_proba)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the share of the rows whose class is predicted, with the arguments of :meth:`fit`.
+        """Return the accuracy of :meth:`predict`. The arguments are those of :meth:`fit`.
 
-        Rows whose class is unknown are left out. A class that the fit never saw counts as a miss.
+        Rows whose class is unknown are left out. A class that the fit never saw counts as an error.
         """
         posterior = self._posterior()
         # Whether -1 is a class was settled by the fit, and not by these rows.
         metadata = _row_metadata(y, sample_weight)
         table = read_table(self._flattened(X), metadata, self._fitted_columns, keeps_minus_one=True)
-        places = {-1: -1} | {name: k for k, name in enumerate(self.classes_.tolist())}
-        numbers = [places.get(name, len(self.classes_)) for name in table.label_values.tolist()]
-        hits, total = table.rows.total(posterior.count_hits, table.header, np.array([*numbers, -1]))
-        if not total > 0:
+        indices = {-1: -1} | {name: k for k, name in enumerate(self.classes_.tolist())}
+        classes = [indices.get(name, len(self.classes_)) for name in table.label_values.tolist()]
+        label_classes = np.array([*classes, -1])  # a missing label, -1, picks the last entry
+        correct, labelled = table.rows.total(posterior.count_hits, table.header, label_classes)
+        if not labelled > 0:
             raise ValueError("y has no known class with a weight above zero.")
-        return float(hits / total)
+        return float(correct / labelled)

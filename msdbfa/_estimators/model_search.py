@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
@@ -34,34 +35,47 @@ from msdbfa._report.mixture_summary import summarise_search
 from msdbfa._search.entry import Task
 from msdbfa._search.grid import search_tasks
 from msdbfa._search.results import confirm_winner, edge_cautions
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Floats
 
 MAX_MODELS = _options.MAX_LIST_LENGTH
 
 
 def _best_has_factors(search: ModelSearch) -> bool:
+    """Return whether the winner has factor scores or, before the fit, whether any estimator has."""
     if hasattr(search, "best_estimator_"):
         return hasattr(search.best_estimator_, "transform")
-    return any(
-        hasattr(one, "transform") for one in _options.check_list("estimator", search.estimator)
-    )
+    estimators = _options.check_list("estimator", search.estimator)
+    return any(hasattr(estimator, "transform") for estimator in estimators)
+
+
+def _winners_method(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a method for the search that calls its winner's method of the same name."""
+
+    @wraps(method)
+    def call(self: ModelSearch, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self._final_mixture(), method.__name__)(*args, **kwargs)
+
+    return call
+
+
+def _winners_attribute(name: str) -> property:
+    """Return a read-only property for the search that gives an attribute of its winner."""
+    docstring = f"The winner's ``{name}``."
+    return property(lambda self: getattr(self._final_mixture(), name), doc=docstring)
 
 
 def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | None) -> BaseMixture:
-    """Return an unfitted copy with G components, and with q and the constraints unless None."""
+    """Return an unfitted copy with G components, q factors and the constraints ``letters``."""
     estimator = template._unfitted_copy()
-    estimator.n_components = G
-    if q is not None:
-        estimator.__dict__.update(n_factors=q)
-    if letters is not None:
-        estimator.__dict__.update(constraints=letters)
+    choices = {"n_components": G, "n_factors": q, "constraints": letters}
+    estimator.__dict__.update({name: v for name, v in choices.items() if v is not None})
     return estimator
 
 
 def _read_for_all(templates: list[BaseMixture], X: ArrayLike, metadata: RowMetadata) -> Table:
-    """Read X once for all the estimators, since criteria compare only on the same data."""
-    with_kinds = [one for one in templates if one._takes_kinds]
-    if len({repr(one._column_spec().checked()) for one in with_kinds}) > 1:
+    """Read X once for all the estimators, since criteria are comparable only on equal data."""
+    with_kinds = [template for template in templates if template._takes_kinds]
+    if len({repr(template._column_spec().checked()) for template in with_kinds}) > 1:
         raise ValueError("The estimators of a search must have the same column_kinds and limits.")
     table = (with_kinds or templates)[0]._read(X, metadata, as_fitted=False)
     for template in templates:
@@ -80,7 +94,7 @@ class _ModelMaker:
     def __call__(self, q: int | None, letters: str | None, partitions: StartingPartitions) -> Model:
         estimator = _with_choices(self.template, self.G, q, letters)
         try:
-            model = estimator._model_of(partitions.data.table)
+            model = estimator._model_for(partitions.data.table)
         except ValueError as error:  # a parameter that does not suit this table
             raise FitError(str(error)) from error
         model = estimator._complete_model(model, partitions, self.settings, None)[0]
@@ -90,26 +104,26 @@ class _ModelMaker:
 class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer):
     """Fit a grid of mixtures, and keep the best by an information criterion.
 
-    Every model is screened by short runs from the solutions of the others, and the leaders for each
-    number of groups get a full fit. A fit that converged beats one that reached ``max_iter``, and
-    one whose components all have enough rows beats one with a spurious component, whatever their
-    criteria.
+    Every model first gets a few iterations from the solutions of the others, and the best for each
+    number of components get a full fit. Whatever their criteria, a fit that converged beats one
+    that reached ``max_iter``, and a fit with enough rows in every component beats one without,
+    which is called spurious. ``predict``, ``score`` and the like are those of the winning model.
 
     Parameters
     ----------
     estimator : estimator or list of estimators
-        Mixtures of this package. They keep all their parameters but the three searched.
+        Mixtures of this package. They keep all their parameters except the next three.
     n_components : int or iterable of int, default=(1, 2, 3, 4, 5)
-        The numbers of groups to try.
+        The numbers of components to try.
     n_factors : "auto", int or iterable of int, default="auto"
-        The numbers of factors to try. For each number of groups and each constraint, "auto"
-        raises q from 1, in growing steps, while the criterion improves. It keeps within
-        (p - q)^2 > p + q, and on a large table within what takes about a minute. For a
-        ``MatrixMixture`` a number is for both sides, and "auto" keeps its own ``n_factors``.
+        The numbers of factors, q, to try. For each number of components and each constraint, "auto"
+        raises q from 1, in growing steps, while the criterion improves. It keeps (p - q)^2 > p + q
+        for p columns, and on a large table it stops at what takes about a minute. For a
+        ``MatrixMixture`` a number serves rows and columns, and "auto" keeps its own ``n_factors``.
     constraints : "all", str or iterable of str, default="all"
         The constraints to try; "all" is the eight from "CCC" to "UUU".
     criterion : {"bic", "icl", "aic"}, default="bic"
-        What to minimise.
+        The information criterion to minimise.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
     verbose : int, optional
@@ -119,11 +133,11 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     Attributes
     ----------
     best_estimator_ : estimator
-        The winner, fitted.
+        The winner: the fitted model of rank 1.
     best_index_ : int
-        Its row in ``results_``.
+        The winner's row in ``results_``.
     best_params_ : dict
-        Its values of the searched parameters.
+        The winner's values of the searched parameters.
     results_ : dict of ndarray
         Columns of equal length, one row for each model, ready for ``pandas.DataFrame``:
         ``estimator``, ``n_components``, ``n_factors`` (0 without factors), ``constraints``,
@@ -133,11 +147,11 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         runs, so a full fit would score somewhat better. One that failed has NaN scores and its
         reason in ``error``.
     labels_ : ndarray of shape (n_samples,)
-        The winner's ``labels_``.
-    weights_, means_, covariances_ : ndarray
-        The winner's, as in :class:`MSDBFA`.
+        The winner's component for each fitted row.
+    weights_, means_, covariances_, feature_importances_ : ndarray
+        The winner's mixing weights, moments and importances of the columns, as in :class:`MSDBFA`.
     column_kinds_, limits_, levels_, level_probabilities_ : dict
-        The winner's, as in :class:`MSDBFA`.
+        The winner's description of the columns, as in :class:`MSDBFA`.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -164,11 +178,12 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         n_jobs: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        takes_kinds = all(getattr(one, "_takes_kinds", False) for one in np.ravel([self.estimator]))
+        estimators = np.ravel([self.estimator])
+        takes_kinds = all(getattr(estimator, "_takes_kinds", False) for estimator in estimators)
         tags.input_tags.string = tags.input_tags.categorical = takes_kinds
         return tags
 
@@ -177,9 +192,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         criterion = _options.check_choice("criterion", self.criterion, CRITERIA)
         components = _options.check_integers("n_components", self.n_components)
         factors = None
-        if isinstance(self.n_factors, str):
-            _options.check_choice("n_factors", self.n_factors, ["auto"])
-        else:
+        if not _options.is_auto("n_factors", self.n_factors):
             factors = _options.check_integers("n_factors", self.n_factors)
         requested = {
             _options.check_choice("constraints", letters, ("all", *CONSTRAINTS))
@@ -196,14 +209,13 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
             settings = estimator._settings()
             if settings.init == "given":
                 raise ValueError("In a search, the estimator's init must be 'auto' or 'kmeans'.")
-            template, name = clone(estimator), estimator._name
-            searched = constraints if isinstance(estimator, FactorMixture) else None
-            factor_counts = factors if hasattr(estimator, "n_factors") else None
+            template = clone(estimator)
+            letters = constraints if isinstance(estimator, FactorMixture) else None
+            n_factors = factors if hasattr(estimator, "n_factors") else None
             for G in components:
                 make_model = _ModelMaker(template, G, settings)
-                tasks[Task(name, G, make_model, settings, factor_counts, searched, criterion)] = (
-                    template
-                )
+                task = Task(template._name, G, make_model, settings, n_factors, letters, criterion)
+                tasks[task] = template
         if len({template._takes_matrices for template in tasks.values()}) > 1:
             raise ValueError("A search takes MatrixMixture or the other estimators, but not both.")
         return tasks
@@ -216,17 +228,16 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         labels: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Fit the grid. The arguments are those of the estimators' ``fit``.
+        """Fit the grid of models. The arguments are those of :meth:`MSDBFA.fit`.
 
-        If this fails or is interrupted, an earlier search stays whole.
+        If this fails or is interrupted, any earlier search is unchanged.
         """
-        tasks, draft = self._tasks(), self._unfitted_copy()
+        tasks = self._tasks()
         n_jobs = _options.check_n_jobs(self.n_jobs)
         verbose = _options.check_verbose(self.verbose)
         with progress(verbose, "ModelSearch", "G", len(tasks)) as report_tasks:
-            data = prepare(
-                _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
-            )
+            table = _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
+            data = prepare(table)
             partitions = StartingPartitions(data)
             entries = search_tasks(list(tasks), partitions, n_jobs, report_tasks)
             results, assessment = confirm_winner(entries, self.criterion, partitions)
@@ -234,10 +245,11 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         if entry.solution is None:
             raise FitError(f"No model could be fitted. The first failed because: {entry.error}")
         best = _with_choices(tasks[task], task.n_components, entry.n_factors, entry.constraints)
-        best._adopt(entry.solution, with_artefact_warnings(data), assessment)
+        best._set_fit(entry.solution, with_artefact_warnings(data), assessment)
         cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
         warn_about_fit(type(best).__name__, best._fitted_model(), entry.solution)
+        draft = self._unfitted_copy()
         draft._restore({"best_estimator_": best, "results_": results})
         self.__dict__ = draft.__dict__
         return self
@@ -247,12 +259,13 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         return {"best_estimator_": self.best_estimator_, "results_": results}
 
     def _restore(self, state: Tree) -> None:
-        self.best_estimator_, self.results_ = state["best_estimator_"], state["results_"]
+        self.best_estimator_ = state["best_estimator_"]
+        self.results_ = state["results_"]
         self.best_index_ = int(self.results_["rank"].argmin())
         self._set_header(self.best_estimator_._header)
 
-    def _check_usable(self) -> None:
-        self.best_estimator_._check_usable()
+    def _check_consistent(self) -> None:
+        self.best_estimator_._check_consistent()
 
     def _final_mixture(self) -> BaseMixture:
         check_is_fitted(self)
@@ -268,74 +281,46 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
         return self._final_mixture()._read(X, metadata, as_fitted)
 
-    @property
-    def weights_(self) -> Floats:
-        """The winner's mixing weights."""
-        return self._final_mixture().weights_
-
-    @property
-    def means_(self) -> Floats:
-        """The means of the winner's components."""
-        return self._final_mixture().means_
-
-    @property
-    def covariances_(self) -> Floats:
-        """The covariance matrices of the winner's components."""
-        return self._final_mixture().covariances_
-
-    @property
-    def level_probabilities_(self) -> dict[Any, Floats]:
-        """The winner's probabilities of the levels of each nominal or ordinal column."""
-        return self._final_mixture().level_probabilities_
-
-    @property
-    def feature_importances_(self) -> Floats:
-        """How far each column alone tells the winner's components apart."""
-        return self._final_mixture().feature_importances_
-
-    @property
-    def labels_(self) -> Ints:
-        """The winner's ``labels_``."""
-        return self._final_mixture().labels_
+    labels_ = _winners_attribute("labels_")
+    weights_ = _winners_attribute("weights_")
+    means_ = _winners_attribute("means_")
+    covariances_ = _winners_attribute("covariances_")
+    level_probabilities_ = _winners_attribute("level_probabilities_")
+    feature_importances_ = _winners_attribute("feature_importances_")
 
     @property
     def best_params_(self) -> dict[str, Any]:
         """The winner's values of the searched parameters."""
         parameters = self._final_mixture().get_params()
-        return {
-            k: parameters[k]
-            for k in ("n_components", "n_factors", "constraints")
-            if k in parameters
-        }
+        searched = ("n_components", "n_factors", "constraints")
+        return {name: parameters[name] for name in searched if name in parameters}
 
-    score = Clusterer.score  # in place of the empty method of DensityMixin
-
-    def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the winner's BIC. Lower is better."""
-        return self._final_mixture().bic(X, sample_weight)
-
-    def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the winner's AIC. Lower is better."""
-        return self._final_mixture().aic(X, sample_weight)
-
-    def icl(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the winner's ICL. Lower is better."""
-        return self._final_mixture().icl(X, sample_weight)
+    # The winner itself answers, since users may refit it or override its methods in a subclass.
+    predict = _winners_method(BaseMixture.predict)
+    predict_proba = _winners_method(BaseMixture.predict_proba)
+    score_samples = _winners_method(BaseMixture.score_samples)
+    tail_probability = _winners_method(BaseMixture.tail_probability)
+    score = _winners_method(BaseMixture.score)
+    bic = _winners_method(BaseMixture.bic)
+    aic = _winners_method(BaseMixture.aic)
+    icl = _winners_method(BaseMixture.icl)
+    impute = _winners_method(BaseMixture.impute)
+    sample = _winners_method(BaseMixture.sample)
+    marginal = _winners_method(BaseMixture.marginal)
+    conditional = _winners_method(BaseMixture.conditional)
+    profile = _winners_method(BaseMixture.profile)
+    get_feature_names_out = _winners_method(FactorMixture.get_feature_names_out)
 
     def summary(self) -> str:
         """Return the leading models and the winner's report, as text to print."""
-        winner = self._final_mixture().summary()
-        return summarise_search(self.results_, self.criterion, winner)
+        winners_report = self._final_mixture().summary()
+        return summarise_search(self.results_, self.criterion, winners_report)
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the winner's factor scores."""
-        return self._map_rows(X, self._fitted_model().predictor.transform)
-
-    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
-        """Return the names of the winner's factor scores."""
-        return self._final_mixture().get_feature_names_out(input_features)
+        return self._final_mixture()._map_rows(X, self._fitted_model().predictor.transform)
 
 
-# scikit-learn wraps these two as it makes the class, and would drop a condition set before that.
+# scikit-learn wraps these methods as it makes the class, and would drop an available_if decorator.
 for _name in ("transform", "fit_transform"):
     setattr(ModelSearch, _name, available_if(_best_has_factors)(getattr(ModelSearch, _name)))

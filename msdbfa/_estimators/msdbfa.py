@@ -15,14 +15,14 @@ from msdbfa._model.laws.sdb import Sdb
 
 @document
 class MSDBFA(FactorMixture):
-    """A mixture of SDB skew-t factor analyzers.
+    """A mixture of SDB (Sahu, Dey and Branco) skew-t factor analyzers.
 
     Each variable has its own skewness, and each component its own tail weight::
 
         X = location + skewness * V + (loadings @ U + noise) / sqrt(W)
 
-    where W is Gamma(df / 2, rate df / 2) and sqrt(W) V holds independent half-normals.
-    ``df=np.inf`` gives the skew-normal.
+    where U and the noise are normal, W is Gamma(df / 2, rate df / 2), and sqrt(W) V holds
+    independent half-normals. ``df=np.inf`` gives the skew-normal.
     """
 
     df: str | float
@@ -49,7 +49,7 @@ class MSDBFA(FactorMixture):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def _component_law(self, n_features: int) -> Law:
         return Sdb(_options.check_df(self.df))

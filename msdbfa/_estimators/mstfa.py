@@ -15,14 +15,14 @@ from msdbfa._model.laws.hyperbolic import Hyperbolic
 
 @document
 class MSTFA(FactorMixture):
-    """A mixture of generalised hyperbolic skew-t factor analyzers, the paper's rival.
+    """A mixture of generalised hyperbolic skew-t factor analyzers.
 
-    One variable sets both the skewness and the tails::
+    One latent variable, W, sets both the skewness and the tails::
 
         X = location + W * skewness + sqrt(W) * (loadings @ U + noise)
 
-    where 1 / W is Gamma(df / 2, rate df / 2). As df grows the skewness turns into a mere shift,
-    so for ``df=np.inf`` use :class:`MFA`.
+    where U and the noise are normal, and 1 / W is Gamma(df / 2, rate df / 2). As df grows the
+    skewness becomes a shift of the location, so for ``df=np.inf`` use :class:`MFA`.
     """
 
     df: str | float
@@ -45,7 +45,7 @@ class MSTFA(FactorMixture):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def _component_law(self, n_features: int) -> Law:
         return Hyperbolic(_options.check_df(self.df))

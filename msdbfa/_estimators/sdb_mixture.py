@@ -1,4 +1,4 @@
-"""The public mixture without factors."""
+"""Mixtures of SDB skew-t distributions with full scale matrices."""
 
 from __future__ import annotations
 
@@ -19,22 +19,22 @@ from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Floats
 
-SYMMETRY_TOLERANCE = 1e-5  # what rounding to single precision may leave between mirrored entries
+SYMMETRY_TOLERANCE = 1e-5  # lets through a scale matrix that was rounded to single precision
 
 
 @document
 class SDBMixture(BaseMixture):
     """A mixture of SDB skew-t distributions with full scale matrices.
 
-    It is :class:`MSDBFA` with any scale in place of the factor scale, so it has no ``transform``.
-    Scoring a row takes a p-dimensional integral: the model is practical up to about 10 columns,
-    and refuses more than 64.
+    This is :class:`MSDBFA` with unrestricted scale matrices and no factors, so it has no
+    ``transform``. Scoring a row takes a p-dimensional integral, so the model is practical up to
+    about 10 columns. It refuses more than 64.
     """
 
     df: str | float
     skew_penalty: float
     scales_: Floats
-    _fitted_names = (*BaseMixture._fitted_names, "_noise_shares")
+    _fitted_names = (*BaseMixture._fitted_names, "_noise_fractions")
     _arrays: ClassVar[dict[str, str | None]] = {
         "weights_": "weights",
         "locations_": "loc",
@@ -59,7 +59,7 @@ class SDBMixture(BaseMixture):
         n_threads: int | None = None,
         verbose: int | None = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def _model(self, row_shape: tuple[int, ...]) -> Model:
         (n_features,) = row_shape
@@ -82,27 +82,27 @@ class SDBMixture(BaseMixture):
         super()._set_arrays(parameters)
         self.scales_ = np.einsum("gja,gka->gjk", parameters.loadings, parameters.loadings)
         self.scales_ += parameters.noise[:, :, None] * np.eye(parameters.dimensions.p)
-        # The penalty depends on how much of the diagonal is noise, so a warm start needs that.
+        # The penalty depends on how much of the diagonal is noise, so keep that for warm starts.
         used = self._mixture.columns.used
-        self._noise_shares = parameters.noise[:, used] / self.scales_.diagonal(0, 1, 2)[:, used]
+        self._noise_fractions = parameters.noise[:, used] / self.scales_.diagonal(0, 1, 2)[:, used]
 
     def _fit_state(self) -> Tree:
-        return super()._fit_state() | {"noise_shares": self._noise_shares}
+        return super()._fit_state() | {"noise_shares": self._noise_fractions}
 
     def _restore(self, state: Tree) -> None:
         shape = len(state["weights_"]), int(state["column_used"].sum())
-        self._noise_shares = np.broadcast_to(state["noise_shares"], shape).astype(float)
+        self._noise_fractions = np.broadcast_to(state["noise_shares"], shape).astype(float)
         super()._restore(state)
 
     def _parameters_from_arrays(self) -> Parameters:
-        parameters, used = super()._parameters_from_arrays(), self._mixture.columns.used
+        parameters = super()._parameters_from_arrays()
+        used = self._mixture.columns.used
         G, p = parameters.loc.shape
         for g, scale in enumerate(self._checked_array("scales_", (G, p, p))[:, used][:, :, used]):
-            if scale.diagonal().min() > 0 and np.allclose(
-                scale, scale.T, rtol=SYMMETRY_TOLERANCE, atol=0
-            ):
+            is_symmetric = np.allclose(scale, scale.T, rtol=SYMMETRY_TOLERANCE, atol=0)
+            if is_symmetric and scale.diagonal().min() > 0:
                 parameters.loadings[g, used], parameters.noise[g, used] = factor_form(
-                    (scale + scale.T) / 2, self._noise_shares[g] * scale.diagonal()
+                    (scale + scale.T) / 2, self._noise_fractions[g] * scale.diagonal()
                 )
             if not parameters.noise[g, used].min() > 0:
                 raise ValueError(f"scales_[{g}] must be symmetric and positive definite.")

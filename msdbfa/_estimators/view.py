@@ -1,4 +1,4 @@
-"""The transformer in front of a mixture that was fitted to a view of the columns."""
+"""The transformer that comes before a mixture of power transforms or of principal components."""
 
 from __future__ import annotations
 
@@ -28,7 +28,9 @@ from msdbfa._typing import Floats
 
 
 class View(TransformerMixin, TableEstimator):
-    """Drops constant and derived columns, and then makes the rest symmetric, fewer, or both.
+    """A transformer to power transforms of the columns, to principal components, or to both.
+
+    It first drops the columns that are constant, or that are linear functions of others.
 
     Parameters
     ----------
@@ -37,14 +39,14 @@ class View(TransformerMixin, TableEstimator):
     n_components : int, optional
         The number of principal components of the standardised columns to keep.
     column_kinds, limits
-        As in :class:`MSDBFA`. Only continuous columns get a power. Text becomes the numbers of its
-        levels, and nominal columns come last.
+        As in :class:`MSDBFA`. Only continuous columns get a power. In the output, text is replaced
+        by the numbers of its levels, and nominal columns come last.
 
     Attributes
     ----------
     powers_ : ndarray of shape (n_features,)
-        Each column's power: 1 for no change, and 0 for the logarithm of a positive column. A column
-        with other values gets that power of Yeo and Johnson's transform.
+        Each column's power: 1 for no change, and 0 for the logarithm of a positive column. It is
+        the Box-Cox parameter of a positive column, and the Yeo-Johnson parameter of any other.
     """
 
     power: bool
@@ -60,74 +62,64 @@ class View(TransformerMixin, TableEstimator):
         column_kinds: Any = "auto",
         limits: Any = None,
     ) -> None:
-        self._keep_parameters(locals())
+        self._store_parameters(locals())
 
     def fit(self, X: ArrayLike, y: object = None, *, sample_weight: Any = None) -> Self:
-        """Estimate the powers and the components."""
+        """Estimate the powers and the principal components."""
         if self.n_components is not None:
             _options.check_integer("n_components", self.n_components, 1)
         data = prepare(self._read(X, RowMetadata(sample_weight), as_fitted=False))
         transform = estimate_transform(data, self.power, self.n_components)
-        self.__dict__ = self._unfitted_copy()._adopt(transform, data.table.header).__dict__
+        draft = self._unfitted_copy()._set_fit(transform, data.table.header)
+        self.__dict__ = draft.__dict__
         return self
 
     @classmethod
-    def _of(cls, transform: Transform, header: Header) -> Self | None:
-        """Return the fitted view of a transform, or None if the transform changes nothing."""
+    def _from_transform(cls, transform: Transform, header: Header) -> Self | None:
+        """Return a fitted View that applies a transform, or None if that changes nothing."""
         if transform.is_raw:
             return None
         n_components = None if transform.axes is None else transform.axes.vectors.shape[1]
         view = cls(transform.powers is not None, n_components, **kind_parameters(header))
-        return view._adopt(transform, header)
+        return view._set_fit(transform, header)
 
-    @staticmethod
-    def _before(view: View | None, mixture: BaseMixture) -> Pipeline | BaseMixture:
-        """Return a mixture as users get it: in a pipeline after its view, if it has one."""
-        return Pipeline([("view", view), ("mixture", mixture)]) if view else mixture
-
-    @staticmethod
-    def _split(estimator: Pipeline | BaseMixture) -> tuple[View | None, BaseMixture]:
-        """Return the view, if there is one, and the mixture. This undoes ``_before``."""
-        return (
-            (estimator[0], estimator[1]) if isinstance(estimator, Pipeline) else (None, estimator)
-        )
-
-    def _adopt(self, transform: Transform, header: Header) -> Self:
-        self._transform, self.powers_ = transform, np.ones(header.n_columns)
+    def _set_fit(self, transform: Transform, header: Header) -> Self:
+        self._transform = transform
+        self.powers_ = np.ones(header.n_columns)
         if transform.powers is not None:
             self.powers_[transform.columns.used] = transform.powers.power
         self._set_header(header)
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
-        """Return the rows in this view. Dask input gives a lazy result."""
+        """Return the transformed rows. Dask input gives a lazy result."""
         check_is_fitted(self)
         return self._map_rows(X, self._transform.apply)
 
     def inverse_transform(self, X: ArrayLike) -> Any:
-        """Return rows of the view in the user's columns and units.
+        """Return transformed rows in the original columns and units.
 
-        Constant and derived columns are rebuilt, and any that were ignored are missing. Principal
-        components give the nearest rows that they span. If any column holds text, the result is an
-        array of objects.
+        Constant and linearly dependent columns are rebuilt, and ignored columns are missing.
+        Principal components give each row's projection on them. If any column holds text, the
+        result is an array of objects.
         """
         check_is_fitted(self)
-        names = replace(self._transform.header(self._header), kinds={})
+        header = replace(self._transform.header(self._header), kinds={})
         if self._transform.axes is not None and self._transform.columns.latent.with_intervals:
             raise ValueError(
-                "Levels, counts and limits cannot be had back from principal components."
+                "Ordinal, count and censored columns cannot be recovered from principal components."
             )
-        return map_rows(X, FittedColumns(names, "View.inverse_transform"), self._in_user_columns)
+        return map_rows(X, FittedColumns(header, "View.inverse_transform"), self._in_user_columns)
 
     def _in_user_columns(self, values: Floats) -> Any:
         return decode_levels(self._transform.invert(values), self._header)
 
     def get_feature_names_out(self, input_features: object = None) -> Any:
-        """Return the names of the view's columns."""
+        """Return the names of the transformed columns."""
         check_is_fitted(self)
         return np.array(self._transform.header(self._header).display_names(), dtype=object)
 
-    def _check_usable(self) -> None:
+    def _check_consistent(self) -> None:
         self._transform.apply(self._transform.columns.centre[None])
 
     def _fit_state(self) -> Tree:
@@ -141,7 +133,19 @@ class View(TransformerMixin, TableEstimator):
         }
 
     def _restore(self, state: Tree) -> None:
-        columns, powers, axes = states.restored_columns(state), state["powers"], state["axes"]
+        columns = states.restored_columns(state)
+        powers = Powers(**state["powers"]) if state["powers"] else None
+        axes = Axes(**state["axes"]) if state["axes"] else None
         mask = CellMask(**state["mask"]) if state["mask"] else None
-        transform = Transform(columns, powers and Powers(**powers), axes and Axes(**axes), mask)
-        self._adopt(transform, states.restored_header(state, len(columns.used)))
+        header = states.restored_header(state, len(columns.used))
+        self._set_fit(Transform(columns, powers, axes, mask), header)
+
+
+def join_pipeline(view: View | None, mixture: BaseMixture) -> Pipeline | BaseMixture:
+    """Return a pipeline of a transformer and a mixture, or the mixture if it has no transformer."""
+    return Pipeline([("view", view), ("mixture", mixture)]) if view else mixture
+
+
+def split_pipeline(estimator: Pipeline | BaseMixture) -> tuple[View | None, BaseMixture]:
+    """Undo ``join_pipeline``: return the transformer, or None, and the mixture."""
+    return (estimator[0], estimator[1]) if isinstance(estimator, Pipeline) else (None, estimator)

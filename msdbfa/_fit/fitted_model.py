@@ -24,8 +24,8 @@ from msdbfa._typing import Floats, Ints
 class FittedModel(ABC):
     """A fitted mixture, with the transform that takes the user's columns to the mixture's.
 
-    Each X is an array of the user's columns, with text as codes. The model holds nothing for each
-    fitted row, so its methods are cheap to send to Dask's workers.
+    Each X is an array of the user's columns, with text as integer codes. The model holds no array
+    with an entry for each fitted row, so its methods are cheap to send to Dask's workers.
     """
 
     header: Header  # of the user's table
@@ -42,7 +42,7 @@ class FittedModel(ABC):
 
     @property
     def ignored(self) -> list[int]:
-        """The user's columns that the model was told to ignore, or found to be of no use."""
+        """The positions of the columns that were declared "ignore", or that the transform masks."""
         mask = self.transform.mask
         masked = [] if mask is None else np.flatnonzero(mask.ignored).tolist()
         return [*masked, *self.header.of_kind("ignore")]
@@ -69,7 +69,7 @@ class FittedModel(ABC):
 
     @abstractmethod
     def impute(self, seed: int | None, X: Floats) -> Floats:
-        """Return X with typical values in its missing cells or, given a seed, with random draws."""
+        """Return X with its missing values predicted or, given a seed, drawn at random."""
 
     @abstractmethod
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
@@ -82,20 +82,20 @@ class FittedModel(ABC):
 
 @dataclass(frozen=True)
 class FittedMixture(FittedModel):
-    """A mixture of a table's columns as they are, with the results of its fit."""
+    """A mixture of a table's untransformed columns, with the results of its fit."""
 
     model: Model
     header: Header
     columns: Columns
     parameters: Parameters  # in the user's units, with zeros for the columns that were left out
-    noise_floor: Floats  # of each used column, in standardised units
+    noise_floor: Floats  # the least noise variance of each used column, in standardised units
     totals: Floats  # the ``likelihood_totals`` of the fitted rows, or of the last batch
     n_samples_seen: float  # the summed weight of the rows of all the batches
     n_parameters: int
     n_iter: int
     converged: bool
     report: FitReport
-    classes: list[str]  # what the first components stand for, if the known labels were text
+    classes: list[str]  # the class names of the first components, if the known labels were text
     n_threads: int | None = None
 
     @property
@@ -116,6 +116,7 @@ class FittedMixture(FittedModel):
 
     @cached_property
     def _tails(self) -> Tails:
+        """The simulation behind ``tail_probability``, which all the blocks of rows share."""
         return Tails(self.predictor)
 
     def score_samples(self, X: Floats) -> Floats:

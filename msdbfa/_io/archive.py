@@ -1,4 +1,4 @@
-"""The container: a tree of values in one ``.npz`` file. ``docs/file-format.md`` describes it.
+"""The archive: a tree of values in one ``.npz`` file. ``docs/file-format.md`` describes it.
 
 Arrays are stored under their paths in the tree, and all else in a JSON header.
 """
@@ -16,13 +16,14 @@ import numpy as np
 
 from msdbfa._io.atomic_write import replacing
 
-FORMAT, FORMAT_VERSION = "msdbfa", 4
+FORMAT = "msdbfa"
+FORMAT_VERSION = 4
 
-Tree = dict[str, Any]
+Tree = dict[str, Any]  # nested dicts, whose leaves are arrays or values that JSON can hold
 
 
 def _take_arrays(tree: Tree, arrays: Tree, prefix: str = "") -> Tree:
-    """Move a tree's arrays to ``arrays``, and return what is left."""
+    """Put a tree's arrays in ``arrays``, under their paths, and return the tree without them."""
     rest = {}
     for key, value in tree.items():
         if isinstance(value, np.ndarray):
@@ -34,7 +35,7 @@ def _take_arrays(tree: Tree, arrays: Tree, prefix: str = "") -> Tree:
 
 
 def write(path: str | PathLike[str], tree: Tree) -> None:
-    """Write a tree of dicts, whose leaves are arrays or fit for JSON."""
+    """Write a tree to a file. An existing file is replaced only once the new one is complete."""
     arrays: Tree = {}
     header = {"format": FORMAT, "format_version": FORMAT_VERSION} | _take_arrays(tree, arrays)
     with replacing(path) as file:
@@ -45,7 +46,8 @@ def write(path: str | PathLike[str], tree: Tree) -> None:
 def reported_as_damage(path: str | PathLike[str]) -> Iterator[None]:
     """Report any failure as a damaged file, unless it is a failure of the disk or the memory.
 
-    zipfile, zlib and NumPy each have their own exceptions. A bad offset gives EINVAL.
+    zipfile, zlib and NumPy each raise their own exceptions for damage, and a bad offset in the
+    file gives an OSError with EINVAL.
     """
     try:
         yield
@@ -57,17 +59,17 @@ def reported_as_damage(path: str | PathLike[str]) -> Iterator[None]:
         raise ValueError(f"{path} is damaged, or is not an msdbfa model ({reason}).") from error
 
 
-def refuse_newer(version: int, what: object) -> None:
-    """Refuse a format that this release does not know."""
+def refuse_newer(version: int, source: object) -> None:
+    """Refuse a format that is newer than this release. ``source`` names the file or pickle."""
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{what} has format version {version}, which is newer than this release reads "
+            f"{source} has format version {version}, which is newer than this release reads "
             f"({FORMAT_VERSION}). Upgrade msdbfa."
         )
 
 
 def _check_sizes(file: BinaryIO) -> None:
-    """Refuse an array that claims more than its file holds, before memory is sought for it."""
+    """Refuse an array whose shape needs more bytes than are stored, before it is allocated."""
     with zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
             with archive.open(member) as stream:
@@ -89,8 +91,9 @@ def read(path: str | PathLike[str]) -> Tree:
                 raise ValueError("it has no header")
             tree = json.loads(archive["header"].item())
             if tree["format"] != FORMAT or not tree["format_version"] >= 1:
-                raise ValueError("its header is of another kind")
-            for name in archive if tree["format_version"] <= FORMAT_VERSION else ():
+                raise ValueError("its header names another format")
+            is_readable = tree["format_version"] <= FORMAT_VERSION  # else it is refused below
+            for name in archive if is_readable else ():
                 *branches, leaf = name.split("/")
                 branch = tree
                 for key in branches:

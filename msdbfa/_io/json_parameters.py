@@ -13,12 +13,12 @@ _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
 def public_class(estimator: BaseEstimator) -> type:
-    """Return the estimator's class, or for a user's subclass the one of ours that it extends."""
+    """Return the estimator's class, or the msdbfa class that a user's subclass extends."""
     return next(cls for cls in type(estimator).__mro__ if cls.__module__ == "msdbfa")
 
 
 def encode(value: Any) -> Any:
-    """Return a value as JSON. What JSON lacks becomes an object whose one key names the type."""
+    """Return a value as JSON. A type that JSON lacks becomes ``{type's name: content}``."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not np.isfinite(value):
@@ -80,7 +80,7 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
 
 
 def _series(index: list[Any], values: Any) -> Any:
-    """Return a pandas series or, without pandas, its values in the nearest other form."""
+    """Return a pandas series or, without pandas, a dict if it has names and else an array."""
     try:
         import pandas as pd
     except ImportError:
@@ -90,6 +90,7 @@ def _series(index: list[Any], values: Any) -> Any:
 
 
 def _random_source(kind: str, state: dict[str, Any]) -> Any:
+    """Return a NumPy RandomState or Generator, as ``kind`` says, in the given state."""
     if state["bit_generator"] not in _BIT_GENERATORS:
         raise ValueError(f"the bit generator {state['bit_generator']!r} is unknown")
     source = getattr(np.random, kind)(getattr(np.random, state["bit_generator"])())

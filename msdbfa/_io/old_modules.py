@@ -7,12 +7,12 @@ from types import ModuleType
 
 
 class OldModuleFinder(MetaPathFinder, Loader):
-    """Python asks this finder last, so the old formats are imported only when they are needed."""
+    """Finds the old modules. Python asks it last, so legacy code is imported only when needed."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        """Return how to make an old module, or None for any other name."""
+        """Return the spec of an old module, or None for any other name."""
         if not name.startswith("msdbfa._"):
             return None
         from msdbfa._io.legacy.classes import OLD_MODULES
@@ -20,7 +20,7 @@ class OldModuleFinder(MetaPathFinder, Loader):
         return ModuleSpec(name, self, is_package=True) if name in OLD_MODULES else None
 
     def exec_module(self, module: ModuleType) -> None:
-        """Fill an old module with what now stands for its classes."""
+        """Fill an old module with the stand-ins for its classes and functions."""
         from msdbfa._io.legacy.classes import OLD_MODULES
 
         vars(module).update(OLD_MODULES[module.__name__])

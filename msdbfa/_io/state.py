@@ -17,15 +17,9 @@ from msdbfa._model.parameters import Parameters
 
 
 def _kind_state(j: int, kind: Kind) -> Tree:
-    limits = [end if np.isfinite(end) else None for end in kind.limits]
-    lists = {name: list(getattr(kind, name)) for name in ("texts", "levels", "shares")}
-    return {
-        "column": j,
-        "name": kind.name,
-        "limits": limits,
-        "is_inferred": kind.is_inferred,
-        **lists,
-    }
+    limits = [end if np.isfinite(end) else None for end in kind.limits]  # JSON has no infinity
+    state = {"column": j, "name": kind.name, "limits": limits, "is_inferred": kind.is_inferred}
+    return state | {name: list(getattr(kind, name)) for name in ("texts", "levels", "shares")}
 
 
 def _restored_kind(state: Tree) -> Kind:
@@ -38,14 +32,14 @@ def _restored_kind(state: Tree) -> Kind:
     if kind.has_levels:
         is_valid &= len(shares) == len(levels) and min(shares, default=1) > 0
     if not is_valid or (texts and not set(levels) <= set(range(len(texts)))):
-        raise ValueError("the description of a column's kind is impossible")
+        raise ValueError("a column has an invalid kind, limits or levels")
     return kind
 
 
 def _restored_kinds(state: Tree, n_columns: int) -> Kinds:
     kinds = {int(kind["column"]): _restored_kind(kind) for kind in state["kinds"]}
     if not set(kinds) <= set(range(n_columns)):
-        raise ValueError("the kinds and the columns disagree")
+        raise ValueError("a kind is given for a column that does not exist")
     return kinds
 
 
@@ -63,7 +57,7 @@ def restored_header(state: Tree, n_columns: int) -> Header:
     """Undo ``header_state``."""
     labels = tuple(map(str, state["feature_names"] or state["other_names"]))
     if len(labels) not in (0, n_columns):
-        raise ValueError("the names and the columns disagree")
+        raise ValueError("the number of names is not the number of columns")
     kinds = _restored_kinds(state, n_columns)
     return Header(n_columns, labels or None, bool(state["feature_names"]), kinds)
 
@@ -82,21 +76,21 @@ def columns_state(columns: Columns) -> Tree:
 
 
 def restored_columns(state: Tree) -> Columns:
-    """Undo ``columns_state``, given the state of the header too."""
+    """Undo ``columns_state``. The state must also have the keys of ``header_state``."""
     used = state["column_used"].astype(bool)
     centre, scale = (state[f"column_{name}"].astype(np.float64) for name in ("centre", "scale"))
     relations = tuple(
         Relation(
-            int(r["column"]),
-            np.array(r["sources"], np.intp),
-            np.array(r["coefficients"], np.float64),
-            float(r["intercept"]),
-            float(r["spread"]),
+            int(relation["column"]),
+            np.array(relation["sources"], np.intp),
+            np.array(relation["coefficients"], np.float64),
+            float(relation["intercept"]),
+            float(relation["spread"]),
         )
-        for r in state["relations"]
+        for relation in state["relations"]
     )
     if not (used.shape == centre.shape == scale.shape == (len(used),) and (scale > 0).any()):
-        raise ValueError("the descriptions of the columns disagree")
+        raise ValueError("the columns' centres and scales differ in number, or all scales are 0")
     if np.isnan(centre[scale > 0]).any() or not (scale[used] > 0).all():
         raise ValueError("a column in use has no centre or no scale")
     columns = Columns(used, centre, scale, relations, _restored_kinds(state, len(used)))
@@ -120,11 +114,10 @@ def labels_state(labels: Any) -> Tree:
 
 def restored_labels(state: Tree) -> Any:
     """Undo ``labels_state``."""
-    if not isinstance(
-        state["labels_"], np.ndarray
-    ):  # a Dask array, which a pickle of 0.1.0 may hold
-        return state["labels_"]
-    labels = state["labels_"].astype(np.intp, casting="same_kind")
+    labels = state["labels_"]
+    if not isinstance(labels, np.ndarray):  # a pickle of release 0.1.0 may hold a Dask array
+        return labels
+    labels = labels.astype(np.intp, casting="same_kind")
     if state["lazy_labels"]:
         try:
             import dask.array as da
@@ -134,15 +127,33 @@ def restored_labels(state: Tree) -> Any:
     return labels
 
 
+def mixture_state(mixture: FittedMixture) -> Tree:
+    """Return the state of a mixture, except for the parameters that are public arrays."""
+    return {
+        **header_state(mixture.header),
+        **columns_state(mixture.columns),
+        "thresholds": mixture.parameters.thresholds[0].copy(),
+        "level_probabilities": mixture.parameters.levels.copy(),
+        "noise_floor": mixture.noise_floor,
+        "totals": mixture.totals,
+        "n_samples_seen_": float(mixture.n_samples_seen),
+        "n_parameters_": int(mixture.n_parameters),
+        "n_iter_": int(mixture.n_iter),
+        "converged_": bool(mixture.converged),
+        "fit_report_": mixture.report._as_plain(),
+        "classes": mixture.classes,
+    }
+
+
 def restored_mixture(
     state: Tree, model: Model, columns: Columns, dimensions: Dimensions
 ) -> FittedMixture:
-    """Return a stored mixture, with zeros for the parameters that are public arrays."""
+    """Undo ``mixture_state``, with zeros for the parameters that are public arrays."""
     parameters = Parameters.zeros(dimensions)
     parameters.thresholds[:] = np.reshape(state["thresholds"], model.kinds.n_thresholds)
     parameters.levels[:] = np.reshape(state["level_probabilities"], parameters.levels.shape)
     if not (parameters.levels > 0).all():
-        raise ValueError("a level has no probability")
+        raise ValueError("the probability of a level is not positive")
     return FittedMixture(
         model=model,
         header=restored_header(state, len(columns.used)),

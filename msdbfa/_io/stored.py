@@ -12,10 +12,11 @@ from msdbfa._io import archive
 from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.json_parameters import decode, encode, public_class
 
-# Reports have NaN for a model that failed or a cluster without values. They change no label.
+# These keys may hold NaN, as for a model that failed, because no prediction depends on them.
 _MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "moments", "fit_report_")
 # An empty column has no centre and no lowest value, and a column may have no missing-value code.
 _MAY_HOLD_NAN = ("column_centre", "lowest", "codes")
+# Normal tails have infinite degrees of freedom, and a prior of 0 has an infinite logarithm.
 _MAY_HOLD_INFINITY = ("df_", "_shift")
 
 
@@ -27,7 +28,7 @@ class Storable(Protocol):
     def _unfitted_copy(self) -> Self: ...
     def _fit_state(self) -> Tree: ...
     def _restore(self, state: Tree) -> None: ...
-    def _check_usable(self) -> None: ...
+    def _check_consistent(self) -> None: ...
 
 
 def _restore_fit(estimator: Storable, state: Tree, version: int) -> None:
@@ -54,11 +55,10 @@ def restore_pickled(estimator: Storable, state: Tree) -> None:
 
         state = unversioned_pickle(state)
     archive.refuse_newer(state["format_version"], "This pickle")
-    # A parameter that is newer than the pickle has its default.
+    # A parameter that is newer than the pickle gets its default.
     parameters = signature(public_class(estimator)).parameters
-    vars(estimator).update(
-        {name: p.default for name, p in parameters.items()} | state["attributes"]
-    )
+    defaults = {name: parameter.default for name, parameter in parameters.items()}
+    vars(estimator).update(defaults | state["attributes"])
     if state["fit"] is not None:
         _restore_fit(estimator, state["fit"], state["format_version"])
 
@@ -66,12 +66,12 @@ def restore_pickled(estimator: Storable, state: Tree) -> None:
 def _flatten(value: Any) -> Any:
     """Replace the fitted estimators in a tree by their parameters and their states."""
     if isinstance(value, dict):
-        flat = {key: _flatten(item) for key, item in value.items()}
-        return (
-            flat | {"lazy_labels": False} if "lazy_labels" in flat else flat
-        )  # a file has no graph
+        tree = {key: _flatten(item) for key, item in value.items()}
+        if "lazy_labels" in tree:  # labels always come back from a file as a NumPy array
+            tree["lazy_labels"] = False
+        return tree
     if isinstance(value, Storable):
-        value._check_usable()
+        value._check_consistent()
         return {"estimator": encode(value)} | _flatten(value._fit_state())
     return value
 
@@ -107,7 +107,7 @@ def _rebuild(value: Any, classes: Mapping[str, type], version: int) -> Any:
     estimator = decode(value["estimator"], classes)
     state = {k: _rebuild(v, classes, version) for k, v in value.items() if k != "estimator"}
     _restore_fit(estimator, state, version)
-    estimator._check_usable()
+    estimator._check_consistent()
     return estimator
 
 

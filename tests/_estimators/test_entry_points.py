@@ -13,7 +13,16 @@ from sklearn.utils import get_tags
 
 import msdbfa
 from catalogue import MODELS, name_of, normal_groups, small_search
-from msdbfa import MSDBFA, MSTFA, AutoCluster, MatrixMixture, MixtureClassifier, ModelSearch, View
+from msdbfa import (
+    MFA,
+    MSDBFA,
+    MSTFA,
+    AutoCluster,
+    MatrixMixture,
+    MixtureClassifier,
+    ModelSearch,
+    View,
+)
 from processes import output_of, start
 
 UNFITTED = [cls() for cls in (*MODELS, MatrixMixture, AutoCluster, MixtureClassifier, View)]
@@ -77,6 +86,29 @@ def test_a_search_has_the_attributes_of_its_winner():
     search = small_search(random_state=0).fit(normal_groups(0, [60, 60], [0, 6], 3)[0])
     for name in ("weights_", "means_", "covariances_"):
         assert_equal(getattr(search, name), getattr(search.best_estimator_, name))
+
+
+class Reversed(MFA):
+    """A user's subclass, which numbers the components from the last."""
+
+    def predict(self, X):
+        return self.n_components - 1 - super().predict(X)
+
+
+def test_a_search_asks_its_winner_even_after_a_refit():
+    X = normal_groups(0, [60, 60], [0, 6], 3)[0]
+    search = ModelSearch(Reversed(random_state=0), 2, 1, "UUU").fit(X)
+    assert_equal(search.predict(X), 1 - search.labels_)
+    winner = search.best_estimator_.fit(X[:, :2])
+    assert_equal(search.score_samples(X[:, :2]), winner.score_samples(X[:, :2]))
+    assert_equal(search.transform(X[:, :2]), winner.transform(X[:, :2]))
+
+
+def test_the_summary_of_clusters_uses_renamed_classes():
+    X, truth = normal_groups(0, [40, 40], [0, 6], 3)
+    found = AutoCluster(2, random_state=0).fit(X, labels=np.array(["a", "b"])[truth])
+    found.classes_ = np.array(["mild", "severe"], dtype=object)
+    assert "(severe)" in found.summary()
 
 
 def test_a_matrix_mixture_says_why_it_has_no_law_of_columns():

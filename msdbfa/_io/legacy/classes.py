@@ -1,4 +1,4 @@
-"""What stands for the private classes and functions that old pickles name."""
+"""Stand-ins for the private classes and functions that old pickles name."""
 
 from collections import namedtuple
 from pkgutil import resolve_name
@@ -20,15 +20,13 @@ from msdbfa._report.text import Text
 
 
 class _Record:
-    """Holds the attributes of an old object."""
+    """Holds an old object's attributes. With ``__getattr__``, mypy accepts any name."""
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(name)
 
 
-# After a fit to Dask input, 0.1.0 pickled the graph that computes labels_. These three run it.
-
-
+# After a fit to Dask input, 0.1.0 pickled the graph of labels_. _Call, _Fitted and _part run it.
 class _Call(_Record):
     def __call__(self, part: ArrayRows) -> Any:
         return getattr(part, self.method)(*self.args)
@@ -37,7 +35,8 @@ class _Call(_Record):
 class _Fitted(_Record):
     def assess(self, block: Block) -> Any:
         law = _LAWS[type(self.family).__name__]("free", **vars(self.family))
-        parameters = Parameters(self.parameters.table, Dimensions(*self.parameters.dimensions, s=1))  # type: ignore[misc]
+        dimensions = Dimensions(**self.parameters.dimensions._asdict(), s=1)
+        parameters = Parameters(self.parameters.table, dimensions)
         columns = restored_columns(columns_state(self.columns) | {"kinds": []})
         return Predictor(law, parameters, columns, 1).assess(block)
 
@@ -47,10 +46,10 @@ def _part(table: Any, weights: Any, labels: Any, labels_name: str, first: int) -
 
 
 _LAWS = {law.__name__: law for law in (Symmetric, Sdb, FullSdb, Fundamental, Hyperbolic)}
-
-
 _RELATION_FIELDS = "column sources coefficients intercept spread"
-_OF_RELEASE_1: dict[str, dict[str, Any]] = {
+# The contents of each old module. All but the first are of release 0.1.0.
+_CONTENTS: dict[str, dict[str, Any]] = {
+    "_io.summary": {"Text": Text},
     "_full_scale": {"SDBMixture": resolve_name("msdbfa:SDBMixture")},
     "_summary": {"Report": Text},
     "_fit.model": {"Model": _Record},
@@ -67,7 +66,4 @@ _OF_RELEASE_1: dict[str, dict[str, Any]] = {
         for name, law in _LAWS.items()
     },
 }
-_OF_LATER_RELEASES = {"_io.summary": {"Text": Text}}
-OLD_MODULES = {
-    f"msdbfa.{name}": contents for name, contents in (_OF_RELEASE_1 | _OF_LATER_RELEASES).items()
-}
+OLD_MODULES = {f"msdbfa.{name}": contents for name, contents in _CONTENTS.items()}

@@ -1,4 +1,4 @@
-"""Migrations of an estimator's stored state, from each version of the format to the next."""
+"""Migrations of an estimator's stored state, from every older format to the present one."""
 
 from dataclasses import replace
 from inspect import signature
@@ -43,7 +43,7 @@ def unversioned_pickle(attributes: Tree) -> Tree:
     return {"format_version": 1, "attributes": attributes, "fit": fit}
 
 
-def _mixture(estimator: Any, state: Tree) -> Tree:
+def _upgraded_mixture(estimator: Any, state: Tree) -> Tree:
     """Add the keys that a mixture's state gained in versions 2 and 3."""
     parameters = signature(public_class(estimator)).parameters
     added = {
@@ -63,9 +63,10 @@ def _mixture(estimator: Any, state: Tree) -> Tree:
 
 
 def _report_with_bounds(mixture: FittedMixture) -> FitReport:
-    """Return the report of a fit of version 1, with the bounds that its shapes are at."""
+    """Return the report of a fit of version 1, with any bound that its df have reached."""
     model, shapes = mixture.model, mixture.parameters.shapes
-    sizes, p = mixture.parameters.weights * mixture.totals[1], int(mixture.columns.used.sum())
+    sizes = mixture.parameters.weights * mixture.totals[1]
+    p = int(mixture.columns.used.sum())
     lowest_df = np.minimum(
         min_df(sizes, p, bounds.flats(model, p)), shapes.min(initial=np.inf, axis=1)
     )
@@ -73,8 +74,8 @@ def _report_with_bounds(mixture: FittedMixture) -> FitReport:
     return replace(mixture.report, bounds=tuple(reached))
 
 
-def _classifier(state: Tree) -> Tree:
-    """Add the keys of version 3, with values that leave the probabilities as they were."""
+def _upgraded_classifier(state: Tree) -> Tree:
+    """Add the keys that a classifier gained in version 3, without changing its probabilities."""
     n_classes = len(state["classes_"])
     added = {
         "_log_shares": np.zeros(n_classes),
@@ -96,7 +97,7 @@ def _lowest_values(state: Tree) -> Any:
     return lowest
 
 
-def _auto_cluster(state: Tree) -> Tree:
+def _upgraded_auto_cluster(state: Tree) -> Tree:
     """Bring the state of an ``AutoCluster`` of version 2 or 3 to version 4."""
     added = {
         "agreement": state["agreement_"],
@@ -116,14 +117,14 @@ def _auto_cluster(state: Tree) -> Tree:
 def restore_old_fit(estimator: Any, state: Tree, version: int) -> None:
     """Set an estimator's fitted attributes from a state in an older version of the format.
 
-    A release saved a model that it had loaded without the keys that the model lacked. So keys are
-    added wherever they are absent, whatever the version says.
+    An old release could load a still older model and save it without the keys that it lacked. So
+    keys are added wherever they are absent, whatever the version says.
     """
     match public_class(estimator).__name__:
         case "AutoCluster":
-            estimator._restore(_auto_cluster(state))
+            estimator._restore(_upgraded_auto_cluster(state))
         case "MixtureClassifier":
-            estimator._restore(_classifier(state))
+            estimator._restore(_upgraded_classifier(state))
         case "View":
             estimator._restore({"kinds": [], "mask": None} | state)
         case "ModelSearch":
@@ -131,6 +132,6 @@ def restore_old_fit(estimator: Any, state: Tree, version: int) -> None:
             state["results_"].setdefault("screened", screened)
             estimator._restore(state)
         case _:
-            estimator._restore(_mixture(estimator, state))
+            estimator._restore(_upgraded_mixture(estimator, state))
             if version == 1:
                 estimator.fit_report_ = _report_with_bounds(estimator._fitted_model())

@@ -12,12 +12,11 @@ from msdbfa._io import archive
 from msdbfa._io.archive import FORMAT_VERSION, Tree
 from msdbfa._io.json_parameters import decode, encode, public_class
 
-# These keys may hold NaN, as for a model that failed, because no prediction depends on them.
-_MAY_HOLD_ANY_NUMBER = ("results_", "profiles", "moments", "fit_report_")
-# An empty column has no centre and no lowest value, and a column may have no missing-value code.
-_MAY_HOLD_NAN = ("column_centre", "lowest", "codes")
+# The ends of the paths that may hold NaN. No prediction depends on the first group.
+_MAY_HOLD_ANY_NUMBER = ("/results_", "/profiles", "/moments", "/fit_report_", "file/lowest")
+_MAY_HOLD_NAN = ("/column_centre", "/codes")  # a column may be empty, or have no missing-value code
 # Normal tails have infinite degrees of freedom, and a prior of 0 has an infinite logarithm.
-_MAY_HOLD_INFINITY = ("df_", "_shift")
+_MAY_HOLD_INFINITY = ("/df_", "/_shift")
 
 
 @runtime_checkable
@@ -81,21 +80,21 @@ def save(estimator: Storable, path: str | PathLike[str]) -> None:
     archive.write(path, {"written_by": __version__} | _flatten(estimator))
 
 
-def _check_numbers(value: Any, name: str = "") -> None:
-    """Refuse NaN and infinity anywhere in a tree, except under the names that may hold them."""
-    if name in _MAY_HOLD_ANY_NUMBER:
+def _check_numbers(value: Any, path: str = "file") -> None:
+    """Refuse NaN and infinity anywhere in a tree, except at the paths that may hold them."""
+    if path.endswith(_MAY_HOLD_ANY_NUMBER):
         return
     if isinstance(value, dict):
         for key, item in value.items():
-            _check_numbers(item, key)
+            _check_numbers(item, f"{path}/{key}")
     elif isinstance(value, list):
         for item in value:
-            _check_numbers(item, name)
+            _check_numbers(item, path)
     elif isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
-        if np.isnan(value).any() and name not in _MAY_HOLD_NAN:
-            raise ValueError(f"{name} holds NaN")
-        if np.isinf(value).any() and name not in _MAY_HOLD_INFINITY:
-            raise ValueError(f"{name} holds infinity")
+        if np.isnan(value).any() and not path.endswith(_MAY_HOLD_NAN):
+            raise ValueError(f"{path} holds NaN")
+        if np.isinf(value).any() and not path.endswith(_MAY_HOLD_INFINITY):
+            raise ValueError(f"{path} holds infinity")
 
 
 def _rebuild(value: Any, classes: Mapping[str, type], version: int) -> Any:

@@ -138,7 +138,7 @@ def choose_clustering(
 
     rows = _sample_rows(rare, block.row_labels, others, valleys.trees[0].groups)
     isolated = isolated[rows]
-    valleys = valleys.of_rows(np.searchsorted(others, rows[isolated < 0]))
+    valleys = valleys.take(np.searchsorted(others, rows[isolated < 0]))
     sample = Sample(block.take(rows[isolated < 0]), data.table, transforms)
     choice = _choose(CandidateMaker(sample, valleys, seed, runner), counts)
 

@@ -22,13 +22,6 @@ PILE_RATIO, NEXT_TO_PILE, GAPS_FROM_PILE = 3.0, 6, 5.0
 FEW_PILES = 4  # columns with one, which cost little to model
 CLEAR_GROUPS = 3  # beside fewer, the clusters that piles add would be most of the answer
 
-# Views. All the columns are modelled alone, or beside their principal components, up to so many
-# and while each has so many rows. Beyond that most of them are noise to any one grouping.
-
-NARROW = 30  # columns, which any number of rows can take
-MAX_ALONE, ROWS_FOR_ALONE = 80, 8
-MAX_BESIDE, ROWS_FOR_BESIDE = 120, 3
-
 # The sample
 
 SAMPLE_ROWS = 2000  # more slow every mixture, and seldom change the consensus
@@ -60,19 +53,11 @@ MAX_IN_FULL = 6  # up to this one; with more clusters the few mixtures agree wel
 
 FACTORS = (1, 2, 4)  # more add time and change no consensus
 LEADING_RECIPES = 2  # in a survey: one with a shared scale, and one without
-
-# The graph of neighbours
-
 ROWS_PER_PIECE = 8  # a mixture with smaller components only fits noise
-MAX_NEIGHBOURS, MIN_NEIGHBOURS, ROWS_PER_NEIGHBOUR = 10, 3, 12  # few enough to share a group
-BACKGROUND_LINKS = 0.01  # of all the edges, spread evenly; they keep the graph in one piece
-MAX_DENSE_ROWS = 300  # beyond this, Lanczos's method is the quicker way to the eigenvectors
-SPECTRAL_TOL = 1e-4  # of that method; k-means needs no closer vectors
-SPECTRAL_RUNS = 8  # of k-means on the eigenvectors; the best is seldom a poor optimum
 
 # The consensus. Shares within 0.05 of these, and powers within 1, do equally well.
 
-KIND_SHARES = {"mixture": 0.58, "merged": 0.3, "spectral": 0.12, "cut": 0.12}
+KIND_SHARES = {"mixture": 0.58, "merged": 0.3, "pieces": 0.12, "cut": 0.12}
 CLOSENESS_POWER = 2  # of the ARI: a few near-copies count for more than many loose likenesses
 AGREEMENT_POWER = 5  # a number of clusters gains this steeply with its candidates' agreement,
 ICL_GAIN = 1.0  # and by up to e to this power where they also concur that it has the best ICL

@@ -18,8 +18,13 @@ from msdbfa._preprocess.powers import Powers
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats, Ints
 
-WIDE = 100  # from this many columns on, most of them are noise to any one grouping,
-COMPONENTS = (5, 10)  # so a transform keeps this many principal components
+# In a wide table most columns are noise to any one grouping, so principal components are modelled.
+MAX_NARROW_COLUMNS = 30  # any number of rows can model this many
+# Up to so many columns, with so many rows for each, no principal components are needed.
+MAX_ALONE, ROWS_FOR_ALONE = 80, 8
+# Up to so many columns, with so many rows for each, the columns are modelled beside the components.
+MAX_BESIDE, ROWS_FOR_BESIDE = 120, 3
+COMPONENT_COUNTS = (5, 10)  # the numbers of principal components that are tried
 _RIDGE = 1e-6  # keeps the scores of a row with very few observed cells finite
 
 
@@ -213,21 +218,27 @@ def estimate_transform(data: Dataset, powers: bool, n_components: int | None) ->
     return transform
 
 
-def principal_transforms(data: Dataset) -> list[Transform]:
-    """Return the leading components of the raw columns, and then of their powers."""
-    transforms = [estimate_transform(data, powers, max(COMPONENTS)) for powers in (False, True)]
-    return [
-        replace(transform, axes=transform.axes._replace(vectors=transform.axes.vectors[:, :k]))
-        for transform in transforms
-        for k in COMPONENTS
-        if transform.axes is not None
-    ]
+def is_narrow(data: Dataset) -> bool:
+    """Tell whether the rows are enough to model all the columns, with no principal components."""
+    n, p = len(data.subsample.X), data.n_variables
+    return p <= MAX_NARROW_COLUMNS or p <= min(MAX_ALONE, n / ROWS_FOR_ALONE)
 
 
 def usual_transforms(data: Dataset) -> list[Transform]:
-    """Return the raw columns and their powers, or for a wide table their leading components."""
-    if data.is_discrete and data.n_variables < WIDE:
-        return [Transform(data.columns)]
-    if data.n_variables < WIDE:
-        return [estimate_transform(data, powers, None) for powers in (False, True)]
-    return principal_transforms(data)
+    """Return the raw and the power-transformed columns, or the principal components of each.
+
+    A table of moderate width gets the components and the transformed columns. The last transform
+    has powers.
+    """
+    if is_narrow(data):
+        choices = (True,) if data.is_discrete else (False, True)  # no power changes a level
+        return [estimate_transform(data, powers, None) for powers in choices]
+    both = [estimate_transform(data, powers, max(COMPONENT_COUNTS)) for powers in (False, True)]
+    if data.n_variables <= min(MAX_BESIDE, len(data.subsample.X) / ROWS_FOR_BESIDE):
+        return [*both, replace(both[-1], axes=None)]
+    return [
+        replace(transform, axes=transform.axes._replace(vectors=transform.axes.vectors[:, :k]))
+        for transform in both
+        for k in COMPONENT_COUNTS
+        if transform.axes is not None
+    ]

@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from msdbfa._auto.valleys import tuning
 from msdbfa._auto.valleys.communities import communities, neighbour_graph, neighbours_of
-from msdbfa._auto.valleys.saddles import Landscape
+from msdbfa._auto.valleys.saddles import SplitRows
 from msdbfa._auto.valleys.search import PieceTree
 from msdbfa._auto.valleys.significance import valley_pvalue
 from msdbfa._auto.valleys.spaces import Spaces
@@ -67,8 +67,8 @@ def test_a_ring_of_cliques_falls_into_its_cliques():
 def test_a_saddle_is_that_of_two_smoothed_normals(gap):
     rng, n = np.random.default_rng(0), 40_000
     X = rng.normal(size=(n, 5)) + np.outer(np.arange(n) >= n // 2, [gap, 0, 0, 0, 0])
-    landscape = Landscape(X @ rng.normal(size=(5, 5)), np.ones(n), np.arange(n) % 2)
-    found = landscape.saddle(*(landscape.piece(rows) for rows in np.split(np.arange(n), 2)))
+    split_rows = SplitRows(X @ rng.normal(size=(5, 5)), np.ones(n), np.arange(n) % 2)
+    found = split_rows.saddle(*(split_rows.piece(rows) for rows in np.split(np.arange(n), 2)))
     x, spread = np.linspace(0, gap, 201), np.hypot(1, tuning.BANDWIDTH * gap)
     density = stats.norm.pdf(x, 0, spread) + stats.norm.pdf(x, gap, spread)
     assert found == pytest.approx(density[100] / density.max(), abs=0.03)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdbfa._auto import tuning
-from msdbfa._auto.propose.spectral import LINKAGES
+from msdbfa._auto.valleys.graph import merge_linked
 from msdbfa._auto.sample.candidate_rows import Sample
 from msdbfa._auto.valleys.search import Valleys
 from msdbfa._errors import FitError
@@ -231,20 +231,20 @@ class CandidateMaker:
     def _with_graph_cuts(
         self, G: int, mixtures: list[Candidate], larger: list[Candidate]
     ) -> list[Candidate]:
-        """Return some mixtures, the mergers of larger ones, and the cuts of the graphs."""
+        """Add the mergers of larger mixtures and of the valleys' pieces, and the valleys' cuts."""
         if not mixtures:
             return []
         if not self._cuts_graphs(G):
             return mixtures + self._of_valleys(G)
-        graphs, rng = self.sample.graphs, np.random.default_rng([self.seed, G])
-        merged = [
-            replace(one, kind="merged", groups=graph.merge(one.groups, G, linkage), icl=np.inf)
-            for one in larger
-            for graph in graphs
-            for linkage in LINKAGES
+        sources = [("merged", mixture.recipe, mixture.groups) for mixture in larger]
+        sources.append(("pieces", self._plain_recipe, self.valleys.trees[0].pieces))
+        mergers = [
+            Candidate(kind, recipe, merged)
+            for kind, recipe, groups in sources
+            for graph in self.sample.graphs
+            for merged in merge_linked(graph, groups, G)
         ]
-        spectral = [Candidate("spectral", self._plain_recipe, one.split(G, rng)) for one in graphs]
-        return mixtures + merged + spectral + self._of_valleys(G)
+        return mixtures + mergers + self._of_valleys(G)
 
     def _piece_counts(self, G: int) -> list[int]:
         """Return the numbers of components that are merged down to G."""

@@ -15,7 +15,7 @@ from msdbfa._data.kinds import Kinds
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Rows
 from msdbfa._preprocess.artefacts import Artefacts, CellMask
-from msdbfa._preprocess.transforms import Transform, estimate_transform, principal_transforms
+from msdbfa._preprocess.transforms import Transform, is_narrow, usual_transforms
 from msdbfa._typing import Floats, Ints
 
 
@@ -30,24 +30,8 @@ class CleanedTable(NamedTuple):
     rows: Rows  # which still have them
 
 
-def _models_all_columns(data: Dataset) -> bool:
-    n, p = len(data.subsample.X), data.n_variables
-    return p <= tuning.NARROW or p <= min(tuning.MAX_ALONE, n / tuning.ROWS_FOR_ALONE)
 
 
-def _transforms(data: Dataset) -> list[Transform]:
-    """Return all the columns where the rows can model them, and else their principal components.
-
-    Between the two there is a wide range of shapes that has both.
-    """
-    n, p = len(data.subsample.X), data.n_variables
-    if _models_all_columns(data):
-        choices = (True,) if data.is_discrete else (False, True)  # no power changes a level
-        return [estimate_transform(data, powers, None) for powers in choices]
-    if p > min(tuning.MAX_BESIDE, n / tuning.ROWS_FOR_BESIDE):
-        return principal_transforms(data)
-    *_, raw, _, transformed = principal_transforms(data)
-    return [raw, transformed, replace(transformed, axes=None)]
 
 
 def _masked(table: Table, mask: CellMask | None, kinds: Kinds) -> Dataset:
@@ -77,8 +61,8 @@ def clean_table(table: Table, named: Collection[int] = ()) -> CleanedTable:
         quantiles = np.nanquantile(data.raw_subsample.X[:, is_noise], chances, axis=0)
         codes, ignored = mask or (np.empty((0, len(is_noise))), False)
         data = _masked(table, mask := CellMask(codes, ignored | is_noise), {})
-    if _models_all_columns(data) and (kinds := infer_kinds(data, named)):
+    if is_narrow(data) and (kinds := infer_kinds(data, named)):
         data = _masked(table, mask, kinds)
         artefacts = replace(artefacts, repeated_fraction=0.0) if data.is_discrete else artefacts
-    transforms = [replace(transform, mask=mask) for transform in _transforms(data)]
+    transforms = [replace(transform, mask=mask) for transform in usual_transforms(data)]
     return CleanedTable(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)

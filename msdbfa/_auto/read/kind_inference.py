@@ -51,8 +51,8 @@ def _has_clear_groups(data: Dataset) -> bool:
     block = data.subsample.take(stratified_sample(data.subsample.row_labels, tuning.SAMPLE_ROWS))
     scores = untied_scores(np.nan_to_num(block.X), np.random.default_rng(0))
     with one_blas_thread():  # the last digits of BLAS depend on its threads
-        spaces = Spaces.of(scores, scores, block.row_weights)
-    return Valleys.of(spaces, 0, ThreadPool(1)).n_clusters >= tuning.CLEAR_GROUPS
+        spaces = Spaces.from_columns(scores, scores, block.row_weights)
+    return Valleys.search(spaces, 0, ThreadPool(1)).n_clusters >= tuning.CLEAR_GROUPS
 
 
 def infer_kinds(data: Dataset, named: Collection[int]) -> dict[int, Kind]:

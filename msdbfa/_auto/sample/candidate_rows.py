@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from msdbfa._auto.propose.spectral import Graph
+from msdbfa._auto.valleys.graph import neighbour_graph
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import prepare
 from msdbfa._data.reading import Table
@@ -14,7 +15,7 @@ from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._fit.starts.levels import coordinates
 from msdbfa._fit.starts.partitioner import Partitioner
 from msdbfa._fit.starts.partitions import StartingPartitions
-from msdbfa._preprocess.principal_components import principal_components
+from msdbfa._preprocess.metrics import Metrics
 from msdbfa._preprocess.repeated_rows import evidence_per_weight
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
@@ -87,8 +88,7 @@ class Sample:
         ]
 
     @cached_property
-    def graphs(self) -> list[Graph]:
+    def graphs(self) -> list[csr_array]:
         """The graphs of nearest neighbours, in two metrics."""
-        white, spread = principal_components(self.points, self.shares, self.points.shape[1])
-        # Half-whitening weakens one dominant factor, such as size, without magnifying noise.
-        return [Graph(X, self.shares) for X in (self.points, white * np.sqrt(spread))]
+        metrics = Metrics(self.points, self.shares)
+        return [neighbour_graph(X) for X in (metrics.euclidean(), metrics.half_whitened())]

@@ -136,9 +136,9 @@ class Pilot:
         raw, transformed = self._spread_out(filled, rng)
         coverage = raw.shape[1] / self.data.columns.is_modelled.sum()
         with one_blas_thread():  # the last digits of BLAS depend on its threads
-            spaces = Spaces.of(raw, transformed, filled.row_weights) if coverage else None
+            spaces = Spaces.from_columns(raw, transformed, filled.row_weights) if coverage else None
             if spaces is not None and coverage >= tuning.MIN_COVERAGE:
-                return replace(Valleys.of(spaces, self.seed, pool), coverage=coverage)
+                return replace(Valleys.search(spaces, self.seed, pool), coverage=coverage)
             pvalue = valley_pvalue(spaces, rng) if spaces else 1.0
             points = np.hstack([raw, np.nan_to_num(indicators(filled, kinds))])
-            return Valleys.of_pieces(points, filled.row_weights, pvalue, rng)
+            return Valleys.pieces_only(points, filled.row_weights, pvalue, rng)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,59 +34,40 @@ class _Trial(NamedTuple):
 
 
 def _recipes(consensus: Consensus, sample: Sample) -> list[Recipe]:
-    """Return the recipes that may give the consensus back, the best first.
+    """Return the recipes that may reproduce the consensus, the best first.
 
-    Of the mixtures that nearly have its clusters, the best is that with the best ICL. Principal
+    Of the mixtures that nearly have the consensus clusters, the best has the lowest ICL. Principal
     components are other variables, so their ICL says nothing.
     """
     similarities, first = consensus.similarities[consensus.medoid_index], consensus.medoid
     if all(transform.axes is None for transform in sample.transforms):
-        near = [
-            consensus.candidates[k]
-            for k in np.flatnonzero(similarities >= tuning.FAITHFUL).tolist()
-        ]
-        first = min([first, *near], key=lambda one: one.icl)
-    own = consensus.medoid.recipe
-    transforms = [own.transform, *range(len(sample.transforms))]
-    recipes = [first.recipe, own, *(richest_recipe(sample, k) for k in transforms)]
+        near = compress(consensus.candidates, similarities >= tuning.FAITHFUL_ARI)
+        first = min([first, *near], key=lambda candidate: candidate.icl)
+    medoid_recipe = consensus.medoid.recipe
+    transforms = [medoid_recipe.transform, *range(len(sample.transforms))]
+    recipes = [first.recipe, medoid_recipe, *(richest_recipe(sample, k) for k in transforms)]
     return list(dict.fromkeys(recipe._replace(init="kmeans") for recipe in recipes))
 
 
 def fit_final(
     consensus: Consensus, sample: Sample, data: Dataset, settings: Settings, skew_penalty: float
 ) -> tuple[Transform, Dataset, Solution]:
-    """Fit an SDB mixture with the consensus labels fixed.
+    """Fit an SDB mixture with the sample's rows held in the consensus clusters.
 
-    Then free the labels, and keep the free fit if its clusters are nearly the same.
-
-    Parameters
-    ----------
-    consensus : Consensus
-    sample : Sample
-        The rows that it labels.
-    data : Dataset
-        All the rows.
-    settings : Settings
-    skew_penalty : float
-
-    Returns
-    -------
-    transform : Transform
-    transformed : Dataset
-        All the rows after it.
-    solution : Solution
+    Then free the rows, and keep the free fit if its clusters are nearly the same. Return the chosen
+    transform, all of ``data`` after that transform, and the solution.
     """
     groups = np.unique(consensus.medoid.groups, return_inverse=True)[1]
 
-    def model_of(recipe: Recipe) -> Model:
+    def make_model(recipe: Recipe) -> Model:
         G = int(groups.max()) + 1
         return Model(Sdb("free"), G, max(recipe.n_factors, 1), recipe.constraints, skew_penalty)
 
     def similarity(other: Ints) -> float:
-        return float(rand_indices(groups, other[None], sample.shares)[0])
+        return float(rand_indices(groups, other[None], sample.row_weights)[0])
 
     def trial(recipe: Recipe, data: Dataset, block: Block) -> _Trial:
-        problem = Problem.of(model_of(recipe), data, settings)
+        problem = Problem.of(make_model(recipe), data, settings)
         start = start_from_labels(problem, block._replace(labels=groups))
         return _Trial(recipe, start, similarity(problem.evaluator.groups(block, start.parameters)))
 
@@ -93,30 +75,30 @@ def fit_final(
     for recipe in _recipes(consensus, sample):
         k = recipe.transform
         trials.append(trial(recipe, sample.partitions[k].data, sample.standardised[k]))
-        if trials[-1].similarity >= tuning.FAITHFUL:
+        if trials[-1].similarity >= tuning.FAITHFUL_ARI:
             break
-    recipe = max(trials, key=lambda one: one.similarity).recipe
+    recipe = max(trials, key=lambda tried: tried.similarity).recipe
     transform = sample.transforms[recipe.transform]
     if not data.is_small:  # a gain below the error of ``log_likelihood_`` is not worth the passes
         settings = replace(settings, tol=tuning.LARGE_TOL, tol_per_row=MAX_ERROR_PER_ROW)
     transformed = transform.of_data(data)
     block = transformed.columns.standardise(transform.of_block(sample.block))
-    _, start, reached = trial(recipe, transformed, block)
+    _, start, start_similarity = trial(recipe, transformed, block)
     solution = fit_keeping_groups(
-        Problem.of(model_of(recipe), transformed, settings),
+        Problem.of(make_model(recipe), transformed, settings),
         start,
         block,
         groups,
-        lambda other: similarity(other) >= reached - tuning.FREE_ALLOWANCE,
+        lambda other: similarity(other) >= start_similarity - tuning.FREE_ALLOWANCE,
     )
     return transform, transformed, solution
 
 
-def look_up(table: NDArray[Any], places: Any) -> Any:
-    """Return ``table[places]``, lazily if the places are a Dask array."""
-    if hasattr(places, "map_blocks"):
-        return places.map_blocks(partial(np.take, table, mode="clip"), dtype=table.dtype)
-    return table.take(places, mode="clip")
+def look_up(table: NDArray[Any], indices: Any) -> Any:
+    """Return ``table[indices]``, lazily if the indices are a Dask array."""
+    if hasattr(indices, "map_blocks"):
+        return indices.map_blocks(partial(np.take, table, mode="clip"), dtype=table.dtype)
+    return table.take(indices, mode="clip")
 
 
 def order_by_size(sizes: NDArray[Any], n_known: int) -> Ints:
@@ -126,7 +108,7 @@ def order_by_size(sizes: NDArray[Any], n_known: int) -> Ints:
 
 def score_and_renumber(solution: Solution, data: Dataset) -> tuple[Solution, Assessment]:
     """Score all the rows, and number the clusters by ``order_by_size``."""
-    found = assess(solution.predictor(data.columns, "exact"), data)
-    order = order_by_size(found.sizes, int(data.subsample.row_labels.max()) + 1)
-    groups, sizes = look_up(np.argsort(order), found.groups), found.sizes[order]
-    return solution.reordered(order.tolist()), found._replace(groups=groups, sizes=sizes)
+    assessment = assess(solution.predictor(data.columns, "exact"), data)
+    order = order_by_size(assessment.sizes, int(data.subsample.row_labels.max()) + 1)
+    groups, sizes = look_up(np.argsort(order), assessment.groups), assessment.sizes[order]
+    return solution.reordered(order.tolist()), assessment._replace(groups=groups, sizes=sizes)

@@ -20,11 +20,12 @@ from msdbfa._fit.tuning import CANDIDATE_CONSTRAINTS
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.model import Model
 from msdbfa._parallel import TaskRunner, ThreadPool
-from msdbfa._preprocess.transforms import WIDE, Transform, usual_transforms
+from msdbfa._preprocess.transforms import Transform, is_narrow, usual_transforms
 from msdbfa._typing import Floats, Ints
 
 FACTORS = (1, 2, 4, 8, 16)  # known labels support more factors than a clustering can
-WIDE_FACTORS, WIDE_CONSTRAINTS = (1, 4), ("CCU", "CUU")  # on all of a wide table's columns
+MANY_VARIABLES = 100  # a member with so many is costly, so only the cheapest are tried
+WIDE_FACTORS, WIDE_CONSTRAINTS = (1, 4), ("CCU", "CUU")  # the members that cost least
 FOLDS = 3  # more cost time, and give the same weights
 # Mixtures are overconfident, above all on wide data. A temperature divides the log densities.
 TEMPERATURES = (1.0, 1.4, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
@@ -79,17 +80,19 @@ def transforms_for(data: Dataset) -> list[Transform]:
     A wide table gets their principal components, and then all the columns too, because the labels
     show which columns matter.
     """
+    if data.is_discrete and is_narrow(data):
+        return [Transform(data.columns)]
     transforms = usual_transforms(data)
-    if data.n_variables >= WIDE:
-        raw, *_, powers = transforms
-        transforms += [replace(raw, axes=None), replace(powers, axes=None)]
-    return transforms
+    components = [transform for transform in transforms if transform.axes is not None]
+    return [*components, replace(transforms[0], axes=None), replace(transforms[-1], axes=None)]
 
 
 def _candidate_models(G: int, p: int) -> Iterator[Model]:
-    constraints = WIDE_CONSTRAINTS if p >= WIDE else CANDIDATE_CONSTRAINTS
+    constraints = WIDE_CONSTRAINTS if p >= MANY_VARIABLES else CANDIDATE_CONSTRAINTS
     distinct = constraints if p else constraints[:1]  # nominal columns alone have no scale to share
-    for q in sorted({max(1, min(q, p - 1)) for q in (WIDE_FACTORS if p >= WIDE else FACTORS)}):
+    for q in sorted(
+        {max(1, min(q, p - 1)) for q in (WIDE_FACTORS if p >= MANY_VARIABLES else FACTORS)}
+    ):
         yield from (Model(Symmetric("free"), G, q, constraint) for constraint in distinct)
 
 

@@ -8,9 +8,9 @@ from scipy.special import ndtri
 from msdbfa._typing import Bools, Floats
 
 POWERS = np.linspace(1, 0, 11)  # from no change to the logarithm; finer steps change no clustering
-MIRRORED_POWERS = np.linspace(1, 2, 11)[1:]  # the same for a long left tail
+MIRRORED_POWERS = np.linspace(1, 2, 11)[1:]  # for a long left tail
 MIN_TO_STRAIGHTEN = 5  # distinct values; some power puts fewer on a line
-MAX_RESULT = 1e90  # a mixture can still score it
+MAX_RESULT = 1e90  # a mixture can still score a transformed value of this size
 
 
 def _box_cox(logs: Floats, power: Floats | float) -> Floats:
@@ -20,7 +20,7 @@ def _box_cox(logs: Floats, power: Floats | float) -> Floats:
 
 
 class Powers(NamedTuple):
-    """One value for each column, which is first made into u = (x - origin) / unit.
+    """The power transforms of some columns, each first made into u = (x - origin) / unit.
 
     A ``positive`` column gets Box and Cox's transform of u, which goes on as a straight line
     below ``lowest``. Any other gets Yeo and Johnson's.
@@ -36,29 +36,24 @@ class Powers(NamedTuple):
     def estimate(cls, X: Floats, weights: Floats, centre: Floats, scale: Floats) -> Self:
         """Return the powers under which each column is likeliest to be normal.
 
-        Parameters
-        ----------
-        X : ndarray of shape (n, p)
-            Rows, with NaN for missing values.
-        weights : ndarray of shape (n,)
-        centre, scale : ndarray of shape (p,)
-            Each column's mean and deviation.
+        X has NaN for missing values. ``centre`` and ``scale`` standardise its columns.
         """
         least = np.fmin.reduce(X, axis=0, initial=np.inf)
         positive = (least > 0) & np.isfinite(least)
         origin, unit = np.where(positive, 0.0, centre), np.where(positive, centre, scale)
         best = cls(np.ones(len(unit)), positive, origin, unit, np.where(positive, least / unit, 1))
         logs, signs = best._logs(X)
-        shares = np.where(np.isnan(X), 0.0, weights[:, None])
-        shares /= np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
-        logs, highest = np.nan_to_num(logs), np.full(len(unit), -np.inf)
-        slope = np.einsum("ij,ij,ij->j", shares, signs, logs)
+        proportions = np.where(np.isnan(X), 0.0, weights[:, None])
+        proportions /= np.maximum(proportions.sum(axis=0), np.finfo(float).tiny)
+        logs = np.nan_to_num(logs)
+        highest = np.full(len(unit), -np.inf)
+        mean_log = np.einsum("ij,ij,ij->j", proportions, signs, logs)
         for power in POWERS if positive.all() else (*POWERS, *MIRRORED_POWERS):
             values = signs * _box_cox(logs, 1 + signs * (power - 1))
-            values -= np.einsum("ij,ij->j", shares, values)
+            values -= np.einsum("ij,ij->j", proportions, values)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                variance = np.einsum("ij,ij,ij->j", shares, values, values)
-                likelihood = (power - 1) * slope - 0.5 * np.log(variance)
+                variance = np.einsum("ij,ij,ij->j", proportions, values, values)
+                likelihood = (power - 1) * mean_log - 0.5 * np.log(variance)
             better = (likelihood > highest) & ((power <= 1) | ~positive)
             best.power[better], highest[better] = round(power, 1), likelihood[better]
         return best
@@ -69,22 +64,18 @@ class Powers(NamedTuple):
         self.positive[columns], self.origin[columns] = False, 0
 
     def straighten(self, j: int, values: Floats, weights: Floats, is_exact: Bools) -> None:
-        """Change a censored column's power to that which makes its normal plot straightest.
+        """Change a censored column's power to the one that makes its normal plot straightest.
 
         The censored values, which are at their limits, count only in the ranks of the others.
         """
-        _, places = np.unique(values, return_inverse=True)
-        shares = np.bincount(places, weights) / weights.sum()
-        scores, values = ndtri(shares.cumsum() - shares / 2)[places[is_exact]], values[is_exact]
+        _, ranks = np.unique(values, return_inverse=True)
+        proportions = np.bincount(ranks, weights) / weights.sum()
+        scores = ndtri(proportions.cumsum() - proportions / 2)[ranks[is_exact]]
+        values = values[is_exact]
         if len(np.unique(values)) < MIN_TO_STRAIGHTEN:
             return
-        powers, trial = (
-            POWERS if self.positive[j] else (*POWERS, *MIRRORED_POWERS),
-            self.of_column(j),
-        )
-        transformed = [
-            trial._replace(power=np.array([one])).apply(values[:, None])[:, 0] for one in powers
-        ]
+        powers = POWERS if self.positive[j] else np.append(POWERS, MIRRORED_POWERS)
+        transformed = self.of_column(j)._replace(power=powers).apply(values[:, None]).T
         covariances = np.cov([scores, *transformed], aweights=weights[is_exact])
         best = np.argmax(covariances[0, 1:] / np.sqrt(covariances.diagonal()[1:]))
         self.power[j] = round(powers[best], 1)

@@ -12,6 +12,13 @@ MIN_REPEATED_FRACTION = 0.2  # of the distinct rows; fewer repeats add little fa
 MIN_TIE_PROBABILITY = 0.01
 # A weight is capped at this multiple of a typical weight, so that no repeated row decides a fit.
 MAX_REPEATS, TYPICAL_QUANTILE = 3.0, 0.9
+_ROUNDING = 1e-9  # relative: a weight this near a whole number is taken as whole
+
+
+def has_fractional_weights(block: Block) -> bool:
+    """Tell whether a block's weights cannot count rows, and so are a survey's sampling weights."""
+    weights = block.row_weights
+    return not np.allclose(weights, np.round(weights), rtol=_ROUNDING, atol=0)
 
 
 def capped_weights(weights: Floats) -> Floats:

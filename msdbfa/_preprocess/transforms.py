@@ -37,26 +37,26 @@ class Axes(NamedTuple):
 
     @classmethod
     def estimate(cls, block: Block, k: int) -> Self:
-        """Return the axes. Outlying values are drawn in first, or each would take one."""
+        """Return the axes. Outlying values are clipped first, or each would take an axis."""
         rows = InMemoryRows([block])
-        survey = measure_columns(rows, draw_subsample(rows))
-        scale = np.where(survey.scale > 0, survey.scale, 1.0)
-        Z = np.nan_to_num(np.clip(block.X - survey.centre, -survey.reach, survey.reach) / scale)
+        stats = measure_columns(rows, draw_subsample(rows))
+        scale = np.where(stats.scale > 0, stats.scale, 1.0)
+        Z = np.nan_to_num(np.clip(block.X - stats.centre, -stats.reach, stats.reach) / scale)
         scores = principal_components(Z, block.row_weights, k)[0]
         vectors = np.einsum("i,ij,ia->ja", block.row_weights, Z, scores)
         lengths = np.maximum(np.linalg.norm(vectors, axis=0), np.finfo(float).tiny)
-        return cls(survey.centre, scale, vectors / lengths)
+        return cls(stats.centre, scale, vectors / lengths)
 
     def apply(self, X: Floats) -> Floats:
-        """Return the scores. A row with holes gets those that best fit its observed cells."""
-        holes, vectors = np.isnan(X), self.vectors
-        Z = np.where(holes, 0.0, (X - self.centre) / self.scale)
+        """Return the scores. An incomplete row gets the scores that best fit its observed cells."""
+        missing, vectors = np.isnan(X), self.vectors
+        Z = np.where(missing, 0.0, (X - self.centre) / self.scale)
         # einsum, because the order of BLAS's sums depends on its threads.
         scores = np.einsum("ij,aj->ia", Z, vectors.T.copy())
-        for i in np.flatnonzero(holes.any(axis=1)):
-            seen = vectors[~holes[i]]
-            gram = np.einsum("ja,jb->ab", seen, seen) + _RIDGE * np.eye(seen.shape[1])
-            scores[i] = np.linalg.solve(gram, scores[i]) if len(seen) else np.nan
+        for i in np.flatnonzero(missing.any(axis=1)):
+            observed = vectors[~missing[i]]
+            gram = np.einsum("ja,jb->ab", observed, observed) + _RIDGE * np.eye(observed.shape[1])
+            scores[i] = np.linalg.solve(gram, scores[i]) if len(observed) else np.nan
         return scores
 
 
@@ -64,7 +64,7 @@ class Axes(NamedTuple):
 class Transform:
     """The used columns, after their powers if there are any, and then along any axes.
 
-    Before all that, a mask may take some cells as missing. Ordinal and count columns have no power,
+    First of all, a mask may take some cells as missing. Ordinal and count columns have no power,
     and any nominal columns follow the others as they are.
     """
 
@@ -109,7 +109,8 @@ class Transform:
 
     def apply(self, X: Floats) -> Floats:
         """Return the transformed rows, given all the user's columns."""
-        X, latent = X if self.mask is None else self.mask.apply(X), self.columns.latent
+        X = X if self.mask is None else self.mask.apply(X)
+        latent = self.columns.latent
         values = given = self.within_limits(X)
         if self.powers is not None:
             values, discrete = self.powers.apply(given), latent.variable_kinds.discrete
@@ -141,7 +142,7 @@ class Transform:
         return block if self.is_raw else block._replace(X=self.apply(block.X))
 
     def _kind_after(self, j: int) -> Kind:
-        """Return the kind of what becomes of one of the user's columns. Text is then numbers."""
+        """Return the kind of the user's column j after the transform, which makes text numbers."""
         kind = self.columns.kinds[j]._replace(texts=())
         if self.powers is None or kind.is_discrete:
             return kind
@@ -187,7 +188,7 @@ class Transform:
         return np.nan_to_num(slopes)
 
     def log_jacobian(self, block: Block) -> float:
-        """Return what takes a log-likelihood of the transformed rows back through the powers."""
+        """Return the term that turns the transformed rows' log-likelihood into the raw rows'."""
         return float(np.sum(block.row_weights * self.log_slopes(block.X).sum(axis=1)))
 
 
@@ -202,8 +203,8 @@ def _estimate_powers(data: Dataset) -> Powers:
     if len(data.kinds.censored):
         is_exact = columns.is_exact(data.subsample)
         for j in data.kinds.censored:
-            seen = ~np.isnan(X[:, j])
-            powers.straighten(j, X[seen, j], weights[seen], is_exact[seen, j])
+            observed = ~np.isnan(X[:, j])
+            powers.straighten(j, X[observed, j], weights[observed], is_exact[observed, j])
     return powers
 
 

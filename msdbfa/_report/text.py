@@ -45,6 +45,6 @@ def short_name(name: str) -> str:
 
 
 def listed(names: Sequence[str], most: int = _MAX_NAMES_SHOWN) -> str:
-    """Return the first of some names, and how many more there are."""
+    """Return the first ``most`` of some names, and how many more there are."""
     text = ", ".join(map(short_name, names[:most]))
     return f"{text} and {len(names) - most:,} more" if len(names) > most else text

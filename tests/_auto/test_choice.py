@@ -31,7 +31,7 @@ def consensus_of(clusterings, icl=np.inf, G=None):
         Candidate("mixture", Recipe(0, k, "UUU", "auto"), groups, icl)
         for k, groups in enumerate(clusterings)
     ]
-    return Consensus.of(G or int(np.max(clusterings)) + 1, candidates, SHARES)
+    return Consensus.find(G or int(np.max(clusterings)) + 1, candidates, SHARES)
 
 
 @given(st.integers(0, 1000), st.integers(2, 40), st.integers(1, 8), st.integers(1, 8))
@@ -86,8 +86,10 @@ def test_a_medoid_has_all_its_clusters_if_any_candidate_has():
 
 def test_a_kind_of_candidate_has_one_share_however_many_there_are():
     recipe = Recipe(0, 1, "UUU", "auto")
-    many = [Candidate("spectral", recipe, ACROSS) for _ in range(20)]
-    assert Consensus.of(3, [*many, Candidate("mixture", recipe, THIRDS)], SHARES).medoid_index == 20
+    many = [Candidate("pieces", recipe, ACROSS) for _ in range(20)]
+    assert (
+        Consensus.find(3, [*many, Candidate("mixture", recipe, THIRDS)], SHARES).medoid_index == 20
+    )
 
 
 def test_votes_show_the_rows_on_which_candidates_differ():
@@ -121,7 +123,7 @@ def test_icl_decides_between_numbers_with_equal_agreement(icls, G):
         for groups, icl in zip((THIRDS // 2, THIRDS), icls, strict=True)
     ]
     choice = Choice.among(options)
-    assert choice.winner.G == G and choice.icl_shares[G - 2] == 1
+    assert choice.winner.G == G and choice.icl_fractions[G - 2] == 1
 
 
 @pytest.mark.parametrize(("probability", "G"), [(0.1, 3), (0.9, 1)])

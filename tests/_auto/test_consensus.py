@@ -9,11 +9,11 @@ from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 from msdbfa._auto.choose import one_group
-from msdbfa._auto.propose.spectral import LINKAGES, Graph
+from msdbfa._auto.valleys.graph import communities, merge_linked, neighbour_graph
 from msdbfa._data.columns import Columns
 from msdbfa._data.rows import Block
 from msdbfa._preprocess.powers import Powers
-from msdbfa._report.distinguishing_columns import profiles_of
+from msdbfa._report.distinguishing_columns import find_profiles
 
 
 def powers_of(X):
@@ -46,11 +46,10 @@ def test_a_power_rises_everywhere_and_has_its_inverse_and_slope(seed, shift, sig
 
 def test_the_graph_follows_valleys():
     X, ring = make_circles(400, noise=0.03, factor=0.4, random_state=0)
-    graph = Graph(X, np.full(400, 1 / 400))
+    graph = neighbour_graph(X)
     quarters = 4 * ring + 2 * (X[:, 0] > 0) + (X[:, 1] > 0)
-    for groups in [graph.split(2, np.random.default_rng(0))] + [
-        graph.merge(quarters, 2, linkage) for linkage in LINKAGES
-    ]:
+    pieces = communities(graph, 1.5, np.random.default_rng(0))
+    for groups in merge_linked(graph, quarters, 2) + merge_linked(graph, pieces, 2):
         assert adjusted_rand_score(ring, groups) == 1
 
 
@@ -78,7 +77,7 @@ def test_profiles_hold_medians_and_areas_under_the_curve():
     rng, groups = np.random.default_rng(0), np.arange(303) % 3
     X = rng.normal(size=(303, 5)).round(1) + 3 * np.eye(5)[groups] * [1, -1, 1, 0, 0]
     columns = Columns(np.ones(5, bool), np.zeros(5), np.ones(5), ())
-    found = profiles_of(Block(X), groups, 3, columns)
+    found = find_profiles(Block(X), groups, 3, columns)
     for g in range(3):
         assert found.columns[g, 0] == g
         assert_allclose(found.higher[g, 0], roc_auc_score(groups == g, X[:, g]))

@@ -12,15 +12,15 @@ from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
 from msdbfa._auto.valleys import tuning
-from msdbfa._auto.valleys.communities import communities, neighbour_graph, neighbours_of
+from msdbfa._auto.valleys.graph import communities, neighbour_graph
 from msdbfa._auto.valleys.saddles import SplitRows
 from msdbfa._auto.valleys.search import PieceTree
 from msdbfa._auto.valleys.significance import valley_pvalue
 from msdbfa._auto.valleys.spaces import Spaces
-from msdbfa._auto.valleys.ward import owners_after, ward_joins
 from msdbfa._core.graph.kmeans import Points
 from msdbfa._core.graph.modularity import move_nodes
 from msdbfa._core.graph.neighbours import nearest_neighbours
+from msdbfa._core.graph.ward import cut_tree, ward_tree
 
 
 @pytest.mark.usefixtures("kernel")
@@ -44,7 +44,7 @@ def modularity(links, groups, resolution):
 @given(st.integers(0, 1000), st.sampled_from([1.0, 1.5]))
 def test_no_two_communities_gain_by_joining(seed, resolution):
     rng = np.random.default_rng(seed)
-    graph = neighbour_graph(neighbours_of(rng.normal(size=(60, 2)), 4))
+    graph = neighbour_graph(rng.normal(size=(60, 2)))
     groups, links = communities(graph, resolution, rng), graph.toarray()
     reached = modularity(links, groups, resolution)
     assert reached > 0.4
@@ -76,7 +76,7 @@ def test_a_saddle_is_that_of_two_smoothed_normals(gap):
 
 def test_pieces_join_along_curves_and_stop_at_valleys():
     X, ring = make_circles(2000, noise=0.04, factor=0.5, random_state=0)
-    tree = PieceTree.of(X, np.ones(2000), np.random.default_rng(0))
+    tree = PieceTree.build(X, np.ones(2000), np.random.default_rng(0))
     assert tree.n_pieces > 10 and adjusted_rand_score(ring, tree.groups) == 1
     assert [tree.cut(G).max() + 1 for G in (1, 5, tree.n_pieces)] == [1, 5, tree.n_pieces]
 
@@ -84,10 +84,18 @@ def test_pieces_join_along_curves_and_stop_at_valleys():
 @given(st.integers(0, 1000), st.integers(2, 12))
 def test_wards_joins_are_scipys(seed, n):
     X = np.random.default_rng(seed).normal(size=(n, 3))
-    joins, expected = list(ward_joins(X, np.ones(n), np.arange(n))), hierarchy.ward(X)
-    assert_allclose([np.sqrt(2 * cost) for *_, cost in joins], expected[:, 2])
-    two = owners_after([(a, b) for a, b, _ in joins[:-1]], n)
+    (merges, costs), expected = ward_tree(X, np.ones(n)), hierarchy.ward(X)
+    assert_allclose(np.sqrt(2 * costs), expected[:, 2])
+    two = cut_tree(merges[:-1], n)
     assert adjusted_rand_score(hierarchy.cut_tree(expected, 2)[:, 0], two) == 1
+
+
+@given(st.integers(0, 1000), st.integers(2, 12))
+def test_wards_sizes_repeat_rows(seed, n):
+    rng = np.random.default_rng(seed)
+    X, sizes = rng.normal(size=(n, 3)), rng.integers(1, 5, n)
+    expected = hierarchy.ward(np.repeat(X, sizes, axis=0))[1 - n :, 2]
+    assert_allclose(np.sqrt(2 * ward_tree(X, sizes.astype(float))[1]), expected)
 
 
 def pvalue_of(X, seed):

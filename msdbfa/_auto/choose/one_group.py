@@ -22,7 +22,7 @@ from msdbfa._search.factors import saves_parameters
 from msdbfa._typing import Floats, Ints
 
 
-def _johnson(vector: Floats, Z: Floats, shares: Floats) -> tuple[Floats, Floats]:
+def _johnson(vector: Floats, Z: Floats, row_weights: Floats) -> tuple[Floats, Floats]:
     """Return each row's log density, and the gradient of their mean.
 
     The sources are u = z W + offset. With v = stretch asinh(u), shift + v + flatness v^3 / 6 is
@@ -39,30 +39,30 @@ def _johnson(vector: Floats, Z: Floats, shares: Floats) -> tuple[Floats, Floats]
     normal = shift + v + flatness * cube
     constant = np.log(stretch).sum() + np.linalg.slogdet(unmixing)[1] - p * np.log(2 * np.pi) / 2
     by_v = flatness * v / rise - normal * rise
-    slopes = shares[:, None] * (by_v * stretch / np.sqrt(square) - u / square)
+    slopes = row_weights[:, None] * (by_v * stretch / np.sqrt(square) - u / square)
     gradient = [
         (Z.T @ slopes + np.linalg.pinv(unmixing).T).ravel(),
         slopes.sum(axis=0),
-        -shares @ normal,
-        1 / stretch + shares @ (by_v * transformed),
-        shares @ (v * v / (2 * rise) - normal * cube),
+        -row_weights @ normal,
+        1 / stretch + row_weights @ (by_v * transformed),
+        row_weights @ (v * v / (2 * rise) - normal * cube),
     ]
     log_density = constant - np.sum(normal**2 + np.log(square / rise**2), axis=1) / 2
     return log_density, np.concatenate(gradient)
 
 
 def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats | None:
-    """Return each row's log density under fitted independent sources, unless the rows are flat."""
-    shares, p = weights / weights.sum(), X.shape[1]
-    centred = X - shares @ X
-    variances, axes = np.linalg.eigh(centred.T * shares @ centred)
+    """Return each row's log density under fitted independent sources, unless X is singular."""
+    row_weights, p = weights / weights.sum(), X.shape[1]
+    centred = X - row_weights @ X
+    variances, axes = np.linalg.eigh(centred.T * row_weights @ centred)
     if not variances[0] > singular * variances[-1]:
         return None
     Z = (X - np.median(X, axis=0)) @ (axes / np.sqrt(variances) @ axes.T)
 
     def loss(vector: Floats) -> tuple[float, Floats]:
-        log_density, gradient = _johnson(vector, Z, shares)
-        return -shares @ log_density, -gradient
+        log_density, gradient = _johnson(vector, Z, row_weights)
+        return -row_weights @ log_density, -gradient
 
     stretch, flatness = np.full(p, tuning.START_STRETCH), np.zeros(p)
     start = np.concatenate([np.eye(p).ravel(), np.zeros(2 * p), stretch, flatness])
@@ -70,18 +70,17 @@ def independent_sources(X: Floats, weights: Floats, singular: float) -> Floats |
     limits += [(tuning.MIN_STRETCH, None)] * p + [(0, 1)] * p
     options = {"maxiter": tuning.MAX_STEPS, "ftol": tuning.MIN_GAIN}
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
-    return _johnson(best, Z, shares)[0] - np.log(variances).sum() / 2
+    return _johnson(best, Z, row_weights)[0] - np.log(variances).sum() / 2
 
 
 def _bic_of_levels(block: Block, groups: Ints) -> float:
-    """Return what the nominal columns add to a criterion, with their own shares in each group."""
+    """Return the BIC of the nominal columns, with free level probabilities in each group."""
     total, G, weights = 0.0, int(groups.max()) + 1, block.row_weights
     for column in () if block.categories is None else block.categories.T:
-        seen = column >= 0
-        levels, places = np.unique(column[seen], return_inverse=True)
-        counts = np.bincount(places * G + groups[seen], weights[seen], len(levels) * G).reshape(
-            -1, G
-        )
+        observed = column >= 0
+        levels, indices = np.unique(column[observed], return_inverse=True)
+        cells = indices * G + groups[observed]
+        counts = np.bincount(cells, weights[observed], len(levels) * G).reshape(-1, G)
         log_likelihood = xlogy(counts, counts).sum() - xlogy(counts.sum(0), counts.sum(0)).sum()
         total += bic_of(log_likelihood, weights.sum(), G * max(len(levels) - 1, 0))
     return total
@@ -90,16 +89,9 @@ def _bic_of_levels(block: Block, groups: Ints) -> float:
 def _icl_of_sources(
     sample: Sample, transform: int, groups: Ints, icl_to_beat: float
 ) -> tuple[float, float]:
-    """Return the ICL of one law of sources for all the rows, and of one for each group.
+    """Return the ICL of one law of sources for all the rows, and that of a law for each group.
 
-    Parameters
-    ----------
-    sample : Sample
-    transform : int
-        The place of the transform whose columns are fitted.
-    groups : ndarray of int
-    icl_to_beat : float
-        The groups are fitted only if the one law does better than this.
+    The groups are fitted only if the single law has a lower ICL than ``icl_to_beat``.
     """
     data, weights = sample.partitions[transform].data, sample.blocks[transform].row_weights
     X = sample.standardised[transform].X
@@ -110,24 +102,31 @@ def _icl_of_sources(
     if pooled is None:
         return np.inf, np.inf
     # A source uses its stretch for heavy tails or its flatness for light ones, so they count once.
-    price = (p * p + 3 * p + 1) * np.log(weights.sum())
-    one = price - 2 * (weights @ pooled + data.log_jacobian() + sample.log_jacobians[transform])
-    several = one + _bic_of_levels(sample.standardised[transform], groups)
-    one += _bic_of_levels(sample.standardised[transform], 0 * groups)
-    if one >= icl_to_beat:
-        return one, np.inf
+    bic_penalty = (p * p + 3 * p + 1) * np.log(weights.sum())
+    icl_of_one = bic_penalty - 2 * (
+        weights @ pooled + data.log_jacobian() + sample.log_jacobians[transform]
+    )
+    icl_of_groups = icl_of_one + _bic_of_levels(sample.standardised[transform], groups)
+    icl_of_one += _bic_of_levels(sample.standardised[transform], 0 * groups)
+    if icl_of_one >= icl_to_beat:
+        return icl_of_one, np.inf
     n_laws, needs_pooled = 0, False
     for rows in (groups == g for g in np.unique(groups)):
-        enough = rows.sum() >= tuning.MIN_ROWS_PER_COLUMN * p
-        own = independent_sources(X[rows], weights[rows], tuning.SINGULAR**2) if enough else None
-        if own is None:
+        has_enough_rows = rows.sum() >= tuning.MIN_ROWS_PER_COLUMN * p
+        log_density = (
+            independent_sources(X[rows], weights[rows], tuning.SINGULAR**2)
+            if has_enough_rows
+            else None
+        )
+        if log_density is None:
             needs_pooled = True
             continue
-        several -= 2 * weights[rows] @ (own + np.log(sample.shares[rows].sum()) - pooled[rows])
+        log_joint = log_density + np.log(sample.row_weights[rows].sum())
+        icl_of_groups -= 2 * weights[rows] @ (log_joint - pooled[rows])
         n_laws += 1
     if not n_laws:
-        return one, np.inf
-    return one, several + price * (n_laws if needs_pooled else n_laws - 1)
+        return icl_of_one, np.inf
+    return icl_of_one, icl_of_groups + bic_penalty * (n_laws if needs_pooled else n_laws - 1)
 
 
 def _comparable_transforms(sample: Sample) -> list[list[int]]:
@@ -141,7 +140,7 @@ def _comparable_transforms(sample: Sample) -> list[list[int]]:
     return [list(range(last + 1)) if len(sizes) == 1 else [last]]
 
 
-def _small_sample_price(candidate: Candidate, sample: Sample) -> float:
+def _small_sample_penalty(candidate: Candidate, sample: Sample) -> float:
     """Return what ICL undercharges where rows are few, by Hurvich and Tsai's correction.
 
     Each variable is a regression on the groups and the factors, with k parameters for each m rows
@@ -159,27 +158,29 @@ def _small_sample_price(candidate: Candidate, sample: Sample) -> float:
 
 
 def _best_icl(candidates: Iterable[Candidate], transforms: list[int], sample: Sample) -> float:
-    mixtures = (one for one in candidates if one.recipe.transform in transforms)
-    return min((one.icl + _small_sample_price(one, sample) for one in mixtures), default=np.inf)
+    mixtures = (fit for fit in candidates if fit.recipe.transform in transforms)
+    return min((fit.icl + _small_sample_penalty(fit, sample) for fit in mixtures), default=np.inf)
 
 
-def _with_many_factors(maker: CandidateMaker, transform: int, groups: Ints) -> list[Candidate]:
+def _fit_many_factors(maker: CandidateMaker, transform: int, groups: Ints) -> list[Candidate]:
     """Return mixtures of some groups that share a scale with more factors than the candidates'.
 
-    Without those, the means of several components would gain by standing in for factors.
+    Without more factors, the means of several components would gain by standing in for factors.
     """
     p = maker.sample.partitions[transform].data.n_variables
-    most = max((q for q in range(1, p) if saves_parameters(q, p)), default=0) + 1
-    factors = sorted({min(q, most) for q in tuning.MANY_FACTORS if tuning.FACTORS[-1] < most})
+    max_factors = max((q for q in range(1, p) if saves_parameters(q, p)), default=0) + 1
+    factors = sorted(
+        {min(q, max_factors) for q in tuning.MANY_FACTORS if tuning.FACTORS[-1] < max_factors}
+    )
     return maker.from_groups([Recipe(transform, q, "CCU", "auto") for q in factors], groups)
 
 
-def _lead_of_one(single: Consensus, several: Choice, maker: CandidateMaker) -> float:
+def _icl_lead_of_one_group(single: Consensus, several: Choice, maker: CandidateMaker) -> float:
     """Return the ICL by which one group beats several."""
     sample = maker.sample
-    mixtures = [one for option in several.options for one in option.candidates]
+    mixtures = [fit for option in several.options for fit in option.candidates]
     agreement = max(option.agreement for option in several.options[:2])
-    n_rows = min(len(sample.shares), tuning.PENALTY_ROWS)
+    n_rows = min(len(sample.row_weights), tuning.PENALTY_ROWS)
     penalty = tuning.AGREEMENT_PENALTY * n_rows * (agreement - tuning.CHANCE_AGREEMENT)
     groups, leads = several.winner.medoid.groups, []
     for transforms in _comparable_transforms(sample):
@@ -188,11 +189,11 @@ def _lead_of_one(single: Consensus, several: Choice, maker: CandidateMaker) -> f
         # The costlier laws are needed only while one group loses.
         if icl_of_one + penalty > icl_of_several:
             for transform in transforms:
-                whole = _with_many_factors(maker, transform, 0 * groups)
-                icl_of_one = min(icl_of_one, _best_icl(whole, transforms, sample))
+                one_group_fits = _fit_many_factors(maker, transform, 0 * groups)
+                icl_of_one = min(icl_of_one, _best_icl(one_group_fits, transforms, sample))
                 if icl_of_one + penalty <= icl_of_several:
-                    parts = _with_many_factors(maker, transform, groups)
-                    icl_of_several = min(icl_of_several, _best_icl(parts, transforms, sample))
+                    group_fits = _fit_many_factors(maker, transform, groups)
+                    icl_of_several = min(icl_of_several, _best_icl(group_fits, transforms, sample))
         if icl_of_one + penalty > icl_of_several:
             for transform in transforms:
                 pooled, apart = _icl_of_sources(sample, transform, groups, icl_of_several - penalty)
@@ -211,7 +212,7 @@ def probability_of_one(single: Consensus, several: Choice, maker: CandidateMaker
     valleys = maker.valleys
     if valleys.are_found:
         return min(valleys.pvalue, 1 - valleys.agreement) / 2
-    by_icl = float(expit(_lead_of_one(single, several, maker) / 2))
+    by_icl = float(expit(_icl_lead_of_one_group(single, several, maker) / 2))
     if by_icl <= 0.5:
         return by_icl
     doubt = max(several.winner.agreement, tuning.MIN_DOUBT)

@@ -1,15 +1,15 @@
-"""The candidate clusterings: cheap mixtures, mergers of larger ones, and cuts of graphs."""
+"""The candidate clusterings: cheap mixtures, mergers of finer clusterings, and cuts at valleys."""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from msdbfa._auto import tuning
-from msdbfa._auto.valleys.graph import merge_linked
 from msdbfa._auto.sample.candidate_rows import Sample
+from msdbfa._auto.valleys.graph import merge_linked
 from msdbfa._auto.valleys.search import Valleys
 from msdbfa._errors import FitError
 from msdbfa._fit import driver
@@ -30,7 +30,7 @@ from msdbfa._typing import Ints
 class Recipe(NamedTuple):
     """How a mixture is fitted, whatever its number of components."""
 
-    transform: int  # its place in the sample's list
+    transform: int  # an index into the sample's transforms
     n_factors: int
     constraints: str
     init: str
@@ -38,10 +38,11 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A clustering of the sample. Only a sound "mixture" has an ICL.
+    """A clustering of the sample. Only a non-degenerate "mixture" has a finite ICL.
 
-    Its kind may also be "merged", "spectral", or "cut" along valleys. One of the kind "valleys" is
-    such a cut with its own number of clusters, and only judges the others.
+    The kind may also be "merged" from a larger mixture, merged from the valleys' "pieces", or "cut"
+    along valleys. The kind "valleys" is a cut with any number of clusters, which votes on the other
+    candidates but cannot win.
     """
 
     kind: str
@@ -53,7 +54,8 @@ class Candidate:
 class Batch(NamedTuple):
     """One job: the fits after one transform with one number of components.
 
-    Its purpose is "survey", "closer", "full" or "merge". The first two make short fits.
+    The purpose is to "screen" many numbers or to "refine" the likeliest, both by short fits, to make
+    "full" fits for a given number, or to make larger mixtures to "merge".
     """
 
     transform: int
@@ -63,31 +65,34 @@ class Batch(NamedTuple):
 
 def richest_recipe(sample: Sample, transform: int, constraints: str = "UUU") -> Recipe:
     """Return the recipe with the most factors that a transform's columns can take."""
-    most = min(tuning.FACTORS[-1], sample.partitions[transform].data.n_variables - 2)
-    return Recipe(transform, max(1, most), constraints, "kmeans")
+    max_factors = min(tuning.FACTORS[-1], sample.partitions[transform].data.n_variables - 2)
+    return Recipe(transform, max(1, max_factors), constraints, "kmeans")
 
 
 def _recipes(batch: Batch, sample: Sample) -> list[Recipe]:
+    """Return the mixtures that a batch fits, in the order of their fitting."""
     k, p = batch.transform, sample.partitions[batch.transform].data.n_variables
     factors = [q for q in tuning.FACTORS if q <= max(1, min(2, p - 1)) or saves_parameters(q, p)]
     few = min(2, factors[-1])
     if batch.n_components == 1:
         return [Recipe(k, q, "UUU", "auto") for q in factors]
     if batch.purpose == "merge":
-        richest = [richest_recipe(sample, k, letters) for letters in ("CCU", "UCU")]
+        richest = [richest_recipe(sample, k, constraints) for constraints in ("CCU", "UCU")]
         return [*richest, Recipe(k, few, "UUU", "kmeans")]
-    if batch.purpose == "survey":
-        most = richest_recipe(sample, k).n_factors
-        choices = ((most, "CCU"), (few, "UUU"), (most, "UCU"), (few, "CUU"))
-        return [Recipe(k, q, letters, "auto") for q, letters in choices]
+    if batch.purpose == "screen":
+        many = richest_recipe(sample, k).n_factors
+        choices = ((many, "CCU"), (few, "UUU"), (many, "UCU"), (few, "CUU"))
+        return [Recipe(k, q, constraints, "auto") for q, constraints in choices]
     factors.sort(key=lambda q: q != few)  # the fits with few factors lead
-    usual = [Recipe(k, q, letters, "auto") for q in factors for letters in CANDIDATE_CONSTRAINTS]
-    return usual + [Recipe(k, few, letters, "kmeans") for letters in ("CCU", "UUU")]
+    usual = [
+        Recipe(k, q, constraints, "auto") for q in factors for constraints in CANDIDATE_CONSTRAINTS
+    ]
+    return usual + [Recipe(k, few, constraints, "kmeans") for constraints in ("CCU", "UUU")]
 
 
 @dataclass(frozen=True)
 class _Fitter:
-    """Fits mixtures to a sample. It travels to joblib's workers."""
+    """Fits mixtures to a sample, and is pickled for joblib's workers."""
 
     sample: Sample
     valleys: Valleys
@@ -96,78 +101,69 @@ class _Fitter:
     def batch(self, batch: Batch, pool: ThreadPool) -> list[Candidate]:
         """Return those of a batch's mixtures that could be fitted. The pool can cancel them.
 
-        Among short fits only the leading recipes try the usual starts. The others begin from
-        their groups, and from the valleys.
+        Among short fits only the leading recipes try the usual starts. The other recipes begin from
+        the leading fits' groups, and from the valleys.
         """
-        found: dict[Recipe, Candidate] = {}
+        fits: dict[Recipe, Candidate] = {}
         for recipe in _recipes(batch, self.sample):
             try:
-                found[recipe] = self.fit(batch, recipe, self._starts(batch, recipe, found), pool)
+                fits[recipe] = self.fit(batch, recipe, self._starts(batch, recipe, fits), pool)
             except FitError:
                 continue
-        return list(found.values())
+        return list(fits.values())
 
-    def _starts(self, batch: Batch, recipe: Recipe, found: dict[Recipe, Candidate]) -> list[Ints]:
+    def _starts(self, batch: Batch, recipe: Recipe, fits: dict[Recipe, Candidate]) -> list[Ints]:
         """Return the clusterings that a fit begins from. With none it takes the usual starts."""
         G = batch.n_components
-        if batch.purpose == "closer" and recipe.init == "auto":
-            alike = [one.groups for r, one in found.items() if r.constraints == recipe.constraints]
-            return alike[:1]
-        if batch.purpose != "survey":
+        if batch.purpose == "refine" and recipe.init == "auto":
+            return [fit.groups for r, fit in fits.items() if r.constraints == recipe.constraints][
+                :1
+            ]
+        if batch.purpose != "screen":
             return []
-        if len(found) >= tuning.LEADING_RECIPES:
-            leading = [one.groups for one in found.values()][: tuning.LEADING_RECIPES]
-            return leading + _cut(self.valleys, G, 0)
+        if len(fits) >= tuning.LEADING_RECIPES:
+            leading = [fit.groups for fit in fits.values()][: tuning.LEADING_RECIPES]
+            return leading + _tree_cut(self.valleys, G, 0)
         if G <= tuning.MAX_IN_FULL:
             return []
         # With many clusters a start costs more, and one from the valleys is seldom beaten.
-        points = self.sample.partitioners[recipe.transform]
+        partitioner = self.sample.partitioners[recipe.transform]
         rng = np.random.default_rng([self.seed, G])
-        metric = "half-whitened" if found else "standardised"
-        by_k_means = points.k_means(metric, G, rng, CANDIDATE_K_MEANS_N_INIT)
-        return [by_k_means, *_cut(self.valleys, G, len(found))]
+        metric = "half-whitened" if fits else "standardised"
+        by_k_means = partitioner.k_means(metric, G, rng, CANDIDATE_K_MEANS_N_INIT)
+        return [by_k_means, *_tree_cut(self.valleys, G, len(fits))]
 
     def fit(
         self, batch: Batch, recipe: Recipe, groupings: list[Ints], pool: ThreadPool
     ) -> Candidate:
-        """Return one mixture's clustering.
-
-        Parameters
-        ----------
-        batch : Batch
-        recipe : Recipe
-        groupings : list of ndarray
-            Clusterings of the sample to start from, if there are any.
-        pool : ThreadPool
-        """
+        """Return one mixture's clustering, started from the ``groupings`` if there are any."""
         sample, G = self.sample, batch.n_components
-        partitions, block = (
-            sample.partitions[recipe.transform],
-            sample.standardised[recipe.transform],
-        )
-        data, filled = partitions.data, block._replace(X=np.nan_to_num(block.X))
+        partitions = sample.partitions[recipe.transform]
+        block = sample.standardised[recipe.transform]
+        data = partitions.data
+        filled = block._replace(X=np.nan_to_num(block.X))
         model = Model(Symmetric("free"), G, recipe.n_factors, recipe.constraints)
         model = model.of_columns(data.columns)
         starts = [
             start_from_partition(model, data, filled, Partition("given", groups))
-            for groups in (align_with_labels(one, block.row_labels, G) for one in groupings)
+            for groups in (align_with_labels(given, block.row_labels, G) for given in groupings)
             if len(np.unique(groups)) == G
         ]
         settings = candidate_settings(data.n_rows, recipe.init, self.seed)
         problem = Problem.of(model, data, settings, pool.check_cancelled)
-        # With intervals a pass costs many times as much, and whole fits gave no better clusters.
-        is_short = batch.purpose in ("survey", "closer") or bool(model.kinds.with_intervals)
+        # With intervals a pass costs many times as much, and full fits gave no better clusters.
+        is_short = batch.purpose in ("screen", "refine") or bool(model.kinds.with_intervals)
         plan = driver.Plan(partitions, starts=starts, is_short=is_short)
         solution = driver.fit(problem, plan)
         log_joint = solution.log_joint(block)
         totals = likelihood_totals(log_joint, block.row_weights)
         totals[0] += data.log_jacobian(block) + sample.log_jacobians[recipe.transform]
         icl = information_criteria(totals, model.n_parameters(data.n_variables))["icl"]
-        is_sound = np.isfinite(icl) and not solution.spurious
-        return Candidate("mixture", recipe, log_joint.argmax(axis=1), icl if is_sound else np.inf)
+        is_valid = np.isfinite(icl) and not solution.spurious
+        return Candidate("mixture", recipe, log_joint.argmax(axis=1), icl if is_valid else np.inf)
 
 
-def _cut(valleys: Valleys, G: int, k: int) -> list[Ints]:
+def _tree_cut(valleys: Valleys, G: int, k: int) -> list[Ints]:
     """Return the cut into G clusters of the k-th tree with enough pieces, if there is one."""
     trees = [tree for tree in valleys.trees if tree.n_pieces >= G]
     return [trees[k].cut(G)] if G > 1 and k < len(trees) else []
@@ -181,7 +177,7 @@ class CandidateMaker:
     valleys: Valleys
     seed: int
     runner: TaskRunner
-    _surveyed: dict[int, list[Candidate]] = field(default_factory=dict)
+    _screened: dict[int, list[Candidate]] = field(default_factory=dict)
 
     def _fit(self, counts: Sequence[int], purpose: str) -> dict[int, list[Candidate]]:
         """Return the mixtures with each number of components."""
@@ -191,51 +187,55 @@ class CandidateMaker:
             for transform in range(len(self.sample.transforms))
         ]
         fitter = _Fitter(self.sample, self.valleys, self.seed)
-        found: dict[int, list[Candidate]] = {G: [] for G in counts}
+        fits: dict[int, list[Candidate]] = {G: [] for G in counts}
         for batch, mixtures in zip(batches, self.runner.map(fitter.batch, batches), strict=True):
-            found[batch.n_components] += mixtures
-        return found
+            fits[batch.n_components] += mixtures
+        return fits
 
     def from_groups(self, recipes: list[Recipe], groups: Ints) -> list[Candidate]:
         """Return the short fits that begin from one clustering, if they can be made."""
-        fitter, found = _Fitter(self.sample, self.valleys, self.seed), []
+        fitter = _Fitter(self.sample, self.valleys, self.seed)
+        fits = []
         for recipe in recipes:
-            batch = Batch(recipe.transform, int(groups.max()) + 1, "survey")
+            batch = Batch(recipe.transform, int(groups.max()) + 1, "screen")
             with suppress(FitError):
-                found.append(fitter.fit(batch, recipe, [groups], self.runner.pool))
-        return found
+                fits.append(fitter.fit(batch, recipe, [groups], self.runner.pool))
+        return fits
 
     @property
     def _plain_recipe(self) -> Recipe:
         """The recipe that stands for a clustering that no mixture made."""
         return richest_recipe(self.sample, len(self.sample.transforms) - 1)
 
-    def _cuts_graphs(self, G: int) -> bool:
-        """Tell whether graphs offer clusterings. They would not respect known labels."""
+    def _uses_graphs(self, G: int) -> bool:
+        """Tell whether the graphs offer clusterings, which would not respect known labels."""
         return G > 1 and self.sample.block.labels is None
 
-    def _of_valleys(self, G: int) -> list[Candidate]:
-        """Return the clusters between valleys, as judges and, where they are G, as candidates."""
+    def _valley_candidates(self, G: int) -> list[Candidate]:
+        """Return the clusters between valleys, as voters and, where they are G, as candidates."""
         if G == 1 or not self.valleys.are_found:
             return []
         recipe, trees = self._plain_recipe, self.valleys.trees
         cuts = [Candidate("cut", recipe, tree.groups) for tree in trees if tree.n_clusters == G]
-        judges = [Candidate("valleys", recipe, tree.groups) for tree in trees]
-        return cuts + judges if self._cuts_graphs(G) else judges
+        voters = [Candidate("valleys", recipe, tree.groups) for tree in trees]
+        return cuts + voters if self._uses_graphs(G) else voters
 
-    def few(self, counts: list[int]) -> dict[int, list[Candidate]]:
-        """Return enough clusterings to compare some numbers of clusters."""
-        self._surveyed.update(fitted := self._fit(counts, "survey"))
-        return {G: found + self._of_valleys(G) if found else [] for G, found in fitted.items()}
+    def screen(self, counts: list[int]) -> dict[int, list[Candidate]]:
+        """Return just enough candidates to compare some numbers of clusters."""
+        by_count = self._fit(counts, "screen")
+        self._screened.update(by_count)
+        return {
+            G: fits + self._valley_candidates(G) if fits else [] for G, fits in by_count.items()
+        }
 
-    def _with_graph_cuts(
+    def _add_graph_candidates(
         self, G: int, mixtures: list[Candidate], larger: list[Candidate]
     ) -> list[Candidate]:
         """Add the mergers of larger mixtures and of the valleys' pieces, and the valleys' cuts."""
         if not mixtures:
             return []
-        if not self._cuts_graphs(G):
-            return mixtures + self._of_valleys(G)
+        if not self._uses_graphs(G):
+            return mixtures + self._valley_candidates(G)
         sources = [("merged", mixture.recipe, mixture.groups) for mixture in larger]
         sources.append(("pieces", self._plain_recipe, self.valleys.trees[0].pieces))
         mergers = [
@@ -244,27 +244,27 @@ class CandidateMaker:
             for graph in self.sample.graphs
             for merged in merge_linked(graph, groups, G)
         ]
-        return mixtures + mergers + self._of_valleys(G)
+        return mixtures + mergers + self._valley_candidates(G)
 
-    def _piece_counts(self, G: int) -> list[int]:
+    def _counts_to_merge(self, G: int) -> list[int]:
         """Return the numbers of components that are merged down to G."""
-        counts = {G + 2 + G % 2, 2 * G + 2} if self._cuts_graphs(G) else set()
+        counts = {G + 2 + G % 2, 2 * G + 2} if self._uses_graphs(G) else set()
         return sorted(K for K in counts if len(self.sample.block.X) > K * tuning.ROWS_PER_PIECE)
 
-    def closer(self, counts: list[int]) -> dict[int, list[Candidate]]:
-        """Return clusterings of every kind, from short fits. The survey's serve for the mergers."""
-        wanted = {K for G in counts for K in self._piece_counts(G)[:1]}
-        self._surveyed.update(self._fit(sorted(wanted - self._surveyed.keys()), "survey"))
-        found = {}
-        for G, mixtures in self._fit(counts, "closer").items():
-            sizes = [K for K in self._piece_counts(G) if K in self._surveyed]
-            larger = [one for K in sizes for one in self._surveyed[K]]
-            found[G] = self._with_graph_cuts(G, mixtures, larger)
-        return found
+    def refine(self, counts: list[int]) -> dict[int, list[Candidate]]:
+        """Return clusterings of every kind, from short fits. The screening's fits are merged."""
+        wanted = {K for G in counts for K in self._counts_to_merge(G)[:1]}
+        self._screened.update(self._fit(sorted(wanted - self._screened.keys()), "screen"))
+        fits = {}
+        for G, mixtures in self._fit(counts, "refine").items():
+            sizes = [K for K in self._counts_to_merge(G) if K in self._screened]
+            larger = [fit for K in sizes for fit in self._screened[K]]
+            fits[G] = self._add_graph_candidates(G, mixtures, larger)
+        return fits
 
     def full(self, G: int) -> dict[int, list[Candidate]]:
-        """Return clusterings of every kind, from whole fits."""
+        """Return clusterings of every kind, from full fits."""
         larger = [
-            one for fits in self._fit(self._piece_counts(G), "merge").values() for one in fits
+            fit for fits in self._fit(self._counts_to_merge(G), "merge").values() for fit in fits
         ]
-        return {G: self._with_graph_cuts(G, self._fit([G], "full")[G], larger)}
+        return {G: self._add_graph_candidates(G, self._fit([G], "full")[G], larger)}

@@ -26,15 +26,11 @@ class CleanedTable(NamedTuple):
     transforms: list[Transform]  # the last has powers
     artefacts: Artefacts
     noise_columns: Ints
-    noise_quantiles: Floats  # evenly spaced, with one column for each of those
-    rows: Rows  # which still have them
+    noise_quantiles: Floats  # evenly spaced, with one column for each of the noise columns
+    rows: Rows  # with the noise columns still in them
 
 
-
-
-
-
-def _masked(table: Table, mask: CellMask | None, kinds: Kinds) -> Dataset:
+def _prepare_masked(table: Table, mask: CellMask | None, kinds: Kinds) -> Dataset:
     """Prepare a table without some of its cells, and with some more kinds of column."""
     if mask is not None:
         table = replace(table, rows=table.rows.converted_on_read(mask.of_block))
@@ -45,24 +41,27 @@ def _masked(table: Table, mask: CellMask | None, kinds: Kinds) -> Dataset:
 
 
 def clean_table(table: Table, named: Collection[int] = ()) -> CleanedTable:
-    """Study a table. No copy of a large one is kept, since a transform will mostly replace it.
+    """Mask a table's artefacts and noise, infer its kinds of column, and estimate its transforms.
 
-    The user has ``named`` the kinds of some columns, so nothing is guessed of those.
+    The user has ``named`` the kinds of some columns, so nothing is guessed of those. No copy of a
+    large table is kept, since a transform will mostly replace it.
     """
-    data = _masked(table, None, {})
+    data = _prepare_masked(table, None, {})
     artefacts = Artefacts.of(data)
     artefacts = replace(artefacts, identifiers=[j for j in artefacts.identifiers if j not in named])
     if (mask := artefacts.mask()) is not None:
-        data = _masked(table, mask, {})
-    rows, is_noise = data.table.rows, find_noise_columns(data)
+        data = _prepare_masked(table, mask, {})
+    rows = data.table.rows
+    is_noise = find_noise_columns(data)
     quantiles = np.empty((tuning.NOISE_QUANTILES, 0))
     if is_noise.any():
-        chances = np.linspace(0, 1, tuning.NOISE_QUANTILES)
-        quantiles = np.nanquantile(data.raw_subsample.X[:, is_noise], chances, axis=0)
+        probabilities = np.linspace(0, 1, tuning.NOISE_QUANTILES)
+        quantiles = np.nanquantile(data.raw_subsample.X[:, is_noise], probabilities, axis=0)
         codes, ignored = mask or (np.empty((0, len(is_noise))), False)
-        data = _masked(table, mask := CellMask(codes, ignored | is_noise), {})
+        mask = CellMask(codes, ignored | is_noise)
+        data = _prepare_masked(table, mask, {})
     if is_narrow(data) and (kinds := infer_kinds(data, named)):
-        data = _masked(table, mask, kinds)
+        data = _prepare_masked(table, mask, kinds)
         artefacts = replace(artefacts, repeated_fraction=0.0) if data.is_discrete else artefacts
     transforms = [replace(transform, mask=mask) for transform in usual_transforms(data)]
     return CleanedTable(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)

@@ -1,4 +1,4 @@
-"""Numbers that are not continuous: scores with few values, counts, and piles at a limit."""
+"""Numbers that are not continuous: scores with few values, counts, and ties at a limit."""
 
 from collections.abc import Collection
 
@@ -16,31 +16,31 @@ from msdbfa._typing import Floats
 
 
 def _limit_below(values: Floats, counts: Floats) -> float:
-    """Return the limit that a pile on the lowest of some distinct values shows, or -inf.
+    """Return the limit that ties on the lowest of some distinct values suggest, or -inf.
 
-    A pile often holds a stand-in for the limit, such as 0 or half of it. So the limit is put half a
-    usual gap short of the next value, unless the pile is nearer than that.
+    The tied value is often a stand-in for the limit, such as 0 or half of it. So the limit is put
+    half a usual step short of the next value, unless the tied value is near the others.
     """
-    near = slice(1, 1 + tuning.NEXT_TO_PILE)
-    is_pile = counts[0] >= max(tuning.PILE_SHARE * counts.sum(), tuning.MIN_IN_PILE)
-    if not is_pile or counts[0] < tuning.PILE_RATIO * counts[near].max():
+    near = slice(1, 1 + tuning.N_ADJACENT_VALUES)
+    has_many_ties = counts[0] >= max(tuning.MIN_TIED_FRACTION * counts.sum(), tuning.MIN_TIED_ROWS)
+    if not has_many_ties or counts[0] < tuning.TIED_COUNT_RATIO * counts[near].max():
         return -np.inf
-    gap = np.diff(values[near]).mean()
-    if values[1] - values[0] < tuning.GAPS_FROM_PILE * gap:
+    step = np.diff(values[near]).mean()
+    if values[1] - values[0] < tuning.STAND_IN_STEPS * step:
         return float(values[0])
-    return float(values[1] - gap / 2)
+    return float(values[1] - step / 2)
 
 
-def _kind_of(column: Floats, weights: Floats) -> Kind | None:
+def _infer_kind(column: Floats, weights: Floats) -> Kind | None:
     """Return the kind that a column's cells suggest, unless it is plain continuous."""
-    values, places = np.unique(column, return_inverse=True)
-    counts = np.bincount(places, weights).astype(float)
-    if counts.sum() < tuning.ROWS_PER_SCORE * len(values) and counts.max() < tuning.MIN_IN_PILE:
+    values, indices = np.unique(column, return_inverse=True)
+    counts = np.bincount(indices, weights).astype(float)
+    if counts.sum() < tuning.ROWS_PER_SCORE * len(values) and counts.max() < tuning.MIN_TIED_ROWS:
         return None
     if len(values) <= tuning.MAX_SCORES:
         return Kind("ordinal", is_inferred=True)
-    is_whole = values[0] == 0 and (values == np.floor(values)).all()
-    if is_whole and counts[0] >= tuning.ZERO_SHARE * counts.sum() and values[1] == 1:
+    are_counts = values[0] == 0 and (values == np.floor(values)).all()
+    if are_counts and counts[0] >= tuning.MIN_ZERO_FRACTION * counts.sum() and values[1] == 1:
         return Kind("count", is_inferred=True)
     limits = _limit_below(values, counts), -_limit_below(-values[::-1], counts[::-1])
     return Kind("continuous", limits, is_inferred=True) if np.isfinite(limits).any() else None
@@ -58,18 +58,20 @@ def _has_clear_groups(data: Dataset) -> bool:
 def infer_kinds(data: Dataset, named: Collection[int]) -> dict[int, Kind]:
     """Return the kinds of those used columns that need one, and that the user has not ``named``.
 
-    Many piles in a table with clear groups are left as they are. Such a pile is mostly whole groups
-    at zero, like a blank pixel, and to model it takes five to twenty times as long for no gain.
+    In a table with clear groups, many columns with ties at a limit stay continuous. Such ties are
+    mostly whole groups at zero, like a blank pixel, and a model of them takes five to twenty times
+    as long for no gain.
     """
-    block, found = data.raw_subsample, {}
+    block = data.raw_subsample
+    inferred = {}
     weights = block.row_weights / block.row_weights.min()
     # Only a column with ties can be of another kind.
     has_ties = data.column_stats.step > 0
     for j in np.flatnonzero(data.columns.used)[has_ties].tolist():
-        seen = ~np.isnan(block.X[:, j])
+        observed = ~np.isnan(block.X[:, j])
         if j not in named and j not in data.columns.kinds:
-            found[j] = _kind_of(block.X[seen, j], weights[seen])
-    kinds = {j: kind for j, kind in found.items() if kind is not None}
-    n_piles = sum(not kind.has_levels for kind in kinds.values())
-    has_many_piles = n_piles > max(tuning.FEW_PILES, len(kinds) - n_piles)
-    return {} if has_many_piles and _has_clear_groups(data) else kinds
+            inferred[j] = _infer_kind(block.X[observed, j], weights[observed])
+    kinds = {j: kind for j, kind in inferred.items() if kind is not None}
+    n_censored = sum(not kind.has_levels for kind in kinds.values())
+    has_many_censored = n_censored > max(tuning.FEW_CENSORED_COLUMNS, len(kinds) - n_censored)
+    return {} if has_many_censored and _has_clear_groups(data) else kinds

@@ -17,41 +17,42 @@ from msdbfa._fit.starts.levels import indicators
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Bools, Floats
 
-_DEVIATIONS_PER_MAD = 1.4826
-_SPLIT_DEVIATION = 0.36  # of ``_split_shares`` in a normal column, times the root of its rows
+_SDS_PER_MAD = 1.4826
+_SPLIT_SD = 0.36  # of ``_explained_by_split`` in a normal column, times the root of its rows
 
 
 def _unit_columns(X: Floats) -> Floats:
-    """Return centred columns of length 1, with 0 in the holes."""
+    """Return centred columns of length 1, with 0 for missing values."""
     centred = np.nan_to_num(X - np.nanmean(X, axis=0))
     return centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
 
 
-def _split_shares(X: Floats) -> Floats:
-    """Return the share of each column's variance that its best split in two explains.
+def _explained_by_split(X: Floats) -> Floats:
+    """Return the fraction of each column's variance that its best split in two explains.
 
     Each side has a few rows, so that no lone far value counts.
     """
-    n_seen, below = np.sum(~np.isnan(X), axis=0), np.arange(1, len(X) + 1)[:, None]
+    n_observed, below = np.sum(~np.isnan(X), axis=0), np.arange(1, len(X) + 1)[:, None]
     ordered = np.sort(np.where(np.isnan(X), np.nan, _unit_columns(X)), axis=0)
-    sums, above = np.nan_to_num(ordered).cumsum(axis=0), n_seen - below
-    is_split = np.minimum(below, above) >= np.maximum(tuning.SPLIT_SHARE * n_seen, 2)
-    shares = sums**2 * n_seen / np.maximum(below * above, 1)
-    return shares.max(axis=0, initial=0, where=is_split)
+    sums, above = np.nan_to_num(ordered).cumsum(axis=0), n_observed - below
+    is_split = np.minimum(below, above) >= np.maximum(tuning.MIN_SPLIT_FRACTION * n_observed, 2)
+    explained = sums**2 * n_observed / np.maximum(below * above, 1)
+    return explained.max(axis=0, initial=0, where=is_split)
 
 
 def _split_pvalues(X: Floats) -> Floats:
     """Test whether each column splits better than the others do, with Bonferroni's correction."""
     n, p = X.shape
-    shares = _split_shares(X)
-    excess = shares - np.median(shares)
-    deviation = max(_DEVIATIONS_PER_MAD * np.median(np.abs(excess)), _SPLIT_DEVIATION / np.sqrt(n))
-    return p * ndtr(-excess / deviation)
+    explained = _explained_by_split(X)
+    excess = explained - np.median(explained)
+    sd = max(_SDS_PER_MAD * np.median(np.abs(excess)), _SPLIT_SD / np.sqrt(n))
+    return p * ndtr(-excess / sd)
 
 
 def _correlation_pvalues(scores: Floats) -> Floats:
-    """Test likewise whether each unit column is correlated with any other."""
-    (n, p), single = scores.shape, scores.astype(np.float32)
+    """Test whether each unit column is correlated with any other, with Bonferroni's correction."""
+    n, p = scores.shape
+    single = scores.astype(np.float32)
     highest = np.empty(p)
     for first in range(0, p, size := max(BLOCK_CELLS // p, 1)):
         correlations = np.abs(single[:, first : first + size].T @ single)
@@ -69,8 +70,9 @@ def _are_unrelated(scores: Floats) -> bool:
 
 
 def find_noise_columns(data: Dataset) -> Bools:
-    """Mark those of the user's columns that should be left out as noise, which is mostly none."""
-    X, is_noise = data.subsample.X, np.zeros(len(data.columns.used), dtype=bool)
+    """Mark those of the user's columns that should be left out as noise, which are mostly none."""
+    X = data.subsample.X
+    is_noise = np.zeros(len(data.columns.used), dtype=bool)
     n, p = X.shape
     if p < tuning.MIN_NOISE_COLUMNS or n < tuning.MIN_NOISE_ROWS:
         return is_noise
@@ -84,8 +86,10 @@ def find_noise_columns(data: Dataset) -> Bools:
         levels = _unit_columns(np.nan_to_num(indicators(data.subsample, data.kinds)))
         by_correlation = _correlation_pvalues(np.hstack([scores, levels]))[:p]
         pvalues = np.minimum(by_correlation, _split_pvalues(X))
-        tells = pvalues < tuning.NOISE_LEVEL
-        n_noise = p - tells.sum()
+        is_informative = pvalues < tuning.NOISE_LEVEL
+        n_noise = p - is_informative.sum()
         if max(tuning.MIN_NOISE_COLUMNS, p / 2) <= n_noise and pvalues.min() < tuning.SURE_LEVEL:
-            is_noise[data.columns.used] = ~tells & _are_unrelated(scores[:, ~tells])
+            is_noise[data.columns.used] = ~is_informative & _are_unrelated(
+                scores[:, ~is_informative]
+            )
     return is_noise

@@ -20,7 +20,7 @@ from msdbfa._preprocess.repeated_rows import evidence_per_weight
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
 
-_MAX_COORDINATE = 1e6  # in deviations; the squares of such values fit single precision
+_MAX_COORDINATE = 1e6  # in standard deviations; the squares of such values fit single precision
 
 
 @dataclass(frozen=True)
@@ -39,16 +39,10 @@ class Space:
 
 
 class Sample:
-    """One block of the user's rows. The lists hold one entry for each transform.
+    """One block of a table's rows. The lists hold one entry for each transform.
 
-    ``block`` has the user's weights, and ``blocks`` have them in units of independent rows.
-
-    Parameters
-    ----------
-    block : Block
-    table : Table
-        The whole table, which gives the names of the columns.
-    transforms : list of Transform
+    ``block`` has the user's weights, ``blocks`` have them in units of independent rows, and
+    ``row_weights`` sum to 1. ``points`` are the rows' coordinates in ``space``.
     """
 
     def __init__(self, block: Block, table: Table, transforms: list[Transform]) -> None:
@@ -56,11 +50,12 @@ class Sample:
         # The candidates' criteria must not take copies of a row, or its weight, for more rows.
         if not transforms[0].columns.is_discrete:
             block = block._replace(weights=block.row_weights * evidence_per_weight(block))
-        self.shares = block.row_weights / block.row_weights.sum()
+        self.row_weights = block.row_weights / block.row_weights.sum()
         self.blocks = [transform.of_block(block) for transform in transforms]
-        own = replace(table, rows=InMemoryRows([block]))
+        sample_table = replace(table, rows=InMemoryRows([block]))
         self.partitions = [
-            StartingPartitions(prepare(transform.of_table(own))) for transform in transforms
+            StartingPartitions(prepare(transform.of_table(sample_table)))
+            for transform in transforms
         ]
         self.log_jacobians = [transform.log_jacobian(block) for transform in transforms]
         data = self.partitions[-1].data
@@ -81,14 +76,14 @@ class Sample:
 
     @cached_property
     def partitioners(self) -> list[Partitioner]:
-        """What partitions those rows, in their order."""
+        """A partitioner of each of the ``standardised`` blocks."""
         return [
-            Partitioner(np.nan_to_num(coordinates(block, partitions.data.kinds)), self.shares)
+            Partitioner(np.nan_to_num(coordinates(block, partitions.data.kinds)), self.row_weights)
             for block, partitions in zip(self.standardised, self.partitions, strict=True)
         ]
 
     @cached_property
     def graphs(self) -> list[csr_array]:
         """The graphs of nearest neighbours, in two metrics."""
-        metrics = Metrics(self.points, self.shares)
+        metrics = Metrics(self.points, self.row_weights)
         return [neighbour_graph(X) for X in (metrics.euclidean(), metrics.half_whitened())]

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from msdbfa._auto import tuning
-from msdbfa._auto.sample.rare_groups import RareGroups, RoughFit, with_rare_groups
+from msdbfa._auto.sample.rare_groups import RareGroups, RoughFit, add_rare_groups
 from msdbfa._auto.valleys import tuning as valley_tuning
 from msdbfa._auto.valleys.search import Valleys
 from msdbfa._auto.valleys.significance import valley_pvalue
@@ -31,7 +31,7 @@ from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
 
 
-def _many_rows(data: Dataset) -> Block:
+def _draw_rows(data: Dataset) -> Block:
     """Return as many of the user's distinct rows as the search for valleys can take."""
     limit = min(valley_tuning.MAX_ROWS, valley_tuning.MAX_CELLS // data.table.header.n_columns)
     if data.is_small or limit <= len(data.subsample.X):
@@ -45,13 +45,13 @@ def _standardised(transform: Transform, columns: Columns, block: Block) -> Block
     return columns.standardise(transform.of_block(block))
 
 
-def _rough_fit(few: Dataset, transform: Transform, seed: int) -> RoughFit:
-    """Fit a t mixture with one scale to some rows, which a transform has made."""
-    G = int(np.clip(len(few.subsample.X) // tuning.PILOT_ROWS, 1, tuning.PILOT_COMPONENTS))
+def _rough_fit(subset: Dataset, transform: Transform, seed: int) -> RoughFit:
+    """Fit a t mixture with one scale to a subset of the rows, which is given after a transform."""
+    G = int(np.clip(len(subset.subsample.X) // tuning.PILOT_ROWS, 1, tuning.PILOT_COMPONENTS))
     model = Model(Symmetric("shared"), G, tuning.PILOT_FACTORS, "CCU")
-    problem = Problem.of(model, few, candidate_settings(few.n_rows, "kmeans", seed))
-    solution = driver.fit(problem, driver.Plan(StartingPartitions(few), is_short=True))
-    return RoughFit(problem, solution, partial(_standardised, transform, few.columns))
+    problem = Problem.of(model, subset, candidate_settings(subset.n_rows, "kmeans", seed))
+    solution = driver.fit(problem, driver.Plan(StartingPartitions(subset), is_short=True))
+    return RoughFit(problem, solution, partial(_standardised, transform, subset.columns))
 
 
 @dataclass(frozen=True)
@@ -70,56 +70,56 @@ class Pilot:
     seed: int
 
     @classmethod
-    def of(cls, data: Dataset, powers: Powers, seed: int) -> Self:
+    def draw(cls, data: Dataset, powers: Powers, seed: int) -> Self:
         """Draw the rows, and fit the mixtures to some of them."""
-        block = _many_rows(data)
-        some = block.take(stratified_sample(block.row_labels, tuning.SAMPLE_ROWS))._replace(
-            labels=None
+        block = _draw_rows(data)
+        rows = stratified_sample(block.row_labels, tuning.SAMPLE_ROWS)
+        subset = block.take(rows)._replace(labels=None)
+        transform = Transform(data.columns, powers)
+        raw = _rough_fit(
+            data.of_rows(data.columns.standardise(subset)), Transform(data.columns), seed
         )
-        as_it_is, transform = Transform(data.columns), Transform(data.columns, powers)
-        raw = _rough_fit(data.of_rows(data.columns.standardise(some)), as_it_is, seed)
-        table = transform.of_table(replace(data.table, rows=InMemoryRows([some])))
+        table = transform.of_table(replace(data.table, rows=InMemoryRows([subset])))
         return cls(data, block, powers, raw, _rough_fit(prepare(table), transform, seed), seed)
 
     def rare_groups(self) -> RareGroups:
         """Return the rows, with those of any rare groups of all the data."""
-        found = RareGroups(self.block, np.full(len(self.block.X), -1))
+        rare = RareGroups(self.block, np.full(len(self.block.X), -1))
         for fit in (self.raw, self.transformed):
-            found = with_rare_groups(found, self.data, fit)
-        return found
+            rare = add_rare_groups(rare, self.data, fit)
+        return rare
 
-    def _filled(self, block: Block, rng: np.random.Generator) -> Block:
-        """Return standardised rows whose holes are drawn, since a pile of means would be a peak."""
+    def _fill_missing(self, block: Block, rng: np.random.Generator) -> Block:
+        """Return standardised rows with missing values drawn, since tied means would be a peak."""
         columns = self.data.columns
         standard = columns.standardise(block)
-        if not (holes := np.isnan(standard.X)).any():
+        if not (missing := np.isnan(standard.X)).any():
             return standard
         means = self.raw.solution.predictor(columns, "fitting").latent_means(block.X)
         means = (means - columns.centre[columns.used]) / columns.scale[columns.used]
-        noise = np.sqrt(self.raw.solution.parameters.noise[0]) * rng.standard_normal(holes.shape)
-        return standard._replace(X=np.where(holes, means + noise, standard.X))
+        noise = np.sqrt(self.raw.solution.parameters.noise[0]) * rng.standard_normal(missing.shape)
+        return standard._replace(X=np.where(missing, means + noise, standard.X))
 
-    def _spread_out(self, filled: Block, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def _break_ties(self, filled: Block, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return the variables with no ties, as they are and after their powers.
 
         A rounded value is spread over its step, or there would be a valley after each step.
         """
-        survey, columns = self.data.column_stats, self.data.columns
+        stats, columns = self.data.column_stats, self.data.columns
         centre, scale = columns.centre[columns.used], columns.scale[columns.used]
-        spread_out = filled.X + survey.step * (rng.random(filled.X.shape) - 0.5)
-        raw = np.clip(spread_out, -survey.reach, survey.reach)
+        jittered = filled.X + stats.step * (rng.random(filled.X.shape) - 0.5)
+        raw = np.clip(jittered, -stats.reach, stats.reach)
         for k, j in enumerate(columns.latent.censored):
             variable, limits = self.data.kinds.censored[k], np.array(columns.kinds[j].limits)
-            raw[:, variable] = np.clip(
-                raw[:, variable], *(limits - centre[variable]) / scale[variable]
-            )
+            low, high = (limits - centre[variable]) / scale[variable]
+            raw[:, variable] = np.clip(raw[:, variable], low, high)
         transformed = self.powers.apply(centre + scale * raw)
         for k, variable in enumerate(self.data.kinds.censored):
             assert filled.ends is not None
             sides, draws = np.isinf(filled.ends[:, k]), rng.exponential(size=len(raw))
-            shares = (sides[:, 0].mean(), 0.0, sides[:, 1].mean())
+            proportions = (sides[:, 0].mean(), 0.0, sides[:, 1].mean())
             for values in (raw[:, variable], transformed[:, variable]):
-                values += sides @ (values.std() * mean_depths(shares) * [-1, 1]) * draws
+                values += sides @ (values.std() * mean_depths(proportions) * [-1, 1]) * draws
         discrete = self.data.kinds.discrete
         raw[:, discrete] = transformed[:, discrete] = untied_scores(filled.X[:, discrete], rng)
         return raw, transformed
@@ -128,17 +128,17 @@ class Pilot:
         """Search some of the user's rows for valleys.
 
         Nominal levels have a valley between any two, which says nothing of groups. So only the
-        other columns are searched. If those are few, the pieces come from all the columns instead,
+        other columns are searched. If those are subset, the pieces come from all the columns instead,
         and only the test counts as evidence.
         """
-        rng, kinds = np.random.default_rng(self.seed), self.data.kinds
-        filled = self._filled(block, rng)
-        raw, transformed = self._spread_out(filled, rng)
+        rng = np.random.default_rng(self.seed)
+        filled = self._fill_missing(block, rng)
+        raw, transformed = self._break_ties(filled, rng)
         coverage = raw.shape[1] / self.data.columns.is_modelled.sum()
         with one_blas_thread():  # the last digits of BLAS depend on its threads
             spaces = Spaces.from_columns(raw, transformed, filled.row_weights) if coverage else None
             if spaces is not None and coverage >= tuning.MIN_COVERAGE:
                 return replace(Valleys.search(spaces, self.seed, pool), coverage=coverage)
             pvalue = valley_pvalue(spaces, rng) if spaces else 1.0
-            points = np.hstack([raw, np.nan_to_num(indicators(filled, kinds))])
+            points = np.hstack([raw, np.nan_to_num(indicators(filled, self.data.kinds))])
             return Valleys.pieces_only(points, filled.row_weights, pvalue, rng)

@@ -18,7 +18,9 @@ LINKAGES = (np.minimum, np.multiply)
 def neighbour_graph(X: Floats) -> csr_array:
     """Return the symmetric adjacency matrix in which each row links to its nearest neighbours."""
     n = len(X)
-    k = min(max(n // tuning.ROWS_PER_NEIGHBOUR, tuning.MIN_NEIGHBOURS), tuning.MAX_NEIGHBOURS, n - 1)
+    k = min(
+        max(n // tuning.ROWS_PER_NEIGHBOUR, tuning.MIN_NEIGHBOURS), tuning.MAX_NEIGHBOURS, n - 1
+    )
     neighbours = nearest_neighbours(Points(np.ascontiguousarray(X)), k, resolve_threads())[0]
     links = csr_array((np.ones(n * k), neighbours.ravel(), np.arange(n + 1) * k), (n, n))
     return csr_array(links + links.T)

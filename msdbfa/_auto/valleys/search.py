@@ -99,7 +99,9 @@ class Valleys:
         return cls(trees, float(agreements.max()), pvalue, float(counts.sum()))
 
     @classmethod
-    def pieces_only(cls, X: Floats, weights: Floats, pvalue: float, rng: np.random.Generator) -> Self:
+    def pieces_only(
+        cls, X: Floats, weights: Floats, pvalue: float, rng: np.random.Generator
+    ) -> Self:
         """Return one tree whose valleys have no weight, and the ``pvalue`` of a separate test."""
         counts = effective_counts(weights)
         tree = PieceTree.build(Metrics(X, counts).euclidean(), counts, rng)

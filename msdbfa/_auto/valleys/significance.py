@@ -18,9 +18,9 @@ from scipy.special import betainc
 
 from msdbfa._auto.valleys import tuning
 from msdbfa._auto.valleys.spaces import Spaces
-from msdbfa._preprocess.metrics import group_means, within_group_whitening
 from msdbfa._core.graph.kmeans import Points
 from msdbfa._fit.starts.partitioner import Partitioner
+from msdbfa._preprocess.metrics import group_means, within_group_whitening
 from msdbfa._typing import Floats
 
 

@@ -22,7 +22,12 @@ LEVEL_SADDLE = 0.9  # above this, only chance parts two pieces
 
 # The test for a valley
 
-TEST_GROUP_COUNTS = (2, 4, 8, 16)  # of the groups among which one half of the rows looks for valleys
+TEST_GROUP_COUNTS = (
+    2,
+    4,
+    8,
+    16,
+)  # of the groups among which one half of the rows looks for valleys
 TEST_ROWS_PER_GROUP = 10  # fewer cannot show a valley
 TEST_ROUNDS = 3  # of k-means under the groups' pooled scale, as in a mixture with one scale
 TEST_BINS = 48  # over twice the distance between two centres

@@ -61,39 +61,39 @@ class TransformedMixture(FittedModel):
         return TransformedLaw.through(self.transform, self.mixture.predictor, self.header)
 
     def tail_probability(self, X: Floats) -> Floats:
-        """Return the chance of a less likely row, by the density of the transformed columns."""
-        chances = self.transform.apply_then(self.mixture.tail_probability, X)
-        return np.where(self.transform.columns.breaks_unused(self._masked(X)), 0.0, chances)
+        """Return the probability of a less likely row, by the transformed columns' density."""
+        probabilities = self.transform.apply_then(self.mixture.tail_probability, X)
+        return np.where(self.transform.columns.breaks_unused(self._masked(X)), 0.0, probabilities)
 
     def _keep_signs(self, X: Floats, is_new: Bools) -> None:
-        """Bend the new values below a positive column's least toward 0, in place.
+        """Compress new values below a positive column's minimum toward 0, in place.
 
-        A column whose least is 0 is cut off there, unless the user said that it is censored there.
+        A column whose minimum is 0 is cut off at 0, unless the user declared it censored there.
         """
         may_pass_zero = imputation.is_unknown(self.transform.columns, np.zeros((1, X.shape[1])))[0]
         for j in np.flatnonzero((self.lowest > 0) | ((self.lowest == 0) & ~may_pass_zero)).tolist():
-            least, rows = self.lowest[j], is_new[:, j] & (X[:, j] < self.lowest[j])
+            least = self.lowest[j]
+            rows = is_new[:, j] & (X[:, j] < least)
             X[rows, j] = least * (least / (2 * least - X[rows, j]))
 
-    def _back(self, values: Floats) -> Floats:
+    def _to_user_units(self, values: Floats) -> Floats:
         """Return some of the mixture's values in the user's units, with the user's signs."""
         X = values if self.transform.is_raw else self.transform.invert(values)
         self._keep_signs(X, np.ones(X.shape, dtype=bool))
         return X
 
     def _fill_noise(self, X: Floats, rng: np.random.Generator | None) -> None:
-        """Fill the holes in the columns of noise, in place, with draws or with medians."""
-        chances = np.linspace(0, 1, len(self.noise_quantiles))
+        """Fill the missing values in the columns of noise, in place, with draws or with medians."""
+        probabilities = np.linspace(0, 1, len(self.noise_quantiles))
         for j, quantiles in zip(self.noise_columns, self.noise_quantiles.T, strict=True):
-            holes = np.isnan(X[:, j])
-            X[holes, j] = np.interp(
-                0.5 if rng is None else rng.random(holes.sum()), chances, quantiles
-            )
+            missing = np.isnan(X[:, j])
+            drawn = 0.5 if rng is None else rng.random(missing.sum())
+            X[missing, j] = np.interp(drawn, probabilities, quantiles)
 
     def impute(self, seed: int | None, X: Floats) -> Floats:
         """Return X with the mixture's typical values, or its draws, taken back to these units."""
         transform, columns, known = self.transform, self.transform.columns, self._masked(X)
-        values = self._back(transform.apply_then(partial(self.mixture.impute, seed), X))
+        values = self._to_user_units(transform.apply_then(partial(self.mixture.impute, seed), X))
         filled = imputation.with_values(columns, known, values)
         self._keep_signs(filled, imputation.is_unknown(columns, known) & (filled <= 0))
         if (mask := transform.mask) is not None:
@@ -103,11 +103,12 @@ class TransformedMixture(FittedModel):
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Draw rows, and their clusters."""
-        (X, groups), columns = self.mixture.sample(n, rng), self.transform.columns
-        X = self._back(X)
+        X, groups = self.mixture.sample(n, rng)
+        columns = self.transform.columns
+        X = self._to_user_units(X)
         X[:, columns.used] = self.transform.within_limits(X)  # a limit comes back with rounding
         X[:, ~columns.is_modelled] = np.nan
         columns.fill_unused(X)
-        self._keep_signs(X, X <= 0)  # a formula gives way only where it must
+        self._keep_signs(X, X <= 0)  # a derived column leaves its formula only to keep its sign
         self._fill_noise(X, rng)
         return X, groups

@@ -1,6 +1,6 @@
 """The clusters' moments in the user's units, with the rows weighted by their memberships.
 
-A t law has no mean once a logarithm is undone, so they cannot come from the mixture.
+A t law has no mean once a logarithm is undone, so the moments cannot come from the mixture.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from msdbfa._report.level_proportions import sum_level_weights
 from msdbfa._typing import Floats
 
 MAX_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which every saved file holds
-NEGLIGIBLE = 1e-10  # a row with a smaller membership adds nothing to a cluster's products
+MIN_MEMBERSHIP = 1e-10  # a row with a smaller membership adds nothing to a cluster's products
 
 
 class ClusterMoments(NamedTuple):
@@ -43,27 +43,31 @@ class _Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class _Summer:
+    """Computes the ``_Sums`` of one block of the user's rows."""
+
     transform: Transform
     predictor: Predictor
-    centre: Floats  # it is taken off first, so that no digits are lost
+    centre: Floats  # subtracted first, so that no digits are lost
     n_paired: int  # the number of columns, or 0 if their covariances would be too many
 
     def __call__(self, block: Block) -> _Sums:
         X = self.transform.of_block(block).X
-        shares = normalise(self.predictor.log_joint(X, block.labels, "memberships"))[1]
-        weights, G, p = shares * block.row_weights[:, None], shares.shape[1], self.n_paired
-        seen = ~np.isnan(block.X)
-        Z, seconds = np.where(seen, block.X - self.centre, 0.0), np.zeros((3, G, p, p))
+        memberships = normalise(self.predictor.log_joint(X, block.labels, "memberships"))[1]
+        weights = memberships * block.row_weights[:, None]
+        G, p = memberships.shape[1], self.n_paired
+        observed = ~np.isnan(block.X)
+        Z = np.where(observed, block.X - self.centre, 0.0)
+        seconds = np.zeros((3, G, p, p))
         with one_blas_thread():  # the last digits of BLAS depend on its threads
-            firsts = np.array([weights.T @ seen, weights.T @ Z])
+            firsts = np.array([weights.T @ observed, weights.T @ Z])
             for g in range(G if p else 0):
-                rows = np.flatnonzero(shares[:, g] > NEGLIGIBLE)
-                own, has, weight = Z[rows], seen[rows], weights[rows, g]
-                seconds[2, g] = own.T * weight @ own
-                if has.all():
-                    seconds[0, g], seconds[1, g] = weight.sum(), (weight @ own)[:, None]
+                rows = np.flatnonzero(memberships[:, g] > MIN_MEMBERSHIP)
+                values, present, weight = Z[rows], observed[rows], weights[rows, g]
+                seconds[2, g] = values.T * weight @ values
+                if present.all():
+                    seconds[0, g], seconds[1, g] = weight.sum(), (weight @ values)[:, None]
                 else:
-                    seconds[:2, g] = has.T * weight @ has, own.T * weight @ has
+                    seconds[:2, g] = present.T * weight @ present, values.T * weight @ present
         levels = sum_level_weights(block.X, weights, self.transform.columns.kinds)
         lowest = np.fmin.reduce(block.X[block.row_weights > 0], axis=0, initial=np.nan)
         return _Sums(weights.sum(axis=0), firsts, seconds, levels, lowest)
@@ -74,7 +78,7 @@ def columns_without_mean(kinds: Kinds) -> list[int]:
     return [j for j, kind in kinds.items() if kind.texts or kind.name == "nominal"]
 
 
-def moments_of(
+def compute_moments(
     rows: Rows, transform: Transform, predictor: Predictor
 ) -> tuple[ClusterMoments, Floats]:
     """Return the clusters' moments, and the least value of each column."""
@@ -83,9 +87,12 @@ def moments_of(
     n_paired = p if G * p * p <= MAX_COVARIANCES else 0
     sums = rows.reduce(_Sums.plus, _Summer(transform, predictor, centre, n_paired))
     with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may never have a column
-        means, (own, products) = sums.firsts[1] / sums.firsts[0], sums.seconds[1:] / sums.seconds[0]
+        means = sums.firsts[1] / sums.firsts[0]
+        pair_means, products = sums.seconds[1:] / sums.seconds[0]
     means[:, columns_without_mean(columns.kinds)] = np.nan
     paired = means[:, :n_paired]
-    half = products / 2 - (own - paired[:, :, None] / 2) * paired[:, None]
-    weights, covariances = sums.sizes / sums.sizes.sum(), half + half.transpose(0, 2, 1)
+    # Half the covariance about the means, so that adding the transpose is exactly symmetric.
+    half = products / 2 - (pair_means - paired[:, :, None] / 2) * paired[:, None]
+    weights = sums.sizes / sums.sizes.sum()
+    covariances = half + half.transpose(0, 2, 1)
     return ClusterMoments(weights, centre + means, covariances, sums.levels), sums.lowest

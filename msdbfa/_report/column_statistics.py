@@ -54,7 +54,7 @@ class SortedColumn(NamedTuple):
         return inside, outside
 
     def level_proportions(self, levels: Ints, n_levels: int, G: int) -> tuple[Floats, Floats]:
-        """Return the (G, n_levels) proportions of the values' levels in and outside each cluster."""
+        """Return the (G, n_levels) proportions of the levels inside and outside each cluster."""
         counts = np.bincount(self.groups * n_levels + levels, self.counts, G * n_levels)
         inside = counts.reshape(G, n_levels)
         outside = inside.sum(axis=0) - inside

@@ -71,7 +71,7 @@ def find_profiles(
     return profiles
 
 
-def importances_of(block: Block, groups: Ints, G: int, columns: Columns) -> Floats:
+def column_importances(block: Block, groups: Ints, G: int, columns: Columns) -> Floats:
     """Return the columns' shares of their mutual information with the clusters of some rows.
 
     A column without levels is cut at its quantiles. What chance alone would give is taken off, by

@@ -15,7 +15,7 @@ def sum_level_weights(X: Floats, weights: Floats, kinds: Kinds) -> Floats:
         if kind.levels:
             cells = (level_indices(X[:, j], kind)[:, None] + 1) * G + np.arange(G)
             column_sums = np.bincount(cells.ravel(), weights.ravel(), (len(kind.levels) + 1) * G)
-            sums.append(column_sums.reshape(-1, G)[1:].T)
+            sums.append(column_sums.astype(float).reshape(-1, G)[1:].T)
     return np.hstack(sums)
 
 

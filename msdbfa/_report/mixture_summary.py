@@ -27,9 +27,7 @@ def _heading(name: str, fit: FittedMixture) -> list[str]:
         ending = "odd rows were set aside"
     log_likelihood, size, _ = fit.totals
     scores = f"log-likelihood {log_likelihood:.2f}"
-    if (
-        fit.n_samples_seen > size
-    ):  # after ``partial_fit``, when no criterion of all the rows is known
+    if fit.n_samples_seen > size:  # after ``partial_fit``, no criterion of all the rows is known
         scores = f"The last batch has {counted(round(size, 2), 'row')}, with the {scores}."
     else:
         scores += "".join(f"   {name.upper()} {value:.2f}" for name, value in criteria.items())
@@ -43,7 +41,7 @@ def _heading(name: str, fit: FittedMixture) -> list[str]:
     ]
 
 
-def _number(value: float, scale: float) -> str:
+def _format_value(value: float, scale: float) -> str:
     """Show a value to about a hundredth of its column's standard deviation."""
     if np.isnan(value):
         return "none"
@@ -53,26 +51,27 @@ def _number(value: float, scale: float) -> str:
     return f"{value:.3e}"
 
 
-def _by_column(fit: FittedMixture, title: str, values: Floats, with_counts: bool) -> list[str]:
+def _column_table(fit: FittedMixture, title: str, values: Floats, with_counts: bool) -> list[str]:
     names, columns = fit.header.display_names(), fit.columns
-    rows, shown = [[title, *map(str, range(len(values)))]], columns.used.copy()
+    rows = [[title, *map(str, range(len(values)))]]
+    shown = columns.used.copy()
     shown[columns.latent.ordinal + ([] if with_counts else columns.latent.counts)] = False
     for j in np.flatnonzero(shown)[:_MAX_COLUMNS]:
         name = short_name(names[j])
-        rows.append([f"  {name}", *(_number(value, columns.scale[j]) for value in values[:, j])])
+        rows.append(
+            [f"  {name}", *(_format_value(value, columns.scale[j]) for value in values[:, j])]
+        )
     return table(rows) if len(rows) > 1 else []
 
 
-def _by_level(fit: FittedMixture, level_probabilities: dict[int, Floats]) -> list[str]:
-    names, rows = (
-        fit.header.display_names(),
-        [["share of level", *map(str, range(fit.model.n_components))]],
-    )
-    for j, shares in list(level_probabilities.items())[:_MAX_COLUMNS]:
+def _level_table(fit: FittedMixture, level_probabilities: dict[int, Floats]) -> list[str]:
+    names = fit.header.display_names()
+    rows = [["share of level", *map(str, range(fit.model.n_components))]]
+    for j, probabilities in list(level_probabilities.items())[:_MAX_COLUMNS]:
         levels = fit.header.kinds[j].level_names()
-        for k in np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MAX_LEVELS]):
+        for k in np.sort(np.argsort(-probabilities.max(axis=0), kind="stable")[:_MAX_LEVELS]):
             title = f"  {short_name(names[j])}: {short_name(str(levels[k]))}"
-            rows.append([title, *(f"{share:.2f}" for share in shares[:, k])])
+            rows.append([title, *(f"{p:.2f}" for p in probabilities[:, k])])
     return table(rows) if len(rows) > 1 else []
 
 
@@ -84,24 +83,21 @@ def describe_kinds(header: Header) -> list[str]:
         if columns := header.of_kind(name):
             sentences.append(f"{title}: {listed([names[j] for j in columns], _MAX_COLUMNS)}.")
     for j in header.of_kind("continuous")[:_MAX_COLUMNS]:
-        (low, high), shares = header.kinds[j].limits, header.kinds[j].shares
+        kind = header.kinds[j]
+        ends = zip(kind.shares[::2], ("below", "above"), kind.limits, strict=True)
         sides = [
-            f"{shares[0]:.0%} at or below {low:.6g}",
-            f"{shares[2]:.0%} at or above {high:.6g}",
+            f"{p:.0%} at or {side} {limit:.6g}" for p, side, limit in ends if np.isfinite(limit)
         ]
-        cut = " and ".join(
-            side for side, end in zip(sides, (low, high), strict=True) if abs(end) < np.inf
-        )
-        sentences.append(f"Censored: {short_name(names[j])}, with {cut}.")
+        sentences.append(f"Censored: {short_name(names[j])}, with {' and '.join(sides)}.")
     return sentences
 
 
 def _notes(fit: FittedMixture, level_probabilities: dict[int, Floats]) -> list[str]:
-    notes, used = fit.report._entropy_note() + describe_kinds(fit.header), fit.columns.is_modelled
-    notes += fit.report._notes()
+    notes = fit.report._entropy_note() + describe_kinds(fit.header) + fit.report._notes()
+    used = fit.columns.is_modelled
     if used.sum() > _MAX_COLUMNS:
         notes.append(f"Only the first {_MAX_COLUMNS} columns are shown.")
-    if any(shares.shape[1] > _MAX_LEVELS for shares in level_probabilities.values()):
+    if any(p.shape[1] > _MAX_LEVELS for p in level_probabilities.values()):
         notes.append(f"Only the {_MAX_LEVELS} commonest levels of a column are shown.")
     used[fit.header.of_kind("ignore")] = True
     if not used.all():
@@ -123,25 +119,28 @@ def summarise(name: str, fit: FittedMixture) -> Text:
     components.append(["  weight", *(f"{weight:.3f}" for weight in parameters.weights)])
     for shape, values in zip(fit.model.law.shapes, parameters.shapes.T, strict=True):
         components.append([f"  {shape.name}", *(f"{value:.1f}" for value in values)])
-    lines = _heading(name, fit) + table(components) + _by_column(fit, "mean", means, True)
-    lines += _by_level(fit, level_probabilities)
+    lines = _heading(name, fit) + table(components) + _column_table(fit, "mean", means, True)
+    lines += _level_table(fit, level_probabilities)
     if r or np.isnan(means).all(axis=1).any():
-        lines += _by_column(fit, "location", parameters.loc, False)
+        lines += _column_table(fit, "location", parameters.loc, False)
     for k in range(r):
         title = f"skewness, direction {k}" if r > 1 else "skewness"
-        lines += _by_column(fit, title, parameters.skewness[..., k], False)
+        lines += _column_table(fit, title, parameters.skewness[..., k], False)
     return Text("\n".join(lines + _notes(fit, level_probabilities)).rstrip())
 
 
 def summarise_search(results: dict[str, Any], criterion: str, winner: str) -> Text:
     """Return the leading models of a search's ``results_``, and then its winner's summary."""
-    fitted, shown = results["error"] == "", ("converged", "spurious", "screened")
+    succeeded = results["error"] == ""
+    shown = ("converged", "spurious", "screened")
     rows = [["estimator", "G", "q", "constraints", criterion.upper(), *shown]]
-    for k in np.argsort(results["rank"])[: min(_MAX_MODELS, fitted.sum())]:
+    for k in np.argsort(results["rank"])[: min(_MAX_MODELS, succeeded.sum())]:
         names = ("estimator", "n_components", "n_factors", "constraints")
         flags = ["yes" if results[name][k] else "no" for name in shown]
         rows.append([*(str(results[n][k]) for n in names), f"{results[criterion][k]:.2f}", *flags])
-    heading = f"ModelSearch: {counted(fitted.sum(), 'model')} fitted, {np.sum(~fitted)} failed"
+    heading = (
+        f"ModelSearch: {counted(succeeded.sum(), 'model')} fitted, {np.sum(~succeeded)} failed"
+    )
     if n_screened := results["screened"].sum():
         heading += f"; {n_screened} dropped after short runs"
     return Text("\n".join([heading, "", *table(rows), winner]))

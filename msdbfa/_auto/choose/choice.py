@@ -79,7 +79,7 @@ class Choice:
         )
 
     def with_belief_in(self, G: int, weight: float) -> Self:
-        """Return the choice in which ``weight`` of the probability moves to the number nearest G."""
+        """Return the choice with ``weight`` of the probability moved to the number nearest G."""
         probabilities = (1 - weight) * self.probabilities
         probabilities[np.argmin([abs(option.G - G) for option in self.options])] += weight
         return self._from_probabilities(self.options, probabilities, self.icl_fractions)

@@ -8,7 +8,7 @@ import numpy as np
 
 from msdbfa._auto import tuning
 from msdbfa._auto.choose.choice import Choice
-from msdbfa._auto.describe.hierarchy import hierarchy_of
+from msdbfa._auto.describe.hierarchy import build_hierarchy
 from msdbfa._auto.describe.nearest_rows import NearestInSample
 from msdbfa._auto.describe.result import ClusterTree, Description
 from msdbfa._auto.fit import order_by_size
@@ -21,8 +21,8 @@ from msdbfa._fit.assessment import Assessment
 from msdbfa._fit.report import FitReport
 from msdbfa._model.prediction import Predictor
 from msdbfa._preprocess.transforms import Transform
-from msdbfa._report.cluster_moments import moments_of
-from msdbfa._report.distinguishing_columns import importances_of, profiles_of, with_exact_values
+from msdbfa._report.cluster_moments import compute_moments
+from msdbfa._report.distinguishing_columns import column_importances, find_profiles
 from msdbfa._typing import Floats, Ints
 
 
@@ -32,37 +32,41 @@ def _results(choice: Choice, sample: Sample) -> dict[str, Any]:
     agreement = np.array([option.agreement for option in options])
     if choice.has_single:  # one group cannot disagree with itself
         agreement[0] = choice.probabilities[0]
+    views = [sample.transforms[option.medoid.recipe.transform].name for option in options]
     return {
         "n_clusters": np.array([option.G for option in options]),
         "support": choice.support,
         "agreement": agreement,
-        "icl_share": choice.icl_shares,
+        "icl_share": choice.icl_fractions,
         "n_candidates": np.array([len(option.candidates) for option in options]),
-        "view": np.array([sample.transforms[one.medoid.recipe.transform].name for one in options]),
+        "view": np.array(views),
     }
 
 
-def _lookup_table(groups: Ints, shares: Floats, n_known: int) -> Ints:
+def _lookup_table(groups: Ints, weights: Floats, n_known: int) -> Ints:
     """Return the groups numbered by size, and then those of an empty row and the known labels."""
-    numbers = np.argsort(order_by_size(np.bincount(groups, shares), n_known))
+    numbers = np.argsort(order_by_size(np.bincount(groups, weights), n_known))
     return np.concatenate([numbers[groups], [0], np.arange(n_known)])
 
 
 def _cluster_tree(outcome: Outcome, groups: Ints, G: int) -> ClusterTree:
     """Return the tables of the subclusters, and of the consensus for each number of clusters.
 
-    Like the votes, they go on with entries for an empty row, and for one with each known label.
+    Like the votes, the tables end with entries for an empty row, and for one with each known label.
     """
     choice, sample, pieces = outcome
-    found, n_known = hierarchy_of(sample, pieces, groups, G), int(sample.block.row_labels.max()) + 1
-    largest = np.tile(np.searchsorted(found.clusters, np.arange(G)), (1 + G, 1))
+    hierarchy = build_hierarchy(sample, pieces, groups, G)
+    n_known = int(sample.block.row_labels.max()) + 1
+    largest = np.tile(np.searchsorted(hierarchy.clusters, np.arange(G)), (1 + G, 1))
     options = [option for option in choice.options if option.has_all_clusters]
-    consensus = [_lookup_table(one.medoid.groups, sample.shares, n_known) for one in options]
+    consensus = [
+        _lookup_table(option.medoid.groups, sample.row_weights, n_known) for option in options
+    ]
     return ClusterTree(
-        leaves=np.vstack([found.leaves, largest]),
-        clusters=found.clusters,
-        sizes=found.sizes,
-        linkage=found.linkage,
+        leaves=np.vstack([hierarchy.leaves, largest]),
+        clusters=hierarchy.clusters,
+        sizes=hierarchy.sizes,
+        linkage=hierarchy.linkage,
         counts=np.array([option.G for option in options], dtype=np.intp),
         consensus=np.array(consensus, dtype=np.intp),
     )
@@ -79,33 +83,33 @@ def describe(
     choice, sample, data = outcome.choice, outcome.sample, cleaned.data
     winner, G = choice.winner, predictor.parameters.dimensions.G
 
-    def groups_of(block: Block) -> Ints:
+    def predict_groups(block: Block) -> Ints:
         return predictor.log_joint(transform.of_block(block).X, block.labels).argmax(axis=1)
 
-    groups, results = groups_of(sample.block), _results(choice, sample)
+    groups = predict_groups(sample.block)
+    results = _results(choice, sample)
     is_single = G == 1 or (choice.has_single and winner is choice.options[0])
     n_known = int(sample.block.row_labels.max()) + 1
     votes = np.vstack([winner.votes(groups, G), predictor.parameters.weights, np.eye(G)])
     is_known = np.flatnonzero(sample.block.row_labels >= 0)
     votes[is_known] = np.eye(G)[groups[is_known]]
     others = choice.alternatives(groups)
-    other_groups = [_lookup_table(one.groups, sample.shares, n_known) for one in others]
+    other_groups = [_lookup_table(other.groups, sample.row_weights, n_known) for other in others]
     nearest = data.table.rows.total_and_groups(
         NearestInSample(sample, partial(transform.apply_then, predictor.predict_proba))
     )[1]
 
-    block, members = sample.block, groups
+    block, block_groups = sample.block, groups
     if len(data.raw_subsample.X) > len(block.X):  # more rows, and the sample's for rare clusters
-        members = groups_of(data.raw_subsample)
-        unseen = ~np.isin(groups, members)
+        block_groups = predict_groups(data.raw_subsample)
+        unseen = ~np.isin(groups, block_groups)
         block = join_blocks(data.raw_subsample, block.take(unseen))
-        members = np.append(members, groups[unseen])
-    profiles = profiles_of(block, members, G, data.columns)
+        block_groups = np.append(block_groups, groups[unseen])
     scorer = replace(predictor, accuracy="exact") if data.is_small else predictor
     are_exact = data.table.rows.count() <= tuning.MAX_EXACT_ROWS
-    if are_exact and not data.is_small:
-        profiles = with_exact_values(profiles, data.table.rows, assessment.groups)
-    moments, lowest = moments_of(cleaned.rows, transform, scorer)
+    needs_all_rows = are_exact and not data.is_small
+    all_rows = (data.table.rows, np.asarray(assessment.groups)) if needs_all_rows else None
+    moments, lowest = compute_moments(cleaned.rows, transform, scorer)
     return Description(
         results=results,
         agreement=float(results["agreement"][0]) if is_single else winner.agreement_with(groups),
@@ -115,14 +119,14 @@ def describe(
         rival_groups=np.array(other_groups, dtype=np.intp),
         rival_counts=np.array([len(np.unique(other.groups)) for other in others], dtype=np.intp),
         rival_support=np.array([other.support for other in others]),
-        profiles=profiles,
+        profiles=find_profiles(block, block_groups, G, data.columns, all_rows),
         exact_profiles=are_exact,
         lowest=lowest,
         noise_columns=cleaned.noise_columns,
         noise_quantiles=cleaned.noise_quantiles,
         hierarchy=_cluster_tree(outcome, groups, G),
         moments=moments,
-        importances=importances_of(block, members, G, data.columns),
+        importances=column_importances(block, block_groups, G, data.columns),
     )
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from msdbfa._auto import tuning
 from msdbfa._auto.sample.candidate_rows import Sample
-from msdbfa._auto.valleys.spaces import group_means
-from msdbfa._auto.valleys.ward import ward_joins
 from msdbfa._core.graph.kmeans import Points
+from msdbfa._core.graph.ward import ward_tree
 from msdbfa._fit.starts.partitioner import Partitioner
+from msdbfa._preprocess.metrics import group_means
 from msdbfa._typing import Floats, Ints
 
-_MIN_RISE = 1e-9  # of a join over the one before it, so that every cut of the tree is one height
+_MIN_RISE = 1e-9  # of a merge over the one before, so that each cut of the tree has a height
 
 
 class Hierarchy(NamedTuple):
@@ -20,77 +20,75 @@ class Hierarchy(NamedTuple):
 
     leaves: Ints  # (n, G): in each cluster, the subcluster that is nearest to a row of the sample
     clusters: Ints  # the cluster of each subcluster
-    sizes: Floats  # its share of the sample
+    sizes: Floats  # each subcluster's proportion of the sample
     linkage: Floats  # in SciPy's format
 
 
-def _split(points: Floats, shares: Floats, pieces: Ints) -> Ints:
-    """Return the subclusters of one cluster's rows: the pieces that it has enough of.
+def _subclusters(points: Floats, weights: Floats, pieces: Ints) -> Ints:
+    """Return the subclusters of one cluster's rows: the pieces that the cluster has enough of.
 
     A cluster that is a single piece is cut in two by k-means, so that there is always a finer view.
     """
     if np.sum(np.bincount(pieces) >= tuning.SUBCLUSTER_ROWS) < 2:
-        pieces = Partitioner(points, shares).k_means("raw", 2, np.random.default_rng(0))
+        pieces = Partitioner(points, weights).k_means("raw", 2, np.random.default_rng(0))
     pieces = np.unique(pieces, return_inverse=True)[1]
-    counts, sizes = np.bincount(pieces), np.bincount(pieces, shares)
-    is_kept = counts >= min(tuning.SUBCLUSTER_ROWS, counts.max())
-    kept = np.flatnonzero(is_kept)[np.argsort(-sizes[is_kept], kind="stable")]
-    nearest = Points(points).nearest_centre(group_means(points, shares, pieces)[kept])
+    counts, sizes = np.bincount(pieces), np.bincount(pieces, weights)
+    is_large = counts >= min(tuning.SUBCLUSTER_ROWS, counts.max())
+    large = np.flatnonzero(is_large)[np.argsort(-sizes[is_large], kind="stable")]
+    nearest = Points(points).nearest_centre(group_means(points, weights, pieces)[large])
     numbers = np.zeros(len(counts), dtype=np.intp)
-    numbers[kept] = np.arange(len(kept))
-    return np.where(is_kept[pieces], numbers[pieces], nearest)
+    numbers[large] = np.arange(len(large))
+    return np.where(is_large[pieces], numbers[pieces], nearest)
 
 
-def _linkage(means: Floats, sizes: Floats, clusters: Ints, within: float) -> Floats:
-    """Return Ward's tree, in which a height is the share of the variance that lies within groups.
+def _ward_merges(means: Floats, sizes: Floats, clusters: Ints) -> tuple[Ints, Floats]:
+    """Return Ward's merges of subclusters and their costs, with those within a cluster first."""
+    members = [np.flatnonzero(clusters == g) for g in range(clusters.max() + 1)]
+    trees = [ward_tree(means[leaves], sizes[leaves]) for leaves in members]
+    merges = np.vstack([leaves[tree[0]] for leaves, tree in zip(members, trees, strict=True)])
+    costs = np.concatenate([tree[1] for tree in trees])
+    order = np.argsort(costs, kind="stable")
+    cluster_sizes = np.bincount(clusters, sizes).astype(float)
+    top_merges, top_costs = ward_tree(group_means(means, sizes, clusters), cluster_sizes)
+    first_leaves = np.searchsorted(clusters, top_merges)
+    return np.vstack([merges[order], first_leaves]), np.append(costs[order], top_costs)
 
-    Parameters
-    ----------
-    means, sizes, clusters : ndarray
-        Those of the subclusters.
-    within : float
-        The sum of squares within them.
+
+def _linkage(merges: Ints, costs: Floats, within: float) -> Floats:
+    """Return a tree in SciPy's format, given the sum of squares ``within`` its leaves.
+
+    A height is the fraction of the variance that lies within the groups after a merge.
     """
-    n = len(sizes)
-    nodes, counts, rows = list(range(n)), [1] * n, []
-    for a, b, cost in ward_joins(means, sizes, clusters):
-        counts[a] += counts[b]
-        rows.append([*sorted((nodes[a], nodes[b])), cost, counts[a]])
-        nodes[a] = n + len(rows) - 1
-    linkage = np.array(rows, dtype=float).reshape(-1, 4)
-    rises = linkage[:, 2] + _MIN_RISE * (within + linkage[:, 2].sum() or 1.0)
+    n = len(merges) + 1
+    nodes, linkage = np.arange(n), np.empty((n - 1, 4))  # each leaf's highest node so far
+    for k, merge in enumerate(merges):
+        is_merged = np.isin(nodes, nodes[merge])
+        linkage[k, :2], linkage[k, 3] = np.sort(nodes[merge]), is_merged.sum()
+        nodes[is_merged] = n + k
+    rises = costs + _MIN_RISE * (within + costs.sum() or 1.0)
     linkage[:, 2] = (within + rises.cumsum()) / (within + rises.sum())
     return linkage
 
 
-def hierarchy_of(sample: Sample, pieces: Ints, groups: Ints, G: int) -> Hierarchy:
-    """Return the hierarchy of a sample's rows.
+def build_hierarchy(sample: Sample, pieces: Ints, groups: Ints, G: int) -> Hierarchy:
+    """Return the hierarchy of a sample's rows, given each row's piece of the graph and its cluster.
 
-    Parameters
-    ----------
-    sample : Sample
-    pieces : ndarray of int
-        Each row's piece of the graph of neighbours.
-    groups : ndarray of int
-        Each row's cluster.
-    G : int
-        The number of clusters. One without rows in the sample is a single subcluster.
+    A cluster without rows in the sample is a single subcluster.
     """
-    points, shares = sample.points, sample.shares
-    leaves, clusters = np.zeros((len(groups), G), dtype=np.intp), list[int]()
-    laid_out = Points(points)
-    for g in range(G):
-        if (rows := groups == g).any():
-            own = _split(points[rows], shares[rows], pieces[rows])
-            leaves[:, g] = own[laid_out.nearest_centre(points[rows])]
-            leaves[rows, g] = own
-        n_own = leaves[:, g].max() + 1
-        leaves[:, g] += len(clusters)
-        clusters += [g] * n_own
-    own = leaves[np.arange(len(groups)), groups]
-    sizes = np.bincount(own, shares, len(clusters)).astype(float)
+    points, weights = sample.points, sample.row_weights
+    leaves = np.zeros((len(groups), G), dtype=np.intp)
+    all_points = Points(points)
+    for g in np.unique(groups):
+        rows = groups == g
+        subclusters = _subclusters(points[rows], weights[rows], pieces[rows])
+        leaves[:, g] = subclusters[all_points.nearest_centre(points[rows])]
+        leaves[rows, g] = subclusters
+    clusters = np.repeat(np.arange(G), leaves.max(axis=0) + 1)
+    leaves += np.searchsorted(clusters, np.arange(G))
+    row_leaves = leaves[np.arange(len(groups)), groups]
+    sizes = np.bincount(row_leaves, weights, len(clusters)).astype(float)
     means = np.zeros((len(clusters), points.shape[1]))
-    np.add.at(means, own, points * (shares / sizes[own])[:, None])
-    within = float(np.sum(shares[:, None] * (points - means[own]) ** 2))
-    linkage = _linkage(means, sizes + np.finfo(float).eps, np.array(clusters), within)
-    return Hierarchy(leaves, np.array(clusters, dtype=np.intp), sizes, linkage)
+    np.add.at(means, row_leaves, points * (weights / sizes[row_leaves])[:, None])
+    within = float(np.sum(weights[:, None] * (points - means[row_leaves]) ** 2))
+    merges, costs = _ward_merges(means, sizes + np.finfo(float).eps, clusters)
+    return Hierarchy(leaves, clusters, sizes, _linkage(merges, costs, within))

@@ -11,29 +11,24 @@ from msdbfa._typing import Floats, Ints
 
 
 class NearestInSample:
-    """Finds neighbours, after filling each hole with the mean of the clusters that its row is in.
+    """Finds neighbours, after filling each missing value with the mean of its row's clusters.
 
-    The mean of all the rows would put a row with holes between the clusters.
-
-    Parameters
-    ----------
-    sample : Sample
-    memberships : callable
-        From the user's rows to the (n, G) probabilities of their clusters.
+    The mean of all the rows would put an incomplete row between the clusters. ``memberships`` takes
+    the user's rows to the (n, G) probabilities of their clusters.
     """
 
     def __init__(self, sample: Sample, memberships: Callable[[Floats], Floats]) -> None:
         self._space, self._memberships = sample.space, memberships
         Z = self._space.coordinates(sample.block.X)
-        weights = memberships(sample.block.X) * sample.shares[:, None]
-        sums, totals = (
-            np.einsum("ig,ij->gj", weights, v) for v in (np.nan_to_num(Z), ~np.isnan(Z))
-        )
+        weights = memberships(sample.block.X) * sample.row_weights[:, None]
+        sums = np.einsum("ig,ij->gj", weights, np.nan_to_num(Z))
+        totals = np.einsum("ig,ij->gj", weights, ~np.isnan(Z))
         self._means = sums / np.maximum(totals, np.finfo(float).tiny)
-        self._points, self._labels = self._filled(Z, sample.block.X), sample.block.row_labels
+        self._points = self._filled(Z, sample.block.X)
+        self._labels = sample.block.row_labels
 
     def _filled(self, Z: Floats, X: Floats) -> Floats:
-        """Return the coordinates Z of the user's rows X, without holes."""
+        """Return the coordinates Z of the user's rows X, with missing values filled in."""
         rows = np.isnan(Z).any(axis=1)
         means = np.einsum("ig,gj->ij", self._memberships(X[rows]), self._means)
         Z = Z.copy()
@@ -41,13 +36,14 @@ class NearestInSample:
         return Z
 
     def __call__(self, block: Block) -> tuple[int, Ints]:
-        """Return 0, for ``Rows.total_and_groups``, and the number of each row's nearest.
+        """Return 0, for ``Rows.total_and_groups``, and the index of each row's nearest sampled row.
 
-        A row with a known label has a neighbour with the same label. The numbers after the sample's
+        A row with a known label has a neighbour with the same label. The indices after the sample's
         last stand for an empty row, and then for an empty row with each known label.
         """
         Z, labels = self._space.coordinates(block.X), block.row_labels
-        filled, nearest = self._filled(Z, block.X), len(self._points) + 1 + labels
+        filled = self._filled(Z, block.X)
+        nearest = len(self._points) + 1 + labels
         has_values = ~np.isnan(Z).all(axis=1)
         for label in np.unique(labels):
             rows = has_values & (labels == label)

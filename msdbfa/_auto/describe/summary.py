@@ -1,4 +1,4 @@
-"""What an ``AutoCluster`` description, as text for a terminal."""
+"""The summary of an ``AutoCluster``, as text for a terminal."""
 
 import textwrap
 from collections.abc import Iterator
@@ -40,23 +40,23 @@ def _verdict(description: Description, report: FitReport) -> str:
     return f"Agreement {agreement:.2f}: the candidate models disagree, so this is one view of many."
 
 
-def _told_apart(first: float, second: float) -> list[str]:
+def _format_distinctly(first: float, second: float) -> list[str]:
     """Return two different numbers with the fewest digits, from six, that show the difference."""
     digits = next(n for n in range(6, 18) if f"{first:.{n}g}" != f"{second:.{n}g}")
     return [f"{first:.{digits}g}", f"{second:.{digits}g}"]
 
 
-def _trait(name: str, kind: Kind | None, profile: dict[str, float]) -> list[str] | None:
+def _column_line(name: str, kind: Kind | None, profile: dict[str, float]) -> list[str] | None:
     """Return a line on one column: its medians or, if they show no difference, its means.
 
-    A nominal column has the shares of one level.
+    A nominal column has the percentages of one level.
     """
     if kind is not None and kind.name == "nominal":
         if not profile["higher"] > 0.5:
             return None
         level = kind.level_names()[kind.levels.index(profile["levels"])]
-        shares = [f"{profile[side]:.0%}" for side in ("inside_mean", "outside_mean")]
-        return [f"  {short_name(f'{name}: {level}')} (share)", "", "", *shares]
+        percentages = [f"{profile[side]:.0%}" for side in ("inside_mean", "outside_mean")]
+        return [f"  {short_name(f'{name}: {level}')} (share)", "", "", *percentages]
     sign = np.sign(profile["higher"] - 0.5)
     title = f"  {'high' if sign > 0 else 'low'} {short_name(name)}"
     for suffix, note in (("", ""), ("_mean", " (mean)")):
@@ -65,29 +65,25 @@ def _trait(name: str, kind: Kind | None, profile: dict[str, float]) -> list[str]
             if kind is not None and kind.texts and not suffix:  # a median may lie between levels
                 ends = np.array([inside, outside]) + np.array([sign, -sign]) / 4
                 return [title, "", "", *(short_name(kind.texts[round(end)]) for end in ends)]
-            return [title + note, "", "", *_told_apart(inside, outside)]
+            return [title + note, "", "", *_format_distinctly(inside, outside)]
     return None
 
 
-def _clusters(fitted: FittedModel, description: Description) -> list[str]:
+def _cluster_table(fitted: FittedModel, description: Description) -> list[str]:
     names, classes = fitted.header.display_names(), fitted.mixture.classes
     rows = [["cluster, and what sets it apart", "rows", "", "median", "in the rest"]]
+    total = description.sizes.sum()
     for g, size in enumerate(description.sizes):
         title = f"{g} ({short_name(classes[g])})" if g < len(classes) else str(g)
-        rows.append(
-            [title, f"{round(size, 2):,.10g}", f"{size / description.sizes.sum():.0%}", "", ""]
-        )
+        rows.append([title, f"{round(size, 2):,.10g}", f"{size / total:.0%}", "", ""])
         for k, j in enumerate(description.profiles.columns[g]):
-            profile = {
-                field: array[g, k] for field, array in description.profiles._asdict().items()
-            }
-            line = _trait(names[j], fitted.header.kinds.get(j), profile)
-            if line is not None:
+            profile = {name: array[g, k] for name, array in description.profiles._asdict().items()}
+            if line := _column_line(names[j], fitted.header.kinds.get(j), profile):
                 rows.append(line)
     return [line.rstrip() for line in table(rows)]
 
 
-def _transform(fitted: FittedModel) -> str:
+def _describe_transform(fitted: FittedModel) -> str:
     names = np.array(fitted.header.display_names())
     parts = [
         f"{kind} of {listed(names[columns].tolist())}"
@@ -103,13 +99,13 @@ def _notes(fitted: FittedModel, description: Description) -> Iterator[str]:
     if not description.exact_profiles:
         yield "The medians are those of a sample of the rows."
     if len(description.noise_columns):
-        kept = np.delete(np.array(fitted.header.display_names()), fitted.ignored)
+        clustered = np.delete(np.array(fitted.header.display_names()), fitted.ignored)
         yield (
             f"Left out as noise: {counted(len(description.noise_columns), 'column')}, unrelated to "
-            f"all others and with no sign of groups. The rest are {listed(kept.tolist())}."
+            f"all others and with no sign of groups. The rest are {listed(clustered.tolist())}."
         )
     yield from describe_kinds(fitted.header)
-    yield _transform(fitted)
+    yield _describe_transform(fitted)
     counts, support = description.results["n_clusters"], description.results["support"]
     if len(counts) > 1:
         first, second = np.argsort(-support, kind="stable")[:2]
@@ -121,12 +117,10 @@ def _notes(fitted: FittedModel, description: Description) -> Iterator[str]:
     if description.hierarchy and len(description.hierarchy.sizes) > len(description.sizes):
         n_subclusters = len(description.hierarchy.sizes)
         yield f"subclusters_ has {n_subclusters} finer groups, which plot.tree draws."
-    for k, (n_clusters, share) in enumerate(
-        zip(description.rival_counts, description.rival_support, strict=True)
-    ):
+    for k, n_clusters in enumerate(description.rival_counts):
         yield (
             f"alternatives_[{k}] is another grouping, into {counted(n_clusters, 'cluster')}, "
-            f"with {share:.0%} of the votes."
+            f"with {description.rival_support[k]:.0%} of the votes."
         )
     model = f"Model: MSDBFA with {' and '.join(fitted.mixture.model.describe_scale())}."
     if fitted.mixture.report.stop_reason == "held":
@@ -144,14 +138,5 @@ def summarise_clusters(fitted: FittedModel, description: Description) -> Text:
         f"{counted(fitted.header.n_columns, 'column')}"
     )
     notes = [line for note in _notes(fitted, description) for line in textwrap.wrap(note, WIDTH)]
-    return Text(
-        "\n".join(
-            [
-                heading,
-                *textwrap.wrap(_verdict(description, fitted.mixture.report), WIDTH),
-                "",
-                *_clusters(fitted, description),
-                *notes,
-            ]
-        )
-    )
+    verdict = textwrap.wrap(_verdict(description, fitted.mixture.report), WIDTH)
+    return Text("\n".join([heading, *verdict, "", *_cluster_table(fitted, description), *notes]))

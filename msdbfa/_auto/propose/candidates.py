@@ -54,8 +54,8 @@ class Candidate:
 class Batch(NamedTuple):
     """One job: the fits after one transform with one number of components.
 
-    The purpose is to "screen" many numbers or to "refine" the likeliest, both by short fits, to make
-    "full" fits for a given number, or to make larger mixtures to "merge".
+    The purpose is to "screen" many numbers or to "refine" the likeliest, both by short fits, to
+    make "full" fits for a given number, or to make larger mixtures to "merge".
     """
 
     transform: int

@@ -128,7 +128,7 @@ class Pilot:
         """Search some of the user's rows for valleys.
 
         Nominal levels have a valley between any two, which says nothing of groups. So only the
-        other columns are searched. If those are subset, the pieces come from all the columns instead,
+        other columns are searched. If those are few, the pieces come from all the columns instead,
         and only the test counts as evidence.
         """
         rng = np.random.default_rng(self.seed)

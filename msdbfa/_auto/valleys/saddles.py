@@ -71,8 +71,9 @@ class SplitRows:
     def saddle(self, first: Piece, second: Piece) -> float:
         """Return the least density between two pieces, over that of the lower peak.
 
-        The rows are projected on the pieces' discriminant. Each half is projected on the direction that
-        the other half gives, since in many columns a discriminant parts its own rows by chance.
+        The rows are projected on the pieces' discriminant. Each half is projected on the direction
+        that the other half gives, since in many columns a discriminant parts its own rows by
+        chance.
         """
         if min(len(first.rows), len(second.rows)) < tuning.MIN_PIECE_ROWS:
             return 1.0

@@ -51,7 +51,7 @@ def _histogram(Z: Floats, counts: Floats, centres: Floats, pair: tuple[int, int]
 
 
 def _deepest_windows(histogram: Floats) -> tuple[float, tuple[int, int, int], int]:
-    """Return the z score, the first bins and the width of the three windows with the deepest dip."""
+    """Return the z score, the first bins and the width of three windows with the deepest dip."""
     best = -np.inf, (0, 0, 0), 0
     totals = np.append(0, histogram.cumsum())
     for width in tuning.WINDOW_WIDTHS:

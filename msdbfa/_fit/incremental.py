@@ -12,6 +12,7 @@ from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.start import SmallGroups, Start, disagreement
 from msdbfa._model.parameters import Parameters, split_statistics
 from msdbfa._model.prediction import Predictor
+from msdbfa._preprocess.repeated_rows import MAX_REPEATS
 from msdbfa._typing import Floats
 
 
@@ -108,7 +109,7 @@ def _downweight_extremes(block: Block, data: Dataset) -> Block:
     """Return a standardised block in which outlying rows have no weight, and repeats are capped."""
     row_ids = np.unique(np.nan_to_num(block.cells, nan=np.inf), axis=0, return_inverse=True)[1]
     totals = np.bincount(row_ids.ravel(), block.row_weights)[row_ids.ravel()]
-    cap = tuning.MAX_REPEATS * np.median(block.row_weights)
+    cap = MAX_REPEATS * np.median(block.row_weights)
     weights = block.row_weights * np.minimum(1, cap / np.maximum(totals, np.finfo(float).tiny))
     return block._replace(weights=np.where(data.outlying_rows(block.X), 0.0, weights))
 

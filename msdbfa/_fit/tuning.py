@@ -46,7 +46,6 @@ MIN_OUTLIERS_KEPT = 8  # fewer outlying rows are set aside; more are part of the
 # The fraction of rows that may change group in a fit with fixed groups. A few outlying rows have
 # little weight, so they move more than the borderline rows only by distorting their component.
 MAX_MOVED_BY_OUTLIERS = 0.02
-MAX_REPEATS = 3.0  # in a batch of ``partial_fit``, a row's copies weigh at most this many medians
 
 # Short runs
 

@@ -116,9 +116,8 @@ class _Fitter:
         """Return the clusterings that a fit begins from. With none it takes the usual starts."""
         G = batch.n_components
         if batch.purpose == "refine" and recipe.init == "auto":
-            return [fit.groups for r, fit in fits.items() if r.constraints == recipe.constraints][
-                :1
-            ]
+            alike = [fit for fit in fits.values() if fit.recipe.constraints == recipe.constraints]
+            return [alike[0].groups] if alike else []
         if batch.purpose != "screen":
             return []
         if len(fits) >= tuning.LEADING_RECIPES:

@@ -1,10 +1,10 @@
 """How sure a fit is, and how its clusters relate to other variables."""
 
-from msdbfa.inference._errors import StandardErrors
 from msdbfa.inference._likelihood_ratio import LikelihoodRatioResult, likelihood_ratio_test
 from msdbfa.inference._outcomes import OutcomeComparison, compare_outcomes
 from msdbfa.inference._regression import MembershipRegression, membership_regression
 from msdbfa.inference._standard_errors import standard_errors
+from msdbfa.inference._standard_errors_result import StandardErrors
 
 __all__ = [
     "LikelihoodRatioResult",

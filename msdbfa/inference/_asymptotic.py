@@ -7,8 +7,8 @@ import numpy as np
 from msdbfa._fit.problem import Problem
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Bools, Floats
-from msdbfa.inference import _reported
-from msdbfa.inference._free import flat_directions, free_directions
+from msdbfa.inference import _attributes
+from msdbfa.inference._free_parameters import flat_directions, free_directions
 from msdbfa.inference._information import block_sums, subtract_penalty
 
 MAX_PARAMETERS = 3000  # their information is a dense matrix, of 72 MB
@@ -63,7 +63,7 @@ def invert(problem: Problem, parameters: Parameters, held: Bools, by_survey: boo
 
 
 def asymptotic_errors(
-    problem: Problem, parameters: Parameters, rule: _reported.Rotation, held: Bools, method: str
+    problem: Problem, parameters: Parameters, rule: _attributes.Rotation, held: Bools, method: str
 ) -> dict[str, Floats]:
     """Return the errors of the reported arrays, with NaN where the data do not identify a value.
 
@@ -71,7 +71,7 @@ def asymptotic_errors(
     ----------
     problem : Problem
     parameters : Parameters
-    rule : _reported.Rotation
+    rule : _attributes.Rotation
         The rotation of the loadings.
     held : ndarray of bool
         Marks the places of the table that are taken as known.
@@ -84,7 +84,7 @@ def asymptotic_errors(
     errors: dict[str, list[Floats]] = {}
     for g in range(G):
         own = slice(g * width, (g + 1) * width)
-        for name, slopes in _reported.slopes(
+        for name, slopes in _attributes.slopes(
             model, parameters.take([g]), rule, problem.data.columns
         ).items():
             moves = slopes @ root[own]

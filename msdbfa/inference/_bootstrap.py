@@ -19,8 +19,8 @@ from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
-from msdbfa.inference._fit import Fit
-from msdbfa.inference._reported import Rotation, reported
+from msdbfa.inference._attributes import Rotation, reported
+from msdbfa.inference._fitted_problem import Fit
 
 MAX_RESAMPLED_VALUES = 100_000_000  # all of them are kept, for the intervals
 _MAX_COUNTED = 1e15  # a larger weight is beyond the Poisson sampler, and would hardly vary

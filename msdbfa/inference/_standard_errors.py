@@ -21,13 +21,13 @@ from msdbfa._model.rotation import principal_axes
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference import _asymptotic
+from msdbfa.inference._attributes import reported, rotation_of
+from msdbfa.inference._auto_cluster_errors import errors_of_clusters
 from msdbfa.inference._bootstrap import Resampling, refit
-from msdbfa.inference._cluster_errors import errors_of_clusters
-from msdbfa.inference._errors import StandardErrors
-from msdbfa.inference._fit import Fit, standard_parameters, winner_of
-from msdbfa.inference._free import fixed_places
-from msdbfa.inference._reported import reported, rotation_of
+from msdbfa.inference._fitted_problem import Fit, standard_parameters, winner_of
+from msdbfa.inference._free_parameters import fixed_places
 from msdbfa.inference._sampling_weights import NOTE
+from msdbfa.inference._standard_errors_result import StandardErrors
 
 METHODS = ("information", "sandwich", "bootstrap")
 VAGUE = 0.5  # with an error above this share of a value, its 95% interval reaches zero

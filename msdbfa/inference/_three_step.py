@@ -25,8 +25,8 @@ from msdbfa._fit.report import WIDTH
 from msdbfa._report.text import Text, short_name, table
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
-from msdbfa.inference._fit import winner_of
-from msdbfa.inference._memberships import Memberships, weighted_means
+from msdbfa.inference._fitted_problem import winner_of
+from msdbfa.inference._influence import Memberships, weighted_means
 from msdbfa.inference._sampling_weights import NOTE
 
 # In simulations, intervals begin to fall short below the first relative entropy, or below the

@@ -10,7 +10,7 @@ from msdbfa.plot._heat_maps import loadings, skewness
 from msdbfa.plot._pairs import pairs
 from msdbfa.plot._profiles import profiles
 from msdbfa.plot._projection import projection
-from msdbfa.plot._rows import factor_scores, uncertainty
+from msdbfa.plot._scores_and_uncertainty import factor_scores, uncertainty
 from msdbfa.plot._tree import tree
 
 __all__ = [

@@ -10,8 +10,8 @@ from msdbfa import _options
 from msdbfa._estimators import MSDBFA, AutoCluster, ModelSearch
 from msdbfa._model.laws.full_sdb import FullSdb
 from msdbfa._model.model import CONSTRAINTS, Model
-from msdbfa.plot import _common
-from msdbfa.plot._common import COLOURS, MARKERS
+from msdbfa.plot import _style
+from msdbfa.plot._style import COLOURS, MARKERS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ _LINES = ("-", "--", ":", "-.")
 
 
 def _whole_numbers(ax: Axes) -> None:
-    ax.xaxis.set_major_locator(_common.pyplot().MaxNLocator(integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(_style.pyplot().MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
@@ -39,8 +39,8 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    _common.check_fitted("search", search, ModelSearch)
-    results, ax = search.results_, _common.axes(ax, (7.5, 4.8))
+    _style.check_fitted("search", search, ModelSearch)
+    results, ax = search.results_, _style.axes(ax, (7.5, 4.8))
     G, values, fitted = results["n_components"], results[search.criterion], results["error"] == ""
     sound = results["converged"] & ~results["spurious"] & ~results["screened"]
     keys = np.rec.fromarrays([results[name] for name in ("estimator", "constraints", "n_factors")])
@@ -66,7 +66,7 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="number of components, G", ylabel=f"{search.criterion.upper()} (lower is better)")
     ax.set_title(f"○ {winner}", fontsize="medium")
     _whole_numbers(ax)
-    handles = [_common.pyplot().Line2D([], [], label=k[1], **legend[k]) for k in sorted(legend)]
+    handles = [_style.pyplot().Line2D([], [], label=k[1], **legend[k]) for k in sorted(legend)]
     options: dict[str, Any] = {
         "loc": "upper left",
         "bbox_to_anchor": (1, 1),
@@ -89,8 +89,8 @@ def support(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    _common.check_fitted("model", model, AutoCluster)
-    results, ax = model.results_, _common.axes(ax)
+    _style.check_fitted("model", model, AutoCluster)
+    results, ax = model.results_, _style.axes(ax)
     counts, heights = results["n_clusters"], results["support"]
     colours = np.where(np.arange(len(counts)) == heights.argmax(), COLOURS[0], "0.75").tolist()
     ax.bar(counts, heights, 0.7, color=colours)
@@ -114,7 +114,7 @@ def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    mixture, ax = _common.mixture_of(model), _common.axes(ax)
+    mixture, ax = _style.mixture_of(model), _style.axes(ax)
     history = mixture.history_
     ax.plot(np.arange(1, len(history) + 1), history, ".-" if len(history) < 100 else "-", c="0.2")
     penalised = "penalised " if mixture._mixture.model.skew_penalty else ""
@@ -142,7 +142,7 @@ def parameter_counts(model: Any, max_columns: int | None = None, *, ax: Axes | N
     -------
     matplotlib.axes.Axes
     """
-    mixture = _common.mixture_of(model, "columns")
+    mixture = _style.mixture_of(model, "columns")
     fitted, p = mixture._mixture.model, int(mixture._mixture.columns.used.sum())
     G, name = fitted.n_components, type(mixture).__name__
     if not hasattr(mixture, "loadings_"):
@@ -151,7 +151,7 @@ def parameter_counts(model: Any, max_columns: int | None = None, *, ax: Axes | N
     last = max(2 * p, 30) if max_columns is None else max_columns
     last = _options.check_integer("max_columns", last, q + 2)
     columns = np.unique(np.linspace(q + 1, last, 200).round().astype(int))
-    ax = _common.axes(ax)
+    ax = _style.axes(ax)
     for one, line, label in (
         (full, "--", "full scale (SDBMixture)"),
         (fitted, "-", f"{name}, q = {q}, {fitted.constraints}"),

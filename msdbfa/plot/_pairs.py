@@ -14,9 +14,9 @@ from msdbfa._data.rows import Block
 from msdbfa._model.prediction import Predictor
 from msdbfa._preprocess.powers import Powers
 from msdbfa._typing import Floats, Ints
-from msdbfa.plot import _common
-from msdbfa.plot._common import PLAIN, colour
-from msdbfa.plot._steps import Steps
+from msdbfa.plot import _style
+from msdbfa.plot._discrete_axis import Steps
+from msdbfa.plot._style import PLAIN, colour
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -166,18 +166,18 @@ def pairs(
     -------
     matplotlib.figure.Figure
     """
-    mixture = _common.mixture_of(model, "columns")
-    fitted, rows = mixture._fitted_model().predictor, _common.some_rows(model, X, max_rows)
+    mixture = _style.mixture_of(model, "columns")
+    fitted, rows = mixture._fitted_model().predictor, _style.some_rows(model, X, max_rows)
     groups = fitted.predict(rows)
     if columns is None:
         has_two = fitted.columns.used.sum() >= 2
         usable = fitted.columns.used if has_two else fitted.columns.is_modelled
         shown = _telling_columns(np.flatnonzero(usable), rows, groups)
     else:
-        shown = _common.positions_of(model, columns)
+        shown = _style.positions_of(model, columns)
     if len(shown) > _MAX_COLUMNS:
         raise ValueError(f"columns holds {len(shown)} columns, and the limit is {_MAX_COLUMNS}.")
-    rows, labels, size = rows[:, shown], _common.labels_of(mixture, shown), len(shown)
+    rows, labels, size = rows[:, shown], _style.labels_of(mixture, shown), len(shown)
     is_discrete = [j in fitted.columns.kinds and fitted.columns.kinds[j].is_discrete for j in shown]
     steps = {k: Steps.of(model, shown[k], rows[:, k]) for k in range(size) if is_discrete[k]}
     continuous = [k for k in range(size) if k not in steps]
@@ -189,18 +189,18 @@ def pairs(
     points = [steps[k].jittered(k) if k in steps else rows[:, k] for k in range(size)]
 
     view, side = (
-        _common.view_of(model),
-        max((2.0 if len(margins.weights) <= _common.FEW else 3.2) * size, 4.5),
+        _style.view_of(model),
+        max((2.0 if len(margins.weights) <= _style.FEW else 3.2) * size, 4.5),
     )
-    figure = _common.pyplot().figure(figsize=(side, side), layout="constrained")
+    figure = _style.pyplot().figure(figsize=(side, side), layout="constrained")
     grid = figure.add_gridspec(size, size)
     for i, k in np.transpose(np.tril_indices(size)).tolist():
         ax = figure.add_subplot(grid[i, k])
         ax.spines[["top", "right"]].set_visible(False)
         if i != k:
-            _common.scatter(ax, points[k], points[i], groups)
-            _common.number_clusters(ax, points[k], points[i], groups)
-            if i not in steps and k not in steps and len(margins.weights) <= _common.FEW:
+            _style.scatter(ax, points[k], points[i], groups)
+            _style.number_clusters(ax, points[k], points[i], groups)
+            if i not in steps and k not in steps and len(margins.weights) <= _style.FEW:
                 pair = [continuous.index(k), continuous.index(i)]
                 _draw_contours(ax, margins, pair, [limits[k], limits[i]])
             ax.set_ylim(limits[i])
@@ -222,5 +222,5 @@ def pairs(
         if k == 0:
             ax.set_ylabel(labels[i] if i else "share" if 0 in steps else "density", **PLAIN)
     G = len(margins.weights)
-    _common.add_legend(figure, G, loc="upper right", ncols=1 + G // 9)
+    _style.add_legend(figure, G, loc="upper right", ncols=1 + G // 9)
     return figure

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from msdbfa._typing import Floats
-from msdbfa.plot import _common
+from msdbfa.plot import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +61,7 @@ def profiles(
     matplotlib.axes.Axes
     """
     G, model = (
-        len(_common.mixture_of(model, "columns").weights_),
+        len(_style.mixture_of(model, "columns").weights_),
         getattr(model, "best_estimator_", model),
     )
     header, long = model._header, model._profile(X, sample_weight, ("nominal",))
@@ -77,11 +77,11 @@ def profiles(
             raise ValueError("columns must hold at least one column that is not ignored.")
     plain, order, sizes = header.display_names(), _order(model, drawn), table["size"][:, 0]
     names = [
-        _common.shortened(plain[j] if level is None else f"{plain[j]}: {level}")
+        _style.shortened(plain[j] if level is None else f"{plain[j]}: {level}")
         for j, level in zip(positions[shown], table["level"][0, shown], strict=True)
     ]
     below = 0.07 * max(map(len, names))
-    ax = _common.axes(
+    ax = _style.axes(
         ax, (3.4 + _CELL_INCHES * max(len(shown), 10), 0.6 + below + _CELL_INCHES * max(G, 7))
     )
     cells = np.where(np.isnan(table["difference"]), np.nan, drawn)[order][:, shown]
@@ -90,13 +90,13 @@ def profiles(
     ax.set_facecolor("0.8")
     extend: Any = "both" if reach == _WIDEST else "neither"
     ax.figure.colorbar(image, ax=ax, label="difference from\nthe rest, in s.d.", extend=extend)
-    ax.set_xticks(range(len(shown)), names, rotation=90, **_common.PLAIN)
+    ax.set_xticks(range(len(shown)), names, rotation=90, **_style.PLAIN)
     ax.set_yticks(range(G), [f"{g}: {sizes[g]:,.0f} ({sizes[g] / sizes.sum():.1%})" for g in order])
     ax.tick_params(axis="x", length=0)
     ax.tick_params(axis="y", pad=6)
     for tick, g in zip(ax.yaxis.get_major_ticks(), order, strict=True):
         tick.tick1line.set(
-            marker="s", markersize=8, markerfacecolor=_common.colour(g), markeredgecolor="white"
+            marker="s", markersize=8, markerfacecolor=_style.colour(g), markeredgecolor="white"
         )
     ax.set_ylabel("cluster: rows")
     return ax

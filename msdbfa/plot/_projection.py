@@ -11,7 +11,7 @@ from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.prediction import Predictor
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats
-from msdbfa.plot import _common
+from msdbfa.plot import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,8 +66,8 @@ def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | Non
     -------
     matplotlib.axes.Axes
     """
-    mixture = _common.mixture_of(model, "columns")
-    fitted, rows = mixture._fitted_model().predictor, _common.some_rows(model, X, max_rows)
+    mixture = _style.mixture_of(model, "columns")
+    fitted, rows = mixture._fitted_model().predictor, _style.some_rows(model, X, max_rows)
     columns, groups = fitted.columns, fitted.predict(rows)
     if columns.used.sum() < 2:
         raise ValueError(
@@ -90,14 +90,14 @@ def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | Non
         titles.append("the most variance that is left" if titles else "the most variance")
     directions *= np.sign(np.take_along_axis(directions, np.abs(directions).argmax(0)[None], 0))
     ax, names = (
-        _common.axes(ax, (7.5, 6.0)),
-        _common.labels_of(mixture, np.flatnonzero(columns.used)),
+        _style.axes(ax, (7.5, 6.0)),
+        _style.labels_of(mixture, np.flatnonzero(columns.used)),
     )
     x, y = (Z @ directions).T
-    _common.scatter(ax, x, y, groups)
-    _common.number_clusters(ax, x, y, groups)
-    style = {"fontsize": "small", **_common.PLAIN}
+    _style.scatter(ax, x, y, groups)
+    _style.number_clusters(ax, x, y, groups)
+    style = {"fontsize": "small", **_style.PLAIN}
     ax.set_xlabel(_label(titles[0], directions[:, 0], names), **style)
     ax.set_ylabel(_label(titles[1], directions[:, 1], names), **style)
-    _common.add_legend(ax, len(fitted.parameters.weights), loc="upper left", bbox_to_anchor=(1, 1))
+    _style.add_legend(ax, len(fitted.parameters.weights), loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import leaves_list
 
 from msdbfa._auto.describe.result import NOT_KEPT
 from msdbfa._estimators import AutoCluster
-from msdbfa.plot import _common
+from msdbfa.plot import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,18 +34,18 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    _common.check_fitted("model", model, AutoCluster)
+    _style.check_fitted("model", model, AutoCluster)
     if not hasattr(model, "linkage_"):
         raise ValueError(NOT_KEPT.format("tree of clusters"))
     linkage, clusters = model.linkage_, model._description.tree.clusters.tolist()
     n, sizes = len(clusters), np.bincount(np.asarray(model.subclusters_), minlength=len(clusters))
-    ax = _common.axes(ax, (7.0, max(3.0, 0.9 + _ROW_INCHES * n)))
+    ax = _style.axes(ax, (7.0, max(3.0, 0.9 + _ROW_INCHES * n)))
     order = leaves_list(linkage) if n > 1 else np.zeros(1, dtype=int)
     # The leaves begin a little before the first join, since the variance within them is no news.
     start = max(0.0, linkage[0, 2] - 0.1 * (1 - linkage[0, 2]) - 0.01) if n > 1 else 0.0
     places, heights, roots = np.argsort(order).tolist(), [start] * n, {}
     for node, g in enumerate(clusters):
-        ax.plot(start, places[node], _common.marker(g), color=_common.colour(g), markersize=4)
+        ax.plot(start, places[node], _style.marker(g), color=_style.colour(g), markersize=4)
         roots[g] = node
     for first, second, height, _ in linkage:
         a, b = int(first), int(second)
@@ -53,7 +53,7 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
         ax.plot(
             [heights[a], height, height, heights[b]],
             [places[a], places[a], places[b], places[b]],
-            color=_common.colour(g) if g >= 0 else _BETWEEN_CLUSTERS,
+            color=_style.colour(g) if g >= 0 else _BETWEEN_CLUSTERS,
         )
         roots[g] = len(clusters)
         clusters.append(g)
@@ -61,7 +61,7 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
         places.append((places[a] + places[b]) / 2)
     for g in range(model.n_clusters_):
         point = heights[roots[g]], places[roots[g]]
-        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": _common.colour(g)}
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": _style.colour(g)}
         ax.annotate(
             str(g), point, (7, 0), textcoords="offset points", va="center", size="small", bbox=box
         )

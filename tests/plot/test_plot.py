@@ -15,7 +15,7 @@ from sklearn.exceptions import NotFittedError
 from catalogue import everything, groups, name_of, winner, with_holes
 from mixed import patients
 from msdbfa import MFA, MSDBFA, AutoCluster, ModelSearch, plot, stats
-from msdbfa.plot._common import COLOURS
+from msdbfa.plot._style import COLOURS
 
 plt.switch_backend("agg")
 NAMES = ["$x_{1$", "a<b & c_d", "цена", "$\\nocommand$"]

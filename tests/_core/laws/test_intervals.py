@@ -12,7 +12,7 @@ from msdbfa._model.laws.base import open_pass
 from msdbfa._model.laws.intervals import IntervalSdb, IntervalSymmetric
 from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa._model.parameters import Extras
-from msdbfa.inference._free import fixed_places
+from msdbfa.inference._free_parameters import fixed_places
 
 LAWS = {"normal": (None, False), "t": (4.0, False), "sdb": (6.0, True), "skew": (np.inf, True)}
 each_law = pytest.mark.parametrize("name", LAWS)

@@ -14,7 +14,7 @@ from msdbfa._fit.assessment import MAX_ERROR_PER_ROW, assess
 from msdbfa._fit.problem import Problem
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.units import in_standard_units
-from msdbfa.inference._free import fixed_places
+from msdbfa.inference._free_parameters import fixed_places
 from msdbfa.inference._sampling_weights import are_sampling_weights
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa.plot import _common
+from msdbfa.plot import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,23 +42,23 @@ def factor_scores(
     -------
     matplotlib.axes.Axes
     """
-    mixture = _common.mixture_of(model, "loadings_")
-    fitted, rows = mixture._fitted_model().predictor, _common.some_rows(model, X, max_rows)
+    mixture = _style.mixture_of(model, "loadings_")
+    fitted, rows = mixture._fitted_model().predictor, _style.some_rows(model, X, max_rows)
     scores, groups = fitted.transform(rows), fitted.predict(rows)
     G, _, q = fitted.parameters.loadings.shape
     if q == 1:
-        ax = _common.axes(ax)
+        ax = _style.axes(ax)
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
-        _common.scatter(ax, scores[:, 0], groups + jitter, groups)
+        _style.scatter(ax, scores[:, 0], groups + jitter, groups)
         ax.set(xlabel="factor 1", ylabel="component", yticks=range(G))
         return ax
     if np.shape(factors) != (2,):
         raise ValueError(f"factors must be a pair of numbers; got {factors!r}.")
     first, second = (_options.check_integer("factors", factor, 1, q) for factor in factors)
-    ax = _common.axes(ax)
-    _common.scatter(ax, scores[:, first - 1], scores[:, second - 1], groups)
+    ax = _style.axes(ax)
+    _style.scatter(ax, scores[:, first - 1], scores[:, second - 1], groups)
     ax.set(xlabel=f"factor {first}", ylabel=f"factor {second}")
-    _common.add_legend(ax, G, loc="upper left", bbox_to_anchor=(1, 1))
+    _style.add_legend(ax, G, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -74,13 +74,13 @@ def uncertainty(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | No
     -------
     matplotlib.axes.Axes
     """
-    mixture = _common.mixture_of(model)
-    shares = mixture._fitted_model().predictor.predict_proba(_common.some_rows(model, X, max_rows))
+    mixture = _style.mixture_of(model)
+    shares = mixture._fitted_model().predictor.predict_proba(_style.some_rows(model, X, max_rows))
     shares = shares[np.argsort(-shares.max(axis=1), kind="stable")]
     doubt, percent = 1 - shares.max(axis=1), 100 * np.arange(1, len(shares) + 1) / len(shares)
-    ax = _common.axes(ax)
-    _common.scatter(ax, percent, doubt, shares.argmax(axis=1))
+    ax = _style.axes(ax)
+    _style.scatter(ax, percent, doubt, shares.argmax(axis=1))
     ax.set(xlabel="rows, in order of uncertainty (%)", ylabel="1 − highest membership")
     ax.set_ylim(-0.02, max(0.5, 1.05 * doubt.max()))
-    _common.add_legend(ax, shares.shape[1], loc="upper left")
+    _style.add_legend(ax, shares.shape[1], loc="upper left")
     return ax

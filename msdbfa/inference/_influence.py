@@ -21,7 +21,7 @@ from msdbfa._fit.warm_start import with_classes
 from msdbfa._model.prediction import normalise
 from msdbfa._typing import Floats
 from msdbfa.inference import _asymptotic
-from msdbfa.inference._fit import Fit
+from msdbfa.inference._fitted_problem import Fit
 from msdbfa.inference._information import BATCH_CELLS, row_scores
 
 MAX_CELLS = 200_000_000  # of the table, which is held in memory

@@ -7,7 +7,7 @@ from msdbfa._model import moments
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.units import in_units_of_used
 from msdbfa._typing import Floats
-from msdbfa.inference._free import places_of
+from msdbfa.inference._free_parameters import places_of
 
 STEP = 1e-5  # relative to a place's value, or to 1; the functions are smooth and exact
 

@@ -15,9 +15,9 @@ from msdbfa._report.cluster_moments import columns_without_mean
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference._bootstrap import Resampling, refit_to, resampled
-from msdbfa.inference._errors import StandardErrors
-from msdbfa.inference._memberships import Memberships, weighted_means
+from msdbfa.inference._influence import Memberships, weighted_means
 from msdbfa.inference._sampling_weights import NOTE
+from msdbfa.inference._standard_errors_result import StandardErrors
 
 NO_MEAN = "The column has no mean, or the cluster has no value in it."
 

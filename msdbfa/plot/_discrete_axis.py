@@ -8,7 +8,7 @@ import numpy as np
 
 from msdbfa._data.latent import level_indices
 from msdbfa._typing import Floats, Ints
-from msdbfa.plot import _common
+from msdbfa.plot import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,12 +31,12 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, model: Any, j: int, values: Floats) -> Self:
         """Return the axis for some rows' values in a column of a model's mixture."""
-        fitted = _common.mixture_of(model)._fitted_model().predictor
+        fitted = _style.mixture_of(model)._fitted_model().predictor
         kind, names = fitted.columns.kinds[j], list[str]()
         if kind.has_levels:
             rows = np.where(np.isnan(values), np.nan, level_indices(values, kind))
             places, cells = np.arange(len(kind.levels), dtype=float), np.array(kind.levels)
-            names = _common.level_names(model, j)
+            names = _style.level_names(model, j)
         else:
             rows, highest = values, np.nanquantile(np.append(values, 1), _SHOWN_COUNTS)
             places = cells = np.unique(np.linspace(0, highest, _MAX_COUNTS).round())
@@ -59,8 +59,8 @@ class Steps(NamedTuple):
         for g, chances in enumerate(self.chances.T):
             counts = np.histogram(self.rows[seen & (groups == g)], edges)[0]
             heights = counts / (max(seen.sum(), 1) * np.diff(edges))
-            ax.stairs(heights, edges, fill=True, color=_common.colour(g), alpha=0.3)
-            ax.plot(self.places, chances, _common.marker(g), color=_common.colour(g), markersize=3)
+            ax.stairs(heights, edges, fill=True, color=_style.colour(g), alpha=0.3)
+            ax.plot(self.places, chances, _style.marker(g), color=_style.colour(g), markersize=3)
 
     def mark(self, axis: Axis) -> None:
         """Name the levels, or as many of them as fit."""
@@ -70,5 +70,5 @@ class Steps(NamedTuple):
                 axis is axis.axes.xaxis
                 and sum(map(len, self.names[::every])) > 2 * _MAX_NAMES_SHOWN
             )
-            style = {"rotation": 90 if is_long else 0, **_common.PLAIN}
+            style = {"rotation": 90 if is_long else 0, **_style.PLAIN}
             axis.set_ticks(self.places[::every], self.names[::every], **style)

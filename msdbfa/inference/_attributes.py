@@ -11,8 +11,8 @@ from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters, Side
 from msdbfa._model.rotation import normalised_varimax, principal_axes, varimax
 from msdbfa._typing import Floats
-from msdbfa.inference import _levels
-from msdbfa.inference._free import places_of
+from msdbfa.inference import _discrete_attributes
+from msdbfa.inference._free_parameters import places_of
 
 Rotation = Callable[[Floats], Floats]
 
@@ -34,7 +34,7 @@ def rotation_of(parameters: Parameters) -> Rotation:
 def reported(model: Model, parameters: Parameters, columns: Columns) -> dict[str, Floats]:
     """Return the arrays, each with the components on its first axis."""
     arrays = _of_variables(model, parameters)
-    _levels.add_values(arrays, parameters, columns)
+    _discrete_attributes.add_values(arrays, parameters, columns)
     return arrays
 
 
@@ -128,5 +128,5 @@ def slopes(model: Model, one: Parameters, rule: Rotation, columns: Columns) -> d
     else:
         found["loadings_"] = _rotated(model, one, rule, by_loadings, found["noise_variance_"])
     found = {name: found[name] for name in values}
-    _levels.add_slopes(found, one, columns)
+    _discrete_attributes.add_slopes(found, one, columns)
     return found

@@ -16,3 +16,6 @@ __all__ = [
     "membership_regression",
     "standard_errors",
 ]
+
+for _cls in (LikelihoodRatioResult, MembershipRegression, OutcomeComparison, StandardErrors):
+    _cls.__module__ = __name__  # the name that pickles record, which must never change

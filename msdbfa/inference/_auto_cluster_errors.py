@@ -1,103 +1,98 @@
-"""Standard errors of an ``AutoCluster``'s shares and means, which are those of its rows."""
+"""Standard errors of an ``AutoCluster``'s weights and means, which are those of its rows."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from msdbfa._data.header import Header
 from msdbfa._data.latent import level_indicators
-from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import InMemoryRows
+from msdbfa._fit.problem import Problem
 from msdbfa._model.prediction import normalise
 from msdbfa._parallel import ThreadPool
 from msdbfa._report.cluster_moments import columns_without_mean
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
-from msdbfa.inference._bootstrap import Resampling, refit_to, resampled
-from msdbfa.inference._influence import Memberships, weighted_means
-from msdbfa.inference._sampling_weights import NOTE
+from msdbfa.inference._bootstrap import Attributes, Bootstrap, poisson_resample, refit
+from msdbfa.inference._fitted_problem import FittedProblem
+from msdbfa.inference._influence import ClusteredRows, weighted_means
+from msdbfa.inference._sampling_weights import SAMPLING_WEIGHTS_NOTE
 from msdbfa.inference._standard_errors_result import StandardErrors
 
 NO_MEAN = "The column has no mean, or the cluster has no value in it."
 
 
-def _values(X: Floats, header: Header) -> Floats:
-    """Return the columns, and then the indicators of all their levels."""
-    kinds = [(j, kind) for j, kind in header.kinds.items() if kind.has_levels]
-    levels = [level_indicators(X[:, j], kind) for j, kind in kinds]
-    values = np.hstack([X, *levels])
+def _columns_and_indicators(X: Floats, header: Header) -> Floats:
+    """Return the columns, with NaN in any that has no mean, and then the levels' indicators."""
+    indicators = [level_indicators(X[:, j], k) for j, k in header.kinds.items() if k.has_levels]
+    values = np.hstack([X, *indicators])
     values[:, columns_without_mean(header.kinds)] = np.nan
     return values
 
 
-def _by_name(table: Floats, p: int) -> dict[str, Floats]:
-    """Split the last axis into the clusters' shares, the means and the shares of the levels."""
-    arrays = {"weights_": table[..., 0], "means_": table[..., 1 : 1 + p]}
-    return arrays | (
-        {"level_probabilities_": table[..., 1 + p :]} if table.shape[-1] > 1 + p else {}
-    )
+def _estimates(memberships: Floats, weights: Floats, values: Floats) -> Floats:
+    """Return, as (G, 1 + k), each cluster's proportion of the rows and its means of k values."""
+    means = weighted_means(memberships, weights, values)[0]
+    return np.column_stack([weights @ memberships / weights.sum(), means])
 
 
-def _estimates(shares: Floats, weights: Floats, values: Floats) -> Floats:
-    means = weighted_means(shares, weights, values)[0]
-    return np.column_stack([weights @ shares / weights.sum(), means])
+def _as_attributes(table: Floats, p: int) -> Attributes:
+    """Split a table like that of ``_estimates`` into the attributes of a model of p columns."""
+    arrays = {"weights_": table[:, 0], "means_": table[:, 1 : 1 + p]}
+    if table.shape[1] > 1 + p:
+        arrays["level_probabilities_"] = table[:, 1 + p :]
+    return arrays
 
 
-def _resample(rows: Memberships, values: Floats, seed: int, pool: ThreadPool) -> Any:
+def _resampled_attributes(
+    rows: ClusteredRows, values: Floats, fit: FittedProblem, seed: int, pool: ThreadPool
+) -> Attributes | None:
     """Return the estimates from one resample, or None if it could not be fitted."""
-    shares, weights = rows.shares, resampled(rows.block, seed, rows.fit.by_survey).row_weights
-    if not rows.were_held:
-        fit = rows.for_refits()
-        drawn = rows.standard._replace(weights=weights * (rows.standard.row_weights > 0))
-        problem = fit.for_refits()
-        if (found := refit_to(problem, fit.parameters, InMemoryRows([drawn]), pool)) is None:
+    memberships, standardised = rows.memberships, rows.standardised
+    weights = poisson_resample(rows.block, seed, fit.has_sampling_weights).row_weights
+    if not rows.had_fixed_labels:
+        resample = standardised._replace(weights=weights * (standardised.row_weights > 0))
+        if (refitted := refit(fit, InMemoryRows([resample]), pool)) is None:
             return None
-        shares = normalise(problem.evaluator.log_joint(rows.standard, found))[1]
-    return _by_name(_estimates(shares, weights, values), rows.block.X.shape[1])
+        memberships = normalise(fit.problem.evaluator.log_joint(standardised, refitted))[1]
+    return _as_attributes(_estimates(memberships, weights, values), rows.block.X.shape[1])
 
 
-def errors_of_clusters(
-    found: Any, X: Any, metadata: RowMetadata, resampling: Resampling | None
+def auto_cluster_errors(
+    rows: ClusteredRows, header: Header, bootstrap: Bootstrap | None
 ) -> StandardErrors:
-    """Return the errors by the sandwich, or by the bootstrap if there are options for it.
-
-    Parameters
-    ----------
-    found : AutoCluster
-    X : array-like or data frame
-    metadata : RowMetadata
-    resampling : Resampling or None
-    """
-    rows, header = Memberships.of(found, X, metadata), found._header
-    values, p, resamples = _values(rows.block.X, header), header.n_columns, None
-    estimates = _estimates(rows.shares, rows.block.row_weights, values)
-    if resampling is None:
-        known, variances = rows.reason_to_take_as_known, np.zeros_like(estimates)
-        for some, influences in rows.influences(values):
-            variances += np.tensordot(rows.variance_weights[some], influences**2, 1)
-        errors = _by_name(np.where(np.isnan(estimates), np.nan, np.sqrt(variances)), p)
+    """Return the standard errors by the sandwich, or by the bootstrap if one is given."""
+    values = _columns_and_indicators(rows.block.X, header)
+    estimates = _estimates(rows.memberships, rows.block.row_weights, values)
+    p, problem = header.n_columns, rows.fit.problem
+    why_known = rows.why_taken_as_known if bootstrap is None or rows.had_fixed_labels else ""
+    if bootstrap is None:
+        method, resamples = "sandwich", None
+        variances = np.zeros_like(estimates)
+        for batch, influences in rows.influences(values):
+            variances += np.tensordot(rows.variance_weights[batch], influences**2, 1)
+        errors = _as_attributes(np.where(np.isnan(estimates), np.nan, np.sqrt(variances)), p)
     else:
-        resampling.check_size(estimates.size)
-        known = rows.reason_to_take_as_known if rows.were_held else ""
-        resamples = resampling.run(partial(_resample, rows, values), rows.fit)
+        bootstrap.check_size(estimates.size)
+        data = replace(problem.data, rows=InMemoryRows([rows.standardised]))  # in the order of X
+        fit = rows.fit._replace(problem=Problem.of(problem.model, data, problem.settings))
+        method = "bootstrap"
+        resamples = bootstrap.run(partial(_resampled_attributes, rows, values), fit)
         errors = {name: array.std(axis=0, ddof=1) for name, array in resamples.items()}
-    reasons = {
-        name: np.where(np.isnan(own), NO_MEAN, "").astype(object) for name, own in errors.items()
-    }
-    method = "sandwich" if resampling is None else "bootstrap"
+    reasons = {name: np.where(np.isnan(errors[name]), NO_MEAN, "").astype("O") for name in errors}
     result = StandardErrors(
-        method, _by_name(estimates, p), errors, reasons, header.display_names(), resamples
-    )._with_levels_of(header)
+        method, _as_attributes(estimates, p), errors, reasons, header.display_names(), resamples
+    )._split_levels(header)
     result.note = "They take the number of clusters, the transforms and the kind of model as known."
-    if known:
+    if rows.fit.mismatch:
+        warn(rows.fit.mismatch)
+    if why_known:
         result.note += (
-            f" They also take each row's memberships as known, since {known}. So they are too "
+            f" They also take each row's memberships as known, since {why_known}. So they are too "
             "small where clusters overlap."
         )
-    for caution in (rows.fit.mismatch, known and f"On these standard errors: {result.note}"):
-        if caution:
-            warn(caution)
-    if rows.fit.by_survey:
-        warn(f"{NOTE}: each row is one observation.")
+        warn(f"On these standard errors: {result.note}")
+    if rows.fit.has_sampling_weights:
+        warn(f"{SAMPLING_WEIGHTS_NOTE}: each row is one observation.")
     return result

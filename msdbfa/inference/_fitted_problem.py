@@ -1,7 +1,7 @@
-"""A fitted mixture, joined again to its rows."""
+"""A fitted mixture, joined again to the rows that it was fitted to."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -10,98 +10,76 @@ from msdbfa._core.optimise.guard import ON_FLOOR
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.reading import Table
 from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._fit.assessment import MAX_ERROR_PER_ROW, assess
+from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.problem import Problem
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.units import in_standard_units
-from msdbfa.inference._free_parameters import fixed_places
+from msdbfa.inference._free_parameters import identifying_entries
 from msdbfa.inference._sampling_weights import are_sampling_weights
 
 
-def winner_of(model: Any) -> Any:
-    """Return a fitted vector mixture or ``AutoCluster``, for which a search may stand."""
+def check_model(model: Clusterer) -> None:
+    """Refuse anything but a fitted vector mixture, a search of those, or an ``AutoCluster``."""
     check_is_fitted(model)
-    winner = getattr(model, "best_estimator_", model)
-    if not isinstance(winner, Clusterer) or winner._matrix_shape is not None:
-        raise ValueError(
-            f"model must be a fitted vector mixture or AutoCluster; got {type(winner).__name__}."
-        )
-    return winner
+    if not isinstance(model, Clusterer) or model._matrix_shape is not None:
+        name = type(model._final_mixture() if isinstance(model, Clusterer) else model).__name__
+        raise ValueError(f"model must be a fitted vector mixture or AutoCluster; got {name}.")
 
 
-def _mismatch(mixture: Any, data: Dataset) -> str:
-    """Say how the size or the likelihood of some rows, labels and weights differ from the fit's."""
-    log_likelihood, size, _ = assess(mixture._fitted_model().predictor, data).totals
-    fitted, fitted_size, _ = mixture._mixture.totals
-    if not np.isclose(size, mixture.n_samples_seen_):
+def _describe_mismatch(mixture: FittedMixture, data: Dataset) -> str:
+    """Say how the size or the likelihood of some data differs from the fit's, or return ""."""
+    log_likelihood, size, _ = assess(mixture.predictor, data).totals
+    expected, last_batch_size, _ = mixture.totals
+    if not np.isclose(size, mixture.n_samples_seen):
         return (
             f"X counts as {size:,.10g} rows, but the model was fitted to "
-            f"{mixture.n_samples_seen_:,.10g}. Pass the rows and the sample_weight of the fit."
+            f"{mixture.n_samples_seen:,.10g}. Pass the rows and the sample_weight of the fit."
         )
-    # After ``partial_fit`` only the last batch's likelihood is known.
-    if np.isclose(size, fitted_size) and abs(log_likelihood - fitted) > MAX_ERROR_PER_ROW * size:
+    is_comparable = np.isclose(size, last_batch_size)  # ``partial_fit`` keeps only the last batch's
+    if is_comparable and abs(log_likelihood - expected) > MAX_ERROR_PER_ROW * size:
         return (
             f"These rows have the log-likelihood {log_likelihood:.2f}, but the fitted ones had "
-            f"{fitted:.2f}, so the errors are not to be trusted. Pass the X, the labels and the "
+            f"{expected:.2f}, so the errors are not to be trusted. Pass the X, the labels and the "
             "sample_weight of the fit. After a pipeline's view, X is the transformed rows."
         )
     return ""
 
 
-def _held(mixture: Any, parameters: Parameters) -> Parameters:
-    model, held = mixture._mixture.model, fixed_places(mixture._mixture.model, parameters)
+def _fixed_entries(mixture: FittedMixture, parameters: Parameters) -> Parameters:
+    """Return a table that is above 0 in the entries that are fixed or on a bound."""
+    model = mixture.model
+    fixed = identifying_entries(model, parameters)
     if not model.law.full_scale:
-        held.noise[:] += parameters.noise < ON_FLOOR * model.floor(mixture._mixture.noise_floor)
+        fixed.noise[:] += parameters.noise < ON_FLOOR * model.floor(mixture.noise_floor)
     for k, shape in enumerate(model.law.shapes):
-        held.shapes[:, k] = shape.mode == "fixed"
-        for bound in mixture.fit_report_.bounds:
-            held.shapes[list(bound.components), k] += bound.parameter == shape.name
-    return held
+        fixed.shapes[:, k] = shape.mode == "fixed"
+        for bound in mixture.report.bounds:
+            fixed.shapes[list(bound.components), k] += bound.parameter == shape.name
+    return fixed
 
 
-def standard_parameters(mixture: Any) -> Parameters:
-    """Return a mixture's parameters as its fit had them."""
-    fitted = mixture._fitted_model().predictor
-    q = mixture._mixture.model.dimensions(fitted.parameters.dimensions.p).q
-    return in_standard_units(fitted.parameters, fitted.columns).resized(q=q)
-
-
-class Fit(NamedTuple):
-    """What standard errors are made from.
-
-    Attributes
-    ----------
-    problem : Problem
-    parameters : Parameters
-        In standard units.
-    held : Parameters
-        It is above 0 in the places that are fixed or on a bound.
-    by_survey : bool
-        Whether the rows have sampling weights.
-    mismatch : str
-        Why these cannot be the fitted rows, or "".
-    """
+class FittedProblem(NamedTuple):
+    """The optimisation problem of a fit with its solution, from which standard errors are made."""
 
     problem: Problem
-    parameters: Parameters
-    held: Parameters
-    by_survey: bool
-    mismatch: str
+    parameters: Parameters  # in standard units
+    fixed: Parameters  # above 0 in the entries that are fixed or on a bound
+    has_sampling_weights: bool
+    mismatch: str  # why these cannot be the fitted rows, or ""
 
     @classmethod
-    def of(cls, mixture: Any, table: Table) -> Self:
-        """Join a mixture to a table that has its columns."""
-        columns, parameters = mixture._mixture.columns, standard_parameters(mixture)
-        data = replace(prepare(table, columns), noise_floor=mixture._mixture.noise_floor)
-        mismatch, by_survey = _mismatch(mixture, data), are_sampling_weights(table.rows)
-        if by_survey:  # equal rows must not be merged
-            data = replace(data, rows=table.rows.converted(columns.standardise))
-        settings = replace(mixture._unfitted_copy()._settings(), algorithm="auto")
-        problem = replace(Problem.of(mixture._mixture.model, data, settings), precise=True)
-        return cls(problem, parameters, _held(mixture, parameters), by_survey, mismatch)
-
-    def for_refits(self) -> Problem:
-        """Return the problem with its threads left to a pool, if the data are small."""
-        if not self.problem.data.is_small:
-            return self.problem
-        return replace(self.problem, settings=replace(self.problem.settings, n_threads=None))
+    def rebuild(cls, estimator: BaseMixture, table: Table) -> Self:
+        """Join a fitted mixture estimator to a table that has its columns."""
+        mixture = estimator._fitted_model()
+        parameters = in_standard_units(mixture.predictor.parameters, mixture.columns)
+        parameters = parameters.resized(q=mixture.model.dimensions(parameters.dimensions.p).q)
+        data = replace(prepare(table, mixture.columns), noise_floor=mixture.noise_floor)
+        mismatch = _describe_mismatch(mixture, data)
+        if has_sampling_weights := are_sampling_weights(table.rows):  # so equal rows stay apart
+            data = replace(data, rows=table.rows.converted(mixture.columns.standardise))
+        settings = replace(estimator._unfitted_copy()._settings(), algorithm="auto")
+        problem = replace(Problem.of(mixture.model, data, settings), precise=True)
+        fixed = _fixed_entries(mixture, parameters)
+        return cls(problem, parameters, fixed, has_sampling_weights, mismatch)

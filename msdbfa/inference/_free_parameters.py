@@ -1,104 +1,111 @@
 """The parameters that a model leaves free, and the directions among them that change nothing."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from msdbfa._model.laws.directional import in_factors
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
-from msdbfa._typing import Bools, Floats
+from msdbfa._typing import Bools, Floats, Ints
 
-FLAT = 1e-11  # a direction that moves the law by less, squared and relatively, is rounding
-
-
-def places_of(parameters: Parameters) -> Any:
-    """Return a table that holds the number of each place."""
-    numbers = np.arange(parameters.table.size).reshape(parameters.table.shape)
-    return Parameters(numbers, parameters.dimensions)  # type: ignore[arg-type]
+# A direction is invariant if its squared effect on the law is below this times the largest.
+MAX_INVARIANT_EFFECT = 1e-11
 
 
-def _owners(model: Model, parameters: Parameters) -> Any:
-    """Return, for each place, the first that is tied to it."""
-    owners = places_of(parameters)
+def _index_table(parameters: Parameters) -> Parameters:
+    indices = np.arange(parameters.table.size, dtype=float).reshape(parameters.table.shape)
+    return Parameters(indices, parameters.dimensions)
+
+
+def entry_indices(parameters: Parameters) -> dict[str, Ints]:
+    """Return, for each block of parameters, the indices of its entries in the flattened table."""
+    names = ("weights", "shapes", "loc", "noise", "loadings", "skewness", "thresholds", "levels")
+    return {name: getattr(_index_table(parameters), name).astype(np.intp) for name in names}
+
+
+def _first_tied_indices(model: Model, parameters: Parameters) -> Parameters:
+    """Return a table that holds, for each entry, the index of the first entry tied to it."""
+    first = _index_table(parameters)
     for block in parameters.dimensions.layout.blocks.values():
         for tie in block.ties:
             # A table of nominal columns alone has no noise and no loadings to tie.
-            if getattr(model, tie.constraint) and owners[block.name].size:
-                owners[block.name][:] = owners[block.name].take([0], axis=tie.axis)
+            if getattr(model, tie.constraint) and first[block.name].size:
+                first[block.name][:] = first[block.name].take([0], axis=tie.axis)
     for k, shape in enumerate(model.law.shapes):
         if shape.mode == "shared":
-            owners.shapes[:, k] = owners.shapes[0, k]
-    return owners
+            first.shapes[:, k] = first.shapes[0, k]
+    return first
 
 
-def fixed_places(model: Model, parameters: Parameters) -> Parameters:
-    """Return a table that is 1 where a place only fixes a latent variable's origin or unit."""
+def identifying_entries(model: Model, parameters: Parameters) -> Parameters:
+    """Return a table that is 1 where an entry only fixes a latent variable's origin or unit."""
     fixed, kinds = Parameters.zeros(parameters.dimensions), model.kinds
-    sizes = np.array([len(shares) - 1 for shares in kinds.ordinal_shares], dtype=np.intp)
-    fixed.thresholds[:, sizes.cumsum() - sizes] = fixed.thresholds[:, sizes.cumsum() - 1] = 1
+    n_thresholds = np.array([len(levels) - 1 for levels in kinds.ordinal_shares], dtype=np.intp)
+    ends = n_thresholds.cumsum()
+    fixed.thresholds[:, ends - n_thresholds] = fixed.thresholds[:, ends - 1] = 1
     fixed.skewness[:, kinds.discrete] = 1
     fixed.noise[:, kinds.binary] = not model.isotropic or len(kinds.binary) == fixed.dimensions.p
     return fixed
 
 
-def free_directions(
-    model: Model, parameters: Parameters, held: Bools, slopes: Floats
+def free_parameter_jacobian(
+    model: Model, parameters: Parameters, is_fixed: Bools, gradient: Floats
 ) -> tuple[sparse.csr_array, Floats]:
-    """Return the (K, k) derivative of the table by the free parameters, and a (k, k) curvature.
+    """Return the (K, k) Jacobian of the table by the free parameters, and a (k, k) curvature.
 
-    That is what the objective's ``slopes`` by the table add to the Hessian, where the map is
-    curved.
+    Where the table is not linear in the free parameters, the objective's ``gradient`` by the table
+    adds that curvature to the Hessian.
     """
-    (G, p, q, r), size = parameters.dimensions[:4], parameters.table.size
-    places, owners = places_of(parameters), _owners(model, parameters)
-    derivative, bend = sparse.lil_array((size, size)), sparse.lil_array((size, size))
-    is_plain = Parameters(~held, parameters.dimensions)  # type: ignore[arg-type]
-    is_plain.weights[0] = False
-    derivative[0, places.weights[1:]] = -1
-    ends = np.cumsum([len(shares) for shares in model.kinds.nominal_shares], dtype=np.intp)
-    for own in (own for row in places.levels for own in np.split(row, ends)[:-1]):
-        is_plain.table.flat[own[0]] = False  # a column's probabilities also sum to 1
-        derivative[own[0], own[1:]] = -1
-    if model.law.skew_in_factors:  # K takes the first places of the skewness
-        is_plain.skewness[:] = False
+    (G, p, q, r), K = parameters.dimensions[:4], parameters.table.size
+    indices, first_tied = entry_indices(parameters), _first_tied_indices(model, parameters)
+    jacobian, second_order = sparse.lil_array((K, K)), sparse.lil_array((K, K))
+    is_direct = ~is_fixed.ravel()  # marks the entries that equal a free parameter
+    # The mixing weights sum to 1, and so do the probabilities of each nominal column.
+    ends = np.cumsum([len(levels) for levels in model.kinds.nominal_shares], dtype=np.intp)
+    simplices = [part for row in indices["levels"] for part in np.split(row, ends)[:-1]]
+    for simplex in [indices["weights"], *simplices]:
+        is_direct[simplex[0]] = False
+        jacobian[simplex[0], simplex[1:]] = -1
+    if model.law.skew_in_factors:  # the factors' skewness takes the first entries of the skewness
+        is_direct[indices["skewness"]] = False
         for g, k, a in np.ndindex(G, r, q):
-            rows, own = places.skewness[g, :, k], np.full(p, places.skewness[g, a, k])
-            derivative[rows, own] = parameters.loadings[g, :, a]
-            derivative[rows, owners.loadings[g, :, a]] = in_factors(parameters, g)[a, k]
-            bend[own, owners.loadings[g, :, a]] = slopes[rows]
-    plain = is_plain.table
-    ties = (np.ones(np.count_nonzero(plain)), (places.table[plain], owners.table[plain]))
-    derivative = sparse.csc_array(derivative) + sparse.csc_array(ties, shape=(size, size))
-    free = np.flatnonzero(np.diff(derivative.indptr))
-    curvature = sparse.csr_array(bend)[free][:, free].toarray()
-    return sparse.csr_array(derivative[:, free]), curvature + curvature.T
+            skewness = indices["skewness"][g, :, k]
+            factor_skewness = np.full(p, skewness[a])
+            loadings = first_tied.loadings[g, :, a].astype(np.intp)
+            jacobian[skewness, factor_skewness] = parameters.loadings[g, :, a]
+            jacobian[skewness, loadings] = in_factors(parameters, g)[a, k]
+            second_order[factor_skewness, loadings] = gradient[skewness]
+    direct = np.flatnonzero(is_direct)
+    ties = (np.ones(len(direct)), (direct, first_tied.table.flat[direct].astype(np.intp)))
+    jacobian = sparse.csc_array(jacobian) + sparse.csc_array(ties, shape=(K, K))
+    free = np.flatnonzero(np.diff(jacobian.indptr))
+    curvature = sparse.csr_array(second_order)[free][:, free].toarray()
+    return sparse.csr_array(jacobian[:, free]), curvature + curvature.T
 
 
-def flat_directions(parameters: Parameters, derivative: sparse.csr_array) -> Floats:
-    """Return the (k, n) directions that leave every scale matrix and all else as they are.
+def invariant_directions(parameters: Parameters, jacobian: sparse.csr_array) -> Floats:
+    """Return, as columns, the directions of the free parameters that do not change the law.
 
-    They turn the loadings and, if there are too many factors, trade loadings for noise.
+    They rotate the loadings and, if there are too many factors, trade loadings for noise.
     """
-    (_, p, q), places = parameters.dimensions[:3], places_of(parameters)
-    gram = np.eye(parameters.table.size)  # of the changes in the scale's entries and the rest
-    for loadings, own, noise in zip(
-        parameters.loadings, places.loadings, places.noise, strict=True
-    ):
+    (G, p, q), indices = parameters.dimensions[:3], entry_indices(parameters)
+    # The Gram matrix of each entry's effect on the scale matrices and on all other parameters.
+    gram = np.eye(parameters.table.size)
+    for g in range(G):
+        loadings = parameters.loadings[g]
+        entries, noise = indices["loadings"][g], indices["noise"][g]
         crossed = np.einsum("jb,ka->jakb", loadings, loadings).reshape(p * q, p * q)
-        gram[np.ix_(own.ravel(), own.ravel())] = 2 * (
-            np.kron(np.eye(p), loadings.T @ loadings) + crossed
-        )
-        gram[own, noise[:, None]] = gram[noise[:, None], own] = 2 * loadings
-    scale_places = np.append(places.noise, places.loadings)
-    involved = np.flatnonzero(abs(derivative[scale_places]).sum(axis=0))
-    others = np.flatnonzero(abs(derivative[places.skewness.ravel()]).sum(axis=0))
-    if np.isin(involved, others).any():  # the skewness turns with the loadings
-        involved = np.union1d(involved, others)
-    part = derivative[:, involved]
-    values, vectors = np.linalg.eigh(part.T @ (part.T @ gram).T)
-    flat = values < FLAT * values.max(initial=0)
-    directions = np.zeros((derivative.shape[1], flat.sum()))
-    directions[involved] = vectors[:, flat]
+        parallel = np.kron(np.eye(p), loadings.T @ loadings)
+        gram[np.ix_(entries.ravel(), entries.ravel())] = 2 * (parallel + crossed)
+        gram[entries, noise[:, None]] = gram[noise[:, None], entries] = 2 * loadings
+    scale_entries = np.append(indices["noise"], indices["loadings"])
+    involved = np.flatnonzero(abs(jacobian[scale_entries]).sum(axis=0))
+    of_skewness = np.flatnonzero(abs(jacobian[indices["skewness"].ravel()]).sum(axis=0))
+    if np.isin(involved, of_skewness).any():  # the skewness rotates with the loadings
+        involved = np.union1d(involved, of_skewness)
+    part = jacobian[:, involved]
+    effects, vectors = np.linalg.eigh(part.T @ (part.T @ gram).T)
+    is_invariant = effects < MAX_INVARIANT_EFFECT * effects.max(initial=0)
+    directions = np.zeros((jacobian.shape[1], is_invariant.sum()))
+    directions[involved] = vectors[:, is_invariant]
     return directions

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import binomtest
 from sklearn.base import clone
 
 from msdbfa import _options
@@ -18,18 +19,20 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
 from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
+from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
 from msdbfa._typing import Bools, Floats
 from msdbfa._warnings import silenced, warn
-from msdbfa.inference._sampling_weights import NOTE, are_sampling_weights
+from msdbfa.inference._result import Result
+from msdbfa.inference._sampling_weights import SAMPLING_WEIGHTS_NOTE, are_sampling_weights
 
-MAX_CELLS = 100_000_000  # of a resample, which is held in memory
+MAX_CELLS = 100_000_000  # the most cells of a resample, which is held in memory
 
 
 @dataclass(frozen=True)
-class LikelihoodRatioResult:
+class LikelihoodRatioResult(Result):
     """The result of :func:`likelihood_ratio_test`.
 
     Attributes
@@ -37,7 +40,7 @@ class LikelihoodRatioResult:
     statistic : float
         Twice the gain in log-likelihood from the null to the alternative, or 0 if there is none.
     pvalue : float
-        The share of the resamples, and the data, whose statistic is at least as large.
+        The proportion of the resamples, and the data, whose statistic is at least as large.
     null_distribution : ndarray of shape (n_resamples,)
         The resamples' statistics.
     null, alternative : estimator
@@ -47,100 +50,103 @@ class LikelihoodRatioResult:
     statistic: float
     pvalue: float
     null_distribution: Floats = field(repr=False)
-    null: Any = field(repr=False)
-    alternative: Any = field(repr=False)
+    null: Clusterer = field(repr=False)
+    alternative: Clusterer = field(repr=False)
+    note = "The estimate is the p-value. More resamples would make its interval narrower."
+
+    @property
+    def estimate(self) -> float:
+        """The p-value."""
+        return self.pvalue
+
+    @property
+    def standard_error(self) -> float:
+        """The Monte Carlo error of the p-value."""
+        return float(np.sqrt(self.pvalue * (1 - self.pvalue) / len(self.null_distribution)))
+
+    def _heading(self, level: float) -> str:
+        return f"Likelihood ratio test, from {len(self.null_distribution):,} resamples"
+
+    def confidence_intervals(self, level: float = 0.95) -> tuple[float, float]:
+        """Return the exact interval for the p-value that endless resamples would give."""
+        _options.check_level(level)
+        is_extreme = self.null_distribution >= self.statistic
+        return tuple(binomtest(is_extreme.sum(), len(is_extreme)).proportion_ci(level))
+
+    def table(self, level: float = 0.95) -> dict[str, list[Any]]:
+        """Return one row, with the statistic and the p-value."""
+        estimates = {name: [float(value)] for name, value in self._estimate_columns(level).items()}
+        return {"statistic": [self.statistic], **estimates, "pvalue": [self.pvalue]}
 
 
-def _mixtures(estimator: Any) -> list[Any]:
-    return _options.check_list("estimator", getattr(estimator, "estimator", estimator))
-
-
-def _fresh(name: str, estimator: Any, seed: int) -> Any:
+def _seeded_copy(name: str, estimator: Clusterer, seed: int) -> Clusterer:
     """Return a quiet, unfitted copy, with a seed wherever it has none of its own."""
     if not isinstance(estimator, BaseMixture | ModelSearch):
         raise ValueError(f"{name} must be an msdbfa mixture or a ModelSearch; got {estimator!r}.")
     copy = clone(estimator).set_params(verbose=0)
-    for mixture in _mixtures(copy):
+    mixtures = copy.estimator if isinstance(copy, ModelSearch) else copy
+    for mixture in _options.check_list("estimator", mixtures):
         if not isinstance(mixture.init, str):
             raise ValueError(f"The init of {name} must be 'auto' or 'kmeans', to suit resamples.")
         if mixture.random_state is None:
             mixture.random_state = seed
-        elif hasattr(mixture.random_state, "random"):  # a source that each fit would move on
+        elif hasattr(mixture.random_state, "random"):  # a generator, which each fit would advance
             mixture.random_state = _options.draw_seed(mixture.random_state)
     return copy
 
 
-def _winner(fitted: Any) -> Any:
-    return getattr(fitted, "best_estimator_", fitted)
+def _statistic(null: Clusterer, alternative: Clusterer) -> float:
+    gain = alternative._final_mixture().log_likelihood_ - null._final_mixture().log_likelihood_
+    return max(2 * gain, 0.0)
 
 
-def _statistic(null: Any, alternative: Any) -> float:
-    return max(2 * (_winner(alternative).log_likelihood_ - _winner(null).log_likelihood_), 0.0)
-
-
-def _holes_of(block: Block) -> Block:
+def _missing_cells(block: Block) -> Block:
     return block._replace(X=np.isnan(block.X), weights=block.row_weights)
 
 
 class _Design(NamedTuple):
     """What a resample has in common with the data: its missing cells, and any sampling weights."""
 
-    holes: Bools
+    is_missing: Bools
     weights: Floats | None
-    shape: tuple[int, int] | None  # if each row is a matrix
+    shape: tuple[int, int] | None  # of each row, if the rows are matrices
 
 
-def _design(fitted: Any, X: Any, sample_weight: Any) -> _Design:
+def _read_design(null: Clusterer, X: Any, sample_weight: Any) -> _Design:
     """Return the design of X. A weight that is a count repeats its row."""
-    table = fitted._read(X, RowMetadata(sample_weight), as_fitted=True)
-    by_survey = are_sampling_weights(table.rows)
-    n_rows = table.rows.count() if by_survey else fitted.n_samples_seen_
+    table = null._read(X, RowMetadata(sample_weight), as_fitted=True)
+    has_sampling_weights = are_sampling_weights(table.rows)
+    n_rows = table.rows.count() if has_sampling_weights else null._final_mixture().n_samples_seen_
     if n_rows * table.header.n_columns > MAX_CELLS:
         raise ValueError(f"X counts as more cells than the limit of {MAX_CELLS:,} for a resample.")
-    block = join_blocks(*table.rows.map(_holes_of))
-    if by_survey:
-        warn(f"{NOTE}: each resample has the rows' number and their weights.")
+    block = join_blocks(*table.rows.map(_missing_cells))
+    if has_sampling_weights:
+        warn(f"{SAMPLING_WEIGHTS_NOTE}: each resample has the rows' number and their weights.")
         return _Design(block.X.astype(bool), block.row_weights, table.shape)
     counts = np.round(block.row_weights).astype(np.intp)
     return _Design(block.X.repeat(counts, axis=0).astype(bool), None, table.shape)
 
 
-def _drawn_table(truth: Any, design: _Design, seed: int) -> Table:
-    """Return a sample from a mixture, whose columns are of the kinds that it was fitted with."""
-    X = truth._fitted_model().predictor.sample(len(design.holes), np.random.default_rng(seed))[0]
-    X[design.holes] = np.nan
-    rows = ArrayRows(Block(X, design.weights))
-    return Table(rows, with_level_proportions(truth._header, rows), shape=design.shape)
-
-
-def _resample(
-    truth: Any, estimators: list[Any], design: _Design, seed: int, pool: ThreadPool
+def _simulated_statistic(
+    null: Clusterer, estimators: list[Clusterer], design: _Design, seed: int, pool: ThreadPool
 ) -> float:
-    """Return the statistic of one sample from the null, or infinity if it cannot be fitted.
-
-    Parameters
-    ----------
-    truth : estimator
-        The fitted null.
-    estimators : list
-        The unfitted null and alternative.
-    design : _Design
-    seed : int
-    pool : ThreadPool
-        It can cancel the work.
-    """
+    """Return the statistic of one sample from the fitted null, or infinity if a fit fails."""
     pool.check_cancelled()
-    X = _drawn_table(truth, design, seed)
+    fitted = null._fitted_model()
+    X = fitted.sample(len(design.is_missing), np.random.default_rng(seed))[0]
+    X[design.is_missing] = np.nan
+    rows = ArrayRows(Block(X, design.weights))
+    table = Table(rows, with_level_proportions(fitted.header, rows), shape=design.shape)
     try:
         with silenced():
-            return _statistic(*(clone(one).fit(X) for one in estimators))
+            return _statistic(*(clone(estimator).fit(table) for estimator in estimators))
     except FitError:
         return np.inf
 
 
 def likelihood_ratio_test(
-    null: Any,
-    alternative: Any,
+    null: Clusterer,
+    alternative: Clusterer,
     X: ArrayLike,
     *,
     n_resamples: int = 199,
@@ -152,7 +158,7 @@ def likelihood_ratio_test(
     """Test whether the alternative fits the rows better than chance allows under the null.
 
     The chi-squared law does not hold for one more group, or for skewness against none. So both
-    models are fitted to X, and again to samples from the fitted null that have the holes of X.
+    models are fitted to X, and again to samples from the fitted null with the missing cells of X.
 
     Parameters
     ----------
@@ -175,29 +181,25 @@ def likelihood_ratio_test(
     Returns
     -------
     LikelihoodRatioResult
-        It has a ``statistic`` and a ``pvalue``.
     """
     n_resamples = _options.check_integer("n_resamples", n_resamples, 1, _options.MAX_RESAMPLES)
     n_jobs = _options.check_n_jobs(n_jobs)
-    shown, rng = (
-        _options.check_verbose(verbose),
-        np.random.default_rng(_options.draw_seed(random_state)),
-    )
+    shows_progress = _options.check_verbose(verbose)
+    rng = np.random.default_rng(_options.draw_seed(random_state))
     seed, *seeds = rng.integers(2**31, size=1 + n_resamples).tolist()
-    estimators = [_fresh("null", null, seed), _fresh("alternative", alternative, seed)]
-    fits = [clone(estimator).fit(X, sample_weight=sample_weight) for estimator in estimators]
-    truth = _winner(fits[0])
-    if truth._header.kinds != _winner(fits[1])._header.kinds:
+    estimators = [_seeded_copy("null", null, seed), _seeded_copy("alternative", alternative, seed)]
+    null, alternative = (clone(e).fit(X, sample_weight=sample_weight) for e in estimators)
+    if null._fitted_model().header.kinds != alternative._fitted_model().header.kinds:
         raise ValueError(
             "null and alternative must have the same column_kinds and limits, or their likelihoods "
             "are of different data."
         )
-    job = partial(_resample, truth, estimators, _design(truth, X, sample_weight))
-    with progress(shown, "likelihood ratio test", "resamples", n_resamples) as on_resamples:
-        runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), on_resamples)
+    job = partial(_simulated_statistic, null, estimators, _read_design(null, X, sample_weight))
+    with progress(shows_progress, "likelihood ratio test", "resamples", n_resamples) as report:
+        runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report)
         statistics = np.array(runner.map(job, seeds))
     if n_failed := np.isinf(statistics).sum():
         warn(f"{n_failed} of {n_resamples} resamples could not be fitted, and raise the p-value.")
-    statistic = _statistic(*fits)
+    statistic = _statistic(null, alternative)
     pvalue = float(1 + np.sum(statistics >= statistic)) / (1 + n_resamples)
-    return LikelihoodRatioResult(statistic, pvalue, statistics, *fits)
+    return LikelihoodRatioResult(statistic, pvalue, statistics, null, alternative)

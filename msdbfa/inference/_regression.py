@@ -12,18 +12,20 @@ from scipy.special import ndtr, softmax
 
 from msdbfa._data.header import Header
 from msdbfa._data.latent import level_indicators
+from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
-from msdbfa.inference._three_step import Assignments, as_text, read_variables, with_intervals
+from msdbfa.inference._result import Result
+from msdbfa.inference._three_step import Assignments, read_variables
 
 MAX_COEFFICIENTS = 2000  # their information is a dense matrix
-COLLINEAR = 1e-7  # of a standardised term's length, beside the earlier terms
-GRADIENT = 1e-9  # for each row, at which the search stops
-UNBOUNDED = 30.0  # a standardised coefficient with a larger error is on its way to infinity
+MIN_RESIDUAL = 1e-7  # a standardised term with a shorter residual on the earlier ones is collinear
+GRADIENT_TOLERANCE = 1e-9  # the gradient for each row at which the optimiser stops
+MAX_FINITE_ERROR = 30.0  # a standardised coefficient with a larger error is going to infinity
 
 
 @dataclass(frozen=True, repr=False)
-class MembershipRegression:
+class MembershipRegression(Result):
     """The result of :func:`membership_regression`. Print it to read it.
 
     Attributes
@@ -43,100 +45,94 @@ class MembershipRegression:
     terms: list[str]
     note: str
 
+    def _heading(self, level: float) -> str:
+        return "Log odds against cluster 0"
+
     def table(self, level: float = 0.95) -> dict[str, list[Any]]:
-        """Return the estimates and their intervals, as columns for ``pandas.DataFrame``."""
+        """Return a row for each term in each cluster but the first."""
         G, k = self.estimate.shape
-        columns = {
-            "cluster": np.arange(1, G).repeat(k).tolist(),
-            "term": self.terms * (G - 1),
-            "estimate": self.estimate[1:].ravel().tolist(),
-            "standard_error": self.standard_error[1:].ravel().tolist(),
-        }
-        return with_intervals(columns, level) | {"pvalue": self.pvalue[1:].ravel().tolist()}
-
-    def __repr__(self) -> str:
-        return as_text("Log odds against cluster 0", self.table(), self.note)
+        numbers = self._estimate_columns(level) | {"pvalue": self.pvalue}
+        columns = {"cluster": np.arange(1, G).repeat(k).tolist(), "term": self.terms * (G - 1)}
+        return columns | {name: array[1:].ravel().tolist() for name, array in numbers.items()}
 
 
-def _design(cells: Floats, header: Header) -> tuple[Floats, list[str]]:
+def _design_matrix(covariates: Floats, header: Header) -> tuple[Floats, list[str]]:
     """Return the terms and their names. A column with levels is compared with its first."""
-    columns, names = [np.ones((len(cells), 1))], ["intercept"]
+    columns, names = [np.ones((len(covariates), 1))], ["intercept"]
     for j, name in enumerate(header.display_names()):
         if kind := header.kinds.get(j):
-            columns.append(level_indicators(cells[:, j], kind)[:, 1:])
+            columns.append(level_indicators(covariates[:, j], kind)[:, 1:])
             names += [f"{name}: {level}" for level in kind.level_names()[1:]]
         else:
-            columns.append(cells[:, [j]])
+            columns.append(covariates[:, [j]])
             names.append(name)
     return np.hstack(columns), names
 
 
 def _standardiser(Z: Floats, weights: Floats, names: list[str]) -> Floats:
-    """Return the matrix that gives the terms mean 0 and variance 1. Refuse a needless term."""
+    """Return the matrix that gives the terms mean 0 and variance 1. Refuse collinear terms."""
+    if len(Z) < len(names):
+        raise ValueError(f"covariates has {len(names) - 1} terms, and too few rows for them.")
     centre = np.append(0, weights @ Z[:, 1:] / weights.sum())
     scale = np.sqrt(weights @ (Z - centre) ** 2 / weights.sum())
     matrix = np.diag(1 / np.where(scale > 0, scale, 1))
     matrix[0] -= centre * matrix.diagonal()
     weighted = np.sqrt(weights / weights.sum())[:, None] * (Z @ matrix)
-    lengths = np.linalg.qr(weighted).R.diagonal()
-    if len(lengths) < len(names):
+    if (is_collinear := np.abs(np.linalg.qr(weighted).R.diagonal()) < MIN_RESIDUAL).any():
         raise ValueError(
-            f"covariates has {len(names) - 1} terms, and too few complete rows for them."
-        )
-    if (is_needless := np.abs(lengths) < COLLINEAR).any():
-        raise ValueError(
-            f"The term {names[is_needless.argmax()]!r} of covariates is constant, or a linear "
+            f"The term {names[is_collinear.argmax()]!r} of covariates is constant, or a linear "
             "function of those before it. Leave it out."
         )
     return matrix
 
 
 class _Likelihood(NamedTuple):
-    """That of the assigned clusters. The coefficients are a flat (G - 1, k) array."""
+    """The likelihood of the assigned labels. The coefficients are a flattened (G - 1, k) array."""
 
     Z: Floats
     weights: Floats
-    groups: Ints
-    chances: Floats
+    labels: Ints
+    classification: Floats
 
-    def parts(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the chances of each cluster, of the row's assignment, and of each given that."""
-        odds = self.Z @ coefficients.reshape(-1, self.Z.shape[1]).T
-        prior = softmax(np.pad(odds, ((0, 0), (1, 0))), axis=1)
-        joint = prior * self.chances.T[self.groups]
-        total = np.maximum(joint.sum(axis=1), np.finfo(float).tiny)
-        return prior, total, joint / total[:, None]
+    def probabilities(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each row's prior of the clusters, probability of its label, and posterior."""
+        log_odds = self.Z @ coefficients.reshape(-1, self.Z.shape[1]).T
+        prior = softmax(np.pad(log_odds, ((0, 0), (1, 0))), axis=1)
+        joint = prior * self.classification.T[self.labels]
+        marginal = np.maximum(joint.sum(axis=1), np.finfo(float).tiny)
+        return prior, marginal, joint / marginal[:, None]
 
-    def loss(self, coefficients: Floats) -> tuple[float, Floats]:
-        prior, total, posterior = self.parts(coefficients)
+    def loss_and_gradient(self, coefficients: Floats) -> tuple[float, Floats]:
+        prior, marginal, posterior = self.probabilities(coefficients)
         gradient = (prior - posterior)[:, 1:].T * self.weights @ self.Z
-        return float(-self.weights @ np.log(total)), gradient.ravel()
+        return float(-self.weights @ np.log(marginal)), gradient.ravel()
 
     def information(self, coefficients: Floats) -> Floats:
-        prior, _, posterior = self.parts(coefficients)
+        prior, _, posterior = self.probabilities(coefficients)
 
         def block(g: int, h: int) -> Floats:
-            before, after = (p[:, g] * ((g == h) - p[:, h]) for p in (prior, posterior))
-            return self.Z.T * (self.weights * (before - after)) @ self.Z
+            complete, missing = (p[:, g] * ((g == h) - p[:, h]) for p in (prior, posterior))
+            return self.Z.T * (self.weights * (complete - missing)) @ self.Z
 
-        others = range(1, prior.shape[1])
-        return np.block([[block(g, h) for h in others] for g in others])
+        clusters = range(1, prior.shape[1])
+        return np.block([[block(g, h) for h in clusters] for g in clusters])
 
     def scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Return each row's, and the (G, G, -1) derivative of their sum by ``chances``."""
-        prior, total, posterior = self.parts(coefficients)
-        G, ratios = len(self.chances), prior * (self.weights / total)[:, None]
-        slopes = np.empty((G, G, G, self.Z.shape[1]))
-        for assigned in range(G):
-            rows = self.groups == assigned
-            moves = ratios[rows, :, None] * (np.eye(G) - posterior[rows, None])
-            slopes[:, assigned] = np.tensordot(moves, self.Z[rows], (0, 0))
-        own = (posterior - prior)[:, 1:, None] * self.Z[:, None]
-        return own.reshape(len(own), -1), slopes[:, :, 1:].reshape(G, G, -1)
+        """Return the rows' scores, and the derivatives of their sum by ``classification``."""
+        prior, marginal, posterior = self.probabilities(coefficients)
+        G = len(self.classification)
+        ratios = prior * (self.weights / marginal)[:, None]
+        jacobian = np.empty((G, G, G, self.Z.shape[1]))
+        for label in range(G):
+            rows = self.labels == label
+            changes = ratios[rows, :, None] * (np.eye(G) - posterior[rows, None])
+            jacobian[:, label] = np.tensordot(changes, self.Z[rows], (0, 0))
+        scores = (posterior - prior)[:, 1:, None] * self.Z[:, None]
+        return scores.reshape(len(scores), -1), jacobian[:, :, 1:].reshape(G, G, -1)
 
 
 def membership_regression(
-    model: Any, X: ArrayLike, covariates: ArrayLike, *, sample_weight: ArrayLike | None = None
+    model: Clusterer, X: ArrayLike, covariates: ArrayLike, *, sample_weight: ArrayLike | None = None
 ) -> MembershipRegression:
     """Regress the clusters on covariates, with the three-step correction for wrong assignments.
 
@@ -157,40 +153,43 @@ def membership_regression(
     -------
     MembershipRegression
     """
-    assigned = Assignments.of(model, X, sample_weight)
-    G, n = len(assigned.chances), len(assigned.groups)
-    Z, names = _design(*read_variables(covariates, "covariates", X, n))
+    assigned = Assignments.assign(model, X, sample_weight)
+    G, n = len(assigned.classification), len(assigned.labels)
+    Z, names = _design_matrix(*read_variables(covariates, "covariates", X, n))
     if (G - 1) * len(names) > MAX_COEFFICIENTS:
         raise ValueError(f"There are more coefficients than the limit of {MAX_COEFFICIENTS:,}.")
-    is_complete: Any = ~np.isnan(Z).any(axis=1)
-    Z, weights = (
-        np.nan_to_num(Z) * is_complete[:, None],
-        assigned.rows.block.row_weights * is_complete,
-    )
+    is_complete = np.isnan(Z).sum(axis=1) == 0
+    Z = np.nan_to_num(Z) * is_complete[:, None]
+    weights = assigned.rows.block.row_weights * is_complete
     if not weights.any():
         raise ValueError("covariates has no complete row.")
     if not is_complete.all():
         warn(f"{n - is_complete.sum():,} of {n:,} rows lack a covariate, and are left out.")
     standardiser = _standardiser(Z, weights, names)
-    likelihood = _Likelihood(Z @ standardiser, weights, assigned.groups, assigned.chances)
-    start, options = np.zeros((G - 1) * len(names)), {"gtol": GRADIENT * weights.sum()}
-    best = minimize(
-        likelihood.loss, start, (), "trust-exact", True, likelihood.information, options=options
+    likelihood = _Likelihood(Z @ standardiser, weights, assigned.labels, assigned.classification)
+    coefficients = minimize(
+        likelihood.loss_and_gradient,
+        np.zeros((G - 1) * len(names)),
+        method="trust-exact",
+        jac=True,
+        hess=likelihood.information,
+        options={"gtol": GRADIENT_TOLERANCE * weights.sum()},
     ).x
-    values, vectors = np.linalg.eigh(likelihood.information(best))
-    inverse = vectors / np.maximum(values, np.finfo(float).eps * weights.sum()) @ vectors.T
-    back = np.kron(np.eye(G - 1), standardiser)
-    own, slopes = (part @ inverse @ back.T for part in likelihood.scores(best))
-    errors = np.sqrt(assigned.covariance(own, slopes).diagonal())
-    unit = weights.sum() / weights[weights > 0].size if assigned.rows.fit.by_survey else 1.0
-    if (is_unbounded := unit * inverse.diagonal() > UNBOUNDED**2).any():
+    eigenvalues, vectors = np.linalg.eigh(likelihood.information(coefficients))
+    inverse = vectors / np.maximum(eigenvalues, np.finfo(float).eps * weights.sum()) @ vectors.T
+    to_user_units = np.kron(np.eye(G - 1), standardiser)
+    direct, jacobian = (d @ inverse @ to_user_units.T for d in likelihood.scores(coefficients))
+    errors = np.sqrt(assigned.covariances((direct, jacobian))[0].diagonal())
+    mean_weight = weights[weights > 0].mean() if assigned.rows.fit.has_sampling_weights else 1.0
+    if (is_unbounded := mean_weight * inverse.diagonal() > MAX_FINITE_ERROR**2).any():
         g, k = divmod(int(np.flatnonzero(is_unbounded)[-1]), len(names))
         warn(
             f"The term {names[k]!r} all but decides between cluster {g + 1} and cluster 0, so some "
             "log odds have no finite estimate. Their standard errors are infinite."
         )
         errors[is_unbounded] = np.inf
-    arrays = [back @ best, errors, 2 * ndtr(-np.abs(back @ best) / errors)]
+    estimate = to_user_units @ coefficients
+    arrays = [estimate, errors, 2 * ndtr(-np.abs(estimate) / errors)]
     estimate, errors, pvalue = (np.pad(a.reshape(G - 1, -1), ((1, 0), (0, 0))) for a in arrays)
     pvalue[0] = 1
     return MembershipRegression(estimate, errors, pvalue, names, assigned.note)

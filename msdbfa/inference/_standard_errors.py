@@ -12,120 +12,101 @@ from msdbfa import _options
 from msdbfa._data.columns import Columns
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators import AutoCluster
-from msdbfa._fit.problem import Problem
+from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._fit.report import FitReport
 from msdbfa._fit.warm_start import with_classes
-from msdbfa._model.parameters import Parameters
+from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.prediction import normalise
 from msdbfa._model.rotation import principal_axes
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
-from msdbfa.inference import _asymptotic
-from msdbfa.inference._attributes import reported, rotation_of
-from msdbfa.inference._auto_cluster_errors import errors_of_clusters
-from msdbfa.inference._bootstrap import Resampling, refit
-from msdbfa.inference._fitted_problem import Fit, standard_parameters, winner_of
-from msdbfa.inference._free_parameters import fixed_places
-from msdbfa.inference._sampling_weights import NOTE
-from msdbfa.inference._standard_errors_result import StandardErrors
+from msdbfa.inference._asymptotic import MAX_PARAMETERS, asymptotic_errors
+from msdbfa.inference._attributes import attribute_values, find_rotation
+from msdbfa.inference._auto_cluster_errors import auto_cluster_errors
+from msdbfa.inference._bootstrap import Bootstrap, resampled_attributes
+from msdbfa.inference._fitted_problem import FittedProblem, check_model
+from msdbfa.inference._free_parameters import identifying_entries
+from msdbfa.inference._influence import ClusteredRows
+from msdbfa.inference._sampling_weights import SAMPLING_WEIGHTS_NOTE
+from msdbfa.inference._standard_errors_result import StandardErrors, join_levels
 
-METHODS = ("information", "sandwich", "bootstrap")
-VAGUE = 0.5  # with an error above this share of a value, its 95% interval reaches zero
-UNSEEN = 1e-3  # a component that observes a column in fewer rows knows nothing of it
-# An error that a component has for each variable is in this power of its units, along so many axes.
-_UNITS = {
-    "noise_variance_": (2, 1),
-    "scales_": (1, 2),
-    "weights_": (0, 0),
-    "df_": (0, 0),
-    "mixing_": (0, 0),
-    "level_probabilities_": (0, 0),
-}
+MAX_RELATIVE_ERROR = 0.5  # with a larger one, a value's 95% interval reaches zero
+MIN_OBSERVED_ROWS = 1e-3  # a component that observes a column in fewer rows knows nothing of it
+# For each attribute, how many of its axes run over the columns of X. The default is one.
+_COLUMN_AXES = {"weights_": 0, "df_": 0, "mixing_": 0, "level_probabilities_": 0, "scales_": 2}
 
 NOT_IDENTIFIED = "The data do not identify it."
 LEFT_OUT = "It is not in the model: its column is nominal or left out, or its factor is not needed."
 FIXED = "It is fixed, for a column of this kind."
 
 
-def _known_reasons(problem: Problem, parameters: Parameters, held: Parameters) -> dict[str, Any]:
-    """Return the reasons for no error that need no information."""
-    model, data, values = (
-        problem.model,
-        problem.data,
-        reported(problem.model, parameters, problem.data.columns),
-    )
+def _reasons_for_no_error(fit: FittedProblem, values: dict[str, Floats]) -> dict[str, Any]:
+    """Return, in the shape of each attribute, why a value can have no standard error, or ""."""
+    model, data, parameters = fit.problem.model, fit.problem.data, fit.parameters
     reasons = {name: np.full(array.shape, "", dtype=object) for name, array in values.items()}
-    moved, block = parameters.copy(), data.subsample
-    moved.shapes[:] = np.where(held.shapes, moved.shapes, np.pi * moved.shapes)
+    moved = parameters.copy()  # a value that stays put when all the free shapes move is fixed
+    moved.shapes[:] = np.where(fit.fixed.shapes, moved.shapes, np.pi * moved.shapes)
     for name in {"df_", "mixing_"} & set(values):
-        reasons[name][reported(model, moved, data.columns)[name] == values[name]] = (
-            "It is fixed, or on a bound."
-        )
+        is_fixed = attribute_values(model, moved, data.columns)[name] == values[name]
+        reasons[name][is_fixed] = "It is fixed, or on a bound."
     if "noise_variance_" in values:
-        reasons["noise_variance_"][held.noise > 0] = "It is on its floor."
+        reasons["noise_variance_"][fit.fixed.noise > 0] = "It is on its floor."
         if not model.identifies_factors(data.n_variables):
             reasons["noise_variance_"][:] = reasons["loadings_"][:] = NOT_IDENTIFIED
-    for name, field in (("noise_variance_", "noise"), ("skewness_", "skewness")):
+    for name, block in (("noise_variance_", "noise"), ("skewness_", "skewness")):
         if name in values:
-            reasons[name][fixed_places(model, parameters)[field] > 0] = FIXED
-    if np.isnan(block.X).any():
-        shares = normalise(problem.evaluator.log_joint(block, parameters))[1]
-        unseen = shares.T * block.row_weights @ ~np.isnan(block.X) < UNSEEN * data.row_weight
-        tied = {
-            "loadings_": model.shared_loadings,
-            "noise_variance_": model.constraints[1:] != "UU",
-        }
-        for name in [name for name in values if _UNITS.get(name, (1, 1))[1] and not tied.get(name)]:
-            reasons[name][unseen] = NOT_IDENTIFIED
+            reasons[name][identifying_entries(model, parameters)[block] > 0] = FIXED
+    if (is_missing := np.isnan(data.subsample.X)).any():
+        memberships = normalise(fit.problem.evaluator.log_joint(data.subsample, parameters))[1]
+        n_observed = memberships.T * data.subsample.row_weights @ ~is_missing
+        is_tied = {"loadings_": model.shared_loadings}
+        is_tied["noise_variance_"] = model.shared_noise or model.isotropic
+        for name in values:
+            if _COLUMN_AXES.get(name, 1) and not is_tied.get(name):
+                reasons[name][n_observed < MIN_OBSERVED_ROWS * data.row_weight] = NOT_IDENTIFIED
     reasons["means_"][np.isnan(values["means_"])] = "The tails are too heavy for a mean."
-    is_text = [
-        j in data.columns.kinds and bool(data.columns.kinds[j].texts)
-        for j in np.flatnonzero(data.columns.used).tolist()
-    ]
+    text_columns = [j for j, kind in data.columns.kinds.items() if kind.texts]
+    is_text = np.isin(np.flatnonzero(data.columns.used), text_columns)
     reasons["means_"][:, is_text] = "A column of text has no mean."
     return reasons
 
 
-def _warn_of_unknown_size(omega: Floats, errors: Floats, report: FitReport) -> None:
-    """Warn where omega may be zero. The data then tell only the product of W and the rest."""
-    may_be_zero = errors > VAGUE * omega
+def _warn_if_omega_may_be_zero(omega: Floats, errors: Floats, report: FitReport) -> None:
+    """Warn that the data identify only the product of the mixing variable and the scale."""
+    may_be_zero = errors > MAX_RELATIVE_ERROR * omega
     for bound in report.bounds:
         if (bound.parameter, bound.side) == ("omega", "lower"):
             may_be_zero[list(bound.components)] = True
-    vague = np.flatnonzero(may_be_zero)
-    if vague.size:
+    if components := ", ".join(map(str, np.flatnonzero(may_be_zero))):
         warn(
-            f"In component {', '.join(map(str, vague))}, the data do not tell omega from zero, so "
-            "the errors of its mixing, skewness, loadings and noise are not to be trusted. Choose "
-            'a narrower family, such as mixing="nig", or MSTFA.'
+            f"In component {components}, the data do not tell omega from zero, so the errors of "
+            "its mixing, skewness, loadings and noise are not to be trusted. Choose a narrower "
+            'family, such as mixing="nig", or MSTFA.'
         )
 
 
 def _in_user_shape(
-    name: str, array: Any, columns: Columns, shape: tuple[int, ...], fill: Any
+    name: str, array: Any, columns: Columns, shape: tuple[int, ...], fill: float | str
 ) -> Any:
-    """Lay out a standardised array, or a stack of them, as its attribute. Numbers get units."""
-    (power, n_axes), used = _UNITS.get(name, (1, 1)), np.flatnonzero(columns.used)
-    own = len(shape) + (name == "skewness_" and len(shape) == 2)
-    lead, full = array.ndim - own, shape + (1,) * (own - len(shape))
-    out = np.full(array.shape[:lead] + full, fill, dtype=array.dtype)
-    index = np.ix_(
-        *(used if 0 < axis - lead <= n_axes else range(n) for axis, n in enumerate(array.shape))
-    )
-    for axis in range(n_axes if array.dtype != object else 0):
-        array = array * columns.scale[index[lead + 1 + axis]] ** power
-    out[index] = array
-    return out.reshape(array.shape[:lead] + shape)
+    """Lay out a standardised attribute, or a stack of them, in the ``shape`` that users see.
 
-
-def _estimate(mixture: Any, name: str) -> Floats:
-    """Return an attribute as one array, in which the columns' levels stand side by side."""
-    value = getattr(mixture, name)
-    return np.hstack(list(value.values())) if isinstance(value, dict) else np.array(value, float)
+    Numbers get the units of their columns, and a column that was not used gets ``fill``.
+    """
+    full_shape = (*shape, 1) if name == "skewness_" and len(shape) == 2 else shape
+    n_stacked = array.ndim - len(full_shape)  # the leading axes, which run over the resamples
+    column_axes = range(n_stacked + 1, n_stacked + 1 + _COLUMN_AXES.get(name, 1))
+    used = np.flatnonzero(columns.used)
+    index = np.ix_(*(used if k in column_axes else range(n) for k, n in enumerate(array.shape)))
+    if array.dtype != object:
+        for axis in column_axes:
+            array = array * columns.scale[index[axis]] ** (2 if name == "noise_variance_" else 1)
+    result = np.full(array.shape[:n_stacked] + full_shape, fill, dtype=array.dtype)
+    result[index] = array
+    return result.reshape(array.shape[:n_stacked] + shape)
 
 
 def standard_errors(
-    model: Any,
+    model: Clusterer,
     X: ArrayLike,
     *,
     method: str = "information",
@@ -148,7 +129,7 @@ def standard_errors(
     ----------
     model : fitted vector mixture, ModelSearch or AutoCluster
     X : array-like or data frame of shape (n_samples, n_features)
-        The rows that it was fitted to.
+        The rows that the model was fitted to.
     method : {"information", "sandwich", "bootstrap"}, default="information"
         "information" trusts the model, and "sandwich" allows for a wrong law. Both need many rows
         for each parameter. "bootstrap" refits to resampled rows, and also takes wide data.
@@ -156,7 +137,7 @@ def standard_errors(
         As they were in ``fit``; a warning says if they cannot be. Weights that are not all whole
         numbers are sampling weights, for which "information" gives way to "sandwich".
     n_resamples : int, default=200
-        For the bootstrap, like the rest.
+        The bootstrap's number of resamples.
     random_state : int, RandomState or Generator, optional
         Seeds the resamples.
     n_jobs : int, optional
@@ -170,64 +151,63 @@ def standard_errors(
         A mapping from attribute names to arrays. An error that does not exist is NaN, with a
         reason.
     """
-    _options.check_choice("method", method, METHODS)
+    _options.check_choice("method", method, ("information", "sandwich", "bootstrap"))
     n_resamples = _options.check_integer("n_resamples", n_resamples, 2, _options.MAX_RESAMPLES)
-    n_jobs, shown = _options.check_n_jobs(n_jobs), _options.check_verbose(verbose)
-    resampling, mixture = Resampling(n_resamples, random_state, n_jobs, shown), winner_of(model)
+    n_jobs = _options.check_n_jobs(n_jobs)
+    bootstrap = Bootstrap(n_resamples, random_state, n_jobs, _options.check_verbose(verbose))
+    check_model(model)
     metadata = RowMetadata(sample_weight, labels)
-    if isinstance(mixture, AutoCluster):
-        return errors_of_clusters(
-            mixture, X, metadata, resampling if method == "bootstrap" else None
-        )
-    own, columns, parameters = (
-        mixture._mixture.model,
-        mixture._mixture.columns,
-        standard_parameters(mixture),
-    )
+    header, mixture = model._fitted_model().header, model._fitted_model().mixture
+    if isinstance(model, AutoCluster):
+        rows = ClusteredRows.read(model, X, metadata)
+        return auto_cluster_errors(rows, header, bootstrap if method == "bootstrap" else None)
+    dimensions = mixture.model.dimensions(int(mixture.columns.used.sum()))
+    n_stored = dimensions.G * dimensions.width
     if method == "bootstrap":
-        resampling.check_size(parameters.table.size)
-    else:
-        _asymptotic.check_size(parameters.table.size)
-    rule = principal_axes if own.law.full_scale else rotation_of(parameters)
-    table = mixture._read(X, metadata, as_fitted=True)
-    fit = Fit.of(mixture, with_classes(table, mixture._fitted_model().classes))
-    problem, _, held, by_survey, mismatch = fit
-    if mismatch:
-        warn(mismatch)
-    if by_survey:
+        bootstrap.check_size(n_stored)
+    elif n_stored > MAX_PARAMETERS:
+        raise ValueError(
+            f"The model stores {n_stored:,} parameters, and the limit for their information is "
+            f"{MAX_PARAMETERS:,}. Use method='bootstrap'."
+        )
+    estimator, law = model._final_mixture(), mixture.model.law
+    table = with_classes(model._read_as_fitted(X, metadata), mixture.classes)
+    fit = FittedProblem.rebuild(estimator, table)
+    rotation = principal_axes if law.full_scale else find_rotation(fit.parameters)
+    if fit.mismatch:
+        warn(fit.mismatch)
+    if fit.has_sampling_weights:
         method = "sandwich" if method == "information" else method
-        warn(f"{NOTE}: the errors are by the {method} method, with each row as one observation.")
-    if not mixture.converged_:
+        warn(
+            f"{SAMPLING_WEIGHTS_NOTE}: the errors are by the {method} method, with each row as one "
+            "observation."
+        )
+    if not mixture.converged:
         warn("The fit is not a maximum of the likelihood, so its standard errors may mislead.")
 
     resamples = None
     if method == "bootstrap":
-        resamples = resampling.run(partial(refit, fit, rule), fit)
+        resamples = bootstrap.run(partial(resampled_attributes, rotation), fit)
         with np.errstate(invalid="ignore"):  # a df may be infinite
             errors = {name: values.std(axis=0, ddof=1) for name, values in resamples.items()}
     else:
-        errors = _asymptotic.asymptotic_errors(
-            problem, parameters, rule, held.table > 0, "survey" if by_survey else method
-        )
+        errors = asymptotic_errors(fit, rotation, method)
 
-    estimates = {name: _estimate(mixture, name) for name in errors}
-    if getattr(own.law, "family", "") == "gh":
-        _warn_of_unknown_size(
-            estimates["mixing_"][:, 1], errors["mixing_"][:, 1], mixture.fit_report_
-        )
-    reasons = _known_reasons(problem, parameters, held)
-    unsteady = np.isnan(errors["means_"]) & (reasons["means_"] == "") & (resamples is not None)
-    reasons["means_"][unsteady] = "In some resamples the tails are too heavy for a mean."
+    estimates = {name: np.array(join_levels(getattr(estimator, name)), float) for name in errors}
+    if isinstance(law, GeneralisedHyperbolic) and law.family == "gh":
+        omega, omega_errors = estimates["mixing_"][:, 1], errors["mixing_"][:, 1]
+        _warn_if_omega_may_be_zero(omega, omega_errors, mixture.report)
+    standardised = attribute_values(mixture.model, fit.parameters, mixture.columns)
+    reasons = _reasons_for_no_error(fit, standardised)
+    if resamples is not None:
+        lacks_mean = np.isnan(errors["means_"]) & (reasons["means_"] == "")
+        reasons["means_"][lacks_mean] = "In some resamples the tails are too heavy for a mean."
     for name, estimate in estimates.items():
         reasons[name][np.isnan(errors[name]) & (reasons[name] == "")] = NOT_IDENTIFIED
-        lay_out = partial(_in_user_shape, name, columns=columns, shape=estimate.shape)
+        lay_out = partial(_in_user_shape, name, columns=mixture.columns, shape=estimate.shape)
         errors[name] = lay_out(np.where(reasons[name] == "", errors[name], np.nan), fill=np.nan)
         reasons[name] = lay_out(reasons[name], fill=LEFT_OUT)
         if resamples is not None:
-            resamples[name] = estimate + lay_out(
-                resamples[name] - reported(own, parameters, columns)[name], fill=np.nan
-            )
-    result = StandardErrors(
-        method, estimates, errors, reasons, mixture._header.display_names(), resamples
-    )
-    return result._with_levels_of(mixture._header)
+            resamples[name] = estimate + lay_out(resamples[name] - standardised[name], fill=np.nan)
+    result = StandardErrors(method, estimates, errors, reasons, header.display_names(), resamples)
+    return result._split_levels(header)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from msdbfa._data.latent import level_indices
+from msdbfa._fit.fitted_model import FittedModel
 from msdbfa._typing import Floats, Ints
 from msdbfa.plot import _style
 
@@ -14,61 +15,60 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_JITTER = 0.3  # of a step, to each side
-_SHOWN_COUNTS = 0.995  # the share of them within the axis
-_MAX_COUNTS = 100  # for which the model's probability is drawn
+_JITTER = 0.3  # the most that a point moves to either side of its level or count
+_SHOWN_QUANTILE = 0.995  # the axis of a count ends at this quantile
+_MAX_COUNTS = 100  # the most counts for which the model's probability is drawn
 _MAX_NAMES_SHOWN = 8  # more levels would not fit along one panel
 
 
-class Steps(NamedTuple):
-    """Each level or count has a whole number as its place on the axis."""
+class DiscreteAxis(NamedTuple):
+    """An axis on which each level or count has a whole number as its position."""
 
-    rows: Floats  # the place of each row, or NaN
-    places: Floats
-    chances: Floats  # (places, G): the model's share of the rows at a place and in a component
-    names: list[str]  # of the levels
+    row_positions: Floats  # NaN for a missing value
+    positions: Floats
+    probabilities: Floats  # (positions, G): the model's joint probability of value and component
+    level_names: list[str]
 
     @classmethod
-    def of(cls, model: Any, j: int, values: Floats) -> Self:
-        """Return the axis for some rows' values in a column of a model's mixture."""
-        fitted = _style.mixture_of(model)._fitted_model().predictor
-        kind, names = fitted.columns.kinds[j], list[str]()
+    def for_column(cls, fitted: FittedModel, j: int, values: Floats) -> Self:
+        """Return the axis for some rows' values in column j of the mixture."""
+        columns = fitted.mixture.columns
+        kind, names = columns.kinds[j], list[str]()
         if kind.has_levels:
-            rows = np.where(np.isnan(values), np.nan, level_indices(values, kind))
-            places, cells = np.arange(len(kind.levels), dtype=float), np.array(kind.levels)
-            names = _style.level_names(model, j)
+            row_positions = np.where(np.isnan(values), np.nan, level_indices(values, kind))
+            positions, support = np.arange(len(kind.levels), dtype=float), np.array(kind.levels)
+            source = j if fitted.transform.is_raw else fitted.transform.sources[j]
+            names = [_style.shortened(str(n)) for n in fitted.header.kinds[source].level_names()]
         else:
-            rows, highest = values, np.nanquantile(np.append(values, 1), _SHOWN_COUNTS)
-            places = cells = np.unique(np.linspace(0, highest, _MAX_COUNTS).round())
-        X = np.full((len(cells), len(fitted.columns.used)), np.nan)
-        X[:, j] = cells
-        return cls(rows, places, np.exp(fitted.log_joint(X)), names)
+            row_positions = values
+            highest = np.nanquantile(np.append(values, 1), _SHOWN_QUANTILE)
+            positions = support = np.unique(np.linspace(0, highest, _MAX_COUNTS).round())
+        X = np.full((len(support), len(columns.used)), np.nan)
+        X[:, j] = support
+        return cls(row_positions, positions, np.exp(fitted.mixture.predictor.log_joint(X)), names)
 
     @property
     def limits(self) -> tuple[float, float]:
         """The ends of the axis."""
-        return -0.6, self.places[-1] + 0.6
+        return -0.6, self.positions[-1] + 0.6
 
     def jittered(self, seed: int) -> Floats:
-        """Return the rows' places, moved a little so that they do not hide each other."""
-        return self.rows + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, len(self.rows))
+        """Return the rows' positions, moved a little so that they do not hide each other."""
+        jitter = np.random.default_rng(seed).uniform(-_JITTER, _JITTER, len(self.row_positions))
+        return self.row_positions + jitter
 
-    def draw_shares(self, ax: Axes, groups: Ints) -> None:
-        """Draw each cluster's shares of the rows as bars, and the model's as points."""
-        edges, seen = np.append(self.places, self.places[-1] + 1) - 0.5, ~np.isnan(self.rows)
-        for g, chances in enumerate(self.chances.T):
-            counts = np.histogram(self.rows[seen & (groups == g)], edges)[0]
-            heights = counts / (max(seen.sum(), 1) * np.diff(edges))
-            ax.stairs(heights, edges, fill=True, color=_style.colour(g), alpha=0.3)
-            ax.plot(self.places, chances, _style.marker(g), color=_style.colour(g), markersize=3)
+    def draw_margin(self, ax: Axes, labels: Ints) -> None:
+        """Draw each cluster's proportions of the rows as bars, and the model's as points."""
+        edges = np.append(self.positions, self.positions[-1] + 1) - 0.5
+        for g, heights in enumerate(self.probabilities.T):
+            _style.histogram(ax, self.row_positions, labels, g, edges)
+            ax.plot(self.positions, heights, _style.marker(g), color=_style.colour(g), markersize=3)
 
-    def mark(self, axis: Axis) -> None:
+    def set_ticks(self, axis: Axis) -> None:
         """Name the levels, or as many of them as fit."""
-        if self.names:
-            every = -(-len(self.names) // _MAX_NAMES_SHOWN)
-            is_long = (
-                axis is axis.axes.xaxis
-                and sum(map(len, self.names[::every])) > 2 * _MAX_NAMES_SHOWN
-            )
-            style = {"rotation": 90 if is_long else 0, **_style.PLAIN}
-            axis.set_ticks(self.places[::every], self.names[::every], **style)
+        if self.level_names:
+            step = -(-len(self.level_names) // _MAX_NAMES_SHOWN)
+            names = self.level_names[::step]
+            is_crowded = axis is axis.axes.xaxis and sum(map(len, names)) > 2 * _MAX_NAMES_SHOWN
+            rotation = 90 if is_crowded else 0
+            axis.set_ticks(self.positions[::step], names, rotation=rotation, **_style.PLAIN_TEXT)

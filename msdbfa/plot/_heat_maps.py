@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msdbfa._typing import Floats
+from msdbfa._estimators.clusterer import Clusterer
 from msdbfa.plot import _style
+from msdbfa.plot._arguments import column_labels, column_positions, fitted_model_having
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,25 +17,26 @@ if TYPE_CHECKING:
 _MAX_ROWS = 40
 
 
-def _heat_map(
-    model: Any, values: Floats, noun: str, unit: str, columns: Any, ax: Axes | None
-) -> Axes:
-    """Draw (G, p, k) values in standard deviations of the columns, one block for each component."""
-    mixture, (G, _, k) = _style.mixture_of(model), values.shape
-    used, scale = np.flatnonzero(mixture._mixture.columns.used), mixture._mixture.columns.scale
+def _heat_map(model: Clusterer, parameter: str, columns: Any, ax: Axes | None) -> Axes:
+    """Draw the "loadings" or the "skewness" in standard deviations, a block for each component."""
+    fitted = fitted_model_having(model, parameter)
+    noun, unit = ("loading", "factor") if parameter == "loadings" else ("skewness", "direction")
+    values = fitted.mixture.parameters[parameter]
+    G, _, k = values.shape
+    used, scale = np.flatnonzero(fitted.mixture.columns.used), fitted.mixture.columns.scale
     if columns is None:
         sizes = np.abs(values[:, used]).max(axis=(0, 2)) / scale[used]
         shown = np.sort(used[np.argsort(-sizes, kind="stable")[:_MAX_ROWS]]).tolist()
     else:
-        shown = _style.positions_of(model, columns)
-    if nominal := _style.labels_of(mixture, np.setdiff1d(shown, used)):
+        shown = column_positions(fitted, columns)
+    if nominal := column_labels(fitted, np.setdiff1d(shown, used)):
         raise ValueError(f"columns holds {nominal[0]!r}, which is nominal and has no {noun}.")
     table = np.hstack(list(values[:, shown] / scale[shown, None]))
     ax = _style.axes(ax, (min(4.2 + 0.4 * G * k, 16), min(1.6 + 0.24 * len(shown), 30)))
-    reach = max(np.abs(table).max(), 1e-3)
-    image = ax.imshow(table, "RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="none")
+    limit = max(np.abs(table).max(), 1e-3)
+    image = ax.imshow(table, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none")
     ax.figure.colorbar(image, ax=ax, label=f"{noun} / column's s.d.")
-    ax.set_yticks(range(len(shown)), _style.labels_of(mixture, shown), **_style.PLAIN)
+    ax.set_yticks(range(len(shown)), column_labels(fitted, shown), **_style.PLAIN_TEXT)
     ax.set_xticks(k * np.arange(G) + (k - 1) / 2, map(str, range(G)), fontweight="bold")
     ax.tick_params(length=0)
     for g, label in enumerate(ax.get_xticklabels()):
@@ -46,7 +48,7 @@ def _heat_map(
 
 
 def loadings(
-    model: Any, columns: Sequence[str | int] | None = None, *, ax: Axes | None = None
+    model: Clusterer, columns: Sequence[str | int] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw the factor loadings of each component, in standard deviations of the columns.
 
@@ -63,17 +65,11 @@ def loadings(
     -------
     matplotlib.axes.Axes
     """
-    mixture = _style.mixture_of(model, "loadings_")
-    return _heat_map(
-        model, mixture._fitted_model().parameters.loadings, "loading", "factor", columns, ax
-    )
+    return _heat_map(model, "loadings", columns, ax)
 
 
 def skewness(
-    model: Any, columns: Sequence[str | int] | None = None, *, ax: Axes | None = None
+    model: Clusterer, columns: Sequence[str | int] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw the skewness of each component, with the arguments and result of :func:`loadings`."""
-    mixture = _style.mixture_of(model, "skewness_")
-    return _heat_map(
-        model, mixture._fitted_model().parameters.skewness, "skewness", "direction", columns, ax
-    )
+    return _heat_map(model, "skewness", columns, ax)

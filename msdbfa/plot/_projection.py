@@ -2,54 +2,70 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.prediction import Predictor
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats
 from msdbfa.plot import _style
+from msdbfa.plot._arguments import column_labels, fitted_model, sample_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN_VARIABLES = 3  # under each axis's name
-_MIN_SEPARATION = 1e-6  # of the first direction's; a smaller one is rounding
+_SHOWN_VARIABLES = 3  # the most variables that the title of an axis names
+_MIN_SEPARATION = 1e-6  # relative to the first direction's; a smaller one is rounding
 
 
-def _discriminants(fitted: Predictor) -> tuple[Floats, Floats]:
-    """Return up to two of Fisher's directions, (p, k), and their shares of the separation.
+def _discriminants(predictor: Predictor) -> tuple[Floats, Floats]:
+    """Return up to two of Fisher's directions, (p, k), and their proportions of the separation.
 
     The spread within groups is the model's, so wide data need no further regularising.
     """
-    parameters, (mean, variance) = fitted.parameters, fitted.law.skew_moments
-    weights, skewed = parameters.weights, np.sqrt(variance) * parameters.skewness
-    loadings, noise = parameters.loadings, parameters.noise
-    if fitted.law.diagonal_skew:
-        noise = noise + skewed[..., 0] ** 2
+    parameters = predictor.parameters
+    weights, loadings, noise = parameters.weights, parameters.loadings, parameters.noise
+    skew_mean, skew_variance = predictor.law.skew_moments
+    skew_spread = np.sqrt(skew_variance) * parameters.skewness
+    if predictor.law.diagonal_skew:
+        noise = noise + skew_spread[..., 0] ** 2
     else:
-        loadings = np.concatenate([loadings, skewed], axis=2)
-    roots = np.sqrt(weights)[:, None]
-    centres = parameters.loc + mean * parameters.skewness.sum(axis=2)
-    gaps = roots * (centres - weights @ centres)
-    solved = times_precision(gaps, np.hstack(list(roots[..., None] * loadings)), weights @ noise)
-    values, vectors = np.linalg.eigh(solved @ gaps.T)
-    kept = np.flatnonzero(values > max(_MIN_SEPARATION * values[-1], 0))[::-1]
-    kept = kept[: min(2, len(weights) - 1)]
-    return solved.T @ vectors[:, kept] / np.sqrt(values[kept]), values[kept] / values.sum()
+        loadings = np.concatenate([loadings, skew_spread], axis=2)
+    root_weights = np.sqrt(weights)[:, None]
+    centres = parameters.loc + skew_mean * parameters.skewness.sum(axis=2)
+    between = root_weights * (centres - weights @ centres)
+    pooled_loadings = np.hstack(list(root_weights[..., None] * loadings))
+    solved = times_precision(between, pooled_loadings, weights @ noise)
+    values, vectors = np.linalg.eigh(solved @ between.T)
+    best = np.flatnonzero(values > max(_MIN_SEPARATION * values[-1], 0))[::-1]
+    best = best[: min(2, len(weights) - 1)]
+    return solved.T @ vectors[:, best] / np.sqrt(values[best]), values[best] / values.sum()
 
 
-def _label(title: str, coefficients: Floats, names: list[str]) -> str:
-    """Name the variables with the largest standardised coefficients."""
+def _residual_direction(Z: Floats, directions: Floats) -> Floats:
+    """Return the (p, 1) direction of most variance whose scores are uncorrelated with others'."""
+    centred = Z - Z.mean(axis=0)
+    basis = np.linalg.qr(centred @ directions)[0]
+    residuals = centred - basis @ (basis.T @ centred)
+    axis = residuals.T @ principal_components(residuals, np.ones(len(Z)), 1)[0]
+    axis /= max(np.linalg.norm(axis), np.finfo(float).tiny)
+    return axis - directions @ np.linalg.lstsq(centred @ directions, centred @ axis, rcond=None)[0]
+
+
+def _axis_title(title: str, coefficients: Floats, names: list[str]) -> str:
+    """Return a title that names the variables with the largest standardised coefficients."""
     largest = np.argsort(-np.abs(coefficients), kind="stable")[:_SHOWN_VARIABLES]
     terms = [f"{coefficients[j]:+.2g} {names[j]}".replace("-", "−", 1) for j in largest]
     return f"{title}\n{'  '.join(terms)}{'  …' * (len(names) > len(terms))}"
 
 
-def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | None = None) -> Axes:
+def projection(
+    model: Clusterer, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | None = None
+) -> Axes:
     """Draw the rows in the two directions that best separate the groups.
 
     They are Fisher's discriminants, in units of the spread within groups. Two groups have only one,
@@ -66,38 +82,27 @@ def projection(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | Non
     -------
     matplotlib.axes.Axes
     """
-    mixture = _style.mixture_of(model, "columns")
-    fitted, rows = mixture._fitted_model().predictor, _style.some_rows(model, X, max_rows)
-    columns, groups = fitted.columns, fitted.predict(rows)
+    fitted = fitted_model(model, needs_columns=True)
+    predictor, columns = fitted.mixture.predictor, fitted.mixture.columns
+    rows = sample_rows(model, X, max_rows)
     if columns.used.sum() < 2:
-        raise ValueError(
-            "A projection needs two columns that vary and are not nominal; use plot.pairs."
-        )
+        raise ValueError("A projection needs two numeric columns that vary; use plot.pairs.")
     scale = columns.scale[columns.used]
-    Z = (fitted.latent_means(rows) - columns.centre[columns.used]) / scale
-    directions, shares = _discriminants(fitted)
+    Z = (predictor.latent_means(rows) - columns.centre[columns.used]) / scale
+    directions, separations = _discriminants(predictor)
     directions = directions * scale[:, None]
-    titles = [f"discriminant {k + 1}, {s:.0%} of the separation" for k, s in enumerate(shares)]
+    titles = [f"discriminant {k + 1}, {s:.0%} of the separation" for k, s in enumerate(separations)]
     while len(titles) < 2:
-        centred = Z - Z.mean(axis=0)
-        basis = np.linalg.qr(centred @ directions)[0]
-        left = centred - basis @ (basis.T @ centred)
-        scores = principal_components(left, np.ones(len(Z)), 1)[0]
-        axis = left.T @ scores
-        axis /= max(np.linalg.norm(axis), np.finfo(float).tiny)
-        axis -= directions @ np.linalg.lstsq(centred @ directions, centred @ axis, rcond=None)[0]
-        directions = np.hstack([directions, axis])
+        directions = np.hstack([directions, _residual_direction(Z, directions)])
         titles.append("the most variance that is left" if titles else "the most variance")
     directions *= np.sign(np.take_along_axis(directions, np.abs(directions).argmax(0)[None], 0))
-    ax, names = (
-        _style.axes(ax, (7.5, 6.0)),
-        _style.labels_of(mixture, np.flatnonzero(columns.used)),
-    )
     x, y = (Z @ directions).T
-    _style.scatter(ax, x, y, groups)
-    _style.number_clusters(ax, x, y, groups)
-    style = {"fontsize": "small", **_style.PLAIN}
-    ax.set_xlabel(_label(titles[0], directions[:, 0], names), **style)
-    ax.set_ylabel(_label(titles[1], directions[:, 1], names), **style)
-    _style.add_legend(ax, len(fitted.parameters.weights), loc="upper left", bbox_to_anchor=(1, 1))
+    labels = predictor.predict(rows)
+    ax = _style.axes(ax, (7.5, 6.0))
+    _style.scatter(ax, x, y, labels)
+    _style.number_clusters(ax, x, y, labels)
+    names = column_labels(fitted, np.flatnonzero(columns.used))
+    for axis, title, direction in zip((ax.xaxis, ax.yaxis), titles, directions.T, strict=True):
+        axis.set_label_text(_axis_title(title, direction, names), size="small", **_style.PLAIN_TEXT)
+    _style.add_legend(ax, fitted.mixture.model.n_components, **_style.AT_RIGHT)
     return ax

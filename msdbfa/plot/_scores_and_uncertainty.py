@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
+from msdbfa._estimators.clusterer import Clusterer
 from msdbfa.plot import _style
+from msdbfa.plot._arguments import fitted_model, fitted_model_having, sample_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def factor_scores(
-    model: Any,
+    model: Clusterer,
     X: ArrayLike,
     factors: tuple[int, int] = (1, 2),
     *,
@@ -42,28 +44,30 @@ def factor_scores(
     -------
     matplotlib.axes.Axes
     """
-    mixture = _style.mixture_of(model, "loadings_")
-    fitted, rows = mixture._fitted_model().predictor, _style.some_rows(model, X, max_rows)
-    scores, groups = fitted.transform(rows), fitted.predict(rows)
-    G, _, q = fitted.parameters.loadings.shape
+    predictor = fitted_model_having(model, "loadings").mixture.predictor
+    rows = sample_rows(model, X, max_rows)
+    scores, labels = predictor.transform(rows), predictor.predict(rows)
+    G, _, q = predictor.parameters.loadings.shape
     if q == 1:
         ax = _style.axes(ax)
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
-        _style.scatter(ax, scores[:, 0], groups + jitter, groups)
+        _style.scatter(ax, scores[:, 0], labels + jitter, labels)
         ax.set(xlabel="factor 1", ylabel="component", yticks=range(G))
         return ax
     if np.shape(factors) != (2,):
         raise ValueError(f"factors must be a pair of numbers; got {factors!r}.")
     first, second = (_options.check_integer("factors", factor, 1, q) for factor in factors)
     ax = _style.axes(ax)
-    _style.scatter(ax, scores[:, first - 1], scores[:, second - 1], groups)
+    _style.scatter(ax, scores[:, first - 1], scores[:, second - 1], labels)
     ax.set(xlabel=f"factor {first}", ylabel=f"factor {second}")
-    _style.add_legend(ax, G, loc="upper left", bbox_to_anchor=(1, 1))
+    _style.add_legend(ax, G, **_style.AT_RIGHT)
     return ax
 
 
-def uncertainty(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | None = None) -> Axes:
-    """Draw each row's chance of belonging elsewhere, from the surest row to the least sure.
+def uncertainty(
+    model: Clusterer, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | None = None
+) -> Axes:
+    """Draw each row's probability of belonging elsewhere, from the surest row to the least sure.
 
     Parameters
     ----------
@@ -74,13 +78,14 @@ def uncertainty(model: Any, X: ArrayLike, *, max_rows: int = 5000, ax: Axes | No
     -------
     matplotlib.axes.Axes
     """
-    mixture = _style.mixture_of(model)
-    shares = mixture._fitted_model().predictor.predict_proba(_style.some_rows(model, X, max_rows))
-    shares = shares[np.argsort(-shares.max(axis=1), kind="stable")]
-    doubt, percent = 1 - shares.max(axis=1), 100 * np.arange(1, len(shares) + 1) / len(shares)
+    predictor = fitted_model(model).mixture.predictor
+    memberships = predictor.predict_proba(sample_rows(model, X, max_rows))
+    memberships = memberships[np.argsort(-memberships.max(axis=1), kind="stable")]
+    n, G = memberships.shape
+    uncertainties = 1 - memberships.max(axis=1)
     ax = _style.axes(ax)
-    _style.scatter(ax, percent, doubt, shares.argmax(axis=1))
+    _style.scatter(ax, 100 * np.arange(1, n + 1) / n, uncertainties, memberships.argmax(axis=1))
     ax.set(xlabel="rows, in order of uncertainty (%)", ylabel="1 − highest membership")
-    ax.set_ylim(-0.02, max(0.5, 1.05 * doubt.max()))
-    _style.add_legend(ax, shares.shape[1], loc="upper left")
+    ax.set_ylim(-0.02, max(0.5, 1.05 * uncertainties.max()))
+    _style.add_legend(ax, G, loc="upper left")
     return ax

@@ -1,22 +1,11 @@
-"""Colours, labels, axes and samples of rows, as all the pictures use them."""
+"""The colours, markers, labels and legends that all the pictures share."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from msdbfa import _options
-from msdbfa._data.header import Header
-from msdbfa._data.reading import check_values
-from msdbfa._data.row_metadata import RowMetadata
-from msdbfa._data.rows import Block
-from msdbfa._estimators import AutoCluster, ModelSearch
-from msdbfa._estimators.mixture import BaseMixture
-from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -34,12 +23,13 @@ COLOURS = (
 )  # fmt: skip
 MARKERS = "os^Dv<>PX"
 # Column names are the user's text, never mathematics or TeX.
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+AT_RIGHT: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # for a legend
+MAX_DISTINCT_COLOURS = 8  # more components cannot be told apart by their colours alone
 _MAX_LABEL_LENGTH = 30
-FEW = 8  # components; more cannot be told apart by their colours alone
 _LEGEND_ROWS = 16
-_RARE_SHARE = 0.1  # of the points; a smaller cluster gets larger ones, or it would not be seen
-_NUMBER_ROOM = 0.06  # of each axis, between two clusters' numbers
+_RARE_PROPORTION = 0.1  # a cluster with fewer of the points gets larger ones, so that it is seen
+_NUMBER_SPACING = 0.06  # the least distance between two clusters' numbers, as a part of each axis
 
 
 def pyplot() -> Any:
@@ -66,131 +56,45 @@ def marker(g: int) -> str:
     return MARKERS[g % len(MARKERS)]
 
 
-def check_fitted(name: str, model: Any, kind: type) -> None:
-    """Raise unless the argument of this name is a fitted estimator of one class."""
-    if not isinstance(model, kind):
-        raise ValueError(f"{name} must be a fitted {kind.__name__}; got {model!r}.")
-    check_is_fitted(model)
-
-
-def mixture_of(model: Any, needs: str | None = None) -> Any:
-    """Return the fitted mixture behind a model, which must have the attribute ``needs``."""
-    if not isinstance(model, BaseMixture | ModelSearch | AutoCluster):
-        raise ValueError(f"model must be a fitted msdbfa estimator or search; got {model!r}.")
-    check_is_fitted(model)
-    mixture: Any = model._final_mixture()
-    if needs == "columns":
-        if mixture._takes_matrices:
-            raise ValueError("This picture is of columns, so it does not take a MatrixMixture.")
-    elif needs and not hasattr(mixture, needs):
-        raise ValueError(f"{type(mixture).__name__} has no {needs.rstrip('_')} to plot.")
-    elif needs and not mixture._mixture.columns.used.any():
-        raise ValueError(f"A model of nominal columns alone has no {needs.rstrip('_')} to plot.")
-    return mixture
-
-
 def shortened(name: str) -> str:
     """Return a name that is short enough for an axis."""
     return name if len(name) <= _MAX_LABEL_LENGTH else name[: _MAX_LABEL_LENGTH - 1] + "…"
 
 
-def labels_of(mixture: Any, columns: Sequence[int] | Ints) -> list[str]:
-    """Return the names of some columns."""
-    names = mixture._header.display_names()
-    return [shortened(names[j]) for j in columns]
-
-
-def view_of(model: Any) -> Transform | None:
-    """Return the view in front of a model's mixture, if there is one."""
-    transform = model._fitted_model().transform
-    return None if transform.is_raw else transform
-
-
-def positions_of(model: Any, columns: Any) -> list[int]:
-    """Return the positions in a model's mixture of columns, given by name or by position.
-
-    Principal components stand for the user's columns, where the mixture is of those.
-    """
-    view, owner = view_of(model), mixture_of(model)
-    by_user = view is not None and view.axes is None
-    used = (view.columns if view is not None and by_user else owner._mixture.columns).is_modelled
-    names, positions = (model if by_user else owner)._header.display_names(), []
-    is_one = isinstance(columns, str | Integral) or str(columns) in names
-    for column in [columns] if is_one else columns:
-        if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
-            positions.append(int(column) % len(names))
-        elif str(column) in names:  # the header holds a tuple or a date as text
-            positions.append(names.index(str(column)))
-        else:
-            raise ValueError(f"columns holds {column!r}, which is not a column of the model.")
-        if not used[positions[-1]]:
-            raise ValueError(f"columns holds {column!r}, which was left out of the model.")
-    if not positions or len(set(positions)) < len(positions):
-        raise ValueError("columns must hold at least one column, and none twice.")
-    return [view.sources.index(j) for j in positions] if view and by_user else positions
-
-
-def level_names(model: Any, j: int) -> list[str]:
-    """Return the levels of a column of a model's mixture, as the user knows them."""
-    view = view_of(model)
-    header = (mixture_of(model) if view is None else model)._header
-    names = header.kinds[j if view is None else view.sources[j]].level_names()
-    return [shortened(str(name)) for name in names]
-
-
-def _pick(block: Block, chosen: Ints, header: Header) -> Floats:
-    check_values(block, header)
-    return block.X[
-        chosen[(chosen >= block.first_row) & (chosen < block.first_row + len(block.X))]
-        - block.first_row
-    ]
-
-
-def some_rows(model: Any, X: Any, max_rows: int) -> Floats:
-    """Return at most ``max_rows`` rows of X as the mixture takes them, the same ones every time."""
-    max_rows = _options.check_integer("max_rows", max_rows, 1)
-    table = getattr(model, "best_estimator_", model)._read(X, RowMetadata(), as_fitted=True)
-    n = table.rows.count()
-    chosen = np.random.default_rng(0).choice(n, min(n, max_rows), replace=False)
-    rows, view = table.rows.joined(_pick, np.sort(chosen), table.header), view_of(model)
-    return rows if view is None else view.apply(rows)
-
-
-def scatter(ax: Axes, x: Floats, y: Floats, groups: Any) -> None:
+def scatter(ax: Axes, x: Floats, y: Floats, labels: Ints) -> None:
     """Draw points in their components' colours; the more points, the smaller and fainter."""
-    for g in np.unique(groups):
-        rows = groups == g
-        crowd = min(len(x), rows.sum() / _RARE_SHARE)
-        size, alpha = np.clip(2500 / crowd, 1.5, 14), np.clip(1500 / crowd, 0.35, 0.8)
-        style: dict[str, Any] = {
-            "color": colour(g),
-            "marker": marker(g),
-            "linewidths": 0,
-            "alpha": alpha,
-            "snap": False,  # a small cross that is snapped to the pixels can vanish
-        }
-        ax.scatter(x[rows], y[rows], size, rasterized=len(x) > 1000, **style)
+    # Snapped to the pixels, a small cross can vanish.
+    style: dict[str, Any] = {"linewidths": 0, "snap": False, "rasterized": len(x) > 1000}
+    for g in np.unique(labels):
+        rows = labels == g
+        n_points = min(len(x), rows.sum() / _RARE_PROPORTION)
+        size = np.clip(2500 / n_points, 1.5, 14)
+        alpha = np.clip(1500 / n_points, 0.35, 0.8)
+        ax.scatter(x[rows], y[rows], size, color=colour(g), marker=marker(g), alpha=alpha, **style)
 
 
-def number_clusters(ax: Axes, x: Floats, y: Floats, groups: Ints) -> None:
+def histogram(ax: Axes, values: Floats, labels: Ints, g: int, edges: Floats) -> None:
+    """Draw cluster g's part of the density of the observed values."""
+    is_observed = ~np.isnan(values)
+    counts = np.histogram(values[is_observed & (labels == g)], edges)[0]
+    heights = counts / (max(is_observed.sum(), 1) * np.diff(edges))
+    ax.stairs(heights, edges, fill=True, color=colour(g), alpha=0.3)
+
+
+def number_clusters(ax: Axes, x: Floats, y: Floats, labels: Ints) -> None:
     """If there are many clusters, write the number of each at its median, where there is room."""
-    is_drawn, taken = ~np.isnan(x + y), [np.full(2, np.inf)]
-    if groups.max() < FEW or not is_drawn.any():
+    is_drawn = ~np.isnan(x + y)
+    if labels.max() < MAX_DISTINCT_COLOURS or not is_drawn.any():
         return
-    points = np.column_stack([x, y])[is_drawn]
-    room = _NUMBER_ROOM * np.diff(np.quantile(points, [0.005, 0.995], axis=0), axis=0)
-    for g in np.unique(groups[is_drawn]).tolist():
-        point = np.median(points[groups[is_drawn] == g], axis=0)
-        if (np.abs(taken - point) < room).all(axis=1).any():
-            continue
-        taken.append(point)
-        box = {
-            "boxstyle": "round,pad=0.1",
-            "facecolor": "white",
-            "edgecolor": colour(g),
-            "alpha": 0.85,
-        }
-        ax.annotate(str(g), tuple(point), ha="center", va="center", size="x-small", bbox=box)
+    points, labels = np.column_stack([x, y])[is_drawn], labels[is_drawn]
+    spacing = _NUMBER_SPACING * np.diff(np.quantile(points, [0.005, 0.995], axis=0), axis=0)
+    numbered = [np.full(2, np.inf)]
+    for g in np.unique(labels).tolist():
+        median = np.median(points[labels == g], axis=0)
+        if not (np.abs(numbered - median) < spacing).all(axis=1).any():
+            numbered.append(median)
+            box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": colour(g), "alpha": 0.85}
+            ax.annotate(str(g), tuple(median), ha="center", va="center", size="x-small", bbox=box)
 
 
 def add_legend(parent: Axes | Figure, n_components: int, **options: Any) -> None:
@@ -199,12 +103,7 @@ def add_legend(parent: Axes | Figure, n_components: int, **options: Any) -> None
         pyplot().Line2D([], [], color=colour(g), marker=marker(g), linestyle="", label=str(g))
         for g in range(n_components)
     ]
-    if n_components > FEW:
-        n_columns = -(-n_components // _LEGEND_ROWS)
-        options = {
-            "ncols": n_columns,
-            "fontsize": "small",
-            "handletextpad": 0,
-            "columnspacing": 0.3,
-        } | options
+    if n_components > MAX_DISTINCT_COLOURS:
+        options.setdefault("ncols", -(-n_components // _LEGEND_ROWS))
+        options |= {"fontsize": "small", "handletextpad": 0, "columnspacing": 0.3}
     parent.legend(handles=handles, title="component", frameon=False, **options)

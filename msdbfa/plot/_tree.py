@@ -10,6 +10,7 @@ from scipy.cluster.hierarchy import leaves_list
 from msdbfa._auto.describe.result import NOT_KEPT
 from msdbfa._estimators import AutoCluster
 from msdbfa.plot import _style
+from msdbfa.plot._arguments import check_fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,37 +35,32 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    _style.check_fitted("model", model, AutoCluster)
+    check_fitted("model", model, AutoCluster)
     if not hasattr(model, "linkage_"):
         raise ValueError(NOT_KEPT.format("tree of clusters"))
-    linkage, clusters = model.linkage_, model._description.tree.clusters.tolist()
-    n, sizes = len(clusters), np.bincount(np.asarray(model.subclusters_), minlength=len(clusters))
+    linkage = model.linkage_
+    clusters = model._description.tree.clusters.tolist()  # of each node; -1 if it joins several
+    n = len(clusters)
+    sizes = np.bincount(np.asarray(model.subclusters_), minlength=n)
     ax = _style.axes(ax, (7.0, max(3.0, 0.9 + _ROW_INCHES * n)))
     order = leaves_list(linkage) if n > 1 else np.zeros(1, dtype=int)
-    # The leaves begin a little before the first join, since the variance within them is no news.
+    # The leaves begin just before the first join, so that no room goes to the variance within them.
     start = max(0.0, linkage[0, 2] - 0.1 * (1 - linkage[0, 2]) - 0.01) if n > 1 else 0.0
-    places, heights, roots = np.argsort(order).tolist(), [start] * n, {}
-    for node, g in enumerate(clusters):
-        ax.plot(start, places[node], _style.marker(g), color=_style.colour(g), markersize=4)
-        roots[g] = node
+    x, y = [start] * n, np.argsort(order).tolist()  # of each node
+    for leaf, g in enumerate(clusters):
+        ax.plot(start, y[leaf], _style.marker(g), color=_style.colour(g), markersize=4)
     for first, second, height, _ in linkage:
         a, b = int(first), int(second)
         g = clusters[a] if clusters[a] == clusters[b] else -1
-        ax.plot(
-            [heights[a], height, height, heights[b]],
-            [places[a], places[a], places[b], places[b]],
-            color=_style.colour(g) if g >= 0 else _BETWEEN_CLUSTERS,
-        )
-        roots[g] = len(clusters)
+        colour = _style.colour(g) if g >= 0 else _BETWEEN_CLUSTERS
+        ax.plot([x[a], height, height, x[b]], [y[a], y[a], y[b], y[b]], color=colour)
         clusters.append(g)
-        heights.append(height)
-        places.append((places[a] + places[b]) / 2)
-    for g in range(model.n_clusters_):
-        point = heights[roots[g]], places[roots[g]]
+        x.append(height)
+        y.append((y[a] + y[b]) / 2)
+    roots = {g: (x[node], y[node]) for node, g in enumerate(clusters) if g >= 0}
+    for g, root in sorted(roots.items()):
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": _style.colour(g)}
-        ax.annotate(
-            str(g), point, (7, 0), textcoords="offset points", va="center", size="small", bbox=box
-        )
+        ax.annotate(str(g), root, (7, 0), textcoords="offset points", va="center", size=8, bbox=box)
     ax.set_yticks(range(n), [f"{k} ({sizes[k] / sizes.sum():.1%})" for k in order], size="small")
     ax.set(xlabel="share of the variance within the groups", ylabel="subcluster")
     ax.set_ylim(n - 0.4, -0.6)

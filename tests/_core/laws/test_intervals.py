@@ -12,7 +12,7 @@ from msdbfa._model.laws.base import open_pass
 from msdbfa._model.laws.intervals import IntervalSdb, IntervalSymmetric
 from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa._model.parameters import Extras
-from msdbfa.inference._free_parameters import fixed_places
+from msdbfa.inference._free_parameters import identifying_entries
 
 LAWS = {"normal": (None, False), "t": (4.0, False), "sdb": (6.0, True), "skew": (np.inf, True)}
 each_law = pytest.mark.parametrize("name", LAWS)
@@ -134,7 +134,7 @@ def test_the_parameter_count_is_the_rank_of_the_information(name, constraints):
 
     moves = 1e-4 * np.random.default_rng(0).normal(size=(centre.table.size, *centre.table.shape))
     if constraints != "UUU":  # which must find out for itself that these places change nothing
-        moves *= 1 - fixed_places(model, centre).table
+        moves *= 1 - identifying_entries(model, centre).table
     scores = [log_density(centre.table + move) - log_density(centre.table - move) for move in moves]
     values = np.linalg.svd(scores, compute_uv=False)
     assert np.sum(values > 1e-6 * values[0]) == model.n_parameters(6)

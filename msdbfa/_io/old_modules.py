@@ -13,7 +13,7 @@ class OldModuleFinder(MetaPathFinder, Loader):
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
         """Return the spec of an old module, or None for any other name."""
-        if not name.startswith("msdbfa._"):
+        if not name.startswith(("msdbfa._", "msdbfa.inference._")):
             return None
         from msdbfa._io.legacy.classes import OLD_MODULES
 

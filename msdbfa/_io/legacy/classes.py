@@ -47,9 +47,10 @@ def _part(table: Any, weights: Any, labels: Any, labels_name: str, first: int) -
 
 _LAWS = {law.__name__: law for law in (Symmetric, Sdb, FullSdb, Fundamental, Hyperbolic)}
 _RELATION_FIELDS = "column sources coefficients intercept spread"
-# The contents of each old module. All but the first are of release 0.1.0.
+# The contents of each old module. All but the first two are of release 0.1.0.
 _CONTENTS: dict[str, dict[str, Any]] = {
     "_io.summary": {"Text": Text},
+    "inference._errors": {"StandardErrors": resolve_name("msdbfa.inference:StandardErrors")},
     "_full_scale": {"SDBMixture": resolve_name("msdbfa:SDBMixture")},
     "_summary": {"Report": Text},
     "_fit.model": {"Model": _Record},

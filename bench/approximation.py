@@ -26,7 +26,7 @@ def vector_errors(X: np.ndarray, G: int) -> dict[str, float]:
     """Return a fit's errors in the log-likelihood of a row."""
     fitted = MSDBFA(G, min(2, X.shape[1] - 1), random_state=0).fit(X)._fitted_model().predictor
     errors = replace(fitted, accuracy="fitting").score_samples(X) - fitted.score_samples(X)
-    parameters, block = fitted.parameters.copy(), Block(fitted.columns.of_used(X))
+    parameters, block = fitted.parameters.copy(), Block(fitted.columns.select_used(X))
     evaluator = Evaluator(fitted.law, parameters.dimensions, False, None)
     move = (
         STEP

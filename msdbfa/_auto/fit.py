@@ -81,7 +81,7 @@ def fit_final(
     transform = sample.transforms[recipe.transform]
     if not data.is_small:  # a gain below the error of ``log_likelihood_`` is not worth the passes
         settings = replace(settings, tol=tuning.LARGE_TOL, tol_per_row=MAX_ERROR_PER_ROW)
-    transformed = transform.of_data(data)
+    transformed = transform.apply_to_data(data)
     block = transformed.columns.standardise(transform.of_block(sample.block))
     _, start, start_similarity = trial(recipe, transformed, block)
     solution = fit_keeping_groups(

@@ -38,11 +38,11 @@ class TransformedLaw(FrozenLaw):
     _powers: Mapping[int, Powers]  # by the position of each continuous column that is transformed
 
     @classmethod
-    def through(cls, transform: Transform, predictor: Predictor, header: Header) -> Self:
+    def from_mixture(cls, transform: Transform, predictor: Predictor, header: Header) -> Self:
         """Return the law of all the modelled columns, given a mixture of their transforms."""
         columns = _in_user_positions(predictor.columns, transform.sources, header.n_columns)
         powers = {
-            j: transform.powers.of_column(k)
+            j: transform.powers.select_column(k)
             for k, j in enumerate(np.flatnonzero(transform.columns.used).tolist())
             if transform.powers and not (j in header.kinds and header.kinds[j].is_discrete)
         }

@@ -58,7 +58,7 @@ class TransformedMixture(FittedModel):
     def law(self) -> FrozenLaw:
         if self.transform.is_raw:
             return self.mixture.law()
-        return TransformedLaw.through(self.transform, self.mixture.predictor, self.header)
+        return TransformedLaw.from_mixture(self.transform, self.mixture.predictor, self.header)
 
     def tail_probability(self, X: Floats) -> Floats:
         """Return the probability of a less likely row, by the transformed columns' density."""
@@ -94,11 +94,11 @@ class TransformedMixture(FittedModel):
         """Return X with the mixture's typical values, or its draws, taken back to these units."""
         transform, columns, known = self.transform, self.transform.columns, self._masked(X)
         values = self._to_user_units(transform.apply_then(partial(self.mixture.impute, seed), X))
-        filled = imputation.with_values(columns, known, values)
+        filled = imputation.fill_unknown(columns, known, values)
         self._keep_signs(filled, imputation.is_unknown(columns, known) & (filled <= 0))
         if (mask := transform.mask) is not None:
             filled[:, mask.ignored] = mask.codes_alone.apply(X)[:, mask.ignored]
-        self._fill_noise(filled, None if seed is None else imputation.generator_for(X, seed + 1))
+        self._fill_noise(filled, None if seed is None else imputation.block_generator(X, seed + 1))
         return filled
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Ints]:

@@ -56,7 +56,7 @@ class Posterior:
         """Return the name of each row's most probable class."""
         return class_names[self.log_proba(X).argmax(axis=1)]
 
-    def count_hits(self, block: Block, header: Header, label_classes: Ints) -> Floats:
+    def count_correct(self, block: Block, header: Header, label_classes: Ints) -> Floats:
         """Return the weight of a block's correctly classified rows, and of all its labelled rows.
 
         ``label_classes`` holds the number of each label's class, or -1 for unknown.

@@ -30,7 +30,7 @@ class ColumnSpec(NamedTuple):
 
     column_kinds: Any = "auto"
     limits: Any = None
-    refuser: str = ""  # the estimator's name, if it takes only continuous columns
+    continuous_only: str = ""  # the estimator's name, if it takes only continuous columns
 
     def checked(self) -> list[list[tuple[Any, Any]]]:
         """Check the two parameters, and return their items in a fixed order."""
@@ -73,8 +73,8 @@ def declare(
     """Return the header with each column's kind, but not yet its levels, and any cautions."""
     # One bad cell turns a whole array into text, so an error should name its column first.
     text_counts = dict(sorted(text_counts.items(), key=lambda item: item[1].reads_as_numbers))
-    if spec.refuser:
-        _refuse_text_columns(header, text_counts, spec.refuser)
+    if spec.continuous_only:
+        _refuse_text_columns(header, text_counts, spec.continuous_only)
         return header, []
     declared = spec.kinds_by_position(header)
     limits = spec.limits_by_position(header)

@@ -52,7 +52,7 @@ class Columns:
         """Whether no variable has exact values. Equal rows are then only to be expected."""
         return bool(len(self.latent.variable_kinds.discrete) == self.used.sum())
 
-    def of_used(self, X: Floats) -> Floats:
+    def select_used(self, X: Floats) -> Floats:
         """Return the used columns. A derived column stands in for a source that is missing."""
         if self.used.all():
             return X
@@ -60,7 +60,7 @@ class Columns:
 
     def modelled(self, block: Block) -> Block:
         """Return a block in model form (see ``Block``), still in the user's units."""
-        used = self.of_used(block.X)
+        used = self.select_used(block.X)
         return self.latent.modelled(block, used) if self.kinds else block._replace(X=used)
 
     def standardise(self, block: Block) -> Block:
@@ -162,14 +162,14 @@ def choose_columns(stats: ColumnStats, relations: list[Relation], header: Header
     """Keep the columns that vary and are not derived."""
     used = stats.scale > 0
     if not used.any():
-        ignored = header.of_kind("ignore")
+        ignored = header.kind_positions("ignore")
         note = f" Column {header.names(ignored)} is left out." if ignored else ""
         raise FitError(f"X has no column that varies: each is constant or entirely missing.{note}")
     too_narrow = used & (stats.scale < MIN_SCALE)
     if too_narrow.any():
         j = int(too_narrow.argmax())
         raise ValueError(f"Column {header.name(j)} varies by less than {MIN_SCALE:g}; rescale it.")
-    used[[relation.column for relation in relations] + header.of_kind("nominal")] = False
+    used[[relation.column for relation in relations] + header.kind_positions("nominal")] = False
     centre = np.where(stats.observed == 0, np.nan, stats.centre)
     return Columns(used, centre, stats.scale, tuple(relations), header.kinds)
 
@@ -177,7 +177,7 @@ def choose_columns(stats: ColumnStats, relations: list[Relation], header: Header
 def describe_unused_columns(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:
     """Say which columns were left out and why, except for empty ones ``explained`` elsewhere."""
     is_empty = np.isnan(columns.centre)
-    empty = np.setdiff1d(np.flatnonzero(is_empty), [*explained, *header.of_kind("ignore")])
+    empty = np.setdiff1d(np.flatnonzero(is_empty), [*explained, *header.kind_positions("ignore")])
     constant = np.flatnonzero(~is_empty & (columns.scale == 0))
     reasons = [f"{header.names(empty)} (entirely missing)"] if len(empty) else []
     if len(constant):

@@ -70,7 +70,7 @@ class Dataset:
         """The weight of one observation: 1, unless the weights are too small to be counts."""
         return min(1.0, float(self.subsample.row_weights.mean()))
 
-    def with_copy(self) -> Self:
+    def with_stored_rows(self) -> Self:
         """Return the data set with its standardised rows stored, for many passes."""
         if self.has_copy:
             return self

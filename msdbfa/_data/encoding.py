@@ -43,7 +43,7 @@ class Encoder:
         kinds = self.header.kinds.items()
         readers: dict[int, Any] = {j: partial(self._codes, j) for j, kind in kinds if kind.texts}
         if table.matrix is None:
-            readers |= dict.fromkeys(self.header.of_kind("ignore"), _all_missing)
+            readers |= dict.fromkeys(self.header.kind_positions("ignore"), _all_missing)
         return table.numbers(readers)
 
     def cleaned(self, X: Floats) -> Floats:

@@ -69,7 +69,7 @@ class Header:
         hint = "" if self.labels else f" X has no names, so use positions below {self.n_columns}."
         raise ValueError(f"{parameter} names {column!r}, which is not a column of X.{hint}")
 
-    def of_kind(self, name: str) -> list[int]:
+    def kind_positions(self, name: str) -> list[int]:
         """Return the columns of one kind. "continuous" gives those with limits."""
         return sorted(j for j, kind in self.kinds.items() if kind.name == name)
 

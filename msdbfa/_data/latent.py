@@ -52,7 +52,7 @@ def normal_scores(proportions: tuple[float, ...]) -> Floats:
     return -np.diff(densities, prepend=0, append=0) / proportions
 
 
-def mean_depths(proportions: tuple[float, ...]) -> Floats:
+def censoring_depths(proportions: tuple[float, ...]) -> Floats:
     """Return how far a normal's censored values lie beyond each limit, on average.
 
     ``proportions`` are those below, between and above the limits. The unit is the standard
@@ -140,7 +140,7 @@ class LatentColumns:
             lower = np.where(counts == 0, -np.inf, count_scale(counts - 0.5))
             return typical, lower, count_scale(counts + 0.5)
         low, high = kind.limits
-        depths = self._scale[j] * mean_depths(kind.shares)
+        depths = self._scale[j] * censoring_depths(kind.shares)
         is_beyond = self.is_censored(values, j)
         return (
             np.select(is_beyond, [low - depths[0], high + depths[1]], values),

@@ -55,7 +55,7 @@ class Table:
 def check_values(block: Block, header: Header) -> None:
     """Refuse infinite or huge values, and counts that are negative or fractional."""
     X = block.X
-    for j in header.of_kind("count"):
+    for j in header.kind_positions("count"):
         is_bad = (X[:, j] < 0) | (np.floor(X[:, j]) < X[:, j])
         if is_bad.any() and not header.kinds[j].is_inferred:
             i = int(is_bad.argmax())

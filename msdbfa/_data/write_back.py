@@ -110,7 +110,7 @@ def fill_in_container(
         encoder = Encoder(header)
         given = np.asarray(encoder.matrix(open_table(X)), dtype=float)
         is_imputed = encoder.cleaned(given) != values
-        is_imputed[:, header.of_kind("ignore")] = False
+        is_imputed[:, header.kind_positions("ignore")] = False
     frame = as_frame(X)
     if frame is None:
         return _filled_array(values, X, is_imputed, header)

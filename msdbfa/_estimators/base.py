@@ -24,7 +24,7 @@ from msdbfa._typing import Floats
 
 def _user_limits(header: Header) -> dict[Any, tuple[float | None, float | None]]:
     """Return the limits of a header's censored columns, in the form that users give them."""
-    pairs = {header.key(j): header.kinds[j].limits for j in header.of_kind("continuous")}
+    pairs = {header.key(j): header.kinds[j].limits for j in header.kind_positions("continuous")}
     return {
         column: (low if low > -np.inf else None, high if high < np.inf else None)
         for column, (low, high) in pairs.items()
@@ -136,7 +136,7 @@ class TableEstimator(BaseEstimator, ABC):
         """Return the kinds and limits that the parameters declare for the columns."""
         if self._takes_kinds:
             return ColumnSpec(self.column_kinds, self.limits)
-        return ColumnSpec(refuser=type(self).__name__)
+        return ColumnSpec(continuous_only=type(self).__name__)
 
     def _read(self, X: Any, metadata: RowMetadata, as_fitted: bool) -> Table:
         """Read a table. If ``as_fitted`` is true, the table must have the columns of the fit."""

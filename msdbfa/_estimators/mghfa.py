@@ -66,13 +66,13 @@ class MGHFA(FactorMixture):
 
     def _set_arrays(self, parameters: Parameters) -> None:
         super()._set_arrays(parameters)
-        self.mixing_ = self._law.gig_of(parameters.shapes)
+        self.mixing_ = self._law.gig_parameters(parameters.shapes)
 
     def _parameters_from_arrays(self) -> Parameters:
         parameters = super()._parameters_from_arrays()
         law = self._law
         gig = self._checked_array("mixing_", (parameters.dimensions.G, 3))
-        parameters.shapes[:] = law.shapes_of(gig)
-        if not (np.allclose(law.gig_of(parameters.shapes), gig) and (gig[:, 2] > 0).all()):
+        parameters.shapes[:] = law.shapes_from_gig(gig)
+        if not (np.allclose(law.gig_parameters(parameters.shapes), gig) and (gig[:, 2] > 0).all()):
             raise ValueError(f"mixing_ must be of the family {law.family!r}, with a positive psi.")
         return parameters

@@ -191,7 +191,7 @@ class BaseMixture(DensityMixin, Clusterer):
         with progress(verbose, type(self).__name__, "passes") as report_passes:
             if resumes:
                 previous = self._fitted_model()
-                data = prepare(warm_start.with_classes(table, previous.classes))
+                data = prepare(warm_start.renumber_classes(table, previous.classes))
                 problem = Problem.of(self._resumed_model(model), data, settings, report_passes)
                 solution = warm_start.resume(previous.predictor, problem)
             else:
@@ -226,7 +226,7 @@ class BaseMixture(DensityMixin, Clusterer):
         table = self._read(X, RowMetadata(sample_weight, labels), as_fitted=True)
         model = self._resumed_model(draft._model_for(table))
         last = warm_start.LastFit(previous.predictor, previous.n_samples_seen, previous.noise_floor)
-        table = warm_start.with_classes(table, previous.classes)
+        table = warm_start.renumber_classes(table, previous.classes)
         data, solution = warm_start.update(last, model, table, draft._settings())
         draft._set_fit(solution, data)
         draft._set_header(previous.header)

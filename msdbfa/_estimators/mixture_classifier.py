@@ -278,7 +278,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         n_rows = np.bincount(block.row_labels, minlength=len(names))
         counts = component_counts(self.n_components, names, n_rows)
         transforms = [Transform(data.columns)] if self.estimator else stacking.transforms_for(data)
-        datasets = [(transform, transform.of_data(data)) for transform in transforms]
+        datasets = [(transform, transform.apply_to_data(data)) for transform in transforms]
         # The classes are split in the second transform, if there is one: it is the least skewed.
         transform, symmetric = datasets[min(1, len(datasets) - 1)]
         rows = symmetric.columns.standardise(transform.of_block(block))
@@ -399,7 +399,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         indices = {-1: -1} | {name: k for k, name in enumerate(self.classes_.tolist())}
         classes = [indices.get(name, len(self.classes_)) for name in table.label_values.tolist()]
         label_classes = np.array([*classes, -1])  # a missing label, -1, picks the last entry
-        correct, labelled = table.rows.total(posterior.count_hits, table.header, label_classes)
+        correct, labelled = table.rows.total(posterior.count_correct, table.header, label_classes)
         if not labelled > 0:
             raise ValueError("y has no known class with a weight above zero.")
         return float(correct / labelled)

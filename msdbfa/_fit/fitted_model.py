@@ -16,7 +16,7 @@ from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor
 from msdbfa._model.tail_probability import Tails
-from msdbfa._model.units import of_used_columns
+from msdbfa._model.units import used_parameters
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats, Ints
 
@@ -45,7 +45,7 @@ class FittedModel(ABC):
         """The positions of the columns that were declared "ignore", or that the transform masks."""
         mask = self.transform.mask
         masked = [] if mask is None else np.flatnonzero(mask.ignored).tolist()
-        return [*masked, *self.header.of_kind("ignore")]
+        return [*masked, *self.header.kind_positions("ignore")]
 
     def predict(self, X: Floats) -> Ints:
         """Return each row's most probable cluster."""
@@ -111,7 +111,7 @@ class FittedMixture(FittedModel):
     @cached_property
     def predictor(self) -> Predictor:
         """The mixture of the used columns, which computes the densities."""
-        parameters = of_used_columns(self.parameters, self.columns)
+        parameters = used_parameters(self.parameters, self.columns)
         return Predictor(self.model.law, parameters, self.columns, self.n_threads)
 
     @cached_property

@@ -38,7 +38,9 @@ def add_distant_groups(screening: Screening, all_rows: Problem, leader: Run) -> 
     parameters = leader.parameters.take(_components_without_tiniest(all_rows, leader))
     groups = distant_groups.find_distant_groups(all_rows, parameters, all_rows.rows)
     for n_groups in range(min(len(groups), all_rows.dimensions.G - 1), 0, -1):
-        block, distant_labels = distant_groups.with_groups(leader.problem.block, groups[:n_groups])
+        block, distant_labels = distant_groups.append_groups(
+            leader.problem.block, groups[:n_groups]
+        )
         extended, rival = screening, leader
         if len(block.X) > len(leader.groups):  # the subsample lacked some of the groups' rows
             extended = replace(screening, problem=screening.problem.on_block(block))

@@ -115,7 +115,7 @@ class Problem:
         law = self.model.law.for_rows(self.data.n_rows / self.dimensions.G)
         return Evaluator(law, self.dimensions, self.precise, self.settings.n_threads, self.classes)
 
-    def evaluator_of(self, parameters: Parameters) -> Evaluator:
+    def evaluator_for(self, parameters: Parameters) -> Evaluator:
         """Return the evaluator for parameters that may have another number of components."""
         return replace(self.evaluator, dimensions=parameters.dimensions)
 

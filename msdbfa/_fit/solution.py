@@ -15,12 +15,12 @@ from msdbfa._fit.runs.run import Run
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._fit.starts.start import SmallGroups, Start
-from msdbfa._model.criteria import bic_of
+from msdbfa._model.criteria import compute_bic
 from msdbfa._model.laws.base import Accuracy
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.prediction import Predictor
-from msdbfa._model.units import in_user_units, of_used_columns
+from msdbfa._model.units import in_user_units, used_parameters
 from msdbfa._typing import Floats, Ints
 
 
@@ -68,7 +68,7 @@ class Solution:
     def bic(self, data: Dataset, log_jacobian: float = 0.0) -> float:
         """Return the BIC of the final objective, to which any transform's log Jacobian is added."""
         n_parameters = self.model.n_parameters(data.n_variables)
-        return bic_of(self.history[-1] + log_jacobian, data.size, n_parameters)
+        return compute_bic(self.history[-1] + log_jacobian, data.size, n_parameters)
 
     def log_joint(self, block: Block) -> Floats:
         """Return the (n, G) log joint densities of standardised rows, as the E-step has them."""
@@ -82,7 +82,7 @@ class Solution:
 
     def predictor(self, columns: Columns, accuracy: Accuracy) -> Predictor:
         """Return the fitted mixture in the user's units."""
-        parameters = of_used_columns(in_user_units(self.parameters, columns), columns)
+        parameters = used_parameters(in_user_units(self.parameters, columns), columns)
         return Predictor(self.model.law, parameters, columns, self.settings.n_threads, accuracy)
 
     def as_start(self, name: str) -> Start:

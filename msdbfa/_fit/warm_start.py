@@ -31,7 +31,7 @@ def _renumber(block: Block, new_labels: Ints) -> Block:
     return block._replace(labels=new_labels[block.row_labels])
 
 
-def with_classes(table: Table, classes: list[str]) -> Table:
+def renumber_classes(table: Table, classes: list[str]) -> Table:
     """Give text labels the numbers of an earlier fit's ``classes``, and new labels the next."""
     if not classes or not table.classes:
         return replace(table, label_values=np.array(table.classes or classes, dtype=object))

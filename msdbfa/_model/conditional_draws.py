@@ -154,7 +154,7 @@ class ConditionalSampler:
             remainder = values - np.einsum("ia,ja->ij", means[-1], component.loadings)
             distance = np.sum(precisions * remainder**2, axis=1)
             distances.append(distance + np.sum(means[-1] ** 2, axis=1))
-        order, chi, psi = law.gig_of(parameters.shapes[0])
+        order, chi, psi = law.gig_parameters(parameters.shapes[0])
         self.has_mixing = chi <= NORMAL_DF
         mode, powers = np.ones(len(block.X)), np.ones((len(block.X), 3))
         if self.has_mixing:

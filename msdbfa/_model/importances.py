@@ -19,7 +19,7 @@ def mutual_information(masses: Floats) -> float:
     return max(float(rel_entr(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))).sum()), 0.0)
 
 
-def as_shares(informations: Floats) -> Floats:
+def as_proportions(informations: Floats) -> Floats:
     """Return each column's proportion of the total information, or zeros if there is none."""
     total = informations.sum()
     return informations / total if total > MIN_INFORMATION else np.zeros_like(informations)
@@ -45,4 +45,4 @@ def importances(predictor: Predictor) -> Floats:
     informations = np.zeros(len(predictor.columns.used))
     for j in np.flatnonzero(predictor.columns.is_modelled).tolist():
         informations[j] = mutual_information(_joint_masses(predictor, j))
-    return as_shares(informations)
+    return as_proportions(informations)

@@ -78,7 +78,7 @@ def is_unknown(columns: Columns, X: Floats) -> Bools:
     return mask
 
 
-def with_values(columns: Columns, X: Floats, values: Floats) -> Floats:
+def fill_unknown(columns: Columns, X: Floats, values: Floats) -> Floats:
     """Return X with ``values`` in its unknown cells, adjusted to agree with derived columns."""
     filled = complete_rows(X, columns.relations)
     is_imputed = is_unknown(columns, filled)
@@ -93,7 +93,7 @@ def with_values(columns: Columns, X: Floats, values: Floats) -> Floats:
     return filled
 
 
-def generator_for(X: Floats, seed: int) -> np.random.Generator:
+def block_generator(X: Floats, seed: int) -> np.random.Generator:
     """Return a random generator that depends on a block's values, and not on where it is run."""
     return np.random.default_rng([seed, zlib.crc32(X.tobytes())])
 
@@ -101,9 +101,9 @@ def generator_for(X: Floats, seed: int) -> np.random.Generator:
 def impute(predictor: Predictor, seed: int | None, X: Floats) -> Floats:
     """Return a copy of X with typical values in its unknown cells or, given a seed, with draws."""
     if seed is None:
-        return with_values(predictor.columns, X, _typical_values(predictor, X))
-    rng = generator_for(X, seed)
+        return fill_unknown(predictor.columns, X, _typical_values(predictor, X))
+    rng = block_generator(X, seed)
     groups = np.full(len(X), -1)
     rows = is_unknown(predictor.columns, X)[:, predictor.columns.is_modelled].any(axis=1)
     groups[rows] = _draw_indices(predictor.predict_proba(X[rows]), rng)
-    return with_values(predictor.columns, X, drawn_values(predictor, X, groups, rng))
+    return fill_unknown(predictor.columns, X, drawn_values(predictor, X, groups, rng))

@@ -111,7 +111,7 @@ class Parameters:
         """Return a copy that holds the given components, in that order."""
         return type(self)(self.table[components], self.dimensions._replace(G=len(components)))
 
-    def of_variables(self, variables: Ints) -> Self:
+    def select_variables(self, variables: Ints) -> Self:
         """Return the parameters of the marginal law of some variables."""
         marginal = self.zeros(self.dimensions._replace(p=len(variables)))
         for name, block in self.dimensions.layout.blocks.items():

@@ -76,12 +76,12 @@ class Predictor:
         kinds = {k: full.kinds[j] for k, j in enumerate(subset) if j in with_kind}
         columns = Columns(full.used[subset], full.centre[subset], full.scale[subset], (), kinds)
         variables = (np.cumsum(full.used) - 1)[subset][columns.used]
-        parameters = self.parameters.resized(kinds=ALL_CONTINUOUS).of_variables(variables)
+        parameters = self.parameters.resized(kinds=ALL_CONTINUOUS).select_variables(variables)
         parameters = parameters.with_fewest_factors().resized(kinds=columns.latent.variable_kinds)
         for k, span in columns.latent.places.items():
             name = "levels" if k in columns.latent.nominal else "thresholds"
             parameters[name][:, span] = self.parameters[name][:, full.latent.places[subset[k]]]
-        law = law_for_columns(self.law.of_exact_values(), columns)
+        law = law_for_columns(self.law.without_intervals(), columns)
         return replace(self, law=law, parameters=parameters, columns=columns)
 
     def score_samples(self, X: Floats) -> Floats:

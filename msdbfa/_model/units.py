@@ -46,9 +46,9 @@ def in_user_units(standard: Parameters, columns: Columns) -> Parameters:
     return user
 
 
-def of_used_columns(user: Parameters, columns: Columns) -> Parameters:
+def used_parameters(user: Parameters, columns: Columns) -> Parameters:
     """Return the parameters of the used columns alone."""
-    return user if columns.used.all() else user.of_variables(np.flatnonzero(columns.used))
+    return user if columns.used.all() else user.select_variables(np.flatnonzero(columns.used))
 
 
 def in_standard_units(parameters: Parameters, columns: Columns) -> Parameters:
@@ -62,7 +62,7 @@ def in_standard_units(parameters: Parameters, columns: Columns) -> Parameters:
     return standard
 
 
-def in_units_of_used(standard: Parameters, columns: Columns) -> Parameters:
+def unstandardised(standard: Parameters, columns: Columns) -> Parameters:
     """Undo ``in_standard_units`` for a factor scale, with no rotation."""
     parameters = standard.copy()
     scale = columns.scale[columns.used]

@@ -55,7 +55,7 @@ class Artefacts:
         for j, kind in data.columns.kinds.items():
             # A level can have any number, and a limit explains any ties at or beyond it.
             inside = [code for code in codes.pop(j, []) if kind.limits[0] < code < kind.limits[1]]
-            if inside and not (kind.texts or kind.name == "nominal"):
+            if inside and kind.holds_numbers:
                 codes[j] = inside
         return cls(
             data.table.header, codes, find_identifiers(data), suspect_repeated_fraction(data)

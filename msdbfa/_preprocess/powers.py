@@ -75,7 +75,7 @@ class Powers(NamedTuple):
         if len(np.unique(values)) < MIN_TO_STRAIGHTEN:
             return
         powers = POWERS if self.positive[j] else np.append(POWERS, MIRRORED_POWERS)
-        transformed = self.of_column(j)._replace(power=powers).apply(values[:, None]).T
+        transformed = self.select_column(j)._replace(power=powers).apply(values[:, None]).T
         covariances = np.cov([scores, *transformed], aweights=weights[is_exact])
         best = np.argmax(covariances[0, 1:] / np.sqrt(covariances.diagonal()[1:]))
         self.power[j] = round(powers[best], 1)
@@ -105,7 +105,7 @@ class Powers(NamedTuple):
         below = np.minimum(values - least, 0) * self.lowest ** (1 - self.power)
         return self.origin + self.unit * np.where(self.positive, inner + below, signs * (inner - 1))
 
-    def of_column(self, j: int) -> Self:
+    def select_column(self, j: int) -> Self:
         """Return the transform of one column."""
         fields: list[Any] = [field[[j]] for field in self]
         return type(self)(*fields)

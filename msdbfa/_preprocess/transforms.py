@@ -100,7 +100,7 @@ class Transform:
 
     def within_limits(self, X: Floats) -> Floats:
         """Return the used columns, with each censored value at its limit."""
-        values, latent = self.columns.of_used(X), self.columns.latent
+        values, latent = self.columns.select_used(X), self.columns.latent
         values = values.copy() if latent.censored else values
         for j, k in zip(latent.censored, latent.variable_kinds.censored, strict=True):
             sides, limits = latent.is_censored(values[:, k], j), self.columns.kinds[j].limits
@@ -146,7 +146,10 @@ class Transform:
         kind = self.columns.kinds[j]._replace(texts=())
         if self.powers is None or kind.is_discrete:
             return kind
-        limits, powers = np.array(kind.limits), self.powers.of_column(self.columns.used[:j].sum())
+        limits, powers = (
+            np.array(kind.limits),
+            self.powers.select_column(self.columns.used[:j].sum()),
+        )
         is_finite = np.isfinite(limits)
         limits[is_finite] = powers.apply(limits[is_finite, None])[:, 0]
         return kind._replace(limits=(float(limits[0]), float(limits[1])))
@@ -165,20 +168,20 @@ class Transform:
         kinds = {k: self._kind_after(j) for k, j in enumerate(sources) if j in self.columns.kinds}
         return Header(len(names), names, False, kinds)
 
-    def of_table(self, table: Table) -> Table:
+    def apply_to_table(self, table: Table) -> Table:
         """Return the transformed table."""
         if self.is_raw:
             return table
         rows = table.rows.converted(self.of_block)
         return Table(rows, self.header(table.header), table.label_values)
 
-    def of_data(self, data: Dataset) -> Dataset:
+    def apply_to_data(self, data: Dataset) -> Dataset:
         """Return the transformed rows of a data set, ready to be fitted."""
-        return data.with_copy() if self.is_raw else prepare(self.of_table(data.table))
+        return data.with_stored_rows() if self.is_raw else prepare(self.apply_to_table(data.table))
 
     def log_slopes(self, X: Floats) -> Floats:
         """Return the log derivative of the power of each exact value, and 0 for other cells."""
-        values = self.columns.of_used(X)
+        values = self.columns.select_used(X)
         if self.powers is None or self.axes is not None:
             return np.zeros_like(values)
         slopes = self.powers.log_slopes(values)

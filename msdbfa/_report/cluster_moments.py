@@ -75,7 +75,7 @@ class _Summer:
 
 def columns_without_mean(kinds: Kinds) -> list[int]:
     """Return the columns that have no mean."""
-    return [j for j, kind in kinds.items() if kind.texts or kind.name == "nominal"]
+    return [j for j, kind in kinds.items() if not kind.holds_numbers]
 
 
 def compute_moments(

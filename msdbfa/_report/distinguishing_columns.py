@@ -7,7 +7,7 @@ import numpy as np
 from msdbfa._data.columns import Columns
 from msdbfa._data.latent import level_indices
 from msdbfa._data.rows import Block, InMemoryRows, Rows
-from msdbfa._model.importances import as_shares, mutual_information
+from msdbfa._model.importances import as_proportions, mutual_information
 from msdbfa._report.column_statistics import SortedColumn, each_column, select_columns
 from msdbfa._typing import Floats, Ints
 
@@ -94,4 +94,4 @@ def column_importances(block: Block, groups: Ints, G: int, columns: Columns) -> 
         degrees = (masses.any(axis=1).sum() - 1) * (masses.any(axis=0).sum() - 1)
         bias = min(degrees, np.count_nonzero(masses)) / (2 * len(values))
         informations[j] = max(mutual_information(masses.astype(float)) - bias, 0)
-    return as_shares(informations)
+    return as_proportions(informations)

@@ -80,9 +80,9 @@ def describe_kinds(header: Header) -> list[str]:
     names, sentences = header.display_names(), []
     titles = {"nominal": "Nominal", "ordinal": "Ordinal", "count": "Counts", "ignore": "Ignored"}
     for name, title in titles.items():
-        if columns := header.of_kind(name):
+        if columns := header.kind_positions(name):
             sentences.append(f"{title}: {listed([names[j] for j in columns], _MAX_COLUMNS)}.")
-    for j in header.of_kind("continuous")[:_MAX_COLUMNS]:
+    for j in header.kind_positions("continuous")[:_MAX_COLUMNS]:
         kind = header.kinds[j]
         ends = zip(kind.shares[::2], ("below", "above"), kind.limits, strict=True)
         sides = [
@@ -99,7 +99,7 @@ def _notes(fit: FittedMixture, level_probabilities: dict[int, Floats]) -> list[s
         notes.append(f"Only the first {_MAX_COLUMNS} columns are shown.")
     if any(p.shape[1] > _MAX_LEVELS for p in level_probabilities.values()):
         notes.append(f"Only the {_MAX_LEVELS} commonest levels of a column are shown.")
-    used[fit.header.of_kind("ignore")] = True
+    used[fit.header.kind_positions("ignore")] = True
     if not used.all():
         names = np.array(fit.header.display_names())[~used]
         more = ", ..." if len(names) > _MAX_COLUMNS else ""

@@ -65,7 +65,7 @@ def profile_table(
     ``groups`` has each row's cluster. The kinds of column in ``by_level`` get a row for each level.
     """
     parts = []
-    shown = sorted(set(range(header.n_columns)).difference(header.of_kind("ignore")))
+    shown = sorted(set(range(header.n_columns)).difference(header.kind_positions("ignore")))
     for j, block in each_column(rows, shown):
         column = SortedColumn.from_block(block, groups)
         kind = header.kinds.get(j, Kind("continuous"))

@@ -37,7 +37,7 @@ def _latent_attributes(model: Model, parameters: Parameters) -> dict[str, Floats
     if law.skew_columns:
         arrays["skewness_"] = parameters.skewness
     if isinstance(law, GeneralisedHyperbolic):
-        arrays["mixing_"] = law.gig_of(parameters.shapes)
+        arrays["mixing_"] = law.gig_parameters(parameters.shapes)
     elif law.shapes:
         arrays["df_"] = parameters.shapes[:, 0]
     if law.full_scale:

@@ -5,7 +5,7 @@ import numpy as np
 from msdbfa._data.columns import Columns
 from msdbfa._model import moments
 from msdbfa._model.parameters import Parameters
-from msdbfa._model.units import in_units_of_used
+from msdbfa._model.units import unstandardised
 from msdbfa._typing import Floats
 from msdbfa.inference._free_parameters import entry_indices
 
@@ -14,7 +14,7 @@ STEP = 1e-5  # relative to an entry's value, or to 1; the functions are smooth a
 
 def discrete_values(standardised: Parameters, columns: Columns, j: int) -> Floats:
     """Return column j's standardised mean and then its levels' probabilities, (1 + levels, G)."""
-    parameters, kind = in_units_of_used(standardised, columns), columns.kinds[j]
+    parameters, kind = unstandardised(standardised, columns), columns.kinds[j]
     values = np.zeros((standardised.dimensions.G, 1 + len(kind.levels)))
     if columns.used[j]:
         mean = moments.discrete_mean(parameters, columns, j)

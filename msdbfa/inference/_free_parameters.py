@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from msdbfa._model.laws.directional import in_factors
+from msdbfa._model.laws.directional import skewness_coefficients
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Bools, Floats, Ints
@@ -73,7 +73,7 @@ def free_parameter_jacobian(
             factor_skewness = np.full(p, skewness[a])
             loadings = first_tied.loadings[g, :, a].astype(np.intp)
             jacobian[skewness, factor_skewness] = parameters.loadings[g, :, a]
-            jacobian[skewness, loadings] = in_factors(parameters, g)[a, k]
+            jacobian[skewness, loadings] = skewness_coefficients(parameters, g)[a, k]
             second_order[factor_skewness, loadings] = gradient[skewness]
     direct = np.flatnonzero(is_direct)
     ties = (np.ones(len(direct)), (direct, first_tied.table.flat[direct].astype(np.intp)))

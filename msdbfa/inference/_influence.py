@@ -14,7 +14,7 @@ from msdbfa._data.reading import Table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
 from msdbfa._estimators.clusterer import Clusterer
-from msdbfa._fit.warm_start import with_classes
+from msdbfa._fit.warm_start import renumber_classes
 from msdbfa._model.prediction import normalise
 from msdbfa._typing import Floats
 from msdbfa.inference._asymptotic import MAX_PARAMETERS, invert_information
@@ -52,7 +52,7 @@ class ClusteredRows:
         """Read the rows of X, and compute their memberships."""
         fitted = model._fitted_model()
         mixture = fitted.mixture
-        table = with_classes(model._read_as_fitted(X, metadata), mixture.classes)
+        table = renumber_classes(model._read_as_fitted(X, metadata), mixture.classes)
         if table.rows.count() * table.header.n_columns > MAX_CELLS:
             raise ValueError(f"X has more cells than the limit of {MAX_CELLS:,}.")
         block = join_blocks(*table.rows.map(_identity))

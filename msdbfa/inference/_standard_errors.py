@@ -14,7 +14,7 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators import AutoCluster
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._fit.report import FitReport
-from msdbfa._fit.warm_start import with_classes
+from msdbfa._fit.warm_start import renumber_classes
 from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.prediction import normalise
 from msdbfa._model.rotation import principal_axes
@@ -171,7 +171,7 @@ def standard_errors(
             f"{MAX_PARAMETERS:,}. Use method='bootstrap'."
         )
     estimator, law = model._final_mixture(), mixture.model.law
-    table = with_classes(model._read_as_fitted(X, metadata), mixture.classes)
+    table = renumber_classes(model._read_as_fitted(X, metadata), mixture.classes)
     fit = FittedProblem.rebuild(estimator, table)
     rotation = principal_axes if law.full_scale else find_rotation(fit.parameters)
     if fit.mismatch:

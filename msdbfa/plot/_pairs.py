@@ -202,7 +202,7 @@ def pairs(
             elif j in discrete:
                 discrete[j].set_ticks(axis)
             elif transform.powers is not None and transform.axes is None:
-                _set_ticks_in_user_units(axis, transform.powers.of_column(j), limits[j])
+                _set_ticks_in_user_units(axis, transform.powers.select_column(j), limits[j])
         ax.tick_params(labelbottom=i == size - 1, labelleft=k == 0, labelsize="small")
         if i == size - 1:
             ax.set_xlabel(names[k], **PLAIN_TEXT)

@@ -17,7 +17,7 @@ from msdbfa._auto.choose.consensus import Consensus
 from msdbfa._auto.propose.candidates import Candidate, CandidateMaker, Recipe
 from msdbfa._auto.sample.candidate_rows import Sample
 from msdbfa._data.rows import Block
-from msdbfa._model.criteria import bic_of
+from msdbfa._model.criteria import compute_bic
 from msdbfa._search.factors import saves_parameters
 from msdbfa._typing import Floats, Ints
 
@@ -82,7 +82,7 @@ def _bic_of_levels(block: Block, groups: Ints) -> float:
         cells = indices * G + groups[observed]
         counts = np.bincount(cells, weights[observed], len(levels) * G).reshape(-1, G)
         log_likelihood = xlogy(counts, counts).sum() - xlogy(counts.sum(0), counts.sum(0)).sum()
-        total += bic_of(log_likelihood, weights.sum(), G * max(len(levels) - 1, 0))
+        total += compute_bic(log_likelihood, weights.sum(), G * max(len(levels) - 1, 0))
     return total
 
 

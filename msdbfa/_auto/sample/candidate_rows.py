@@ -54,7 +54,7 @@ class Sample:
         self.blocks = [transform.of_block(block) for transform in transforms]
         sample_table = replace(table, rows=InMemoryRows([block]))
         self.partitions = [
-            StartingPartitions(prepare(transform.of_table(sample_table)))
+            StartingPartitions(prepare(transform.apply_to_table(sample_table)))
             for transform in transforms
         ]
         self.log_jacobians = [transform.log_jacobian(block) for transform in transforms]

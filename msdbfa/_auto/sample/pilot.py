@@ -15,7 +15,7 @@ from msdbfa._auto.valleys.spaces import Spaces, untied_scores
 from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
-from msdbfa._data.latent import mean_depths
+from msdbfa._data.latent import censoring_depths
 from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._data.subsample import draw_subsample, stratified_sample
 from msdbfa._fit import driver
@@ -79,7 +79,7 @@ class Pilot:
         raw = _rough_fit(
             data.of_rows(data.columns.standardise(subset)), Transform(data.columns), seed
         )
-        table = transform.of_table(replace(data.table, rows=InMemoryRows([subset])))
+        table = transform.apply_to_table(replace(data.table, rows=InMemoryRows([subset])))
         return cls(data, block, powers, raw, _rough_fit(prepare(table), transform, seed), seed)
 
     def rare_groups(self) -> RareGroups:
@@ -119,7 +119,7 @@ class Pilot:
             sides, draws = np.isinf(filled.ends[:, k]), rng.exponential(size=len(raw))
             proportions = (sides[:, 0].mean(), 0.0, sides[:, 1].mean())
             for values in (raw[:, variable], transformed[:, variable]):
-                values += sides @ (values.std() * mean_depths(proportions) * [-1, 1]) * draws
+                values += sides @ (values.std() * censoring_depths(proportions) * [-1, 1]) * draws
         discrete = self.data.kinds.discrete
         raw[:, discrete] = transformed[:, discrete] = untied_scores(filled.X[:, discrete], rng)
         return raw, transformed

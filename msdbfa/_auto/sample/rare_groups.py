@@ -91,10 +91,10 @@ def add_rare_groups(known: RareGroups, data: Dataset, fit: RoughFit) -> RareGrou
             fit.problem, pilot, data.table.rows, fit.standardise
         )
         for group in groups:
-            enlarged_block = distant_groups.with_groups(block, [group])[0]
+            enlarged_block = distant_groups.append_groups(block, [group])[0]
             standard = fit.standardise(enlarged_block)._replace(labels=None)
             enlarged = _add_component(pilot, fit.standardise(group).X, len(group.X) / data.n_rows)
-            log_joint = fit.problem.evaluator_of(enlarged).log_joint(standard, enlarged)
+            log_joint = fit.problem.evaluator_for(enlarged).log_joint(standard, enlarged)
             in_group = _isolated_rows(log_joint, enlarged, standard, data.n_rows)
             if in_group is None:
                 continue

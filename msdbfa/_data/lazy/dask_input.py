@@ -253,7 +253,7 @@ def fill(X: Any, function: Callable[[Any], Any], header: Header, is_huge_column:
     # A column of NumPy integers cannot have missing values, so it stays integer.
     is_integer = np.array([t.kind in "iu" for t in X.dtypes])
     is_integer &= is_huge_column | [isinstance(t, np.dtype) for t in X.dtypes]
-    is_integer[header.of_kind("continuous")] = False  # a censored value is replaced
+    is_integer[header.kind_positions("continuous")] = False  # a censored value is replaced
     types = {
         name: dtype if is_integer[j] else float
         for j, (name, dtype) in enumerate(X.dtypes.items())

@@ -90,14 +90,14 @@ def find_distant_groups(
     if problem.data.is_discrete:  # the distances between levels are only those of their codes
         return []
     problem.log.count_passes(1)
-    evaluator = problem.evaluator_of(parameters)
+    evaluator = problem.evaluator_for(parameters)
     block, log_joint = rows.reduce(_merge_worst, _worst_rows, evaluator, parameters, standardise)
     X = (standardise(block) if standardise else block).X
     groups = _tight_groups(X, log_joint.argmax(axis=1), parameters)
     return [block.take(group) for group in groups if not _share_a_code(X[group], problem.data)]
 
 
-def with_groups(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
+def append_groups(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
     """Append the groups' rows that a block lacks. Return it, and each row's group or -1."""
     # Adding 0 turns -0.0 into 0.0, so that equal rows have equal bytes.
     row_numbers = {row.tobytes(): i for i, row in enumerate(block.cells + 0.0)}

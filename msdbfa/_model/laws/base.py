@@ -106,7 +106,7 @@ class Law(ABC):
 
         return Symmetric(self.df)
 
-    def of_exact_values(self) -> "Law":
+    def without_intervals(self) -> "Law":
         """Return the form of this law for rows that have no intervals."""
         return self
 
@@ -180,7 +180,7 @@ class Law(ABC):
         step = self.density_step(parameters.dimensions, accuracy)
         return open_pass(step, block, n_threads, classes).log_joint(parameters.table)
 
-    def gig_of(self, shapes: Floats) -> Floats:
+    def gig_parameters(self, shapes: Floats) -> Floats:
         """Return the (lambda, chi, psi) of 1 / t^2, as a generalised inverse Gaussian variable."""
         df = shapes[0] if len(shapes) else np.inf
         return np.array([-df / 2, df, 0.0])

@@ -29,13 +29,13 @@ class Directional(Law):
         scores, s = self.scoring_step(parameters.dimensions).latent_means(parameters.table, X, g)
         skewness = parameters.skewness[g]
         if self.skew_in_factors:
-            coefficients = in_factors(parameters, g)
+            coefficients = skewness_coefficients(parameters, g)
             scores = scores + s @ coefficients.T
             skewness = skewness - parameters.loadings[g] @ coefficients
         return scores, np.einsum("ik,jk->ij", s, skewness)
 
 
-def in_factors(parameters: Parameters, g: int) -> Floats:
+def skewness_coefficients(parameters: Parameters, g: int) -> Floats:
     """Return the (q, r) matrix that takes a component's loadings nearest to its skewness."""
     std = np.sqrt(parameters.noise[g])[:, None]
     return np.linalg.lstsq(parameters.loadings[g] / std, parameters.skewness[g] / std, None)[0]

@@ -95,12 +95,12 @@ class GeneralisedHyperbolic(Hyperbolic):
             return HyperbolicParametrisation(structure, self.shape_rules, shape_bounds, n_threads)
         return super().parametrisation(structure, shape_bounds, n_threads)
 
-    def gig_of(self, shapes: Floats) -> Floats:
+    def gig_parameters(self, shapes: Floats) -> Floats:
         """Return (lambda, chi, psi), for one component or for all."""
         matrix = FAMILIES[self.family].matrix
         return matrix[0] + shapes @ matrix[1:]
 
-    def shapes_of(self, gig: Floats) -> Floats:
+    def shapes_from_gig(self, gig: Floats) -> Floats:
         """Return the (G, s) shapes for rows of (lambda, chi, psi) that belong to this family."""
         matrix = FAMILIES[self.family].matrix
         return gig[:, np.argmax(matrix[1:] != 0, axis=1)]
@@ -135,19 +135,19 @@ class GeneralisedHyperbolic(Hyperbolic):
 
     def _log_integral(self, shapes: Floats) -> tuple[float, Floats]:
         """Return the log of the integral of W's density, and its derivatives by the shapes."""
-        log_integral, log_mean, mean, inverse_mean = gig_moments(*self.gig_of(shapes))
+        log_integral, log_mean, mean, inverse_mean = gig_moments(*self.gig_parameters(shapes))
         gig_slopes = [log_mean, -inverse_mean / 2, -mean / 2]
         return log_integral, FAMILIES[self.family].matrix[1:] @ gig_slopes
 
     def mixing_moments(self, shapes: Floats) -> MixingMoments:
         """Return the moments of W. The second comes from the Bessel function's recurrence."""
-        order, chi, psi = self.gig_of(shapes)
+        order, chi, psi = self.gig_parameters(shapes)
         mean = gig_moments(order, chi, psi)[2] if chi else 2 * order / psi
         return MixingMoments(mean, mean, (2 * (order + 1) * mean + chi) / psi, 0.0)
 
     def draw_mixing(self, shapes: Floats, n: int, rng: np.random.Generator) -> Floats:
         """Draw n values of 1 / sqrt(W)."""
-        order, chi, psi = self.gig_of(shapes)
+        order, chi, psi = self.gig_parameters(shapes)
         if not chi:
             return 1 / np.sqrt(rng.gamma(order, 2 / psi, n))
         return 1 / np.sqrt(stats.geninvgauss.rvs(order, chi, size=n, random_state=rng) if n else [])

@@ -86,7 +86,7 @@ class _WithIntervals(Law):
             return Law.log_joint(self, parameters, block, accuracy, n_threads, classes)
         log_joint = np.empty((len(block.X), parameters.dimensions.G))
         is_exact = np.asarray(np.isnan(block.ends[..., 0]).all(axis=1))
-        exact_log_joint = self.of_exact_values().log_joint
+        exact_log_joint = self.without_intervals().log_joint
         for rows, method in ((is_exact, exact_log_joint), (~is_exact, self._interval_log_joint)):
             if rows.any():
                 log_joint[rows] = method(parameters, block.take(rows), accuracy, n_threads, classes)
@@ -157,20 +157,22 @@ class _WithIntervals(Law):
 class IntervalSymmetric(_WithIntervals, Symmetric):  # type: ignore[misc]
     """Normal or t components."""
 
-    def of_exact_values(self) -> Law:
+    def without_intervals(self) -> Law:
         return Symmetric(self.df)
 
 
 class IntervalSdb(_WithIntervals, Sdb):  # type: ignore[misc]
     """SDB components. An ordinal or a count variable has no skewness."""
 
-    def of_exact_values(self) -> Law:
+    def without_intervals(self) -> Law:
         return Sdb(self.df)
 
 
 def with_intervals(law: Law, has_variables: bool) -> Law:
     """Return the form of a normal, t or SDB law that takes intervals. No variables need no df."""
-    changed = {Symmetric: IntervalSymmetric, Sdb: IntervalSdb}[type(law.of_exact_values())](law.df)
+    changed = {Symmetric: IntervalSymmetric, Sdb: IntervalSdb}[type(law.without_intervals())](
+        law.df
+    )
     return changed if has_variables or law.df is None else replace(changed, df=np.inf)
 
 

@@ -80,4 +80,10 @@ INLINE vec v_log(vec x) {
     return power * R(LOG_2) + s * series;
 }
 
+/* log(1 + x) for finite x > -1, by adding back what rounding the sum lost. */
+INLINE vec v_log1p(vec x) {
+    vec sum = 1 + x;
+    return v_log(sum) + (x - (sum - 1)) * v_reciprocal(sum);
+}
+
 #endif

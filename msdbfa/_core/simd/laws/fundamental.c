@@ -10,9 +10,6 @@ typedef struct {
     vec hazard;                    /* E[sqrt(W) phi(limit sqrt(W))] / P */
 } tail_t;
 
-/* log(1 + x), by adding back what rounding the sum lost. */
-INLINE vec v_log1p(vec x) { return v_log(1 + x) + (x - ((1 + x) - 1)) / (1 + x); }
-
 /* On the left, Phi is Mills' ratio times a normal density, which only rescales W. The right side
  * is the complement of the left. */
 static tail_t t_tail(vec df, vec limit) {

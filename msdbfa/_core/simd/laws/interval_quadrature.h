@@ -49,11 +49,6 @@ INLINE vec y_at(const ptrdiff_t q, vec t, const vec *z, vec residual, const real
     return y;
 }
 
-INLINE void multiply(correction_t *product, vmask is_active, vec scaled, vec exponent) {
-    product->cdf = v_split(product->cdf * v_select(is_active, scaled, v_set(1)), &product->power);
-    product->exponent += v_or_zero(is_active, exponent);
-}
-
 /* The mean distance of the noise below the end y of a half-line. */
 INLINE vec mean_beyond(vec y, vec skewness, real noise, const skew_normal_t *law) {
     normal_t normal = v_normal(y * R(1 / sqrt(noise)));

@@ -75,10 +75,10 @@ INLINE void move_site(vec *site, vec target, vmask is_active, real share) {
     *site = v_or_zero(is_active, *site + share * (target - *site));
 }
 
-INLINE void add_mass(correction_t *sum, vmask is_active, vec scaled, vec kept, vec exponent) {
-    sum->cdf = v_split(sum->cdf * v_select(is_active, scaled, v_set(1)), &sum->power);
-    sum->kept = v_split(sum->kept * kept, &sum->kept_power);
-    sum->exponent += v_or_zero(is_active, exponent);
+/* Multiply the active lanes of a product by the probability scaled * exp(-exponent / 2). */
+INLINE void multiply(correction_t *product, vmask is_active, vec scaled, vec exponent) {
+    product->cdf = v_split(product->cdf * v_select(is_active, scaled, v_set(1)), &product->power);
+    product->exponent += v_or_zero(is_active, exponent);
 }
 
 /* The probability of a half-line, where y has been mirrored so that the line ends at 0 above. */
@@ -101,7 +101,8 @@ INLINE void match_half_line(marginal_t y, real noise, real skewness, int is_skew
     skew_normal_t law =
         half_line(side * cavity.mean, side * skewness, noise + cavity.variance, is_skewed);
     vec pull = precision * y.mean - linear, slope = side * law.slope;
-    add_mass(sum, is_active, law.scaled, kept,
+    sum->kept = v_split(sum->kept * kept, &sum->kept_power);
+    multiply(sum, is_active, law.scaled,
              law.exponent + y.mean * (linear - pull) - pull * pull * cavity.variance);
     vec matched = law.bend * v_reciprocal(v_max(v_set(MIN_KEPT), 1 - law.bend * cavity.variance));
     move_site(cell + SITE_YY, matched, is_active, share);
@@ -194,7 +195,8 @@ INLINE void find_cavity(marginal_t y, const posterior_t *u, real noise, const ve
 INLINE void join_ends(matching_t *m, vec *cell, correction_t *sum) {
     const end_t *near = &m->near, *far = &m->far;
     vec left = left_by(far->normal, near->normal, v_less(v_set(0), cell[HALF]));
-    add_mass(sum, is_observed(cell[REFERENCE]), near->normal.scaled * left, m->kept,
+    sum->kept = v_split(sum->kept * m->kept, &sum->kept_power);
+    multiply(sum, is_observed(cell[REFERENCE]), near->normal.scaled * left,
              m->exponent + near->normal.tail * near->normal.tail);
     vec of_near = v_reciprocal(left), odds = (1 - left) * of_near, spread = odds * of_near;
     pair_t a = near->unit, b = far->unit;

@@ -78,10 +78,9 @@ INLINE void mix(double df, vec n_observed, double *posterior, double *log_mass) 
     vec distance = AT(posterior, T_SQUARE), exponent = distance;
     AT(posterior, T_SQUARE) = v_set(1);
     if (df != 0) {
-        /* log1p, by adding back what rounding the sum lost: df may be huge. */
-        vec shape = df + n_observed, excess = distance * (1 / df), growth = 1.0 + excess;
-        vec shrink = v_reciprocal(growth), t_square = shape * shrink * (1 / df);
-        vec log_growth = v_log(growth) + (excess - (growth - 1.0)) * shrink;
+        vec shape = df + n_observed, excess = distance * (1 / df);
+        vec t_square = shape * v_reciprocal(1 + excess) * (1 / df);
+        vec log_growth = v_log1p(excess); /* df may be huge */
         exponent = shape * log_growth;
         AT(posterior, T_SQUARE) = t_square;
         AT(posterior, T_SCORE) = -0.5 * (log_growth + t_square - 1.0);

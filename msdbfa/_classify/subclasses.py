@@ -46,7 +46,7 @@ def _cluster_by_bic(data: Dataset, counts: list[int], seed: int) -> Ints:
     settings = candidate_settings(data.n_rows, "auto", seed)
     n = len(data.subsample.X)
     best_bic = np.inf
-    best_groups = np.arange(n) * counts[0] // n
+    best_groups = np.arange(n, dtype=np.intp) * counts[0] // n
     for G, constraints in product(counts, ("CCU", "UUU")):
         model = Model(Symmetric("free"), G, 2, constraints)
         solution = driver.fit(Problem.of(model, data, settings), plan)

@@ -146,5 +146,5 @@ def stratified_sample(strata: Ints, n_rows: int, min_per_stratum: int = ROWS_PER
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
         n = min(len(rows), max(n_rows * len(rows) // len(strata), min_per_stratum))
-        chosen.append(rows[np.arange(n) * len(rows) // n])
+        chosen.append(rows[np.arange(n, dtype=np.intp) * len(rows) // n])
     return np.sort(np.concatenate(chosen))

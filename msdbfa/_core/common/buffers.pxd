@@ -6,5 +6,6 @@ cdef class Memory:
 
 
 cdef const double* doubles(array, tuple shape, str name) except NULL
-cdef const Py_ssize_t* integers(array, tuple shape, str name) except NULL
+cdef const Py_ssize_t* integers(array, tuple shape, str name, Memory memory) except NULL
+cdef Py_ssize_t* integer_output(array) except NULL
 cdef double* output(array) except NULL

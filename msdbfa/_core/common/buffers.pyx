@@ -8,7 +8,7 @@ from cpython.buffer cimport (
     PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
 )
 from libc.stdlib cimport calloc, free
-from libc.string cimport strchr
+from libc.string cimport memcpy, strchr
 
 cdef enum:
     CACHE_LINE = 64
@@ -83,10 +83,22 @@ cdef const double* doubles(array, tuple shape, str name) except NULL:
     return <const double*> array_data(array, b"d", sizeof(double), 0)
 
 
-cdef const Py_ssize_t* integers(array, tuple shape, str name) except NULL:
-    """Return the data of a C-contiguous intp array of the given shape."""
+cdef const Py_ssize_t* integers(array, tuple shape, str name, Memory memory) except NULL:
+    """Return the values of an integer array of the given shape, copied into `memory` unless intp.
+
+    Any width is taken, since the default integer of NumPy 1 has only 32 bits on Windows.
+    """
     check_shape(array, shape, name)
-    return <const Py_ssize_t*> array_data(array, b"ilqn", sizeof(Py_ssize_t), 0)
+    converted = array.astype("intp", order="C", casting="same_kind", copy=False)
+    cdef void* data = array_data(converted, b"ilqn", sizeof(Py_ssize_t), 0)
+    if converted is not array:
+        data = memcpy(memory.take_items(array.size, sizeof(Py_ssize_t)), data, converted.nbytes)
+    return <const Py_ssize_t*> data
+
+
+cdef Py_ssize_t* integer_output(array) except NULL:
+    """Return the writable data of a C-contiguous intp array, whose shape is not checked."""
+    return <Py_ssize_t*> array_data(array, b"ilqn", sizeof(Py_ssize_t), PyBUF_WRITABLE)
 
 
 cdef double* output(array) except NULL:

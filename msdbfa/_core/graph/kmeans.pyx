@@ -9,7 +9,7 @@ import numpy as np
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
-from msdbfa._core.common.buffers cimport Memory, doubles, integers
+from msdbfa._core.common.buffers cimport Memory, doubles, integer_output
 from msdbfa._core.common.layout cimport blocks_of
 from msdbfa._core.common.matrices cimport add_scaled, dot
 from msdbfa._core.common.runtime cimport active_isa
@@ -59,7 +59,7 @@ cdef class Points:
         cdef Py_ssize_t G = len(centres), i
         cdef const double* centre_values = doubles(centres, (G, self.p), "The centres")
         groups = np.empty(self.n, dtype=np.intp)
-        cdef Py_ssize_t* group = <Py_ssize_t*> integers(groups, (self.n,), "groups")
+        cdef Py_ssize_t* group = integer_output(groups)
         cdef Memory memory = Memory()
         cdef double* distance = memory.take(self.n_tiles * POINT_TILE)
         cdef double* nearest = memory.take(self.n_tiles * POINT_TILE)
@@ -81,7 +81,7 @@ cdef class Points:
         cdef const double* weight = doubles(weights, (n,), "The weights")
         cdef const double* uniform = doubles(draws, draws.shape, "The draws")
         groups = np.full(n, -1, dtype=np.intp)
-        cdef Py_ssize_t* group = <Py_ssize_t*> integers(groups, (n,), "groups")
+        cdef Py_ssize_t* group = integer_output(groups)
         cdef Memory memory = Memory()
         cdef double* centres = memory.take(G * p)
         cdef double* sums = memory.take(G * (p + 1))

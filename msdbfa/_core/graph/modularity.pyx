@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdbfa._core.common.buffers cimport Memory, doubles, integers
+from msdbfa._core.common.buffers cimport Memory, doubles, integer_output, integers
 
 cdef enum:
     MAX_VISITS = 50  # to the average node; the moves end long before
@@ -21,14 +21,14 @@ def move_nodes(starts, ends, weights, order, double resolution):
         and all(((0 <= nodes) & (nodes < n)).all() for nodes in (ends, order))
     ):
         raise ValueError("The edges do not match the nodes.")
-    cdef const Py_ssize_t* start = integers(starts, (n + 1,), "The starts")
-    cdef const Py_ssize_t* end = integers(ends, (start[n],), "The ends")
+    cdef Memory memory = Memory()
+    cdef const Py_ssize_t* start = integers(starts, (n + 1,), "The starts", memory)
+    cdef const Py_ssize_t* end = integers(ends, (start[n],), "The ends", memory)
     cdef const double* weight = doubles(weights, (start[n],), "The weights")
     communities = np.arange(n, dtype=np.intp)
-    visit_order = order.copy()
-    cdef Py_ssize_t* community = <Py_ssize_t*> integers(communities, (n,), "communities")
-    cdef Py_ssize_t* queue = <Py_ssize_t*> integers(visit_order, (n,), "The order")
-    cdef Memory memory = Memory()
+    visit_order = order.astype(np.intp)
+    cdef Py_ssize_t* community = integer_output(communities)
+    cdef Py_ssize_t* queue = integer_output(visit_order)
     cdef double* degree = memory.take(n)
     cdef double* volume = memory.take(n)  # the summed degrees of each community
     cdef double* links = memory.take(n)  # from the node to each community

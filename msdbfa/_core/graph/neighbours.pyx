@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdbfa._core.common.buffers cimport integers, output
+from msdbfa._core.common.buffers cimport integer_output, output
 from msdbfa._core.common.layout cimport blocks_of
 from msdbfa._core.common.runtime cimport active_isa
 from msdbfa._core.common.threads cimport run_interruptibly
@@ -46,7 +46,7 @@ def nearest_neighbours(Points points not None, Py_ssize_t k, int n_threads):
     distances = np.empty(indices.shape)
     cdef Search search = Search(
         points.tiles, points.n, points.p, k,
-        <Py_ssize_t*> integers(indices, indices.shape, "indices"), output(distances),
+        integer_output(indices), output(distances),
     )
     with nogil:
         run_interruptibly(search_job, &search, 0, n_jobs, n_threads)

@@ -9,7 +9,7 @@ from cython cimport floating
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
-from msdbfa._core.common.buffers cimport Memory, doubles, integers, output
+from msdbfa._core.common.buffers cimport Memory, doubles, integer_output, output
 
 
 def ward_tree(X, sizes, bint single_precision=False):
@@ -22,7 +22,7 @@ def ward_tree(X, sizes, bint single_precision=False):
     cdef const double* rows = doubles(X, (n, p), "X")
     cdef const double* weights = doubles(sizes, (n,), "The sizes")
     merges, costs = np.empty((n - 1, 2), dtype=np.intp), np.empty(n - 1)
-    cdef Py_ssize_t* merge = <Py_ssize_t*> integers(merges, (n - 1, 2), "merges")
+    cdef Py_ssize_t* merge = integer_output(merges)
     cdef double* cost = output(costs)
     cdef Memory memory = Memory()
     cdef double* workspace = memory.take((p + 2) * n)

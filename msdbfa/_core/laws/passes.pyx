@@ -96,13 +96,15 @@ cdef class Pass:
         if weights is not None:
             self.weights = doubles(weights, (n,), "The weights")
         if labels is not None:
-            self.labels = integers(labels, (n,), "The labels")
+            self.labels = integers(labels, (n,), "The labels", self.memory)
         if step.n_intervals:
             self.ends_width = 2 * max(step.n_intervals, ends.shape[1])
             self.ends = doubles(ends, (n, self.ends_width // 2, 2), "The ends")
         if categories is not None:
             self.n_nominal = categories.shape[1]
-            self.categories = integers(categories, (n, self.n_nominal), "The categories")
+            self.categories = integers(
+                categories, (n, self.n_nominal), "The categories", self.memory
+            )
             if (
                 categories.min(initial=-1) < -1
                 or categories.max(initial=-1) >= step.layout.n_levels

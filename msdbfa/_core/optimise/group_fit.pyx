@@ -56,10 +56,10 @@ def fill_from_groups(
     rows.table = output(table)
     rows.X = doubles(X, (n, layout.p), "X")
     rows.weights = doubles(weights, (n,), "The weights")
-    rows.group = integers(groups, (n,), "The groups")
+    cdef Memory memory = Memory()
+    rows.group = integers(groups, (n,), "The groups", memory)
     rows.typical_variances = doubles(typical_variances, (layout.p,), "The variances")
     rows.initial_basis = doubles(initial_basis, (layout.q, layout.p), "The basis")
-    cdef Memory memory = Memory()
     cdef double* work = memory.take((2 * layout.q + 3) * layout.p + layout.q)
     cdef double* row
     cdef double total_weight = 0

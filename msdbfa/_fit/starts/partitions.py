@@ -81,7 +81,7 @@ class StartingPartitions:
             distinct = self.distinct(self._proposals(G, settings), G)
             if not distinct:  # no proposal has G groups, so the rows are cut into G equal parts
                 n = len(self._labels)
-                groups = align_with_labels(np.arange(n) * G // n, self._labels, G)
+                groups = align_with_labels(np.arange(n, dtype=np.intp) * G // n, self._labels, G)
                 distinct = [Partition("even", groups)]
             self._initial[key] = [mark_isolated(partition, self.filled) for partition in distinct]
         return self._initial[key]

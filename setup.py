@@ -4,7 +4,8 @@ Each ``.pyx`` file is one extension. The C kernels that it owns are compiled onc
 instruction set and linked in.
 
 Environment variables: ``MSDBFA_OPENMP=0`` builds without OpenMP, ``MSDBFA_ABI3=0`` for this Python
-alone, and ``MSDBFA_DEBUG=1`` with bounds checks, AddressSanitizer and UBSan.
+alone, and ``MSDBFA_DEBUG=1`` with bounds checks, AddressSanitizer and UBSan. An optimisation level
+in ``CFLAGS`` is overruled, so that no build is slow by accident; ``MSDBFA_OPTIMISE=0`` gives -O0.
 """
 
 import os
@@ -53,11 +54,24 @@ LIBOMP_FOLDERS = [
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
 X86_FLAGS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
 SCHEDULE = ["-fschedule-insns", "-fsched-pressure"]
-OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
-X86_PROBE = (
-    "#if !defined(__x86_64__) || defined(_MSC_VER)\n#error\n#endif\n"
-    'int main(void) { return __builtin_cpu_supports("avx2"); }\n'
-)
+OPTIMISE = "-O" + os.environ.get("MSDBFA_OPTIMISE", "1" if DEBUG else "3")
+# The system that the build is for, such as "win-amd64". Cross builds set _PYTHON_HOST_PLATFORM.
+TARGET = sysconfig.get_platform()
+OPENMP_PROBE = """
+#include "common/openmp.h"
+#if !OPENMP_VERSION
+#error
+#endif
+int main(void) { return omp_get_max_threads() < 1; }
+"""
+X86_PROBE = """
+#include "simd/dispatch.h"
+#if !defined(__x86_64__) || !HAS_VECTORS
+#error
+#endif
+#include <cpuid.h>
+int main(void) { return 0; }
+"""
 
 
 def openmp_choices(compiler: str, platform: str) -> list[tuple[list[str], list[str]]]:
@@ -65,7 +79,9 @@ def openmp_choices(compiler: str, platform: str) -> list[tuple[list[str], list[s
     if compiler == "msvc":
         return [(["/openmp"], [])]
     plain, apple = (["-fopenmp"], ["-fopenmp"]), ["-Xpreprocessor", "-fopenmp"]
-    if platform != "darwin":
+    if platform.startswith("win"):
+        return [(["-DMSDBFA_VCOMP"], ["-lvcomp140"]), plain]  # common/openmp.h says why
+    if not platform.startswith("macosx"):
         return [plain]
     installed = [
         ([*apple, f"-I{include}"], [f"-L{lib}", f"-Wl,-rpath,{lib}", "-lomp"])
@@ -84,7 +100,9 @@ class BuildCore(build_ext):
             source = Path(folder, "probe.c")
             source.write_text(program)
             try:
-                objects = self.compiler.compile([str(source)], folder, extra_postargs=compile_flags)
+                objects = self.compiler.compile(
+                    [str(source)], folder, include_dirs=[str(CORE)], extra_postargs=compile_flags
+                )
                 self.compiler.link_executable(
                     objects, "probe", folder, extra_postargs=link_flags + self.user_link_flags()
                 )
@@ -98,7 +116,7 @@ class BuildCore(build_ext):
 
     def openmp_flags(self) -> tuple[list[str], list[str]]:
         """Return the compile and link flags for OpenMP, both empty for a serial build."""
-        for flags in openmp_choices(self.compiler.compiler_type, sys.platform):
+        for flags in openmp_choices(self.compiler.compiler_type, TARGET):
             if os.environ.get("MSDBFA_OPENMP") != "0" and self.builds(OPENMP_PROBE, *flags):
                 return flags
         warnings.warn("Building msdbfa without OpenMP: it will use one thread.", stacklevel=1)
@@ -108,13 +126,15 @@ class BuildCore(build_ext):
         """Settle the flags once, for all extensions."""
         compile_flags, link_flags = self.openmp_flags()
         self.kernel_flags: dict[str, list[str]] = {"portable": []}
-        if self.compiler.compiler_type != "msvc":
+        if self.builds(X86_PROBE, X86_FLAGS["avx512"], []):
+            self.kernel_flags |= X86_FLAGS
+        if self.compiler.compiler_type == "msvc":
+            compile_flags += ["/std:c11"]  # its default is C89 with parts of C99
+        else:
             # Nothing reads errno, and setting it keeps sqrt out of vector loops.
             compile_flags += ["-fno-math-errno", "-fvisibility=hidden"]
-            compile_flags += ["-O1", "-g", *SANITIZERS] if DEBUG else ["-O3", "-g0"]
+            compile_flags += [OPTIMISE, "-g", *SANITIZERS] if DEBUG else [OPTIMISE, "-g0"]
             link_flags += ["-lm", *SANITIZERS] if DEBUG else ["-lm"]
-            if self.builds(X86_PROBE, X86_FLAGS["avx512"], []):
-                self.kernel_flags |= X86_FLAGS
             # The kernels are long dependent chains. GCC interleaves them only when asked.
             if self.builds("int main(void) { return 0; }\n", ["-Werror", *SCHEDULE], []):
                 self.kernel_flags = {k: v + SCHEDULE for k, v in self.kernel_flags.items()}
@@ -125,6 +145,11 @@ class BuildCore(build_ext):
                 extension.define_macros.append(("MSDBFA_X86", "1"))
         self.parallel: int | None = self.parallel or min(os.cpu_count() or 1, 4)
         super().build_extensions()
+
+    def get_ext_filename(self, fullname: str) -> str:
+        """Name a module for Windows as Windows does, whichever system builds it."""
+        filename: str = super().get_ext_filename(fullname)
+        return filename.replace(".abi3.so", ".pyd") if TARGET.startswith("win") else filename
 
     def build_extension(self, ext: Extension) -> None:
         """Compile the extension's kernel for each instruction set, then the extension."""

@@ -1,5 +1,7 @@
 """The package as a whole: its layers, its import and its report of itself."""
 
+import importlib
+import platform
 import re
 import runpy
 from pathlib import Path
@@ -8,7 +10,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import msdbfa
-from catalogue import reference
+from catalogue import reference, warnings_of
 from msdbfa import show_config
 from msdbfa._core.common import runtime
 from processes import output_of, start
@@ -20,7 +22,16 @@ def test_show_config(capsys):
     shown = capsys.readouterr().out
     assert f"SIMD kernel: {runtime.active_kernel()}" in shown and "threads: 1" in shown
     script = "import msdbfa; msdbfa.show_config()"
-    assert "kernel: portable" in output_of(start(script, MSDBFA_SIMD="portable"))
+    instructions = "NEON" if platform.machine() in ("aarch64", "arm64") else "SSE2"
+    expected = f"kernel: portable ({instructions if runtime.has_vectors() else 'no vectors'})"
+    assert expected in output_of(start(script, MSDBFA_SIMD="portable"))
+
+
+@pytest.mark.parametrize("has_vectors", [False, True])
+def test_a_build_without_vectors_says_that_it_is_slow(has_vectors, monkeypatch):
+    monkeypatch.setattr(runtime, "has_vectors", lambda: has_vectors)
+    messages = warnings_of(importlib.reload, msdbfa._config)[1]
+    assert ["slow build" in message for message in messages] == ([] if has_vectors else [True])
 
 
 def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
@@ -101,19 +112,14 @@ def test_the_reference_values_can_be_made_again():
 
 
 @pytest.mark.parametrize(
-    ("platform", "build"),
-    [
-        ("macos", "cp311-macosx_arm64"),
-        ("linux", "cp311-manylinux_x86_64"),
-        ("windows", "cp311-win_amd64"),
-    ],
+    ("system", "build"), [("macos", "cp311-macosx_arm64"), ("linux", "cp311-manylinux_x86_64")]
 )
-def test_cibuildwheel_can_read_each_platforms_settings(platform, build):
+def test_cibuildwheel_can_read_each_systems_settings(system, build):
     options = pytest.importorskip("cibuildwheel.options")
     arguments = options.CommandLineArguments.defaults()
     arguments.package_dir = Path(__file__).parents[1]
-    job = options.Options(platform, arguments, env={}).build_options(build)
-    environment = job.environment.as_dictionary({}, executor=lambda command, variables: "15")
+    job = options.Options(system, arguments, env={}).build_options(build)
+    environment = job.environment.as_dictionary({"HOME": "/home"})
     assert "pytest" in job.test_command
     assert job.globals.build_selector(build)
-    assert platform != "macos" or environment["MACOSX_DEPLOYMENT_TARGET"] == "15"
+    assert system != "macos" or environment["MACOSX_DEPLOYMENT_TARGET"] == "12.0"

@@ -5,6 +5,7 @@ loads later sees that core alone. So ours loads after the BLAS libraries, and be
 """
 
 import os
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -26,7 +27,7 @@ _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
 
 
 def _born_by_fork() -> bool:
-    """Tell whether this process was forked before it imported us."""
+    """Tell whether this Linux process was forked before it imported us."""
     try:
         fields_after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
         return bool(int(fields_after_name[6]) & _FORKED_WITHOUT_EXEC)
@@ -35,7 +36,7 @@ def _born_by_fork() -> bool:
 
 
 # GNU OpenMP hangs in a forked child if any library in the parent has used it.
-_forked = _born_by_fork()
+_forked = sys.platform == "linux" and _born_by_fork()
 
 
 def _note_fork() -> None:

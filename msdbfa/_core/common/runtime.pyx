@@ -3,29 +3,15 @@
 import os
 
 
-cdef extern from *:
-    """
-    static int best_isa(void) {
-    #ifdef MSDBFA_X86
-        if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 2 : 1;
-    #else
-        return 0;
-    #endif
-    }
-    #ifdef _OPENMP
-    #include <omp.h>
-    #define OPENMP_VERSION _OPENMP
-    #else
-    #define OPENMP_VERSION 0
-    #define omp_get_max_threads() 1
-    #define omp_get_num_procs() 1
-    #endif
-    """
+cdef extern from "simd/processor.h":
+    const char* PORTABLE_INSTRUCTIONS
+    bint HAS_VECTORS
     int best_isa()
+
+cdef extern from "common/openmp.h":
+    int OPENMP_VERSION
     int omp_get_max_threads()
     int omp_get_num_procs()
-    int OPENMP_VERSION
 
 KERNELS = ("portable", "avx2", "avx512")
 cdef int isa = 0  # the instruction set in use, as an index into KERNELS
@@ -44,6 +30,16 @@ def available_kernels():
 def active_kernel():
     """Return the name of the kernel in use."""
     return KERNELS[isa]
+
+
+def has_vectors():
+    """Tell whether the compiler gave the kernels any vector instructions."""
+    return HAS_VECTORS
+
+
+def portable_instructions():
+    """Return the name of the vector instructions in the portable kernel, such as NEON."""
+    return PORTABLE_INSTRUCTIONS.decode()
 
 
 def cap_kernel(name):

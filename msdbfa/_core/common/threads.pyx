@@ -8,29 +8,13 @@ No clock is read: all nanoseconds here are the jobs' own estimates of their cost
 """
 
 from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
 from libc.math cimport INFINITY
 
 
-cdef extern from * nogil:
-    """
-    static Py_ssize_t fetch_and_add(Py_ssize_t *counter, Py_ssize_t count) {
-        Py_ssize_t first;
-    #if defined(_OPENMP) && _OPENMP >= 201107
-    #pragma omp atomic capture
-    #elif defined(_OPENMP)
-    #pragma omp critical(msdbfa_claim)
-    #endif
-        { first = *counter; *counter += count; }
-        return first;
-    }
-    #ifdef _OPENMP
-    #include <omp.h>
-    #else
-    #define omp_in_parallel() 0
-    #endif
-    """
+cdef extern from "common/openmp.h" nogil:
     bint omp_in_parallel()
+    int omp_get_thread_num()
+    void run_on_threads(void (*body)(void*) noexcept nogil, void* argument, int n_threads)
     Py_ssize_t fetch_and_add(Py_ssize_t* counter, Py_ssize_t count)
 
 cdef double SIGNAL_CHECK_NANOSECONDS = 5e7  # the work between two checks for Ctrl-C
@@ -61,22 +45,27 @@ cdef struct ThreadHistory:
 cdef ThreadHistory history = ThreadHistory(0, 1, 0, MIN_EXCLUSION)
 
 
-cdef double run_jobs(
-    Job job, void* context, Py_ssize_t* next_job, Py_ssize_t end, int thread, double budget
-) noexcept nogil:
-    """Claim and run jobs until job `end` is reached or `budget` nanoseconds are spent.
+# What the threads of one parallel loop share.
+cdef struct Loop:
+    Job job
+    void* context
+    Py_ssize_t next_job, end
+    double budget  # the nanoseconds that each thread may spend
+    int n_threads
+    Py_ssize_t n_arrived  # the number of threads that have entered the loop
 
-    `next_job` is the counter that the threads share. Returns the cost of this thread's jobs.
-    """
+
+cdef double run_jobs(Loop* loop, int thread) noexcept nogil:
+    """Claim and run jobs until none is left or the thread's budget is spent. Return their cost."""
     cdef Py_ssize_t first, index, batch_size = 1
     cdef double batch_cost, total_cost = 0
-    while total_cost < budget:
-        first = fetch_and_add(next_job, batch_size)
+    while total_cost < loop.budget:
+        first = fetch_and_add(&loop.next_job, batch_size)
         batch_cost = 0
-        if first >= end:
+        if first >= loop.end:
             break
-        for index in range(first, min(first + batch_size, end)):
-            batch_cost += max(job(context, index, thread), MIN_JOB_NANOSECONDS)
+        for index in range(first, min(first + batch_size, loop.end)):
+            batch_cost += max(loop.job(loop.context, index, thread), MIN_JOB_NANOSECONDS)
         total_cost += batch_cost
         batch_size = 1 + <Py_ssize_t> (batch_size * CLAIM_NANOSECONDS / batch_cost)
     return total_cost
@@ -100,19 +89,16 @@ cdef void update_history(int n_threads, int n_on_time, double cost) noexcept nog
         history.next_exclusion = min(2 * history.next_exclusion, MAX_EXCLUSION)
 
 
-cdef void run_thread(
-    Job job, void* context, Py_ssize_t* counters, Py_ssize_t end, int thread, int n_threads,
-    double budget,
-) noexcept nogil:
-    """Do one thread's part of a parallel loop.
-
-    The shared `counters` hold the index of the next job, and the number of threads that have
-    arrived.
-    """
-    fetch_and_add(counters + 1, 1)
-    cdef double cost = run_jobs(job, context, counters, end, thread, budget)
+cdef void run_thread(Loop* loop, int thread) noexcept nogil:
+    """Do one thread's part of a parallel loop."""
+    fetch_and_add(&loop.n_arrived, 1)
+    cdef double cost = run_jobs(loop, thread)
     if thread == 0:
-        update_history(n_threads, <int> fetch_and_add(counters + 1, 0), cost)
+        update_history(loop.n_threads, <int> fetch_and_add(&loop.n_arrived, 0), cost)
+
+
+cdef void run_openmp_thread(void* loop) noexcept nogil:
+    run_thread(<Loop*> loop, omp_get_thread_num())
 
 
 cdef Py_ssize_t run_round(
@@ -122,22 +108,18 @@ cdef Py_ssize_t run_round(
 
     Returns the index of the first job that is still to do, which is `end` if all are done.
     """
-    cdef Py_ssize_t counters[2]
-    cdef int thread
-    counters[0], counters[1] = first, 0
-    n_threads = min(n_threads, end - first)
+    cdef Loop loop = Loop(job, context, first, end, budget, min(n_threads, end - first), 0)
     # With one thread OpenMP is not called at all, since its runtime is unsafe in a forked child.
-    if n_threads <= 1 or omp_in_parallel():
-        run_jobs(job, context, counters, end, 0, budget)
-        return min(counters[0], end)
+    if loop.n_threads <= 1 or omp_in_parallel():
+        run_jobs(&loop, 0)
+        return min(loop.next_job, end)
     if history.exclusion_left > 0:
-        n_threads = min(n_threads, history.n_on_time)
-    if n_threads == 1:
-        run_thread(job, context, counters, end, 0, 1, budget)
+        loop.n_threads = min(loop.n_threads, history.n_on_time)
+    if loop.n_threads == 1:
+        run_thread(&loop, 0)
     else:
-        for thread in prange(n_threads, num_threads=n_threads, schedule="static"):
-            run_thread(job, context, counters, end, thread, n_threads, budget)
-    return min(counters[0], end)
+        run_on_threads(run_openmp_thread, &loop, loop.n_threads)
+    return min(loop.next_job, end)
 
 
 # A ShortJob with its context, so that it can be run as a Job.

@@ -19,6 +19,7 @@ typedef uint32_t real_bits;
 #define REAL_BYTES 4
 #define REAL_SQRT sqrtf
 #define X86(name) name##_ps
+#define NEON(name) name##_f32
 #define COMPARE_512 _mm512_cmp_ps_mask
 #else
 typedef double real;
@@ -26,13 +27,14 @@ typedef uint64_t real_bits;
 #define REAL_BYTES 8
 #define REAL_SQRT sqrt
 #define X86(name) name##_pd
+#define NEON(name) name##_f64
 #define COMPARE_512 _mm512_cmp_pd_mask
 #endif
 
 /* A constant in a kernel that is compiled in both precisions. */
 #define R(x) ((real)(x))
 
-#if defined(__GNUC__) && !defined(MSDBFA_SCALAR)
+#if HAS_VECTORS
 #if defined(MSDBFA_ISA_AVX512)
 #define VECTOR_BYTES 64
 #elif defined(MSDBFA_ISA_AVX2)
@@ -57,6 +59,8 @@ typedef real_bits vbits;
 #include <immintrin.h>
 #elif VECTOR_BYTES == 16 && defined(__SSE2__)
 #include <emmintrin.h>
+#elif VECTOR_BYTES == 16 && defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 INLINE vec v_set(double x) { vec zero = {0}; return (real)x - zero; }
@@ -112,6 +116,26 @@ INLINE int v_any(vmask mask) { return X86(_mm256_movemask)((vec)mask) != 0; }
 INLINE vec v_min(vec a, vec b) { return X86(_mm256_min)(a, b); }
 INLINE vec v_max(vec a, vec b) { return X86(_mm256_max)(a, b); }
 INLINE vec v_sqrt(vec x) { return X86(_mm256_sqrt)(x); }
+#elif VECTOR_BYTES == 16 && defined(__aarch64__)
+#ifdef MSDBFA_SINGLE
+typedef uint32x4_t vmask;
+#else
+typedef uint64x2_t vmask;
+#endif
+INLINE vmask v_less(vec a, vec b) { return NEON(vcltq)(a, b); }
+INLINE vmask v_equal(vec a, vec b) { return NEON(vceqq)(a, b); }
+INLINE vec v_select(vmask mask, vec yes, vec no) { return NEON(vbslq)(mask, yes, no); }
+INLINE vec v_or_zero(vmask keep, vec x) { return v_from_bits((vbits)keep & v_bits(x)); }
+INLINE int v_any(vmask mask) { return vmaxvq_u32((uint32x4_t)mask) != 0; }
+/* NEON's minimum and maximum are NaN if either argument is. That follows the rule above only if
+ * the first argument is a number, so they serve where it is a constant, as it is in most calls. */
+INLINE vec v_min(vec a, vec b) {
+    return __builtin_constant_p(a[0]) ? NEON(vminq)(a, b) : v_select(v_less(a, b), a, b);
+}
+INLINE vec v_max(vec a, vec b) {
+    return __builtin_constant_p(a[0]) ? NEON(vmaxq)(a, b) : v_select(v_less(b, a), a, b);
+}
+INLINE vec v_sqrt(vec x) { return NEON(vsqrtq)(x); }
 #elif VECTOR_BYTES == 16
 typedef vbits vmask;
 INLINE vmask v_less(vec a, vec b) { return (vmask)(a < b); }

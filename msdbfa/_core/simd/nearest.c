@@ -33,3 +33,4 @@ void KERNEL(find_nearest)(const float *tiles, ptrdiff_t n_tiles, ptrdiff_t p, co
         }
     }
 }
+DEFINE_TABLE(find_nearest);

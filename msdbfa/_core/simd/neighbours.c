@@ -54,3 +54,4 @@ void KERNEL(find_neighbours)(const float *tiles, ptrdiff_t n, ptrdiff_t p, ptrdi
         }
     }
 }
+DEFINE_TABLE(find_neighbours);

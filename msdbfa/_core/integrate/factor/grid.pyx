@@ -353,7 +353,7 @@ cdef int integrate_on_grid(const GridRows* rows, int n_threads) except -1:
         batch.rtol = MIN_RTOL * TIER_RATIO ** k
         for i in range(rows.n):
             batch.pending[batch.n_pending] = i
-            batch.n_pending += isnan(rows.errors[i]) and batch.rtol <= rows.rtol[i] and (
+            batch.n_pending += isnan(rows.errors[i]) != 0 and batch.rtol <= rows.rtol[i] and (
                 k == N_TIERS - 1 or rows.rtol[i] < MIN_RTOL * TIER_RATIO ** (k + 1)
             )
         integrate_tier(&batch, k, memory, n_threads)

@@ -227,7 +227,7 @@ cdef int cover_side(
     cdef double allowed[MAX_FEATURES]
     cdef double remainder[MAX_FEATURES]
     cdef double begin = 0, end = min(asinh(cutoff_distance / fabs(step)), 3.0), max_v
-    cdef bint is_infinite = isinf(length), is_negligible
+    cdef bint is_infinite = isinf(length) != 0, is_negligible
     if is_infinite:
         # Far beyond every finite limit, the integrand is an exact power of x.
         length = 1 + line.norm + fabs(step)

@@ -192,3 +192,4 @@ void KERNEL(integrate_grid)(const grid_t *grid, const float *limits, ptrdiff_t c
     for (ptrdiff_t lane = 0; lane < count; lane += LANES)
         integrate_vector(grid, limits + lane, masses + lane, levels + lane, (vec *)work);
 }
+DEFINE_TABLE(integrate_grid);

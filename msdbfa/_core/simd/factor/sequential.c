@@ -5,7 +5,9 @@
 #define STEP_DOUBLES (sizeof(step_t) / sizeof(double))
 #define MAX_LOG_WEIGHT 600.0
 
-_Static_assert(BLOCK == SEQUENCE_COPIES * POINTS_PER_COPY, "the copies must fill a block");
+#if BLOCK != SEQUENCE_COPIES * POINTS_PER_COPY
+#error "the copies must fill a block"
+#endif
 
 /* Points of a Kronecker sequence, under the tent map. Neighbours in a block are copies. */
 INLINE void fill_sequence(const step_t *step, int first, vec *u) {
@@ -55,3 +57,4 @@ void KERNEL(weigh_sequences)(const double *steps, ptrdiff_t n_steps, ptrdiff_t q
         v_store(own, v_load(own) + product[i] * v_exp(log_scale));
     }
 }
+DEFINE_TABLE(weigh_sequences);

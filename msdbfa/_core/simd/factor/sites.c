@@ -212,3 +212,4 @@ const Kernels *KERNEL(factor_kernels)(void) {
         add_outer, squares,          total,   log1p_all, decayed_sum, pair_terms};
     return &table;
 }
+DEFINE_TABLE(factor_kernels);

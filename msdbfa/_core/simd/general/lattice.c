@@ -146,6 +146,7 @@ void KERNEL(draw_block)(const Sampler *s, const double *start, const double *str
         fix_mixing(s, block);
     draw_variables(s, start + used, stride + used, block);
 }
+DEFINE_TABLE(draw_block);
 
 INLINE double dot(const double *a, const double *b) {
     vec sum = v_load(a) * v_load(b);
@@ -184,3 +185,4 @@ void KERNEL(add_block)(const Sampler *s, Block *block, double *sums, double *sec
         for (int j = 0; j <= k; j++) second[k * d + j] += dot(x, block->point + j * BLOCK);
     }
 }
+DEFINE_TABLE(add_block);

@@ -193,6 +193,7 @@ void KERNEL(panel_values)(const Integrand *f, const Line *line, double from, dou
         EACH store_moments(f, line, x[i], root[i], inner + i, values + node + i * LANES);
     }
 }
+DEFINE_TABLE(panel_values);
 
 void KERNEL(panel_sums)(const double *values, int n_features, double length, PanelSums *out) {
     for (int j = 0; j < n_features; j++, values += PANEL_NODES) {
@@ -207,3 +208,4 @@ void KERNEL(panel_sums)(const double *values, int n_features, double length, Pan
         out->error[j] = length * (fabs(v_sum(odd)) + fabs(v_sum(even)));
     }
 }
+DEFINE_TABLE(panel_sums);

@@ -94,6 +94,7 @@ void KERNEL(fill_pairs)(const directional_t *c, const double *x, int holes, doub
         if (x) WITH_ANY_SIZES(solve_column, c, work, x + lane, 0, pairs + lane)
     }
 }
+DEFINE_TABLE(fill_pairs);
 
 INLINE void sum_variable(const ptrdiff_t q, const ptrdiff_t m, vec *work, const directional_t *c,
                          const double *tiles, const double *pairs, ptrdiff_t size,
@@ -145,3 +146,4 @@ void KERNEL(directional_sums)(const directional_t *c, const double *x, const dou
                               ptrdiff_t n, ptrdiff_t j, double *sums, double *work) {
     WITH_ANY_SIZES(sum_variable, c, work, x, pairs, size, share, active, n, j, sums)
 }
+DEFINE_TABLE(directional_sums);

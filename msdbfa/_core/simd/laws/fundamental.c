@@ -67,3 +67,4 @@ void KERNEL(mix_one_direction)(double df, const double *gram, const double *n_ob
         AT(score + lane, 0) = 0.5 * (v_log(t_square) + tail.log_weight - t_square * tail.weight);
     }
 }
+DEFINE_TABLE(mix_one_direction);

@@ -42,3 +42,4 @@ static void integrate_part(double *tile) {
 void KERNEL(integrate_gig)(double *tile, int count) {
     for (int lane = 0; lane < count; lane += LANES) integrate_part(tile + lane);
 }
+DEFINE_TABLE(integrate_gig);

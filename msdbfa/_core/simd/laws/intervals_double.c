@@ -2,3 +2,4 @@
 #define INTERVAL_KERNELS KERNEL(intervals_double)
 #define WITH_INTERVAL_Q(body, q, work, ...) body(q, (vec *)(work), __VA_ARGS__);
 #include "interval_kernels.h"
+DEFINE_TABLE(intervals_double);

@@ -82,6 +82,7 @@ void KERNEL(kronecker_solve)(const side_t *sides, const double *items, ptrdiff_t
             for (ptrdiff_t j = 0; j < p; j++) out[(first + lane) * p + j] = work[j * LANES + lane];
     }
 }
+DEFINE_TABLE(kronecker_solve);
 
 void KERNEL(kronecker_gradient)(const side_t *sides, const double *items, const double *mixed,
                                 ptrdiff_t n, double *gradient, double *work) {
@@ -101,3 +102,4 @@ void KERNEL(kronecker_gradient)(const side_t *sides, const double *items, const 
     }
     for (ptrdiff_t k = 0; k < size; k++) gradient[k] += v_sum(sums[k]);
 }
+DEFINE_TABLE(kronecker_gradient);

@@ -341,3 +341,4 @@ matrix_kernels_pointer KERNEL(matrix_sdb_kernels)(void) {
     static const matrix_kernels_t table = {LANES, work_size, prepare, propagate, add_sums, means};
     return &table;
 }
+DEFINE_TABLE(matrix_sdb_kernels);

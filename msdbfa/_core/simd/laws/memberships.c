@@ -25,3 +25,4 @@ double KERNEL(share_rows)(const double *log_prior, const double *log_density, do
     }
     return v_sum(total);
 }
+DEFINE_TABLE(share_rows);

@@ -6,6 +6,7 @@
         default: body(q, (vec *)(work), __VA_ARGS__); \
     }
 #include "sdb_kernels.h"
+DEFINE_TABLE(sdb_double);
 
 void KERNEL(choose_leading)(const double *log_prior, double *bound, const double *n_observed,
                             ptrdiff_t n, ptrdiff_t G, ptrdiff_t stride, double *best,
@@ -23,3 +24,4 @@ void KERNEL(choose_leading)(const double *log_prior, double *bound, const double
         v_store(highest + i, most);
     }
 }
+DEFINE_TABLE(choose_leading);

@@ -3,3 +3,4 @@
 #define SDB_KERNELS KERNEL(sdb_single)
 #define WITH_SDB_Q WITH_ANY_Q
 #include "sdb_kernels.h"
+DEFINE_TABLE(sdb_single);

@@ -25,6 +25,7 @@ int KERNEL(make_tiles)(const double *rows, ptrdiff_t n, ptrdiff_t p, double *x,
     }
     return holes;
 }
+DEFINE_TABLE(make_tiles);
 
 /* Write Cov(z) and its log determinant for the holes in x, or for none if x is NULL. */
 static void find_covariance(const component_t *c, const double *x, double *out, vec *work) {
@@ -43,6 +44,7 @@ static void find_covariance(const component_t *c, const double *x, double *out, 
 void KERNEL(prepare_component)(const component_t *c, double *work) {
     find_covariance(c, NULL, c->complete, (vec *)work);
 }
+DEFINE_TABLE(prepare_component);
 
 /* Do SIDE_BY_SIDE vectors of rows, whose sums do not wait for each other. */
 INLINE void find_posterior(const ptrdiff_t q, vec *crosses, const component_t *c, const double *x,
@@ -114,6 +116,7 @@ void KERNEL(symmetric_posteriors)(const component_t *c, const tiles_t *rows, dou
             mix(c->df, v_load(rows->n_observed + k * MAX_LANES + lane),
                 posteriors + k * size + lane, log_mass + k * MAX_LANES + lane);
 }
+DEFINE_TABLE(symmetric_posteriors);
 
 /* Tangents make the product log-linear in z and t, whose laws are normal and narrower than a normal.
  * The bound is quadratic in a factor on all the tangents' slopes, so the best one is taken. */
@@ -164,6 +167,7 @@ void KERNEL(add_skewness_bound)(const component_t *c, const tiles_t *rows, const
                                 const double *terms, double *log_density, double *work) {
     WITH_ANY_Q(add_bounds, c->q, work, c, rows, posteriors, terms, log_density)
 }
+DEFINE_TABLE(add_skewness_bound);
 
 /* The part of one variable's sums that comes from the factors' means. */
 INLINE void sum_means(const ptrdiff_t q, vec *by_loadings, const component_t *c,
@@ -228,3 +232,4 @@ void KERNEL(symmetric_sums)(const component_t *c, const tiles_t *rows, const dou
         }
     }
 }
+DEFINE_TABLE(symmetric_sums);

@@ -6,11 +6,7 @@ import sys
 import textwrap
 from pathlib import Path
 
-import pytest
-
 import msdbfa
-
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or /proc")
 
 
 def start(script, **environment):

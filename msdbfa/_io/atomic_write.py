@@ -1,9 +1,14 @@
-"""Replace a file without ever leaving it half written, or changing who may read it."""
+"""Replace a file without losing it to a failed save, or changing who may read it.
+
+A complete draft is written first, and then renamed to the file. Where a renamed draft could not
+have the file's owner and permissions, as on Windows, it is copied into the file instead.
+"""
 
 import os
 import secrets
 import shutil
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
@@ -16,6 +21,8 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 def _take_over_access(draft: Path, target: Path, old: os.stat_result) -> bool:
     """Give the draft the target's owner and permissions. False means that it may not have them."""
+    if sys.platform == "win32":  # Python cannot copy its access lists, nor replace an open file
+        return False
     new = draft.stat()
     if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
         try:
@@ -60,7 +67,14 @@ def replacing(path: str | PathLike[str]) -> Iterator[BinaryIO]:
         raise OSError(f"Cannot save to {path}: it is a folder or a device, not a file.")
     old = target.stat() if target.exists() else None
     if old is not None:  # renaming asks only the folder, so ask the file too
-        os.close(os.open(target, os.O_WRONLY))
+        try:
+            os.close(os.open(target, os.O_WRONLY))
+        except PermissionError as error:
+            raise PermissionError(
+                error.errno,
+                f"Cannot save to {path}: you may not write to that file, or another program has "
+                "locked it.",
+            ) from error
     draft = target.with_name(f".msdbfa-{secrets.token_hex(8)}.tmp")
     mode = _BY_UMASK if old is None else _PRIVATE
     try:

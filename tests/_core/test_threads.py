@@ -1,8 +1,7 @@
 """Forks, threads, interrupts, memory and replaced attributes."""
 
 import re
-import signal
-import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,13 +13,13 @@ from catalogue import everything, groups
 from msdbfa import AutoCluster
 from msdbfa._core.common import runtime
 from msdbfa._core.threads import one_blas_thread
-from processes import linux_only, output_of, start
+from processes import output_of, start
 
 X, _ = groups(600)
 needs_openmp = pytest.mark.skipif(not runtime.openmp_version(), reason="a serial build")
 
 
-@linux_only
+@pytest.mark.skipif(sys.platform != "linux", reason="Python forks safely only on Linux")
 @pytest.mark.parametrize(
     "first_use",
     ["import msdbfa; msdbfa.MSDBFA(2, n_threads=2).fit(X)", "KMeans(2).fit(X)"],
@@ -51,16 +50,15 @@ def test_python_threads_can_fit_at_once():
         assert_array_equal(list(pool.map(fit, estimators)), list(map(fit, estimators)))
 
 
-@linux_only
 @needs_openmp
 def test_thread_limits_are_obeyed():
     script = """
-        import os, catalogue, msdbfa, threadpoolctl
+        import catalogue, msdbfa, psutil, threadpoolctl
         from msdbfa._fit.report import FitLog
         def started_by_a_fit():
             # OpenMP ends the threads that a later loop does not need, so the peak is what counts.
-            counts = [len(os.listdir("/proc/self/task"))]
-            FitLog.count_passes = lambda *_: counts.append(len(os.listdir("/proc/self/task")))
+            counts = [psutil.Process().num_threads()]
+            FitLog.count_passes = lambda *_: counts.append(psutil.Process().num_threads())
             msdbfa.MSDBFA(4, random_state=0).fit(catalogue.groups(2000)[0])
             return max(counts) - counts[0]
         with threadpoolctl.threadpool_limits(1, "openmp"):
@@ -70,29 +68,23 @@ def test_thread_limits_are_obeyed():
     assert output_of(start(script, OMP_NUM_THREADS="3")).split() == ["0", "2"]
 
 
-@linux_only
 def test_ctrl_c_is_seen_inside_one_long_pass():
     """The pass would take minutes, so this ends in time only if the core looks for signals."""
     script = """
-        import catalogue, msdbfa, numpy as np, signal, sys
+        import catalogue, msdbfa, numpy as np, signal, threading
         from msdbfa._data.rows import Block
         signal.signal(signal.SIGINT, signal.default_int_handler)
         model = msdbfa.MCFUSTFA(n_skew=4, max_iter=1).fit(catalogue.groups(40, 6, 1)[0])
         model.skewness_ = 5 * np.random.default_rng(0).normal(size=(1, 6, 4))
         predictor = model._fitted_model().predictor
         X = np.zeros((5_000_000, 6))
-        print("ready", flush=True)
+        threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
         predictor.law.log_joint(predictor.parameters, Block(X), "exact", 2)
     """
-    process = start(script, PYTHONWARNINGS="ignore")
-    assert process.stdout.readline() == "ready\n"
-    with pytest.raises(subprocess.TimeoutExpired):
-        process.wait(0.3)
-    process.send_signal(signal.SIGINT)
-    assert "KeyboardInterrupt" in output_of(process)
+    shown = output_of(start(script, PYTHONWARNINGS="ignore"))
+    assert "KeyboardInterrupt" in shown and "in log_joint" in shown
 
 
-@linux_only
 @needs_openmp
 @pytest.mark.parametrize("variable", ["OMP_PROC_BIND=true", "OMP_PLACES=threads"])
 def test_bound_threads_are_all_used_or_the_user_is_told(variable):

@@ -4,6 +4,7 @@ import encodings.cp437  # noqa: F401 - zipfile needs it, and another user may no
 import os
 import re
 import stat
+import sys
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,22 +15,17 @@ from numpy.testing import assert_array_equal
 
 from catalogue import groups, normal_groups
 from msdbfa import MFA, MSDBFA, AutoCluster, MixtureClassifier, load
-from processes import linux_only
 
-pytestmark = linux_only
 NOBODY = 65534
 OLD, NEW = (MFA(G, random_state=0).fit(groups()[0]) for G in (1, 2))
-
-
-def need_root():
-    if os.geteuid() != 0:
-        pytest.skip("only root can give a file away")
+IS_ROOT = sys.platform == "linux" and os.geteuid() == 0
+needs_root = pytest.mark.skipif(not IS_ROOT, reason="only Linux's root can give a file away")
 
 
 @contextmanager
 def ordinary_user():
     """Give up root's right to write anywhere, for a while."""
-    if os.geteuid() != 0:
+    if not IS_ROOT:
         yield
         return
     os.setresuid(NOBODY, NOBODY, 0)
@@ -44,13 +40,38 @@ def test_a_read_only_file_is_left_alone():
         path = Path(folder, "model.npz")
         OLD.save(path)
         path.chmod(0o444)
-        with pytest.raises(PermissionError):
+        with pytest.raises(PermissionError, match="Cannot save to .*model.npz: you may not"):
             NEW.save(path)
         assert load(path).n_components == 1 and os.listdir(folder) == [path.name]
 
 
+def test_a_file_that_is_open_for_reading_can_be_saved_over(tmp_path):
+    path = tmp_path / "model.npz"
+    OLD.save(path)
+    with np.load(path):
+        NEW.save(path)
+    assert load(path).n_components == 2 and os.listdir(tmp_path) == [path.name]
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="only Windows locks a file by opening it")
+def test_a_file_that_another_program_has_locked_is_left_alone(tmp_path):
+    import _winapi
+
+    path, no_sharing = tmp_path / "model.npz", 0
+    OLD.save(path)
+    handle = _winapi.CreateFile(
+        str(path), _winapi.GENERIC_READ, no_sharing, 0, _winapi.OPEN_EXISTING, 0, 0
+    )
+    try:
+        with pytest.raises(PermissionError, match="model.npz.*another program has locked it"):
+            NEW.save(path)
+    finally:
+        _winapi.CloseHandle(handle)
+    assert load(path).n_components == 1 and os.listdir(tmp_path) == [path.name]
+
+
+@needs_root
 def test_root_keeps_the_owner(tmp_path):
-    need_root()
     path = tmp_path / "model.npz"
     OLD.save(path)
     os.chown(path, NOBODY, NOBODY)
@@ -60,8 +81,8 @@ def test_root_keeps_the_owner(tmp_path):
     assert (now.st_uid, now.st_gid, stat.S_IMODE(now.st_mode)) == (NOBODY, NOBODY, 0o640)
 
 
+@needs_root
 def test_another_user_who_may_write_keeps_the_owner_too():
-    need_root()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.npz")
         OLD.save(path)
@@ -73,6 +94,7 @@ def test_another_user_who_may_write_keeps_the_owner_too():
         assert os.listdir(folder) == [path.name]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no modes for group and others")
 def test_the_draft_of_a_private_file_is_private(tmp_path, monkeypatch):
     path, modes, write = tmp_path / "model.npz", [], np.savez_compressed
 

@@ -1,22 +1,34 @@
 """Memory, as the operating system sees it, so that the core's own allocations count."""
 
+import sys
+
 import numpy as np
 import pytest
 
 from catalogue import groups
 from msdbfa._core.laws.symmetric import SymmetricEStep
 from msdbfa._model.layout import Dimensions
-from processes import linux_only, output_of, start
+from processes import output_of, start
 
-pytestmark = linux_only
+# How to ask each system for the peak of all memory, and for the memory that no file backs.
+LINUX_FIELD = r'1024 * int(re.search(r"{}:\s*(\d+)", open("/proc/self/status").read())[1])'
+MEASURES = {
+    "linux": {"peak": LINUX_FIELD.format("VmHWM"), "private": LINUX_FIELD.format("RssAnon")},
+    "win32": {
+        "peak": "psutil.Process().memory_info().peak_wset",
+        "private": "psutil.Process().memory_info().private",
+    },
+}
 
 
-def growth_in_bytes(prepare, work, field="VmHWM"):
-    """Return by how much the work raises a field of /proc/self/status, in a fresh process."""
+def growth_in_bytes(prepare, work, measure="peak"):
+    """Return by how much the work raises a measure of memory, in a fresh process."""
+    if sys.platform not in MEASURES:
+        pytest.skip("needs this system's measures of memory")
     script = f"""
-        import re, catalogue, msdbfa, numpy as np
+        import re, catalogue, msdbfa, numpy as np, psutil
         def used():
-            return 1024 * int(re.search(r"{field}:\\s*(\\d+)", open("/proc/self/status").read())[1])
+            return {MEASURES[sys.platform][measure]}
         msdbfa.MSDBFA(2).fit(catalogue.groups()[0])
         {prepare}
         before = used()
@@ -60,4 +72,4 @@ def test_a_memmap_is_read_block_by_block(tmp_path):
     work = """fit.start()
         while fit.is_alive(): peak[0] = max(peak[0], used()); time.sleep(0.002)
         used = lambda: peak[0]"""
-    assert 0 < growth_in_bytes(prepare, work, "RssAnon") < 0.4 * rows.nbytes
+    assert 0 < growth_in_bytes(prepare, work, "private") < 0.4 * rows.nbytes

@@ -55,6 +55,7 @@ def results() -> Iterator[tuple[str, Any, float]]:
 def main() -> None:
     """Save, compare, and fail if any result is beyond its tolerance."""
     print(platform.machine(), msdbfa.__file__)
+    msdbfa.show_config()
     found = list(results())
     np.savez(sys.argv[1], **{name: values for name, values, _ in found})
     other, n_failed = np.load(sys.argv[2]) if len(sys.argv) > 2 else {}, 0

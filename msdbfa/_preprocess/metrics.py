@@ -24,7 +24,7 @@ WITHIN_GROUP_RIDGE = 0.02  # of the mean variance
 
 def evenly_spaced_rows(n: int, max_rows: int) -> Ints:
     """Return the indices of up to ``max_rows`` of n rows."""
-    return np.arange(min(n, max_rows)) * n // min(n, max_rows)
+    return np.arange(min(n, max_rows), dtype=np.intp) * n // min(n, max_rows)
 
 
 def scale_by_sd(X: Floats, weights: Floats) -> Floats:

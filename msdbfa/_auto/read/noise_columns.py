@@ -32,7 +32,8 @@ def _explained_by_split(X: Floats) -> Floats:
 
     Each side has a few rows, so that no lone far value counts.
     """
-    n_observed, below = np.sum(~np.isnan(X), axis=0), np.arange(1, len(X) + 1)[:, None]
+    n_observed = np.sum(~np.isnan(X), axis=0)
+    below = np.arange(1, len(X) + 1, dtype=np.intp)[:, None]
     ordered = np.sort(np.where(np.isnan(X), np.nan, _unit_columns(X)), axis=0)
     sums, above = np.nan_to_num(ordered).cumsum(axis=0), n_observed - below
     is_split = np.minimum(below, above) >= np.maximum(tuning.MIN_SPLIT_FRACTION * n_observed, 2)

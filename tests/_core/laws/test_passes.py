@@ -68,7 +68,7 @@ def differences(rows, parameters, first, step):
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.parametrize(("q", "df"), [(1, 6.0), (2, np.inf), (4, 25.0)])
+@pytest.mark.parametrize(("q", "df"), [(0, 6.0), (1, 6.0), (2, np.inf), (4, 25.0)])
 def test_gradient_agrees_with_finite_differences(kernel, name, q, df):
     parameters, X = random_parameters(2, 6, q, LAWS[name][0], df)
     X, weights = with_holes(X, 0.15), np.linspace(0.5, 2, len(X))
@@ -84,7 +84,7 @@ def test_gradient_agrees_with_finite_differences(kernel, name, q, df):
 
 
 @pytest.mark.parametrize("name", AS_IN_FITS)
-@pytest.mark.parametrize(("q", "df"), [(1, 6.0), (2, np.inf), (4, 25.0)])
+@pytest.mark.parametrize(("q", "df"), [(0, 6.0), (1, 6.0), (2, np.inf), (4, 25.0)])
 @pytest.mark.parametrize("holes", [0, 0.15])
 def test_the_gradient_that_fits_use_agrees_too(kernel, name, q, df, holes):
     parameters, X = random_parameters(2, 6, q, AS_IN_FITS[name][0], df)

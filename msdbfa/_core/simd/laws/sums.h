@@ -14,6 +14,6 @@
 enum { SUM_LOC, SUM_OBSERVED, SUM_SQUARE, SUM_SLOPE, SUMS_HEAD };
 
 /* The vectors of scratch that a kernel needs. */
-#define WORK_SIZE(q) (9 * (q) + 2 * (q) * (q) + 1)
+#define WORK_SIZE(q) (9 * (q) + 2 * (q) * (q) + 2)
 
 #endif

@@ -74,7 +74,7 @@ cdef class Ascent:
             start, (parametrisation.G, parametrisation.width), "The start"
         )
         cdef Memory memory = Memory()
-        cdef Py_ssize_t size = parametrisation.size, k
+        cdef Py_ssize_t size = parametrisation.n_coordinates, k
         self.parametrisation = parametrisation
         self.size = size
         self.memory = memory
@@ -101,7 +101,7 @@ cdef class Ascent:
 
     def advance(self, statistics):
         """Accept or reject `trial`, given its statistics, and replace it by the next table."""
-        self.try_trial(doubles(statistics, (self.size + 1,), "The statistics"))
+        self.try_trial(doubles(statistics, (self.parametrisation.size + 1,), "The statistics"))
 
     def best(self):
         """Return the parameter table at the best point so far."""

@@ -19,6 +19,7 @@ cdef struct Shape:
 cdef class Parametrisation:
     cdef Py_ssize_t G, p, s
     cdef Py_ssize_t width, size  # the length of a row of a table, and of a whole table
+    cdef Py_ssize_t n_coordinates  # the length of x, which is `size` unless a subclass changes it
     cdef int n_threads
     cdef Memory memory
     # The objective's gain in the last few steps. The Ascent sets it before it calls `set_metric`.

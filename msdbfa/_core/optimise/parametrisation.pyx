@@ -63,6 +63,7 @@ cdef class Parametrisation:
         self.s = len(rules)
         self.width = width
         self.size = self.G * width
+        self.n_coordinates = self.size
         self.n_threads = n_threads
         self.memory = Memory()
         self.shapes = <Shape*> self.memory.take_items(self.G * self.s, sizeof(Shape))
@@ -85,7 +86,7 @@ cdef class Parametrisation:
 
     def feasible(self, table):
         """Return a table near the given one that keeps to the constraints and bounds."""
-        x = np.empty(self.size)
+        x = np.empty(self.n_coordinates)
         out = np.array(table)
         self.encode(doubles(table, (self.G, self.width), "The parameter table"), output(x))
         self.decode(output(x), output(out))

@@ -45,12 +45,12 @@ cdef class GuardedAscent(Ascent):
         self, Parametrisation parametrisation, start, Guard guard not None, bint stops_crawling
     ):
         Ascent.__init__(self, parametrisation, start)
-        if guard.layout.G * guard.layout.width != self.size:
+        if guard.layout.G * guard.layout.width != parametrisation.size:
             raise ValueError("The guard does not match the model.")
         self.guard = guard
         self.stops_crawling = stops_crawling
         self.history_list = []
-        self.statistics = self.memory.take(self.size + 1)
+        self.statistics = self.memory.take(parametrisation.size + 1)
         self.next_check = -1
 
     @property
@@ -136,7 +136,7 @@ cdef class GuardedAscent(Ascent):
         if not self.n_accepted:
             self.last_verdict = COLLAPSED
             return
-        memcpy(best, self.table, self.size * sizeof(double))
+        memcpy(best, self.table, self.parametrisation.size * sizeof(double))
         self.write_best(best)
         self.last_verdict = self.guard.judge(best, self.component_sizes)
 
@@ -197,7 +197,7 @@ def advance_together(ascents, workspaces):
         job.workspaces[k] = <void*> workspace
         n_passes -= workspace.n_passes
         for ascent in ascents:
-            if workspace.statistics_size != ascent.size + 1:
+            if workspace.statistics_size != ascent.parametrisation.size + 1:
                 raise ValueError("The pass does not match the model.")
     for k, ascent in enumerate(ascents):
         ascent.update_history()

@@ -55,9 +55,9 @@ def check_list(name: str, value: Any) -> list[Any]:
     return values
 
 
-def check_integers(name: str, value: Any, highest: float = np.inf) -> list[int]:
-    """Return one or more positive integers, distinct and sorted."""
-    return sorted({check_integer(name, item, 1, highest) for item in check_list(name, value)})
+def check_integers(name: str, value: Any, highest: float = np.inf, *, lowest: int = 1) -> list[int]:
+    """Return one or more integers within some bounds, distinct and sorted."""
+    return sorted({check_integer(name, item, lowest, highest) for item in check_list(name, value)})
 
 
 def check_level(level: Any) -> None:

@@ -11,7 +11,8 @@ _PARAMETERS = {
     "n_components": """int, default=1
     The number of mixture components, G.""",
     "n_factors": """int, default=1
-    The number of factors, q. It must be less than the number of columns, p, unless both are 1.""",
+    The number of factors, q. It must be less than the number of columns, p, unless both are 1.
+    With 0 the scale matrices are diagonal, as in latent profile and latent class analysis.""",
     "n_skew": """int, default=1
     The number of directions of skewness, r, from 1 to p. 1 gives the classical skew-t.""",
     "skew_in": """{"variables", "factors"}, default="variables"

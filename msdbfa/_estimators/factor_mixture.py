@@ -45,7 +45,9 @@ class FactorMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
     def _model(self, row_shape: tuple[int, ...]) -> Model:
         (n_features,) = row_shape
         law = self._component_law(n_features)
-        n_factors = _options.check_integer("n_factors", self.n_factors, 1)
+        n_factors = _options.check_integer("n_factors", self.n_factors, 0)
+        if law.skew_in_factors and not n_factors:
+            raise ValueError("skew_in='factors' needs a factor to skew, but n_factors=0.")
         if n_factors >= max(n_features, 2):  # a lone column takes one factor, which stays at zero
             raise ValueError(
                 f"n_factors={n_factors} is too many: X has n_features={n_features}, so it can be "

@@ -117,9 +117,10 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         The numbers of components to try.
     n_factors : "auto", int or iterable of int, default="auto"
         The numbers of factors, q, to try. For each number of components and each constraint, "auto"
-        raises q from 1, in growing steps, while the criterion improves. It keeps (p - q)^2 > p + q
-        for p columns, and on a large table it stops at what takes about a minute. For a
-        ``MatrixMixture`` a number serves rows and columns, and "auto" keeps its own ``n_factors``.
+        tries 0, and raises q from 1, in growing steps, while the criterion improves. It keeps
+        (p - q)^2 > p + q for p columns, and on a large table it stops at what takes about a minute.
+        For a ``MatrixMixture`` a number serves rows and columns, and "auto" keeps its own
+        ``n_factors``.
     constraints : "all", str or iterable of str, default="all"
         The constraints to try; "all" is the eight from "CCC" to "UUU".
     criterion : {"bic", "icl", "aic"}, default="bic"
@@ -145,7 +146,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         ``n_parameters``, ``n_iter``, ``converged``, ``spurious``, ``screened``, ``rank`` (1 is the
         winner), ``fit_time`` and ``error``. A model that is ``screened`` was dropped after short
         runs, so a full fit would score somewhat better. One that failed has NaN scores and its
-        reason in ``error``.
+        reason in ``error``. Where several choices give one model, as all constraints do for nominal
+        columns alone, only the first has a row.
     labels_ : ndarray of shape (n_samples,)
         The winner's component for each fitted row.
     weights_, means_, covariances_, feature_importances_ : ndarray
@@ -193,7 +195,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         components = _options.check_integers("n_components", self.n_components)
         factors = None
         if not _options.is_auto("n_factors", self.n_factors):
-            factors = _options.check_integers("n_factors", self.n_factors)
+            factors = _options.check_integers("n_factors", self.n_factors, lowest=0)
         requested = {
             _options.check_choice("constraints", letters, ("all", *CONSTRAINTS))
             for letters in _options.check_list("constraints", self.constraints)

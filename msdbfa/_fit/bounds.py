@@ -14,8 +14,8 @@ from msdbfa._typing import Floats
 
 def min_component_size(model: Model, data: Dataset) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
-    if not model.shared_loadings:
-        rank = model.rank(data.n_variables)
+    rank = model.rank(data.n_variables)
+    if rank and not model.shared_loadings:
         n_rows = tuning.MIN_SIZE_FREE_LOADINGS + tuning.ROWS_PER_FACTOR * rank
     elif model.shared_noise:
         n_rows = tuning.MIN_SIZE_SHARED_SCALE

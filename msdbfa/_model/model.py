@@ -1,6 +1,7 @@
 """One member of a family of mixtures: a law, its sizes and its constraints."""
 
 import math
+import operator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -68,6 +69,21 @@ class Model:
         """Whether all variables have the same noise, in standardised units."""
         return self.constraints[2] == "C"
 
+    def _ties(self, p: int) -> tuple[bool, ...]:
+        """Tell which ties hold for p variables, by a constraint or for want of values to differ."""
+        is_single = self.n_components == 1
+        n_noises = p - len(self.kinds.binary)
+        return (
+            self.shared_loadings or is_single or not self.dimensions(p).q,
+            self.shared_noise or is_single or not n_noises,
+            self.isotropic or n_noises <= 1,
+        )
+
+    def is_nested_in(self, other: Self, p: int) -> bool:
+        """Tell whether this is a special case of a model with other factors or constraints."""
+        has_its_ties = all(map(operator.ge, self._ties(p), other._ties(p)))
+        return has_its_ties and self.dimensions(p).q <= other.dimensions(p).q
+
     def dimensions(self, p: int) -> Dimensions:
         """Return the dimensions for p variables. More than p - 1 factors would add nothing."""
         q = max(min(self.n_factors, p - 1), 0)
@@ -87,7 +103,9 @@ class Model:
         """Return the phrases that describe the scale matrices to a user."""
         if self.law.full_scale:
             return []
-        factors = "1 factor" if self.n_factors == 1 else f"{self.n_factors:,} factors"
+        factors = {0: "no factors", 1: "1 factor"}.get(
+            self.n_factors, f"{self.n_factors:,} factors"
+        )
         return [factors, f"constraints {self.constraints}"]
 
     def symmetric(self) -> Self:

@@ -37,7 +37,6 @@ class Entry:
     n_factors: int | None
     constraints: str | None
     model: Model | None = None
-    same_as: "Entry | None" = None  # a nested entry whose model is equivalent to this one
     solution: Solution | None = None
     totals: Floats | None = None  # as in ``Assessment``; entries with one solution share the array
     scores: dict[str, float] = field(default_factory=dict)
@@ -60,13 +59,10 @@ class Entry:
 
     def score(self, criterion: str) -> float:
         """Return the value of a criterion, or infinity if the solution is missing or spurious."""
-        entry = self.same_as or self
-        return entry.scores[criterion] if entry.solution and not entry.solution.spurious else inf
+        return self.scores[criterion] if self.solution and not self.solution.spurious else inf
 
-    def nests_in(self, other: "Entry") -> bool:
-        """Tell whether this entry's model is a special case of the other's."""
+    def is_nested_in(self, other: "Entry", p: int) -> bool:
+        """Tell whether this entry's model of p variables is a special case of the other's."""
         if self.model is None or other.model is None or self is other or self.constraints is None:
             return False
-        # No part may be unconstrained (U) here and constrained (C) in the other model.
-        pairs = zip(self.model.constraints, other.model.constraints, strict=True)
-        return self.model.n_factors <= other.model.n_factors and ("U", "C") not in pairs
+        return self.model.is_nested_in(other.model, p)

@@ -23,7 +23,7 @@ def max_factors(n: int, p: int) -> int:
 def next_factors(q: int, partitions: StartingPartitions) -> int | None:
     """Return the number of factors to try after q, if any."""
     limit = max_factors(*partitions.data.subsample.X.shape)
-    return min(math.ceil(tuning.FACTOR_GROWTH * q), limit) if q < limit else None
+    return min(max(math.ceil(tuning.FACTOR_GROWTH * q), 1), limit) if q < limit else None
 
 
 def factors_between(q: int, tried: Sequence[int], partitions: StartingPartitions) -> list[int]:

@@ -10,6 +10,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product, starmap
 
 import numpy as np
 
@@ -46,11 +47,17 @@ class Grid:
         task = self.task
         if task.constraints is None:
             self.fit_fully(self._add_entries(task.factors or [None], [None]))
-        elif task.factors is None:
-            self._raise_factors(task.constraints)
         else:
-            for q in task.factors:
+            # The models without factors are added first, so that they are the ones listed where
+            # factors add nothing. They are fitted last, since their groups would mislead the rest.
+            diagonal = []
+            if task.factors is None or 0 in task.factors:
+                diagonal = self._add_entries([0], task.constraints)
+            if task.factors is None:
+                self._raise_factors(task.constraints)
+            for q in filter(None, task.factors or ()):
                 self._screen(self._add_entries([q], task.constraints))
+            self._screen(self._screen_first(diagonal))
         self.fit_leaders(1)
         return self.entries
 
@@ -66,9 +73,9 @@ class Grid:
         while active and q is not None:
             batch = self._add_entries([q], active)
             self._screen(batch)
-            scores = dict(zip(active, map(self._score, batch), strict=True))
+            scores = {entry.constraints or "": self._score(entry) for entry in batch}
             best = self.best_score
-            worst_leader = sorted(scores.values())[: tuning.LEADING_CONSTRAINTS][-1]
+            worst_leader = max(sorted(scores.values())[: tuning.LEADING_CONSTRAINTS], default=best)
             active = []
             for constraint, score in scores.items():
                 gain = last_scores[constraint] - score
@@ -89,7 +96,7 @@ class Grid:
                 self._screen(untried)
                 continue
             to_beat = self._score(leader)
-            n_done = sum(not (entry.screened or entry.same_as) for entry in self.entries)
+            n_done = sum(not entry.screened for entry in self.entries)
             rivals = [e for e in ranked if e.screened and self._score(e) <= to_beat + self.margin]
             batch = [leader] if leader.screened else rivals[: max(n_full_fits - n_done, 0)]
             if not batch:
@@ -119,33 +126,30 @@ class Grid:
         return entry.score(self.task.criterion)
 
     def _ranked(self) -> list[Entry]:
-        """Return the distinct models that have not failed, the best first."""
-        return sorted((e for e in self.entries if not e.error and not e.same_as), key=self._score)
-
-    def _equivalent_entry(self, entry: Entry) -> Entry | None:
-        """Return a nested entry with an equivalent model, as when one component shares a scale."""
-        p = self.partitions.data.n_variables
-        for other in self.entries:
-            if other.nests_in(entry):
-                assert other.model is not None and entry.model is not None
-                if other.model.n_factor_parameters(p) == entry.model.n_factor_parameters(p):
-                    return other
-        return None
+        """Return the models that have not failed, the best first."""
+        return sorted((entry for entry in self.entries if not entry.error), key=self._score)
 
     def _add_entries(
         self, factors: Iterable[int | None], constraints: Sequence[str | None]
     ) -> list[Entry]:
-        """Add an unfitted entry for each number of factors and constraint, and return those."""
-        entries = [Entry(q, constraint) for q in factors for constraint in constraints]
-        make_model = self.task.make_model
-        for entry in entries:
+        """Add an unfitted entry for each number of factors and constraint, and return those.
+
+        A model that is already there, as when one component has nothing to share, is not added.
+        """
+        p = self.partitions.data.n_variables
+        n_old = len(self.entries)
+        for entry in starmap(Entry, product(factors, constraints)):
             try:
-                entry.model = make_model(entry.n_factors, entry.constraints, self.partitions)
+                entry.model = self.task.make_model(
+                    entry.n_factors, entry.constraints, self.partitions
+                )
             except FitError as error:
+                if entry.n_factors == 0 and self.task.factors is None:
+                    continue  # the model needs a factor, and the user did not ask for none
                 entry.error = str(error)
-            entry.same_as = self._equivalent_entry(entry)
-            self.entries.append(entry)
-        return entries
+            if not any(e.is_nested_in(entry, p) and entry.is_nested_in(e, p) for e in self.entries):
+                self.entries.append(entry)
+        return self.entries[n_old:]
 
     def _add_neighbours(self, leader: Entry) -> list[Entry]:
         """Add the untried models that differ from a leader in one constraint, or a little in q."""
@@ -171,12 +175,22 @@ class Grid:
 
     def _screen(self, batch: list[Entry], source: Entry | None = None) -> None:
         """Give entries short fits from a source's solution, by default from the best so far."""
-        batch = [entry for entry in batch if entry.model and not entry.same_as]
-        if len(batch) > 1 and not any(entry.solution for entry in self.entries):
-            first = [e for e in batch if e.constraints in tuning.FIRST_CONSTRAINTS] or batch[:1]
-            self._fit({entry: self._short_plan(entry, []) for entry in first})
-            batch = [entry for entry in batch if entry not in first]
+        batch = [entry for entry in batch if entry.model]
+        if not any(entry.solution for entry in self.entries):
+            batch = self._screen_first(batch)
         self._fit({e: self._short_plan(e, [source] if source else self._sources(e)) for e in batch})
+
+    def _screen_first(self, batch: list[Entry]) -> list[Entry]:
+        """Give a few entries short fits from the usual partitions, and return the other entries."""
+        batch = [entry for entry in batch if entry.model]
+        first = [
+            entry
+            for entry in batch
+            if entry.constraints
+            in (tuning.FIRST_CONSTRAINTS if entry.n_factors else tuning.FIRST_DIAGONAL_CONSTRAINTS)
+        ] or batch[:1]
+        self._fit({entry: self._short_plan(entry, []) for entry in first})
+        return [entry for entry in batch if entry not in first]
 
     def _sources(self, entry: Entry) -> list[Entry]:
         """Return the entries to start from: the best similar model, then the best of all."""
@@ -230,16 +244,14 @@ class Grid:
     def inherit_nested_fits(self) -> None:
         """Give each model the solution of a model nested in it, if that has a higher objective."""
         data = self.partitions.data
+        p = data.n_variables
         for entry in sorted(self.entries, key=_nesting_order):
-            nested = [other for other in self.entries if other.solution and other.nests_in(entry)]
+            nested = [e for e in self.entries if e.solution and e.is_nested_in(entry, p)]
             best = max(nested, key=lambda other: other.scores["objective"], default=None)
-            if entry.same_as:
-                best = entry.same_as
-                entry.screened, entry.error = best.screened, best.error
             if best is None or best.solution is None or best.totals is None or entry.model is None:
                 continue
-            if entry.same_as or best.scores["objective"] > entry.scores.get("objective", np.inf):
-                q = entry.model.dimensions(data.n_variables).q
+            if best.scores["objective"] > entry.scores.get("objective", np.inf):
+                q = entry.model.dimensions(p).q
                 parameters = best.solution.parameters.resized(q=q)
                 solution = replace(best.solution, model=entry.model, parameters=parameters)
                 entry.record(solution, best.totals, data)

@@ -61,7 +61,7 @@ def confirm_winner(
             return results, assessment
         if entry.screened:
             grid = Grid(task, partitions, ThreadPool(1), [e for owner, e in table if owner is task])
-            grid.fit_fully([entry.same_as or entry])
+            grid.fit_fully([entry])
             grid.inherit_nested_fits()
             continue
         predictor = replace(entry.solution, settings=task.settings).predictor(data.columns, "exact")

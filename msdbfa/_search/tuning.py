@@ -5,6 +5,7 @@ from msdbfa._fit.tuning import Margin
 # Short fits
 
 FIRST_CONSTRAINTS = ("CCU", "UUU")  # fitted from the usual partitions; their groups differ most
+FIRST_DIAGONAL_CONSTRAINTS = ("CCU", "CUU")  # the names that those two have without factors
 SOURCE_MODELS = 2  # the best models so far, whose groups a new model starts from
 SHORT_FIT_MARGIN = Margin(8, 0.02)  # the log-likelihood that a full fit may gain on a short one
 MAX_CHEAP_VALUES = 50_000  # in a larger table, a start from another model's parameters is enough

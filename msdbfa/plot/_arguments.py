@@ -41,6 +41,8 @@ def fitted_model_having(model: Clusterer, parameter: str) -> FittedModel:
         raise ValueError(f"{type(estimator).__name__} has no {parameter} to plot.")
     if not fitted.mixture.columns.used.any():
         raise ValueError(f"A model of nominal columns alone has no {parameter} to plot.")
+    if not fitted.mixture.parameters[parameter].size:
+        raise ValueError(f"A model with n_factors=0 has no {parameter} to plot.")
     return fitted
 
 

@@ -60,12 +60,14 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
         ax.plot(G[rows], values[rows], linestyle=line, markerfacecolor="white", **style)
         ax.plot(G[rows & is_valid], values[rows & is_valid], linestyle="", **style)
         legend[0, constraints or "full scale"] = {"color": colour}
-        if q:
+        if q or constraints:
             legend[1, f"q = {q:2}"] = {"color": "0.3", "marker": marker, "linestyle": ""}
         if len(estimators) > 1:
             legend[2, name] = {"color": "0.3", "linestyle": line}
     name, constraints, q = keys[best := search.best_index_]
-    winner = f"best: {name}, G = {G[best]}" + (f", q = {q}, {constraints}" if q else "")
+    winner = f"best: {name}, G = {G[best]}" + (
+        f", q = {q}, {constraints}" if q or constraints else ""
+    )
     ax.plot(G[best], values[best], "ko", markersize=14, fillstyle="none", label=winner)
     ax.set(xlabel="number of components, G", ylabel=f"{search.criterion.upper()} (lower is better)")
     ax.set_title(f"○ {winner}", fontsize="medium")

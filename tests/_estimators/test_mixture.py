@@ -48,7 +48,7 @@ def test_replaced_attributes_are_checked(cls):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("n_components", 0), ("n_components", 2.5), ("n_factors", 0), ("n_factors", 4),
+        ("n_components", 0), ("n_components", 2.5), ("n_factors", -1), ("n_factors", 4),
         ("n_skew", 5), ("constraints", "UUX"), ("df", 0), ("df", "each"), ("df", np.nan),
         ("skew_penalty", -1), ("algorithm", "em"), ("init", "random"), ("init", [0, 1]),
         ("n_init", 0), ("tol", -1), ("max_iter", 0), ("random_state", "a"), ("n_threads", 0),

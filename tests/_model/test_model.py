@@ -66,6 +66,7 @@ def test_any_number_of_factors_below_p_works():
         MCFUSTFA(2, 2, n_skew=r, skew_in="factors", constraints=c)
         for r, c in ((1, "UUU"), (2, "CCU"))
     ]
+    + [cls(2, 0, constraints=c) for cls in (MTFA, MSDBFA, MCFUSTFA) for c in ("UUU", "CCC")]
     + [
         MatrixMixture(2, q, law=law)
         for law in ("normal", "t", "skew-t", "sdb", "cfust")

@@ -8,7 +8,7 @@ from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
 from catalogue import draw, groups, name_of, wine
-from msdbfa import MFA, MSDBFA, MTFA, AutoCluster, ModelSearch, SDBMixture
+from msdbfa import MCFUSTFA, MFA, MSDBFA, MTFA, AutoCluster, ModelSearch, SDBMixture
 
 
 @pytest.fixture(scope="module")
@@ -173,3 +173,33 @@ def test_a_bug_is_not_taken_for_a_model_that_failed(estimator, monkeypatch):
     monkeypatch.setattr("msdbfa._fit.problem.Problem.advance", broken)
     with pytest.raises(ValueError, match="^operands"):
         estimator.fit(groups()[0])
+
+
+def profiles(seed):
+    """Low, middle and high classes: neighbours 3.2 deviations apart, the outer two 6.4."""
+    rng = np.random.default_rng(seed)
+    kind = rng.choice(3, 500, p=[0.5, 0.3, 0.2])
+    return rng.normal(size=(500, 6)) + 1.3 * kind[:, None], kind
+
+
+def test_the_default_finds_latent_profiles():
+    X, kind = profiles(0)
+    search = ModelSearch(MFA(random_state=0)).fit(X)
+    assert (search.best_params_["n_components"], search.best_params_["n_factors"]) == (3, 0)
+    assert adjusted_rand_score(kind, search.labels_) > 0.7
+
+
+def test_a_model_that_several_cells_share_is_listed_once():
+    X = profiles(0)[0]
+    results = pd.DataFrame(ModelSearch(MFA(random_state=0), [1, 2], [0, 1]).fit(X).results_)
+    sizes = results.groupby(["n_components", "n_factors"]).size()
+    assert sizes.to_dict() == {(1, 0): 2, (1, 1): 2, (2, 0): 4, (2, 1): 8}
+    answers = pd.DataFrame(np.where(X > 1, "yes", "no"))
+    search = ModelSearch(MFA(random_state=0), [1, 2, 3, 4]).fit(answers)
+    assert list(search.results_["n_components"]) == [1, 2, 3, 4]
+    assert not search.results_["n_factors"].any() and not search.results_["screened"].any()
+
+
+def test_auto_leaves_out_no_factors_where_the_law_needs_one():
+    search = ModelSearch(MCFUSTFA(skew_in="factors", random_state=0), 2).fit(groups()[0])
+    assert search.results_["n_factors"].min() == 1 and (search.results_["error"] == "").all()

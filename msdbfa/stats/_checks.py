@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import IntegrationWarning
 
+from msdbfa._data.containers import is_pandas
 from msdbfa._typing import Bools, Floats
 
 
@@ -24,6 +25,27 @@ def as_floats(value: ArrayLike, name: str, *, finite: bool = True) -> Floats:
         place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise ValueError(f"{name} must not contain {'NaN or inf' if finite else 'NaN'}{place}.")
     return array
+
+
+def aligned_by_labels(scale: Any, *others: Any) -> list[Any]:
+    """Return the arguments, with all the series and frames that share their labels in one order.
+
+    The first of ``others`` with those labels sets the order. Arguments whose labels differ are
+    left to be paired by position.
+    """
+    indexes = [value.axes[-1] for value in (*others, scale) if is_pandas(value)]
+
+    def in_order(value: Any, axis: int) -> Any:
+        labels = value.axes[axis]
+        for index in indexes:
+            if labels.is_unique and index.is_unique and set(labels) == set(index):
+                return value.reindex(index, axis=axis)
+        return value
+
+    if is_pandas(scale) and scale.ndim == 2 and len(scale) == scale.shape[1]:
+        has_row_labels = set(scale.index) == set(scale.columns)
+        scale = in_order(scale if has_row_labels else scale.set_axis(scale.columns), 0)
+    return [in_order(v, v.ndim - 1) if is_pandas(v) else v for v in (scale, *others)]
 
 
 def as_vector(value: ArrayLike, name: str, d: int) -> Floats:

@@ -14,6 +14,7 @@ from msdbfa.stats._checks import as_floats, as_vector
 FEW_FACTORS = 3  # up to this many factors, quadrature gains digits cheaply
 MIN_NOISE = 1e-20  # the least noise, over its variable's scale, that double precision can resolve
 SYMMETRY_TOLERANCE = 1e-5  # mirrored correlations differ this much after single-precision sums
+ZERO_VARIANCE = 1e-12  # in a singular scale, a smaller fraction of a variance is rounding
 
 
 class FactorScale:
@@ -85,7 +86,7 @@ class FactorScale:
         return f"FactorScale(loadings={self._loadings!r}, noise={self._noise!r})"
 
 
-def as_scale(scale: FactorScale | ArrayLike) -> FactorScale | Floats:
+def as_scale(scale: FactorScale | ArrayLike, may_be_singular: bool = False) -> FactorScale | Floats:
     """Return a FactorScale as it is, and anything else as a checked matrix."""
     if isinstance(scale, FactorScale):
         return scale
@@ -99,14 +100,39 @@ def as_scale(scale: FactorScale | ArrayLike) -> FactorScale | Floats:
             f"scale has dimension {len(matrix)}, and the limit for a general matrix is "
             f"{general_t.MAX_DIMENSION}. A FactorScale has no limit."
         )
-    if matrix.diagonal().min() > 0:
+    if matrix.diagonal().min() >= 0:
         std = np.sqrt(matrix.diagonal())
         if np.any(np.abs(matrix - matrix.T) > SYMMETRY_TOLERANCE * np.outer(std, std)):
             raise ValueError("scale must be symmetric.")
         matrix = 0.5 * matrix + 0.5 * matrix.T
-        if is_positive_definite(matrix):
+        if is_positive_definite(matrix) or (may_be_singular and _is_semi_definite(matrix)):
             return matrix
-    raise ValueError("scale must be positive definite.")
+    alternative = " or semi-definite" if may_be_singular else ""
+    raise ValueError(f"scale must be positive definite{alternative}.")
+
+
+def correlation_root(correlation: Floats) -> Floats:
+    """Return a (d, rank) root of a correlation matrix, by Cholesky's method with pivoting."""
+    remainder = correlation.copy()
+    columns = []
+    for _ in range(len(correlation)):
+        j = remainder.diagonal().argmax()
+        # A semi-definite matrix has its largest entry on its diagonal. Otherwise it is only noise.
+        if remainder[j, j] <= max(ZERO_VARIANCE, np.abs(remainder).max() / 2):
+            break
+        columns.append(remainder[j] / np.sqrt(remainder[j, j]))
+        remainder -= np.outer(columns[-1], columns[-1])
+    return np.reshape(columns, (len(columns), len(correlation))).T.copy()
+
+
+def _is_semi_definite(matrix: Floats) -> bool:
+    """Tell whether a symmetric matrix with no negative variance is nearly semi-definite."""
+    varies = matrix.diagonal() > 0
+    std = np.sqrt(matrix.diagonal()[varies])
+    correlation = matrix[np.ix_(varies, varies)] / np.outer(std, std)
+    root = correlation_root(correlation)
+    has_root = np.all(np.abs(correlation - root @ root.T) <= SYMMETRY_TOLERANCE)
+    return bool(has_root and not matrix[~varies].any())
 
 
 def is_positive_definite(matrix: Floats) -> bool:

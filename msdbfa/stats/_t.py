@@ -13,7 +13,7 @@ from msdbfa._core.integrate.factor import factor_t
 from msdbfa._core.integrate.general import general_t
 from msdbfa._core.threads import resolve_threads
 from msdbfa._typing import Floats
-from msdbfa.stats import _checks, _scale
+from msdbfa.stats import _checks, _scale, _singular
 from msdbfa.stats._checks import as_floats, as_positive, as_vector, warn_if_inaccurate
 from msdbfa.stats._scale import FactorScale, as_scale, default_rtol, dimension, suits_quadrature
 
@@ -21,6 +21,7 @@ LOG_ROUNDING = 1e-13  # the relative rounding error of a huge log probability, w
 # Up to this dimension, the general integrator is quicker than sampling many factors.
 MATRIX_FIRST = general_t.MAX_DIMENSION
 PROBABILITY_RTOL, MOMENT_RTOL = 5e-7, 1e-7  # the default tolerances where quadrature is used
+SINGULAR_RTOL = 5e-4  # the default tolerance for a singular scale, which is sampled at any rank
 
 
 class Boxes(NamedTuple):
@@ -33,6 +34,7 @@ class Boxes(NamedTuple):
     df: float
     rtol: float
     is_batch: bool
+    is_singular: bool
 
     def as_given(self, values: Floats) -> Any:
         """Drop the axis of rows, unless the caller gave one."""
@@ -46,10 +48,12 @@ def check_boxes(
     lower: ArrayLike | None,
     loc: ArrayLike | None,
     rtol: float | None,
-    quadrature_rtol: float = PROBABILITY_RTOL,
+    for_moments: bool = False,
 ) -> Boxes:
     """Check the arguments that the three public functions share."""
-    checked = as_scale(scale)
+    scale, upper, lower, loc = _checks.aligned_by_labels(scale, upper, lower, loc)
+    checked = as_scale(scale, may_be_singular=not for_moments)
+    is_singular = not (isinstance(checked, FactorScale) or _scale.is_positive_definite(checked))
     d = dimension(checked)
     high = as_floats(upper, "upper", finite=False)
     low = np.array(-np.inf) if lower is None else as_floats(lower, "lower", finite=False)
@@ -69,8 +73,11 @@ def check_boxes(
         raise ValueError(f"lower exceeds upper in row {row}, column {column}.")
     loc = np.zeros(d) if loc is None else as_vector(loc, "loc", d)
     df = as_positive(df, "df")
-    rtol = default_rtol(checked, quadrature_rtol) if rtol is None else as_positive(rtol, "rtol", 1)
-    return Boxes(low, high, loc, checked, df, rtol, is_batch)
+    if rtol is None:
+        quadrature_rtol = MOMENT_RTOL if for_moments else PROBABILITY_RTOL
+        rtol = SINGULAR_RTOL if is_singular else default_rtol(checked, quadrature_rtol)
+    rtol = as_positive(rtol, "rtol", 1)
+    return Boxes(low, high, loc, checked, df, rtol, is_batch, is_singular)
 
 
 def integrate(
@@ -120,6 +127,8 @@ def general_arguments(boxes: Boxes) -> tuple[Floats, Floats, Floats, float, floa
 
 def general_log_probability(boxes: Boxes) -> tuple[Floats, ...]:
     """Return the log probability and its error under a general matrix."""
+    if boxes.is_singular:
+        return _singular.log_probability(*general_arguments(boxes)[:-1])
     return general_t.log_probability(*general_arguments(boxes))
 
 
@@ -146,17 +155,18 @@ def t_cdf(
     rtol: float | None = None,
     return_error: bool = False,
 ) -> Any:
-    """Return P(lower < X < upper) for a multivariate t vector X.
+    """Return P(lower < X <= upper) for a multivariate t vector X.
 
     The result is deterministic: a row gives the same bits alone, in any batch and on any number
-    of threads.
+    of threads. Series and frames that have the same labels are paired by those labels.
 
     Parameters
     ----------
     upper : array-like of shape (d,) or (n, d)
         The upper limits, which may be infinite. A scalar applies to every coordinate.
     scale : FactorScale or array-like of shape (d, d)
-        The symmetric positive definite scale matrix. A general one may have d up to 256.
+        The symmetric positive semi-definite scale matrix. A general one may have d up to 256, and
+        may be singular, as that of Tukey's contrasts is.
     df : float
         The degrees of freedom: any positive number, or ``np.inf`` for the normal distribution.
     lower : array-like of shape (d,) or (n, d), optional
@@ -165,7 +175,7 @@ def t_cdf(
         The location; 0 by default.
     rtol : float, optional
         The relative tolerance of the probability, however small that is. The default is 5e-7 for
-        up to three factors or a general matrix of up to three dimensions, and otherwise 5e-4.
+        up to three factors or a nonsingular matrix of up to three dimensions, and otherwise 5e-4.
     return_error : bool, default=False
         Whether to return an estimate of the error too.
 
@@ -205,7 +215,7 @@ def t_logcdf(
     rtol: float | None = None,
     return_error: bool = False,
 ) -> Any:
-    """Return log P(lower < X < upper) for a multivariate t vector X, also where P underflows.
+    """Return log P(lower < X <= upper) for a multivariate t vector X, also where P underflows.
 
     Parameters
     ----------
@@ -242,7 +252,8 @@ def truncated_t_moments(
     Parameters
     ----------
     upper, scale, df, lower, loc
-        As for `t_cdf`. Each lower limit must be less than its upper one.
+        As for `t_cdf`. Each lower limit must be less than its upper one, and the scale must not be
+        singular.
     rtol : float, optional
         The tolerance of the mean, in standard deviations of the truncated distribution.
         Covariances may be off five times as much. The default is 1e-7 where that of
@@ -265,7 +276,7 @@ def truncated_t_moments(
     >>> print(mean.round(5), cov.round(5))
     [-1.] [[1.]]
     """
-    boxes = check_boxes(upper, scale, df, lower, loc, rtol, MOMENT_RTOL)
+    boxes = check_boxes(upper, scale, df, lower, loc, rtol, for_moments=True)
     if np.any(boxes.lower == boxes.upper):
         row, column = np.argwhere(boxes.lower == boxes.upper)[0]
         raise ValueError(f"lower equals upper in row {row}, column {column}, so the box is empty.")

@@ -2,6 +2,7 @@ import itertools
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -237,7 +238,7 @@ def test_redundant_factors_cost_no_accuracy():
     ("change", "message"),
     [
         ({"scale": [[1, 2], [2, 1]]}, "scale must be positive definite"),
-        ({"scale": [[2, 2], [2, 2]]}, "scale must be positive definite"),
+        ({"scale": [[0, 0], [0, -1]]}, "scale must be positive definite"),
         ({"scale": [[1, 0.5], [0, 1]]}, "scale must be symmetric"),
         ({"scale": np.ones((2, 3))}, "scale must be a square"),
         ({"scale": [[1, 0], [0, np.nan]]}, "scale must not contain NaN"),
@@ -259,6 +260,21 @@ def test_redundant_factors_cost_no_accuracy():
 def test_errors_name_the_argument(function, change, message):
     with pytest.raises(ValueError, match=message):
         function(**{"upper": [1, 1], "scale": np.eye(2), "df": 3} | change)
+
+
+def test_a_singular_scale_has_no_moments():
+    with pytest.raises(ValueError, match="scale must be positive definite"):
+        truncated_t_moments([1, 1], [[2, 2], [2, 2]], 3)
+
+
+def test_labelled_arguments_are_paired_by_label():
+    matrix, names = np.asarray(random_scale(FactorScale, 3, 1)), list("abc")
+    scale = pd.DataFrame(matrix, names, names).iloc[[2, 0, 1], [1, 2, 0]]
+    upper, lower, loc = [1, 2, 3.0], [-1, -2, 0.5], [0.1, 0.7, -0.4]
+    labelled = {"lower": pd.Series(lower, names)[::-1], "loc": pd.Series(loc, names)[::-1]}
+    expected = t_cdf(upper, matrix, 4, lower=lower, loc=loc)
+    assert t_cdf(pd.Series(upper, names), scale, 4, **labelled) == expected
+    assert t_cdf(pd.DataFrame([upper], columns=names), scale, 4, **labelled) == [expected]
 
 
 def test_an_empty_box_has_no_moments():

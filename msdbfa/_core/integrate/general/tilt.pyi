@@ -1,1 +1,3 @@
-# This module has only C functions, which its .pxd file declares.
+from msdbfa._typing import Floats
+
+def saddle_shifts(gram: Floats, lower: Floats, upper: Floats, mixings: Floats) -> Floats: ...

@@ -5,9 +5,12 @@ shifts each conditional normal so as to minimise the largest importance weight, 
 point problem. Any tilt leaves the estimate unbiased, so a few digits are enough here.
 """
 
+import numpy as np
+
 from libc.math cimport INFINITY, M_SQRT1_2, erfc, exp, expm1, fabs, isinf, log, sqrt
 from libc.string cimport memcpy, memset
 
+from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.common.matrices cimport cholesky, cholesky_solve, dot
 from msdbfa._core.integrate.general.types cimport clip
 
@@ -304,3 +307,28 @@ cdef double mean_squared_distance(const SeparatedBox* separated) noexcept nogil:
             + separated.mean_shift[k] * (separated.centre[k] + separated.mean_shift[k])
         )
     return total
+
+
+def saddle_shifts(gram, lower, upper, mixings):
+    """Return the (m, d) mean shifts at the saddle point, for each of m values of t.
+
+    The arguments are those of a SeparatedBox, but `gram` may be singular.
+    """
+    cdef int i, k, d = len(gram), m = len(mixings)
+    cdef Memory memory = Memory()
+    cdef SeparatedBox separated
+    cdef double* unused_tilt = memory.take(d)
+    cdef const double* mixing = doubles(mixings, (m,), "mixings")
+    shifts = np.empty((m, d))
+    cdef double* shift = output(shifts)
+    place_separated(&separated, d, memory.take(separated_size(d)))
+    memcpy(separated.gram, doubles(gram, (d, d), "gram"), d * d * sizeof(double))
+    memcpy(separated.lower, doubles(lower, (d,), "lower"), d * sizeof(double))
+    memcpy(separated.upper, doubles(upper, (d,), "upper"), d * sizeof(double))
+    for k in range(d):
+        separated.width[k] = separated.upper[k] - separated.lower[k]
+    for i in range(m):
+        memset(separated.centre, 0, d * sizeof(double))
+        solve_tilt(&separated, mixing[i], unused_tilt)
+        memcpy(shift + i * d, separated.mean_shift, d * sizeof(double))
+    return shifts

@@ -52,7 +52,10 @@ def add_distant_groups(screening: Screening, all_rows: Problem, leader: Run) -> 
         partition = _partition_with_distant(distant_labels, extended.problem, leader)
         if partition is not None:
             run = extended.run_from_partition(partition)
-            if extended.try_to_beat(run, -np.inf if rival.collapsed else rival.score, extended.tol):
+            # A rival that has given its own components to these rows is no longer the leader's
+            # clustering. It is this run's optimum, so the two would only tie.
+            is_lost = rival.collapsed or _are_already_components(distant_labels, rival.groups)
+            if extended.try_to_beat(run, -np.inf if is_lost else rival.score, extended.tol):
                 return [run]
     return []
 

@@ -106,3 +106,12 @@ def test_mghfa_keeps_its_groups_beside_one_huge_value(seed):
     with pytest.warns(UserWarning, match="outlying"):
         model = MGHFA(2, 1, random_state=0).fit(X)
     assert finds(model, y, slice(1, None))
+
+
+def test_a_few_distant_rows_are_the_second_component():
+    def is_found(seed):
+        is_far = np.arange(2000) < 7
+        X = np.random.default_rng(seed).normal(size=(2000, 5)) + 40 * is_far[:, None]
+        return adjusted_rand_score(is_far, MTFA(2, random_state=seed).fit(X).labels_) == 1
+
+    assert all(map(is_found, range(10)))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -39,7 +39,7 @@ _INITIAL_FACTORS = 1  # n_factors="auto" starts with this many for the rows and 
 
 
 @document
-class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
+class MatrixMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixture):
     """A mixture for rows that are a x b matrices, such as variables by times.
 
     X has the shape (n_samples, a, b). Under component g, ``X[i].ravel()`` has the distribution
@@ -218,6 +218,10 @@ class MatrixMixture(TransformerMixin, BaseMixture, auto_wrap_output_keys=None):
     def n_factors_(self) -> tuple[int, ...]:
         """The numbers of factors of the rows and of the columns."""
         return tuple(q for _, q in self._fitted_sides)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._mixture.parameters.dimensions.n_factor_scores
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return each matrix's factor scores under its most probable component.

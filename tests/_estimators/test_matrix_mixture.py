@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
+from sklearn.pipeline import make_pipeline
 
 import msdbfa
 from catalogue import finds, with_holes
@@ -183,3 +184,20 @@ def test_new_matrices_must_have_the_fitted_shape():
     X = matrices("t", 60)[0]
     with pytest.raises(ValueError, match=r"shape \(6, 4\), but the model expects \(4, 6\)"):
         MatrixMixture(law="t").fit(X).predict(X.transpose(0, 2, 1))
+
+
+def test_set_output_reaches_a_matrix_mixture():
+    matrices = np.random.default_rng(1).normal(size=(80, 3, 4))
+    steps = make_pipeline(MatrixMixture(2, random_state=0)).set_output(transform="pandas")
+    assert isinstance(steps.fit_transform(matrices), pd.DataFrame)
+
+
+@pytest.mark.parametrize("container", ["pandas", "polars"])
+@pytest.mark.parametrize("n_factors", [(2, 3), (0, 1)])
+def test_the_factor_scores_of_matrices_have_names(container, n_factors):
+    matrices = np.random.default_rng(1).normal(size=(80, 3, 4))
+    model = MatrixMixture(1, n_factors, law="normal").fit(matrices)
+    scores = model.transform(matrices)
+    frame = model.set_output(transform=container).transform(matrices)
+    assert list(frame.columns) == [f"matrixmixture{k}" for k in range(np.prod(n_factors))]
+    assert_allclose(frame.to_numpy().ravel(), scores.ravel())

@@ -1,6 +1,6 @@
 """The names and kinds of a table's columns, and their check against those of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -21,6 +21,15 @@ class Header:
     labels: tuple[str, ...] | None = None  # the names as text, even if they were numbers or tuples
     is_text: bool = False  # whether all the names were text, as scikit-learn's feature names are
     kinds: Kinds = field(default_factory=dict)
+    # The names with their own types, unless all are text. Releases before 0.4.0 kept none.
+    keys: tuple[Any, ...] | None = field(default=None, compare=False)
+
+    @classmethod
+    def from_names(cls, names: Sequence[Any]) -> Self:
+        """Return the header of a frame's columns, without kinds."""
+        is_text = all(isinstance(name, str) for name in names)
+        keys = None if is_text else tuple(names)
+        return cls(len(names), tuple(map(str, names)), is_text, keys=keys)
 
     @property
     def is_positional(self) -> bool:
@@ -50,6 +59,8 @@ class Header:
         """Return a column as users name it in a mapping: by its label, or else its position."""
         if self.labels is None or self.is_positional:
             return j
+        if self.keys:
+            return self.keys[j]
         if not self.is_text:
             with suppress(ValueError):
                 return int(self.labels[j])
@@ -63,6 +74,8 @@ class Header:
             raise ValueError(f"{parameter} names {column!r}, but several columns have that name.")
         if str(column) in labels and not (is_number and self.is_text):
             return labels.index(str(column))
+        if self.keys and isinstance(column, Hashable) and column in set(self.keys):
+            return self.keys.index(column)  # an equal label of another type, as 410 is to 410.0
         has_positions = self.is_text or self.is_positional
         if is_number and has_positions and 0 <= column < self.n_columns:
             return int(column)

@@ -85,10 +85,7 @@ def _dask_input(X: Any) -> ModuleType | None:
 def _open_and_check(X: Any, expected: FittedColumns | None) -> tuple[Header, RawTable]:
     """Open a table in memory, and check its columns against a fit's before any cell is read."""
     table = open_table(X)
-    header = Header(table.n_columns)
-    if table.names is not None:
-        is_text = all(isinstance(name, str) for name in table.names)
-        header = Header(table.n_columns, tuple(map(str, table.names)), is_text)
+    header = Header(table.n_columns) if table.names is None else Header.from_names(table.names)
     if expected is None:
         return header, table
     expected.header.check(header, expected.owner)

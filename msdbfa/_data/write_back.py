@@ -52,7 +52,7 @@ def as_pandas(values: Floats, header: Header) -> Any:
         import pandas as pd
     except ImportError as error:
         raise ImportError("as_frame=True needs pandas: pip install pandas") from error
-    frame = pd.DataFrame(values, columns=[header.key(j) for j in range(header.n_columns)])
+    frame = pd.DataFrame(values, columns=pd.Index(list(map(header.key, range(header.n_columns)))))
     for j, kind in header.kinds.items():
         if kind.texts:
             codes = np.nan_to_num(values[:, j], nan=-1).astype(np.intp)

@@ -48,6 +48,7 @@ class TableEstimator(BaseEstimator, ABC):
         "n_features_in_",
         "feature_names_in_",
         "_other_names",
+        "_keys",
         "_kinds",
     )
 
@@ -107,6 +108,7 @@ class TableEstimator(BaseEstimator, ABC):
         self.n_features_in_ = header.n_columns
         self._kinds = header.kinds
         self._other_names = None if header.is_text else header.labels  # names that are not text
+        self._keys = header.keys
         if header.is_text:
             self.feature_names_in_ = np.array(header.labels, dtype=object)
 
@@ -117,7 +119,7 @@ class TableEstimator(BaseEstimator, ABC):
         if hasattr(self, "feature_names_in_"):
             names = tuple(map(str, self.feature_names_in_))
             return Header(self.n_features_in_, names, True, self._kinds)
-        return Header(self.n_features_in_, self._other_names, False, self._kinds)
+        return Header(self.n_features_in_, self._other_names, False, self._kinds, self._keys)
 
     @property
     def _fitted_columns(self) -> FittedColumns:

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from msdbfa._data.containers import is_pandas
+from msdbfa._io.labels import decode_label, encode_label
 
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
@@ -38,7 +39,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, Mapping):
         if all(isinstance(key, str) for key in value):
             return {"dict": {key: encode(item) for key, item in value.items()}}
-        return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
+        return {"items": [[encode_label(key), encode(item)] for key, item in value.items()]}
     if is_pandas(value) and value.ndim == 1:  # its index may name classes
         return {"series": [encode(value.index.tolist()), encode(value.to_numpy())]}
     if hasattr(value, "__array__"):
@@ -67,7 +68,7 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
         case "dict":
             return {key: decode(item, classes) for key, item in content.items()}
         case "items":
-            return dict(decode(content, classes))
+            return {decode_label(key): decode(item, classes) for key, item in content}
         case "series":
             return _series(*decode(content, classes))
         case "array":

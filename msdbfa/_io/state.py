@@ -1,5 +1,6 @@
 """A fit's header, columns, labels and results as plain values and arrays, and back."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from msdbfa._data.relations import Relation
 from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.report import FitReport
 from msdbfa._io.archive import Tree
+from msdbfa._io.labels import decode_label, encode_label
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
@@ -49,6 +51,7 @@ def header_state(header: Header) -> Tree:
     return {
         "feature_names": labels if header.is_text else [],
         "other_names": [] if header.is_text else labels,
+        "typed_names": [encode_label(key) for key in header.keys or ()],
         "kinds": [_kind_state(j, kind) for j, kind in header.kinds.items()],
     }
 
@@ -56,10 +59,13 @@ def header_state(header: Header) -> Tree:
 def restored_header(state: Tree, n_columns: int) -> Header:
     """Undo ``header_state``."""
     labels = tuple(map(str, state["feature_names"] or state["other_names"]))
+    keys = None
+    with suppress(ImportError):  # without pandas, its labels are known by their text
+        keys = tuple(map(decode_label, state["typed_names"])) or None
     if len(labels) not in (0, n_columns):
         raise ValueError("the number of names is not the number of columns")
     kinds = _restored_kinds(state, n_columns)
-    return Header(n_columns, labels or None, bool(state["feature_names"]), kinds)
+    return Header(n_columns, labels or None, bool(state["feature_names"]), kinds, keys)
 
 
 def columns_state(columns: Columns) -> Tree:

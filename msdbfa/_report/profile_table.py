@@ -73,7 +73,7 @@ def profile_table(
         levels = kind.level_names() if is_categorical else [None]
         part: dict[str, NDArray[Any]] = {
             "cluster": np.arange(G)[:, None],
-            "column": np.array(header.key(j), dtype=object),
+            "column": np.fromiter([header.key(j)], object),  # a label may be a tuple
             "level": np.array(levels, dtype=object),
             "size": np.bincount(groups, block.row_weights, G)[:, None],
             "observed": np.bincount(groups, block.row_weights * ~np.isnan(block.X[:, 0]), G)[

@@ -44,10 +44,11 @@ def unversioned_pickle(attributes: Tree) -> Tree:
 
 
 def _upgraded_mixture(estimator: Any, state: Tree) -> Tree:
-    """Add the keys that a mixture's state gained in versions 2 and 3."""
+    """Add the keys that a mixture's state gained in versions 2 to 4."""
     parameters = signature(public_class(estimator)).parameters
     added = {
         "other_names": [],
+        "typed_names": [],
         "classes": [],
         "fit_report_": FitReport(state["n_iter_"], "unknown")._as_plain(),
         "lazy_labels": False,
@@ -126,7 +127,7 @@ def restore_old_fit(estimator: Any, state: Tree, version: int) -> None:
         case "MixtureClassifier":
             estimator._restore(_upgraded_classifier(state))
         case "View":
-            estimator._restore({"kinds": [], "mask": None} | state)
+            estimator._restore({"kinds": [], "mask": None, "typed_names": []} | state)
         case "ModelSearch":
             screened = np.zeros(len(state["results_"]["rank"]), dtype=bool)
             state["results_"].setdefault("screened", screened)

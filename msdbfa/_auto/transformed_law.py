@@ -7,16 +7,20 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from msdbfa._data.columns import Columns
 from msdbfa._data.containers import RawTable, in_memory
 from msdbfa._data.header import Header
 from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._model.prediction import Predictor
-from msdbfa._preprocess.powers import Powers
+from msdbfa._model.quadrature import converged_sum
+from msdbfa._preprocess.powers import MAX_RESULT, Powers
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._typing import Floats
+
+# Undoing a power can make a tail far heavier, so a moment is given only if this little of it comes
+# from the outermost part of the column's table.
+MAX_OUTER_FRACTION = 1e-6
 
 
 def _in_user_positions(columns: Columns, sources: list[int], n_columns: int) -> Columns:
@@ -88,12 +92,26 @@ class TransformedLaw(FrozenLaw):
     def _draw(self, n: int, rng: np.random.Generator) -> Floats:
         return self._in_user_units(super()._draw(n, rng))
 
-    def ppf(self, q: ArrayLike) -> Any:
-        """Return the quantiles at some probabilities from 0 to 1, for a law of one column."""
-        quantiles = super().ppf(q)
+    def _quantiles(self, probabilities: Floats, is_upper: bool) -> Any:
+        quantiles = super()._quantiles(probabilities, is_upper)
         if not self._powers_among(self._free):
             return quantiles
-        return self._in_user_units(np.reshape(quantiles, (-1, 1))).reshape(np.shape(q))[()]
+        return self._in_user_units(np.reshape(quantiles, (-1, 1))).reshape(probabilities.shape)[()]
+
+    def _integrated_moment(self, order: int, centre: float = 0.0) -> float:
+        """Return a moment of a lone column whose power is not 1, or infinity if it has none.
+
+        The result is infinity for any other law too.
+        """
+        powers = self._powers.get(self._free[0])
+        if len(self._free) > 1 or powers is None or powers.power[0] == 1:
+            return np.inf
+        transformed, masses = self._column_law.nodes()
+        values = self._in_user_units(transformed.reshape(-1, 1)).reshape(masses.shape)
+        # Huge values are clipped, which would hide that the sum diverges.
+        is_exact = np.abs(values).max(axis=1) < np.sqrt(MAX_RESULT) * powers.unit[0]
+        terms = masses[is_exact] * (values[is_exact] - centre) ** order
+        return converged_sum(terms, MAX_OUTER_FRACTION)
 
     def _linear_law(self) -> FrozenLaw:
         """Return the law of the transformed columns, or refuse if a transform is not linear."""
@@ -107,10 +125,17 @@ class TransformedLaw(FrozenLaw):
         return FrozenLaw(self._whole, self._header, self._free, self._given)
 
     def mean(self) -> Floats:
-        """Return the means, of shape (k,), or refuse if a column has a power other than 1."""
+        """Return the means, of shape (k,).
+
+        A column with a power other than 1 is refused, unless it is alone and its tails are light.
+        """
+        if np.isfinite(mean := self._integrated_moment(1)):
+            return np.array([mean])
         return self._in_user_units(self._linear_law().mean()[None])[0]
 
     def cov(self) -> Floats:
-        """Return the (k, k) covariance matrix, or refuse if a column has a power other than 1."""
+        """Return the (k, k) covariance matrix, or refuse as :meth:`mean` does."""
+        if np.isfinite(self._integrated_moment(2)):
+            return np.array([[self._integrated_moment(2, self.mean()[0])]])
         units = np.array([self._powers[j].unit[0] if j in self._powers else 1 for j in self._free])
         return self._linear_law().cov() * np.outer(units, units)

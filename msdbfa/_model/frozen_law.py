@@ -8,10 +8,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from msdbfa import _options
-from msdbfa._data.containers import RawTable, as_cells, as_frame, in_memory, is_absent, open_table
+from msdbfa._data.containers import RawTable, as_cells, as_frame, is_absent, open_table
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
 from msdbfa._data.reading import check_values
@@ -20,8 +19,10 @@ from msdbfa._data.write_back import decode_levels
 from msdbfa._model import moments
 from msdbfa._model.imputation import drawn_values
 from msdbfa._model.one_column import OneColumn
+from msdbfa._model.points import select_by_labels, shaped_draws
 from msdbfa._model.prediction import Predictor
 from msdbfa._model.quadrature import converged_sum
+from msdbfa._model.univariate import UnivariateMethods
 from msdbfa._typing import Floats
 
 COVARIANCE_DRAWS = 100_000  # a simulated covariance is then good to 0.5% of its scale
@@ -35,7 +36,7 @@ def _refuse_unseen(encoder: Encoder) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FrozenLaw:
+class FrozenLaw(UnivariateMethods):
     """The law of some columns, as ``marginal`` and ``conditional`` return it.
 
     Its columns keep the names or the positions that they have in the model. It is a law of what the
@@ -98,7 +99,8 @@ class FrozenLaw:
 
     def marginal(self, columns: Any) -> Self:
         """Return the law of one column, or of a list of them, by name or by position."""
-        is_single = isinstance(columns, str) or not np.iterable(columns)
+        is_label = isinstance(columns, tuple) and columns in (self._header.keys or ())
+        is_single = is_label or isinstance(columns, str) or not np.iterable(columns)
         if not (free := self._positions([columns] if is_single else columns, "columns")):
             raise ValueError("columns must name at least one column.")
         return replace(self, _free=free)
@@ -110,8 +112,8 @@ class FrozenLaw:
         """
         if not hasattr(values, "items"):
             raise ValueError(f"values must be a mapping from columns to values; got {values!r}.")
+        positions = self._positions([column for column, _ in values.items()], "values")
         values = dict(values.items())
-        positions = self._positions(values, "values")
         if not (free := [j for j in self._free if j not in positions]):
             raise ValueError("values names every column, so there is none left to describe.")
         if any(np.ndim(value) for value in values.values()):
@@ -128,12 +130,10 @@ class FrozenLaw:
     def _points(self, x: Any) -> tuple[Floats, tuple[int, ...]]:
         """Return x as rows of the free columns, and the shape of one result for each."""
         k = len(self._free)
+        x = select_by_labels(x, self._header, self._free, self._given)
         if as_frame(x) is not None:
             table = open_table(x)
-            names = list(map(str, table.names or ()))
             shape = (table.n_rows,)
-            if table.n_columns != k or (self._header.is_text and names != self.columns):
-                raise ValueError(f"x must have the columns {self.columns}; got {table.names}.")
         else:
             cells = as_cells(x)
             if k == 1 and (cells.ndim < 2 or cells.shape[-1] != 1):
@@ -149,15 +149,16 @@ class FrozenLaw:
 
         Parameters
         ----------
-        x : array-like of shape (..., k), or data frame
-            The points. If there is one column, the last axis may be left out. A missing value is
-            integrated out.
+        x : array-like of shape (..., k), data frame or series
+            The points. A frame, or a series that is one row, is read by its labels. If there is one
+            column, the last axis may be left out, and a missing value gives NaN. Among several
+            columns, a missing value is integrated out.
 
         Returns
         -------
         float or ndarray of shape (...)
         """
-        points, shape = self._points(in_memory(x))
+        points, shape = self._points(x)
         is_possible = ~np.isinf(points).any(axis=1)
         for k, kind in self._header_of(self._free).kinds.items():
             x_k = points[:, k]
@@ -168,6 +169,8 @@ class FrozenLaw:
         X[:, : len(self._free)] = points[is_possible]
         scores = np.full(len(points), -np.inf)
         scores[is_possible] = self._fitted.score_samples(X)
+        if len(self._free) == 1:
+            scores[np.isnan(points[:, 0])] = np.nan
         return (scores - self._fitted.score_samples(self._row[None])).reshape(shape)[()]
 
     def pdf(self, x: Any) -> Any:
@@ -202,12 +205,13 @@ class FrozenLaw:
         Returns
         -------
         ndarray of shape (*size, k)
-            As in SciPy, axes of length 1 are dropped. It holds objects if any column holds text.
+            As in SciPy's multivariate laws, axes of length 1 are dropped. But if there is one
+            column, a tuple is the very shape of the result. It holds objects if a column is text.
         """
         counts = [_options.check_integer("size", n, 0) for n in np.atleast_1d(size).tolist()]
         rng = np.random.default_rng(_options.draw_seed(random_state))
         cells = decode_levels(self._draw(int(np.prod(counts)), rng), self._header_of(self._free))
-        return cells.reshape(*counts, len(self._free)).squeeze()[()]
+        return shaped_draws(cells, size)
 
     @cached_property
     def _memberships(self) -> Floats:
@@ -285,13 +289,17 @@ class FrozenLaw:
             matrix[np.ix_(uncensored, uncensored)] = self._uncensored_covariance(means[uncensored])
         return matrix
 
-    @cached_property
-    def _one_column(self) -> OneColumn:
+    def _check_one_column(self) -> None:
         if len(self._free) > 1:
             raise ValueError(
-                f"cdf and ppf are for one column, but this law has {len(self._free)}. Choose one "
+                f"This method is for one column, but the law has {len(self._free)}. Choose one "
                 f"first, as with marginal({self.columns[0]!r})."
             )
+
+    # An old pickle may hold a table without far tails as ``_one_column``, so that name is avoided.
+    @cached_property
+    def _column_law(self) -> OneColumn:
+        self._check_one_column()
         if not self._fitted.columns.used[0]:
             raise ValueError(
                 f"Column {self._header.name(self._free[0])} is nominal, so its levels have no "
@@ -299,20 +307,17 @@ class FrozenLaw:
             )
         return OneColumn(self._fitted, self._row, 0)
 
-    def cdf(self, x: Any) -> Any:
-        """Return the probability of no more than each value, for a law of one column."""
-        x = in_memory(x)
-        column = self._one_column
+    def _tail(self, x: Any, is_upper: bool, in_logs: bool) -> Any:
+        column = self._column_law
+        x = select_by_labels(x, self._header, self._free, self._given)
         points, shape = self._points(x)
-        if np.isnan(points).any():
-            raise ValueError("x holds a missing value.")
-        probabilities = column.cdf(points[:, 0])
-        return probabilities.reshape(shape if as_frame(x) is not None else np.shape(x))[()]
+        is_known = ~np.isnan(points[:, 0])
+        tails = np.full(len(points), np.nan)
+        tails[is_known] = column.tail(points[is_known, 0], is_upper, in_logs)
+        return tails.reshape(shape if as_frame(x) is not None else np.shape(x))[()]
 
-    def ppf(self, q: ArrayLike) -> Any:
-        """Return the quantiles at probabilities from 0 to 1, for a law of one column."""
-        probabilities = np.asarray(q, dtype=np.float64)
-        if not np.all((probabilities >= 0) & (probabilities <= 1)):
-            raise ValueError("q must hold probabilities from 0 to 1.")
-        values = self._one_column.ppf(probabilities.ravel())[:, None]
+    def _quantiles(self, probabilities: Floats, is_upper: bool) -> Any:
+        is_known = ~np.isnan(probabilities.ravel())
+        values = np.full((probabilities.size, 1), np.nan)
+        values[is_known, 0] = self._column_law.quantiles(probabilities.ravel()[is_known], is_upper)
         return decode_levels(values, self._header_of(self._free)).reshape(probabilities.shape)[()]

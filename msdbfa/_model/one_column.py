@@ -10,6 +10,8 @@ from msdbfa._model.prediction import Predictor
 from msdbfa._model.quadrature import Tabulated
 from msdbfa._typing import Floats
 
+LATENT_SLACK = 1e-6  # exceeds the relative rounding error of a latent quantile
+
 
 class OneColumn:
     """The law of column j, which is not nominal, given the values of ``row`` that are not NaN.
@@ -61,8 +63,8 @@ class OneColumn:
         thresholds = self._fitted.parameters.thresholds[0]
         return self._fitted.columns.latent.recorded(latent, self._j, thresholds)
 
-    def cdf(self, x: Floats) -> Floats:
-        """Return the probability of no more than each value."""
+    def tail(self, x: Floats, is_upper: bool, in_logs: bool = False) -> Floats:
+        """Return the probability of more than each value or of no more, or its logarithm."""
         kind, ends = self._kind, x
         if kind is not None and kind.name == "ordinal":
             ends = np.r_[-np.inf, self._cuts, np.inf][np.searchsorted(kind.levels, x, "right")]
@@ -70,11 +72,20 @@ class OneColumn:
             ends = np.where(x < 0, -np.inf, count_scale(np.floor(np.abs(x)) + 0.5))
         elif kind is not None:
             ends = np.select([x < kind.limits[0], x >= kind.limits[1]], [-np.inf, np.inf], x)
-        return self._table.cdf(ends)
+        return self._table.tail(ends, is_upper, in_logs)
 
-    def ppf(self, probabilities: Floats) -> Floats:
-        """Return the least values whose ``cdf`` reaches some probabilities."""
-        return self._recorded(self._table.ppf(probabilities))
+    def quantiles(self, probabilities: Floats, is_upper: bool) -> Floats:
+        """Return the least values whose cdf rises, or whose sf falls, to some probabilities."""
+        latent = self._table.quantiles(probabilities, is_upper)
+        values = self._recorded(latent)
+        if self._kind is None:
+            return values
+        # At the very probability of a level, rounding may put the latent value just past its cut.
+        lower_values = self._recorded(latent * (1 - LATENT_SLACK * np.sign(latent)) - LATENT_SLACK)
+        tails = self.tail(lower_values, is_upper)
+        suffices = tails <= probabilities if is_upper else tails >= probabilities
+        is_cut = self._kind.is_discrete | (lower_values == self._kind.limits[0])
+        return np.where(suffices & is_cut, lower_values, values)
 
     def nodes(self) -> tuple[Floats, Floats]:
         """Return (m, k) values and their masses, which give the column's moments."""

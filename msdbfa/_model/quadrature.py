@@ -2,14 +2,16 @@
 
 The variable is stretched by an inverse hyperbolic sine, which makes power tails exponential. Panels
 are halved until a polynomial matches the log density in each, so far tails keep their digits.
+A tail that is too slight for the table is integrated in the same way when it is asked for.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
+from scipy.special import logsumexp
 
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Bools, Floats, Ints
 
 DEGREE = 10  # of the Chebyshev polynomial in each panel
 TOLERANCE = 1e-6  # bounds a polynomial's last two coefficients, and so the density's relative error
@@ -21,12 +23,16 @@ FIRST_EDGES = np.array([1.0, 2, 3, 5, 9, 20, 50, 110, 200])  # stretched; the la
 POWER_TAIL = 1e7  # this many scales out, densities lose digits, so a tail is continued as a power
 MIN_LOG_DENSITY = -1e200  # stands for minus infinity
 MAX_OUTER_MASS = 1e-9  # with more mass in the outermost panels, the tails are too heavy
+MIN_TABULATED_TAIL = 1e-30  # the mass below MAX_DEPTH is negligible beside a larger probability
+MAX_STRETCHED = 720.0  # its hyperbolic sine is beyond the largest float
 NEWTON_STEPS = 60
+MAX_NEWTON_EXCESS = 10.0  # further beyond a quantile, rounding may swamp the slope of a log tail
 MAX_OUTER_FRACTION = 0.01  # a moment does not exist if an outermost panel adds more of it
 
 _NODES = chebyshev.chebpts2(DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE))
 _POINTS, _WEIGHTS = legendre.leggauss(12)
+_TO_GAUSS_POINTS = chebyshev.chebvander(_POINTS, DEGREE) @ _TO_COEFFICIENTS
 
 
 class Tabulated:
@@ -41,45 +47,61 @@ class Tabulated:
         self._log_density = log_density
         self._centre, self._scale = peaks[0], scales[0]
         self._reach = np.arcsinh((np.ptp(peaks) + POWER_TAIL * scales.max()) / scales[0])
-        edges = np.unique([*-FIRST_EDGES, *self._stretched(peaks), *FIRST_EDGES])
+        self._peaks = self._stretched(peaks)
+        edges = np.unique([*-FIRST_EDGES, *self._peaks, *FIRST_EDGES])
         ends = np.column_stack([edges[:-1], edges[1:]])
-        last_errors, highest = np.inf, -np.inf
-        done_ends, done_heights = [], []
-        for halving in range(MAX_HALVINGS + 1):
-            u = ends.mean(axis=1, keepdims=True) + np.diff(ends) / 2 * _NODES
-            heights = self._stretched_log_density(u)
-            highest = max(highest, heights.max())
-            errors = np.abs(heights @ _TO_COEFFICIENTS[-2:].T).max(axis=1)
-            is_smooth = (errors < TOLERANCE) | ((errors < NOISE_LEVEL) & (errors > last_errors / 4))
-            is_done = is_smooth & (np.ptp(heights, axis=1) < MAX_LOG_RANGE)
-            if halving == MAX_HALVINGS or len(ends) > MAX_PANELS:
-                heights[~is_done] = np.median(heights[~is_done], axis=1, keepdims=True)
-                is_done[:] = True
-            done_ends.append(ends[is_done])
-            done_heights.append(heights[is_done])
-            is_open = ~is_done & (heights.max(axis=1) > highest - MAX_DEPTH)
-            if not is_open.any():
-                break
-            low, high = ends[is_open].T
-            last_errors = errors[is_open].repeat(2)
-            ends = np.column_stack([low, (low + high) / 2, (low + high) / 2, high]).reshape(-1, 2)
-        ends, heights = np.vstack(done_ends), np.vstack(done_heights) - highest
+        ends, heights, _ = self._refined(ends, np.zeros(len(ends), dtype=np.intp))
+        highest = heights.max()
+        heights -= highest
         order = np.argsort(ends[:, 0])
         order = order[heights[order].max(axis=1) > -MAX_DEPTH]
         self._low, self._high = ends[order].T
         self._coefficients = _TO_COEFFICIENTS @ heights[order].T
         masses = self._gauss_rule(np.arange(len(order)), self._low, self._high)[1].sum(axis=1)
         self._coefficients[0] -= np.log(masses.sum())
+        self._log_total = highest + np.log(masses.sum())
         self._masses = masses / masses.sum()
         is_outermost = np.abs(ends[order]).max(axis=1) == FIRST_EDGES[-1]
         if self._masses[is_outermost].sum() > MAX_OUTER_MASS:
             raise ValueError("The tails are too heavy to be integrated in double precision.")
 
+    def _refined(self, ends: Floats, integrals: Ints) -> tuple[Floats, Floats, Ints]:
+        """Halve (m, 2) panels until each is smooth, or is negligible in the integral that it is in.
+
+        Return the smooth panels, the log densities at their nodes, and their integrals' numbers.
+        """
+        last_errors = np.full(len(ends), np.inf)
+        highest = np.full(integrals.max() + 1, -np.inf)
+        done = []
+        for halving in range(MAX_HALVINGS + 1):
+            u = ends.mean(axis=1, keepdims=True) + np.diff(ends) / 2 * _NODES
+            heights = self._stretched_log_density(u)
+            np.maximum.at(highest, integrals, heights.max(axis=1))
+            errors = np.abs(heights @ _TO_COEFFICIENTS[-2:].T).max(axis=1)
+            is_smooth = (errors < TOLERANCE) | ((errors < NOISE_LEVEL) & (errors > last_errors / 4))
+            is_done = is_smooth & (np.ptp(heights, axis=1) < MAX_LOG_RANGE)
+            is_last = (halving == MAX_HALVINGS) | (np.bincount(integrals)[integrals] > MAX_PANELS)
+            is_flattened = is_last & ~is_done
+            heights[is_flattened] = np.median(heights[is_flattened], axis=1, keepdims=True)
+            is_done |= is_last
+            done.append((ends[is_done], heights[is_done], integrals[is_done]))
+            is_open = ~is_done & (heights.max(axis=1) >= highest[integrals] - MAX_DEPTH)
+            if not is_open.any():
+                break
+            low, high = ends[is_open].T
+            last_errors = errors[is_open].repeat(2)
+            integrals = integrals[is_open].repeat(2)
+            ends = np.column_stack([low, (low + high) / 2, (low + high) / 2, high]).reshape(-1, 2)
+        ends, heights, integrals = map(np.concatenate, zip(*done, strict=True))
+        return ends, heights, integrals
+
     def _stretched(self, x: Floats) -> Floats:
-        return np.arcsinh((x - self._centre) / self._scale)
+        with np.errstate(over="ignore"):
+            return np.arcsinh((x - self._centre) / self._scale)
 
     def _unstretched(self, u: Floats) -> Floats:
-        return self._centre + self._scale * np.sinh(u)
+        with np.errstate(over="ignore"):
+            return self._centre + self._scale * np.sinh(u)
 
     def _stretched_log_density(self, u: Floats) -> Floats:
         """Return the log density of the stretched variable, continued linearly in the tails."""
@@ -103,17 +125,55 @@ class Tabulated:
         u = low[:, None] + half * (1 + _POINTS)
         return u, half * _WEIGHTS * self._density(panels, u)
 
-    def cdf(self, x: Floats) -> Floats:
-        """Return the probability of no more than each value."""
-        u = self._stretched(x)
-        below = np.append(0, self._masses.cumsum())
-        panels = np.maximum(np.searchsorted(self._low, u) - 1, 0)
-        low, high = self._low[panels], self._high[panels]
-        within = self._gauss_rule(panels, low, np.clip(u, low, high))[1].sum(axis=1)
-        return np.where(u >= self._high[-1], 1.0, np.minimum(below[panels] + within, 1))
+    def _tabulated_tail(self, u: Floats, side: int) -> Floats:
+        """Return the table's mass below (``side`` 1) or above (-1) some stretched values."""
+        starts, stops = (ends[::side] for ends in [self._low, self._high][::side])
+        before = np.append(0, self._masses[::side].cumsum())
+        indices = np.maximum(np.searchsorted(side * starts, side * u) - 1, 0)
+        panels = np.arange(len(self._masses))[::side][indices]
+        inside = np.clip(u, self._low[panels], self._high[panels])
+        within = side * self._gauss_rule(panels, starts[indices], inside)[1].sum(axis=1)
+        return np.where(side * u >= side * stops[-1], 1.0, np.minimum(before[indices] + within, 1))
 
-    def _tail_quantiles(self, probabilities: Floats, side: int) -> Floats:
-        """Return quantiles of the lower (``side`` 1) or upper (-1) tail, by safeguarded Newton."""
+    def _is_far(self, u: Floats, tails: Floats, side: int) -> Bools:
+        """Mark the finite values whose tails may lie largely beyond the table."""
+        return np.isfinite(u) & ((tails < MIN_TABULATED_TAIL) | (-side * u > self._reach))
+
+    def _far_log_tail(self, u: Floats, side: int) -> Floats:
+        """Return the log mass below (``side`` 1) or above (-1) stretched values, without the table.
+
+        The mass between each value and the next one outward is an integral of its own.
+        """
+        starts, indices = np.unique(-side * u, return_inverse=True)
+        edges = np.unique([*starts, *-side * self._peaks, *starts[-1] + FIRST_EDGES])
+        edges = edges[edges >= starts[0]]
+        ends = np.sort(-side * np.column_stack([edges[:-1], edges[1:]]))
+        integrals = np.searchsorted(starts, edges[:-1], "right") - 1
+        ends, heights, integrals = self._refined(ends, integrals)
+        by_panel = logsumexp(heights @ _TO_GAUSS_POINTS.T, axis=1, b=np.diff(ends) / 2 * _WEIGHTS)
+        log_masses = np.full(len(starts), -np.inf)
+        np.logaddexp.at(log_masses, integrals, by_panel)
+        return np.logaddexp.accumulate(log_masses[::-1])[::-1][indices] - self._log_total
+
+    def tail(self, x: Floats, is_upper: bool, in_logs: bool) -> Floats:
+        """Return the probability above or below each value, or its logarithm."""
+        u = self._stretched(x)
+        side = -1 if is_upper else 1
+        tails = self._tabulated_tail(u, side)
+        is_far = self._is_far(u, tails, side)
+        far_logs = self._far_log_tail(u[is_far], side) if is_far.any() else np.empty(0)
+        if not in_logs:
+            tails[is_far] = np.exp(far_logs)
+            return tails
+        with np.errstate(divide="ignore"):
+            logs = np.log(tails)
+        logs[is_far] = far_logs
+        is_large = tails > 0.5  # its logarithm has its digits in the other tail
+        logs[is_large] = np.log1p(-self.tail(x[is_large], not is_upper, in_logs=False))
+        return logs
+
+    def _tabulated_quantiles(self, probabilities: Floats, side: int) -> Floats:
+        """Return stretched quantiles of the lower (``side`` 1) or upper (-1) tail, by Newton."""
         order = np.arange(len(self._masses))[::side]
         before = np.append(0, self._masses[order].cumsum())
         indices = np.maximum(np.searchsorted(before, probabilities) - 1, 0)
@@ -129,14 +189,39 @@ class Tabulated:
             near, far = np.where(excess < 0, u, near), np.where(excess > 0, u, far)
             u = u - side * excess / self._density(panels, u[:, None])[:, 0]
             u = np.where((u - near) * (u - far) <= 0, u, (near + far) / 2)
-        return self._unstretched(u)
+        return u
 
-    def ppf(self, probabilities: Floats) -> Floats:
-        """Return the quantiles, each from its nearer tail."""
-        values = np.where(probabilities > 0.5, np.inf, -np.inf)
-        for side, tails in ((1, probabilities), (-1, 1 - probabilities)):
-            is_nearer = (tails > 0) & (tails <= 0.5)
-            values[is_nearer] = self._tail_quantiles(tails[is_nearer], side)
+    def _far_quantiles(self, probabilities: Floats, u: Floats, side: int) -> Floats:
+        """Return stretched quantiles beyond the table, given values near its end to start from.
+
+        Newton's method is applied to log(-log(tail)), which is nearly straight for a normal tail.
+        """
+        near = u + side  # the root stays between near and far
+        far = np.full_like(u, -side * MAX_STRETCHED)
+        for _ in range(NEWTON_STEPS):
+            log_tails = self._far_log_tail(u, side)
+            excess = np.log(log_tails / np.log(probabilities))
+            near, far = np.where(excess < 0, u, near), np.where(excess > 0, u, far)
+            log_rates = self._stretched_log_density(u) - self._log_total - log_tails
+            with np.errstate(over="ignore", invalid="ignore"):
+                u = u - side * excess * log_tails * np.exp(-log_rates)
+                is_trusted = ((u - near) * (u - far) <= 0) & (excess < MAX_NEWTON_EXCESS)
+            u = np.where(is_trusted, u, (near + far) / 2)
+            if np.all(np.abs(excess * log_tails) < TOLERANCE):
+                break
+        return u
+
+    def quantiles(self, probabilities: Floats, is_upper: bool) -> Floats:
+        """Return the values with some probabilities above or below, each from its nearer tail."""
+        below, above = [probabilities, 1 - probabilities][:: -1 if is_upper else 1]
+        values = np.where(below > 0.5, np.inf, -np.inf)
+        for side, all_tails in ((1, below), (-1, above)):
+            is_nearer = (all_tails > 0) & (all_tails <= 0.5)
+            tails = all_tails[is_nearer]
+            u = self._tabulated_quantiles(np.maximum(tails, MIN_TABULATED_TAIL), side)
+            if (is_far := self._is_far(u, tails, side)).any():
+                u[is_far] = self._far_quantiles(tails[is_far], u[is_far], side)
+            values[is_nearer] = self._unstretched(u)
         return values
 
     def nodes(self, cuts: Floats) -> tuple[Floats, Floats]:
@@ -148,11 +233,8 @@ class Tabulated:
         return self._unstretched(u), masses
 
 
-def converged_sum(terms: Floats) -> float:
+def converged_sum(terms: Floats, max_outer_fraction: float = MAX_OUTER_FRACTION) -> float:
     """Return the sum of (m, k) terms at some ``nodes``, or infinity if the tails keep adding."""
     sizes = np.abs(terms).sum(axis=1)
-    return (
-        np.inf
-        if max(sizes[0], sizes[-1]) > MAX_OUTER_FRACTION * sizes.sum()
-        else float(terms.sum())
-    )
+    keeps_adding = max(sizes[0], sizes[-1]) > max_outer_fraction * sizes.sum()
+    return np.inf if keeps_adding else float(terms.sum())

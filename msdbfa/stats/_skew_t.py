@@ -14,24 +14,30 @@ from msdbfa._core.integrate.factor import sdb_density
 from msdbfa._core.integrate.general import general_t
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.columns import Columns
+from msdbfa._data.containers import is_pandas
 from msdbfa._data.header import Header
 from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._model.laws.full_sdb import FullSdb, factor_form
 from msdbfa._model.laws.sdb import Sdb
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Parameters
+from msdbfa._model.points import floats_or_nan, select_by_labels, shaped_draws
 from msdbfa._model.prediction import Predictor
+from msdbfa._model.univariate import UnivariateMethods
 from msdbfa._typing import Floats
 from msdbfa.stats import _checks
 from msdbfa.stats._checks import as_floats, as_positive, as_vector, warn_if_inaccurate
 from msdbfa.stats._scale import FactorScale, as_scale, default_rtol, dimension, suits_quadrature
 
 
-class sdb_skew_t:
+class sdb_skew_t(UnivariateMethods):
     """The SDB skew-t distribution, frozen in the manner of `scipy.stats`.
 
     It is the law of ``loc + (skewness * abs(V) + E) / sqrt(W)``, where V is standard normal in p
     dimensions, E is normal with covariance `scale`, and ``df * W`` is chi-squared.
+
+    If the parameters are series or frames, their labels name the variables, and points are read by
+    those labels. If p is 1, the law has SciPy's univariate methods too, such as `sf` and `ppf`.
 
     Parameters
     ----------
@@ -53,9 +59,15 @@ class sdb_skew_t:
     (5,)
     """
 
+    _names: list[Any] | None = None  # the variables' labels
+
     def __init__(
         self, loc: ArrayLike, skewness: ArrayLike, scale: FactorScale | ArrayLike, df: float
     ) -> None:
+        scale, loc, skewness = _checks.aligned_by_labels(scale, loc, skewness)
+        parameters: list[Any] = [loc, skewness, scale]
+        labels = (list(value.axes[-1]) for value in parameters if is_pandas(value))
+        self._names = next((n for n in labels if not Header.from_names(n).is_positional), None)
         self._scale = as_scale(scale)
         self._loc = as_vector(loc, "loc", dimension(self._scale))
         self._skewness = as_vector(skewness, "skewness", len(self._loc))
@@ -72,8 +84,8 @@ class sdb_skew_t:
 
         Parameters
         ----------
-        x : array-like of shape (..., p)
-            The points. If p is 1, the last axis may be left out.
+        x : array-like of shape (..., p), data frame or series
+            The points. If p is 1, the last axis may be left out, and a missing value gives NaN.
 
         Returns
         -------
@@ -102,7 +114,8 @@ class sdb_skew_t:
         Returns
         -------
         ndarray of shape (*size, p)
-            As in SciPy, axes of length 1 are dropped.
+            As in SciPy's multivariate laws, axes of length 1 are dropped. But if p is 1, a tuple is
+            the very shape of the result.
         """
         counts = np.atleast_1d(size)
         if counts.ndim > 1 or (counts.size and (counts.dtype.kind not in "iu" or counts.min() < 0)):
@@ -120,7 +133,7 @@ class sdb_skew_t:
         if np.isfinite(self._df):
             with np.errstate(divide="ignore"):  # a tiny df draws beyond the largest float
                 spread /= np.sqrt(rng.chisquare(self._df, (n, 1)) / self._df)
-        return (self._loc + spread).reshape(*counts, p).squeeze()[()]
+        return shaped_draws(self._loc + spread, size)
 
     def mean(self) -> Floats:
         """Return the mean, of shape (p,). It is NaN for ``df <= 1``."""
@@ -143,6 +156,10 @@ class sdb_skew_t:
         shared = 2 / np.pi * inflation - self._mean_of_half_t() ** 2
         return inflation * cov + shared * np.outer(self._skewness, self._skewness)
 
+    @property
+    def _header(self) -> Header:
+        return Header(len(self._loc)) if self._names is None else Header.from_names(self._names)
+
     @cached_property
     def _law(self) -> FrozenLaw:
         """The distribution as a mixture of one component."""
@@ -160,14 +177,14 @@ class sdb_skew_t:
         parameters.loadings[:] = loadings
         parameters.skewness[..., 0] = self._skewness
         columns = Columns(np.ones(p, dtype=bool), self._loc, np.sqrt(noise), ())
-        return FrozenLaw._of(Predictor(law, parameters, columns, None), Header(p))
+        return FrozenLaw._of(Predictor(law, parameters, columns, None), self._header)
 
     def marginal(self, columns: Any) -> FrozenLaw:
-        """Return the law of one variable, or of a list of them. They keep their positions."""
+        """Return the law of one variable, or of a list of them, by label or by position."""
         return self._law.marginal(columns)
 
-    def conditional(self, values: Mapping[int, float]) -> FrozenLaw:
-        """Return the law of the other variables, given a mapping from positions to values.
+    def conditional(self, values: Mapping[Any, float]) -> FrozenLaw:
+        """Return the law of the other variables, given a mapping from some variables to values.
 
         Examples
         --------
@@ -177,13 +194,14 @@ class sdb_skew_t:
         """
         return self._law.conditional(values)
 
-    def cdf(self, x: ArrayLike) -> Any:
-        """Return the probability of no more than each value, if p is 1."""
-        return self._law.cdf(x)
+    def _check_one_column(self) -> None:
+        self._law._check_one_column()
 
-    def ppf(self, q: ArrayLike) -> Any:
-        """Return the quantiles at some probabilities, if p is 1."""
-        return self._law.ppf(q)
+    def _tail(self, x: Any, is_upper: bool, in_logs: bool) -> Any:
+        return self._law._tail(x, is_upper, in_logs)
+
+    def _quantiles(self, probabilities: Floats, is_upper: bool) -> Any:
+        return self._law._quantiles(probabilities, is_upper)
 
     def _mean_of_half_t(self) -> float:
         if np.isinf(self._df):
@@ -191,15 +209,17 @@ class sdb_skew_t:
         return np.sqrt(self._df / np.pi) / special.poch((self._df - 1) / 2, 0.5)
 
     def _log_density(self, x: ArrayLike) -> Any:
-        points = as_floats(x, "x", finite=False)
         p, scale = len(self._loc), self._scale
+        x = select_by_labels(x, self._header, list(range(p)))
+        points = floats_or_nan(x, "x") if p == 1 else as_floats(x, "x", finite=False)
         if p == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
         if points.shape[-1:] != (p,):
             raise ValueError(f"x must have {p} values along its last axis; got {points.shape}.")
         rows = points.reshape(-1, p)
         finite = np.isfinite(rows).all(axis=1)
-        values, errors = np.full(len(rows), -np.inf), np.zeros(len(rows))
+        values = np.where(np.isnan(rows[:, 0]), np.nan, -np.inf)
+        errors = np.zeros(len(rows))
         if isinstance(scale, FactorScale):
             arguments = (self._loc, self._skewness, scale._fewest_loadings, scale.noise, self._df)
             rtol = np.full(finite.sum(), default_rtol(scale))
@@ -208,7 +228,7 @@ class sdb_skew_t:
             results = self._general_log_density(rows[finite], scale)
         values[finite], errors[finite] = results
         promised = 1e-6 if suits_quadrature(scale) else 1e-3
-        warn_if_inaccurate(errors, promised * np.maximum(1, np.abs(values)), stacklevel=3)
+        warn_if_inaccurate(errors, promised * np.fmax(1, np.abs(values)), stacklevel=3)
         return values.reshape(points.shape[:-1])[()]
 
     def _general_log_density(self, rows: Floats, scale: Floats) -> tuple[Floats, Floats]:

@@ -213,7 +213,7 @@ def test_multiple_imputation_covers_a_mean():
         (lambda m: m.conditional({"age": "old"}), "'age'.*'old'"),
         (lambda m: m.marginal(["age", "mass"]).cdf(1), "one column"),
         (lambda m: m.marginal(["age", "mass"]).logpdf([1, 2, 3]), "2 values"),
-        (lambda m: m.marginal(["age", "mass"]).logpdf(PATIENTS[["mass", "age"]]), "the columns"),
+        (lambda m: m.marginal(["age", "mass"]).logpdf(PATIENTS[["mass", "lead"]]), "the columns"),
         (lambda m: m.marginal("ward").ppf(0.5), "nominal"),
         (lambda m: m.marginal("age").ppf(5), "from 0 to 1"),
     ],

@@ -23,6 +23,7 @@ enter_build_folder() {
     local folder
     folder=$cache/source-$(cksum <<<"$checkout" | cut -d ' ' -f 1)
     mkdir -p "$folder/build" && cd "$folder"
+    exec 9>"$folder.lock" && flock 9 # one build at a time
     find . -mindepth 1 -maxdepth 2 ! -path ./build ! -path ./build/cython -prune -exec rm -rf {} +
     copy
 }

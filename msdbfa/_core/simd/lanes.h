@@ -130,10 +130,12 @@ INLINE int v_any(vmask mask) { return vmaxvq_u32((uint32x4_t)mask) != 0; }
 /* NEON's minimum and maximum are NaN if either argument is. That follows the rule above only if
  * the first argument is a number, so they serve where it is a constant, as it is in most calls. */
 INLINE vec v_min(vec a, vec b) {
-    return __builtin_constant_p(a[0]) ? NEON(vminq)(a, b) : v_select(v_less(a, b), a, b);
+    if (__builtin_constant_p(a[0])) return NEON(vminq)(a, b);
+    return v_select(v_less(a, b), a, b);
 }
 INLINE vec v_max(vec a, vec b) {
-    return __builtin_constant_p(a[0]) ? NEON(vmaxq)(a, b) : v_select(v_less(b, a), a, b);
+    if (__builtin_constant_p(a[0])) return NEON(vmaxq)(a, b);
+    return v_select(v_less(b, a), a, b);
 }
 INLINE vec v_sqrt(vec x) { return NEON(vsqrtq)(x); }
 #elif VECTOR_BYTES == 16

@@ -5,6 +5,9 @@
 #include <pythread.h>
 #include <structmember.h>
 #include <stdlib.h>
+#undef PyMODINIT_FUNC
+#define PyMODINIT_FUNC PyObject *
+#define CYTHON_FALLTHROUGH
 #endif
 #include <float.h>
 #include <math.h>

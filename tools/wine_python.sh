@@ -33,11 +33,21 @@ case $versions in
 esac
 # pip reads the markers of requirements as on Linux, so it misses the two that only Windows needs.
 cached "$versions" make_python "${wanted[@]}" colorama tzdata
+# Polars needs ProcessPrng, which Wine 8 lacks. This library forwards it to an older equivalent.
+if [ ! -f "$cache/$versions/bcryptprimitives.dll" ]; then
+    printf '%s\n' EXPORTS 'ProcessPrng = advapi32.SystemFunction036' >"$scratch/random.def"
+    step zig clang --target=x86_64-windows-gnu -x c -c /dev/null -o "$scratch/empty.obj"
+    step zig lld-link /dll /noentry "/def:$scratch/random.def" "/out:$cache/$versions/bcryptprimitives.dll" \
+        "$scratch/empty.obj"
+fi
 wheel=$(find "$checkout/dist" -name '*win_amd64.whl' -printf '%T@ %p\n' | sort -n | tail -n 1 | cut -d ' ' -f 2-)
 cached "$versions/wheel" install_wheel "$wheel" "$(cksum <"$wheel")"
 
 export WINEPREFIX=$cache/wine WINEDEBUG=-all WINEPATH="Z:$cache/$versions;Z:$cache/$versions/Library/bin"
 # Microsoft's own libraries come first. Wine's copy of the C library lacks functions that NumPy uses.
 export WINEDLLOVERRIDES="mscoree,mshtml=;ucrtbase,vcomp140,vcruntime140,vcruntime140_1,msvcp140=n,b"
+# Under Wine, root could write to a read-only file, which no user of Windows can.
+as_user=()
+[ "$(id -u)" != 0 ] || as_user=(setpriv --bounding-set -dac_override)
 # Windows' Python cannot start on some of Linux's files and terminals, so it gets pipes.
-: | env -u PYTHONPATH -u PYTHONDONTWRITEBYTECODE wine "$cache/$versions/python.exe" "$@" 2>&1 | cat
+: | env -u PYTHONPATH -u PYTHONDONTWRITEBYTECODE "${as_user[@]}" wine "$cache/$versions/python.exe" "$@" 2>&1 | cat

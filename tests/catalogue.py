@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MSTFA, MTFA, ModelSearch, SDBMixture
+from msdbfa._io import archive
 
 FACTOR_MODELS = [MSDBFA, MFA, MTFA, MSTFA, MCFUSTFA, MGHFA]
 MODELS = [*FACTOR_MODELS, SDBMixture]
@@ -110,3 +112,14 @@ def warnings_of(call, *arguments, **options):
     """Return a call's result, and the texts of its warnings."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         return call(*arguments, **options), [str(warning.message) for warning in caught]
+
+
+def rewrite(path, header=None, **arrays):
+    """Change or, with None, drop some parts of a saved file, and give it a checksum to match."""
+    with np.load(path) as old:
+        fields = json.loads(old["header"].item()) | (header or {})
+        contents = {name: value for name, value in {**old, **arrays}.items() if value is not None}
+    np.savez(path, **contents | {"header": json.dumps(fields)})
+    with suppress(ValueError):  # a file that cannot even be read needs no checksum
+        fields["checksum"] = archive._checksum(archive.read(path))
+    np.savez(path, **contents | {"header": json.dumps(fields)})

@@ -4,6 +4,7 @@ Arrays are stored under their paths in the tree, and all else in a JSON header.
 """
 
 import errno
+import hashlib
 import json
 import zipfile
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from msdbfa._io.atomic_write import replacing
 
 FORMAT = "msdbfa"
 FORMAT_VERSION = 4
+FIRST_WITH_CHECKSUM = 4  # the version of the format
 
 Tree = dict[str, Any]  # nested dicts, whose leaves are arrays or values that JSON can hold
 
@@ -34,10 +36,29 @@ def _take_arrays(tree: Tree, arrays: Tree, prefix: str = "") -> Tree:
     return rest
 
 
+def _checksum(tree: Tree) -> str:
+    """Return the SHA-256 of a tree's plain values, and of each array's path, form and content."""
+    arrays: Tree = {}
+    rest = _take_arrays({key: value for key, value in tree.items() if key != "checksum"}, arrays)
+    digest = hashlib.sha256(json.dumps(rest).encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(json.dumps([name, array.dtype.str, array.shape]).encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def verify_checksum(tree: Tree) -> None:
+    """Refuse a tree from ``read`` that is not what was written, if its format can tell."""
+    is_expected = "checksum" in tree or tree["format_version"] >= FIRST_WITH_CHECKSUM
+    if is_expected and tree.get("checksum") != _checksum(tree):
+        raise ValueError("its checksum is wrong, so an array or a value was lost, cut or changed")
+
+
 def write(path: str | PathLike[str], tree: Tree) -> None:
     """Write a tree to a file. An existing file is replaced only once the new one is complete."""
     arrays: Tree = {}
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION} | _take_arrays(tree, arrays)
+    tree = {"format": FORMAT, "format_version": FORMAT_VERSION} | tree
+    header = _take_arrays(tree, arrays) | {"checksum": _checksum(tree)}
     with replacing(path) as file:
         np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
 
@@ -93,7 +114,8 @@ def read(path: str | PathLike[str]) -> Tree:
             if tree["format"] != FORMAT or not tree["format_version"] >= 1:
                 raise ValueError("its header names another format")
             is_readable = tree["format_version"] <= FORMAT_VERSION  # else it is refused below
-            for name in archive if is_readable else ():
+            array_names = [name for name in archive if name != "header"]
+            for name in array_names if is_readable else ():
                 *branches, leaf = name.split("/")
                 branch = tree
                 for key in branches:

@@ -117,9 +117,13 @@ def load_from(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
         if not isinstance(tree["estimator"], dict):
             raise ValueError("it names no estimator")
         version = tree["format_version"]
+        state = tree
         if version < FORMAT_VERSION:
+            from msdbfa._io.legacy.shapes import check_shapes
             from msdbfa._io.legacy.states import nested_file
 
-            tree = nested_file(tree)
-        _check_numbers(tree)
-        return _rebuild(tree, classes, version)
+            state = nested_file(tree)
+            check_shapes(state)
+        _check_numbers(state)
+        archive.verify_checksum(tree)
+        return _rebuild(state, classes, version)

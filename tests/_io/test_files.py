@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from catalogue import groups, normal_groups
+from catalogue import groups, normal_groups, rewrite
 from msdbfa import MFA, MSDBFA, AutoCluster, MixtureClassifier, load
 
 NOBODY = 65534
@@ -124,7 +124,8 @@ def test_nan_in_a_file_is_refused_unless_it_enters_no_prediction(tmp_path, estim
     floats = [name for name, values in arrays.items() if values.dtype.kind == "f" and values.size]
     for name in {re.sub(r"\d+", "", name): name for name in floats}.values():  # one of each kind
         np.savez(path, **arrays | {name: arrays[name] * np.nan})
-        if name.startswith(("results_", "profiles", "moments")):
+        rewrite(path)  # as if the model had been saved with these values
+        if name.startswith(("results_", "profiles", "moments", "lowest")):
             assert_array_equal(load(path).predict_proba(X), estimator.predict_proba(X))
         else:
             with pytest.raises(ValueError, match="NaN|no centre"):

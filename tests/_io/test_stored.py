@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from catalogue import everything, groups, name_of, winner, with_holes
+from catalogue import everything, groups, name_of, rewrite, winner, with_holes
 from msdbfa import MCFUSTFA, MFA, MSDBFA, ModelSearch, load
 from processes import output_of, start
 
@@ -143,13 +143,6 @@ def test_results_that_the_third_release_pickled_still_open():
 def saved(tmp_path):
     MSDBFA(2, random_state=0).fit(X).save(tmp_path / "m.npz")
     return tmp_path / "m.npz"
-
-
-def rewrite(path, header=None, **arrays):
-    with np.load(path) as old:
-        text = json.dumps(json.loads(old["header"].item()) | (header or {}))
-        contents = {**old, "header": text, **arrays}
-    np.savez(path, **{name: value for name, value in contents.items() if value is not None})
 
 
 def test_a_damaged_file_never_gives_another_model(saved):

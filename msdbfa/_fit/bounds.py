@@ -19,12 +19,25 @@ def min_component_size(model: Model, data: Dataset) -> float:
         n_rows = tuning.MIN_SIZE_FREE_LOADINGS + tuning.ROWS_PER_FACTOR * rank
     elif model.shared_noise:
         n_rows = tuning.MIN_SIZE_SHARED_SCALE
-    else:
-        n_rows = tuning.MIN_SIZE_SHARED_LOADINGS
+    else:  # shared loadings too can turn to pass through rank + 1 rows, whose noise then vanishes
+        n_rows = tuning.MIN_SIZE_SHARED_LOADINGS + rank
     block = data.subsample
     size = min(n_rows * data.row_weight, block.row_weights.sum() / (2 * model.n_components))
     class_sizes = np.bincount(block.row_labels + 1, block.row_weights)[1:]
     return float(np.min(tuning.MIN_CLASS_FRACTION * class_sizes[class_sizes > 0], initial=size))
+
+
+def has_exact_fit(model: Model, weights: Floats, data: Dataset) -> bool:
+    """Tell whether a component with a scale of its own has so few rows that its factors span them.
+
+    A fit accepts such a component if it is a known class or a distant group, or if the whole table
+    is tiny. Its likelihood then tells nothing of how well the model suits the data.
+    """
+    rank = model.rank(data.n_variables)
+    if model.shared_noise and (model.shared_loadings or not rank):
+        return False
+    n_rows = weights.min() * data.size / data.row_weight
+    return bool(data.n_variables and n_rows < tuning.MIN_SIZE_SHARED_SCALE + rank)
 
 
 class CollapseLimits(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from msdbfa._data.dataset import Dataset
+from msdbfa._fit.bounds import has_exact_fit
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts.partitions import StartingPartitions
@@ -41,6 +42,7 @@ class Entry:
     totals: Floats | None = None  # as in ``Assessment``; entries with one solution share the array
     scores: dict[str, float] = field(default_factory=dict)
     partition: Partition | None = None  # the solution's groups of the subsample
+    spurious: bool = False  # whether a component has too few rows for the scores to be trusted
     screened: bool = True  # whether the model has had only short fits
     seconds: float = 0.0
     error: str = ""  # why the model has no solution
@@ -50,6 +52,8 @@ class Entry:
         n_parameters = solution.model.n_parameters(data.n_variables)
         penalty = solution.model.penalty(solution.parameters)
         self.solution, self.totals = solution, totals
+        weights = solution.parameters.weights
+        self.spurious = solution.spurious or has_exact_fit(solution.model, weights, data)
         self.error = ""
         self.scores = information_criteria(totals, n_parameters) | {
             "log_likelihood": float(totals[0]),
@@ -59,7 +63,7 @@ class Entry:
 
     def score(self, criterion: str) -> float:
         """Return the value of a criterion, or infinity if the solution is missing or spurious."""
-        return self.scores[criterion] if self.solution and not self.solution.spurious else inf
+        return self.scores[criterion] if self.solution and not self.spurious else inf
 
     def is_nested_in(self, other: "Entry", p: int) -> bool:
         """Tell whether this entry's model of p variables is a special case of the other's."""

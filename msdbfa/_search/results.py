@@ -30,7 +30,7 @@ def _tabulate(table: list[tuple[Task, Entry]], criterion: str) -> dict[str, np.n
         **{name: [e.scores[name] if e.solution else np.nan for e in entries] for name in _SCORES},
         "n_iter": [len(solution.history) if solution else 0 for solution in solutions],
         "converged": [bool(solution and solution.converged) for solution in solutions],
-        "spurious": [bool(solution and solution.spurious) for solution in solutions],
+        "spurious": [bool(entry.solution and entry.spurious) for entry in entries],
         "screened": [entry.screened and not entry.error for entry in entries],
         "fit_time": [entry.seconds for entry in entries],
         "error": [entry.error for entry in entries],

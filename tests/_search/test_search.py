@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
-from catalogue import draw, groups, name_of, wine
+from catalogue import draw, groups, name_of, normal_groups, warnings_of, wine
 from msdbfa import MCFUSTFA, MFA, MSDBFA, MTFA, AutoCluster, ModelSearch, SDBMixture
 
 
@@ -203,3 +203,26 @@ def test_a_model_that_several_cells_share_is_listed_once():
 def test_auto_leaves_out_no_factors_where_the_law_needs_one():
     search = ModelSearch(MCFUSTFA(skew_in="factors", random_state=0), 2).fit(groups()[0])
     assert search.results_["n_factors"].min() == 1 and (search.results_["error"] == "").all()
+
+
+def test_search_does_not_crown_a_collapsed_component():
+    X, _ = profiles(1)
+    search, _ = warnings_of(lambda: ModelSearch(MFA(random_state=0)).fit(X))
+    assert np.bincount(search.labels_).min() > 3
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_shared_loadings_do_not_turn_to_fit_a_few_rows_exactly(seed):
+    search = ModelSearch(MFA(random_state=0), [3, 4, 5], [1, 2, 3], ["CUC", "CUU"])
+    search, _ = warnings_of(search.fit, profiles(seed)[0])
+    assert np.bincount(search.labels_).min() > search.best_params_["n_factors"] + 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_three_distant_rows_get_a_component_but_no_factors_of_their_own():
+    X, truth = normal_groups(0, [150, 3], [0, 25], 8)
+    search = ModelSearch(MFA(random_state=0), 2, 2).fit(X)
+    assert adjusted_rand_score(truth, search.labels_) == 1
+    results = pd.DataFrame(search.results_).set_index("constraints")
+    assert results.spurious["UUC"] and results.bic["UUC"] < search.bic(X)
+    assert search.best_params_["constraints"] in ("CCC", "CCU")

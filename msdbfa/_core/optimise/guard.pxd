@@ -8,8 +8,7 @@ cdef enum Verdict:
 
 
 # A component can shrink onto a flat (an affine subspace) through a few rows; see `min_df`. These
-# are
-# the numbers of rows, besides the first, on the usual such flat and on the widest.
+# are the numbers of rows, besides the first, on the usual such flat and on the widest.
 cdef struct Flats:
     double usual, widest
 
@@ -23,13 +22,14 @@ cdef class Guard:
     cdef const double* min_sizes
     cdef const double* may_be_tiny
     cdef Flats flats
+    cdef bint shares_flat  # whether the components can shrink only together, onto one flat
     cdef double n_rows
     cdef double min_size  # a run is checked at once if any component is smaller than this
     cdef bint diagonal_skew, allows_collapse
     # For each shape, the df that one unit acts like. It is 0 if the shape is fixed or unlike a df.
     cdef double* df_per_unit
     cdef double* is_shared  # for each shape, 1 if all the components share it
-    cdef double* sizes  # G: n_rows times the mixing weights
+    cdef double* sizes  # G: the rows that hold each component back from shrinking
     cdef double* needed_df  # G: the df that each component needs now
     cdef double* df_bounds  # G: the df for which the run's bounds were made
 

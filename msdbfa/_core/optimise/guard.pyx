@@ -82,6 +82,7 @@ cdef class Guard:
         self.min_sizes = doubles(min_sizes, (layout.G,), "The minimum sizes")
         self.may_be_tiny = doubles(may_be_tiny, (layout.G,), "may_be_tiny")
         self.flats = Flats(limits.flats[0], limits.flats[1])
+        self.shares_flat = limits.flats.is_shared
         self.n_rows = limits.n_rows
         self.diagonal_skew = limits.diagonal_skew
         self.allows_collapse = allows_collapse
@@ -109,7 +110,9 @@ cdef class Guard:
         cdef const double* row
         cdef Py_ssize_t g, k
         for g in range(layout.G):
-            self.sizes[g] = self.n_rows * table[g * layout.width + WEIGHT]
+            self.sizes[g] = self.n_rows
+            if not self.shares_flat:
+                self.sizes[g] *= table[g * layout.width + WEIGHT]
             for k in range(layout.s):
                 lowest_shape = min(lowest_shape, table[g * layout.width + SHAPES + k])
         fill_min_df(self.sizes, self.repeats, layout.G, layout.p, self.flats, self.needed_df)

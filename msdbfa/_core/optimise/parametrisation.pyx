@@ -84,13 +84,32 @@ cdef class Parametrisation:
             shape.min_u = working_scale(shape, shape.value_at_min_u)
             shape.u_range = working_scale(shape, shape.value_at_max_u) - shape.min_u
 
+    def coordinates(self, table):
+        """Return the coordinates x that nearly give a table."""
+        x = np.empty(self.n_coordinates)
+        self.encode(doubles(table, (self.G, self.width), "The parameter table"), output(x))
+        return x
+
     def feasible(self, table):
         """Return a table near the given one that keeps to the constraints and bounds."""
-        x = np.empty(self.n_coordinates)
+        x = self.coordinates(table)
         out = np.array(table)
-        self.encode(doubles(table, (self.G, self.width), "The parameter table"), output(x))
         self.decode(output(x), output(out))
         return out
+
+    def objective_and_gradient(self, x, table, statistics_at):
+        """Return the objective at x and its gradient, for checking one against the other.
+
+        `table` supplies the fixed parameters, and `statistics_at` makes a pass at a table.
+        """
+        cdef const double* point = doubles(x, (self.n_coordinates,), "The coordinates")
+        doubles(table, (self.G, self.width), "The parameter table")  # checks the shape
+        trial = np.array(table)
+        gradient = np.zeros(self.n_coordinates)
+        self.decode(point, output(trial))
+        statistics = statistics_at(trial)
+        cdef const double* sums = doubles(statistics, (1 + self.size,), "The statistics")
+        return self.objective(point, output(trial), sums, output(gradient)), gradient
 
     cdef void encode(self, const double* table, double* x) noexcept nogil:
         """Write coordinates x that nearly give `table`.

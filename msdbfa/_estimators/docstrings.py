@@ -26,7 +26,10 @@ _PARAMETERS = {
     :class:`MSDBFA` or :class:`MCFUSTFA`, in that order.""",
     "constraints": """str, default="UUU"
     Three letters, each C (constrained) or U (unconstrained). In order, a C makes the loadings equal
-    across components, the noise equal across components, and the standardised noise isotropic.""",
+    across components, the noise equal across components, and the standardised noise isotropic.
+    "common" gives common factor loadings: the components share the noise and one p x q matrix, and
+    differ only in the law of the factors. It is for :class:`MFA`, :class:`MTFA`, :class:`MSTFA`,
+    and :class:`MCFUSTFA` with ``skew_in="factors"``.""",
     "df": """{"free", "shared"} or float, default="free"
     The degrees of freedom: estimated for each component or once for all, or a fixed number above
     0, ``np.inf`` included. Estimates lie in [1, 200], or higher for few rows of many columns.""",
@@ -92,6 +95,11 @@ _ATTRIBUTES = {
     The skewness parameters.""",
 }
 
+_COMMON = """common_loadings_ : ndarray of shape (p, q)
+    Only with ``constraints="common"``: the matrix that the scores of ``transform`` multiply. Its
+    columns span every component's ``loadings_``. The factors have unit scale over all the rows, and
+    those that best separate the components come first."""
+
 _KINDS = """column_kinds_, limits_ : dict
     The kind of each column, and the limits of the censored ones.
 levels_, level_probabilities_ : dict of ndarray
@@ -127,6 +135,8 @@ def document(cls: T) -> T:
     notes = _PARAMETERS | _ATTRIBUTES | getattr(cls, "_parameter_notes", {})
     parameters = [f"{name} : {notes[name]}" for name in signature(cls).parameters]
     attributes = [f"{name} : {notes[name]}" for name in cls._arrays]
+    if getattr(cls, "_takes_common_loadings", False) or "skew_in" in signature(cls).parameters:
+        attributes.append(_COMMON)
     attributes += [_KINDS] if cls._takes_kinds else []
     sections = ["", "Parameters", "-" * 10, *parameters, "", "Attributes", "-" * 10]
     cls.__doc__ = "\n".join([cleandoc(cls.__doc__ or ""), *sections, *attributes, _RESULTS])

@@ -17,6 +17,7 @@ class MFA(FactorMixture):
     """A mixture of normal factor analyzers."""
 
     _takes_kinds = True
+    _takes_common_loadings = True
     _arrays = NORMAL_ARRAYS
 
     def __init__(

@@ -28,7 +28,7 @@ from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import StartingPartitions
 from msdbfa._io.archive import Tree
 from msdbfa._model.criteria import CRITERIA
-from msdbfa._model.model import CONSTRAINTS, Model
+from msdbfa._model.model import COMMON, CONSTRAINTS, Model
 from msdbfa._preprocess.artefacts import with_artefact_warnings
 from msdbfa._progress import progress
 from msdbfa._report.mixture_summary import summarise_search
@@ -122,7 +122,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         For a ``MatrixMixture`` a number serves rows and columns, and "auto" keeps its own
         ``n_factors``.
     constraints : "all", str or iterable of str, default="all"
-        The constraints to try; "all" is the eight from "CCC" to "UUU".
+        The constraints to try; "all" is the eight from "CCC" to "UUU". A list may also hold
+        "common".
     criterion : {"bic", "icl", "aic"}, default="bic"
         The information criterion to minimise.
     n_jobs : int, optional
@@ -197,10 +198,11 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         if not _options.is_auto("n_factors", self.n_factors):
             factors = _options.check_integers("n_factors", self.n_factors, lowest=0)
         requested = {
-            _options.check_choice("constraints", letters, ("all", *CONSTRAINTS))
+            _options.check_choice("constraints", letters, ("all", *CONSTRAINTS, COMMON))
             for letters in _options.check_list("constraints", self.constraints)
         }
         constraints = [letters for letters in CONSTRAINTS if requested & {letters, "all"}]
+        constraints += [COMMON] if COMMON in requested else []
         estimators = _options.check_list("estimator", self.estimator)
         if len(estimators) * len(components) * len(factors or [1]) * len(constraints) > MAX_MODELS:
             raise ValueError(f"The search has more models than the limit of {MAX_MODELS:,}.")
@@ -320,7 +322,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the winner's factor scores."""
-        return self._final_mixture()._map_rows(X, self._fitted_model().predictor.transform)
+        return self._final_mixture()._map_rows(X, self._fitted_model().factor_scores)
 
 
 # scikit-learn wraps these methods as it makes the class, and would drop an available_if decorator.

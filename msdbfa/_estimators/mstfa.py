@@ -26,6 +26,7 @@ class MSTFA(FactorMixture):
     """
 
     df: str | float
+    _takes_common_loadings = True
     _arrays = SKEW_T_ARRAYS
 
     def __init__(

@@ -19,6 +19,7 @@ class MTFA(FactorMixture):
 
     df: str | float
     _takes_kinds = True
+    _takes_common_loadings = True
     _arrays = T_ARRAYS
 
     def __init__(

@@ -15,7 +15,9 @@ from msdbfa._typing import Floats
 def min_component_size(model: Model, data: Dataset) -> float:
     """Return the size below which a component fits its few rows exactly, and is spurious."""
     rank = model.rank(data.n_variables)
-    if rank and not model.shared_loadings:
+    if model.is_common:  # a component has only a scale matrix of the factors to itself
+        n_rows = tuning.MIN_SIZE_SHARED_SCALE + rank
+    elif rank and not model.shared_loadings:
         n_rows = tuning.MIN_SIZE_FREE_LOADINGS + tuning.ROWS_PER_FACTOR * rank
     elif model.shared_noise:
         n_rows = tuning.MIN_SIZE_SHARED_SCALE
@@ -40,6 +42,14 @@ def has_exact_fit(model: Model, weights: Floats, data: Dataset) -> bool:
     return bool(data.n_variables and n_rows < tuning.MIN_SIZE_SHARED_SCALE + rank)
 
 
+class Flats(NamedTuple):
+    """The affine subspaces that a component can shrink onto."""
+
+    usual: float  # the dimension that a collapsed component usually has
+    widest: float
+    is_shared: bool = False  # whether all the components must shrink together, onto one subspace
+
+
 class CollapseLimits(NamedTuple):
     """What the compiled ``Guard`` of each run needs to know of its problem."""
 
@@ -47,18 +57,20 @@ class CollapseLimits(NamedTuple):
     noise_floor: Floats
     n_rows: float
     repeats: Floats  # how many times each component's commonest row counts
-    flats: tuple[float, float]  # the usual and the largest dimension of a collapsed component
+    flats: Flats
     diagonal_skew: bool
     shape_rules: list[tuple[str, float]]  # each shape's mode, and the df that one unit of it gives
 
 
-def flats(model: Model, p: int) -> tuple[float, float]:
+def flats(model: Model, p: int) -> Flats:
     """Return the usual and the largest dimension of a subspace that a component can shrink onto.
 
     A factor gives a line, and the skewness widens it to a plane. An affine subspace of dimension k
     passes through k + 1 rows, from which ``guard.min_df`` derives a lower bound on the df.
     """
-    return 2 if model.law.skew_columns else 1, model.rank(p) + 1
+    if model.is_common:  # the skewness lies in the space of the factors
+        return Flats(model.rank(p), model.rank(p), is_shared=True)
+    return Flats(2 if model.law.skew_columns else 1, model.rank(p) + 1)
 
 
 def shape_bounds(model: Model, p: int, min_df: Floats) -> Floats:

@@ -11,6 +11,7 @@ from msdbfa._data.header import Header
 from msdbfa._data.rows import Block
 from msdbfa._fit.report import FitReport
 from msdbfa._model import imputation, moments
+from msdbfa._model.common_factors import common_factor_scores
 from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
@@ -97,6 +98,7 @@ class FittedMixture(FittedModel):
     report: FitReport
     classes: list[str]  # the class names of the first components, if the known labels were text
     n_threads: int | None = None
+    common_loadings: Floats | None = None  # (p, q) like ``parameters``, if the model has them
 
     @property
     def mixture(self) -> "FittedMixture":
@@ -136,6 +138,12 @@ class FittedMixture(FittedModel):
 
     def law(self) -> FrozenLaw:
         return FrozenLaw._of(self.predictor, self.header)
+
+    def factor_scores(self, X: Floats) -> Floats:
+        """Return the rows' common factors, or else those of each row's likeliest component."""
+        if self.common_loadings is None:
+            return self.predictor.transform(X)
+        return common_factor_scores(self.predictor, self.common_loadings[self.columns.used], X)
 
     def means(self) -> Floats:
         """Return the (G, p) means of the components, with NaN where there is no mean."""

@@ -33,6 +33,10 @@ def check_size(model: Model, p: int, algorithm: str) -> None:
             f"{request} is above the limit of {MAX_WORK_PER_ROW:,} operations a row; lower "
             "n_factors or n_components, or choose another law."
         )
+    if model.is_common and p < 2:
+        raise FitError("constraints='common' needs two columns that vary and are not nominal.")
+    if algorithm == "aecm" and model.is_common:
+        raise FitError("constraints='common' has no AECM algorithm; use algorithm='auto'.")
     if algorithm == "aecm" and model.law.skew_in_factors:
         raise FitError("skew_in='factors' has no AECM algorithm; use algorithm='auto'.")
     if algorithm == "aecm" and model.law.diagonal_skew and p > MAX_AECM_COLUMNS:

@@ -7,7 +7,9 @@ from typing import Self
 
 import numpy as np
 
+from msdbfa._core.optimise.common_loadings import CommonLoadings
 from msdbfa._core.optimise.factor_coordinates import FactorCoordinates
+from msdbfa._core.optimise.factor_metric import FactorParametrisation
 from msdbfa._core.optimise.level_prior import LevelPrior
 from msdbfa._core.optimise.levels import LevelParametrisation
 from msdbfa._core.optimise.parametrisation import Parametrisation
@@ -23,6 +25,7 @@ from msdbfa._typing import Floats
 
 # In this order a constraint comes after all that are nested in it.
 CONSTRAINTS = ("CCC", "CCU", "CUC", "CUU", "UCC", "UCU", "UUC", "UUU")
+COMMON = "common"  # the constraint of common factor loadings
 PRIOR_ROWS = 1.0  # the prior on a column's levels weighs this many rows, over all the components
 
 
@@ -55,19 +58,29 @@ class Model:
         return bool(self.law.skew_columns) and len(self.kinds.discrete) < p
 
     @property
+    def is_common(self) -> bool:
+        """Whether the locations, loadings and skewness all lie in one space of q dimensions."""
+        return self.constraints == COMMON
+
+    @property
+    def _letters(self) -> str:
+        """The three letters of the constraints. Common factor loadings are a case of UCU."""
+        return "UCU" if self.is_common else self.constraints
+
+    @property
     def shared_loadings(self) -> bool:
         """Whether all components have the same loadings."""
-        return self.constraints[0] == "C"
+        return self._letters[0] == "C"
 
     @property
     def shared_noise(self) -> bool:
         """Whether all components have the same noise."""
-        return self.constraints[1] == "C"
+        return self._letters[1] == "C"
 
     @property
     def isotropic(self) -> bool:
         """Whether all variables have the same noise, in standardised units."""
-        return self.constraints[2] == "C"
+        return self._letters[2] == "C"
 
     def _ties(self, p: int) -> tuple[bool, ...]:
         """Tell which ties hold for p variables, by a constraint or for want of values to differ."""
@@ -77,6 +90,7 @@ class Model:
             self.shared_loadings or is_single or not self.dimensions(p).q,
             self.shared_noise or is_single or not n_noises,
             self.isotropic or n_noises <= 1,
+            self.is_common or (is_single and (self.law.skew_in_factors or not self.is_skewed(p))),
         )
 
     def is_nested_in(self, other: Self, p: int) -> bool:
@@ -126,7 +140,7 @@ class Model:
             self.dimensions(len(noise_floor)),
             self.law.diagonal_skew,
             self.law.skew_moments,
-            self.constraints,
+            self._letters,
             self.skew_penalty,
             self.floor(noise_floor),
         )
@@ -136,12 +150,19 @@ class Model:
     ) -> Parametrisation:
         """Return the coordinates in which the optimiser moves."""
         structure = self.structure(noise_floor)
-        coordinates = self.law.parametrisation(structure, shape_bounds, n_threads)
-        if self.kinds == ALL_CONTINUOUS:
-            return coordinates
-        assert isinstance(coordinates, FactorCoordinates)
-        prior = LevelPrior(self.dimensions(len(noise_floor)), self.prior_weight)
-        return LevelParametrisation(coordinates, prior, self.law.shape_rules, shape_bounds)
+        rules = self.law.shape_rules
+        coordinates: Parametrisation
+        if self.is_common:  # any tie that the law puts on its skewness then holds already
+            coordinates = FactorParametrisation(structure, rules, shape_bounds, n_threads)
+        else:
+            coordinates = self.law.parametrisation(structure, shape_bounds, n_threads)
+        if self.kinds != ALL_CONTINUOUS:
+            assert isinstance(coordinates, FactorCoordinates)
+            prior = LevelPrior(self.dimensions(len(noise_floor)), self.prior_weight)
+            coordinates = LevelParametrisation(coordinates, prior, rules, shape_bounds)
+        if self.is_common:
+            return CommonLoadings(coordinates, structure, rules, shape_bounds)
+        return coordinates
 
     def penalty_and_slopes(self, parameters: Parameters) -> tuple[float, Floats]:
         """Return the penalty of the skewness and of the levels, and its gradient as a table."""
@@ -166,6 +187,8 @@ class Model:
         """Count the loadings and the noise variances, less the rotations of the loadings."""
         G, q = self.n_components, self.dimensions(p).q
         loadings = (p * q - q * (q - 1) // 2) * (1 if self.shared_loadings else G)
+        if self.is_common:  # one span, and each component's scale matrix within that span
+            loadings = q * (p - q) + G * q * (q + 1) // 2
         return loadings + self._n_noises(p) * (1 if self.shared_noise else G)
 
     def n_scale_parameters(self, p: int) -> int:
@@ -187,8 +210,11 @@ class Model:
         """Count the free parameters for p variables."""
         G, kinds = self.n_components, self.kinds
         shapes = sum({"free": G, "shared": 1, "fixed": 0}[s.mode] for s in self.law.shapes)
-        n_skewed = self.dimensions(p).q if self.law.skew_in_factors else p - len(kinds.discrete)
-        count = G - 1 + G * (p + self.law.skew_columns * n_skewed) + self.n_scale_parameters(p)
+        q = self.dimensions(p).q
+        n_skewed = q if self.law.skew_in_factors or self.is_common else p - len(kinds.discrete)
+        n_locations = p + (G - 1) * (q if self.is_common else p)
+        count = G - 1 + n_locations + G * self.law.skew_columns * n_skewed
+        count += self.n_scale_parameters(p)
         # The outer two thresholds of a variable are its origin and its unit.
         count += shapes + sum(max(len(levels) - 3, 0) for levels in kinds.ordinal_shares)
         count += G * (kinds.n_levels - len(kinds.nominal_shares))

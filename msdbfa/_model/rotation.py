@@ -9,13 +9,18 @@ from msdbfa._typing import Floats
 _MAX_SWEEPS, _MIN_ANGLE = 200, 1e-10
 
 
-def _in_standard_order(loadings: Floats) -> Floats:
-    """Sort the columns by falling length, and make each column's largest entry positive."""
+def with_positive_peaks(loadings: Floats) -> Floats:
+    """Change the signs of columns, so that each one's entry of largest size is positive."""
     if not loadings.size:
         return loadings
-    loadings = loadings[:, np.argsort(-np.sum(loadings**2, axis=0), kind="stable")]
     largest = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=0)[None], axis=0)
     return loadings * np.where(largest < 0, -1.0, 1.0)
+
+
+def _in_standard_order(loadings: Floats) -> Floats:
+    """Sort the columns by falling length, and make each column's largest entry positive."""
+    order = np.argsort(-np.sum(loadings**2, axis=0), kind="stable")
+    return with_positive_peaks(loadings[:, order])
 
 
 def principal_axes(loadings: Floats) -> Floats:

@@ -24,10 +24,11 @@ def start_from_entries(sources: Iterable[Entry], model: Model) -> list[Start]:
             continue
         parameters = source.solution.parameters.copy()
         small_groups = source.partition.small_groups
-        if model.shared_loadings and not source.solution.model.shared_loadings:
-            # Such a start is poor. It is worth a run only to keep a distant group.
-            if not small_groups.distant:
-                continue
+        lacks_sharing = model.shared_loadings and not source.solution.model.shared_loadings
+        is_poor = lacks_sharing or (model.is_common and not source.solution.model.is_common)
+        if is_poor and not small_groups.distant:  # it is worth a run only to keep a distant group
+            continue
+        if lacks_sharing:
             parameters.loadings[:] = parameters.loadings[parameters.weights.argmax()]
         q = model.dimensions(parameters.dimensions.p).q
         return [Start("another model", change_n_factors(parameters, q), small_groups)]

@@ -1,8 +1,9 @@
 """The parameters that a model leaves free, and the directions among them that change nothing."""
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
+from msdbfa._model.common_factors import common_loadings, to_factors
 from msdbfa._model.laws.directional import skewness_coefficients
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
@@ -48,6 +49,41 @@ def identifying_entries(model: Model, parameters: Parameters) -> Parameters:
     return fixed
 
 
+def _vector_indices(parameters: Parameters) -> Ints:
+    """Return the (G, p, 1 + q + r) indices of each location, its loadings and its skewness."""
+    indices = entry_indices(parameters)
+    return np.dstack([indices["loc"], indices["loadings"], indices["skewness"]])
+
+
+def _common_factor_jacobian(
+    model: Model, parameters: Parameters, gradient: Floats
+) -> tuple[sparse.lil_array, Floats]:
+    """Return the table's Jacobian by the parameters of common factors, and half of its curvature.
+
+    Those parameters are the intercept, the common loadings, and the q coefficients that take the
+    common loadings to each of a component's vectors.
+    """
+    indices = _vector_indices(parameters)
+    (G, p, m), q = indices.shape, parameters.dimensions.q
+    common = common_loadings(model.law, parameters)
+    vectors = parameters.table.ravel()[indices]
+    vectors[..., 0] -= parameters.weights @ parameters.loc
+    coefficients = to_factors(common, parameters.noise[0]) @ vectors
+    n_free = p * (1 + q) + coefficients.size
+    of_common = p + np.arange(p * q).reshape(p, q)
+    of_coefficients = np.arange(p * (1 + q), n_free).reshape(G, q, m)
+    jacobian = sparse.lil_array((parameters.table.size, n_free))
+    curvature = np.zeros((n_free, n_free))
+    for g in range(G):
+        jacobian[indices[g, :, 0], np.arange(p)] = 1
+    for g, a, k in np.ndindex(G, q, m):
+        entries = indices[g, :, k]
+        jacobian[entries, of_common[:, a]] = coefficients[g, a, k]
+        jacobian[entries, np.full(p, of_coefficients[g, a, k])] = common[:, a]
+        curvature[of_common[:, a], of_coefficients[g, a, k]] = gradient[entries]
+    return jacobian, curvature
+
+
 def free_parameter_jacobian(
     model: Model, parameters: Parameters, is_fixed: Bools, gradient: Floats
 ) -> tuple[sparse.csr_array, Floats]:
@@ -66,7 +102,9 @@ def free_parameter_jacobian(
     for simplex in [indices["weights"], *simplices]:
         is_direct[simplex[0]] = False
         jacobian[simplex[0], simplex[1:]] = -1
-    if model.law.skew_in_factors:  # the factors' skewness takes the first entries of the skewness
+    if model.is_common:
+        is_direct[_vector_indices(parameters)] = False
+    elif model.law.skew_in_factors:  # the factors' skewness takes the first entries of the skewness
         is_direct[indices["skewness"]] = False
         for g, k, a in np.ndindex(G, r, q):
             skewness = indices["skewness"][g, :, k]
@@ -80,7 +118,12 @@ def free_parameter_jacobian(
     jacobian = sparse.csc_array(jacobian) + sparse.csc_array(ties, shape=(K, K))
     free = np.flatnonzero(np.diff(jacobian.indptr))
     curvature = sparse.csr_array(second_order)[free][:, free].toarray()
-    return sparse.csr_array(jacobian[:, free]), curvature + curvature.T
+    jacobian = jacobian[:, free]
+    if model.is_common:
+        common_jacobian, common_curvature = _common_factor_jacobian(model, parameters, gradient)
+        jacobian = sparse.hstack([jacobian, common_jacobian])
+        curvature = linalg.block_diag(curvature, common_curvature)
+    return sparse.csr_array(jacobian), curvature + curvature.T
 
 
 def invariant_directions(parameters: Parameters, jacobian: sparse.csr_array) -> Floats:
@@ -100,9 +143,10 @@ def invariant_directions(parameters: Parameters, jacobian: sparse.csr_array) -> 
         gram[entries, noise[:, None]] = gram[noise[:, None], entries] = 2 * loadings
     scale_entries = np.append(indices["noise"], indices["loadings"])
     involved = np.flatnonzero(abs(jacobian[scale_entries]).sum(axis=0))
-    of_skewness = np.flatnonzero(abs(jacobian[indices["skewness"].ravel()]).sum(axis=0))
-    if np.isin(involved, of_skewness).any():  # the skewness rotates with the loadings
-        involved = np.union1d(involved, of_skewness)
+    for name in ("skewness", "loc"):
+        of_block = np.flatnonzero(abs(jacobian[indices[name].ravel()]).sum(axis=0))
+        if np.isin(involved, of_block).any():  # the block is tied to the loadings
+            involved = np.union1d(involved, of_block)
     part = jacobian[:, involved]
     effects, vectors = np.linalg.eigh(part.T @ (part.T @ gram).T)
     is_invariant = effects < MAX_INVARIANT_EFFECT * effects.max(initial=0)

@@ -56,7 +56,8 @@ def _reasons_for_no_error(fit: FittedProblem, values: dict[str, Floats]) -> dict
     for name, block in (("noise_variance_", "noise"), ("skewness_", "skewness")):
         if name in values:
             reasons[name][identifying_entries(model, parameters)[block] > 0] = FIXED
-    if (is_missing := np.isnan(data.subsample.X)).any():
+    # With common factor loadings, any component's rows identify a column's parameters in all.
+    if (is_missing := np.isnan(data.subsample.X)).any() and not model.is_common:
         memberships = normalise(fit.problem.evaluator.log_joint(data.subsample, parameters))[1]
         n_observed = memberships.T * data.subsample.row_weights @ ~is_missing
         is_tied = {"loadings_": model.shared_loadings}

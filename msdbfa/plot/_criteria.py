@@ -11,7 +11,7 @@ from msdbfa._estimators import AutoCluster, ModelSearch
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._model.laws.full_sdb import FullSdb
 from msdbfa._model.laws.sdb import Sdb
-from msdbfa._model.model import CONSTRAINTS, Model
+from msdbfa._model.model import COMMON, CONSTRAINTS, Model
 from msdbfa.plot import _style
 from msdbfa.plot._arguments import check_fitted, fitted_model
 from msdbfa.plot._style import COLOURS, MARKERS
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINE_STYLES = ("-", "--", ":", "-.")
+_BY_COLOUR = (*CONSTRAINTS[::-1], COMMON)
 
 
 def _use_whole_number_ticks(ax: Axes) -> None:
@@ -53,7 +54,7 @@ def criterion(search: ModelSearch, *, ax: Axes | None = None) -> Axes:
     for key in np.unique(keys[is_fitted]):
         name, constraints, q = key
         rows = is_fitted & (keys == key)
-        colour = COLOURS[CONSTRAINTS[::-1].index(constraints)] if constraints else "0.5"
+        colour = COLOURS[_BY_COLOUR.index(constraints)] if constraints else "0.5"
         marker = MARKERS[(q - 1) % len(MARKERS)]
         line = _LINE_STYLES[estimators.index(name) % len(_LINE_STYLES)]
         style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5, "linewidth": 1}

@@ -22,6 +22,9 @@ def _heat_map(model: Clusterer, parameter: str, columns: Any, ax: Axes | None) -
     fitted = fitted_model_having(model, parameter)
     noun, unit = ("loading", "factor") if parameter == "loadings" else ("skewness", "direction")
     values = fitted.mixture.parameters[parameter]
+    is_common = parameter == "loadings" and fitted.mixture.common_loadings is not None
+    if is_common:
+        values = np.array([fitted.mixture.common_loadings])
     G, _, k = values.shape
     used, scale = np.flatnonzero(fitted.mixture.columns.used), fitted.mixture.columns.scale
     if columns is None:
@@ -37,8 +40,11 @@ def _heat_map(model: Clusterer, parameter: str, columns: Any, ax: Axes | None) -
     image = ax.imshow(table, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none")
     ax.figure.colorbar(image, ax=ax, label=f"{noun} / column's s.d.")
     ax.set_yticks(range(len(shown)), column_labels(fitted, shown), **_style.PLAIN_TEXT)
-    ax.set_xticks(k * np.arange(G) + (k - 1) / 2, map(str, range(G)), fontweight="bold")
     ax.tick_params(length=0)
+    if is_common:
+        ax.set(xlabel="common factor", xticks=range(k), xticklabels=range(1, k + 1))
+        return ax
+    ax.set_xticks(k * np.arange(G) + (k - 1) / 2, map(str, range(G)), fontweight="bold")
     for g, label in enumerate(ax.get_xticklabels()):
         label.set_color(_style.colour(g))
         if g:
@@ -51,6 +57,8 @@ def loadings(
     model: Clusterer, columns: Sequence[str | int] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw the factor loadings of each component, in standard deviations of the columns.
+
+    With ``constraints="common"`` it draws ``common_loadings_``.
 
     Parameters
     ----------

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.prediction import Predictor
+from msdbfa._model.rotation import with_positive_peaks
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats
 from msdbfa.plot import _style
 from msdbfa.plot._arguments import column_labels, fitted_model, sample_rows
+from msdbfa.plot._scores_and_uncertainty import factor_scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +58,21 @@ def _residual_direction(Z: Floats, directions: Floats) -> Floats:
     return axis - directions @ np.linalg.lstsq(centred @ directions, centred @ axis, rcond=None)[0]
 
 
+def _discriminant_plane(predictor: Predictor, rows: Floats) -> tuple[Floats, Floats, list[str]]:
+    """Return the rows' (2, n) coordinates, the (p, 2) standardised directions, and their titles."""
+    columns = predictor.columns
+    scale = columns.scale[columns.used]
+    Z = (predictor.latent_means(rows) - columns.centre[columns.used]) / scale
+    directions, separations = _discriminants(predictor)
+    directions = directions * scale[:, None]
+    titles = [f"discriminant {k + 1}, {s:.0%} of the separation" for k, s in enumerate(separations)]
+    while len(titles) < 2:
+        directions = np.hstack([directions, _residual_direction(Z, directions)])
+        titles.append("the most variance that is left" if titles else "the most variance")
+    directions = with_positive_peaks(directions)
+    return (Z @ directions).T, directions, titles
+
+
 def _axis_title(title: str, coefficients: Floats, names: list[str]) -> str:
     """Return a title that names the variables with the largest standardised coefficients."""
     largest = np.argsort(-np.abs(coefficients), kind="stable")[:_SHOWN_VARIABLES]
@@ -73,6 +90,9 @@ def projection(
     standardised variables that weigh most in it. Missing and censored values are imputed, an
     ordinal or a count column has its latent value, and nominal columns are left out.
 
+    With ``constraints="common"`` the axes are the first two factors of ``transform``, and each
+    names its largest loadings. A lone factor is drawn as by :func:`factor_scores`.
+
     Parameters
     ----------
     model, X, max_rows, ax
@@ -87,16 +107,15 @@ def projection(
     rows = sample_rows(model, X, max_rows)
     if columns.used.sum() < 2:
         raise ValueError("A projection needs two numeric columns that vary; use plot.pairs.")
-    scale = columns.scale[columns.used]
-    Z = (predictor.latent_means(rows) - columns.centre[columns.used]) / scale
-    directions, separations = _discriminants(predictor)
-    directions = directions * scale[:, None]
-    titles = [f"discriminant {k + 1}, {s:.0%} of the separation" for k, s in enumerate(separations)]
-    while len(titles) < 2:
-        directions = np.hstack([directions, _residual_direction(Z, directions)])
-        titles.append("the most variance that is left" if titles else "the most variance")
-    directions *= np.sign(np.take_along_axis(directions, np.abs(directions).argmax(0)[None], 0))
-    x, y = (Z @ directions).T
+    common = fitted.mixture.common_loadings
+    if common is None:
+        (x, y), directions, titles = _discriminant_plane(predictor, rows)
+    elif common.shape[1] == 1:
+        return factor_scores(model, X, max_rows=max_rows, ax=ax)
+    else:
+        x, y = fitted.mixture.factor_scores(rows).T[:2]
+        directions = common[columns.used, :2] / columns.scale[columns.used, None]
+        titles = ["common factor 1", "common factor 2"]
     labels = predictor.predict(rows)
     ax = _style.axes(ax, (7.5, 6.0))
     _style.scatter(ax, x, y, labels)

@@ -26,7 +26,8 @@ def factor_scores(
 ) -> Axes:
     """Draw two factor scores against each other, or a lone factor's scores by component.
 
-    Each row is scored under its own component, so every cluster is centred near 0.
+    Each row is scored under its own component, so every cluster is centred near 0. With
+    ``constraints="common"`` the factors are shared, and the clusters lie apart.
 
     Parameters
     ----------
@@ -44,10 +45,10 @@ def factor_scores(
     -------
     matplotlib.axes.Axes
     """
-    predictor = fitted_model_having(model, "loadings").mixture.predictor
+    mixture = fitted_model_having(model, "loadings").mixture
     rows = sample_rows(model, X, max_rows)
-    scores, labels = predictor.transform(rows), predictor.predict(rows)
-    G, _, q = predictor.parameters.loadings.shape
+    scores, labels = mixture.factor_scores(rows), mixture.predictor.predict(rows)
+    G, _, q = mixture.parameters.loadings.shape
     if q == 1:
         ax = _style.axes(ax)
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))

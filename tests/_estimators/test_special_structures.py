@@ -1,4 +1,4 @@
-"""Models with no factors take all the input that other models take, and give all the output."""
+"""Models with no factors or with common loadings take every input, and give every output."""
 
 import pickle
 
@@ -12,10 +12,18 @@ from sklearn.metrics import adjusted_rand_score
 
 from catalogue import draw, with_holes
 from mixed import patients
-from msdbfa import MFA, MSDBFA, MSTFA, MTFA, inference, load
+from msdbfa import MCFUSTFA, MFA, MSDBFA, MSTFA, MTFA, inference, load
 
 ESTIMATORS = [cls(2, 0, random_state=0) for cls in (MFA, MTFA, MSDBFA, MSTFA)]
-each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+ESTIMATORS += [cls(2, 2, constraints="common", random_state=0) for cls in (MFA, MTFA, MSTFA)]
+ESTIMATORS += [MCFUSTFA(2, 2, skew_in="factors", constraints="common", random_state=0)]
+
+
+def label_of(estimator):
+    return f"{type(estimator).__name__}-{estimator.n_factors}-{estimator.constraints}"
+
+
+each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS, ids=label_of)
 
 
 def rows_of(estimator, n, seed=0):
@@ -24,7 +32,7 @@ def rows_of(estimator, n, seed=0):
     basis = np.array([[1.0, 0.8, -0.9, 0.7, 1.1, -0.6], [0.9, -1.0, 0.2, 0.8, -0.5, -0.9]]).T
     noise = np.linspace(0.3, 0.8, 6)
     parts = []
-    for centre, spread in (([0, 0], [[1, 0], [0.3, 0.8]]), ([7, 2], [[0.7, 0], [-0.4, 1.2]])):
+    for centre, spread in (([0, 0], [[0.6, 0], [0.3, 1.3]]), ([7, 2], [[1.3, 0], [-0.3, 0.6]])):
         skewness = basis @ [0.3, 1.2]
         skewness = skewness[:, None] if hasattr(estimator, "n_skew") else skewness
         loadings = (basis @ spread)[:, :q]
@@ -117,7 +125,7 @@ def test_standard_errors_are_those_of_the_bootstrap(estimator):
         assert not ratios.size or 0.85 < np.median(ratios) < 1.18
 
 
-@pytest.mark.parametrize("estimator", [e for e in ESTIMATORS if e._takes_kinds], ids=repr)
+@pytest.mark.parametrize("estimator", [e for e in ESTIMATORS if e._takes_kinds], ids=label_of)
 def test_every_kind_of_column(estimator):
     frame, options, y = patients(holes=0.05)
     model = clone(estimator).set_params(**options).fit(frame)
@@ -126,7 +134,7 @@ def test_every_kind_of_column(estimator):
     assert np.isfinite(inference.standard_errors(model, frame)["means_"][:, :4]).all()
 
 
-@each_estimator
+@pytest.mark.parametrize("estimator", [e for e in ESTIMATORS if not e.n_factors], ids=label_of)
 def test_aecm_reaches_the_same_optimum(estimator):
     X = with_holes(rows_of(estimator, 300)[0], 0.05)
     model = clone(estimator).set_params(algorithm="aecm").fit(X)

@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from catalogue import FACTOR_MODELS, MODELS, groups, name_of, wine
-from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MTFA, MatrixMixture
+from msdbfa import MCFUSTFA, MFA, MGHFA, MSDBFA, MSTFA, MTFA, MatrixMixture
 from msdbfa._core.laws.passes import Pass
 from msdbfa._fit.bounds import shape_bounds
 from msdbfa._model.model import CONSTRAINTS
@@ -67,6 +67,8 @@ def test_any_number_of_factors_below_p_works():
         for r, c in ((1, "UUU"), (2, "CCU"))
     ]
     + [cls(2, 0, constraints=c) for cls in (MTFA, MSDBFA, MCFUSTFA) for c in ("UUU", "CCC")]
+    + [cls(2, q, constraints="common") for cls in (MFA, MTFA, MSTFA) for q in (1, 3, 7)]
+    + [MCFUSTFA(2, 3, n_skew=2, skew_in="factors", constraints="common")]
     + [
         MatrixMixture(2, q, law=law)
         for law in ("normal", "t", "skew-t", "sdb", "cfust")

@@ -11,6 +11,7 @@ from msdbfa._data.dataset import Dataset
 from msdbfa._data.kinds import ALL_CONTINUOUS
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning
+from msdbfa._fit.starts.common_factors import move_into_common_space
 from msdbfa._fit.starts.levels import fill_levels
 from msdbfa._fit.starts.matrices import fill_sides
 from msdbfa._model.model import Model
@@ -72,12 +73,14 @@ def start_from_partition(model: Model, data: Dataset, filled: Block, partition: 
         filled.row_weights,
         partition.groups,
         dimensions,
-        model.shared_loadings,
+        model.shared_loadings or model.is_common,
         model.isotropic,
         data.column_stats.spread**2,
         _random_directions(dimensions.q, dimensions.p),
         start.table,
     )
+    if model.is_common:
+        move_into_common_space(start, filled, partition.groups)
     if dimensions.sides:
         fill_sides(start, filled, partition.groups, data.column_stats.spread**2)
     if dimensions.kinds != ALL_CONTINUOUS:

@@ -118,7 +118,8 @@ def test_threads_change_no_bit(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "constraints"), [("normal", "UUU"), ("t", "UUU"), *(("sdb", c) for c in CONSTRAINTS)]
+    ("name", "constraints"),
+    [("normal", "UUU"), ("t", "UUU"), ("t", "common"), *(("sdb", c) for c in CONSTRAINTS)],
 )
 def test_the_parameter_count_is_the_rank_of_the_information(name, constraints):
     """The rows' scores, by differences, along random moves that keep to the constraints."""

@@ -44,14 +44,19 @@ def stepmix(frame: pd.DataFrame, G: int, n_init: int) -> NDArray[np.intp]:
     return model.fit(data).predict(data)
 
 
+def read_mixed(folder: Path, name: str) -> tuple[pd.DataFrame, pd.Series]:
+    """Return at most MAX_ROWS rows of a table, and their classes."""
+    frame = pd.read_csv(folder / f"{name}.csv")
+    rows = np.random.default_rng(0).choice(len(frame), min(len(frame), MAX_ROWS), False)
+    frame = frame.iloc[np.sort(rows)]
+    return frame.drop(columns="label"), frame["label"]
+
+
 def real_tables(folder: Path) -> None:
     """Print the ARI of each set, at the true G and with nothing given."""
     records = {}
     for name in names_in(folder):
-        frame = pd.read_csv(folder / f"{name}.csv")
-        rows = np.random.default_rng(0).choice(len(frame), min(len(frame), MAX_ROWS), False)
-        frame = frame.iloc[np.sort(rows)]
-        classes = frame.pop("label")
+        frame, classes = read_mixed(folder, name)
         G, score = classes.nunique(), partial(adjusted_rand_score, classes)
         ours, seconds = timed(partial(AutoCluster(G, random_state=0).fit_predict, frame))
         theirs, peer_seconds = timed(partial(stepmix, frame, G, 10))

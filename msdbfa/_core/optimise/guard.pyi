@@ -5,7 +5,7 @@ from msdbfa._typing import Floats
 ON_FLOOR: float
 VERDICTS: tuple[str, str, str]
 
-def min_df(sizes: Floats, p: int, flats: tuple[float, float]) -> Floats: ...
+def min_df(sizes: Floats, p: int, flats: tuple[float, ...]) -> Floats: ...
 
 class Guard:
     def __init__(

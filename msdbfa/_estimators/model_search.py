@@ -32,6 +32,7 @@ from msdbfa._model.model import COMMON, CONSTRAINTS, Model
 from msdbfa._preprocess.artefacts import with_artefact_warnings
 from msdbfa._progress import progress
 from msdbfa._report.mixture_summary import summarise_search
+from msdbfa._report.result_table import ResultTable
 from msdbfa._search.entry import Task
 from msdbfa._search.grid import search_tasks
 from msdbfa._search.results import confirm_winner, edge_cautions
@@ -141,7 +142,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     best_params_ : dict
         The winner's values of the searched parameters.
     results_ : dict of ndarray
-        Columns of equal length, one row for each model, ready for ``pandas.DataFrame``:
+        A table that has ``to_pandas()``, with one row for each model. Its columns are
         ``estimator``, ``n_components``, ``n_factors`` (0 without factors), ``constraints``,
         ``bic``, ``icl``, ``aic``, ``log_likelihood``, ``objective`` (with the penalty),
         ``n_parameters``, ``n_iter``, ``converged``, ``spurious``, ``screened``, ``rank`` (1 is the
@@ -264,7 +265,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
 
     def _restore(self, state: Tree) -> None:
         self.best_estimator_ = state["best_estimator_"]
-        self.results_ = state["results_"]
+        self.results_ = ResultTable(state["results_"])
         self.best_index_ = int(self.results_["rank"].argmin())
         self._set_header(self.best_estimator_._header)
 

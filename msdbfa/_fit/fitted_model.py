@@ -48,6 +48,20 @@ class FittedModel(ABC):
         masked = [] if mask is None else np.flatnonzero(mask.ignored).tolist()
         return [*masked, *self.header.kind_positions("ignore")]
 
+    @property
+    def component_clusters(self) -> Ints:
+        """The cluster that each of the mixture's components belongs to."""
+        return np.arange(self.mixture.model.n_components)
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters."""
+        return int(self.component_clusters.max()) + 1
+
+    def summed_by_cluster(self, by_component: Floats) -> Floats:
+        """Add up the last axis, which has a value for each component, within each cluster."""
+        return by_component @ np.eye(self.n_clusters)[self.component_clusters]
+
     def predict(self, X: Floats) -> Ints:
         """Return each row's most probable cluster."""
         return self.transform.apply_then(self.mixture.predictor.predict, X)

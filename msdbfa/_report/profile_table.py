@@ -10,6 +10,7 @@ from msdbfa._data.kinds import Kind
 from msdbfa._data.latent import level_indices
 from msdbfa._data.rows import Rows
 from msdbfa._report.column_statistics import SortedColumn, Statistics, each_column
+from msdbfa._report.result_table import ResultTable
 from msdbfa._typing import Floats, Ints
 
 QUARTILES = Statistics._fields[2:]
@@ -59,7 +60,7 @@ def _level_statistics(column: SortedColumn, kind: Kind, G: int) -> dict[str, Flo
 
 def profile_table(
     rows: Rows, header: Header, groups: Ints, G: int, by_level: tuple[str, ...]
-) -> dict[str, NDArray[Any]]:
+) -> ResultTable:
     """Return the columns of the long table, whose rows are in the order of the clusters.
 
     ``groups`` has each row's cluster. The kinds of column in ``by_level`` get a row for each level.
@@ -87,4 +88,4 @@ def profile_table(
         }
         shape = G, len(levels)
         parts.append({title: np.broadcast_to(part.get(title, np.nan), shape) for title in TITLES})
-    return {title: np.hstack([part[title] for part in parts]).ravel() for title in parts[0]}
+    return ResultTable({t: np.hstack([part[t] for part in parts]).ravel() for t in TITLES})

@@ -53,14 +53,17 @@ def _column_codes(column: Floats, known_codes: set[float]) -> list[float]:
     return sorted(low + high)
 
 
-def find_codes(X: Floats) -> dict[int, list[float]]:
-    """Return the missing-value codes of each column that has any, given distinct rows."""
+def find_codes(X: Floats, expected: frozenset[float] = frozenset()) -> dict[int, list[float]]:
+    """Return the missing-value codes of each column that has any, given distinct rows.
+
+    A single cell is enough for an ``expected`` code, or for one that another column has.
+    """
     ends = np.array([np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)])
     is_tied = ((ends[:, None] == X).sum(axis=1) >= MIN_CODED_ROWS) & (ends != 0)
     is_usual = np.isin(ends, [-9, 9, 98, 99, 999, 9999])  # the last of several codes may be rare
     suspects = np.flatnonzero((is_tied | is_usual).any(axis=0))
     by_column = {j: _column_codes(X[:, j], set()) for j in suspects}
-    known_codes = {code for codes in by_column.values() for code in codes}
+    known_codes = {code for codes in by_column.values() for code in codes} | expected
     for j in np.flatnonzero(np.isin(ends, list(known_codes)).any(axis=0)):
         by_column[j] = _column_codes(X[:, j], known_codes)
     return {int(j): codes for j, codes in sorted(by_column.items()) if codes}

@@ -55,7 +55,8 @@ def _resampled_attributes(
         resample = standardised._replace(weights=weights * (standardised.row_weights > 0))
         if (refitted := refit(fit, InMemoryRows([resample]), pool)) is None:
             return None
-        memberships = normalise(fit.problem.evaluator.log_joint(standardised, refitted))[1]
+        log_joint = fit.problem.evaluator.log_joint(standardised, refitted)
+        memberships = rows.fitted.summed_by_cluster(normalise(log_joint)[1])
     return _as_attributes(_estimates(memberships, weights, values), rows.block.X.shape[1])
 
 

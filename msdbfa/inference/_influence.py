@@ -6,6 +6,7 @@ fit. The sum of the two is its influence, and the squared influences add up to t
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from msdbfa._data.reading import Table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
 from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._fit.fitted_model import FittedModel
 from msdbfa._fit.warm_start import renumber_classes
 from msdbfa._model.prediction import normalise
 from msdbfa._typing import Floats
@@ -41,10 +43,11 @@ def _identity(block: Block) -> Block:
 class ClusteredRows:
     """All the rows of a table in memory, with their memberships under a fitted model."""
 
+    fitted: FittedModel
     fit: FittedProblem
     block: Block  # the rows in the user's columns
     standardised: Block  # the rows as the fit takes them
-    memberships: Floats  # (n, G)
+    component_memberships: Floats  # (n, components)
     had_fixed_labels: bool  # whether the fit held rows in their clusters, and so is not a maximum
 
     @classmethod
@@ -62,7 +65,12 @@ class ClusteredRows:
         log_joint = mixture.predictor.log_joint(transformed.X, transformed.labels, "memberships")
         standardised = mixture.columns.standardise(transformed)
         had_fixed_labels = mixture.report.stop_reason in ("held", "set aside")
-        return cls(fit, block, standardised, normalise(log_joint)[1], had_fixed_labels)
+        return cls(fitted, fit, block, standardised, normalise(log_joint)[1], had_fixed_labels)
+
+    @cached_property
+    def memberships(self) -> Floats:
+        """The (n, G) probabilities of the clusters."""
+        return self.fitted.summed_by_cluster(self.component_memberships)
 
     @property
     def variance_weights(self) -> Floats:
@@ -80,13 +88,17 @@ class ClusteredRows:
             return f"the mixture stores over {MAX_PARAMETERS:,} parameters"
         return ""
 
+    @cached_property
+    def _inverse_information_root(self) -> Floats:
+        return invert_information(self.fit).root
+
     def influences(self, values: Floats) -> Iterator[tuple[slice, Floats]]:
         """Yield batches of rows, with their (n, G, 1 + k) influences for each unit of weight.
 
         The influences are on each cluster's proportion of the rows, and on its means of k values.
         """
         weights, memberships = self.block.row_weights, self.memberships
-        G, width = self.fit.parameters.table.shape
+        G, (K, width) = memberships.shape[1], self.fit.parameters.table.shape
         means, sizes = weighted_means(memberships, weights, values)
         cells_per_row = G * (1 + values.shape[1])
 
@@ -108,15 +120,16 @@ class ClusteredRows:
                 yield batch, direct_influences(batch)
             return
         law, parameters = self.fit.problem.evaluator.law, self.fit.parameters
-        arguments = (law, parameters, self.standardised, memberships, cells_per_row + G * width)
-        jacobian = np.zeros((G, 1 + values.shape[1], G, width))  # of the estimates by the table
+        cells_per_row += K * width
+        arguments = (law, parameters, self.standardised, self.component_memberships, cells_per_row)
+        jacobian = np.zeros((G, 1 + values.shape[1], K, width))  # of the estimates by the table
         for batch, scores in row_scores(*arguments):
             terms = by_membership(batch) * weights[batch, None, None]
             jacobian -= np.tensordot(terms * memberships[batch, :, None], scores, (0, 0))
-            for g in range(G):
-                jacobian[g, :, g] += terms[:, g].T @ scores[:, g]
-        root = invert_information(self.fit).root
-        by_score = root @ (jacobian.reshape(-1, G * width) @ root).T
+            for k, g in enumerate(self.fitted.component_clusters):
+                jacobian[g, :, k] += terms[:, g].T @ scores[:, k]
+        root = self._inverse_information_root
+        by_score = root @ (jacobian.reshape(-1, K * width) @ root).T
         for batch, scores in row_scores(*arguments):
             through_mixture = scores.reshape(len(scores), -1) @ by_score
             yield batch, direct_influences(batch) + through_mixture.reshape(len(scores), G, -1)

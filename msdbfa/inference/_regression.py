@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 from scipy.optimize import minimize
-from scipy.special import ndtr, softmax
+from scipy.special import softmax, stdtr
 
-from msdbfa._data.header import Header
-from msdbfa._data.latent import level_indicators
+from msdbfa import _options
 from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._report.result_table import ResultTable, cluster_columns
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
+from msdbfa.inference._external_variables import Variable, read_variables
+from msdbfa.inference._nesting import MIN_RELATIVE_VARIANCE, Units, jackknife_df, jackknife_variance
 from msdbfa.inference._result import Result
-from msdbfa.inference._three_step import Assignments, read_variables
+from msdbfa.inference._three_step import Assignments, Linearised
 
 MAX_COEFFICIENTS = 2000  # their information is a dense matrix
+MAX_JACKKNIFE_WORK = 1e12  # units times coefficients cubed, which takes about a minute
 MIN_RESIDUAL = 1e-7  # a standardised term with a shorter residual on the earlier ones is collinear
+MIN_OTHER_VARIANCE = 1e-10  # a standardised term with less outside one unit varies only in it
 GRADIENT_TOLERANCE = 1e-9  # the gradient for each row at which the optimiser stops
 MAX_FINITE_ERROR = 30.0  # a standardised coefficient with a larger error is going to infinity
 
@@ -31,12 +37,16 @@ class MembershipRegression(Result):
     Attributes
     ----------
     estimate, standard_error, pvalue : ndarray of shape (G, 1 + n_terms)
-        The log odds of each cluster against cluster 0: an intercept, and then a slope for each
-        term. The row of cluster 0 has zeros, and p-values of 1.
+        The log odds of each cluster against the reference: an intercept, and then a slope for each
+        term. The row of the reference has zeros, and p-values of 1.
     terms : list of str
         The names along the second axis.
     note : str
-        What the standard errors take as known.
+        What the standard errors take as known, and as independent.
+    reference : int
+        The cluster that the others are compared with.
+    error_df : float or ndarray
+        The degrees of freedom of the standard errors, which are infinite for independent rows.
     """
 
     estimate: Floats
@@ -44,28 +54,48 @@ class MembershipRegression(Result):
     pvalue: Floats
     terms: list[str]
     note: str
+    reference: int = 0
+    error_df: Floats | float = np.inf
+    _names: Sequence[str] = ()
+
+    @property
+    def odds_ratio(self) -> Floats:
+        """The exponential of ``estimate``. For the intercept it is the odds."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.estimate)
 
     def _heading(self, level: float) -> str:
-        return "Log odds against cluster 0"
+        name = self._names[self.reference] if self._names else self.reference
+        return f"Log odds against cluster {name}"
 
-    def table(self, level: float = 0.95) -> dict[str, list[Any]]:
-        """Return a row for each term in each cluster but the first."""
+    def table(self, level: float = 0.95) -> ResultTable:
+        """Return a row for each term in each cluster but the reference, with its odds ratio."""
         G, k = self.estimate.shape
+        clusters = np.delete(np.arange(G), self.reference)
         numbers = self._estimate_columns(level) | {"pvalue": self.pvalue}
-        columns = {"cluster": np.arange(1, G).repeat(k).tolist(), "term": self.terms * (G - 1)}
-        return columns | {name: array[1:].ravel().tolist() for name, array in numbers.items()}
+        with np.errstate(over="ignore"):
+            numbers["odds_ratio"] = self.odds_ratio
+            numbers |= {f"odds_ratio_{end}": np.exp(numbers[end]) for end in ("lower", "upper")}
+        columns = cluster_columns(clusters.repeat(k), self._names)
+        columns["term"] = np.array(self.terms * (G - 1), dtype=object)
+        columns |= {name: array[clusters] for name, array in numbers.items()}
+        return ResultTable({name: column.ravel().tolist() for name, column in columns.items()})
 
 
-def _design_matrix(covariates: Floats, header: Header) -> tuple[Floats, list[str]]:
+def _design_matrix(covariates: list[Variable]) -> tuple[Floats, list[str]]:
     """Return the terms and their names. A column with levels is compared with its first."""
-    columns, names = [np.ones((len(covariates), 1))], ["intercept"]
-    for j, name in enumerate(header.display_names()):
-        if kind := header.kinds.get(j):
-            columns.append(level_indicators(covariates[:, j], kind)[:, 1:])
-            names += [f"{name}: {level}" for level in kind.level_names()[1:]]
+    columns, names = [np.ones((len(covariates[0].values), 1))], ["intercept"]
+    for covariate in covariates:
+        if covariate.levels is None:
+            columns.append(covariate.as_columns())
+            names.append(covariate.name)
+        elif len(covariate.levels) < 2:
+            raise ValueError(
+                f"The column {covariate.name!r} of covariates is constant. Leave it out."
+            )
         else:
-            columns.append(covariates[:, [j]])
-            names.append(name)
+            columns.append(covariate.as_columns()[:, 1:])
+            names += [f"{covariate.name}: {level}" for level in covariate.levels[1:]]
     return np.hstack(columns), names
 
 
@@ -87,12 +117,19 @@ def _standardiser(Z: Floats, weights: Floats, names: list[str]) -> Floats:
 
 
 class _Likelihood(NamedTuple):
-    """The likelihood of the assigned labels. The coefficients are a flattened (G - 1, k) array."""
+    """The likelihood of the assigned labels. The coefficients are a flattened (G - 1, k) array.
+
+    The rows of ``classification`` are reordered so that the reference cluster is the first.
+    """
 
     Z: Floats
     weights: Floats
     labels: Ints
     classification: Floats
+
+    def of_rows(self, rows: Ints) -> Self:
+        """Return the likelihood of some of the rows."""
+        return self._replace(Z=self.Z[rows], weights=self.weights[rows], labels=self.labels[rows])
 
     def probabilities(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each row's prior of the clusters, probability of its label, and posterior."""
@@ -110,12 +147,13 @@ class _Likelihood(NamedTuple):
     def information(self, coefficients: Floats) -> Floats:
         prior, _, posterior = self.probabilities(coefficients)
 
-        def block(g: int, h: int) -> Floats:
-            complete, missing = (p[:, g] * ((g == h) - p[:, h]) for p in (prior, posterior))
-            return self.Z.T * (self.weights * (complete - missing)) @ self.Z
+        def multinomial_information(probabilities: Floats) -> Floats:
+            terms = (probabilities[:, 1:, None] * self.Z[:, None]).reshape(len(self.Z), -1)
+            weighted = terms.T * self.weights
+            blocks = (weighted @ self.Z).reshape(-1, self.Z.shape[1], self.Z.shape[1])
+            return block_diag(*blocks) - weighted @ terms
 
-        clusters = range(1, prior.shape[1])
-        return np.block([[block(g, h) for h in clusters] for g in clusters])
+        return multinomial_information(prior) - multinomial_information(posterior)
 
     def scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the rows' scores, and the derivatives of their sum by ``classification``."""
@@ -131,33 +169,64 @@ class _Likelihood(NamedTuple):
         return scores.reshape(len(scores), -1), jacobian[:, :, 1:].reshape(G, G, -1)
 
 
-def membership_regression(
-    model: Clusterer, X: ArrayLike, covariates: ArrayLike, *, sample_weight: ArrayLike | None = None
-) -> MembershipRegression:
-    """Regress the clusters on covariates, with the three-step correction for wrong assignments.
+def _floored_inverse(information: Floats, total_weight: float) -> Floats:
+    """Invert an information matrix. A direction that has none gets a huge, finite variance."""
+    eigenvalues, vectors = np.linalg.eigh(information)
+    return vectors / np.maximum(eigenvalues, np.finfo(float).eps * total_weight) @ vectors.T
 
-    It assumes that within a cluster the covariates are independent of the columns of X.
 
-    Parameters
-    ----------
-    model : fitted vector mixture, ModelSearch or AutoCluster
-    X : array-like or data frame of shape (n_samples, n_features)
-        The rows, usually those of the fit.
-    covariates : array-like or data frame of shape (n_samples,) or (n_samples, n_covariates)
-        Variables that were not in the fit. Text and categories get a term for each level but the
-        first. The rows that lack any are left out, with a warning.
-    sample_weight : array-like of shape (n_samples,), optional
-        As in :func:`standard_errors`.
+def _jackknife(
+    likelihood: _Likelihood, coefficients: Floats, scores: Floats, units: Units, scaling: Floats
+) -> tuple[Floats, Floats]:
+    """Return the errors and their degrees of freedom, given each unit's summed scores.
 
-    Returns
-    -------
-    MembershipRegression
+    One Newton step stands for the fit without a unit. ``scaling`` takes coefficients to the units
+    of the covariates.
     """
-    assigned = Assignments.assign(model, X, sample_weight)
+    if len(scores) * len(coefficients) ** 3 > MAX_JACKKNIFE_WORK:
+        raise ValueError(
+            f"{len(coefficients):,} coefficients are too many to leave out each of the "
+            f"{len(scores):,} units of nested_in in turn. Use fewer covariates."
+        )
+    total_weight = likelihood.weights.sum()
+    information = likelihood.information(coefficients)
+    influence = scaling @ _floored_inverse(information, total_weight)
+    gram = likelihood.Z.T * likelihood.weights @ likelihood.Z
+    order = np.argsort(units.index, kind="stable")
+    rows_by_unit = np.split(order, np.searchsorted(units.index[order], range(len(scores))))[1:]
+    changes, leverages = np.empty_like(scores), np.empty_like(scores)
+    for d, unit in enumerate(map(likelihood.of_rows, rows_by_unit)):
+        gram_of_others = gram - unit.Z.T * unit.weights @ unit.Z
+        if np.linalg.eigvalsh(gram_of_others)[0] < MIN_OTHER_VARIANCE * total_weight:
+            raise ValueError(
+                f"A term of covariates varies only in the unit {units.labels[d]!r} of nested_in, "
+                "so its effect cannot be told from that unit's own. That is too few: each level "
+                "needs at least two donors or other units."
+            )
+        unit_information = unit.information(coefficients)
+        inverse = _floored_inverse(information - unit_information, total_weight)
+        changes[d] = scaling @ (inverse @ scores[d])
+        leverages[d] = np.abs(np.sum(influence @ unit_information * influence, axis=1))
+    variances = jackknife_variance(changes) + MIN_RELATIVE_VARIANCE * leverages.sum(axis=0)
+    return np.sqrt(variances), jackknife_df(leverages / leverages.sum(axis=0))
+
+
+def _reference_index(reference: int | str, names: list[str]) -> int:
+    if not isinstance(reference, str):
+        return _options.check_integer("reference", reference, 0, len(names) - 1)
+    return names.index(_options.check_choice("reference", reference, names))
+
+
+def regress_on_variables(
+    assigned: Assignments, covariates: list[Variable], reference: int | str = 0
+) -> MembershipRegression:
+    """Do the work of ``membership_regression``, once the rows are assigned and covariates read."""
     G, n = len(assigned.classification), len(assigned.labels)
-    Z, names = _design_matrix(*read_variables(covariates, "covariates", X, n))
-    if (G - 1) * len(names) > MAX_COEFFICIENTS:
+    reference = _reference_index(reference, assigned.names)
+    n_terms = 1 + sum(covariate.n_columns - bool(covariate.levels) for covariate in covariates)
+    if (G - 1) * n_terms > MAX_COEFFICIENTS:
         raise ValueError(f"There are more coefficients than the limit of {MAX_COEFFICIENTS:,}.")
+    Z, terms = _design_matrix(covariates)
     is_complete = np.isnan(Z).sum(axis=1) == 0
     Z = np.nan_to_num(Z) * is_complete[:, None]
     weights = assigned.rows.block.row_weights * is_complete
@@ -165,31 +234,94 @@ def membership_regression(
         raise ValueError("covariates has no complete row.")
     if not is_complete.all():
         warn(f"{n - is_complete.sum():,} of {n:,} rows lack a covariate, and are left out.")
-    standardiser = _standardiser(Z, weights, names)
-    likelihood = _Likelihood(Z @ standardiser, weights, assigned.labels, assigned.classification)
+    units = None if assigned.units is None else assigned.units.with_rows(weights)
+    standardiser = _standardiser(Z, weights, terms)
+    order = np.append(reference, np.delete(np.arange(G), reference))
+    classification = assigned.classification[order]
+    likelihood = _Likelihood(Z @ standardiser, weights, assigned.labels, classification)
     coefficients = minimize(
         likelihood.loss_and_gradient,
-        np.zeros((G - 1) * len(names)),
+        np.zeros((G - 1) * n_terms),
         method="trust-exact",
         jac=True,
         hess=likelihood.information,
         options={"gtol": GRADIENT_TOLERANCE * weights.sum()},
     ).x
-    eigenvalues, vectors = np.linalg.eigh(likelihood.information(coefficients))
-    inverse = vectors / np.maximum(eigenvalues, np.finfo(float).eps * weights.sum()) @ vectors.T
-    to_user_units = np.kron(np.eye(G - 1), standardiser)
-    direct, jacobian = (d @ inverse @ to_user_units.T for d in likelihood.scores(coefficients))
-    errors = np.sqrt(assigned.covariances((direct, jacobian))[0].diagonal())
+
+    inverse = _floored_inverse(likelihood.information(coefficients), weights.sum())
+    scaling = block_diag(*[standardiser] * (G - 1))
+    scores, jacobian = likelihood.scores(coefficients)
+    jacobian = jacobian[np.argsort(order)]
+    if units is None:
+        influence = inverse @ scaling.T
+        (spread,) = assigned.spreads([Linearised(scores @ influence, jacobian @ influence)], None)
+        errors, df = np.sqrt(spread.covariance.diagonal()), np.full(len(coefficients), np.inf)
+    else:
+        (spread,) = assigned.spreads([Linearised(scores, jacobian)], units)
+        unit_scores = units.summing_matrix(weights) @ scores + spread.indirect
+        errors, df = _jackknife(likelihood, coefficients, unit_scores, units, scaling)
     mean_weight = weights[weights > 0].mean() if assigned.rows.fit.has_sampling_weights else 1.0
     if (is_unbounded := mean_weight * inverse.diagonal() > MAX_FINITE_ERROR**2).any():
-        g, k = divmod(int(np.flatnonzero(is_unbounded)[-1]), len(names))
+        g, k = divmod(int(np.flatnonzero(is_unbounded)[-1]), n_terms)
         warn(
-            f"The term {names[k]!r} all but decides between cluster {g + 1} and cluster 0, so some "
-            "log odds have no finite estimate. Their standard errors are infinite."
+            f"The term {terms[k]!r} all but decides between cluster {assigned.names[order[g + 1]]} "
+            f"and cluster {assigned.names[reference]}, so some log odds have no finite estimate. "
+            "Their standard errors are infinite."
         )
         errors[is_unbounded] = np.inf
-    estimate = to_user_units @ coefficients
-    arrays = [estimate, errors, 2 * ndtr(-np.abs(estimate) / errors)]
-    estimate, errors, pvalue = (np.pad(a.reshape(G - 1, -1), ((1, 0), (0, 0))) for a in arrays)
-    pvalue[0] = 1
-    return MembershipRegression(estimate, errors, pvalue, names, assigned.note)
+
+    def with_reference(values: Floats, fill: float) -> Floats:
+        return np.insert(values.reshape(G - 1, -1), reference, fill, axis=0)
+
+    estimate = scaling @ coefficients
+    return MembershipRegression(
+        estimate=with_reference(estimate, 0),
+        standard_error=with_reference(errors, 0),
+        pvalue=with_reference(2 * stdtr(df, -np.abs(estimate) / errors), 1),
+        terms=terms,
+        note=assigned.note(units),
+        reference=reference,
+        error_df=np.inf if units is None else with_reference(df, np.inf),
+        _names=assigned.names,
+    )
+
+
+def membership_regression(
+    model: Clusterer,
+    X: ArrayLike,
+    covariates: ArrayLike,
+    *,
+    reference: int | str = 0,
+    nested_in: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> MembershipRegression:
+    """Regress the clusters on covariates, with the three-step correction for wrong assignments.
+
+    The method assumes that within a cluster the covariates are independent of the columns of X.
+
+    Parameters
+    ----------
+    model : fitted vector mixture, ModelSearch or AutoCluster
+    X : array-like or data frame of shape (n_samples, n_features)
+        The rows, usually those of the fit.
+    covariates : array-like or data frame of shape (n_samples,) or (n_samples, n_covariates)
+        Variables that were not in the fit. A categorical gets a term for each category but its
+        first, and other text for each level but the first in sorted order. The rows that lack any
+        covariate, or have a code such as -999, are left out with a warning.
+    reference : int or str, default=0
+        The cluster that the others are compared with, by its number or its name in ``classes_``.
+    nested_in : array-like of shape (n_samples,), optional
+        Each row's donor, school or patient. The errors and the tests then take those, of which
+        there must be at least four, as the independent units. The estimates stay the same.
+    sample_weight : array-like of shape (n_samples,), optional
+        As in :func:`standard_errors`.
+
+    Returns
+    -------
+    MembershipRegression
+    """
+    assigned = Assignments.assign(model, X, sample_weight, nested_in)
+    variables = read_variables(
+        covariates, "covariates", X, len(assigned.labels), assigned.unit_index
+    )
+    return regress_on_variables(assigned, variables, reference)

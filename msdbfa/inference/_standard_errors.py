@@ -12,6 +12,7 @@ from msdbfa import _options
 from msdbfa._data.columns import Columns
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators import AutoCluster
+from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._fit.report import FitReport
 from msdbfa._fit.warm_start import renumber_classes
@@ -161,7 +162,9 @@ def standard_errors(
     header, mixture = model._fitted_model().header, model._fitted_model().mixture
     if isinstance(model, AutoCluster):
         rows = ClusteredRows.read(model, X, metadata)
-        return auto_cluster_errors(rows, header, bootstrap if method == "bootstrap" else None)
+        result = auto_cluster_errors(rows, header, bootstrap if method == "bootstrap" else None)
+        result._cluster_names = cluster_names(model)
+        return result
     dimensions = mixture.model.dimensions(int(mixture.columns.used.sum()))
     n_stored = dimensions.G * dimensions.width
     if method == "bootstrap":
@@ -211,4 +214,5 @@ def standard_errors(
         if resamples is not None:
             resamples[name] = estimate + lay_out(resamples[name] - standardised[name], fill=np.nan)
     result = StandardErrors(method, estimates, errors, reasons, header.display_names(), resamples)
+    result._cluster_names = cluster_names(model)
     return result._split_levels(header)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from scipy.special import expit, logit, ndtri
 from msdbfa import _options
 from msdbfa._data.header import Header
 from msdbfa._fit.report import WIDTH
+from msdbfa._report.result_table import ResultTable, cluster_columns
 from msdbfa._report.text import Text, short_name, table
 from msdbfa._typing import Floats
 from msdbfa.inference._result import Result
@@ -45,6 +46,7 @@ class StandardErrors(Result, Mapping[str, Any]):
     """
 
     note = ""
+    _cluster_names: Sequence[str] = ()
     _levels: Mapping[Any, list[str]] = MappingProxyType({})  # the titles of each column's levels
 
     def __init__(
@@ -135,8 +137,8 @@ class StandardErrors(Result, Mapping[str, Any]):
             for index in np.ndindex(self._errors[name].shape[1:])
         ]
 
-    def table(self, level: float = 0.95) -> dict[str, list[Any]]:
-        """Return one row for each value, as columns that are ready for ``pandas.DataFrame``."""
+    def table(self, level: float = 0.95) -> ResultTable:
+        """Return one row for each value, as a dict of columns that has ``to_pandas``."""
         rows = []
         for name, errors in self._errors.items():
             arrays = (join_levels(self.estimates[name]), errors, *self._interval(name, level))
@@ -146,7 +148,9 @@ class StandardErrors(Result, Mapping[str, Any]):
                 numbers = [float(a[index]) for a in arrays]
                 rows.append((name, index[0], entry, *numbers, reasons[index]))
         columns = dict(zip(_COLUMNS.split(), map(list, zip(*rows, strict=True)), strict=True))
-        return columns | {"error": list(columns["standard_error"])}  # the column's former name
+        columns["error"] = list(columns["standard_error"])  # the column's former name
+        named = cluster_columns(np.array(columns["component"]), self._cluster_names)
+        return ResultTable(columns | ({"name": named["name"].tolist()} if "name" in named else {}))
 
     def _heading(self, level: float) -> str:
         return f"Standard errors by the {self.method} method, with {100 * level:g}% intervals"
@@ -157,14 +161,15 @@ class StandardErrors(Result, Mapping[str, Any]):
         cells = [["", "estimate", "error", "lower", "upper"]]
         footnotes: dict[str, int] = {}
         last_heading = ""
-        for name, g, entry, estimate, error, lower, upper, reason, _ in rows[:_MAX_PRINTED_ROWS]:
-            if (heading := f"{name}[{g}]" if entry else name) != last_heading:
+        for name, g, entry, estimate, error, lower, upper, reason, *_ in rows[:_MAX_PRINTED_ROWS]:
+            cluster = short_name(self._cluster_names[g]) if self._cluster_names else g
+            if (heading := f"{name}[{cluster}]" if entry else name) != last_heading:
                 cells.append([heading, "", "", "", ""])
                 last_heading = heading
             texts = [f"{error:.3g}", f"{lower:.5g}", f"{upper:.5g}"]
             if reason:
                 texts = [f"({footnotes.setdefault(reason, len(footnotes) + 1)})", "", ""]
-            cells.append([f"  {short_name(entry) or g}", f"{estimate:.5g}", *texts])
+            cells.append([f"  {short_name(entry) or cluster}", f"{estimate:.5g}", *texts])
         lines = [self._heading(level), *textwrap.wrap(self.note, WIDTH), ""]
         lines += [line.rstrip() for line in table(cells)]
         lines += [f"({number}) {reason}" for reason, number in footnotes.items()]

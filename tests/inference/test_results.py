@@ -11,11 +11,13 @@ from msdbfa import MFA, inference
 
 X, GROUPS = groups()
 OUTCOME = GROUPS + np.random.default_rng(0).normal(size=len(X))
+DONOR = np.random.default_rng(0).integers(0, 8, len(X))
 MODEL = MFA(2, random_state=0).fit(X)
 ANALYSES = {
     "errors": lambda: inference.standard_errors(MODEL, X),
     "outcomes": lambda: inference.compare_outcomes(MODEL, X, OUTCOME),
     "regression": lambda: inference.membership_regression(MODEL, X, OUTCOME),
+    "abundances": lambda: inference.compare_abundances(MODEL, X, DONOR % 2, nested_in=DONOR),
     "test": lambda: inference.likelihood_ratio_test(MFA(1), MODEL, X, n_resamples=9),
 }
 
@@ -28,6 +30,7 @@ def test_every_result_has_the_same_methods_and_columns(name):
     assert wide["lower"][0] <= narrow["lower"][0] < narrow["upper"][0] < wide["upper"][0]
     assert "estimate" in result.summary() and result.note in " ".join(result.summary().split())
     assert type(result.estimate) is type(result.standard_error) and result.confidence_intervals()
+    assert list(result.to_pandas()) == list(wide) and "<th>estimate</th>" in result._repr_html_()
     stored = pickle.dumps(result)
     assert b"inference._" not in stored and pickle.loads(stored).summary() == result.summary()
 

@@ -11,8 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 from sklearn.linear_model import LogisticRegression
 
+from joined import separate_and_joined
 from mixed import patients
 from msdbfa import MFA, MSDBFA, AutoCluster, inference
+from msdbfa._data.row_metadata import RowMetadata
+from msdbfa.inference._influence import ClusteredRows
 
 TRUE_ODDS = [-0.3, 1.0, 0.0]
 
@@ -194,3 +197,16 @@ def test_variables_may_be_dask_or_have_a_column_named_compute():
     expected = inference.compare_outcomes(MODEL, X, outcome.rename(columns=str.upper)).estimate
     for variables in (outcome, dd.from_pandas(outcome, 3)):
         assert_allclose(inference.compare_outcomes(MODEL, X, variables).estimate, expected)
+
+
+def test_a_cluster_of_two_components_has_the_sum_of_their_influences():
+    X, component, separate, joined = separate_and_joined()
+    ((_, by_component),), ((_, by_cluster),) = (
+        ClusteredRows.read(model, X, RowMetadata()).influences(X[:, :1])
+        for model in (separate, joined)
+    )
+    assert_allclose(by_cluster[:, 0, 0], by_component[:, [0, 2], 0].sum(axis=1), atol=1e-12)
+    assert_allclose(by_cluster[:, 1], by_component[:, 1], atol=1e-12)
+    table = inference.compare_outcomes(joined, X, component == 1).table()
+    assert table["name"] == ["ends", "middle"]
+    assert_allclose(table["estimate"], [0, 1], atol=0.03)

@@ -113,6 +113,7 @@ class Columns:
     def breaks_unused(self, X: Floats) -> Bools:
         """Mark the rows that differ in a constant column, or violate a linear relation."""
         is_constant = (self.scale == 0) & ~np.isnan(self.centre)
+        is_constant[[j for j, kind in self.kinds.items() if kind.is_wholly_censored]] = False
         changes = np.abs(X[:, is_constant] - self.centre[is_constant])
         breaks = (changes > SAME_CONSTANT * np.abs(self.centre[is_constant])).any(axis=1)
         for relation in self.relations:
@@ -146,7 +147,7 @@ def derived_columns(
     Only a plain continuous column can be derived, since no other makes the likelihood unbounded.
     """
     is_number = stats.scale > 0
-    is_number[[j for j, kind in kinds.items() if kind.name == "nominal"]] = False
+    is_number[[j for j, kind in kinds.items() if kind.name in ("nominal", "ignore")]] = False
     scale = np.where(is_number, stats.scale, np.inf)
     centred = np.where(is_number, subsample.block.X - stats.centre, 0.0)
     inliers = centred[~(np.abs(centred) > stats.reach).any(axis=1)]
@@ -160,10 +161,13 @@ def derived_columns(
 
 def choose_columns(stats: ColumnStats, relations: list[Relation], header: Header) -> Columns:
     """Keep the columns that vary and are not derived."""
-    used = stats.scale > 0
+    scale = np.where(stats.observed > 0, stats.scale, 0.0)  # an empty column may have levels
+    used = scale > 0
     if not used.any():
         ignored = header.kind_positions("ignore")
         note = f" Column {header.names(ignored)} is left out." if ignored else ""
+        if censored := [j for j, kind in header.kinds.items() if kind.is_wholly_censored]:
+            note += f" Column {header.names(censored)} is wholly beyond a limit."
         raise FitError(f"X has no column that varies: each is constant or entirely missing.{note}")
     too_narrow = used & (stats.scale < MIN_SCALE)
     if too_narrow.any():
@@ -171,17 +175,20 @@ def choose_columns(stats: ColumnStats, relations: list[Relation], header: Header
         raise ValueError(f"Column {header.name(j)} varies by less than {MIN_SCALE:g}; rescale it.")
     used[[relation.column for relation in relations] + header.kind_positions("nominal")] = False
     centre = np.where(stats.observed == 0, np.nan, stats.centre)
-    return Columns(used, centre, stats.scale, tuple(relations), header.kinds)
+    return Columns(used, centre, scale, tuple(relations), header.kinds)
 
 
 def describe_unused_columns(columns: Columns, header: Header, explained: Sequence[int] = ()) -> str:
     """Say which columns were left out and why, except for empty ones ``explained`` elsewhere."""
     is_empty = np.isnan(columns.centre)
     empty = np.setdiff1d(np.flatnonzero(is_empty), [*explained, *header.kind_positions("ignore")])
-    constant = np.flatnonzero(~is_empty & (columns.scale == 0))
+    censored = [j for j, kind in columns.kinds.items() if kind.is_wholly_censored]
+    constant = np.setdiff1d(np.flatnonzero(~is_empty & (columns.scale == 0)), censored)
     reasons = [f"{header.names(empty)} (entirely missing)"] if len(empty) else []
     if len(constant):
         reasons.append(f"{header.names(constant)} (constant)")
+    if censored:
+        reasons.append(f"{header.names(censored)} (wholly beyond a limit: check the limit's units)")
     for r in columns.relations[:MAX_NAMES_SHOWN]:
         reasons.append(f"{header.name(r.column)} (a linear function of {header.names(r.sources)})")
     if (n_more := len(columns.relations) - MAX_NAMES_SHOWN) > 0:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
+from msdbfa._data.value_labels import is_number, labelled_number
 from msdbfa._typing import Floats
 
 NUMERIC = "biuf"  # the values of ``dtype.kind`` for booleans, integers and floats
@@ -132,6 +133,10 @@ def as_numbers(column: Any, title: str) -> NDArray[Any]:
     """Return a one-dimensional array or series as numbers, with NaN for missing values."""
     if is_pandas(column) and column.dtype.kind in NUMERIC:
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    categories = getattr(column.dtype, "categories", ()) if is_pandas(column) else ()
+    if any(map(is_number, categories)) and any(isinstance(c, str) for c in categories):
+        numbers = [labelled_number(c) if isinstance(c, str) else c for c in categories]
+        return np.array([*numbers, np.nan], dtype=np.float64)[column.cat.codes.to_numpy()]
     values = as_array(column)
     if values.dtype.kind in NUMERIC:
         return values

@@ -10,7 +10,10 @@ from msdbfa import _options
 
 KINDS = ("continuous", "nominal", "ordinal", "count", "ignore")
 MAX_LEVELS = 256  # in one column: enough for all countries, and more are seldom categories
+MAX_SCORES = 7  # distinct values, as on a rating scale; with more, rounding does little harm
+ROWS_PER_SCORE = 3  # with fewer, a column has few values only because the table has few rows
 NO_LIMITS = (-np.inf, np.inf)
+UNKNOWN_CODE = -1.0  # stands for a cell of text that is none of its column's levels
 MIXED_MODELS = "MFA, MTFA, MSDBFA, AutoCluster and MixtureClassifier"
 
 
@@ -19,13 +22,26 @@ class Kind(NamedTuple):
 
     name: str  # one of ``KINDS``
     limits: tuple[float, float] = NO_LIMITS  # a value at or beyond either limit is censored
-    texts: tuple[str, ...] = ()  # what the codes 0, 1, ... stand for, if the column holds text
+    # What the codes 0, 1, ... stand for, if the column holds text, or numbers in another order.
+    texts: tuple[Any, ...] = ()
     levels: tuple[float, ...] = ()  # the sorted values or codes of a nominal or ordinal column
     # The proportion of each level, or the proportions below, between and above the limits.
     shares: tuple[float, ...] = ()
-    # Whether the kind was guessed from numbers. A new number then counts as the nearest level or
-    # count, since the user never said that there can be no others.
+    # Whether the kind was guessed. A new number in ``valid_range`` then counts as the nearest level
+    # or count, or as censored, since the user never said that there can be no others.
     is_inferred: bool = False
+    valid_range: tuple[float, float] = NO_LIMITS  # a guess says nothing of the numbers outside it
+    missing_codes: tuple[float, ...] = ()  # the numbers that stand for a missing value
+    # What the table records for a value beyond each limit, such as 0, or infinity for the limit.
+    stand_ins: tuple[float, float] = NO_LIMITS
+    limit_columns: tuple[int, int] = (-1, -1)  # the columns that hold each row's limits, or -1
+    dummies: tuple[int, ...] = ()  # the columns of 0 and 1 that hold the levels, from this one on
+
+    @property
+    def recorded_limits(self) -> tuple[float, float]:
+        """The values that the table records for cells beyond the lower and the upper limit."""
+        low, high = np.where(np.isfinite(self.stand_ins), self.stand_ins, self.limits).tolist()
+        return low, high
 
     @property
     def has_levels(self) -> bool:
@@ -43,6 +59,11 @@ class Kind(NamedTuple):
         return self.has_levels or self.name == "count"
 
     @property
+    def is_wholly_censored(self) -> bool:
+        """Whether all the fitted cells were beyond the same one of the column's limits."""
+        return self.name == "continuous" and 1.0 in self.shares[::2]
+
+    @property
     def word(self) -> str:
         """The kind, as a message names it."""
         return "censored" if self.name == "continuous" else self.name
@@ -56,6 +77,11 @@ class Kind(NamedTuple):
 
 
 Kinds = Mapping[int, Kind]  # by the column's position; a plain continuous column is absent
+
+
+def limit_columns(kinds: Kinds) -> set[int]:
+    """Return the columns that hold the limits of other columns. Their kind is "ignore"."""
+    return {j for kind in kinds.values() for j in kind.limit_columns if j >= 0}
 
 
 class VariableKinds(NamedTuple):
@@ -93,35 +119,51 @@ class VariableKinds(NamedTuple):
 ALL_CONTINUOUS = VariableKinds()
 
 
-def checked_kinds(column_kinds: Any) -> dict[Any, str]:
-    """Check an estimator's ``column_kinds``, whose keys are left as they are."""
-    if isinstance(column_kinds, str) and column_kinds == "auto":
-        return {}
-    if not hasattr(column_kinds, "items"):
-        raise ValueError(
-            "column_kinds must be 'auto' or a mapping from columns to kinds, such as "
-            f"{{'pain': 'ordinal'}}; got {column_kinds!r}."
-        )
-    return {
-        column: _options.check_choice(f"column_kinds[{column!r}]", name, KINDS)
-        for column, name in column_kinds.items()
-    }
-
-
-def _checked_limit_pair(column: Any, pair: Any) -> tuple[float, float]:
-    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
-    if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
-        low = -np.inf if ends[0] is None else ends[0]
-        high = np.inf if ends[1] is None else ends[1]
-        if low < high:
-            return float(low), float(high)
+def _checked_kind(column: Any, kind: Any) -> str | tuple[Any, ...]:
+    """Return the name of a kind, or the levels of an ordinal column."""
+    if not isinstance(kind, list | tuple):
+        return _options.check_choice(f"column_kinds[{column!r}]", kind, KINDS)
+    levels = tuple(level.item() if isinstance(level, np.generic) else level for level in kind)
+    if all(isinstance(level, str | Real) for level in levels) and len(set(levels)) == len(kind) > 1:
+        return levels
     raise ValueError(
-        f"limits[{column!r}] must be (low, high), with low below high and None for an open end; "
-        f"got {pair!r}."
+        f"column_kinds[{column!r}] must list two or more different levels, as text or numbers; got "
+        f"{kind!r}."
     )
 
 
-def checked_limits(limits: Any) -> dict[Any, tuple[float, float]]:
+def checked_kinds(column_kinds: Any) -> dict[Any, Any]:
+    """Check an estimator's ``column_kinds``. One kind for all columns gets the key ``...``."""
+    if isinstance(column_kinds, str) and column_kinds in ("auto", *KINDS):
+        return {} if column_kinds == "auto" else {...: column_kinds}
+    if not hasattr(column_kinds, "items"):
+        raise ValueError(
+            "column_kinds must be 'auto', one kind for all columns, such as 'ordinal', or a "
+            f"mapping from columns to kinds, such as {{'pain': 'ordinal'}}; got {column_kinds!r}."
+        )
+    return {column: _checked_kind(column, kind) for column, kind in column_kinds.items()}
+
+
+def _checked_limit_pair(column: Any, pair: Any) -> tuple[float | str, float | str]:
+    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
+    if len(ends) == 2 and all(end is None or isinstance(end, Real | str) for end in ends):
+        numbers = [
+            float(end) if isinstance(end, Real) else infinity
+            for end, infinity in zip(ends, NO_LIMITS, strict=True)
+        ]
+        if numbers[0] < numbers[1]:
+            low, high = (
+                end if isinstance(end, str) else number
+                for end, number in zip(ends, numbers, strict=True)
+            )
+            return low, high
+    raise ValueError(
+        f"limits[{column!r}] must be (low, high), with low below high. An end is a number, None if "
+        f"it is open, or the name of a column that holds each row's limit; got {pair!r}."
+    )
+
+
+def checked_limits(limits: Any) -> dict[Any, tuple[float | str, float | str]]:
     """Check an estimator's ``limits``. An open end becomes infinite."""
     if limits is None:
         return {}

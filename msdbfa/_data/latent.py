@@ -13,15 +13,28 @@ LIMIT_RTOL = 1e-9  # a value within this many standard deviations of a limit is 
 MAX_CENSORED = 0.999  # caps the censored proportion, so that the mean censored value is finite
 
 
-def is_at_limits(
-    values: Floats, limits: tuple[float, float], tolerance: float = 0.0
-) -> tuple[Bools, Bools]:
+Limits = tuple[Floats | float, Floats | float]  # low and high, for all the rows or for each
+
+
+def cell_limits(kind: Kind, X: Floats | None) -> Limits:
+    """Return a censored column's limits in rows X of all the columns, or without X its fixed ones.
+
+    A row whose limit is missing has none.
+    """
+    low, high = (
+        limit if j < 0 or X is None else np.where(np.isnan(X[:, j]), limit, X[:, j])
+        for limit, j in zip(kind.limits, kind.limit_columns, strict=True)
+    )
+    return low, high
+
+
+def is_at_limits(values: Floats, limits: Limits, tolerance: float = 0.0) -> tuple[Bools, Bools]:
     """Mark the values at or below the lower limit, and those at or above the upper.
 
     A limit that was stored in single precision is still the limit.
     """
     with np.errstate(over="ignore"):
-        low, high = np.array(limits, dtype=np.float32).tolist()
+        low, high = (np.asarray(limit, np.float32).astype(np.float64) for limit in limits)
     is_below = (values <= limits[0] + tolerance) | (values == low)
     is_above = (values >= limits[1] - tolerance) | (values == high)
     return is_below, is_above
@@ -80,13 +93,16 @@ def level_indicators(values: Floats, kind: Kind) -> Floats:
     return np.where(indices < 0, np.nan, indices == np.arange(len(kind.levels)))
 
 
-def typical_values(values: Floats, kind: Kind) -> Floats:
-    """Return a latent value for each ordinal or count cell, and the limit for a censored cell."""
+def typical_values(values: Floats, kind: Kind, X: Floats) -> Floats:
+    """Return a latent value for each ordinal or count cell, and the limit for a censored cell.
+
+    The ``values`` are one column of the rows X.
+    """
     if kind.name == "ordinal":
         return np.append(normal_scores(kind.shares), np.nan)[level_indices(values, kind)]
     if kind.name == "count":
         return count_scale(np.maximum(np.round(values), 0))
-    return np.clip(values, *kind.limits)
+    return np.clip(values, *cell_limits(kind, X))
 
 
 class LatentColumns:
@@ -124,14 +140,21 @@ class LatentColumns:
             slices |= {j: slice(ends[k], ends[k + 1]) for k, j in enumerate(columns)}
         return slices
 
-    def is_censored(self, values: Floats, j: int) -> tuple[Bools, Bools]:
-        """Mark the cells of a censored column that are below its limits, and those above."""
-        return is_at_limits(values, self.kinds[j].limits, LIMIT_RTOL * self._scale[j])
+    def is_censored(self, values: Floats, j: int, X: Floats | None = None) -> tuple[Bools, Bools]:
+        """Mark the cells of a censored column that are below its limits, and those above.
 
-    def _intervals(self, values: Floats, j: int) -> tuple[Floats, Floats, Floats]:
+        Limits that differ from row to row apply only if the rows X of all the columns are given.
+        """
+        return is_at_limits(values, cell_limits(self.kinds[j], X), LIMIT_RTOL * self._scale[j])
+
+    def censor(self, values: Floats, j: int) -> Floats:
+        """Return values of a censored column, with what the table records beyond a fixed limit."""
+        return np.select(self.is_censored(values, j), self.kinds[j].recorded_limits, values)
+
+    def _intervals(self, values: Floats, j: int, X: Floats) -> tuple[Floats, Floats, Floats]:
         """Return a typical latent value for each cell of column j, and its lower and upper ends."""
         kind = self.kinds[j]
-        typical = typical_values(values, kind)
+        typical = typical_values(values, kind, X)
         if kind.name == "ordinal":
             indices = np.where(np.isnan(values), np.nan, level_indices(values, kind))
             return typical, indices, indices
@@ -139,9 +162,9 @@ class LatentColumns:
             counts = np.maximum(np.round(values), 0)
             lower = np.where(counts == 0, -np.inf, count_scale(counts - 0.5))
             return typical, lower, count_scale(counts + 0.5)
-        low, high = kind.limits
+        low, high = cell_limits(kind, X)
         depths = self._scale[j] * censoring_depths(kind.shares)
-        is_beyond = self.is_censored(values, j)
+        is_beyond = self.is_censored(values, j, X)
         return (
             np.select(is_beyond, [low - depths[0], high + depths[1]], values),
             np.select(is_beyond, [-np.inf, high], np.nan),
@@ -156,7 +179,7 @@ class LatentColumns:
             ends = np.empty((len(X), len(self.with_intervals), 2))
             for k, j in enumerate(self.with_intervals):
                 values = X[:, self._variables[j]]
-                values[:], ends[:, k, 0], ends[:, k, 1] = self._intervals(values, j)
+                values[:], ends[:, k, 0], ends[:, k, 1] = self._intervals(values, j, block.X)
         if self.nominal:
             categories = np.empty((len(X), len(self.nominal)), dtype=np.intp)
             for k, j in enumerate(self.nominal):
@@ -169,4 +192,4 @@ class LatentColumns:
         kind = self.kinds[j]
         if kind.name == "ordinal":
             return np.array(kind.levels)[np.searchsorted(thresholds[self.places[j]], latent)]
-        return counts_at(latent) if kind.name == "count" else np.clip(latent, *kind.limits)
+        return counts_at(latent) if kind.name == "count" else self.censor(latent, j)

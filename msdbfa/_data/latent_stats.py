@@ -3,7 +3,7 @@
 import numpy as np
 
 from msdbfa._data.column_stats import FEW_VALUES, ColumnStats, largest_atom, measure_columns
-from msdbfa._data.kinds import Kinds, VariableKinds
+from msdbfa._data.kinds import Kinds, VariableKinds, limit_columns
 from msdbfa._data.latent import normal_scores, typical_values
 from msdbfa._data.rows import Block, Rows
 from msdbfa._data.subsample import Subsample
@@ -15,8 +15,8 @@ DISCRETE_FLOOR = 0.01
 
 
 def _typical_columns(block: Block, kinds: Kinds) -> Block:
-    X = np.column_stack([typical_values(block.X[:, j], kind) for j, kind in kinds.items()])
-    return block._replace(X=X)
+    columns = [typical_values(block.X[:, j], kind, block.X) for j, kind in kinds.items()]
+    return block._replace(X=np.column_stack(columns))
 
 
 def with_latent_values(
@@ -25,9 +25,12 @@ def with_latent_values(
     """Replace the statistics of the recorded values by those of the latent values.
 
     A column with several levels varies even if these rows have only one of them. Its latent value
-    is standard by construction.
+    is standard by construction. A column of limits counts as empty, and a column that is wholly
+    censored as constant.
     """
     stats = ColumnStats._make(values.copy() for values in stats)
+    of_limits = list(limit_columns(kinds))
+    stats.scale[of_limits] = stats.observed[of_limits] = 0
     varying = {
         j: kind
         for j, kind in kinds.items()
@@ -38,6 +41,7 @@ def with_latent_values(
         source = rows if subsample.complete else rows.converted_on_read(_typical_columns, latent)
         for values, latent_values in zip(stats, measure_columns(source, typical), strict=True):
             values[list(latent)] = latent_values
+    stats.scale[[j for j, kind in kinds.items() if kind.is_wholly_censored]] = 0
     with_levels = [j for j, kind in varying.items() if kind.has_levels]
     stats.centre[with_levels], stats.scale[with_levels], stats.spread[with_levels] = 0, 1, 1
     stats.reach[with_levels] = np.inf

@@ -15,6 +15,7 @@ from msdbfa._data.column_spec import ColumnSpec, declare, with_level_proportions
 from msdbfa._data.containers import RawTable, in_memory, is_dask, is_pandas, open_table
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
+from msdbfa._data.latent import cell_limits
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, Rows
 from msdbfa._data.text import count_texts
@@ -45,6 +46,7 @@ class Table:
     label_values: NDArray[Any] = field(default_factory=lambda: np.empty(0, dtype=object))
     shape: tuple[int, int] | None = None  # if each row is a flattened matrix
     cautions: tuple[str, ...] = ()  # about how the table was read
+    declared: frozenset[int] = frozenset()  # the columns that ``column_kinds`` or ``limits`` name
 
     @property
     def classes(self) -> list[Any]:
@@ -53,8 +55,15 @@ class Table:
 
 
 def check_values(block: Block, header: Header) -> None:
-    """Refuse infinite or huge values, and counts that are negative or fractional."""
+    """Refuse infinite or huge values, negative or fractional counts, and limits out of order."""
     X = block.X
+    for j in header.kind_positions("continuous"):
+        is_bad = np.greater_equal(*cell_limits(header.kinds[j], X))
+        if is_bad.any():
+            raise ValueError(
+                f"The lower limit of column {header.name(j)} is not below its upper limit in row "
+                f"{block.first_row + int(is_bad.argmax())}."
+            )
     for j in header.kind_positions("count"):
         is_bad = (X[:, j] < 0) | (np.floor(X[:, j]) < X[:, j])
         if is_bad.any() and not header.kinds[j].is_inferred:
@@ -128,11 +137,14 @@ def read_table(
     choose = np.asarray if keeps_minus_one else choose_classes
     dask_input = _dask_input(X)
     cautions: list[str] = []
+    declared: frozenset[int] = frozenset()
     expected = columns if isinstance(columns, FittedColumns) else None
     header, table = _open_and_check(dask_input.dummy_row(X) if dask_input else X, expected)
     if not isinstance(columns, FittedColumns):
         text_counts = dask_input.text_counts(X) if dask_input else count_texts(table)
-        header, cautions = declare(header, columns or ColumnSpec(), text_counts)
+        spec = columns or ColumnSpec()
+        header, cautions = declare(header, spec, text_counts)
+        declared = spec.named(header)
     encoder = Encoder(header)
     if dask_input:
         rows, label_values = dask_input.as_rows(X, metadata, choose, header)
@@ -146,40 +158,56 @@ def read_table(
     if expected is None:
         header = with_level_proportions(header, rows)
     elif header.kinds:
-        encoder.unseen.update(rows.reduce(dict.__or__, _unseen_levels, header))
+        encoder.unseen.update(rows.reduce(dict.__or__, _unseen_levels, header) | encoder.unseen)
         encoder.unseen.update(dask_input.unseen_texts(X, header) if dask_input else {})
         encoder.warn_of_unseen()
     if header.kinds:
         rows = rows.converted_on_read(Encoder(header).cleaned_block)
-    return Table(rows, header, label_values, cautions=tuple(cautions))
+    return Table(rows, header, label_values, cautions=tuple(cautions), declared=declared)
 
 
-def _apply_to_block(block: Block, encoder: Encoder, function: RowFunction) -> NDArray[Any]:
-    block = encoder.cleaned_block(block)
-    check_values(block, encoder.header)
-    return function(block.X)
+def _apply_to_block(
+    block: Block, encoder: Encoder, function: RowFunction, if_outside: float | None
+) -> NDArray[Any]:
+    cleaned = encoder.cleaned_block(block)
+    check_values(cleaned, encoder.header)
+    results = function(cleaned.X)
+    if if_outside is None:
+        return results
+    return np.where(encoder.is_outside_range(block.X), if_outside, results)
 
 
-def _map_table(table: RawTable, header: Header, function: RowFunction) -> NDArray[Any]:
+def _map_table(
+    table: RawTable, header: Header, function: RowFunction, if_outside: float | None
+) -> NDArray[Any]:
     encoder = Encoder(header)
-    results = ArrayRows(Block(encoder.matrix(table))).joined(_apply_to_block, encoder, function)
+    rows = ArrayRows(Block(encoder.matrix(table)))
+    results = rows.joined(_apply_to_block, encoder, function, if_outside)
     encoder.warn_of_unseen()
     return results
 
 
-def _map_part(part: Any, header: Header, function: RowFunction) -> NDArray[Any]:
+def _map_part(
+    part: Any, header: Header, function: RowFunction, if_outside: float | None = None
+) -> NDArray[Any]:
     if not len(part):
         return function(np.empty((0, header.n_columns)))
-    return _map_table(open_table(part), header, function)
+    return _map_table(open_table(part), header, function, if_outside)
 
 
-def map_rows(X: Any, columns: FittedColumns, function: RowFunction) -> Any:
-    """Apply a picklable, row-by-row function to the blocks of X, and join the results."""
+def map_rows(
+    X: Any, columns: FittedColumns, function: RowFunction, if_outside: float | None = None
+) -> Any:
+    """Apply a picklable, row-by-row function to the blocks of X, and join the results.
+
+    ``if_outside`` replaces the result of a row with a value far beyond a guessed limit or level.
+    """
     if dask_input := _dask_input(X):
         header = _open_and_check(dask_input.dummy_row(X), columns)[0]
-        return dask_input.map_parts(X, partial(_map_part, header=header, function=function))
+        map_part = partial(_map_part, header=header, function=function, if_outside=if_outside)
+        return dask_input.map_parts(X, map_part)
     header, table = _open_and_check(X, columns)
-    return _map_table(table, header, function)
+    return _map_table(table, header, function, if_outside)
 
 
 def fill_table(X: Any, columns: FittedColumns, function: RowFunction, is_huge: Bools) -> Any:

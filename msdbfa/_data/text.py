@@ -4,6 +4,8 @@ import datetime
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import narwhals.stable.v2 as nw
@@ -12,13 +14,15 @@ from narwhals.dependencies import get_pandas
 
 from msdbfa._data import containers
 from msdbfa._data.containers import NUMERIC, as_array, is_absent, is_pandas, reads_as_number
-from msdbfa._data.kinds import MAX_LEVELS, Kind
+from msdbfa._data.kinds import MAX_LEVELS
+from msdbfa._data.value_labels import is_number
 from msdbfa._typing import Ints
 
 MAX_COUNTED_TEXTS = 4 * MAX_LEVELS  # this many distinct texts are enough to tell a column's kind
 # More than FEW_NAMES texts, with fewer than ROWS_PER_LEVEL rows each, are names or free text.
 ROWS_PER_LEVEL, FEW_NAMES = 3, 10
 FEW_NUMBERS = 6  # this few distinct numbers beside words are categories, as in "2", "4", "more"
+MAX_SCALE_POINTS = 12  # more numbers than this are no rating scale, on which every label matters
 REGULAR_FRACTION = 0.9  # a column is dates, or unsplit lines, if this much of its text looks so
 
 _PLAIN = r"[-+−(]?\s*[$€£¥]?\s*[-+−]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*[-)%$€£*]?"
@@ -42,6 +46,18 @@ def level_key(cell: Any) -> str:
     return key[:-1] if key.endswith(".") and key[:-1].replace(" ", "").isalpha() else key
 
 
+def level_codes(cells: Sequence[Any], levels: Sequence[Any]) -> list[int | None]:
+    """Return each cell's index among some levels, or None if it is none of them.
+
+    A cell that is spelt as no level is may still have the ``level_key`` of just one.
+    """
+    by_text = {_as_text(level): k for k, level in enumerate(levels)}
+    keys = list(map(level_key, levels))
+    n_levels = Counter(keys)
+    by_key = {key: k for k, key in enumerate(keys) if n_levels[key] == 1}
+    return [by_text.get(_as_text(cell), by_key.get(level_key(cell))) for cell in cells]
+
+
 def _as_text(cell: Any) -> str:
     """Return a cell as text. A whole number has no decimals, whatever its type."""
     if isinstance(cell, bytes):
@@ -62,12 +78,15 @@ def distinct_cells(column: Any) -> tuple[list[Any], Ints]:
     return [cell for cell in seen if not is_absent(cell)], renumbered[indices]
 
 
+def _dictionaries(arrow: Any) -> list[list[Any]]:
+    """Return the categories of each chunk of a dictionary-encoded Arrow array."""
+    return [chunk.dictionary.to_pylist() for chunk in getattr(arrow, "chunks", [arrow])]
+
+
 def categories_of(column: Any) -> tuple[list[Any], bool] | None:
     """Return a categorical column's categories and whether they are ordered, or else None."""
     if (arrow := containers.as_arrow_dictionary(column)) is not None:
-        chunks = getattr(arrow, "chunks", [arrow])
-        values = dict.fromkeys(value for chunk in chunks for value in chunk.dictionary.to_pylist())
-        return list(values), bool(arrow.type.ordered)
+        return list(dict.fromkeys(chain(*_dictionaries(arrow)))), bool(arrow.type.ordered)
     if is_pandas(column):
         is_categorical = hasattr(getattr(column, "dtype", None), "categories")
         return (list(column.cat.categories), bool(column.cat.ordered)) if is_categorical else None
@@ -88,13 +107,16 @@ class TextCounts(NamedTuple):
     counts: dict[str, int]
     first_rows: dict[str, int]  # the row in which each text first appears
     is_categorical: bool = False  # whether the column's type is a categorical one
-    order: list[str] = []  # all the categories, if they are ordered  # noqa: RUF012
+    # If the categories are ordered: those of each part of the column, such as a Dask partition.
+    orders: tuple[tuple[str, ...], ...] = ()
+    numbers: dict[str, Any] = {}  # the categories that are numbers, by their text  # noqa: RUF012
 
     @classmethod
     def of(cls, column: Any) -> Self | None:
-        """Count the texts of a column. Return None if it holds neither text nor dates."""
+        """Count the texts of a column. Return None unless it holds text, categories or dates."""
+        arrow = containers.as_arrow_dictionary(column)
         kind = column.dtype.kind if is_pandas(column) else as_array(column[:1]).dtype.kind
-        if kind in NUMERIC or kind in "cmM":
+        if kind in "cmM" or (kind in NUMERIC and arrow is None):
             return cls({}, {}) if kind == "M" else None
         try:
             values, indices = distinct_cells(column)
@@ -104,7 +126,10 @@ class TextCounts(NamedTuple):
             return cls({}, {})
         categories, is_ordered = categories_of(column) or (None, False)
         holds_intervals = categories is not None and any(hasattr(v, "closed") for v in values[:1])
-        if not (holds_intervals or any(isinstance(value, str | bytes) for value in values)):
+        numbers = {_as_text(value): value for value in categories or () if is_number(value)}
+        if not (
+            holds_intervals or numbers or any(isinstance(value, str | bytes) for value in values)
+        ):
             return None
         # An error must be able to show the first text that is no number, however late it comes.
         later = enumerate(map(_as_text, values[MAX_COUNTED_TEXTS:]), MAX_COUNTED_TEXTS)
@@ -118,20 +143,37 @@ class TextCounts(NamedTuple):
             if text.strip():
                 counts[text] += size
                 first_rows.setdefault(text, int(row))
-        order = list(map(_as_text, categories or ())) if is_ordered else []
-        return cls(counts, first_rows, categories is not None, order) if counts else None
+        parts = [categories or ()] if arrow is None else _dictionaries(arrow)
+        orders = tuple(tuple(map(_as_text, part)) for part in parts) if is_ordered else ()
+        return cls(counts, first_rows, categories is not None, orders, numbers) if counts else None
 
     @property
     def reads_as_numbers(self) -> bool:
         """Whether every text is a plain number."""
         return all(map(reads_as_number, self.counts))
 
+    @property
+    def labels(self) -> list[str]:
+        """The texts that were not numbers in the column."""
+        return [text for text in self.counts if text not in self.numbers]
+
+    @property
+    def is_labelled_measurement(self) -> bool:
+        """Whether a categorical holds many numbers, of which a few were replaced by labels."""
+        return len(self.counts) > max(MAX_SCALE_POINTS, 2 * len(self.labels)) and bool(self.labels)
+
+    @property
+    def is_varied(self) -> bool:
+        """Whether there are too many different texts for the rows, as there are of names."""
+        n_texts, n_rows = len(self.counts), sum(self.counts.values())
+        return n_texts > FEW_NAMES and ROWS_PER_LEVEL * n_texts > n_rows
+
     def plus(self, later: Self, first_row: int) -> Self:
         """Add the counts of a later part of the column, which starts at ``first_row``."""
         counts = Counter(self.counts) + Counter(later.counts)
         rows = {text: first_row + row for text, row in later.first_rows.items()} | self.first_rows
-        order = list(dict.fromkeys(self.order + later.order))
-        return type(self)(counts, rows, later.is_categorical, order)
+        orders = tuple(dict.fromkeys(self.orders + later.orders))
+        return type(self)(counts, rows, later.is_categorical, orders, self.numbers | later.numbers)
 
     def error(self, title: str, advice: str) -> ValueError:
         """Return the error for text in a numeric column. It shows a text that is no number."""
@@ -143,7 +185,7 @@ TextColumns = dict[int, TextCounts]  # by the column's position
 
 
 def count_texts(table: containers.RawTable) -> TextColumns:
-    """Return the counts for a table's columns of text or dates."""
+    """Return the counts for a table's columns of text, categories or dates."""
     all_counts = enumerate(map(TextCounts.of, table.columns))
     return {j: counts for j, counts in all_counts if counts is not None}
 
@@ -163,7 +205,8 @@ def _holds_numbers(counts: Counter[str], is_categorical: bool) -> bool:
     """Tell whether texts, counted by ``level_key``, are numbers that a few odd cells made text."""
     numbers = _match_numbers(list(counts))
     are_integers = all(match["plain"].strip(" -").isdigit() for match in numbers)
-    if is_categorical and all(key.isdigit() for key in counts):
+    is_level = reads_as_number if len(counts) <= FEW_NAMES else str.isdigit
+    if is_categorical and all(map(is_level, counts)):
         return False
     if len(numbers) > FEW_NUMBERS or counts.total() < ROWS_PER_LEVEL * len(counts):
         return 2 * len(numbers) > len(counts)
@@ -209,18 +252,19 @@ def reason_to_ignore(texts: TextCounts, title: str, column: Any) -> str:
     """
     if not texts.counts:
         return "dates"
-    if texts.order:
+    if texts.orders or (texts.numbers and len(texts.counts) <= MAX_SCALE_POINTS):
         return ""
     counts = Counter[str]()
     for text, count in texts.counts.items():
         counts[level_key(text)] += count
-    if sum(bool(_DATE.fullmatch(key)) for key in counts) >= REGULAR_FRACTION * len(counts):
+    are_dates = sum(bool(_DATE.fullmatch(key)) for key in counts) >= REGULAR_FRACTION * len(counts)
+    if are_dates and not (texts.is_categorical and len(counts) <= MAX_SCALE_POINTS):
         return "dates"
     if _holds_numbers(counts, texts.is_categorical):
         raise texts.error(title, _advice_on_numbers(list(counts), column))
     if _holds_lines(list(texts.counts), str(column)):
         raise texts.error(title, "It looks like whole lines: check the separator of the file.")
-    is_varied = len(counts) > FEW_NAMES and ROWS_PER_LEVEL * len(counts) > counts.total()
+    is_varied = texts._replace(counts=counts).is_varied
     return "names or free text" if is_varied or len(counts) == counts.total() > 2 else ""
 
 
@@ -230,31 +274,3 @@ def too_many_levels_error(title: str, column: Any) -> ValueError:
         f"{title} has more levels than the limit of {MAX_LEVELS}. Join its rare levels, or leave "
         f"it out with column_kinds={{{column!r}: 'ignore'}}."
     )
-
-
-def kind_of_text(
-    texts: TextCounts, declared: str | None, title: str, column: Any
-) -> tuple[Kind, list[str]]:
-    """Return the kind of a column of categories, and some spellings that were made one level.
-
-    ``declared`` is "nominal", "ordinal" or None. ``title`` names the column in an error, and
-    ``column`` is its key in ``column_kinds``.
-    """
-    spellings: dict[str, list[str]] = {}
-    for text in sorted(texts.counts, key=lambda text: (-texts.counts[text], text)):
-        spellings.setdefault(level_key(text), []).append(text)
-    if len(spellings) > MAX_LEVELS:
-        raise too_many_levels_error(title, column)
-    declared = declared or ("ordinal" if texts.order else "nominal")
-    keys = sorted(spellings)
-    if texts.order:
-        keys = [key for key in dict.fromkeys(map(level_key, texts.order)) if key in spellings]
-    elif all(map(reads_as_number, keys)):
-        keys.sort(key=float)
-    elif declared == "ordinal" and len(keys) > 2:
-        raise ValueError(
-            f"{title} is declared ordinal, but its text has no order. Give it numbers, or make it "
-            "an ordered categorical, as with pandas.Categorical(values, categories, ordered=True)."
-        )
-    merged = next((variants for variants in spellings.values() if len(variants) > 1), [])
-    return Kind(declared, texts=tuple(spellings[key][0] for key in keys)), merged

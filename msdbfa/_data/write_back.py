@@ -1,6 +1,7 @@
 """Write imputed values back into a user's table, in its own container."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,9 +10,10 @@ from narwhals.dependencies import get_polars, is_polars_series
 from numpy.typing import NDArray
 
 from msdbfa._data.containers import as_array, as_frame, columns_of, is_pandas, open_table
+from msdbfa._data.dummies import unfold_dummies, without_dummies
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
-from msdbfa._data.text import categories_of, level_key
+from msdbfa._data.text import categories_of, level_codes
 from msdbfa._typing import Bools, Floats
 
 MAX_EXACT_INTEGER = 2**53  # a double holds every integer up to this exactly
@@ -35,6 +37,12 @@ def _with_rounded_values(values: Floats, is_imputed: Bools, cells: Any) -> NDArr
 
 def _decoded(codes: Floats, texts: Sequence[Any]) -> NDArray[Any]:
     return np.array([*texts, None], dtype=object)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
+
+
+def with_dummies_unfolded(values: Floats, header: Header) -> tuple[Floats, Header]:
+    """Return rows with their dummy columns as the table had them, and the header of such rows."""
+    plain = replace(header, kinds=without_dummies(header.kinds))
+    return unfold_dummies(values, header.kinds), plain
 
 
 def decode_levels(values: Floats, header: Header) -> NDArray[Any]:
@@ -71,11 +79,12 @@ def _filled_array(values: Floats, X: Any, is_imputed: Bools, header: Header) -> 
     return merged.astype(X.dtype) if is_integer else merged
 
 
-def _filled_text_column(column: Any, codes: Floats, is_imputed: Bools, texts: Sequence[str]) -> Any:
+def _filled_text_column(column: Any, codes: Floats, is_imputed: Bools, texts: Sequence[Any]) -> Any:
     """Return a text column with its imputed levels. Categories keep their type and their order."""
     categories, is_ordered = categories_of(column) or (None, False)
-    category_by_key = {level_key(category): category for category in categories or ()}
-    levels = [category_by_key.get(level_key(text), text) for text in texts]
+    known = categories or []
+    pairs = zip(texts, level_codes(texts, known), strict=True)
+    levels = [text if code is None else known[code] for text, code in pairs]
     cells = np.where(is_imputed, _decoded(codes, levels), as_array(column).astype(object)).tolist()
     order = list(dict.fromkeys([*(categories or ()), *levels]))
     if is_pandas(column) and not hasattr(column.dtype, "pyarrow_dtype"):
@@ -103,13 +112,16 @@ def fill_in_container(
 
     Observed cells keep every digit. So a column becomes floats only if it has imputed cells, and
     integers too large for floats get rounded imputations. ``is_integer`` marks such columns in
-    advance, for a partition that must agree with others. An ignored column stays as it is.
+    advance, for a partition that must agree with others. An ignored column stays as it is, and
+    so does a level that the fit never saw.
     """
     is_imputed = np.zeros(values.shape, dtype=bool)
     if len(values):
-        encoder = Encoder(header)
-        given = np.asarray(encoder.matrix(open_table(X)), dtype=float)
-        is_imputed = encoder.cleaned(given) != values
+        given = np.asarray(Encoder(header).unfolded_matrix(open_table(X)), dtype=float)
+        values = unfold_dummies(values, header.kinds, given)
+        header = replace(header, kinds=without_dummies(header.kinds))
+        values = np.where(Encoder(header).is_unseen(given), given, values)
+        is_imputed = given != values
         is_imputed[:, header.kind_positions("ignore")] = False
     frame = as_frame(X)
     if frame is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any, ClassVar, Self
 
@@ -13,6 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa._data.column_spec import ColumnSpec
+from msdbfa._data.dummies import without_dummies
 from msdbfa._data.header import Header
 from msdbfa._data.matrices import flatten
 from msdbfa._data.reading import FittedColumns, RowFunction, Table, map_rows, read_table
@@ -22,20 +24,34 @@ from msdbfa._io.archive import Tree
 from msdbfa._typing import Floats
 
 
-def _user_limits(header: Header) -> dict[Any, tuple[float | None, float | None]]:
+def _user_limits(header: Header) -> dict[Any, tuple[float | str | None, ...]]:
     """Return the limits of a header's censored columns, in the form that users give them."""
-    pairs = {header.key(j): header.kinds[j].limits for j in header.kind_positions("continuous")}
-    return {
-        column: (low if low > -np.inf else None, high if high < np.inf else None)
-        for column, (low, high) in pairs.items()
-    }
+    names, limits = header.display_names(), {}
+    for j in header.kind_positions("continuous"):
+        ends = zip(header.kinds[j].limits, header.kinds[j].limit_columns, strict=True)
+        limits[header.key(j)] = tuple(
+            names[k] if k >= 0 else limit if np.isfinite(limit) else None for limit, k in ends
+        )
+    return limits
 
 
-def kind_parameters(header: Header, by_position: bool = False) -> dict[str, Any]:
-    """Return the ``column_kinds`` and the ``limits`` that declare the kinds of a header."""
+def kind_parameters(
+    header: Header, by_position: bool = False, continuous: Iterable[int] = ()
+) -> dict[str, Any]:
+    """Return the ``column_kinds`` and the ``limits`` that declare the kinds of a header.
+
+    A plain continuous column is named only if it is among the columns ``continuous``.
+    """
     if by_position:
         header = Header(header.n_columns, kinds=header.kinds)
-    kinds = {header.key(j): k.name for j, k in header.kinds.items() if k.name != "continuous"}
+    kinds: dict[Any, Any] = {header.key(j): "continuous" for j in continuous}
+    for j, kind in without_dummies(header.kinds).items():
+        has_guessed_order = kind.name == "ordinal" and kind.texts and kind.is_inferred
+        if kind.name != "continuous":
+            kinds[header.key(j)] = list(kind.texts) if has_guessed_order else kind.name
+    for kind in header.kinds.values():
+        if kind.dummies:
+            kinds[tuple(map(header.key, kind.dummies))] = kind.name
     return {"column_kinds": kinds or "auto", "limits": _user_limits(header) or None}
 
 
@@ -153,10 +169,11 @@ class TableEstimator(BaseEstimator, ABC):
         """The kind of each column, such as "nominal". A censored column is "continuous"."""
         header = self._header
         kinds = {j: kind.name for j, kind in header.kinds.items()}
+        kinds |= {j: kind.name for kind in header.kinds.values() for j in kind.dummies}
         return {header.key(j): kinds.get(j, "continuous") for j in range(header.n_columns)}
 
     @property
-    def limits_(self) -> dict[Any, tuple[float | None, float | None]]:
+    def limits_(self) -> dict[Any, tuple[float | str | None, ...]]:
         """The ``(low, high)`` limits of each censored column, with None for an open end."""
         return _user_limits(self._header)
 

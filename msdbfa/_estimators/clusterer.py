@@ -14,10 +14,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
 from msdbfa._data.dataset import caution_about_weights, check_block
-from msdbfa._data.reading import Table, check_values, fill_table
+from msdbfa._data.reading import Table, check_values, fill_table, map_rows
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
-from msdbfa._data.write_back import MAX_EXACT_INTEGER, as_pandas, decode_levels
+from msdbfa._data.write_back import (
+    MAX_EXACT_INTEGER,
+    as_pandas,
+    decode_levels,
+    with_dummies_unfolded,
+)
 from msdbfa._estimators.base import TableEstimator
 from msdbfa._fit.fitted_model import FittedModel
 from msdbfa._model.frozen_law import FrozenLaw
@@ -146,7 +151,8 @@ class Clusterer(TableEstimator):
         1e-7, or 15% for a row with missing values. Smaller probabilities only rank the rows. If any
         column is discrete or censored, the estimate is the proportion of up to 60,000 draws, or
         10,000 for a row with missing values, whose density is no higher. A row gets 0 if it changes
-        a column that was constant in the fit, or breaks an exact linear relation between columns.
+        a column that was constant in the fit, or breaks an exact linear relation between columns,
+        or lies far beyond a limit or a level that ``AutoCluster`` guessed.
 
         Parameters
         ----------
@@ -158,7 +164,8 @@ class Clusterer(TableEstimator):
         ndarray of shape (n_samples,)
         """
         self._check_columns_are_modelled("tail_probability")
-        return self._map_rows(X, self._fitted_model().tail_probability)
+        function = self._fitted_model().tail_probability
+        return map_rows(self._flattened(X), self._fitted_columns, function, if_outside=0.0)
 
     def score(
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
@@ -256,9 +263,10 @@ class Clusterer(TableEstimator):
         seed = _options.draw_seed(self.random_state if random_state is None else random_state)
         n_samples = _options.check_integer("n_samples", n_samples, 1)
         rows, labels = self._fitted_model().sample(n_samples, np.random.default_rng(seed))
+        rows, header = with_dummies_unfolded(rows, self._header)
         if as_frame:
-            return as_pandas(rows, self._header), labels
-        return self._unflattened(decode_levels(rows, self._header)), labels
+            return as_pandas(rows, header), labels
+        return self._unflattened(decode_levels(rows, header)), labels
 
     def marginal(self, columns: Any) -> FrozenLaw:
         """Return the marginal distribution of some columns, under the fitted model.

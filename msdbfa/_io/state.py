@@ -7,7 +7,7 @@ import numpy as np
 
 from msdbfa._data.columns import Columns
 from msdbfa._data.header import Header
-from msdbfa._data.kinds import KINDS, NO_LIMITS, Kind, Kinds
+from msdbfa._data.kinds import KINDS, NO_LIMITS, Kind, Kinds, limit_columns
 from msdbfa._data.relations import Relation
 from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.report import FitReport
@@ -17,19 +17,32 @@ from msdbfa._model.layout import Dimensions
 from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 
+# The fields of a Kind that are pairs of a lower and an upper end, and those that list numbers.
+_KIND_PAIRS = ("limits", "valid_range", "stand_ins")
+_KIND_NUMBERS = ("levels", "shares", "missing_codes")
+
 
 def _kind_state(j: int, kind: Kind) -> Tree:
-    limits = [end if np.isfinite(end) else None for end in kind.limits]  # JSON has no infinity
-    state = {"column": j, "name": kind.name, "limits": limits, "is_inferred": kind.is_inferred}
-    return state | {name: list(getattr(kind, name)) for name in ("texts", "levels", "shares")}
+    state = {"column": j, "name": kind.name, "is_inferred": kind.is_inferred}
+    for name in _KIND_PAIRS:  # JSON has no infinity
+        state[name] = [end if np.isfinite(end) else None for end in getattr(kind, name)]
+    lists = (*_KIND_NUMBERS, "texts", "limit_columns", "dummies")
+    return state | {name: list(getattr(kind, name)) for name in lists}
+
+
+def _restored_pair(ends: list[float | None]) -> tuple[float, float]:
+    pairs = zip(ends, NO_LIMITS, strict=True)
+    low, high = (infinity if end is None else float(end) for end, infinity in pairs)
+    return low, high
 
 
 def _restored_kind(state: Tree) -> Kind:
-    ends = zip(state["limits"], NO_LIMITS, strict=True)
-    low, high = (infinity if end is None else float(end) for end, infinity in ends)
-    levels, shares = (tuple(map(float, state[name])) for name in ("levels", "shares"))
-    texts = tuple(map(str, state["texts"]))
-    kind = Kind(state["name"], (low, high), texts, levels, shares, bool(state["is_inferred"]))
+    fields: dict[str, Any] = {name: _restored_pair(state[name]) for name in _KIND_PAIRS}
+    fields |= {name: tuple(map(float, state[name])) for name in _KIND_NUMBERS}
+    fields |= {name: tuple(map(int, state[name])) for name in ("limit_columns", "dummies")}
+    texts = tuple(text if isinstance(text, int | float) else str(text) for text in state["texts"])
+    kind = Kind(state["name"], texts=texts, is_inferred=bool(state["is_inferred"]), **fields)
+    (low, high), levels, shares = kind.limits, kind.levels, kind.shares
     is_valid = kind.name in KINDS and low < high and bool((np.diff(levels) > 0).all())
     if kind.has_levels:
         is_valid &= len(shares) == len(levels) and min(shares, default=1) > 0
@@ -40,7 +53,8 @@ def _restored_kind(state: Tree) -> Kind:
 
 def _restored_kinds(state: Tree, n_columns: int) -> Kinds:
     kinds = {int(kind["column"]): _restored_kind(kind) for kind in state["kinds"]}
-    if not set(kinds) <= set(range(n_columns)):
+    dummies = (j for kind in kinds.values() for j in kind.dummies)
+    if not {*kinds, *dummies, *limit_columns(kinds)} <= set(range(n_columns)):
         raise ValueError("a kind is given for a column that does not exist")
     return kinds
 

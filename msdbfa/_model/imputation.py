@@ -74,7 +74,7 @@ def is_unknown(columns: Columns, X: Floats) -> Bools:
     mask = np.isnan(X)
     for j in columns.latent.censored:
         if not columns.kinds[j].is_inferred:
-            mask[:, j] |= np.any(columns.latent.is_censored(X[:, j], j), axis=0)
+            mask[:, j] |= np.any(columns.latent.is_censored(X[:, j], j, X), axis=0)
     return mask
 
 
@@ -85,7 +85,7 @@ def fill_unknown(columns: Columns, X: Floats, values: Floats) -> Floats:
     values = np.where(columns.is_modelled, values, np.nan)
     for j in columns.latent.censored:
         if columns.kinds[j].is_inferred:  # the ties at the limit may be true values, such as zeros
-            values[:, j] = np.clip(values[:, j], *columns.kinds[j].limits)
+            values[:, j] = columns.latent.censor(values[:, j], j)
     filled = np.where(is_imputed, values, filled)
     is_imputed[:, list(columns.kinds)] = False  # a level or a count cannot move a little
     columns.reconcile(filled, is_imputed)

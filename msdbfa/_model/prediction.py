@@ -70,10 +70,17 @@ class Predictor:
         return log_joint
 
     def of_columns(self, subset: list[int], as_latent: int | None = None) -> "Predictor":
-        """Return the marginal law of some modelled columns. ``as_latent`` loses its kind."""
+        """Return the marginal law of some modelled columns. ``as_latent`` loses its kind.
+
+        A limit that differs from row to row is no part of the law.
+        """
         full = self.columns
         with_kind = full.kinds.keys() - {as_latent}
-        kinds = {k: full.kinds[j] for k, j in enumerate(subset) if j in with_kind}
+        kinds = {
+            k: full.kinds[j]._replace(limit_columns=(-1, -1))
+            for k, j in enumerate(subset)
+            if j in with_kind
+        }
         columns = Columns(full.used[subset], full.centre[subset], full.scale[subset], (), kinds)
         variables = (np.cumsum(full.used) - 1)[subset][columns.used]
         parameters = self.parameters.resized(kinds=ALL_CONTINUOUS).select_variables(variables)

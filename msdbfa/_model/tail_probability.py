@@ -8,12 +8,13 @@ A level or a count cannot be moved, so a mixture that has such columns takes mor
 
 import zlib
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from msdbfa._data.kinds import ALL_CONTINUOUS
+from msdbfa._data.kinds import ALL_CONTINUOUS, limit_columns
 from msdbfa._data.relations import complete_rows
 from msdbfa._data.rows import Block
 from msdbfa._model.parameters import Parameters
@@ -72,6 +73,7 @@ class Tails:
         # A row and an equal draw must get the same density, and the draws are many.
         self._predictor = replace(predictor, accuracy="fitting") if self._is_plain else predictor
         self._complete_reference: _Reference | _PlainReference | None = None
+        self._limit_columns = sorted(limit_columns(predictor.columns.kinds))
 
     def _log_density(self, parameters: Parameters, X: Floats) -> Floats:
         """Return the log density of some components, for rows on all but the last axis."""
@@ -102,22 +104,29 @@ class Tails:
         total = logsumexp(log_weights) - np.log(parameters.weights[g])
         return np.ravel(scores), np.ravel(log_weights) - total
 
-    def _reference(self, missing: Bools) -> _Reference | _PlainReference:
-        """Return the distribution of the log density of rows that lack some modelled columns."""
-        if not missing.any() and self._complete_reference is not None:
+    def _reference(self, missing: Bools, limits: Floats) -> _Reference | _PlainReference:
+        """Return the distribution of the log density of rows that lack some modelled columns.
+
+        The rows have the values ``limits`` in the columns that hold limits.
+        """
+        is_usual = not (missing.any() or len(limits))
+        if is_usual and self._complete_reference is not None:
             return self._complete_reference
         rng = np.random.default_rng(zlib.crc32(missing.tobytes()))
-        draw = self._plain_reference if self._is_plain else self._moved_reference
-        if missing.any():
+        draw = partial(self._plain_reference, limits) if self._is_plain else self._moved_reference
+        if not is_usual:
             return draw(missing, DRAWS_IF_MISSING, rng)
         self._complete_reference = draw(missing, DRAWS, rng)
         return self._complete_reference
 
-    def _plain_reference(self, missing: Bools, n: int, rng: np.random.Generator) -> _PlainReference:
+    def _plain_reference(
+        self, limits: Floats, missing: Bools, n: int, rng: np.random.Generator
+    ) -> _PlainReference:
         columns = self._predictor.columns
         n = max(min(PLAIN_MULTIPLE * n, MAX_VALUES // len(missing)), n)
         X = self._predictor.sample(n, rng)[0]
         X[:, np.flatnonzero(columns.is_modelled)[missing]] = X[:, ~columns.is_modelled] = np.nan
+        X[:, self._limit_columns] = limits
         return _PlainReference(np.sort(self._predictor.score_samples(X)))
 
     def _moved_reference(self, missing: Bools, n: int, rng: np.random.Generator) -> _Reference:
@@ -140,12 +149,14 @@ class Tails:
         probabilities = np.ones(len(X))
         columns = self._predictor.columns
         is_missing = np.isnan(complete_rows(X, columns.relations)[:, columns.is_modelled])
+        limits = X[:, self._limit_columns]
+        is_usual = ~is_missing.any(axis=1) & (not self._limit_columns)
         patterns: dict[bytes, list[int]] = {}
-        for i in np.flatnonzero(is_missing.any(axis=1) & ~is_missing.all(axis=1)).tolist():
-            patterns.setdefault(is_missing[i].tobytes(), []).append(i)
-        for rows in [np.flatnonzero(~is_missing.any(axis=1)), *map(np.array, patterns.values())]:
+        for i in np.flatnonzero(~is_usual & ~is_missing.all(axis=1)).tolist():
+            patterns.setdefault(is_missing[i].tobytes() + limits[i].tobytes(), []).append(i)
+        for rows in [np.flatnonzero(is_usual), *map(np.array, patterns.values())]:
             if len(rows):
-                reference = self._reference(is_missing[rows[0]])
+                reference = self._reference(is_missing[rows[0]], limits[rows[0]])
                 probabilities[rows] = reference.probabilities(scores[rows])
         probabilities[columns.breaks_unused(X)] = 0
         return probabilities

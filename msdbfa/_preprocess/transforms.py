@@ -9,7 +9,8 @@ from msdbfa._data.column_stats import measure_columns
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.header import Header
-from msdbfa._data.kinds import Kind
+from msdbfa._data.kinds import NO_LIMITS, Kind
+from msdbfa._data.latent import cell_limits
 from msdbfa._data.reading import RowFunction, Table
 from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._data.subsample import draw_subsample
@@ -65,7 +66,8 @@ class Transform:
     """The used columns, after their powers if there are any, and then along any axes.
 
     First of all, a mask may take some cells as missing. Ordinal and count columns have no power,
-    and any nominal columns follow the others as they are.
+    and any nominal columns follow the others as they are. Last come the limits that differ from row
+    to row, each with the power of the column that it limits.
     """
 
     columns: Columns
@@ -98,14 +100,38 @@ class Transform:
             name: np.flatnonzero(self.columns.used)[has] for name, has in kinds.items() if has.any()
         }
 
+    def censored_powers(self) -> dict[int, list[float]]:
+        """Return the fields of ``Powers`` for each censored column, by the column's position."""
+        if self.powers is None:
+            return {}
+        latent, fields = self.columns.latent, np.array(self.powers, dtype=np.float64)
+        pairs = zip(latent.censored, latent.variable_kinds.censored, strict=True)
+        return {j: fields[:, k].tolist() for j, k in pairs}
+
     def within_limits(self, X: Floats) -> Floats:
         """Return the used columns, with each censored value at its limit."""
         values, latent = self.columns.select_used(X), self.columns.latent
         values = values.copy() if latent.censored else values
         for j, k in zip(latent.censored, latent.variable_kinds.censored, strict=True):
-            sides, limits = latent.is_censored(values[:, k], j), self.columns.kinds[j].limits
+            sides = latent.is_censored(values[:, k], j, X)
+            limits = cell_limits(self.columns.kinds[j], X)
             values[:, k] = np.select(sides, limits, values[:, k])
         return values
+
+    @property
+    def _row_limits(self) -> list[tuple[int, int]]:
+        """The censored column and its end, 0 or 1, for each column of limits in the result."""
+        censored = self.columns.latent.censored if self.axes is None else []
+        kinds = self.columns.kinds
+        return [(j, end) for j in censored for end in (0, 1) if kinds[j].limit_columns[end] >= 0]
+
+    def _apply_power(self, j: int, values: Floats) -> Floats:
+        """Return some values after the power of the user's column j. Infinity stays as it is."""
+        result, is_finite = values.copy(), np.isfinite(values)
+        if self.powers is not None:
+            powers = self.powers.select_column(self.columns.used[:j].sum())
+            result[is_finite] = powers.apply(values[is_finite, None])[:, 0]
+        return result
 
     def apply(self, X: Floats) -> Floats:
         """Return the transformed rows, given all the user's columns."""
@@ -116,19 +142,26 @@ class Transform:
             values, discrete = self.powers.apply(given), latent.variable_kinds.discrete
             values[:, discrete] = given[:, discrete]  # to the last digit
         values = values if self.axes is None else self.axes.apply(values)
-        return np.ascontiguousarray(
-            np.hstack([values, X[:, latent.nominal]]) if latent.nominal else values
-        )
+        others = [X[:, j] for j in latent.nominal]
+        for j, end in self._row_limits:
+            others.append(self._apply_power(j, X[:, self.columns.kinds[j].limit_columns[end]]))
+        return np.ascontiguousarray(np.column_stack([values, *others]) if others else values)
 
     def invert(self, values: Floats) -> Floats:
-        """Undo ``apply``. Principal components give the nearest rows that they span."""
-        columns, n_first = self.columns, values.shape[1] - len(self.columns.latent.nominal)
+        """Undo ``apply``, but for columns of limits. Principal components give the nearest rows."""
+        columns, latent = self.columns, self.columns.latent
+        values = values[:, : values.shape[1] - len(self._row_limits)]
+        n_first = values.shape[1] - len(latent.nominal)
         used = given = values[:, :n_first]
         if (axes := self.axes) is not None:
             used = given = axes.centre + axes.scale * np.einsum("ia,ja->ij", given, axes.vectors)
         if self.powers is not None:
             used, discrete = self.powers.invert(given), columns.latent.variable_kinds.discrete
             used[:, discrete] = given[:, discrete]
+        used = used.copy() if latent.censored else used
+        for j, k in zip(latent.censored, latent.variable_kinds.censored, strict=True):
+            if columns.kinds[j].is_inferred:  # the table's value there may not be the limit itself
+                used[:, k] = latent.censor(used[:, k], j)
         X = columns.extend(used)
         X[:, columns.latent.nominal] = values[:, n_first:]
         return X
@@ -143,37 +176,46 @@ class Transform:
 
     def _kind_after(self, j: int) -> Kind:
         """Return the kind of the user's column j after the transform, which makes text numbers."""
-        kind = self.columns.kinds[j]._replace(texts=())
-        if self.powers is None or kind.is_discrete:
-            return kind
-        limits, powers = (
-            np.array(kind.limits),
-            self.powers.select_column(self.columns.used[:j].sum()),
+        kind = self.columns.kinds[j]._replace(
+            texts=(), dummies=(), missing_codes=(), valid_range=NO_LIMITS
         )
-        is_finite = np.isfinite(limits)
-        limits[is_finite] = powers.apply(limits[is_finite, None])[:, 0]
-        return kind._replace(limits=(float(limits[0]), float(limits[1])))
+        if kind.is_discrete:
+            return kind
+        low, high, *stand_ins = self._apply_power(j, np.r_[kind.limits, kind.stand_ins]).tolist()
+        row_limits = self._row_limits
+        first, second = (
+            len(self.sources) - len(row_limits) + row_limits.index((j, end)) if k >= 0 else -1
+            for end, k in enumerate(kind.limit_columns)
+        )
+        return kind._replace(
+            limits=(low, high), stand_ins=tuple(stand_ins), limit_columns=(first, second)
+        )
 
     @property
     def sources(self) -> list[int]:
         """The user's column behind each new one, or -1 for a principal component."""
         used = np.flatnonzero(self.columns.used).tolist()
         first = used if self.axes is None else [-1] * self.axes.vectors.shape[1]
-        return first + self.columns.latent.nominal
+        limits = [self.columns.kinds[j].limit_columns[end] for j, end in self._row_limits]
+        return first + self.columns.latent.nominal + limits
 
     def header(self, original: Header) -> Header:
         """Return the names and the kinds of the new columns. A plain array may stand for them."""
         plain, sources = original.display_names(), self.sources
-        names = tuple(plain[j] if j >= 0 else f"PC{k + 1}" for k, j in enumerate(sources))
+        names = [plain[j] if j >= 0 else f"PC{k + 1}" for k, j in enumerate(sources)]
+        if row_limits := self._row_limits:  # several columns may share one column of limits
+            ends = ("lower", "upper")
+            names[-len(row_limits) :] = [f"{plain[j]} ({ends[end]} limit)" for j, end in row_limits]
         kinds = {k: self._kind_after(j) for k, j in enumerate(sources) if j in self.columns.kinds}
-        return Header(len(names), names, False, kinds)
+        return Header(len(names), tuple(names), False, kinds)
 
     def apply_to_table(self, table: Table) -> Table:
         """Return the transformed table."""
         if self.is_raw:
             return table
         rows = table.rows.converted(self.of_block)
-        return Table(rows, self.header(table.header), table.label_values)
+        declared = frozenset(k for k, j in enumerate(self.sources) if j in table.declared)
+        return Table(rows, self.header(table.header), table.label_values, declared=declared)
 
     def apply_to_data(self, data: Dataset) -> Dataset:
         """Return the transformed rows of a data set, ready to be fitted."""
@@ -211,11 +253,21 @@ def _estimate_powers(data: Dataset) -> Powers:
     return powers
 
 
-def estimate_transform(data: Dataset, powers: bool, n_components: int | None) -> Transform:
-    """Return one transform, estimated from the subsample."""
+def estimate_transform(
+    data: Dataset,
+    powers: bool,
+    n_components: int | None,
+    fixed_powers: dict[int, list[float]] | None = None,
+) -> Transform:
+    """Return one transform, estimated from the subsample but for any ``censored_powers`` given."""
     transform, block = Transform(data.columns), data.raw_subsample
     if powers:
-        transform = Transform(data.columns, _estimate_powers(data))
+        estimates = _estimate_powers(data)
+        for k, j in enumerate(np.flatnonzero(data.columns.used).tolist()):
+            if fixed_powers and j in fixed_powers:
+                for field, value in zip(estimates, fixed_powers[j], strict=True):
+                    field[k] = value
+        transform = Transform(data.columns, estimates)
     if n_components is not None and data.n_variables:
         X = np.ascontiguousarray(transform.apply(block.X)[:, : data.n_variables])
         transform = replace(transform, axes=Axes.estimate(block._replace(X=X), n_components))

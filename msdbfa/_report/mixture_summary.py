@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from msdbfa._data.dummies import without_dummies
 from msdbfa._data.header import Header
 from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.report import WIDTH
@@ -78,16 +79,22 @@ def _level_table(fit: FittedMixture, level_probabilities: dict[int, Floats]) -> 
 def describe_kinds(header: Header) -> list[str]:
     """Return a sentence for each kind of column besides the continuous ones."""
     names, sentences = header.display_names(), []
+    plain = without_dummies(header.kinds)
     titles = {"nominal": "Nominal", "ordinal": "Ordinal", "count": "Counts", "ignore": "Ignored"}
     for name, title in titles.items():
-        if columns := header.kind_positions(name):
+        if columns := [j for j in header.kind_positions(name) if j in plain]:
             sentences.append(f"{title}: {listed([names[j] for j in columns], _MAX_COLUMNS)}.")
+    for kind in [kind for kind in header.kinds.values() if kind.dummies][:_MAX_COLUMNS]:
+        dummies = listed([names[j] for j in kind.dummies], _MAX_COLUMNS)
+        sentences.append(f"Dummies of one {kind.name} variable: {dummies}.")
     for j in header.kind_positions("continuous")[:_MAX_COLUMNS]:
         kind = header.kinds[j]
-        ends = zip(kind.shares[::2], ("below", "above"), kind.limits, strict=True)
-        sides = [
-            f"{p:.0%} at or {side} {limit:.6g}" for p, side, limit in ends if np.isfinite(limit)
+        limits = [
+            short_name(names[k]) if k >= 0 else f"{limit:.6g}" if np.isfinite(limit) else ""
+            for limit, k in zip(kind.limits, kind.limit_columns, strict=True)
         ]
+        ends = zip(kind.shares[::2], ("below", "above"), limits, strict=True)
+        sides = [f"{p:.0%} at or {side} {limit}" for p, side, limit in ends if limit]
         sentences.append(f"Censored: {short_name(names[j])}, with {' and '.join(sides)}.")
     return sentences
 

@@ -14,6 +14,7 @@ from sklearn.base import clone
 from msdbfa import _options
 from msdbfa._core.threads import resolve_threads
 from msdbfa._data.column_spec import with_level_proportions
+from msdbfa._data.kinds import limit_columns
 from msdbfa._data.reading import Table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
@@ -104,10 +105,15 @@ def _missing_cells(block: Block) -> Block:
     return block._replace(X=np.isnan(block.X), weights=block.row_weights)
 
 
+def _select_columns(block: Block, columns: list[int]) -> Floats:
+    return block.X[:, columns]
+
+
 class _Design(NamedTuple):
-    """What a resample has in common with the data: its missing cells, and any sampling weights."""
+    """What a resample has in common with the data: its missing cells, weights and row limits."""
 
     is_missing: Bools
+    limits: Floats  # the columns that hold the limits of single rows
     weights: Floats | None
     shape: tuple[int, int] | None  # of each row, if the rows are matrices
 
@@ -120,11 +126,13 @@ def _read_design(null: Clusterer, X: Any, sample_weight: Any) -> _Design:
     if n_rows * table.header.n_columns > MAX_CELLS:
         raise ValueError(f"X counts as more cells than the limit of {MAX_CELLS:,} for a resample.")
     block = join_blocks(*table.rows.map(_missing_cells))
+    limits = table.rows.joined(_select_columns, sorted(limit_columns(table.header.kinds)))
     if has_sampling_weights:
         warn(f"{SAMPLING_WEIGHTS_NOTE}: each resample has the rows' number and their weights.")
-        return _Design(block.X.astype(bool), block.row_weights, table.shape)
+        return _Design(block.X.astype(bool), limits, block.row_weights, table.shape)
     counts = np.round(block.row_weights).astype(np.intp)
-    return _Design(block.X.repeat(counts, axis=0).astype(bool), None, table.shape)
+    is_missing = block.X.repeat(counts, axis=0).astype(bool)
+    return _Design(is_missing, limits.repeat(counts, axis=0), None, table.shape)
 
 
 def _simulated_statistic(
@@ -135,6 +143,7 @@ def _simulated_statistic(
     fitted = null._fitted_model()
     X = fitted.sample(len(design.is_missing), np.random.default_rng(seed))[0]
     X[design.is_missing] = np.nan
+    X[:, sorted(limit_columns(fitted.header.kinds))] = design.limits
     rows = ArrayRows(Block(X, design.weights))
     table = Table(rows, with_level_proportions(fitted.header, rows), shape=design.shape)
     try:

@@ -64,7 +64,7 @@ def _column_line(name: str, kind: Kind | None, profile: dict[str, float]) -> lis
         if sign * (inside - outside) > 0:
             if kind is not None and kind.texts and not suffix:  # a median may lie between levels
                 ends = np.array([inside, outside]) + np.array([sign, -sign]) / 4
-                return [title, "", "", *(short_name(kind.texts[round(end)]) for end in ends)]
+                return [title, "", "", *(short_name(str(kind.texts[round(end)])) for end in ends)]
             return [title + note, "", "", *_format_distinctly(inside, outside)]
     return None
 

@@ -244,7 +244,7 @@ def fill(X: Any, function: Callable[[Any], Any], header: Header, is_huge_column:
     non_numeric = [j for j, kind in header.kinds.items() if kind.texts or kind.name == "ignore"]
     if not is_dask_dataframe(X):
         is_huge = X.dtype.kind in "iu" and is_huge_column.any()
-        if not (is_huge or non_numeric):
+        if not (is_huge or header.kinds):
             return map_parts(X, function)
         dtype = X.dtype if is_huge else float if _holds_numbers(X) else object
         fill_part = partial(_fill_part, function, header, is_huge_column, dtype)

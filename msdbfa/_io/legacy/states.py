@@ -16,6 +16,15 @@ from msdbfa._io.archive import Tree
 from msdbfa._io.json_parameters import encode, public_class
 from msdbfa._io.state import columns_state
 
+# The keys that the state of a column's kind gained in version 4, with values that change nothing.
+_ADDED_TO_KINDS: Tree = {
+    "valid_range": [None, None],
+    "stand_ins": [None, None],
+    "missing_codes": [],
+    "limit_columns": [-1, -1],
+    "dummies": [],
+}
+
 
 def nested_file(tree: Tree) -> Tree:
     """Return a file's tree with one branch for each estimator.
@@ -121,6 +130,8 @@ def restore_old_fit(estimator: Any, state: Tree, version: int) -> None:
     An old release could load a still older model and save it without the keys that it lacked. So
     keys are added wherever they are absent, whatever the version says.
     """
+    if "kinds" in state:
+        state = state | {"kinds": [_ADDED_TO_KINDS | kind for kind in state["kinds"]]}
     match public_class(estimator).__name__:
         case "AutoCluster":
             estimator._restore(_upgraded_auto_cluster(state))

@@ -88,7 +88,11 @@ class TransformedMixture(FittedModel):
         for j, quantiles in zip(self.noise_columns, self.noise_quantiles.T, strict=True):
             missing = np.isnan(X[:, j])
             drawn = 0.5 if rng is None else rng.random(missing.sum())
-            X[missing, j] = np.interp(drawn, probabilities, quantiles)
+            # Between whole numbers or tied values, the table has no values to draw.
+            if (np.diff(quantiles) == 0).any() or (quantiles % 1 == 0).all():
+                X[missing, j] = quantiles[np.rint(drawn * (len(quantiles) - 1)).astype(np.intp)]
+            else:
+                X[missing, j] = np.interp(drawn, probabilities, quantiles)
 
     def impute(self, seed: int | None, X: Floats) -> Floats:
         """Return X with the mixture's typical values, or its draws, taken back to these units."""
@@ -106,7 +110,8 @@ class TransformedMixture(FittedModel):
         X, groups = self.mixture.sample(n, rng)
         columns = self.transform.columns
         X = self._to_user_units(X)
-        X[:, columns.used] = self.transform.within_limits(X)  # a limit comes back with rounding
+        for j in columns.latent.censored:  # a limit comes back with rounding
+            X[:, j] = columns.latent.censor(X[:, j], j)
         X[:, ~columns.is_modelled] = np.nan
         columns.fill_unused(X)
         self._keep_signs(X, X <= 0)  # a derived column leaves its formula only to keep its sign

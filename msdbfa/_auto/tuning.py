@@ -12,10 +12,7 @@ NOISE_QUANTILES = 41  # are kept of each column of noise, so that values can be 
 
 # Numbers that are not continuous
 
-MAX_SCORES = 7  # distinct values, as on a rating scale; with more, rounding does little harm
-ROWS_PER_SCORE = 3  # with fewer, a column has few values only because the table has few rows
 MIN_ZERO_FRACTION = 0.15  # in counts; with fewer zeros, a power transform suits them as well
-MIN_TIED_FRACTION, MIN_TIED_ROWS = 0.05, 8  # fewer ties at one end of a column make no cluster
 N_ADJACENT_VALUES = 6  # a tied end is compared with this many of the next values
 TIED_COUNT_RATIO = 3.0  # a limit has this many times the rows of any adjacent value
 STAND_IN_STEPS = 5.0  # a tied value so many usual steps from the others stands in for a limit

@@ -180,7 +180,7 @@ class AutoCluster(ClusterMixin, Clusterer):
             default_threads(resolve_threads(settings.n_threads)),
         ):
             table = self._read(X, RowMetadata(sample_weight, labels), as_fitted=False)
-            cleaned = clean_table(table, self._column_spec().named(table.header))
+            cleaned = clean_table(table)
             data = cleaned.data
             if listed_counts:
                 counts = ClusterCounts.listed(listed_counts, data)
@@ -192,11 +192,12 @@ class AutoCluster(ClusterMixin, Clusterer):
                 outcome.choice.winner, outcome.sample, data, settings, mixture.skew_penalty
             )
             solution, assessment = score_and_renumber(solution, transformed)
+            continuous = sorted(transformed.table.declared.difference(transformed.columns.kinds))
             mixture.set_params(
                 n_components=solution.model.n_components,
                 n_factors=solution.model.n_factors,
                 constraints=solution.model.constraints,
-                **kind_parameters(transformed.table.header, by_position=not transform.is_raw),
+                **kind_parameters(transformed.table.header, not transform.is_raw, continuous),
             )
             mixture._set_fit(solution, transformed, assessment, chosen_by_user=False)
             predictor = solution.predictor(transformed.columns, "fitting")

@@ -40,6 +40,7 @@ from msdbfa._model.model import Model
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.units import in_user_units
 from msdbfa._preprocess.artefacts import with_artefact_warnings
+from msdbfa._preprocess.recoding import with_binary_items
 from msdbfa._progress import progress
 from msdbfa._report.mixture_summary import summarise
 from msdbfa._typing import Floats, ProgressCallback
@@ -117,6 +118,16 @@ class BaseMixture(DensityMixin, Clusterer):
             n_threads=self._checked_n_threads(),
         )
 
+    @property
+    def _takes_levels(self) -> bool:
+        """Whether the estimator, with its algorithm, can fit nominal and ordinal columns."""
+        return self._takes_kinds and self.algorithm != "aecm"
+
+    def _as_resumed(self, table: Table) -> Table:
+        """Return new rows with the classes of the last fit, and with the declared columns."""
+        table = warm_start.renumber_classes(table, self._fitted_model().classes)
+        return replace(table, declared=self._column_spec().named(self._header))
+
     def _check_kinds(self, header: Header) -> None:
         """Refuse discrete or censored columns, if this estimator or its algorithm takes none."""
         special = [j for j, kind in header.kinds.items() if kind.name != "ignore"]
@@ -191,11 +202,11 @@ class BaseMixture(DensityMixin, Clusterer):
         with progress(verbose, type(self).__name__, "passes") as report_passes:
             if resumes:
                 previous = self._fitted_model()
-                data = prepare(warm_start.renumber_classes(table, previous.classes))
+                data = prepare(self._as_resumed(table))
                 problem = Problem.of(self._resumed_model(model), data, settings, report_passes)
                 solution = warm_start.resume(previous.predictor, problem)
             else:
-                data = prepare(table)
+                data = with_binary_items(prepare(table)) if draft._takes_levels else prepare(table)
                 partitions = StartingPartitions(data, settings.heuristics)
                 model, starts = draft._complete_model(model, partitions, settings, report_passes)
                 problem = Problem.of(model, data, settings, report_passes)
@@ -226,7 +237,7 @@ class BaseMixture(DensityMixin, Clusterer):
         table = self._read(X, RowMetadata(sample_weight, labels), as_fitted=True)
         model = self._resumed_model(draft._model_for(table))
         last = warm_start.LastFit(previous.predictor, previous.n_samples_seen, previous.noise_floor)
-        table = warm_start.renumber_classes(table, previous.classes)
+        table = self._as_resumed(table)
         data, solution = warm_start.update(last, model, table, draft._settings())
         draft._set_fit(solution, data)
         draft._set_header(previous.header)

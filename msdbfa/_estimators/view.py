@@ -14,15 +14,17 @@ from sklearn.utils.validation import check_is_fitted
 from msdbfa import _options
 from msdbfa._data.dataset import prepare
 from msdbfa._data.header import Header
-from msdbfa._data.reading import FittedColumns, map_rows
+from msdbfa._data.kinds import Kind
+from msdbfa._data.reading import FittedColumns, Table, map_rows
 from msdbfa._data.row_metadata import RowMetadata
-from msdbfa._data.write_back import decode_levels
+from msdbfa._data.write_back import decode_levels, with_dummies_unfolded
 from msdbfa._estimators.base import TableEstimator, kind_parameters
 from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._io import state as states
 from msdbfa._io.archive import Tree
 from msdbfa._preprocess.artefacts import CellMask
 from msdbfa._preprocess.powers import Powers
+from msdbfa._preprocess.recoding import with_kinds
 from msdbfa._preprocess.transforms import Axes, Transform, estimate_transform
 from msdbfa._typing import Floats
 
@@ -40,7 +42,12 @@ class View(TransformerMixin, TableEstimator):
         The number of principal components of the standardised columns to keep.
     column_kinds, limits
         As in :class:`MSDBFA`. Only continuous columns get a power. In the output, text is replaced
-        by the numbers of its levels, and nominal columns come last.
+        by the numbers of its levels, and nominal columns and the rows' own limits come last.
+    missing_codes : mapping, optional
+        Takes some columns to lists of the numbers that stand for a missing value, such as -999.
+    fixed_powers : mapping, optional
+        Takes some columns to transforms that are not estimated, as ``AutoCluster`` sets them. It
+        fixes those of censored columns, since the mixture that follows has transformed limits.
 
     Attributes
     ----------
@@ -51,6 +58,8 @@ class View(TransformerMixin, TableEstimator):
 
     power: bool
     n_components: int | None
+    missing_codes: Any
+    fixed_powers: Any
     _takes_kinds = True
     _fitted_names = (*TableEstimator._fitted_names, "_transform", "powers_")
 
@@ -61,15 +70,40 @@ class View(TransformerMixin, TableEstimator):
         *,
         column_kinds: Any = "auto",
         limits: Any = None,
+        missing_codes: Any = None,
+        fixed_powers: Any = None,
     ) -> None:
         self._store_parameters(locals())
+
+    def _by_position(self, parameter: str, header: Header) -> dict[int, list[float]]:
+        """Check a parameter that takes columns to lists of numbers, and return it by position."""
+        mapping = getattr(self, parameter) or {}
+        try:
+            lists = {column: [float(x) for x in values] for column, values in mapping.items()}
+        except (AttributeError, TypeError, ValueError):
+            raise ValueError(
+                f"{parameter} must map columns to lists of numbers; got {mapping!r}."
+            ) from None
+        return {header.position(column, parameter): values for column, values in lists.items()}
+
+    def _masked(self, table: Table) -> tuple[Table, CellMask | None]:
+        """Return a table with NaN for its missing-value codes, and the mask of those."""
+        if not (codes := self._by_position("missing_codes", table.header)):
+            return table, None
+        mask, kinds = CellMask.from_columns(table.header.n_columns, codes, []), table.header.kinds
+        table = replace(table, rows=table.rows.converted_on_read(mask.of_block))
+        coded = {j: kinds[j]._replace(missing_codes=tuple(codes[j])) for j in codes if j in kinds}
+        return with_kinds(table, coded), mask
 
     def fit(self, X: ArrayLike, y: object = None, *, sample_weight: Any = None) -> Self:
         """Estimate the powers and the principal components."""
         if self.n_components is not None:
             _options.check_integer("n_components", self.n_components, 1)
-        data = prepare(self._read(X, RowMetadata(sample_weight), as_fitted=False))
-        transform = estimate_transform(data, self.power, self.n_components)
+        table, mask = self._masked(self._read(X, RowMetadata(sample_weight), as_fitted=False))
+        data = prepare(table)
+        fixed_powers = self._by_position("fixed_powers", table.header)
+        transform = estimate_transform(data, self.power, self.n_components, fixed_powers)
+        transform = replace(transform, mask=mask)
         draft = self._unfitted_copy()._set_fit(transform, data.table.header)
         self.__dict__ = draft.__dict__
         return self
@@ -80,7 +114,17 @@ class View(TransformerMixin, TableEstimator):
         if transform.is_raw:
             return None
         n_components = None if transform.axes is None else transform.axes.vectors.shape[1]
-        view = cls(transform.powers is not None, n_components, **kind_parameters(header))
+        codes, ignored = {}, []
+        if (mask := transform.mask) is not None:
+            codes, ignored = mask.codes_by_column, np.flatnonzero(mask.ignored).tolist()
+        kinds = {**header.kinds, **dict.fromkeys(ignored, Kind("ignore"))}
+        view = cls(
+            transform.powers is not None,
+            n_components,
+            **kind_parameters(replace(header, kinds=kinds)),
+            missing_codes={header.key(j): values for j, values in codes.items()} or None,
+            fixed_powers={header.key(j): p for j, p in transform.censored_powers().items()} or None,
+        )
         return view._set_fit(transform, header)
 
     def _set_fit(self, transform: Transform, header: Header) -> Self:
@@ -112,7 +156,7 @@ class View(TransformerMixin, TableEstimator):
         return map_rows(X, FittedColumns(header, "View.inverse_transform"), self._in_user_columns)
 
     def _in_user_columns(self, values: Floats) -> Any:
-        return decode_levels(self._transform.invert(values), self._header)
+        return decode_levels(*with_dummies_unfolded(self._transform.invert(values), self._header))
 
     def get_feature_names_out(self, input_features: object = None) -> Any:
         """Return the names of the transformed columns."""

@@ -1,6 +1,7 @@
-"""Marks of how a table was kept, which make false groups: codes, identifiers and repeated rows."""
+"""Marks of how a table was kept, which make false groups: codes, identifiers, ties and repeats."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,9 @@ from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.rows import Block
 from msdbfa._preprocess.identifiers import find_identifiers
 from msdbfa._preprocess.missing_codes import find_codes
+from msdbfa._preprocess.recoding import cautions_about_orders
 from msdbfa._preprocess.repeated_rows import suspect_repeated_fraction
+from msdbfa._preprocess.ties import find_inner_ties
 from msdbfa._typing import Bools, Floats
 
 
@@ -19,6 +22,20 @@ class CellMask(NamedTuple):
 
     codes: Floats
     ignored: Bools
+
+    @classmethod
+    def from_columns(cls, p: int, codes: Mapping[int, Sequence[float]], ignored: list[int]) -> Self:
+        """Return the mask of p columns, given the codes of some and those that are ignored."""
+        padded = np.full((max(map(len, codes.values()), default=0), p), np.nan)
+        for j, column_codes in codes.items():
+            padded[: len(column_codes), j] = column_codes
+        return cls(padded, np.isin(np.arange(p), ignored))
+
+    @property
+    def codes_by_column(self) -> dict[int, list[float]]:
+        """The codes of each column that has any."""
+        codes = (column[~np.isnan(column)].tolist() for column in self.codes.T)
+        return {j: column_codes for j, column_codes in enumerate(codes) if column_codes}
 
     def apply(self, X: Floats) -> Floats:
         """Return a copy of some rows with NaN in the masked cells."""
@@ -39,58 +56,85 @@ class CellMask(NamedTuple):
 
 @dataclass(frozen=True)
 class Artefacts:
-    """The missing-value codes, the identifiers and the repeated rows of one table."""
+    """The missing-value codes, the identifiers, the ties and the repeated rows of one table."""
 
     header: Header
-    codes: dict[int, list[float]]  # by column
-    identifiers: list[int]
     repeated_fraction: float  # of the distinct rows, or 0
+    codes: dict[int, list[float]] = field(default_factory=dict)  # by column
+    identifiers: list[int] = field(default_factory=list)
+    ties: dict[int, list[float]] = field(default_factory=dict)  # by column
 
     @classmethod
     def of(cls, data: Dataset) -> Self:
-        """Search a table. The cells of a matrix are not columns, so only its repeats count."""
+        """Search a table, except for the columns that the user has declared plain continuous.
+
+        The cells of a matrix are not columns, so only its repeats count.
+        """
+        header = data.table.header
         if data.table.shape:
-            return cls(data.table.header, {}, [], suspect_repeated_fraction(data))
+            return cls(header, suspect_repeated_fraction(data))
         codes = find_codes(data.raw_subsample.X)
-        for j, kind in data.columns.kinds.items():
+        for j, kind in header.kinds.items():
             # A level can have any number, and a limit explains any ties at or beyond it.
             inside = [code for code in codes.pop(j, []) if kind.limits[0] < code < kind.limits[1]]
-            if inside and kind.holds_numbers:
+            if inside and kind.holds_numbers and kind.name != "ignore":
                 codes[j] = inside
+        plain = data.table.declared.difference(header.kinds)
         return cls(
-            data.table.header, codes, find_identifiers(data), suspect_repeated_fraction(data)
+            header,
+            suspect_repeated_fraction(data),
+            {j: values for j, values in codes.items() if j not in plain},
+            [j for j in find_identifiers(data) if j not in plain],
+            {j: values for j, values in find_inner_ties(data, codes).items() if j not in plain},
         )
 
     def mask(self) -> CellMask | None:
-        """Return the mask of the codes and the identifiers, if there are any."""
-        if not self.codes and not self.identifiers:
+        """Return the mask of the identifiers and of the codes in columns of no declared kind."""
+        codes = {j: values for j, values in self.codes.items() if j not in self.header.kinds}
+        if not codes and not self.identifiers:
             return None
-        p = self.header.n_columns
-        codes = np.full((max(map(len, self.codes.values()), default=0), p), np.nan)
-        for j, column_codes in self.codes.items():
-            codes[: len(column_codes), j] = column_codes
-        return CellMask(codes, np.isin(np.arange(p), self.identifiers))
+        return CellMask.from_columns(self.header.n_columns, codes, self.identifiers)
+
+    def _cells(self, by_column: dict[int, list[float]]) -> str:
+        """Return the start of a message about some values of some columns."""
+        values = sorted({value for values in by_column.values() for value in values})
+        listed = ", ".join(f"{value:.10g}" for value in values[:MAX_NAMES_SHOWN])
+        return f"Column {self.header.names(list(by_column))} has cells of {listed}"
 
     def cautions(self, were_mended: bool) -> list[str]:
-        """Return a message for each finding, with what was done or what the user can do."""
+        """Return a message for each finding, with what was done or what the user can do.
+
+        If the findings ``were_mended``, then the cells of ``mask`` were taken as missing.
+        """
         texts = []
-        if self.codes:
-            values = sorted({code for codes in self.codes.values() for code in codes})
-            listed = ", ".join(f"{code:.10g}" for code in values[:MAX_NAMES_SHOWN])
-            text = (
-                f"Column {self.header.names(list(self.codes))} has cells of {listed}, apart from "
-                "its other values, which looks like a code for a missing value. "
+        is_code = ", apart from its other values, which looks like a code for a missing value. "
+        kept = {j: c for j, c in self.codes.items() if not were_mended or j in self.header.kinds}
+        if masked := {j: codes for j, codes in self.codes.items() if j not in kept}:
+            texts.append(
+                f"{self._cells(masked)}{is_code}They were taken as missing. To confirm that, make "
+                "them NaN. If they are true values, give the column its kind in column_kinds."
             )
-            if were_mended:
-                texts.append(text + "They were taken as missing. To confirm that, make them NaN.")
-            else:
-                texts.append(text + "Such cells make false groups: replace them by NaN.")
+        if kept:
+            texts.append(
+                f"{self._cells(kept)}{is_code}They were taken as values. If they are codes, "
+                "replace them by NaN, or they will make false groups."
+            )
+        if self.ties:
+            key = self.header.key(min(self.ties))
+            texts.append(
+                f"{self._cells(self.ties)} far more often than any other inner value, which can "
+                "make false groups. If that is the detection limit of some rows, add a column with "
+                f"each row's limit and pass limits={{{key!r}: ('its name', None)}}. If it was "
+                "filled in for missing values, make it NaN."
+            )
         if self.identifiers:
             text = f"Column {self.header.names(self.identifiers)} looks like a serial number. "
             if were_mended:
-                texts.append(text + "It was left out. Drop it from X to confirm that.")
+                texts.append(
+                    text + "It was left out. Drop it from X, or give it a kind in column_kinds."
+                )
             else:
-                texts.append(text + "An identifier makes false groups: leave it out.")
+                texts.append(text + "If it is one, leave it out, or it will make false groups.")
         if self.repeated_fraction:
             text = (
                 f"{self.repeated_fraction:.0%} of the distinct rows are repeated, as after a join, "
@@ -106,4 +150,5 @@ class Artefacts:
 
 def with_artefact_warnings(data: Dataset) -> Dataset:
     """Add the cautions for an estimator that fits the table as it is."""
-    return replace(data, cautions=(*data.cautions, *Artefacts.of(data).cautions(were_mended=False)))
+    cautions = Artefacts.of(data).cautions(were_mended=False) + cautions_about_orders(data)
+    return replace(data, cautions=(*data.cautions, *cautions))

@@ -1,6 +1,5 @@
 """The columns that ``AutoCluster`` clusters, and the transforms that its mixtures come after."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,14 +8,19 @@ import numpy as np
 from msdbfa._auto import tuning
 from msdbfa._auto.read.kind_inference import infer_kinds
 from msdbfa._auto.read.noise_columns import find_noise_columns
-from msdbfa._data.column_spec import with_level_proportions
 from msdbfa._data.dataset import Dataset, prepare
-from msdbfa._data.kinds import Kinds
+from msdbfa._data.encoding import Encoder
+from msdbfa._data.kinds import Kind
 from msdbfa._data.reading import Table
 from msdbfa._data.rows import Rows
+from msdbfa._preprocess import recoding
 from msdbfa._preprocess.artefacts import Artefacts, CellMask
+from msdbfa._preprocess.level_order import find_ratings
 from msdbfa._preprocess.transforms import Transform, is_narrow, usual_transforms
 from msdbfa._typing import Floats, Ints
+
+# The data alone order this many levels or more. Any two groups can put three levels in one order.
+MIN_LEVELS_TO_ORDER = 4
 
 
 class CleanedTable(NamedTuple):
@@ -30,38 +34,83 @@ class CleanedTable(NamedTuple):
     rows: Rows  # with the noise columns still in them
 
 
-def _prepare_masked(table: Table, mask: CellMask | None, kinds: Kinds) -> Dataset:
-    """Prepare a table without some of its cells, and with some more kinds of column."""
+def _prepare_masked(table: Table, mask: CellMask | None) -> Dataset:
+    """Prepare a table without some of its cells."""
     if mask is not None:
         table = replace(table, rows=table.rows.converted_on_read(mask.of_block))
-    if mask is not None or kinds:
-        header = replace(table.header, kinds=dict(sorted({**table.header.kinds, **kinds}.items())))
-        table = replace(table, header=with_level_proportions(header, table.rows))
     return prepare(table, keeps_copy=False)
 
 
-def clean_table(table: Table, named: Collection[int] = ()) -> CleanedTable:
+def _with_ratings_ordered(data: Dataset) -> Dataset:
+    """Return the data set with its ratings in words as ordinal columns, as in numbers they are."""
+    table = data.table
+    kinds: dict[int, Kind] = {}
+    cautions = recoding.cautions_about_declared_orders(data)
+    for ratings in find_ratings(data):
+        is_ordered = ratings.is_worded or len(ratings.levels) >= MIN_LEVELS_TO_ORDER
+        if is_ordered:
+            kinds |= recoding.kinds_of_ratings(ratings, table.header)
+        if not ratings.is_worded:
+            cautions.append(recoding.caution_about_ratings(ratings, table.header, is_ordered))
+    if not kinds and not cautions:
+        return data
+    table = replace(table, cautions=(*table.cautions, *cautions))
+    return prepare(recoding.with_kinds(table, kinds), keeps_copy=False)
+
+
+def _with_binary_columns_ordinal(data: Dataset) -> Dataset:
+    """Return the data set with its nominal columns of two levels as ordinal ones, as 0 and 1 are.
+
+    Two levels are in order either way round. As an ordinal column they can be correlated with the
+    other columns within a cluster, which a nominal column could explain only by more clusters.
+    """
+    nominal = {j: data.columns.kinds[j] for j in data.columns.latent.nominal}
+    kinds = {
+        j: kind._replace(name="ordinal")
+        for j, kind in nominal.items()
+        if len(kind.levels) == 2 and j not in data.table.declared
+    }
+    if not kinds:
+        return data
+    ordinal = prepare(recoding.with_kinds(data.table, kinds), keeps_copy=False)
+    return ordinal if is_narrow(ordinal) else data
+
+
+def _with_inferred_kinds(data: Dataset, mask: CellMask | None) -> Dataset:
+    """Return the data set with the kinds that its numbers suggest."""
+    if not is_narrow(data) or not (kinds := infer_kinds(data)):
+        return data
+    codes = {} if mask is None else mask.codes_by_column
+    kinds = {j: kind._replace(missing_codes=tuple(codes.get(j, ()))) for j, kind in kinds.items()}
+    # The kinds come from the subsample. Other rows may hold values that they do not cover.
+    encoder = Encoder(replace(data.table.header, kinds=kinds))
+    table = replace(data.table, rows=data.table.rows.converted_on_read(encoder.cleaned_block))
+    return prepare(recoding.with_kinds(table, kinds), keeps_copy=False)
+
+
+def clean_table(table: Table) -> CleanedTable:
     """Mask a table's artefacts and noise, infer its kinds of column, and estimate its transforms.
 
-    The user has ``named`` the kinds of some columns, so nothing is guessed of those. No copy of a
-    large table is kept, since a transform will mostly replace it.
+    Nothing is guessed of a column that the user has named, or whose type declares it ordinal. No
+    copy of a large table is kept, since a transform will mostly replace it.
     """
-    data = _prepare_masked(table, None, {})
+    data = _prepare_masked(table, None)
     artefacts = Artefacts.of(data)
-    artefacts = replace(artefacts, identifiers=[j for j in artefacts.identifiers if j not in named])
     if (mask := artefacts.mask()) is not None:
-        data = _prepare_masked(table, mask, {})
+        data = _prepare_masked(table, mask)
+    data = _with_binary_columns_ordinal(_with_ratings_ordered(recoding.with_dummies_folded(data)))
     rows = data.table.rows
     is_noise = find_noise_columns(data)
+    is_noise[[*table.declared, *table.header.kind_positions("ordinal")]] = False
     quantiles = np.empty((tuning.NOISE_QUANTILES, 0))
     if is_noise.any():
         probabilities = np.linspace(0, 1, tuning.NOISE_QUANTILES)
-        quantiles = np.nanquantile(data.raw_subsample.X[:, is_noise], probabilities, axis=0)
+        noise = data.raw_subsample.X[:, is_noise]
+        quantiles = np.nanquantile(noise, probabilities, axis=0, method="nearest")
         codes, ignored = mask or (np.empty((0, len(is_noise))), False)
         mask = CellMask(codes, ignored | is_noise)
-        data = _prepare_masked(table, mask, {})
-    if is_narrow(data) and (kinds := infer_kinds(data, named)):
-        data = _prepare_masked(table, mask, kinds)
-        artefacts = replace(artefacts, repeated_fraction=0.0) if data.is_discrete else artefacts
+        data = _prepare_masked(data.table, mask)
+    data = _with_inferred_kinds(data, mask)
+    artefacts = replace(artefacts, repeated_fraction=0.0) if data.is_discrete else artefacts
     transforms = [replace(transform, mask=mask) for transform in usual_transforms(data)]
     return CleanedTable(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)

@@ -2,24 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from msdbfa._core.optimise.guard import ON_FLOOR
 from msdbfa._data.column_stats import FEW_VALUES
 from msdbfa._data.dataset import Dataset
+from msdbfa._data.rows import Block
 from msdbfa._fit import bounds
 from msdbfa._fit.report import Bound, FitReport
 from msdbfa._fit.solution import Solution
 from msdbfa._model.factor_scale import precision_diagonal
 from msdbfa._model.model import Model
+from msdbfa._preprocess.recoding import dummy_groups, few_valued_columns, suggested_kinds
 from msdbfa._typing import Bools, Floats, Ints
 
 BOUND_RTOL = 1e-3  # a shape within this relative distance of its bound is reported as on it
 MIN_FLOOR_FRACTION = 0.3  # a floor that is this much of a conditional variance determines it
 MIN_TIED_FRACTION = 0.3  # of a component's rows on one value, for a column to be nearly constant
-DECIDING_LAMBDA = 0.9  # a column that alone predicts the groups this well decides them
-SUPPORTING_LAMBDA = 0.5  # the other columns support the groups if they predict them this well
+COLLAPSED_FRACTION = 0.95  # of a component's rows on one value, for it to be defined by that value
+SUPPORTING_LAMBDA = 0.8  # the other columns support the groups if they predict them this well
 
 
 def shapes_at_bounds(model: Model, shapes: Floats, limits: Floats) -> list[Bound]:
@@ -43,8 +46,21 @@ def _marked_columns(mask: Bools, data: Dataset) -> str:
     return data.names(np.flatnonzero(mask.any(axis=0)))
 
 
+def _tied_fractions(column: Floats, block: Block, groups: Ints, G: int) -> Floats:
+    """Return the fraction of each of G groups that has its commonest value of a column."""
+    is_observed = ~np.isnan(column)
+    distinct, values = np.unique(column[is_observed], return_inverse=True)
+    table = np.zeros((G, max(len(distinct), 1)))
+    np.add.at(table, (groups[is_observed], values), block.row_weights[is_observed])
+    return table.max(axis=1) / np.maximum(table.sum(axis=1), np.finfo(float).tiny)
+
+
 def _noise_floor_cautions(solution: Solution, data: Dataset, on_floor: Bools) -> Iterator[str]:
-    """Warn of variables whose variance in a component is set by the noise floor alone."""
+    """Warn of variables whose variance in a component is set by the noise floor alone.
+
+    The cause decides the advice. Such a column often separates the groups best, so none of the
+    advice is to leave it out.
+    """
     law = solution.model.law
     parameters = solution.parameters
     variance, loadings = parameters.noise, parameters.loadings
@@ -59,26 +75,37 @@ def _noise_floor_cautions(solution: Solution, data: Dataset, on_floor: Bools) ->
     is_floored[:, data.kinds.discrete] = False  # a probability cannot be inflated
     if not is_floored.any():
         return
-    # A column whose values all differ is not constant, however narrow the component is in it.
-    X = data.subsample.X
-    groups = solution.groups(data.subsample)
-    is_narrow = is_floored & (np.sum(loadings**2, axis=2) < parameters.noise)
-    for g, j in np.argwhere(is_narrow):
-        counts = np.unique(X[(groups == g) & ~np.isnan(X[:, j]), j], return_counts=True)[1]
-        is_narrow[g, j] = counts.max(initial=0) < MIN_TIED_FRACTION * counts.sum()
+    block, G = data.subsample, solution.model.n_components
+    groups = solution.groups(block)
+    is_tied = is_floored & (data.column_stats.atom > 0)  # the ties have raised the floor
+    is_exact = data.columns.is_exact(block)
+    for j in np.flatnonzero(is_floored.any(axis=0)):
+        fractions = _tied_fractions(
+            np.where(is_exact[:, j], block.X[:, j], np.nan), block, groups, G
+        )
+        is_tied[:, j] |= is_floored[:, j] & (fractions >= MIN_TIED_FRACTION)
+    is_narrow = is_floored & ~is_tied & (np.sum(loadings**2, axis=2) < parameters.noise)
+    if is_tied.any():
+        yield (
+            f"Column {_marked_columns(is_tied, data)} has many tied values, which put a floor "
+            f"under its noise variance. Component {_marked_components(is_tied)} is on that floor, "
+            "so do not rely on its spread there, or on BIC. If the tied value is a limit, as 0 is "
+            "to a signal, pass it in the limits of MFA, MTFA or MSDBFA. If it means 'missing', "
+            "make it NaN."
+        )
     if is_narrow.any():
         yield (
             f"In component {_marked_components(is_narrow)}, column "
             f"{_marked_columns(is_narrow, data)} varies far less than in the whole table. Its "
-            "noise variance is on its floor, so its spread there is overstated. Transform the "
-            "column so that the groups have similar spreads, as with np.log or np.arcsinh."
+            "noise variance is on its floor, so its spread there is overstated. If the column "
+            "spans orders of magnitude and is not yet transformed, take np.log or np.arcsinh of it."
         )
-    if (is_constant := is_floored & ~is_narrow).any():
+    if (is_determined := is_floored & ~is_tied & ~is_narrow).any():
         yield (
-            f"In component {_marked_components(is_constant)}, column "
-            f"{_marked_columns(is_constant, data)} is nearly constant or determined by other "
-            "columns. Its noise variance is on its floor, which inflates the likelihood and BIC. "
-            "Leave the column out, or if its repeated value means 'missing', replace that by NaN."
+            f"In component {_marked_components(is_determined)}, column "
+            f"{_marked_columns(is_determined, data)} is nearly determined by other columns. Its "
+            "noise variance is on its floor, so do not rely on BIC. Check whether it was computed "
+            "from the others."
         )
 
 
@@ -90,26 +117,42 @@ def _goodman_kruskal_lambda(predictor: Ints, groups: Ints) -> float:
     return (table.max(axis=1).sum() - largest_group) / max(len(groups) - largest_group, 1)
 
 
-def _deciding_column_cautions(solution: Solution, data: Dataset, groups: Ints) -> Iterator[str]:
-    """Warn of columns with few values that decide the groups, with no support from the others."""
-    block = data.subsample
-    n_values = data.column_stats.n_values
+def _groups_follow(columns: list[int], solution: Solution, data: Dataset, groups: Ints) -> bool:
+    """Tell whether a group is one value of some column, with no support from the other columns."""
+    block, G = data.subsample, solution.model.n_components
     deciding = []
-    for j in np.flatnonzero((n_values > 1) & (n_values <= FEW_VALUES)).tolist():
-        if j not in data.kinds.with_intervals:
-            levels = np.unique(block.X[:, j], return_inverse=True)[1]
-            if _goodman_kruskal_lambda(levels, groups) > DECIDING_LAMBDA:
-                deciding.append(j)
-    if not deciding or len(deciding) == data.n_variables or block.labels is not None:
-        return
+    for k in (np.cumsum(data.columns.used) - 1)[columns].tolist():
+        overall = _tied_fractions(block.X[:, k], block, np.zeros_like(groups), 1)[0]
+        within = _tied_fractions(block.X[:, k], block, groups, G)
+        # A rare value leaves most groups constant in any case, unless it has a group of its own.
+        is_collapsed = within > COLLAPSED_FRACTION
+        if is_collapsed.any() if overall < COLLAPSED_FRACTION else is_collapsed.all():
+            deciding.append(k)
+    if not deciding or G == 1 or block.labels is not None:
+        return False
     X = block.X.copy()
     X[:, deciding] = np.nan
-    if _goodman_kruskal_lambda(solution.groups(block._replace(X=X)), groups) < SUPPORTING_LAMBDA:
-        yield (
-            f"The groups merely follow column {data.names(deciding)}, which has few distinct "
-            "values. The column was taken as continuous: declare it 'ordinal' or 'nominal' in the "
-            "column_kinds of MFA, MTFA or MSDBFA, or leave it out."
-        )
+    without = solution.groups(block._replace(X=X))
+    return _goodman_kruskal_lambda(without, groups) < SUPPORTING_LAMBDA
+
+
+def _few_value_cautions(solution: Solution, data: Dataset, groups: Ints) -> Iterator[str]:
+    """Warn of undeclared scores and dummy columns, if they are many or if they make the groups."""
+    if data.table.shape or not (columns := few_valued_columns(data)):
+        return
+    header, dummies = data.table.header, dummy_groups(data)
+    are_many = 2 * len(columns) >= data.n_variables
+    if not (dummies or are_many or _groups_follow(columns, solution, data, groups)):
+        return
+    in_dummies = {j for group in dummies for j in group}
+    kinds: dict[Any, str] = {tuple(map(header.key, group)): "nominal" for group in dummies}
+    kinds |= {header.key(j): "ordinal" for j in columns if j not in in_dummies}
+    yield (
+        f"Column {header.names(sorted({*columns, *in_dummies}))} has few distinct values, but was "
+        "taken as continuous. The groups may merely follow its values, and BIC and tests will "
+        f"favour too many groups. Pass {suggested_kinds(kinds)} to MFA, MTFA or MSDBFA, with "
+        "'nominal' for unordered codes, or 'continuous' to keep the numbers."
+    )
 
 
 def _factor_count_cautions(model: Model, p: int) -> Iterator[str]:
@@ -150,9 +193,11 @@ def _cautions(solution: Solution, data: Dataset, on_floor: Bools, by_user: bool)
             f"Component {_marked_components(is_small)} has too few rows to identify its shape: "
             "trust only its members and its location, or share the scale with constraints='CCU'."
         )
-    deciding = list(_deciding_column_cautions(solution, data, groups))
-    yield from deciding or _noise_floor_cautions(solution, data, on_floor & ~is_small[:, None])
     if by_user:
+        few_values = list(_few_value_cautions(solution, data, groups))
+        yield from few_values or _noise_floor_cautions(
+            solution, data, on_floor & ~is_small[:, None]
+        )
         yield from _factor_count_cautions(model, data.n_variables)
     yield from _unobserved_column_cautions(model.n_components, data, groups)
 
@@ -160,7 +205,8 @@ def _cautions(solution: Solution, data: Dataset, on_floor: Bools, by_user: bool)
 def diagnose(solution: Solution, data: Dataset, by_user: bool) -> FitReport:
     """Return the solution's report, with its bounds and its cautions filled in.
 
-    Advice on choosing the model is given only if the model was chosen ``by_user``.
+    Advice on the model, its kinds of column and its transforms is given only if those were chosen
+    ``by_user``.
     """
     model = solution.model
     parameters = solution.parameters

@@ -33,7 +33,8 @@ def test_a_warning_points_at_the_users_line():
 
 def test_a_column_with_few_values_that_takes_over():
     dose = np.random.default_rng(1).choice([0, 1, 100], 400)
-    assert "follow column 'dose'" in caution_of(MFA(2, random_state=0), FRAME.assign(dose=dose))
+    caution = caution_of(MFA(2, random_state=0), FRAME.assign(dose=dose))
+    assert "merely follow" in caution and "column_kinds={'dose': 'ordinal'}" in caution
 
 
 def test_a_binary_column_that_agrees_with_the_rest_is_no_fault():
@@ -83,7 +84,7 @@ def test_a_heywood_case_is_in_the_report_and_the_summary():
 
 def test_a_column_that_is_constant_in_one_group():
     frame = FRAME.assign(e=np.where(TRUTH, np.random.default_rng(1).normal(size=400), 0))
-    assert "column 'e' is nearly constant" in caution_of(MFA(2, random_state=0), frame)
+    assert "Column 'e' has many tied values" in caution_of(MFA(2, random_state=0), frame)
     assert not warnings_of(MFA(2, random_state=0).fit, frame.drop(columns="e"))[1]
 
 

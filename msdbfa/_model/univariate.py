@@ -1,5 +1,7 @@
 """The methods of SciPy's univariate distributions, which a law has if it has one column."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import Any
 

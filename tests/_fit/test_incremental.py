@@ -93,7 +93,7 @@ def test_a_batch_of_identical_rows_does_not_regroup_the_others():
     y, centres = rng.integers(0, 3, 1000), np.array([[0, 0, 0, 0], [7, 0, 0, 0], [0, 7, 0, 0]])
     X = 0.7 * rng.gamma(3, size=(1000, 4)) + 0.7 * rng.normal(size=(1000, 1)) + centres[y]
     model = MSDBFA(3, 1, random_state=0).fit(X)
-    with pytest.warns(UserWarning, match="repeats"):
+    with pytest.warns(UserWarning, match="duplicates"):
         model.partial_fit(np.tile(X[0], (200, 1)))
     assert adjusted_rand_score(y, model.predict(X)) > 0.9
 

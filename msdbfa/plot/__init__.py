@@ -1,10 +1,11 @@
 """Pictures of fitted models and searches. They need Matplotlib, the ``plot`` extra.
 
-Each function takes a fitted mixture, an ``AutoCluster``, or a search that stands for its winner. It
-returns the axes or the figure that it drew, and never calls ``show``. A component has one colour in
-all of them.
+Most take a fitted mixture, an ``AutoCluster``, or a search that stands for its winner. Each returns
+the axes or the figure that it drew, and never calls ``show``. A cluster has one colour in all of
+them, and goes by its name in ``classes_`` if it has one.
 """
 
+from msdbfa.plot._abundances import abundances
 from msdbfa.plot._criteria import convergence, criterion, parameter_counts, support
 from msdbfa.plot._heat_maps import loadings, skewness
 from msdbfa.plot._pairs import pairs
@@ -14,6 +15,7 @@ from msdbfa.plot._scores_and_uncertainty import factor_scores, uncertainty
 from msdbfa.plot._tree import tree
 
 __all__ = [
+    "abundances",
     "convergence",
     "criterion",
     "factor_scores",

@@ -91,3 +91,8 @@ def sample_rows(model: Clusterer, X: Any, max_rows: int) -> Floats:
     chosen = np.sort(np.random.default_rng(0).choice(n, min(n, max_rows), replace=False))
     rows = Block(table.rows.joined(_chosen_rows, chosen, table.header))
     return model._fitted_model().transform.of_block(rows).X
+
+
+def memberships(fitted: FittedModel, rows: Floats) -> Floats:
+    """Return the clusters' probabilities, for rows that are as the mixture takes them."""
+    return fitted.summed_by_cluster(fitted.mixture.predictor.predict_proba(rows))

@@ -17,8 +17,19 @@ if TYPE_CHECKING:
 
 _JITTER = 0.3  # the most that a point moves to either side of its level or count
 _SHOWN_QUANTILE = 0.995  # the axis of a count ends at this quantile
-_MAX_COUNTS = 100  # the most counts for which the model's probability is drawn
 _MAX_NAMES_SHOWN = 8  # more levels would not fit along one panel
+
+
+def highest_count(values: Floats) -> int:
+    """Return the count at which an axis for some counts should end."""
+    return round(np.nanquantile(np.append(values, 1), _SHOWN_QUANTILE))
+
+
+def joint_probabilities(fitted: FittedModel, j: int, values: Floats) -> Floats:
+    """Return the (values, G) joint probabilities of values of column j and the clusters."""
+    X = np.full((len(values), len(fitted.mixture.columns.used)), np.nan)
+    X[:, j] = values
+    return fitted.summed_by_cluster(np.exp(fitted.mixture.predictor.log_joint(X)))
 
 
 class DiscreteAxis(NamedTuple):
@@ -26,14 +37,13 @@ class DiscreteAxis(NamedTuple):
 
     row_positions: Floats  # NaN for a missing value
     positions: Floats
-    probabilities: Floats  # (positions, G): the model's joint probability of value and component
+    probabilities: Floats  # (positions, G): the model's joint probability of value and cluster
     level_names: list[str]
 
     @classmethod
     def for_column(cls, fitted: FittedModel, j: int, values: Floats) -> Self:
         """Return the axis for some rows' values in column j of the mixture."""
-        columns = fitted.mixture.columns
-        kind, names = columns.kinds[j], list[str]()
+        kind, names = fitted.mixture.columns.kinds[j], list[str]()
         if kind.has_levels:
             row_positions = np.where(np.isnan(values), np.nan, level_indices(values, kind))
             positions, support = np.arange(len(kind.levels), dtype=float), np.array(kind.levels)
@@ -41,11 +51,8 @@ class DiscreteAxis(NamedTuple):
             names = [_style.shortened(str(n)) for n in fitted.header.kinds[source].level_names()]
         else:
             row_positions = values
-            highest = np.nanquantile(np.append(values, 1), _SHOWN_QUANTILE)
-            positions = support = np.unique(np.linspace(0, highest, _MAX_COUNTS).round())
-        X = np.full((len(support), len(columns.used)), np.nan)
-        X[:, j] = support
-        return cls(row_positions, positions, np.exp(fitted.mixture.predictor.log_joint(X)), names)
+            positions = support = np.arange(highest_count(values) + 1.0)
+        return cls(row_positions, positions, joint_probabilities(fitted, j, support), names)
 
     @property
     def limits(self) -> tuple[float, float]:

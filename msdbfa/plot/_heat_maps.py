@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa.plot import _style
 from msdbfa.plot._arguments import column_labels, column_positions, fitted_model_having
@@ -44,9 +45,12 @@ def _heat_map(model: Clusterer, parameter: str, columns: Any, ax: Axes | None) -
     if is_common:
         ax.set(xlabel="common factor", xticks=range(k), xticklabels=range(1, k + 1))
         return ax
-    ax.set_xticks(k * np.arange(G) + (k - 1) / 2, map(str, range(G)), fontweight="bold")
+    names, clusters = cluster_names(model), fitted.component_clusters.tolist()
+    titles = [_style.shortened(names[cluster]) for cluster in clusters]
+    style: dict[str, Any] = {"rotation": 90 * (max(map(len, titles)) > 4 * k), "weight": "bold"}
+    ax.set_xticks(k * np.arange(G) + (k - 1) / 2, titles, **style, **_style.PLAIN_TEXT)
     for g, label in enumerate(ax.get_xticklabels()):
-        label.set_color(_style.colour(g))
+        label.set_color(_style.colour(clusters[g]))
         if g:
             ax.axvline(g * k - 0.5, color="white", linewidth=4)
     ax.set_xlabel(f"component ({unit}s 1 to {k} in each)" if k > 1 else "component")

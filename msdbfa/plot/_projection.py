@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.prediction import Predictor
@@ -14,7 +15,7 @@ from msdbfa._model.rotation import with_positive_peaks
 from msdbfa._preprocess.principal_components import principal_components
 from msdbfa._typing import Floats
 from msdbfa.plot import _style
-from msdbfa.plot._arguments import column_labels, fitted_model, sample_rows
+from msdbfa.plot._arguments import column_labels, fitted_model, memberships, sample_rows
 from msdbfa.plot._scores_and_uncertainty import factor_scores
 
 if TYPE_CHECKING:
@@ -116,12 +117,12 @@ def projection(
         x, y = fitted.mixture.factor_scores(rows).T[:2]
         directions = common[columns.used, :2] / columns.scale[columns.used, None]
         titles = ["common factor 1", "common factor 2"]
-    labels = predictor.predict(rows)
+    labels, clusters = memberships(fitted, rows).argmax(axis=1), cluster_names(model)
     ax = _style.axes(ax, (7.5, 6.0))
     _style.scatter(ax, x, y, labels)
-    _style.number_clusters(ax, x, y, labels)
+    _style.name_clusters(ax, x, y, labels, clusters)
     names = column_labels(fitted, np.flatnonzero(columns.used))
     for axis, title, direction in zip((ax.xaxis, ax.yaxis), titles, directions.T, strict=True):
         axis.set_label_text(_axis_title(title, direction, names), size="small", **_style.PLAIN_TEXT)
-    _style.add_legend(ax, fitted.mixture.model.n_components, **_style.AT_RIGHT)
+    _style.add_legend(ax, clusters, **_style.AT_RIGHT)
     return ax

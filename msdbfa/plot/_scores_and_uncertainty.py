@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdbfa import _options
+from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa.plot import _style
-from msdbfa.plot._arguments import fitted_model, fitted_model_having, sample_rows
+from msdbfa.plot._arguments import fitted_model, fitted_model_having, memberships, sample_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +25,7 @@ def factor_scores(
     max_rows: int = 5000,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw two factor scores against each other, or a lone factor's scores by component.
+    """Draw two factor scores against each other, or a lone factor's scores by cluster.
 
     Each row is scored under its own component, so every cluster is centred near 0. With
     ``constraints="common"`` the factors are shared, and the clusters lie apart.
@@ -45,15 +46,16 @@ def factor_scores(
     -------
     matplotlib.axes.Axes
     """
-    mixture = fitted_model_having(model, "loadings").mixture
-    rows = sample_rows(model, X, max_rows)
-    scores, labels = mixture.factor_scores(rows), mixture.predictor.predict(rows)
-    G, _, q = mixture.parameters.loadings.shape
+    fitted = fitted_model_having(model, "loadings")
+    rows, names = sample_rows(model, X, max_rows), cluster_names(model)
+    scores = fitted.mixture.factor_scores(rows)
+    labels, q = memberships(fitted, rows).argmax(axis=1), scores.shape[1]
     if q == 1:
         ax = _style.axes(ax)
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
         _style.scatter(ax, scores[:, 0], labels + jitter, labels)
-        ax.set(xlabel="factor 1", ylabel="component", yticks=range(G))
+        ax.set(xlabel="factor 1", ylabel="cluster")
+        ax.set_yticks(range(len(names)), map(_style.shortened, names), **_style.PLAIN_TEXT)
         return ax
     if np.shape(factors) != (2,):
         raise ValueError(f"factors must be a pair of numbers; got {factors!r}.")
@@ -61,7 +63,7 @@ def factor_scores(
     ax = _style.axes(ax)
     _style.scatter(ax, scores[:, first - 1], scores[:, second - 1], labels)
     ax.set(xlabel=f"factor {first}", ylabel=f"factor {second}")
-    _style.add_legend(ax, G, **_style.AT_RIGHT)
+    _style.add_legend(ax, names, **_style.AT_RIGHT)
     return ax
 
 
@@ -79,14 +81,12 @@ def uncertainty(
     -------
     matplotlib.axes.Axes
     """
-    predictor = fitted_model(model).mixture.predictor
-    memberships = predictor.predict_proba(sample_rows(model, X, max_rows))
-    memberships = memberships[np.argsort(-memberships.max(axis=1), kind="stable")]
-    n, G = memberships.shape
-    uncertainties = 1 - memberships.max(axis=1)
+    probabilities = memberships(fitted_model(model), sample_rows(model, X, max_rows))
+    probabilities = probabilities[np.argsort(-probabilities.max(axis=1), kind="stable")]
+    n, uncertainties = len(probabilities), 1 - probabilities.max(axis=1)
     ax = _style.axes(ax)
-    _style.scatter(ax, 100 * np.arange(1, n + 1) / n, uncertainties, memberships.argmax(axis=1))
+    _style.scatter(ax, 100 * np.arange(1, n + 1) / n, uncertainties, probabilities.argmax(axis=1))
     ax.set(xlabel="rows, in order of uncertainty (%)", ylabel="1 − highest membership")
     ax.set_ylim(-0.02, max(0.5, 1.05 * uncertainties.max()))
-    _style.add_legend(ax, G, loc="upper left")
+    _style.add_legend(ax, cluster_names(model), loc="upper left")
     return ax

@@ -29,7 +29,7 @@ MAX_DISTINCT_COLOURS = 8  # more components cannot be told apart by their colour
 _MAX_LABEL_LENGTH = 30
 _LEGEND_ROWS = 16
 _RARE_PROPORTION = 0.1  # a cluster with fewer of the points gets larger ones, so that it is seen
-_NUMBER_SPACING = 0.06  # the least distance between two clusters' numbers, as a part of each axis
+_NAME_SPACING = 0.06  # the least distance between two clusters' names, as a part of each axis
 
 
 def pyplot() -> Any:
@@ -47,12 +47,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
 
 
 def colour(g: int) -> str:
-    """Return component g's colour."""
+    """Return cluster g's colour."""
     return COLOURS[g % len(COLOURS)]
 
 
 def marker(g: int) -> str:
-    """Return component g's marker. With the colours, they tell 360 components apart."""
+    """Return cluster g's marker. With the colours, they tell 360 components apart."""
     return MARKERS[g % len(MARKERS)]
 
 
@@ -62,7 +62,7 @@ def shortened(name: str) -> str:
 
 
 def scatter(ax: Axes, x: Floats, y: Floats, labels: Ints) -> None:
-    """Draw points in their components' colours; the more points, the smaller and fainter."""
+    """Draw points in their clusters' colours; the more points, the smaller and fainter."""
     # Snapped to the pixels, a small cross can vanish.
     style: dict[str, Any] = {"linewidths": 0, "snap": False, "rasterized": len(x) > 1000}
     for g in np.unique(labels):
@@ -73,37 +73,42 @@ def scatter(ax: Axes, x: Floats, y: Floats, labels: Ints) -> None:
         ax.scatter(x[rows], y[rows], size, color=colour(g), marker=marker(g), alpha=alpha, **style)
 
 
-def histogram(ax: Axes, values: Floats, labels: Ints, g: int, edges: Floats) -> None:
-    """Draw cluster g's part of the density of the observed values."""
+def histogram(ax: Axes, values: Floats, labels: Ints, g: int, edges: Floats) -> float:
+    """Draw cluster g's part of the density of the observed values, and return its height."""
     is_observed = ~np.isnan(values)
     counts = np.histogram(values[is_observed & (labels == g)], edges)[0]
     heights = counts / (max(is_observed.sum(), 1) * np.diff(edges))
     ax.stairs(heights, edges, fill=True, color=colour(g), alpha=0.3)
+    return heights.max()
 
 
-def number_clusters(ax: Axes, x: Floats, y: Floats, labels: Ints) -> None:
-    """If there are many clusters, write the number of each at its median, where there is room."""
+def name_clusters(ax: Axes, x: Floats, y: Floats, labels: Ints, names: list[str]) -> None:
+    """If there are many clusters, write the name of each at its median, where there is room."""
     is_drawn = ~np.isnan(x + y)
     if labels.max() < MAX_DISTINCT_COLOURS or not is_drawn.any():
         return
     points, labels = np.column_stack([x, y])[is_drawn], labels[is_drawn]
-    spacing = _NUMBER_SPACING * np.diff(np.quantile(points, [0.005, 0.995], axis=0), axis=0)
-    numbered = [np.full(2, np.inf)]
+    spacing = _NAME_SPACING * np.diff(np.quantile(points, [0.005, 0.995], axis=0), axis=0)
+    named = [np.full(2, np.inf)]
     for g in np.unique(labels).tolist():
         median = np.median(points[labels == g], axis=0)
-        if not (np.abs(numbered - median) < spacing).all(axis=1).any():
-            numbered.append(median)
+        if not (np.abs(named - median) < spacing).all(axis=1).any():
+            named.append(median)
             box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": colour(g), "alpha": 0.85}
-            ax.annotate(str(g), tuple(median), ha="center", va="center", size="x-small", bbox=box)
+            style = {"ha": "center", "va": "center", "size": "x-small", "bbox": box, **PLAIN_TEXT}
+            ax.annotate(shortened(names[g]), tuple(median), **style)
 
 
-def add_legend(parent: Axes | Figure, n_components: int, **options: Any) -> None:
-    """Say which colour is which component."""
+def add_legend(parent: Axes | Figure, names: list[str], **options: Any) -> None:
+    """Say which colour is which cluster."""
     handles = [
         pyplot().Line2D([], [], color=colour(g), marker=marker(g), linestyle="", label=str(g))
-        for g in range(n_components)
+        for g in range(len(names))
     ]
-    if n_components > MAX_DISTINCT_COLOURS:
-        options.setdefault("ncols", -(-n_components // _LEGEND_ROWS))
+    if len(names) > MAX_DISTINCT_COLOURS:
+        options.setdefault("ncols", -(-len(names) // _LEGEND_ROWS))
         options |= {"fontsize": "small", "handletextpad": 0, "columnspacing": 0.3}
-    parent.legend(handles=handles, title="component", frameon=False, **options)
+    legend = parent.legend(handles=handles, title="cluster", frameon=False, **options)
+    # The names are set afterwards, since Matplotlib drops a label that starts with an underscore.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=shortened(name), **PLAIN_TEXT)

@@ -9,6 +9,7 @@ from scipy.cluster.hierarchy import leaves_list
 
 from msdbfa._auto.describe.result import NOT_KEPT
 from msdbfa._estimators import AutoCluster
+from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa.plot import _style
 from msdbfa.plot._arguments import check_fitted
 
@@ -23,7 +24,7 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
     """Draw how the subclusters join into the clusters, and those into one group.
 
     Each leaf has its subcluster's number and its share of the rows. The branches within a cluster
-    have its colour, and its number stands where they meet.
+    have its colour, and its name stands where they meet.
 
     Parameters
     ----------
@@ -58,9 +59,11 @@ def tree(model: AutoCluster, *, ax: Axes | None = None) -> Axes:
         x.append(height)
         y.append((y[a] + y[b]) / 2)
     roots = {g: (x[node], y[node]) for node, g in enumerate(clusters) if g >= 0}
+    names = list(map(_style.shortened, cluster_names(model)))
     for g, root in sorted(roots.items()):
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": _style.colour(g)}
-        ax.annotate(str(g), root, (7, 0), textcoords="offset points", va="center", size=8, bbox=box)
+        style = {"va": "center", "size": "small", "bbox": box, **_style.PLAIN_TEXT}
+        ax.annotate(names[g], root, (7, 0), textcoords="offset points", **style)
     ax.set_yticks(range(n), [f"{k} ({sizes[k] / sizes.sum():.1%})" for k in order], size="small")
     ax.set(xlabel="share of the variance within the groups", ylabel="subcluster")
     ax.set_ylim(n - 0.4, -0.6)

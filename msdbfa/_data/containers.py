@@ -8,9 +8,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.dependencies import get_dask, get_pandas
 from numpy.typing import NDArray
-from scipy import sparse
 from sklearn.utils import check_array
 
+from msdbfa._data.unwrapping import is_anndata, refuse_file, unwrapped
 from msdbfa._data.value_labels import is_number, labelled_number
 from msdbfa._typing import Floats
 
@@ -207,11 +207,12 @@ def _open_array(X: Any) -> RawTable:
 
 
 def open_table(X: Any) -> RawTable:
-    """Check that X is a dense table that is not empty, and return its unconverted columns."""
-    if sparse.issparse(X):
-        raise TypeError("Sparse data are not supported; pass X.toarray().")
+    """Check that X is a table that is not empty, and return its unconverted columns."""
+    refuse_file(X)
     frame = as_frame(X)
-    table = _open_array(X) if frame is None else _open_frame(frame)
+    table = _open_array(unwrapped(X)) if frame is None else _open_frame(frame)
+    if is_anndata(X):
+        table = table._replace(names=list(X.var_names))
     if not (table.n_rows and table.n_columns):
         check_array(np.empty((table.n_rows, table.n_columns)), input_name="X")
     return table

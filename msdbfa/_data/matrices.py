@@ -8,6 +8,7 @@ from msdbfa._data.column_stats import ColumnStats
 from msdbfa._data.columns import Columns
 from msdbfa._data.containers import as_array, is_dask
 from msdbfa._data.header import Header
+from msdbfa._data.unwrapping import refuse_file
 
 Shape = tuple[int, int]
 
@@ -16,6 +17,7 @@ _BALANCING_ROUNDS = 5  # of alternating row and column means; one is exact if no
 
 def flatten(X: Any, expected: Shape | None = None) -> tuple[Any, Shape]:
     """Return an (n, a, b) array as (n, ab), and (a, b). A memory map or Dask array stays one."""
+    refuse_file(X)
     if not (isinstance(X, np.memmap) or is_dask(X)):
         try:
             X = as_array(X)

@@ -14,6 +14,7 @@ from msdbfa._data.dummies import unfold_dummies, without_dummies
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
 from msdbfa._data.text import categories_of, level_codes
+from msdbfa._data.unwrapping import unwrapped
 from msdbfa._typing import Bools, Floats
 
 MAX_EXACT_INTEGER = 2**53  # a double holds every integer up to this exactly
@@ -125,7 +126,7 @@ def fill_in_container(
         is_imputed[:, header.kind_positions("ignore")] = False
     frame = as_frame(X)
     if frame is None:
-        return _filled_array(values, X, is_imputed, header)
+        return _filled_array(values, unwrapped(X), is_imputed, header)
     changed: dict[int, Any] = {}
     for j, column in enumerate(columns_of(frame)):
         filled, mask = values[:, j], is_imputed[:, j]

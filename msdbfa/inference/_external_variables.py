@@ -15,6 +15,7 @@ from msdbfa._data.reading import check_values, read_table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import Block
 from msdbfa._data.text import TextCounts, categories_of, distinct_cells, reason_to_ignore
+from msdbfa._data.unwrapping import is_anndata
 from msdbfa._preprocess.missing_codes import find_codes
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
@@ -45,28 +46,34 @@ class Variable(NamedTuple):
 
 def _in_order_of_rows(variables: Any, name: str, X: Any) -> Any:
     """Return pandas variables in the order of X, if their index is that of X in another order."""
-    if not (containers.is_pandas(X) and containers.is_pandas(variables)):
+    attribute = "obs_names" if is_anndata(X) else "index"
+    if not ((containers.is_pandas(X) or is_anndata(X)) and containers.is_pandas(variables)):
         return variables
-    index, other = X.index, variables.index
+    index, other = getattr(X, attribute), variables.index
     if len(index) != len(other) or index.equals(other) or not index.isin(other).all():
         return variables
     # An index that only counts the rows may have been made afresh, and then says nothing of them.
     if index.is_unique and not other.equals(get_pandas().RangeIndex(len(other))):
         warn(
             f"{name} has the index of X in another order, so its rows were matched with X by the "
-            f"index. To pair them by position, pass {name}.set_axis(X.index)."
+            f"index. To pair them by position, pass {name}.set_axis(X.{attribute})."
         )
         return variables.reindex(index)
     warn(
         f"{name} has the index of X in another order, and is paired with X by position. To pair "
-        f"by index, pass {name}.reindex(X.index). To confirm the order, pass "
-        f"{name}.set_axis(X.index)."
+        f"by index, pass {name}.reindex(X.{attribute}). To confirm the order, pass "
+        f"{name}.set_axis(X.{attribute})."
     )
     return variables
 
 
 def _as_table(variables: Any, name: str, X: Any, n: int) -> Any:
     """Return one or more columns as a table with the n rows of X."""
+    if isinstance(variables, str):
+        raise ValueError(
+            f"{name} must have a value for each row; got the text {variables!r}. Pass the column "
+            f"itself, as in frame[{variables!r}]."
+        )
     variables = _in_order_of_rows(containers.in_memory(variables), name, X)
     if (pd := get_pandas()) and isinstance(variables, pd.Index | pd.api.extensions.ExtensionArray):
         variables = pd.Series(variables)
@@ -125,9 +132,12 @@ def _read_table(table: Any) -> list[Variable]:
     kinds, categorical = {}, {}
     for j, column in enumerate(opened.columns):
         key = j if opened.names is None else opened.names[j]
+        texts = TextCounts.of(column)
+        if texts is not None and texts.is_labelled_measurement:
+            continue
         if categories_of(column) is not None:
             kinds[key], categorical[j] = "ignore", _levels_as_given(column)
-        elif (texts := TextCounts.of(column)) is not None:
+        elif texts is not None:
             # A fit would refuse names that are all digits, and leave out those that are too varied.
             are_digits = all(text.isdigit() for text in texts.counts)
             if are_digits or reason_to_ignore(texts, opened.title(j), key):

@@ -79,7 +79,7 @@ def test_text_is_named_and_shown(estimator, value):
     ("data", "arguments", "message"),
     [
         (np.where(X[3, 1] == X, np.inf, X), {}, "infinity .* row 3, column 1"),
-        (sparse.csr_array(X), {}, "Sparse"),
+        (sparse.csr_array((10**6, 10**4)), {}, "sparse.*limit.*principal components"),
         (X + 0j, {}, "Complex"),
         (X[:0], {}, "0 sample"),
         (X[:, 0], {}, "2D array"),

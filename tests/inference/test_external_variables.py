@@ -166,6 +166,24 @@ def test_a_code_is_missing_unless_a_mask_says_otherwise(code, n_coded):
     assert_allclose(kept.estimate, pd.Series(coded).groupby(KIND).mean())
 
 
+def test_a_number_with_one_labelled_value_gets_means():
+    age = np.minimum(60 + np.arange(300) % 35, 89)
+    labelled = pd.Categorical(age, ordered=True).rename_categories({89: "89 and over"})
+    with pytest.warns(UserWarning, match="'89 and over' as 89"):
+        found = inference.compare_outcomes(MODEL, X, labelled)
+    assert_allclose(found.estimate, pd.Series(age).groupby(KIND).mean())
+
+
+def test_dummies_and_a_columns_name_as_covariates():
+    arm = pd.Series(pd.Categorical.from_codes(CODES, ARMS), name="arm")
+    dummies = pd.get_dummies(arm, prefix="arm", drop_first=True)
+    assert_allclose(
+        *(inference.membership_regression(MODEL, X, z).estimate for z in (arm, dummies))
+    )
+    with pytest.raises(ValueError, match="Pass the column itself"):
+        inference.membership_regression(MODEL, X, "arm")
+
+
 def test_ordinary_outcomes_have_no_codes():
     rng = np.random.default_rng(0)
     for outcome in (rng.poisson(3, 300), rng.integers(-1, 2, 300), rng.integers(18, 100, 300)):

@@ -1,6 +1,11 @@
 """The names by which summaries, tables and pictures show a fitted estimator's clusters."""
 
-from msdbfa._estimators.clusterer import Clusterer
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from msdbfa._estimators.clusterer import Clusterer
 
 
 def cluster_names(model: Clusterer) -> list[str]:

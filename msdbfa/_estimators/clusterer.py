@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from html import escape
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
@@ -24,9 +26,11 @@ from msdbfa._data.write_back import (
     with_dummies_unfolded,
 )
 from msdbfa._estimators.base import TableEstimator
+from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._fit.fitted_model import FittedModel
 from msdbfa._model.frozen_law import FrozenLaw
 from msdbfa._report.profile_table import profile_table
+from msdbfa._report.result_table import ResultTable, cluster_columns
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
@@ -63,6 +67,26 @@ class Clusterer(TableEstimator):
     @abstractmethod
     def _final_mixture(self) -> BaseMixture:
         """Return the fitted mixture estimator that gives the labels."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """Return a report of the fit, as text to print."""
+
+    def _findings_as_html(self) -> str:
+        # The two classes keep a notebook from reading the user's text as mathematics.
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(self.summary())}</pre>'
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """What a notebook shows: the summary of a fit, or else scikit-learn's diagram."""
+        diagram = super()._repr_html_  # raises if the user asked scikit-learn for plain text
+        return self._findings_as_html if self.__sklearn_is_fitted__() else diagram
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = {"text/plain": repr(self)}
+        return (
+            bundle | {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else bundle
+        )
 
     def _check_columns_are_modelled(self, method: str) -> None:
         """Refuse the named method if the mixture is of principal components, and not of columns."""
@@ -124,6 +148,9 @@ class Clusterer(TableEstimator):
         -------
         ndarray of shape (n_samples, n_clusters)
         """
+        if sparse.issparse(X):
+            # scikit-learn's checks require any estimator that answers here to be a classifier.
+            raise TypeError("predict_proba does not take a sparse matrix; pass X.toarray().")
         return self._map_rows(X, self._fitted_model().predict_proba)
 
     def score_samples(self, X: ArrayLike) -> Floats:
@@ -304,8 +331,8 @@ class Clusterer(TableEstimator):
         self._check_rows_are_vectors(method)
         return self._fitted_model().law()
 
-    def profile(self, X: ArrayLike, *, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        """Return summary statistics of each cluster, as a long table for ``pandas.DataFrame``.
+    def profile(self, X: ArrayLike, *, sample_weight: ArrayLike | None = None) -> ResultTable:
+        """Return summary statistics of each cluster, as a long table that has ``to_pandas()``.
 
         Each row of X counts in the cluster that ``predict`` gives it. Missing values are left out,
         and a censored value counts as it is recorded in X.
@@ -326,14 +353,15 @@ class Clusterer(TableEstimator):
             ``median`` and ``upper_quartile``, and a level has its proportion, ``share``. Entries
             that do not apply are NaN. ``difference`` is a standardised difference: the cluster's
             mean or share minus that of all other rows, over the root of the mean of the variances.
+            If the clusters have names, those are in ``name``.
         """
         return self._profile(X, sample_weight, ("nominal", "ordinal"))
 
-    def _profile(self, X: Any, sample_weight: Any, by_level: tuple[str, ...]) -> dict[str, Any]:
+    def _profile(self, X: Any, sample_weight: Any, by_level: tuple[str, ...]) -> ResultTable:
         """Return the table of ``profile``, where the kinds in ``by_level`` get a row per level."""
         fitted = self._fitted_model()
         self._check_rows_are_vectors("profile")
         rows = self._read_as_fitted(X, RowMetadata(sample_weight)).rows
         labels = rows.joined(_checked_labels, fitted)
-        G = fitted.mixture.model.n_components
-        return profile_table(rows, fitted.header, labels, G, by_level)
+        table = profile_table(rows, fitted.header, labels, fitted.n_clusters, by_level)
+        return ResultTable(cluster_columns(table["cluster"], cluster_names(self)) | table)

@@ -16,6 +16,7 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators import AutoCluster
 from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._report.result_table import ResultTable
 from msdbfa._typing import Bools, Floats, Ints
 from msdbfa.inference._sampling_weights import are_sampling_weights
 from msdbfa.plot import _style
@@ -56,7 +57,7 @@ class Profile(NamedTuple):
     titles: list[str]
 
     @classmethod
-    def from_table(cls, model: Clusterer, table: dict[str, Any]) -> Self:
+    def from_table(cls, model: Clusterer, table: ResultTable) -> Self:
         """Lay out a model's long table."""
         header = model._fitted_model().header
         cells = {name: a.reshape(table["cluster"][-1] + 1, -1) for name, a in table.items()}

@@ -1,16 +1,18 @@
 """Tables of results, which are dicts that also print and convert."""
 
 import pickle
+from html import unescape
 
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 
 from catalogue import groups
-from msdbfa import MFA, ModelSearch, load
+from msdbfa import MFA, AutoCluster, ModelSearch, load
 from msdbfa._report.result_table import ResultTable
 
-X, _ = groups()
+X, GROUPS = groups()
 SEARCH = ModelSearch(MFA(random_state=0), [1, 2, 3], 1, "CCC").fit(X)
 
 
@@ -42,3 +44,19 @@ def test_names_stay_text_in_a_notebook():
 def test_a_table_that_the_user_made_ragged_prints_as_a_dict():
     table = ResultTable(a=[1, 2], note="mine")
     assert repr(table) == "{'a': [1, 2], 'note': 'mine'}" and table._repr_html_() is None
+
+
+def test_a_notebook_shows_a_fits_findings_as_text():
+    frame = pd.DataFrame(X, columns=["<script>", *"bcd"])
+    for model in (MFA(2), ModelSearch(MFA(), [2], 1, "CCC"), AutoCluster(2, random_state=0)):
+        assert "sk-container" in model._repr_mimebundle_()["text/html"]
+        html = model.fit(frame)._repr_mimebundle_()["text/html"]
+        assert html == model._repr_html_() and "<script>" not in html
+        assert model.summary() in unescape(html)
+    with config_context(display="text"):
+        assert model._repr_mimebundle_() == {"text/plain": repr(model)}
+
+
+def test_a_profile_names_the_clusters_that_have_names():
+    model = MFA(2).fit(X, labels=np.array(["B", "T"])[GROUPS])
+    assert list(model.profile(X)["name"]) == ["B"] * 4 + ["T"] * 4

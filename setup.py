@@ -38,7 +38,7 @@ KERNELS = {
     "laws/kronecker_sdb": ["laws/kronecker_sdb.c"],
     "laws/passes": ["laws/memberships.c"],
     "laws/sdb": ["laws/sdb_single.c", "laws/sdb_double.c"],
-    "laws/symmetric": ["laws/symmetric.c"],
+    "laws/symmetric": ["laws/symmetric.c", "laws/symmetric_single.c"],
 }
 DEBUG = os.environ.get("MSDBFA_DEBUG") == "1"
 # One build serves every Python from 3.11 on. The free-threaded ones have no stable ABI.

@@ -2,6 +2,10 @@ from msdbfa._core.common.buffers cimport Memory
 from msdbfa._core.common.layout cimport Extras, Layout
 
 
+cdef enum:
+    ROW_MULTIPLE = 16  # the most floats in a vector; a chunk's stride is a multiple of this
+
+
 # The rows that are worked on together. An array with a value for each (row, component) pair is
 # G x stride, where the stride is the most rows that a chunk can have.
 cdef struct Chunk:
@@ -10,7 +14,9 @@ cdef struct Chunk:
     const double* ends
     Py_ssize_t ends_width, n, stride
     int n_threads  # the threads that the law may use within the chunk
-    bint is_repeat  # whether the scratch was last used for these same rows
+    # Room for the rows in the law's own layout, and whether an earlier pass has left them there.
+    double* arranged_rows
+    bint is_arranged
     double* log_prior  # from the mixing weight, the label and the nominal columns
     double* log_density
     double* memberships  # times the row's weight; exactly 0 for a negligible pair
@@ -31,5 +37,6 @@ cdef class EStep:
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil
     cdef int load(self, table) except -1
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil
+    cdef Py_ssize_t arranged_size(self, Py_ssize_t stride) noexcept nogil
     cdef void log_densities(self, Chunk* chunk) noexcept nogil
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil

@@ -34,6 +34,10 @@ cdef class EStep:
         """Return the doubles of scratch that a chunk of up to `stride` rows needs."""
         return 0
 
+    cdef Py_ssize_t arranged_size(self, Py_ssize_t stride) noexcept nogil:
+        """Return the doubles of a chunk's `arranged_rows`, which are a multiple of MAX_LANES."""
+        return 0
+
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
         """Fill chunk.log_density. This base class models no variables, so it leaves the zeros."""
 

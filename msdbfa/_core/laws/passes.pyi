@@ -3,6 +3,8 @@ from msdbfa._typing import Floats, Ints
 
 class Pass:
     nanoseconds: float
+    n_chunks: int
+    stride: int
     @property
     def n_passes(self) -> int: ...
     def __init__(
@@ -15,6 +17,7 @@ class Pass:
         classes: Ints | None = None,
         ends: Floats | None = None,
         categories: Ints | None = None,
+        keeps_rows: bool = False,
     ) -> None: ...
     def statistics(self, table: Floats) -> Floats: ...
     def row_statistics(self, table: Floats) -> Floats: ...

@@ -10,7 +10,7 @@ from msdbfa._core.common.layout cimport WEIGHT, blocks_of
 from msdbfa._core.common.matrices cimport add_scaled, total
 from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.common.threads cimport count_work, run_interruptibly
-from msdbfa._core.laws.estep cimport Chunk
+from msdbfa._core.laws.estep cimport ROW_MULTIPLE, Chunk
 from msdbfa._core.laws.nominal cimport (
     BUNDLE, add_log_probabilities, bundle_size, fill_log_probabilities, write_level_gradient,
 )
@@ -38,7 +38,7 @@ cdef double MIN_PARALLEL_NANOSECONDS = 4e4  # less work does not repay waking a 
 
 
 cdef Py_ssize_t chunk_rows(EStep step, Py_ssize_t n, double pair_cost) noexcept:
-    """Return the number of rows in a full chunk, which is a multiple of MAX_LANES.
+    """Return the number of rows in a full chunk, which is a multiple of ROW_MULTIPLE.
 
     The number never depends on the threads, so neither does the order of the sums.
     """
@@ -48,16 +48,17 @@ cdef Py_ssize_t chunk_rows(EStep step, Py_ssize_t n, double pair_cost) noexcept:
         max(CHUNK_CELLS // p, MIN_CHUNK_ROWS), MAX_CHUNK_ROWS, MAX_CHUNK_CELLS // p
     )
     max_rows = min(max_rows, MAX_CHUNK_NANOSECONDS / (pair_cost * step.layout.G))
-    n_chunks = max(1, blocks_of(n, max(<Py_ssize_t> max_rows, MAX_LANES)))
+    n_chunks = max(1, blocks_of(n, max(<Py_ssize_t> max_rows, ROW_MULTIPLE)))
     if n * step.layout.G * pair_cost > 2 * MIN_PARALLEL_NANOSECONDS and p < MIN_WIDE_COLUMNS:
         n_chunks += n_chunks % 2  # an even count keeps two threads busy
-    return max(1, blocks_of(blocks_of(n, n_chunks), MAX_LANES)) * MAX_LANES
+    return max(1, blocks_of(blocks_of(n, n_chunks), ROW_MULTIPLE)) * ROW_MULTIPLE
 
 
 cdef double chunk_job(void* context, Py_ssize_t index, int thread) noexcept nogil:
-    """Process chunk `index` of the Pass that `context` points to, and return the rough cost."""
+    """Process one chunk of the Pass that `context` points to, and return the rough cost."""
+    cdef const Py_ssize_t* chosen = (<Pass> context).chosen_chunks
     cdef Py_ssize_t stride = (<Pass> context).stride
-    cdef Py_ssize_t first = index * stride
+    cdef Py_ssize_t first = (index if chosen == NULL else chosen[index]) * stride
     cdef Py_ssize_t n = min(stride, (<Pass> context).n - first)
     cdef Py_ssize_t offset = (
         index % (<Pass> context).chunks_per_round * (<Pass> context).statistics_size
@@ -74,14 +75,15 @@ cdef class Pass:
     class if `classes` gives the class of each component. The label -1 is unknown, and `labels` may
     be None if all are. `ends` holds the ends of the cells that are intervals, and `categories` the
     levels of the nominal cells, both as in a Block. Without `categories`, the nominal columns count
-    as missing.
+    as missing. With `keeps_rows`, the rows stay in the law's own layout from one pass to the next,
+    which takes about as much memory as X.
 
     The attribute `n_passes` counts the passes made, and `nanoseconds` is the rough cost of one.
     """
 
     def __init__(
         self, EStep step not None, X, weights, labels, int n_threads, classes=None, ends=None,
-        categories=None,
+        categories=None, bint keeps_rows=False,
     ):
         n = len(X)
         self.step = step
@@ -140,6 +142,12 @@ cdef class Pass:
         )
         self.scratch = self.memory.take(self.threads_across * self.scratch_size)
         self.chunk_statistics = self.memory.take(self.chunks_per_round * self.statistics_size)
+        self.keeps_rows = keeps_rows
+        self.arranged_size = step.arranged_size(self.stride)
+        self.arranged_rows = self.memory.take(
+            (self.n_chunks if keeps_rows else self.threads_across) * self.arranged_size
+        )
+        self.is_arranged = <char*> self.memory.take_items(self.n_chunks, 1)
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
         """Prepare the E-step and the nominal columns for a parameter table."""
@@ -157,16 +165,29 @@ cdef class Pass:
         If `interruptible` is false, the pass never looks for Ctrl-C and raises nothing, so a worker
         thread can make it. The Pass must then have just one thread.
         """
+        self.run_chunks(table, statistics, NULL, self.n_chunks, interruptible)
+        self.n_passes += 1
+        return 0
+
+    cdef int run_chunks(
+        self, const double* table, double* statistics, const Py_ssize_t* chunks,
+        Py_ssize_t n_chunks, bint interruptible,
+    ) except -1 nogil:
+        """Do what `run` does, on the listed chunks alone. NULL lists all the chunks in order.
+
+        A chunk may be listed twice only after a pass over all the rows.
+        """
         cdef Py_ssize_t first = 0, end, k
         cdef double round_cost = (
             self.chunks_per_round * self.stride * self.step.layout.G * self.pair_cost
         )
+        self.chosen_chunks = chunks
         self.set_parameters(table, self.threads_within)
         if statistics != NULL:
             self.log_joint_out = NULL
             memset(statistics, 0, self.statistics_size * sizeof(double))
-        while first < self.n_chunks:
-            end = min(first + self.chunks_per_round, self.n_chunks)
+        while first < n_chunks:
+            end = min(first + self.chunks_per_round, n_chunks)
             if interruptible:
                 run_interruptibly(chunk_job, <void*> self, first, end, self.threads_across)
                 count_work(&self.unchecked_work, round_cost)
@@ -180,8 +201,6 @@ cdef class Pass:
                         self.statistics_size,
                     )
             first = end
-        self.has_run = True
-        self.n_passes += 1
         return 0
 
     cdef void fill_log_prior(
@@ -224,16 +243,22 @@ cdef class Pass:
         cdef double* weights = self.scratch + thread * self.scratch_size
         cdef double* pairs = weights + stride
         cdef double* level_counts = weights + self.scratch_size - bundle_size(self.step.layout)
+        cdef Py_ssize_t index = first // stride
         cdef Chunk chunk = Chunk(
             X=self.X + first * self.step.layout.p, ends=self.ends + first * self.ends_width,
             ends_width=self.ends_width, n=n, stride=stride, n_threads=self.threads_within,
-            is_repeat=self.has_run and self.n_chunks == 1, log_prior=pairs,
+            arranged_rows=(
+                self.arranged_rows + (index if self.keeps_rows else thread) * self.arranged_size
+            ),
+            is_arranged=self.is_arranged[index], log_prior=pairs,
             log_density=pairs + G * stride, memberships=pairs + 2 * G * stride,
             scratch=pairs + 3 * G * stride,
         )
         # The prior comes first, since a law skips the pairs whose joint density is negligible.
         self.fill_log_prior(self.step.table, first, n, chunk.log_prior, stride)
         self.step.log_densities(&chunk)
+        if self.keeps_rows and not chunk.is_arranged:
+            self.is_arranged[index] = True
         if self.log_joint_out != NULL:
             for i in range(n):
                 for g in range(G):
@@ -248,7 +273,7 @@ cdef class Pass:
         memset(statistics, 0, self.statistics_size * sizeof(double))
         statistics[0] = share_rows[active_isa()](
             chunk.log_prior, chunk.log_density, chunk.memberships, weights,
-            blocks_of(n, MAX_LANES) * MAX_LANES, G, stride, self.step.cutoff,
+            blocks_of(n, ROW_MULTIPLE) * ROW_MULTIPLE, G, stride, self.step.cutoff,
         )
         for g in range(G):
             statistics[1 + g * width + WEIGHT] = total(chunk.memberships + g * stride, n)
@@ -277,7 +302,8 @@ cdef class Pass:
         cdef double cost
         cdef Py_ssize_t i
         self.log_joint_out = NULL
-        self.has_run = False
+        if self.keeps_rows:
+            raise ValueError("A pass that keeps its rows cannot take them one at a time.")
         with nogil:
             self.set_parameters(parameters, self.threads_within)
             for i in range(self.n):

@@ -78,7 +78,7 @@ cdef class SdbEStep(SymmetricEStep):
     cdef double tolerance
 
     def __init__(self, dimensions, int extras, double cutoff, double tolerance, bint precise):
-        SymmetricEStep.__init__(self, dimensions, extras, cutoff)
+        SymmetricEStep.__init__(self, dimensions, extras, cutoff, precise)
         cdef Layout layout = self.layout
         if layout.r != 1 or layout.s != 1:
             raise ValueError("An SDB model has a df, and one skewness for each variable.")

@@ -7,6 +7,10 @@ cdef extern from "simd/laws/sums.h" nogil:
         SUM_LOC, SUM_OBSERVED, SUM_SQUARE, SUM_SLOPE, SUMS_HEAD
     Py_ssize_t WORK_SIZE(Py_ssize_t q)
 
+cdef extern from "simd/laws/symmetric_single.h" nogil:
+    enum:
+        SINGLE_TILE
+
 cdef enum:
     COLUMN_BLOCK = 128  # the number of variables in one thread's job
 
@@ -23,10 +27,15 @@ cdef struct ChunkJob:
 cdef struct FactorScores:
     const double* first  # the first factor of the first row
     Py_ssize_t tile_size  # the doubles from one tile to the next
+    bint is_single  # whether the tiles hold floats
 
 
 cdef inline double factor_score(FactorScores scores, size_t row, Py_ssize_t factor) noexcept nogil:
     """Return E[z / t] for one row of the chunk and one factor."""
+    if scores.is_single:
+        return (<const float*> (
+            scores.first + row // SINGLE_TILE * scores.tile_size + factor * MAX_LANES
+        ))[row % SINGLE_TILE]
     return scores.first[row // MAX_LANES * scores.tile_size + factor * MAX_LANES + row % MAX_LANES]
 
 
@@ -42,7 +51,9 @@ cdef class SymmetricEStep(EStep):
     # G x p x 2, set only by the SDB law; see prepare_tangents. With tangents, each log density is
     # an upper bound on the SDB log density, less log 2 for each observed variable.
     cdef double* tangents
+    cdef bint allows_single  # whether chunks with no missing value are done in single precision
 
+    cdef void arrange_rows(self, Chunk* chunk) noexcept nogil
     cdef void prepare(self, Py_ssize_t g) noexcept nogil
     cdef double df(self, Py_ssize_t g) noexcept nogil
     cdef double complete_log_normaliser(self, Py_ssize_t g) noexcept nogil

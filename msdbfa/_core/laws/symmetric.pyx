@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.math cimport INFINITY, M_PI, isnan, log, sqrt
+from libc.stdint cimport int32_t
 
 from msdbfa._core.common.buffers cimport Memory, doubles, output
 from msdbfa._core.common.layout cimport SCATTER, SHAPES, WEIGHT, Layout, blocks_of
@@ -50,9 +51,39 @@ cdef extern from "simd/laws/symmetric.h" nogil:
     bound_kernel add_skewness_bound[3]
     sums_kernel symmetric_sums[3]
 
+cdef extern from "simd/laws/symmetric_single.h" nogil:
+    ctypedef struct single_component_t:
+        const component_t* exact
+        float* terms
+    Py_ssize_t SINGLE_SIZE(Py_ssize_t p, Py_ssize_t q)
+    ctypedef bint (*single_tiles_kernel)(
+        const double*, Py_ssize_t, Py_ssize_t, float*
+    ) noexcept nogil
+    ctypedef void (*prepare_single_kernel)(
+        single_component_t*, double, const double*, double*
+    ) noexcept nogil
+    ctypedef void (*single_posteriors_kernel)(
+        const single_component_t*, const float*, Py_ssize_t, float*, double*, void*
+    ) noexcept nogil
+    ctypedef double (*single_sums_kernel)(
+        const single_component_t*, const float*, Py_ssize_t, const float*, const double*, double,
+        Py_ssize_t, Py_ssize_t, double*, float*, int32_t*, void*,
+    ) noexcept nogil
+    single_tiles_kernel make_single_tiles[3]
+    prepare_single_kernel prepare_single[3]
+    single_posteriors_kernel single_posteriors[3]
+    single_sums_kernel single_sums[3]
+
+
+# The head of a chunk's arranged rows.
+cdef struct Arrangement:
+    tiles_t tiles
+    bint is_single  # whether the tiles, and those of the posteriors, hold SINGLE_TILE floats
+
 
 cdef struct Component:
     component_t kernel
+    single_component_t single
     # These three are for a row with no missing value.
     double log_normaliser  # the log of the constants of the variables' normal densities
     double log_t_mass  # what the mixing variable t adds to the log density
@@ -66,12 +97,18 @@ cdef bint fill_tiles(
     return make_tiles[active_isa()](X, n, p, tiles, n_observed)
 
 
-# A chunk's scratch holds, in order: a tiles_t, which takes MAX_LANES doubles; each row's number of
-# observed values; the rows as tiles; each component's tiles of posteriors; each thread's workspace.
+# A chunk's arranged rows hold, in order: an Arrangement, which takes MAX_LANES doubles; each row's
+# number of observed values; and the rows as tiles. Its scratch holds each component's tiles of
+# posteriors, and then each thread's workspace.
 
 cdef inline tiles_t* chunk_tiles(Chunk* chunk) noexcept nogil:
-    """Return the description of the chunk's tiles, which starts its scratch."""
-    return <tiles_t*> chunk.scratch
+    """Return the description of the chunk's tiles."""
+    return &(<Arrangement*> chunk.arranged_rows).tiles
+
+
+cdef inline bint is_single(Chunk* chunk) noexcept nogil:
+    """Tell whether the chunk is done in single precision."""
+    return (<Arrangement*> chunk.arranged_rows).is_single
 
 
 cdef inline Component* component(SymmetricEStep law, Py_ssize_t g) noexcept nogil:
@@ -81,7 +118,7 @@ cdef inline Component* component(SymmetricEStep law, Py_ssize_t g) noexcept nogi
 
 cdef inline Py_ssize_t work_size(Layout layout, Py_ssize_t stride) noexcept nogil:
     """Return the doubles in one thread's workspace, which `thread_work` describes."""
-    return WORK_SIZE(layout.q) * MAX_LANES + COLUMN_BLOCK * (SUMS_HEAD + layout.q) + stride
+    return WORK_SIZE(layout.q) * MAX_LANES + COLUMN_BLOCK * (SUMS_HEAD + layout.q) + 2 * stride
 
 
 cdef inline double log_t_mean(double df, double n) noexcept nogil:
@@ -98,23 +135,33 @@ cdef void posteriors_job(void* context, Py_ssize_t index, int thread) noexcept n
     """Find one component's posteriors: on all the tiles, or on one tile if there are threads."""
     cdef ChunkJob* job = <ChunkJob*> context
     cdef tiles_t tiles = chunk_tiles(job.chunk)[0]
-    cdef Py_ssize_t g = index, first = 0
+    cdef Py_ssize_t g = index, tile = 0
     if job.chunk.n_threads > 1:
         g = index // tiles.n_tiles
-        first = index % tiles.n_tiles * MAX_LANES
+        tile = index % tiles.n_tiles
         tiles.n_tiles = 1
-        tiles.x += first * (<SymmetricEStep> job.law).layout.p
-        tiles.n_observed += first
-    find_posteriors(<SymmetricEStep> job.law, job.chunk, g, first, &tiles, thread)
+        tiles.x += tile * MAX_LANES * (<SymmetricEStep> job.law).layout.p
+        tiles.n_observed += tile * MAX_LANES
+    if is_single(job.chunk):
+        single_posteriors[active_isa()](
+            &component(<SymmetricEStep> job.law, g).single, <const float*> tiles.x, tiles.n_tiles,
+            <float*> (<SymmetricEStep> job.law).posterior(job.chunk, g, tile * MAX_LANES),
+            job.chunk.log_density + g * job.chunk.stride + tile * SINGLE_TILE,
+            (<SymmetricEStep> job.law).thread_work(job.chunk, thread),
+        )
+    else:
+        find_posteriors(<SymmetricEStep> job.law, job.chunk, g, tile * MAX_LANES, &tiles, thread)
 
 
 cdef void sums_job(void* context, Py_ssize_t index, int thread) noexcept nogil:
     """Write the gradient of one component for one block of variables."""
     cdef ChunkJob* job = <ChunkJob*> context
     cdef Py_ssize_t G = (<SymmetricEStep> job.law).layout.G
-    write_block_gradient(
-        <SymmetricEStep> job.law, job, index % G, index // G * COLUMN_BLOCK, thread
-    )
+    cdef Py_ssize_t first = index // G * COLUMN_BLOCK
+    if is_single(job.chunk):
+        write_single_gradient(<SymmetricEStep> job.law, job, index % G, first, thread)
+    else:
+        write_block_gradient(<SymmetricEStep> job.law, job, index % G, first, thread)
 
 
 cdef void find_posteriors(
@@ -217,6 +264,30 @@ cdef void write_block_gradient(
                 add_scatter(law, chunk, g, i, memberships[i], job.extras + g * law.extras_width)
 
 
+cdef void write_single_gradient(
+    SymmetricEStep law, ChunkJob* job, Py_ssize_t g, Py_ssize_t first, int thread
+) noexcept nogil:
+    """Do what `write_block_gradient` does, for a chunk in single precision."""
+    cdef Layout layout = law.layout
+    cdef Chunk* chunk = job.chunk
+    cdef double* gradient = job.gradient + g * layout.width
+    cdef double* work = law.thread_work(chunk, thread)
+    cdef double* sums = work + WORK_SIZE(layout.q) * MAX_LANES
+    cdef double* row_work = sums + COLUMN_BLOCK * (SUMS_HEAD + layout.q)
+    cdef Py_ssize_t end = min(first + COLUMN_BLOCK, layout.p)
+    cdef double size = gradient[WEIGHT]
+    if not size > 1e-300:
+        return
+    cdef double t_score = single_sums[active_isa()](
+        &component(law, g).single, <const float*> chunk_tiles(chunk).x, chunk_tiles(chunk).n_tiles,
+        <const float*> law.posterior(chunk, g, 0), chunk.memberships + g * chunk.stride, size,
+        first, end, sums, <float*> row_work, <int32_t*> (row_work + chunk.stride), work,
+    )
+    law.store_gradient(g, first, end, sums, size, gradient)
+    if first == 0:
+        law.store_df_score(g, size * (t_score + component(law, g).log_t_mean), gradient)
+
+
 cdef void add_scatter(
     SymmetricEStep law, Chunk* chunk, Py_ssize_t g, Py_ssize_t i, double membership, double* scatter
 ) noexcept nogil:
@@ -240,10 +311,11 @@ cdef void add_scatter(
 cdef class SymmetricEStep(EStep):
     """The E-step of components with the scale loadings loadings' + diag(noise).
 
-    The components are t if the model has a df, and otherwise normal.
+    The components are t if the model has a df, and otherwise normal. Unless `precise` is set or
+    the scatter is wanted, a chunk with no missing value is done in single precision.
     """
 
-    def __init__(self, dimensions, int extras, double cutoff):
+    def __init__(self, dimensions, int extras, double cutoff, bint precise=True):
         EStep.__init__(self, dimensions, extras, cutoff)
         cdef Layout layout = self.layout
         cdef Py_ssize_t g
@@ -257,6 +329,13 @@ cdef class SymmetricEStep(EStep):
                 layout.p, layout.q, 0, NULL, NULL, self.precisions + g * layout.p,
                 covariances + g * size,
             )
+        self.allows_single = not precise and extras != SCATTER
+        if self.allows_single:
+            for g in range(layout.G):
+                component(self, g).single.exact = &component(self, g).kernel
+                component(self, g).single.terms = <float*> self.memory.take_items(
+                    SINGLE_SIZE(layout.p, layout.q), sizeof(float)
+                )
         self.extras_width = layout.q * layout.q + 1 if extras == SCATTER else 0
         self.pair_cost = 10 + 0.2 * layout.p * (layout.q + 2)
         self.splits_columns = True
@@ -299,17 +378,43 @@ cdef class SymmetricEStep(EStep):
         )
         if self.tangents != NULL:
             prepare_tangents(self, g)
+        if self.allows_single:
+            prepare_single[active_isa()](
+                &prepared.single, prepared.log_normaliser + prepared.log_t_mass,
+                self.tangents + 2 * g * layout.p if self.tangents and layout.G > 1 else NULL,
+                self.prepare_work + g * WORK_SIZE(layout.q) * MAX_LANES,
+            )
+
+    cdef Py_ssize_t arranged_size(self, Py_ssize_t stride) noexcept nogil:
+        return MAX_LANES + stride * (1 + self.layout.p)
+
+    cdef void arrange_rows(self, Chunk* chunk) noexcept nogil:
+        """Copy the chunk's rows into tiles: of floats if that is allowed, or else of doubles."""
+        cdef Arrangement* arrangement = <Arrangement*> chunk.arranged_rows
+        cdef double* counts = self.n_observed(chunk)
+        cdef double* x = counts + chunk.stride
+        cdef Py_ssize_t p = self.layout.p, i
+        arrangement.tiles = tiles_t(blocks_of(chunk.n, SINGLE_TILE), False, x, counts)
+        arrangement.is_single = (
+            self.allows_single
+            and not make_single_tiles[active_isa()](chunk.X, chunk.n, p, <float*> x)
+        )
+        if arrangement.is_single:
+            for i in range(chunk.stride):
+                counts[i] = p
+        else:
+            arrangement.tiles.n_tiles = blocks_of(chunk.n, MAX_LANES)
+            arrangement.tiles.holes = fill_tiles(chunk.X, chunk.n, p, x, counts)
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
         return (
-            MAX_LANES
-            + stride * (1 + self.layout.p + self.layout.G * POSTERIOR_SIZE(self.layout.q, True))
+            stride * self.layout.G * POSTERIOR_SIZE(self.layout.q, True)
             + n_threads * work_size(self.layout, stride)
         )
 
     cdef double* n_observed(self, Chunk* chunk) noexcept nogil:
         """Return the number of observed values in each row of the chunk."""
-        return chunk.scratch + MAX_LANES
+        return chunk.arranged_rows + MAX_LANES
 
     cdef double* posterior(self, Chunk* chunk, Py_ssize_t g, Py_ssize_t i) noexcept nogil:
         """Return the first quantity of row i's posterior in component g.
@@ -318,21 +423,20 @@ cdef class SymmetricEStep(EStep):
         """
         cdef Py_ssize_t lane = i % MAX_LANES
         cdef Py_ssize_t posterior_size = POSTERIOR_SIZE(self.layout.q, chunk_tiles(chunk).holes)
-        cdef double* posteriors = chunk.scratch + MAX_LANES + chunk.stride * (1 + self.layout.p)
-        return posteriors + (g * chunk.stride + i - lane) * posterior_size + lane
+        return chunk.scratch + (g * chunk.stride + i - lane) * posterior_size + lane
 
     cdef FactorScores factor_score_tiles(self, Chunk* chunk, Py_ssize_t g) noexcept nogil:
         """Return where component g's values of E[z / t] lie, for `factor_score` to read."""
         return FactorScores(
             self.posterior(chunk, g, 0) + SCORES * MAX_LANES,
-            POSTERIOR_SIZE(self.layout.q, chunk_tiles(chunk).holes) * MAX_LANES,
+            POSTERIOR_SIZE(self.layout.q, chunk_tiles(chunk).holes) * MAX_LANES, is_single(chunk),
         )
 
     cdef double* thread_work(self, Chunk* chunk, int thread) noexcept nogil:
         """Return a thread's workspace.
 
         The workspace holds WORK_SIZE vectors for the kernels, the sums of one block of variables,
-        and room for one index for each row.
+        and two doubles for each row.
         """
         # The workspace begins where the scratch of the threads before it would end.
         return chunk.scratch + SymmetricEStep.scratch_size(self, chunk.stride, thread)
@@ -355,13 +459,9 @@ cdef class SymmetricEStep(EStep):
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
         """Write every pair's log density, and keep its posterior for `add_statistics`."""
         cdef tiles_t* tiles = chunk_tiles(chunk)
-        cdef double* counts = self.n_observed(chunk)
         cdef ChunkJob context = ChunkJob(<void*> self, chunk, NULL, NULL)
-        if not chunk.is_repeat:
-            tiles.n_tiles = blocks_of(chunk.n, MAX_LANES)
-            tiles.n_observed = counts
-            tiles.x = counts + chunk.stride
-            tiles.holes = fill_tiles(chunk.X, chunk.n, self.layout.p, counts + chunk.stride, counts)
+        if not chunk.is_arranged:
+            self.arrange_rows(chunk)
         run_all(
             posteriors_job, &context, self.layout.G * (tiles.n_tiles if chunk.n_threads > 1 else 1),
             chunk.n_threads,
@@ -413,9 +513,10 @@ cdef class SymmetricEStep(EStep):
         cdef const double* rows = doubles(X, (n, p), "X")
         cdef Memory memory = Memory()
         cdef Chunk chunk = Chunk(
-            X=rows, ends=NULL, ends_width=0, n=0, stride=MAX_LANES, n_threads=1, is_repeat=False,
-            log_prior=NULL, log_density=memory.take(self.layout.G * MAX_LANES), memberships=NULL,
-            scratch=memory.take(self.scratch_size(MAX_LANES, 1)),
+            X=rows, ends=NULL, ends_width=0, n=0, stride=SINGLE_TILE, n_threads=1,
+            arranged_rows=memory.take(self.arranged_size(SINGLE_TILE)), is_arranged=False,
+            log_prior=NULL, log_density=memory.take(self.layout.G * SINGLE_TILE), memberships=NULL,
+            scratch=memory.take(self.scratch_size(SINGLE_TILE, 1)),
         )
         self.load(table)
         with nogil:

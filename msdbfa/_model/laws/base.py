@@ -22,6 +22,7 @@ from msdbfa._typing import Floats, Ints
 # A component this far below a row's best log joint density is negligible for that row.
 FITTING_CUTOFF = 12.0
 SCORING_CUTOFF = 40.0
+COARSE_CUTOFF = 7.0  # loses under 0.001 of the row's density, for fits with a loose tolerance
 NORMAL_DF = 1e8  # with a larger df, t is 1 to within rounding, as it is in the kernels
 
 # How closely a log joint density is wanted:
@@ -52,10 +53,14 @@ def row_maxima(values: Floats) -> Floats:
     return np.ascontiguousarray(values.T).max(axis=0)[:, None]
 
 
-def open_pass(step: EStep, block: Block, n_threads: int, classes: Ints | None = None) -> Pass:
+def open_pass(
+    step: EStep, block: Block, n_threads: int, classes: Ints | None = None, keeps_rows: bool = False
+) -> Pass:
     """Return the workspace for passes of an E-step over a block, as in ``Law.log_joint``."""
     X, weights, labels = block.X, block.weights, block.labels
-    return Pass(step, X, weights, labels, n_threads, classes, block.ends, block.categories)
+    return Pass(
+        step, X, weights, labels, n_threads, classes, block.ends, block.categories, keeps_rows
+    )
 
 
 @dataclass(frozen=True)
@@ -155,6 +160,10 @@ class Law(ABC):
         """Return E[X | x] under component g, as it applies to the missing and censored cells."""
         scores, shift = self.latent_means(parameters, g, block.X, n_threads)
         return parameters.loc[g] + shift + np.einsum("ia,ja->ij", scores, parameters.loadings[g])
+
+    def coarse_step(self, dimensions: Dimensions, extras: Extras) -> EStep:
+        """Return a quicker and rougher E-step, for fits with a loose tolerance."""
+        return self.e_step(dimensions, extras, COARSE_CUTOFF, False)
 
     def smooth_step(self, dimensions: Dimensions) -> EStep:
         """Return an E-step whose gradient is smooth enough to be differenced."""

@@ -70,6 +70,10 @@ class _WithIntervals(Law):
         """Return the compiled E-step, which is expectation propagation."""
         return self._step(dimensions, extras, cutoff, SITE_TOLERANCE, precise)
 
+    def coarse_step(self, dimensions: Dimensions, extras: Extras) -> EStep:
+        tolerance = sdb.coarse_tolerance(dimensions)
+        return self._step(dimensions, extras, base.COARSE_CUTOFF, tolerance, False)
+
     def smooth_step(self, dimensions: Dimensions) -> EStep:
         return self._step(dimensions, Extras.NONE, SCORING_CUTOFF, SMOOTH_TOLERANCE, True)
 

@@ -6,6 +6,7 @@ from msdbfa._core.integrate.factor import sdb_density
 from msdbfa._core.laws.sdb import SdbEStep
 from msdbfa._data.rows import Block
 from msdbfa._model.laws.base import (
+    COARSE_CUTOFF,
     HALF_NORMAL_MEAN,
     HALF_NORMAL_VARIANCE,
     SCORING_CUTOFF,
@@ -37,6 +38,11 @@ def _rtol(parameters: Parameters) -> float:
     return _RTOL_FEW_FACTORS if parameters.dimensions.q <= _FEW_FACTORS else _RTOL_MANY_FACTORS
 
 
+def coarse_tolerance(dimensions: Dimensions) -> float:
+    """Return the sweeps' tolerance in a loose fit, whose own tolerance grows with the variables."""
+    return SITE_TOLERANCE * dimensions.p
+
+
 def error_influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
     """Return the fraction of each log joint density's error that reaches the wanted result."""
     with np.errstate(invalid="ignore"):
@@ -66,6 +72,10 @@ class Sdb(Law):
     ) -> SdbEStep:
         """Return the compiled E-step, which is expectation propagation."""
         return SdbEStep(dimensions, extras, cutoff, SITE_TOLERANCE, precise)
+
+    def coarse_step(self, dimensions: Dimensions, extras: Extras) -> SdbEStep:
+        """Return the E-step with fewer sweeps, and on fewer of each row's components."""
+        return SdbEStep(dimensions, extras, COARSE_CUTOFF, coarse_tolerance(dimensions), False)
 
     def smooth_step(self, dimensions: Dimensions) -> SdbEStep:
         """Return the E-step with sweeps that go on until expectation propagation has converged."""

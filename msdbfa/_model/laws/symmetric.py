@@ -3,7 +3,7 @@
 import numpy as np
 
 from msdbfa._core.laws.symmetric import SymmetricEStep
-from msdbfa._model.laws.base import SCORING_CUTOFF, Law
+from msdbfa._model.laws.base import COARSE_CUTOFF, SCORING_CUTOFF, Law
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
 from msdbfa._typing import Floats
@@ -17,6 +17,10 @@ class Symmetric(Law):
     ) -> SymmetricEStep:
         """Return the compiled E-step, which is exact."""
         return SymmetricEStep(dimensions, extras, cutoff)
+
+    def coarse_step(self, dimensions: Dimensions, extras: Extras) -> SymmetricEStep:
+        """Return the E-step in single precision."""
+        return SymmetricEStep(dimensions, extras, COARSE_CUTOFF, precise=False)
 
     def latent_means(
         self, parameters: Parameters, g: int, X: Floats, n_threads: int

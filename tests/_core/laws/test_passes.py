@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import multivariate_t
 
 from catalogue import with_holes
 from msdbfa._core.integrate.factor import sdb_density
@@ -17,6 +18,7 @@ from msdbfa._model.laws.base import FITTING_CUTOFF
 from msdbfa._model.laws.fundamental import Fundamental
 from msdbfa._model.laws.hyperbolic import FAMILIES, GeneralisedHyperbolic, Hyperbolic
 from msdbfa._model.laws.sdb import Sdb
+from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters, split_statistics
 
@@ -33,6 +35,7 @@ LAWS = {
     "two directions": (2, tight_cfust),
 }
 AS_IN_FITS = {
+    "fitted t": (0, lambda *arguments: Symmetric("free").coarse_step(*arguments)),
     "fitted sdb": (1, lambda *arguments: Sdb("free").e_step(*arguments, FITTING_CUTOFF, False)),
     "fitted cfust": (2, lambda *a: Fundamental("free", 2).e_step(*a, FITTING_CUTOFF, False)),
 }
@@ -115,6 +118,41 @@ def test_single_precision_is_as_good_as_the_sweeps(p, q, df, noise, seed):
     assert np.abs(errors).mean() < 1e-4 + 5e-6 * p
 
 
+@pytest.mark.parametrize("q", range(8))
+@pytest.mark.parametrize(("df", "noise"), [(3.0, 1.0), (40.0, 1e-4), (np.inf, 1.0)])
+def test_the_single_precision_t_kernel_agrees_with_scipy(kernel, q, df, noise):
+    parameters, _ = random_parameters(2, 9, q, 0, df)
+    parameters.noise[:, ::3] *= noise  # strong factors take the long formula for the distance
+    rng = np.random.default_rng(q)
+    laws = [
+        multivariate_t(loc, loadings @ loadings.T + np.diag(variances), df)
+        for loc, loadings, variances in zip(
+            parameters.loc, parameters.loadings, parameters.noise, strict=True
+        )
+    ]
+    X = np.vstack([law.rvs(35, rng) for law in laws])
+    single, double = (
+        Pass(SymmetricEStep(parameters.dimensions, Extras.NONE, 100.0, precise), X, None, None, 1)
+        for precise in (False, True)
+    )
+    expected = np.log(0.5) + np.column_stack([law.logpdf(X) for law in laws])
+    assert_allclose(single.log_joint(parameters.table), expected, rtol=1e-4, atol=1e-3)
+    found, exact = (gradient_of(rows, parameters).table for rows in (single, double))
+    assert 0 < np.linalg.norm(found - exact) < 2e-3 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("name", ALL_LAWS)
+def test_rows_that_are_kept_between_passes_change_no_bit(name):
+    parameters, _ = random_parameters(3, 7, 2, ALL_LAWS[name][0], 5.0)
+    other = random_parameters(3, 7, 2, ALL_LAWS[name][0], 9.0, seed=1)[0]
+    X = np.random.default_rng(2).normal(size=(1003, 7))
+    X[5, 2] = np.nan  # so that one chunk is in double precision
+    step = ALL_LAWS[name][1](parameters.dimensions, Extras.NONE)
+    kept = Pass(step, X, None, None, 2, keeps_rows=True)
+    for table in (parameters.table, other.table):
+        assert_array_equal(kept.statistics(table), pass_of(name, parameters, X).statistics(table))
+
+
 @pytest.mark.parametrize("q", [1, 3, 6])
 def test_propagation_is_close_to_quadrature(kernel, q):
     parameters, X = random_parameters(1, 12, q, 1, 9.0)
@@ -148,14 +186,16 @@ def test_moments_agree_with_simulation(name):
 
 @pytest.mark.parametrize("name", ALL_LAWS)
 @pytest.mark.parametrize("shape", [(1003, 7), (45, 700)], ids=["long", "wide"])
-def test_threads_change_no_bit(kernel, name, shape):
+@pytest.mark.parametrize("holes", [0, 0.05])
+def test_threads_change_no_bit(kernel, name, shape, holes):
     parameters, _ = random_parameters(3, shape[1], 2, ALL_LAWS[name][0], 5.0)
-    X, table = with_holes(np.random.default_rng(2).normal(size=shape), 0.05), parameters.table
+    X, table = with_holes(np.random.default_rng(2).normal(size=shape), holes), parameters.table
     one, two, five = (pass_of(name, parameters, X, n_threads=n) for n in (1, 2, 5))
     for rows in (two, five, two):
         assert_array_equal(rows.statistics(table), one.statistics(table))
-    alone = pass_of(name, parameters, X[17:18])
-    assert_array_equal(five.log_joint(table)[17], alone.log_joint(table)[0])
+    if name != "fitted t":  # which takes double precision for the neighbours of a missing value
+        alone = pass_of(name, parameters, X[17:18])
+        assert_array_equal(five.log_joint(table)[17], alone.log_joint(table)[0])
 
 
 @pytest.mark.parametrize("name", LAWS)

@@ -4,6 +4,12 @@
 #include "../tiles.h"
 
 #define SIDE_BY_SIDE (LANES < MAX_LANES ? 2 : 1)
+/* These kernels keep few vectors for each factor, so four factors still fit in the registers. */
+#define WITH_SYMMETRIC_Q(body, q, work, ...)            \
+    switch (q) {                                        \
+        FIXED_Q(4, body, __VA_ARGS__)                   \
+        default: WITH_ANY_Q(body, q, work, __VA_ARGS__) \
+    }
 
 int KERNEL(make_tiles)(const double *rows, ptrdiff_t n, ptrdiff_t p, double *x,
                        double *n_observed) {
@@ -110,7 +116,7 @@ void KERNEL(symmetric_posteriors)(const component_t *c, const tiles_t *rows, dou
             find_covariance(c, rows->x + k * c->p * MAX_LANES + lane,
                             posteriors + k * size + (SCORES + c->q) * MAX_LANES + lane,
                             (vec *)work);
-    WITH_ANY_Q(find_posteriors, c->q, work, c, rows, posteriors, log_mass)
+    WITH_SYMMETRIC_Q(find_posteriors, c->q, work, c, rows, posteriors, log_mass)
     for (ptrdiff_t k = 0; k < rows->n_tiles; k++)
         EACH_PART(lane)
             mix(c->df, v_load(rows->n_observed + k * MAX_LANES + lane),
@@ -165,7 +171,7 @@ INLINE void add_bounds(const ptrdiff_t q, vec *work, const component_t *c, const
 
 void KERNEL(add_skewness_bound)(const component_t *c, const tiles_t *rows, const double *posteriors,
                                 const double *terms, double *log_density, double *work) {
-    WITH_ANY_Q(add_bounds, c->q, work, c, rows, posteriors, terms, log_density)
+    WITH_SYMMETRIC_Q(add_bounds, c->q, work, c, rows, posteriors, terms, log_density)
 }
 DEFINE_TABLE(add_skewness_bound);
 
@@ -220,7 +226,7 @@ void KERNEL(symmetric_sums)(const component_t *c, const tiles_t *rows, const dou
     double *covariance = work + (q * q + 1) * MAX_LANES;
     for (ptrdiff_t j = first; j < end; j++, sums += SUMS_HEAD + q) {
         const double *lambda = c->loadings + j * q;
-        WITH_ANY_Q(sum_means, q, work, c, rows, posteriors, share, active, n, j, sums)
+        WITH_SYMMETRIC_Q(sum_means, q, work, c, rows, posteriors, share, active, n, j, sums)
         if (rows->holes || j == first)
             sum_covariances(c, rows, posteriors, share, active, n, j, (vec *)work, covariance);
         sums[SUM_OBSERVED] = covariance[q * q];

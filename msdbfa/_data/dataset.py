@@ -15,6 +15,7 @@ from msdbfa._data.matrices import matrix_columns
 from msdbfa._data.reading import Table, check_values
 from msdbfa._data.relations import Relation, complete_rows
 from msdbfa._data.rows import Block, InMemoryRows, Rows
+from msdbfa._data.shuffled import Shuffled, draw_shuffled
 from msdbfa._data.subsample import draw_subsample
 from msdbfa._errors import FitError
 from msdbfa._typing import Bools, Floats, Ints
@@ -69,6 +70,12 @@ class Dataset:
     def row_weight(self) -> float:
         """The weight of one observation: 1, unless the weights are too small to be counts."""
         return min(1.0, float(self.subsample.row_weights.mean()))
+
+    @cached_property
+    def shuffled(self) -> Shuffled:
+        """The table's standardised rows in random order, or a large sample of them."""
+        block, is_complete = draw_shuffled(self.table.rows, self.table.header.n_columns)
+        return Shuffled(self.columns.standardise(block), is_complete)
 
     def with_stored_rows(self) -> Self:
         """Return the data set with its standardised rows stored, for many passes."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from msdbfa._core.common.hashes import hash_rows
 from msdbfa._data.rows import Block, Rows, join_blocks
 from msdbfa._typing import Floats, Ints
 
@@ -31,24 +32,9 @@ class Subsample(NamedTuple):
     complete: bool  # whether every row that has a weight and an observed value is included
 
 
-def _scramble(keys: Keys) -> Keys:
-    """Mix each key's bits in place, one to one, with the finaliser of SplitMix64."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        keys ^= keys >> np.uint64(shift)
-        keys *= np.uint64(factor)
-    keys ^= keys >> np.uint64(31)
-    return keys
-
-
 def _label_strata(block: Block) -> NDArray[np.int64]:
     """Return a number for each row's pair of known and starting label."""
     return block.row_labels.astype(np.int64) * 2**32 + (0 if block.init is None else block.init)
-
-
-def _hash_rows(block: Block) -> Keys:
-    salts = _scramble(np.arange(1, block.X.shape[1] + 1, dtype=np.uint64))
-    cells = _scramble(block.X.view(np.uint64) + salts)
-    return _scramble(cells.sum(axis=1, dtype=np.uint64) + _label_strata(block).view(np.uint64))
 
 
 def row_limit(p: int) -> int:
@@ -76,6 +62,16 @@ def _runs_of_equal_rows(block: Block, hashes: Keys) -> tuple[Ints, Ints]:
     return order, np.delete(np.arange(len(order)), repeats)
 
 
+def merge_equal_rows(rows: Subsample) -> Subsample:
+    """Return the distinct rows in the order of their hashes, with their summed weights."""
+    order, starts = _runs_of_equal_rows(rows.block, rows.hashes)
+    if not len(order):
+        return rows
+    weights = np.add.reduceat(rows.block.row_weights[order], starts)
+    block = rows.block.take(order[starts])._replace(weights=weights)
+    return Subsample(block, rows.hashes[order[starts]], rows.complete)
+
+
 def _merge_and_thin(rows: Subsample, limit: int | None) -> Subsample:
     """Merge equal rows, and keep the ``limit`` rows with the lowest hashes in each stratum."""
     order, starts = _runs_of_equal_rows(rows.block, rows.hashes)
@@ -91,19 +87,21 @@ def _merge_and_thin(rows: Subsample, limit: int | None) -> Subsample:
     return Subsample(block, rows.hashes[first[keep]], rows.complete and bool(keep.all()))
 
 
-def _hashed_rows(block: Block) -> Subsample:
+def hashed_rows(block: Block) -> Subsample:
     """Return the non-empty rows with a weight, with one bit pattern for each value, and hashes."""
     missing = np.isnan(block.X)
-    is_usable = (block.row_weights > 0) & ~missing.all(axis=1)
-    X = block.X + 0.0  # which turns -0.0 into 0.0
-    X[missing] = np.nan  # whatever its bits were
+    is_usable = block.row_weights > 0
+    X = np.add(block.X, 0.0, order="C")  # which turns -0.0 into 0.0
+    if missing.any():
+        is_usable &= ~missing.all(axis=1)
+        X[missing] = np.nan  # whatever its bits were
     block = block._replace(X=X, weights=block.row_weights)
     block = block if is_usable.all() else block.take(is_usable)
-    return Subsample(block, _hash_rows(block), True)
+    return Subsample(block, hash_rows(block.X, _label_strata(block)), True)
 
 
 def _thin_block(block: Block, limit: int | None) -> Subsample:
-    return _merge_and_thin(_hashed_rows(block), limit)
+    return _merge_and_thin(hashed_rows(block), limit)
 
 
 def _merge(limit: int | None, a: Subsample, b: Subsample) -> Subsample:
@@ -132,7 +130,7 @@ def sample_by_weight(block: Block, rate: float) -> tuple[Block, Floats]:
     A row's probability is ``rate`` times its weight. Its hash is its random number, so the order
     of the rows does not matter.
     """
-    block, hashes, _ = _hashed_rows(block)
+    block, hashes, _ = hashed_rows(block)
     hashes, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
     weights = np.bincount(inverse, block.row_weights, len(hashes))
     probabilities = np.minimum(rate * weights, 1.0)

@@ -26,7 +26,7 @@ def test_rows_are_merged_only_if_they_are_equal(hashes, monkeypatch):
     if hashes != "usual":
         kinds = 1 + (hashes == "two kinds")
         monkeypatch.setattr(
-            subsample, "_hash_rows", lambda block: (block.X[:, 0] % kinds).astype(np.uint64)
+            subsample, "hash_rows", lambda X, keys: (X[:, 0] % kinds).astype(np.uint64)
         )
     grid = np.array(list(itertools.product(np.arange(-3.0, 4), repeat=4)))
     counts = np.random.default_rng(0).integers(1, 4, len(grid))
@@ -41,7 +41,7 @@ def test_rows_are_merged_only_if_they_are_equal(hashes, monkeypatch):
 def test_a_subsample_of_a_grid_of_integers_is_fair():
     grid = np.array(list(itertools.product(np.arange(-3.0, 4), repeat=5)))
     drawn = subsample.draw_subsample(ArrayRows(Block(grid)))
-    assert len(set(subsample._hash_rows(Block(grid)))) == len(grid)
+    assert len(set(subsample.hashed_rows(Block(grid)).hashes)) == len(grid)
     assert (drawn.block.weights == 1).all() and not drawn.complete
     assert_allclose(np.cov(drawn.block.X.T), 4 * np.eye(5), atol=0.2)
 

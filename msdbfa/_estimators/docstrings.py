@@ -51,9 +51,10 @@ _PARAMETERS = {
     component of each row.""",
     "n_init": """int, default=8
     The number of starting partitions. Duplicates among them are dropped.""",
-    "tol": """float, default=0.01
+    "tol": """float or "auto", default="auto"
     Stop when the total log-likelihood has about this much left to gain; with ``algorithm="auto"``,
-    this much for every 50 parameters.""",
+    this much for every 50 parameters. "auto" is 0.01 on a small table. On a larger one it stops
+    once the gains are negligible beside the estimates' standard errors.""",
     "max_iter": """int, default=5000
     The maximum number of iterations from one start.""",
     "warm_start": """bool, default=False
@@ -117,7 +118,7 @@ n_samples_seen_ : float
 n_iter_ : int
     The number of iterations, which is the length of ``history_``.
 converged_ : bool
-    Whether the fit met ``tol``.
+    Whether the fit met ``tol``. ``fit_report_.tolerance`` is the gain that this stood for.
 history_ : ndarray of shape (n_iter,)
     The penalised log-likelihood after each iteration of the start that gave the final model.
 fit_report_ : FitReport

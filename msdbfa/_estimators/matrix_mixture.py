@@ -90,7 +90,7 @@ class MatrixMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseMixtu
         skew_penalty: float = 1.0,
         init: str | ArrayLike = "auto",
         n_init: int = 8,
-        tol: float = 0.01,
+        tol: float | str = "auto",
         max_iter: int = 5000,
         warm_start: bool = False,
         random_state: Any = None,

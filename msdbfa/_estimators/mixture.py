@@ -24,6 +24,7 @@ from msdbfa._fit import driver, warm_start
 from msdbfa._fit.assessment import Assessment, assess
 from msdbfa._fit.diagnostics import diagnose
 from msdbfa._fit.fitted_model import FittedMixture
+from msdbfa._fit.precision import TIGHT_TOL
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.size_checks import check_size
@@ -70,7 +71,7 @@ class BaseMixture(DensityMixin, Clusterer):
     algorithm: str
     init: str | ArrayLike
     n_init: int
-    tol: float
+    tol: float | str
     max_iter: int
     warm_start: bool
     random_state: Any
@@ -108,14 +109,16 @@ class BaseMixture(DensityMixin, Clusterer):
             init = _options.check_choice("init", self.init, ("auto", "kmeans"))
         _options.check_verbose(self.verbose)
         _options.check_flag("warm_start", self.warm_start)
+        has_auto_tol = _options.is_auto("tol", self.tol)
         return Settings(
             algorithm=_options.check_choice("algorithm", self.algorithm, ("auto", "aecm")),
             init=init,
             n_init=_options.check_integer("n_init", self.n_init, 1, 10_000),
-            tol=_options.check_non_negative("tol", self.tol),
+            tol=TIGHT_TOL if has_auto_tol else _options.check_non_negative("tol", self.tol),
             max_iter=_options.check_integer("max_iter", self.max_iter, 1),
             seed=_options.draw_seed(self.random_state),
             n_threads=self._checked_n_threads(),
+            has_auto_tol=has_auto_tol,
         )
 
     @property

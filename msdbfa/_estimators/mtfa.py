@@ -34,7 +34,7 @@ class MTFA(FactorMixture):
         algorithm: str = "auto",
         init: str | ArrayLike = "auto",
         n_init: int = 8,
-        tol: float = 0.01,
+        tol: float | str = "auto",
         max_iter: int = 5000,
         warm_start: bool = False,
         random_state: Any = None,

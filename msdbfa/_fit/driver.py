@@ -7,8 +7,9 @@ import numpy as np
 
 from msdbfa._data.rows import Rows
 from msdbfa._errors import FitError
-from msdbfa._fit import local_search, tuning
-from msdbfa._fit.all_rows import fit_held_rows, refine_on_all_rows
+from msdbfa._fit import local_search, precision, tuning
+from msdbfa._fit.all_rows import begin_with_minibatches, fit_held_rows, refine_on_all_rows
+from msdbfa._fit.minibatches import Minibatches
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.runs.run import Run
 from msdbfa._fit.screening import Screening, begin_run, distinct_clusterings
@@ -32,9 +33,12 @@ class Plan:
     starts: Sequence[Start] = ()
     is_short: bool = False
     target: float = -np.inf  # a short fit stops if it cannot reach this objective, in user's units
-    # ``allows_collapse`` and ``held_rows`` apply only to a plan without ``partitions``.
+    # The other fields apply only to a plan without ``partitions``.
     allows_collapse: bool = False  # whether the fit goes on however small its components become
-    held_rows: Rows | None = None  # the rows, labelled with components in which the fit holds them
+    is_resumed: bool = False  # whether the start is an earlier fit, which needs no minibatch steps
+    holds_rows: bool = False  # whether each row is held in one component
+    # The rows, labelled with those components. By default the start gives each row its component.
+    held_rows: Rows | None = None
 
 
 def fit(problem: Problem, plan: Plan) -> Solution:
@@ -59,15 +63,18 @@ def fit(problem: Problem, plan: Plan) -> Solution:
 def _direct_runs(problem: Problem, plan: Plan) -> Iterator[Run]:
     """Yield a run on all the rows from each of the plan's starts."""
     for start in plan.starts:
-        if plan.held_rows is None:
-            yield begin_run(problem, start, plan.allows_collapse)
-        else:
+        if plan.holds_rows:
             yield fit_held_rows(problem, plan.held_rows, start, plan.allows_collapse, problem.tol)
+        else:
+            minibatches = None if plan.is_resumed else Minibatches.of(problem)
+            yield begin_with_minibatches(problem, start, plan.allows_collapse, minibatches)
 
 
 def _screened_runs(problem: Problem, plan: Plan, partitions: StartingPartitions) -> Iterator[Run]:
     """Compare starts on the subsample, and yield runs on all the rows, the best first."""
     data = problem.data
+    if problem.statistical_tol and precision.is_wide(data):
+        problem = replace(problem, settings=problem.settings.without_local_search())
     initial = Screening(problem.on_block(partitions.block), partitions)
     tol = max(problem.tol, tuning.LOOSE_TOL_PER_ROW * data.size)
     target = None

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdbfa._data.rows import Block, InMemoryRows, Rows
+from msdbfa._data.rows import Block, InMemoryRows
 from msdbfa._fit import driver, tuning
-from msdbfa._fit.all_rows import label_by_start
 from msdbfa._fit.driver import Plan
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.solution import Solution
@@ -57,7 +56,7 @@ def fit_keeping_groups(
         next_start = solution.as_start(start.name)
     else:
         return solution
-    held_rows: Rows = InMemoryRows([block._replace(labels=groups)])
-    if not problem.data.is_small or len(block.X) != len(problem.data.subsample.X):
-        held_rows = label_by_start(problem, start)
-    return driver.fit(problem, Plan(starts=[start], allows_collapse=True, held_rows=held_rows))
+    plan = Plan(starts=[start], allows_collapse=True, holds_rows=True)
+    if problem.data.is_small and len(block.X) == len(problem.data.subsample.X):
+        plan = replace(plan, held_rows=InMemoryRows([block._replace(labels=groups)]))
+    return driver.fit(problem, plan)

@@ -20,7 +20,8 @@ def resume(problem: Problem, parameters: Parameters) -> Solution:
     """Fit from standardised parameters alone. Evaluating them does not count as an iteration."""
     settings = replace(problem.settings, max_iter=problem.settings.max_iter + 1)
     small_groups = SmallGroups.trusting_all(problem.data.size * parameters.weights)
-    plan = driver.Plan(starts=[Start("last fit", parameters, small_groups)], allows_collapse=True)
+    start = Start("last fit", parameters, small_groups)
+    plan = driver.Plan(starts=[start], allows_collapse=True, is_resumed=True)
     solution = driver.fit(replace(problem, settings=settings), plan)
     return replace(solution, history=solution.history[1:] or solution.history)
 
@@ -126,7 +127,7 @@ def update(problem: Problem, last_fit: Parameters, draws: Block) -> Solution:
     # The errors of many small updates add up, so each gets its fraction of the tolerance.
     tol = problem.settings.tol * min(1.0, batch_fraction / tuning.LARGE_BATCH)
     max_iter = min(problem.settings.max_iter, tuning.MAX_UPDATE_STEPS)
-    settings = replace(problem.settings, algorithm="auto", max_iter=max_iter, tol=tol)
+    settings = replace(problem.settings.to_maximum(), algorithm="auto", max_iter=max_iter, tol=tol)
     precise = problem.precise or tol < tuning.PRECISE_TOL
     problem = replace(problem, settings=settings, precise=precise)
     if batch_fraction < tuning.LARGE_BATCH:

@@ -11,6 +11,7 @@ from msdbfa._fit.runs.run import Run
 from msdbfa._fit.screening import Screening, begin_run
 from msdbfa._fit.starts import distant_groups, merge_split, skewness
 from msdbfa._fit.starts.start import Partition, Start, disagreement
+from msdbfa._model.parameters import Extras
 from msdbfa._typing import Ints
 
 
@@ -51,13 +52,51 @@ def add_distant_groups(screening: Screening, all_rows: Problem, leader: Run) -> 
         # A subsample overstates a rare group, so one that loses here would lose on all the rows.
         partition = _partition_with_distant(distant_labels, extended.problem, leader)
         if partition is not None:
-            run = extended.run_from_partition(partition)
+            start = extended.start_from_partition(partition)
+            start = _keep_unchanged_components(start, partition.groups, rival)
+            (run,) = extended.begin_runs([start])
             # A rival that has given its own components to these rows is no longer the leader's
             # clustering. It is this run's optimum, so the two would only tie.
             is_lost = rival.collapsed or _are_already_components(distant_labels, rival.groups)
-            if extended.try_to_beat(run, -np.inf if is_lost else rival.score, extended.tol):
+            target = -np.inf if is_lost else rival.score
+            if not is_lost and rival is not leader:
+                run.advance(extended.tol, tuning.ROUND_STEPS[0])
+                # The leader's overfit of the subsample is no lead on all the rows.
+                allowance = screening.rival_margin + n_groups * all_rows.dimensions.width
+                target += max(_overstated_gain(run, rival, len(leader.groups)) - allowance, 0)
+            if extended.try_to_beat(run, target, extended.tol):
                 return [run]
     return []
+
+
+def _keep_unchanged_components(start: Start, groups: Ints, rival: Run) -> Start:
+    """Return a start from some groups, with a rival's estimates where it has the same group."""
+    if rival.collapsed:
+        return start
+    G = start.parameters.dimensions.G
+    n_shared = np.bincount(groups[groups == rival.groups], minlength=G)
+    sizes = np.maximum(np.bincount(groups, minlength=G), np.bincount(rival.groups, minlength=G))
+    is_unchanged = n_shared >= (1 - tuning.SAME_CLUSTERING) * sizes
+    parameters = start.parameters.copy()
+    parameters.table[is_unchanged] = rival.parameters.table[is_unchanged]
+    parameters.weights[:] = start.parameters.weights
+    return start._replace(parameters=parameters)
+
+
+def _overstated_gain(run: Run, rival: Run, n_sampled: int) -> float:
+    """Return the part of a run's lead that is due to rows which were appended to the subsample.
+
+    The subsample is the first ``n_sampled`` rows. Each of those stands for many rows of the table,
+    but an appended row stands only for itself.
+    """
+    problem = run.problem
+    appended = problem.block.take(slice(n_sampled, None))
+    gained, lost = (
+        problem.evaluator.statistics(appended, each.parameters, Extras.NONE)[0]
+        for each in (run, rival)
+    )
+    sampled_fraction = problem.block.row_weights[:n_sampled].sum() / problem.data.size
+    return float((1 - sampled_fraction) * (gained - lost))
 
 
 def _components_without_tiniest(all_rows: Problem, leader: Run) -> list[int]:

@@ -80,6 +80,7 @@ class FitReport:
     starts : tuple
         Every run, in order, with its ``name``, ``model``, ``n_rows``, ``n_iter``, ``objective``
         and whether it ``collapsed``. Objectives compare only within one model and ``n_rows``.
+        One named "minibatches" holds the stochastic steps that began the run after it.
     bounds : tuple
         Each bound that was reached, with its ``parameter``, ``side``, ``components`` and
         ``columns``.
@@ -98,6 +99,9 @@ class FitReport:
     relative_entropy : float or None
         1 - E / log G, where E is the mean entropy of the rows' memberships. It is 1 if every row's
         component is certain, and 0 if all are equally likely. One component has none.
+    tolerance : float
+        The gain in the total log-likelihood that ``tol`` stood for. A run has converged when its
+        last three steps and the next gain less than this. It is 0 in a model of an older release.
     """
 
     n_passes: int
@@ -110,6 +114,7 @@ class FitReport:
     cautions: tuple[str, ...] = ()
     log_likelihood_error: float = 0.0
     relative_entropy: float | None = None
+    tolerance: float = 0.0
 
     def _as_plain(self) -> dict[str, object]:
         """Return the report in the types that JSON can hold."""
@@ -155,6 +160,8 @@ class FitReport:
             f"Stopped because {STOP_REASONS[self.stop_reason]}.",
             f"{self.n_passes:,} passes in {len(self.starts)} runs.",
         ]
+        if self.tolerance:
+            lines.append(f"tol stood for a gain of {self.tolerance:.3g} in the log-likelihood.")
         if self.log_likelihood_error:
             lines.append(
                 "The log-likelihood was corrected from sampled rows, and is accurate to "

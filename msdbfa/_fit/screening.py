@@ -51,7 +51,8 @@ class Screening:
         G, p = self.problem.dimensions.G, self.problem.dimensions.p
         fixed = max(tuning.SHORT_TOL.fixed, tuning.SHORT_TOL_PER_VARIABLE.fixed * G * p)
         per_row = max(tuning.SHORT_TOL.per_row, tuning.SHORT_TOL_PER_VARIABLE.per_row * p)
-        return max(self._in_log_likelihood(tuning.Margin(fixed, per_row)), self.min_tol)
+        tol = self._in_log_likelihood(tuning.Margin(fixed, per_row))
+        return max(tol, self.min_tol, self.problem.statistical_tol)
 
     @cached_property
     def rival_margin(self) -> float:
@@ -164,11 +165,11 @@ class Screening:
         skewed = add_skewness(model.law, start.parameters, self.problem.block, log_joint)
         return [start._replace(parameters=add_thresholds(fit, model.kinds)) for fit in skewed]
 
-    def run_from_partition(self, partition: Partition) -> Run:
-        """Return a run of the full model from a partition, with no symmetric run before it."""
+    def start_from_partition(self, partition: Partition) -> Start:
+        """Return a start of the full model from a partition, with no symmetric run before it."""
         filled = self.problem.block._replace(X=np.nan_to_num(self.problem.block.X))
         start = start_from_partition(self._symmetric.model, self.problem.data, filled, partition)
-        return begin_run(self.problem, self._skewed_starts(start)[0], self.allows_collapse)
+        return self._skewed_starts(start)[0]
 
 
 def _rank(runs: Iterable[Run]) -> list[Run]:

@@ -1,6 +1,7 @@
 """The settings of a fit: its algorithm, starts, stopping rule and heuristics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from msdbfa._fit import tuning
 
@@ -20,6 +21,8 @@ class Heuristics:
     stops_crawling: bool = True  # ends a long run whose gains have become negligible
     sets_outliers_aside: bool = True
     caps_repeats: bool = True
+    minibatches: bool = True
+    coarse_e_step: bool = True
 
 
 ALL_HEURISTICS = Heuristics()
@@ -38,6 +41,17 @@ class Settings:
     n_threads: int | None
     heuristics: Heuristics = ALL_HEURISTICS
     tol_per_row: float = 0.0  # the tolerance is at least this times the number of rows
+    # Whether the user left ``tol`` to the fit, which may then stop at the estimates' precision.
+    has_auto_tol: bool = False
+
+    def to_maximum(self) -> Self:
+        """Return the settings of a fit that goes on to ``tol``, however imprecise its estimates."""
+        return replace(self, has_auto_tol=False)
+
+    def without_local_search(self) -> Self:
+        """Return the settings of a fit that moves no component and flips no skewness."""
+        heuristics = replace(self.heuristics, moves_components=False, flips_skewness=False)
+        return replace(self, heuristics=heuristics)
 
 
 def candidate_settings(n_rows: float, init: str, seed: int) -> Settings:

@@ -48,6 +48,7 @@ class Solution:
             n_held_rows=problem.data.table.rows.count() if run.stop_reason == "held" else 0,
             n_capped_rows=partitions.n_capped if partitions else 0,
             n_set_aside_rows=partitions.n_set_aside if partitions else 0,
+            tolerance=run.tol,
         )
         return cls(
             problem.model,

@@ -129,5 +129,5 @@ MAX_UPDATE_STEPS = 100  # a batch takes a few dozen, and the next batch goes on 
 
 LOOSE_TOL_PER_ROW = 1e-4  # enough to rank optima on all the rows
 TOL_PARAMETERS = 50  # ``tol`` is for this many parameters, so it means the same in standard errors
-PRECISE_TOL = 1e-3  # a tighter ``tol`` needs the E-step in double precision
+PRECISE_TOL = 1e-3  # a ``tol`` as tight as this needs the E-step in double precision
 PRECISE_RANGE = 1e6  # a value above this multiple of sqrt(noise floor) needs double precision

@@ -52,7 +52,7 @@ def choose_matrix_factors(
     take turns to change, and each fit starts from the groups of the best so far.
     """
     data = partitions.data
-    settings = replace(settings, tol=max(settings.tol, MIN_TOL))
+    settings = replace(settings.to_maximum(), tol=max(settings.tol, MIN_TOL))
 
     def fit(sides: Sides, plan: driver.Plan) -> _Trial:
         symmetric = replace(model.symmetric(), sides=sides)

@@ -1,5 +1,6 @@
 """A fitted mixture, joined again to the rows that it was fitted to."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -11,6 +12,7 @@ from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.reading import Table
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._estimators.mixture import BaseMixture
+from msdbfa._fit import incremental
 from msdbfa._fit.assessment import MAX_ERROR_PER_ROW, assess
 from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.problem import Problem
@@ -79,7 +81,22 @@ class FittedProblem(NamedTuple):
         mismatch = _describe_mismatch(mixture, data)
         if has_sampling_weights := are_sampling_weights(table.rows):  # so equal rows stay apart
             data = replace(data, rows=table.rows.converted(mixture.columns.standardise))
-        settings = replace(estimator._unfitted_copy()._settings(), algorithm="auto")
+        settings = replace(estimator._unfitted_copy()._settings().to_maximum(), algorithm="auto")
         problem = replace(Problem.of(mixture.model, data, settings), precise=True)
         fixed = _fixed_entries(mixture, parameters)
         return cls(problem, parameters, fixed, has_sampling_weights, mismatch)
+
+    def carried_to_maximum(self, estimator: BaseMixture) -> BaseMixture:
+        """Return the estimator, or if ``tol="auto"`` stopped it early, a copy at its maximum.
+
+        Elsewhere the information need not be positive definite. And what is left to gain lies in a
+        few flat directions, where it can be more than a standard error.
+        """
+        problem, mixture = self.problem, estimator._fitted_model()
+        has_stopped_early = estimator.tol == "auto" and mixture.report.tolerance > problem.tol
+        if self.mismatch or not (has_stopped_early and mixture.converged):
+            return estimator
+        problem = Problem.of(problem.model, problem.data, problem.settings)
+        finished = copy(estimator)
+        finished._set_fit(incremental.resume(problem, self.parameters), problem.data)
+        return finished

@@ -22,6 +22,7 @@ from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._estimators.mixture import BaseMixture
+from msdbfa._fit.precision import TIGHT_TOL
 from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
 from msdbfa._typing import Bools, Floats
@@ -81,7 +82,7 @@ class LikelihoodRatioResult(Result):
 
 
 def _seeded_copy(name: str, estimator: Clusterer, seed: int) -> Clusterer:
-    """Return a quiet, unfitted copy, with a seed wherever it has none of its own."""
+    """Return a quiet, unfitted copy, with a seed and a ``tol`` wherever it has none of its own."""
     if not isinstance(estimator, BaseMixture | ModelSearch):
         raise ValueError(f"{name} must be an msdbfa mixture or a ModelSearch; got {estimator!r}.")
     copy = clone(estimator).set_params(verbose=0)
@@ -89,6 +90,8 @@ def _seeded_copy(name: str, estimator: Clusterer, seed: int) -> Clusterer:
     for mixture in _options.check_list("estimator", mixtures):
         if not isinstance(mixture.init, str):
             raise ValueError(f"The init of {name} must be 'auto' or 'kmeans', to suit resamples.")
+        if _options.is_auto("tol", mixture.tol):  # the statistic is a small difference of maxima
+            mixture.tol = TIGHT_TOL
         if mixture.random_state is None:
             mixture.random_state = seed
         elif hasattr(mixture.random_state, "random"):  # a generator, which each fit would advance

@@ -38,6 +38,10 @@ _COLUMN_AXES = {"weights_": 0, "df_": 0, "mixing_": 0, "level_probabilities_": 0
 
 NOT_IDENTIFIED = "The data do not identify it."
 LEFT_OUT = "It is not in the model: its column is nominal or left out, or its factor is not needed."
+MOVED_NOTE = (
+    "The estimates are those of the maximum, which the fit had stopped just short of. Fit with "
+    "tol=0.01 for a model that has them too."
+)
 FIXED = "It is fixed, for a column of this kind."
 
 
@@ -122,7 +126,9 @@ def standard_errors(
     """Return the standard errors of a fitted mixture's parameters and means, in the units of X.
 
     They take the numbers of components and factors as known. Those of the loadings are under the
-    model's rotation, and a value that is on a bound is taken as known for the others.
+    model's rotation, and a value that is on a bound is taken as known for the others. A copy of
+    a fit that ``tol="auto"`` stopped early is first carried on to its maximum, so the result's
+    estimates can differ a little from the model's.
 
     An ``AutoCluster`` gets errors for ``weights_``, ``means_`` and ``level_probabilities_``, by the
     sandwich unless the bootstrap is asked for. The result's ``note`` says what they take as known.
@@ -177,6 +183,9 @@ def standard_errors(
     estimator, law = model._final_mixture(), mixture.model.law
     table = renumber_classes(model._read_as_fitted(X, metadata), mixture.classes)
     fit = FittedProblem.rebuild(estimator, table)
+    estimator = fit.carried_to_maximum(estimator)
+    if has_moved := estimator is not model._final_mixture():
+        fit, mixture = FittedProblem.rebuild(estimator, table), estimator._fitted_model()
     rotation = principal_axes if law.full_scale else find_rotation(fit.parameters)
     if fit.mismatch:
         warn(fit.mismatch)
@@ -215,4 +224,7 @@ def standard_errors(
             resamples[name] = estimate + lay_out(resamples[name] - standardised[name], fill=np.nan)
     result = StandardErrors(method, estimates, errors, reasons, header.display_names(), resamples)
     result._cluster_names = cluster_names(model)
-    return result._split_levels(header)
+    result = result._split_levels(header)
+    if has_moved:
+        result.note = MOVED_NOTE
+    return result

@@ -90,7 +90,16 @@ def test_the_active_scheduler_is_used(in_memory):
     assert_allclose(model.log_likelihood_, in_memory.log_likelihood_, rtol=1e-5)
 
 
-def test_on_a_cluster_that_loses_a_worker(in_memory, monkeypatch):
+def test_a_table_that_can_be_shuffled_in_memory_takes_no_step_on_the_cluster(monkeypatch):
+    passes, total = [], DaskRows.total
+    monkeypatch.setattr(DaskRows, "total", lambda *arguments: passes.append(1) or total(*arguments))
+    model = clone(MODEL).fit(da.from_array(X, UNEVEN))
+    assert len(passes) < 4 <= model.n_iter_
+
+
+def test_on_a_cluster_that_loses_a_worker(monkeypatch):
+    monkeypatch.setattr("msdbfa._data.shuffled.MAX_ROWS", 4000)  # so that steps need the cluster
+    in_memory = clone(MODEL).fit(X)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(2, **options) as cluster, Client(cluster) as client:
         search = ModelSearch(MSDBFA(random_state=0), [2, 3], 1, "UUU")

@@ -21,6 +21,7 @@ def test_the_history_is_every_value_that_the_returned_run_accepted(cls, monkeypa
 
     monkeypatch.setattr(Problem, "e_step", watched)
     monkeypatch.setattr("msdbfa._data.rows.BLOCK_CELLS", 16_000)
+    monkeypatch.setattr("msdbfa._data.shuffled.MAX_ROWS", 4000)  # or they would be joined again
     history = cls(2, random_state=0).fit(groups(8000, 4)[0]).history_
     places = [np.abs(np.array(seen) - value).argmin() for value in history]
     assert_allclose(np.array(seen)[places], history, rtol=1e-12)

@@ -16,39 +16,39 @@ class QuasiNewton(Run):
         floor = problem.data.noise_floor
         space = problem.model.parametrisation(floor, self.shape_bounds, problem.n_threads)
         stops_crawling = problem.settings.heuristics.stops_crawling
-        self._ascent = GuardedAscent(space, parameters.table, self._guard, stops_crawling)
+        self.ascent = GuardedAscent(space, parameters.table, self._guard, stops_crawling)
         self._cached_parameters, self._cached_step = parameters, 0
 
     def _optimise(self, tol: float, max_iter: int) -> tuple[str, str | None]:
-        self._ascent.set_goal(tol, max_iter)
-        self.problem.advance([self._ascent])
-        return self._ascent.verdict, self._ascent.ending
+        self.ascent.set_goal(tol, max_iter)
+        self.problem.advance([self.ascent])
+        return self.ascent.verdict, self.ascent.ending
 
     @property
     def parameters(self) -> Parameters:
-        if self._cached_step != self._ascent.n_accepted:
+        if self._cached_step != self.ascent.n_accepted:
             dimensions = self._cached_parameters.dimensions
-            self._cached_parameters = Parameters(self._ascent.best(), dimensions)
-            self._cached_step = self._ascent.n_accepted
+            self._cached_parameters = Parameters(self.ascent.best(), dimensions)
+            self._cached_step = self.ascent.n_accepted
         return self._cached_parameters
 
     @property
     def _optimiser_history(self) -> list[float]:
-        return self._ascent.history
+        return self.ascent.history
 
     @property
     def expected_gain(self) -> float:
-        return self._ascent.expected_gain
+        return self.ascent.expected_gain
 
     @property
     def sizes(self) -> Floats:
-        return self._ascent.sizes
+        return self.ascent.sizes
 
 
 def advance_round(runs: Sequence[Run], tol: float, max_iter: int) -> None:
     """Advance several runs. The L-BFGS runs of one problem share a compiled call and threads."""
     ascents = [
-        run._ascent
+        run.ascent
         for run in runs
         if isinstance(run, QuasiNewton) and run.problem is runs[0].problem and not run.is_frozen
     ]

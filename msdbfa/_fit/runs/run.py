@@ -22,6 +22,7 @@ class Run(ABC):
         self.problem = problem
         self.start = start
         self.stop_reason = "max_iter"  # why the last ``advance`` ended, unless the run collapsed
+        self.tol = 0.0  # of the last ``advance``
         self.collapsed = False  # whether the start was unusable, or a component has nearly vanished
         self._record = StartRecord(start.name, problem.role, problem.rows.count())
         problem.log.starts.append(self._record)
@@ -126,8 +127,7 @@ class Run(ABC):
 
     def freeze_on(self, problem: Problem, stop_reason: str) -> Self:
         """Evaluate the best point on another problem, and take no more steps."""
-        log_likelihood = float(problem.e_step(self.parameters)[0])
-        self._frozen_history = [log_likelihood - problem.model.penalty(self.parameters)]
+        self._frozen_history = [problem.objective(self.parameters)]
         self.problem = problem
         self.stop_reason = stop_reason
         return self
@@ -141,6 +141,7 @@ class Run(ABC):
             self._restart(self.parameters)
             verdict, stop_reason = self._optimise(tol, max_iter)
         self.collapsed = self._record.collapsed = verdict == "collapsed"
+        self.tol = float(tol)
         self.stop_reason = stop_reason or "max_iter"
         self._groups = None
         self._record.n_iter = len(self.history)

@@ -97,13 +97,18 @@ def find_distant_groups(
     return [block.take(group) for group in groups if not _share_a_code(X[group], problem.data)]
 
 
+def _row_keys(block: Block) -> list[bytes]:
+    """Return the bytes of each row. Adding 0 turns -0.0 into 0.0, so equal rows get equal bytes."""
+    cells = np.add(block.cells, 0.0, order="C")
+    return list(cells.view(f"V{cells.itemsize * cells.shape[1]}").ravel().tolist())
+
+
 def append_groups(block: Block, groups: list[Block]) -> tuple[Block, Ints]:
     """Append the groups' rows that a block lacks. Return it, and each row's group or -1."""
-    # Adding 0 turns -0.0 into 0.0, so that equal rows have equal bytes.
-    row_numbers = {row.tobytes(): i for i, row in enumerate(block.cells + 0.0)}
+    row_numbers = {key: i for i, key in enumerate(_row_keys(block))}
     labels = np.full(len(block.X), -1)
     for k, group in enumerate(groups):
-        positions = np.array([row_numbers.get(row.tobytes(), -1) for row in group.cells + 0.0])
+        positions = np.array([row_numbers.get(key, -1) for key in _row_keys(group)])
         absent = group.take(positions < 0)
         block = join_blocks(block, absent._replace(labels=absent.row_labels))
         labels[positions[positions >= 0]] = k

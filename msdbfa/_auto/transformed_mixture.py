@@ -1,6 +1,6 @@
 """A mixture of transformed columns, as a model of the user's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -58,7 +58,10 @@ class TransformedMixture(FittedModel):
     def law(self) -> FrozenLaw:
         if self.transform.is_raw:
             return self.mixture.law()
-        return TransformedLaw.from_mixture(self.transform, self.mixture.predictor, self.header)
+        # The law gives a censored value back as its header's limit, so that is the recorded one.
+        kinds = {j: k._replace(limits=k.recorded_limits) for j, k in self.header.kinds.items()}
+        header = replace(self.header, kinds=kinds)
+        return TransformedLaw.from_mixture(self.transform, self.mixture.predictor, header)
 
     def tail_probability(self, X: Floats) -> Floats:
         """Return the probability of a less likely row, by the transformed columns' density."""

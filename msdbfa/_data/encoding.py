@@ -29,7 +29,8 @@ def _is_outside_range(values: Floats, kind: Kind) -> Bools:
 
 def _is_unseen(values: Floats, kind: Kind) -> Bools:
     """Mark the values of one column that are observed, but that its kind does not cover."""
-    if kind.has_levels and kind.shares and (kind.texts or not kind.is_inferred):
+    has_nearest_level = kind.name == "ordinal" and kind.is_inferred and not kind.texts
+    if kind.has_levels and kind.shares and not has_nearest_level:
         return ~(np.isnan(values) | np.isin(values, [*kind.levels, *kind.missing_codes]))
     return values == UNKNOWN_CODE if kind.texts else _is_outside_range(values, kind)
 

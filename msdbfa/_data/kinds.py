@@ -27,7 +27,7 @@ class Kind(NamedTuple):
     levels: tuple[float, ...] = ()  # the sorted values or codes of a nominal or ordinal column
     # The proportion of each level, or the proportions below, between and above the limits.
     shares: tuple[float, ...] = ()
-    # Whether the kind was guessed. A new number in ``valid_range`` then counts as the nearest level
+    # Whether the kind was guessed. A new number in ``valid_range`` then counts as the nearest score
     # or count, or as censored, since the user never said that there can be no others.
     is_inferred: bool = False
     valid_range: tuple[float, float] = NO_LIMITS  # a guess says nothing of the numbers outside it
@@ -50,8 +50,13 @@ class Kind(NamedTuple):
 
     @property
     def holds_numbers(self) -> bool:
-        """Whether the values are quantities with a mean, and not text or nominal codes."""
-        return not self.texts and self.name != "nominal"
+        """Whether the values have a mean. Text has none, nor have codes declared nominal."""
+        return not self.texts and (self.name != "nominal" or self.is_inferred)
+
+    @property
+    def alone(self) -> "Kind":
+        """The kind in a table that lacks the columns of its limits, and its other dummies."""
+        return self._replace(limit_columns=(-1, -1), dummies=())
 
     @property
     def is_discrete(self) -> bool:

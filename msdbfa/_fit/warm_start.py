@@ -87,6 +87,7 @@ def _check_and_count(block: Block, header: Header, columns: Columns) -> Floats:
     standardised = columns.standardise(block)
     is_distant = np.abs(standardised.X) > _DISTANT_VALUE
     differs = ~np.isnan(block.X) & ~np.isclose(block.X, columns.centre, SAME_CONSTANT, 0)
+    differs[:, header.kind_positions("ignore")] = False  # such as a column of limits
     masks = np.hstack([is_distant, differs & (columns.scale == 0)])
     totals = np.einsum("i,ij->j", block.row_weights, masks)
     return np.append(columns.exact_weights(standardised), totals)

@@ -12,7 +12,7 @@ import numpy as np
 from msdbfa import _options
 from msdbfa._data.containers import RawTable, as_cells, as_frame, is_absent, open_table
 from msdbfa._data.encoding import Encoder
-from msdbfa._data.header import Header
+from msdbfa._data.header import MAX_NAMES_SHOWN, Header
 from msdbfa._data.reading import check_values
 from msdbfa._data.rows import BLOCK_CELLS, Block
 from msdbfa._data.write_back import decode_levels
@@ -32,7 +32,11 @@ NEGLIGIBLE_TERM = 1e-13  # a quadrature node that adds less of the variance is s
 def _refuse_unseen(encoder: Encoder) -> None:
     if encoder.unseen:
         k, level = min(encoder.unseen.items())
-        raise ValueError(f"Column {encoder.header.name(k)} has no level {level!r} in the model.")
+        kind, name = encoder.header.kinds[k], encoder.header.name(k)
+        if not kind.has_levels:
+            raise ValueError(f"{level!r} is far beyond all the fitted values of column {name}.")
+        levels = ", ".join(map(repr, kind.level_names()[:MAX_NAMES_SHOWN]))
+        raise ValueError(f"Column {name} has no level {level!r} in the model, but has {levels}.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,13 +77,20 @@ class FrozenLaw(UnivariateMethods):
 
     def _header_of(self, columns: list[int]) -> Header:
         header = self._header
-        kinds = {k: header.kinds[j] for k, j in enumerate(columns) if j in header.kinds}
+        kinds = {k: header.kinds[j].alone for k, j in enumerate(columns) if j in header.kinds}
         labels = tuple(str(header.key(j)) for j in columns)
         return Header(len(columns), labels, header.is_text, kinds)
 
     def _positions(self, columns: Iterable[Any], parameter: str) -> list[int]:
         positions = [self._header.position(column, parameter) for column in columns]
         for j in positions:
+            for first, kind in self._header.kinds.items():
+                if j in kind.dummies[1:]:
+                    raise ValueError(
+                        f"{parameter} names column {self._header.name(j)}, which is one of the "
+                        f"dummy columns of a variable. A law has that variable as column "
+                        f"{self._header.name(first)}, with the levels {kind.level_names()}."
+                    )
             if j not in self._free:
                 is_modelled = self._whole.columns.is_modelled[j]
                 reason = "is not a column of this law" if is_modelled else "the model leaves out"
@@ -119,11 +130,13 @@ class FrozenLaw(UnivariateMethods):
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("values must have one value for each column that it names.")
         cells = [as_cells([None if is_absent(value) else value]) for value in values.values()]
-        row = self._numbers(RawTable(list(values), 1, None, cells), positions)
+        table = RawTable(list(values), 1, None, cells)
         encoder = Encoder(self._header_of(positions))
-        encoder.cleaned(row)  # which notes any unknown level
+        in_user_units = np.array(encoder.matrix(table), dtype=np.float64)
+        encoder.cleaned(in_user_units)  # which notes any unknown level
         _refuse_unseen(encoder)
-        check_values(Block(row), encoder.header)
+        check_values(Block(in_user_units), encoder.header)
+        row = self._numbers(table, positions)
         given = {j: x for j, x in zip(positions, row[0].tolist(), strict=True) if x == x}
         return replace(self, _free=free, _given={**self._given, **given})
 
@@ -189,7 +202,7 @@ class FrozenLaw(UnivariateMethods):
             X[first : first + size] = drawn[:, : len(self._free)]
         for k in self._fitted.columns.latent.censored:
             if k < len(self._free):
-                X[:, k] = np.clip(X[:, k], *self._fitted.columns.kinds[k].limits)
+                X[:, k] = self._fitted.columns.latent.censor(X[:, k], k)
         return X
 
     def rvs(self, size: int | tuple[int, ...] = 1, random_state: Any = None) -> Any:
@@ -224,10 +237,17 @@ class FrozenLaw(UnivariateMethods):
 
     @cached_property
     def _nodes(self) -> dict[int, tuple[Floats, Floats]]:
-        """Quadrature values and masses for each free ordinal, count or censored numeric column."""
-        kinds = self._header_of(self._free).kinds
-        numeric = [k for k, kind in kinds.items() if kind.holds_numbers]
-        return {k: OneColumn(self._fitted, self._row, k).nodes() for k in numeric}
+        """Quadrature values and masses for each free numeric column with a kind."""
+        mixture, nodes = self._fitted, {}
+        for k, kind in self._header_of(self._free).kinds.items():
+            if kind.holds_numbers and kind.name == "nominal":
+                by_component = moments.level_probabilities(mixture.parameters, mixture.columns, k)
+                masses = self._memberships @ by_component
+                # The outermost rows of nodes stand for the tails, which are empty here.
+                nodes[k] = np.pad([kind.levels], 1), np.pad([masses], 1)
+            elif kind.holds_numbers:
+                nodes[k] = OneColumn(mixture, self._row, k).nodes()
+        return nodes
 
     def mean(self) -> Floats:
         """Return the means, of shape (k,). A mean that does not exist, as of text, is NaN."""

@@ -56,7 +56,7 @@ def _mean_count(loc: Floats, scale: Floats, df: Floats) -> Floats:
 
 
 def discrete_mean(parameters: Parameters, columns: Columns, j: int) -> Floats:
-    """Return each component's mean of an ordinal or a count column."""
+    """Return each component's mean of a column with numbers as levels, or of counts."""
     if j in columns.latent.counts:
         return _mean_count(*_symmetric_marginal(parameters, columns, j))
     return level_probabilities(parameters, columns, j) @ columns.kinds[j].levels
@@ -65,13 +65,20 @@ def discrete_mean(parameters: Parameters, columns: Columns, j: int) -> Floats:
 def column_means(law: Law, parameters: Parameters, columns: Columns) -> Floats:
     """Return the means of all the user's columns, given the used columns' parameters.
 
-    A nominal or a text column has NaN. The mean of a censored column is that before censoring.
+    Text and declared nominal codes have NaN. A censored column has its mean before censoring.
     """
     used_means = means(law, parameters)
     for j in columns.latent.counts + columns.latent.ordinal:
         used_means[:, columns.used[:j].sum()] = discrete_mean(parameters, columns, j)
     extended = columns.extend(used_means)
     extended[:, [j for j, kind in columns.kinds.items() if kind.texts]] = np.nan
+    for j in columns.latent.nominal:
+        if columns.kinds[j].holds_numbers:
+            extended[:, j] = discrete_mean(parameters, columns, j)
+    for j, kind in columns.kinds.items():
+        if kind.dummies:
+            dummies = np.equal.outer(kind.levels, np.arange(len(kind.dummies)))
+            extended[:, kind.dummies] = level_probabilities(parameters, columns, j) @ dummies
     return extended
 
 

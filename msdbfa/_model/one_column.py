@@ -71,7 +71,8 @@ class OneColumn:
         elif kind is not None and kind.name == "count":
             ends = np.where(x < 0, -np.inf, count_scale(np.floor(np.abs(x)) + 0.5))
         elif kind is not None:
-            ends = np.select([x < kind.limits[0], x >= kind.limits[1]], [-np.inf, np.inf], x)
+            low, high = kind.recorded_limits
+            ends = np.select([x < low, x >= high], [-np.inf, np.inf], np.clip(x, *kind.limits))
         return self._table.tail(ends, is_upper, in_logs)
 
     def quantiles(self, probabilities: Floats, is_upper: bool) -> Floats:
@@ -84,7 +85,7 @@ class OneColumn:
         lower_values = self._recorded(latent * (1 - LATENT_SLACK * np.sign(latent)) - LATENT_SLACK)
         tails = self.tail(lower_values, is_upper)
         suffices = tails <= probabilities if is_upper else tails >= probabilities
-        is_cut = self._kind.is_discrete | (lower_values == self._kind.limits[0])
+        is_cut = self._kind.is_discrete | (lower_values == self._kind.recorded_limits[0])
         return np.where(suffices & is_cut, lower_values, values)
 
     def nodes(self) -> tuple[Floats, Floats]:

@@ -24,6 +24,7 @@ from msdbfa._typing import Floats
 MAX_REFERENCE_COLUMNS = 40  # evenly spaced; more add time, and little to the leading components
 N_COMPONENTS = 5  # of the other columns; later ones are mostly noise
 FALSE_ALARM_RATE = 1e-4  # for each column, of taking chance for an association
+MIN_LEVEL_ROWS = 5  # as in any chi-squared test; fewer rows may be mere outliers
 MAX_DISORDER = 1 / 3  # an order is refuted if it misses more than this of the association
 MAX_SHARED_DISORDER = 0.1  # the same for the order that the items of a questionnaire share
 MIN_ITEMS = 3  # two columns can share an order by accident
@@ -103,12 +104,18 @@ def _association(column: Floats, weights: Floats, components: Floats) -> Associa
     )
 
 
-def measure_associations(data: Dataset, columns: Iterable[int]) -> dict[int, Association]:
-    """Return the association of each of some columns that has from 3 to a dozen levels."""
-    X = data.raw_subsample.X
-    columns = [
-        j for j in columns if 2 < len(np.unique(X[~np.isnan(X[:, j]), j])) <= MAX_SCALE_POINTS
-    ]
+def measure_associations(
+    data: Dataset, columns: Iterable[int], min_rows: int = 1
+) -> dict[int, Association]:
+    """Return the association of each of some columns that has from 3 to a dozen levels.
+
+    Only the levels with ``min_rows`` distinct rows or more count.
+    """
+    X, levels = data.raw_subsample.X, {}
+    for j in columns:
+        values, counts = np.unique(X[~np.isnan(X[:, j]), j], return_counts=True)
+        levels[j] = values[counts >= min_rows]
+    columns = [j for j in levels if 2 < len(levels[j]) <= MAX_SCALE_POINTS]
     modelled = np.flatnonzero(data.columns.is_modelled)
     if not columns or len(modelled) < 2:
         return {}
@@ -128,7 +135,8 @@ def measure_associations(data: Dataset, columns: Iterable[int]) -> dict[int, Ass
             variances, axes = linalg.eigh(gram[np.ix_(others, others)], subset_by_index=leading)
             if (varies := variances > np.finfo(np.float32).eps).any():
                 axes = axes[:, varies] * np.sqrt(weights.sum() / variances[varies])
-                associations[j] = _association(X[:, j], weights, features[:, others] @ axes)
+                column = np.where(np.isin(X[:, j], levels[j]), X[:, j], np.nan)
+                associations[j] = _association(column, weights, features[:, others] @ axes)
     return associations
 
 
@@ -205,4 +213,5 @@ def find_ratings(data: Dataset) -> list[Ratings]:
 
 def find_unordered(data: Dataset, columns: Iterable[int]) -> list[int]:
     """Return those of some columns whose order the other columns refute."""
-    return [j for j, item in measure_associations(data, columns).items() if item.refutes_order]
+    associations = measure_associations(data, columns, MIN_LEVEL_ROWS)
+    return [j for j, item in associations.items() if item.refutes_order]

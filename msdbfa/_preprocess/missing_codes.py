@@ -39,7 +39,8 @@ def _end_codes(values: Floats, counts: Floats, sign: int, known_codes: set[float
             return codes
         usual_count = np.median(counts[:-n_codes][-N_ADJACENT:])
         is_frequent = counts[-n_codes:].max() >= COUNT_RATIO * usual_count
-        is_apart = gap > GAP_RATIO * np.median(np.diff(others[-N_ADJACENT - 1 :]))
+        # Codes are chosen a whole number beyond the range. A nearer tie is a bound, as -1 often is.
+        is_apart = gap >= 1 and gap > GAP_RATIO * np.median(np.diff(others[-N_ADJACENT - 1 :]))
         is_only_negative = sign < 0 and codes[0] < 0 and others[-1] <= 0
         if has_many_values and is_frequent and (is_apart or is_only_negative):
             return codes

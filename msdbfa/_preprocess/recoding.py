@@ -140,5 +140,5 @@ def with_binary_items(data: Dataset) -> Dataset:
         f"{suggested_kinds(kinds)} to confirm that, 'ordinal' for items "
         "that load on factors, or 'continuous' to keep the numbers."
     )
-    table = with_kinds(folded.table, dict.fromkeys(items, Kind("nominal")))
+    table = with_kinds(folded.table, dict.fromkeys(items, Kind("nominal", is_inferred=True)))
     return prepare(replace(table, cautions=(*table.cautions, caution)))

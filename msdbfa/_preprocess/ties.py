@@ -14,12 +14,15 @@ COUNT_RATIO = 8.0  # a tied value has this many times the rows of any value that
 def _inner_tied_values(column: Floats) -> list[float]:
     """Return the few inner values that are far commoner than all others. 0 is an ordinary value."""
     values, counts = np.unique(column, return_counts=True)
+    adjacent_counts = np.maximum(counts[:-2], counts[2:])
     values, counts = values[1:-1], counts[1:-1]
     if len(values) <= FEW_VALUES:
         return []
     usual_count = np.sort(counts)[-1 - MAX_TIED_VALUES]
     least = max(MIN_TIED_FRACTION * len(column), MIN_TIED_ROWS, COUNT_RATIO * usual_count)
-    return values[(counts >= least) & (values != 0)].tolist()
+    # A 1 beside many zeros is the slope of a count's distribution, and no peak.
+    is_peak = counts >= COUNT_RATIO * adjacent_counts
+    return values[(counts >= least) & is_peak & (values != 0)].tolist()
 
 
 def find_inner_ties(data: Dataset, codes: dict[int, list[float]]) -> dict[int, list[float]]:

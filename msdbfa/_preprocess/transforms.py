@@ -179,7 +179,7 @@ class Transform:
         kind = self.columns.kinds[j]._replace(
             texts=(), dummies=(), missing_codes=(), valid_range=NO_LIMITS
         )
-        if kind.is_discrete:
+        if kind.name != "continuous":
             return kind
         low, high, *stand_ins = self._apply_power(j, np.r_[kind.limits, kind.stand_ins]).tolist()
         row_limits = self._row_limits

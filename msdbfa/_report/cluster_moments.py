@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from msdbfa._core.threads import one_blas_thread
+from msdbfa._data.dummies import unfold_dummies, without_dummies
 from msdbfa._data.kinds import Kinds
 from msdbfa._data.rows import Block, Rows
 from msdbfa._model.prediction import Predictor, normalise
@@ -55,8 +56,9 @@ class _Summer:
         memberships = normalise(self.predictor.log_joint(X, block.labels, "memberships"))[1]
         weights = memberships * block.row_weights[:, None]
         G, p = memberships.shape[1], self.n_paired
-        observed = ~np.isnan(block.X)
-        Z = np.where(observed, block.X - self.centre, 0.0)
+        as_given = unfold_dummies(block.X, self.transform.columns.kinds)
+        observed = ~np.isnan(as_given)
+        Z = np.where(observed, as_given - self.centre, 0.0)
         seconds = np.zeros((3, G, p, p))
         with one_blas_thread():  # the last digits of BLAS depend on its threads
             firsts = np.array([weights.T @ observed, weights.T @ Z])
@@ -75,7 +77,7 @@ class _Summer:
 
 def columns_without_mean(kinds: Kinds) -> list[int]:
     """Return the columns that have no mean."""
-    return [j for j, kind in kinds.items() if not kind.holds_numbers]
+    return [j for j, kind in without_dummies(kinds).items() if not kind.holds_numbers]
 
 
 def compute_moments(

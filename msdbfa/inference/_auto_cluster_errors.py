@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from msdbfa._data.dummies import unfold_dummies
 from msdbfa._data.header import Header
 from msdbfa._data.latent import level_indicators
 from msdbfa._data.rows import InMemoryRows
@@ -26,7 +27,7 @@ NO_MEAN = "The column has no mean, or the cluster has no value in it."
 def _columns_and_indicators(X: Floats, header: Header) -> Floats:
     """Return the columns, with NaN in any that has no mean, and then the levels' indicators."""
     indicators = [level_indicators(X[:, j], k) for j, k in header.kinds.items() if k.has_levels]
-    values = np.hstack([X, *indicators])
+    values = np.hstack([unfold_dummies(X, header.kinds), *indicators])
     values[:, columns_without_mean(header.kinds)] = np.nan
     return values
 

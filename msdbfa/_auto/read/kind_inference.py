@@ -100,4 +100,4 @@ def infer_kinds(data: Dataset) -> dict[int, Kind]:
     if n_censored > max(tuning.FEW_CENSORED_COLUMNS, n_ordinal) and _has_clear_groups(data):
         return {}
     unordered = find_unordered(data, [j for j, kind in kinds.items() if kind.has_levels])
-    return kinds | dict.fromkeys(unordered, Kind("nominal"))
+    return kinds | dict.fromkeys(unordered, Kind("nominal", is_inferred=True))

@@ -67,6 +67,12 @@ def without_dummies(kinds: Kinds) -> dict[int, Kind]:
     return {j: kind for j, kind in kinds.items() if j not in dummies}
 
 
+def unfolded_kinds(kinds: Kinds) -> dict[int, Kind]:
+    """Return the kinds of a table in which each dummy column has the levels 0 and 1."""
+    dummies = [j for kind in kinds.values() for j in kind.dummies]
+    return {**kinds, **dict.fromkeys(dummies, Kind("ordinal", levels=(0.0, 1.0)))}
+
+
 def _count_overlaps(block: Block, columns: list[int]) -> Floats:
     """Count the rows in which each pair of columns is not 0, or return infinity for other values.
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.dependencies import get_polars, is_polars_series
 from numpy.typing import NDArray
 
+from msdbfa._data.column_types import holds_objects, in_own_type, with_levels
 from msdbfa._data.containers import as_array, as_frame, columns_of, is_pandas, open_table
-from msdbfa._data.dummies import unfold_dummies, without_dummies
+from msdbfa._data.dummies import unfold_dummies, unfolded_kinds, without_dummies
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
-from msdbfa._data.text import categories_of, level_codes
+from msdbfa._data.kinds import Kind
+from msdbfa._data.latent import level_indices
 from msdbfa._data.unwrapping import unwrapped
 from msdbfa._typing import Bools, Floats
 
@@ -80,30 +81,18 @@ def _filled_array(values: Floats, X: Any, is_imputed: Bools, header: Header) -> 
     return merged.astype(X.dtype) if is_integer else merged
 
 
-def _filled_text_column(column: Any, codes: Floats, is_imputed: Bools, texts: Sequence[Any]) -> Any:
-    """Return a text column with its imputed levels. Categories keep their type and their order."""
-    categories, is_ordered = categories_of(column) or (None, False)
-    known = categories or []
-    pairs = zip(texts, level_codes(texts, known), strict=True)
-    levels = [text if code is None else known[code] for text, code in pairs]
-    cells = np.where(is_imputed, _decoded(codes, levels), as_array(column).astype(object)).tolist()
-    order = list(dict.fromkeys([*(categories or ()), *levels]))
-    if is_pandas(column) and not hasattr(column.dtype, "pyarrow_dtype"):
-        dtype: Any = column.dtype if column.dtype.kind == "O" else object
-        dtype = dtype if categories is None else type(dtype)(order, is_ordered)
-        return type(column)(cells, column.index, dtype)
-    if is_polars_series(column):
-        dtype = get_polars().Enum(order) if is_ordered else column.dtype
-        return type(column)(column.name, cells, None if categories is None else dtype)
-    import pyarrow as pa
-
-    filled = pa.array(cells)
-    if categories is not None:
-        indices = pa.array([None if c is None else order.index(c) for c in cells], "int32")
-        filled = pa.DictionaryArray.from_arrays(indices, pa.array(order), ordered=is_ordered)
-    if is_pandas(column):
-        return type(column)(type(column.array)(filled), column.index)
-    return pa.chunked_array([filled])
+def _filled_column(
+    column: Any, values: Floats, is_imputed: Bools, kind: Kind, is_integer: bool
+) -> Any:
+    """Return one column of a frame with its imputed cells. See ``fill_in_container``."""
+    if kind.texts or (kind.has_levels and holds_objects(column)):
+        return with_levels(
+            column, is_imputed, level_indices(values[is_imputed], kind), kind.level_names()
+        )
+    get_cells = getattr(column, "to_list", None) or column.to_pylist
+    if is_integer or _loses_digits(get_cells, values, is_imputed):
+        return _with_rounded_values(values, is_imputed, get_cells())
+    return in_own_type(values, column, kind.is_discrete)
 
 
 def fill_in_container(
@@ -111,12 +100,13 @@ def fill_in_container(
 ) -> Any:
     """Return X, in its own container, with the cells in which ``values`` differ from it.
 
-    Observed cells keep every digit. So a column becomes floats only if it has imputed cells, and
-    integers too large for floats get rounded imputations. ``is_integer`` marks such columns in
-    advance, for a partition that must agree with others. An ignored column stays as it is, and
-    so does a level that the fit never saw.
+    A column keeps its type, except that a continuous one with imputed cells becomes floats.
+    Observed cells keep every digit, so integers too large for floats get rounded imputations.
+    ``is_integer`` marks such columns in advance, for a partition that must agree with others. An
+    ignored column stays as it is, and so does a level that the fit never saw.
     """
     is_imputed = np.zeros(values.shape, dtype=bool)
+    kinds = unfolded_kinds(header.kinds)
     if len(values):
         given = np.asarray(Encoder(header).unfolded_matrix(open_table(X)), dtype=float)
         values = unfold_dummies(values, header.kinds, given)
@@ -129,16 +119,10 @@ def fill_in_container(
         return _filled_array(values, unwrapped(X), is_imputed, header)
     changed: dict[int, Any] = {}
     for j, column in enumerate(columns_of(frame)):
-        filled, mask = values[:, j], is_imputed[:, j]
-        if not mask.any():
-            continue
-        if j in header.kinds and header.kinds[j].texts:
-            changed[j] = _filled_text_column(column, filled, mask, header.kinds[j].texts)
-            continue
-        get_cells = getattr(column, "to_list", None) or column.to_pylist
-        if _loses_digits(get_cells, filled, mask) or (is_integer is not None and is_integer[j]):
-            filled = _with_rounded_values(filled, mask, get_cells())
-        changed[j] = filled
+        if is_imputed[:, j].any():
+            rounds = is_integer is not None and is_integer[j]
+            kind = kinds.get(j, Kind("continuous"))
+            changed[j] = _filled_column(column, values[:, j], is_imputed[:, j], kind, rounds)
     return _with_columns(X, frame, changed)
 
 

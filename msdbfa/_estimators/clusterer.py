@@ -257,7 +257,8 @@ class Clusterer(TableEstimator):
         may_be_huge = np.abs(columns.centre) + _MAX_IMPUTED_SDS * columns.scale > MAX_EXACT_INTEGER
         fill_rows = partial(fitted.impute, seed)
         filled = fill_table(self._flattened(X), self._fitted_columns, fill_rows, may_be_huge)
-        empty = np.setdiff1d(np.flatnonzero(np.isnan(columns.centre)), fitted.ignored)
+        explained = [*fitted.ignored, *self._header.kind_positions("ignore")]  # dummies too
+        empty = np.setdiff1d(np.flatnonzero(np.isnan(columns.centre)), explained)
         if len(empty):
             names = self._header.names(empty)
             warn(f"Column {names} was never observed in fit, so it stays empty.")

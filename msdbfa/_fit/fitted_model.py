@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from msdbfa._data.columns import Columns
+from msdbfa._data.dummies import without_dummies
 from msdbfa._data.header import Header
 from msdbfa._data.rows import Block
 from msdbfa._fit.report import FitReport
@@ -46,7 +47,8 @@ class FittedModel(ABC):
         """The positions of the columns that were declared "ignore", or that the transform masks."""
         mask = self.transform.mask
         masked = [] if mask is None else np.flatnonzero(mask.ignored).tolist()
-        return [*masked, *self.header.kind_positions("ignore")]
+        kinds = without_dummies(self.header.kinds)
+        return [*masked, *(j for j, kind in kinds.items() if kind.name == "ignore")]
 
     @property
     def component_clusters(self) -> Ints:

@@ -99,6 +99,13 @@ def test_clean_real_tables_have_none(load):
     assert not any(finding in said for finding in FINDINGS)
 
 
+def test_a_tie_at_the_bound_of_a_scale_is_no_code():
+    """A code lies a whole number beyond the other values, and the least correlation does not."""
+    column = np.r_[np.full(50, -1.0), np.linspace(-0.9, 1, 500)]
+    assert not find_codes(column[:, None])
+    assert find_codes(np.where(column == -1, -1, column + 1)[:, None]) == {0: [-1]}
+
+
 def test_counts_scores_and_ages_are_neither_codes_nor_identifiers():
     rng = np.random.default_rng(0)
     for n in np.repeat([30, 100, 1000], 20):

@@ -13,9 +13,12 @@ from narwhals.dependencies import is_dask_dataframe
 from numpy.typing import NDArray
 from sklearn.utils.validation import column_or_1d
 
+from msdbfa._data.column_types import categorical_type
 from msdbfa._data.containers import NUMERIC, as_cells, is_pandas, open_table
+from msdbfa._data.dummies import unfolded_kinds
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.header import Header
+from msdbfa._data.kinds import Kind
 from msdbfa._data.lazy.dask_rows import DaskRows, serially
 from msdbfa._data.row_metadata import RowMetadata, check_shape
 from msdbfa._data.rows import ArrayRows
@@ -239,9 +242,19 @@ def _fill_part(
     return filled.astype(types)
 
 
+def _filled_type(column: Any, kind: Kind, is_integer: bool) -> Any:
+    """Return the type of a filled column, or None if each partition keeps the type that it has."""
+    dtype = column.dtype
+    if hasattr(dtype, "categories") and kind.has_levels:
+        return categorical_type(dtype, kind.level_names()) if column.cat.known else None
+    if kind.texts or kind.name == "ignore":
+        return None
+    holds_levels = kind.is_discrete and (dtype.kind in "biu" or hasattr(dtype, "pyarrow_dtype"))
+    return dtype if is_integer or holds_levels or dtype.kind == "f" else float
+
+
 def fill(X: Any, function: Callable[[Any], Any], header: Header, is_huge_column: Bools) -> Any:
     """Return X with missing values filled lazily. No column's type may depend on the partition."""
-    non_numeric = [j for j, kind in header.kinds.items() if kind.texts or kind.name == "ignore"]
     if not is_dask_dataframe(X):
         is_huge = X.dtype.kind in "iu" and is_huge_column.any()
         if not (is_huge or header.kinds):
@@ -250,14 +263,15 @@ def fill(X: Any, function: Callable[[Any], Any], header: Header, is_huge_column:
         fill_part = partial(_fill_part, function, header, is_huge_column, dtype)
         full_rows = _with_known_width(X).rechunk({1: -1})
         return full_rows.map_blocks(fill_part, meta=np.empty((0, 0), dtype))
-    # A column of NumPy integers cannot have missing values, so it stays integer.
-    is_integer = np.array([t.kind in "iu" for t in X.dtypes])
+    kinds = [Kind("continuous")] * header.n_columns
+    for j, kind in unfolded_kinds(header.kinds).items():
+        kinds[j] = kind
+    # A column of NumPy integers or booleans cannot have missing values, so it keeps its type.
+    is_integer = np.array([t.kind in "biu" for t in X.dtypes])
     is_integer &= is_huge_column | [isinstance(t, np.dtype) for t in X.dtypes]
-    is_integer[header.kind_positions("continuous")] = False  # a censored value is replaced
-    types = {
-        name: dtype if is_integer[j] else float
-        for j, (name, dtype) in enumerate(X.dtypes.items())
-        if j not in non_numeric
-    }
+    for j in header.kind_positions("continuous"):  # a value at a declared limit is replaced
+        is_integer[j] &= kinds[j].is_inferred
+    filled_types = map(_filled_type, (X[name] for name in X.columns), kinds, is_integer)
+    types = {name: t for name, t in zip(X.columns, filled_types, strict=True) if t is not None}
     fill_part = partial(_fill_part, function, header, is_integer, types)
     return X.map_partitions(lambda part: fill_part(part), meta=X._meta.astype(types))

@@ -8,9 +8,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.dependencies import get_pandas, get_polars, is_polars_series
 
-from msdbfa._data.containers import as_array, is_pandas
-from msdbfa._data.text import categories_of, distinct_cells, level_codes
+from msdbfa._data.containers import as_array, is_absent, is_pandas
+from msdbfa._data.text import categories_of, level_codes
 from msdbfa._typing import Bools, Floats, Ints
+
+
+def cell_list(column: Any) -> list[Any]:
+    """Return a column's cells as Python objects, whose integers keep every digit."""
+    return column.to_list() if hasattr(column, "to_list") else column.to_pylist()
 
 
 def _own_levels(levels: Sequence[Any], known: Sequence[Any]) -> list[Any]:
@@ -61,9 +66,9 @@ def with_levels(column: Any, is_imputed: Bools, indices: Ints, levels: Sequence[
     ``indices`` has the index among ``levels`` of each such cell, or -1 to leave it missing.
     """
     categories, is_ordered = categories_of(column) or (None, False)
-    values, rows = distinct_cells(column)
+    merged = np.array([None if is_absent(c) else c for c in cell_list(column)], dtype=object)
+    values = [value for value in dict.fromkeys(merged.tolist()) if value is not None]
     own = _own_levels(levels, categories or values)
-    merged = np.array([*values, None], dtype=object)[rows]
     merged[is_imputed] = np.array([*own, None], dtype=object)[indices]
     cells = merged.tolist()
     if categories is not None:

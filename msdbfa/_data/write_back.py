@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from msdbfa._data.column_types import holds_objects, in_own_type, with_levels
+from msdbfa._data.column_types import cell_list, holds_objects, in_own_type, with_levels
 from msdbfa._data.containers import as_array, as_frame, columns_of, is_pandas, open_table
 from msdbfa._data.dummies import unfold_dummies, unfolded_kinds, without_dummies
 from msdbfa._data.encoding import Encoder
@@ -89,9 +89,8 @@ def _filled_column(
         return with_levels(
             column, is_imputed, level_indices(values[is_imputed], kind), kind.level_names()
         )
-    get_cells = getattr(column, "to_list", None) or column.to_pylist
-    if is_integer or _loses_digits(get_cells, values, is_imputed):
-        return _with_rounded_values(values, is_imputed, get_cells())
+    if is_integer or _loses_digits(lambda: cell_list(column), values, is_imputed):
+        return _with_rounded_values(values, is_imputed, cell_list(column))
     return in_own_type(values, column, kind.is_discrete)
 
 

@@ -122,23 +122,31 @@ def cautions_about_orders(data: Dataset) -> list[str]:
 
 
 def with_binary_items(data: Dataset) -> Dataset:
-    """Return a data set of nominal columns, if all its numbers are in columns with two values.
+    """Return the data set with the columns that code categories as 0 and 1 as nominal variables.
 
-    Such a table has no measurement, so it gets the latent class model as it would in words.
+    Those are dummy columns, and all the columns with two values if the table has no measurement.
+    Such a table gets the latent class model, as it would in words.
     """
-    if not 0 < len(few_valued_columns(data, 2)) == data.n_variables:
-        return data
-    folded = with_dummies_folded(data)
-    header = data.table.header
+    folded, header = with_dummies_folded(data), data.table.header
     items = few_valued_columns(folded, 2)
-    kinds = {header.key(j): "nominal" for j in items}
-    kinds |= {tuple(map(header.key, group)): "nominal" for group in dummy_groups(data)}
-    columns = sorted({*items, *folded.columns.kinds} - set(header.kinds))
+    items = items if len(items) == folded.n_variables else []
+    groups = [k.dummies for j, k in folded.columns.kinds.items() if j not in header.kinds]
+    groups = [group for group in groups if group]
+    if not items and not groups:
+        return data
+    kinds = {tuple(map(header.key, group)): "nominal" for group in groups}
+    kinds |= {header.key(j): "nominal" for j in items}
+    columns = sorted([*items, *(j for group in groups for j in group)])
+    reading = (
+        "and X has no other numbers. So it was taken as nominal, which gives the latent class "
+        "model, without factors"
+        if items
+        else "and looks like the dummies of a nominal variable, so it was taken as such"
+    )
     caution = (
-        f"Column {header.names(columns)} has two values, and X has no other numbers. So it was "
-        "taken as nominal, which gives the latent class model, without factors. Pass "
-        f"{suggested_kinds(kinds)} to confirm that, 'ordinal' for items "
-        "that load on factors, or 'continuous' to keep the numbers."
+        f"Column {header.names(columns)} has two values, {reading}. Pass {suggested_kinds(kinds)} "
+        "to confirm that, 'ordinal' for levels that load on factors, or give each column the kind "
+        "'continuous' to keep the numbers."
     )
     table = with_kinds(folded.table, dict.fromkeys(items, Kind("nominal", is_inferred=True)))
     return prepare(replace(table, cautions=(*table.cautions, caution)))

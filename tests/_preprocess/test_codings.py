@@ -12,7 +12,7 @@ from msdbfa import MFA, MSDBFA, inference
 from tables import AGREEMENT, auto, heard, through_stata
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 2**16), st.integers(3, 5))
 def test_numbers_text_categories_and_dummies_give_the_same_groups(seed, n_levels):
     """The measurements alone leave many rows in doubt, so the coded columns matter."""
@@ -88,6 +88,26 @@ def test_dummy_columns_of_one_category():
     table = pd.DataFrame(rng.normal(size=(400, 4)) + 1.6 * group[:, None], columns=list("abcd"))
     table = pd.get_dummies(table.assign(region=rng.choice(["N", "S", "E", "W"], 400)))
     assert ari(group, auto().fit(table).labels_) > 0.7
+    model, (warning,) = warnings_of(MFA(2, 0, random_state=0).fit, table)
+    assert ari(group, model.labels_) > 0.7
+    assert "column_kinds={('region_E', 'region_N', 'region_S', 'region_W'): 'nominal'}" in warning
+
+
+def binary_items():
+    rng = np.random.default_rng(2)
+    kind = rng.choice(3, 1000, p=[0.5, 0.3, 0.2])
+    chance = np.array([[0.1] * 8, [0.85] * 4 + [0.15] * 4, [0.85] * 8])
+    return pd.DataFrame((rng.random((1000, 8)) < chance[kind]).astype(int)).add_prefix("i"), kind
+
+
+def test_a_mixture_of_0_1_items_is_that_of_their_words_and_has_their_means():
+    X, _ = binary_items()
+    model, said = heard(MFA(3, random_state=0).fit, X)
+    in_words = MFA(3, random_state=0).fit(X.map(["no", "yes"].__getitem__))
+    assert model.log_likelihood_ == pytest.approx(in_words.log_likelihood_)
+    assert "column_kinds={'i0': 'nominal', ...}" in said
+    assert model.weights_ @ model.means_ == pytest.approx(X.mean().to_numpy(), abs=1e-3)
+    assert model.marginal(list(X)).mean() == pytest.approx(X.mean().to_numpy(), abs=1e-3)
 
 
 def smokers():

@@ -47,11 +47,25 @@ class SortedColumn(NamedTuple):
         order = np.argsort(is_level := self.values == level, kind="stable")
         return type(self)(is_level[order].astype(float), self.counts[order], self.groups[order])
 
+    def by_cluster(self, G: int) -> "ClusterStatistics":
+        """Return the statistics of each of G clusters."""
+        order = np.argsort(self.groups, kind="stable")
+        values, counts, groups = self.values[order], self.counts[order], self.groups[order]
+        sizes = np.bincount(groups, counts, G).astype(float)
+        means = np.bincount(groups, counts * values, G) / np.where(sizes > 0, sizes, np.nan)
+        squares = np.bincount(groups, counts * (values - means[groups]) ** 2, G).astype(float)
+        quartiles = np.full((G, 3), np.nan)
+        if len(values):
+            quartiles[sizes > 0] = _quartiles(
+                values, counts, np.bincount(groups, None, G)[sizes > 0]
+            )
+        return ClusterStatistics(sizes, means, squares, quartiles)
+
     def inside_and_outside(self, g: int) -> tuple["Statistics", "Statistics"]:
         """Return the statistics of cluster g, and of all the other rows."""
-        sides = self.groups == g, self.groups != g
-        inside, outside = (_statistics(self.values[rows], self.counts[rows]) for rows in sides)
-        return inside, outside
+        sides = self._replace(groups=(self.groups != g).astype(np.intp)).by_cluster(2)
+        inside, outside = np.column_stack([sides.means, sides.variances, sides.quartiles]).tolist()
+        return Statistics(*inside), Statistics(*outside)
 
     def level_proportions(self, levels: Ints, n_levels: int, G: int) -> tuple[Floats, Floats]:
         """Return the (G, n_levels) proportions of the levels inside and outside each cluster."""
@@ -72,23 +86,48 @@ class Statistics(NamedTuple):
     upper_quartile: float = np.nan
 
 
-def _quantile(values: Floats, cumulative_counts: Floats, probability: float) -> float:
-    """Return the mean of sorted values over one unit of count, which is NumPy's interpolation."""
-    start = max(cumulative_counts[-1] - 1, 0) * probability
-    end = min(start + 1, cumulative_counts[-1])
-    rows = slice(
-        cumulative_counts.searchsorted(start, "right"), cumulative_counts.searchsorted(end) + 1
+class ClusterStatistics(NamedTuple):
+    """The same statistics for all the clusters at once."""
+
+    sizes: Floats  # the summed counts
+    means: Floats
+    squares: Floats  # the summed squares of the distances from the mean
+    quartiles: Floats  # (G, 3)
+
+    @property
+    def variances(self) -> Floats:
+        """The variances, with one less than the count as their divisor."""
+        return self.squares / np.where(self.sizes > 1, self.sizes - 1, np.nan)
+
+    def of_the_rest(self) -> "ClusterStatistics":
+        """Return, for each cluster, the moments of all the other rows, without quartiles."""
+        # Subtracting a cluster from the total would lose the other rows beside an outlier.
+        is_other, own_means = 1 - np.eye(len(self.sizes)), np.nan_to_num(self.means)
+        weights = is_other * self.sizes
+        sizes = weights.sum(axis=1)
+        means = weights @ own_means / np.where(sizes > 0, sizes, np.nan)
+        between = np.sum(weights * (own_means - means[:, None]) ** 2, axis=1)
+        quartiles = np.full_like(self.quartiles, np.nan)
+        return ClusterStatistics(sizes, means, is_other @ self.squares + between, quartiles)
+
+
+def _quartiles(values: Floats, counts: Floats, lengths: Ints) -> Floats:
+    """Return the (runs, 3) quartiles of consecutive runs of sorted values, given their lengths.
+
+    A quartile is the mean of the values over one unit of count, which is NumPy's interpolation.
+    """
+    edges = np.append(0, counts.cumsum())  # value k covers the counts from edge k to edge k + 1
+    stops = lengths.cumsum()[:, None]
+    begins = stops - lengths[:, None]
+    start = edges[begins] + np.maximum(edges[stops] - edges[begins] - 1, 0) * [0.25, 0.5, 0.75]
+    end = np.minimum(start + 1, edges[stops])
+    first = np.clip(edges.searchsorted(start, "right") - 1, begins, stops - 1)
+    last = np.clip(edges.searchsorted(end) - 1, first, stops - 1)
+    steps = np.arange((last - first).max() + 1)[:, None, None]
+    rows = np.minimum(first + steps, last)
+    overlaps = (np.minimum(edges[rows + 1], end) - np.maximum(edges[rows], start)) * (
+        rows == first + steps
     )
-    overlaps = np.diff(np.minimum(cumulative_counts[rows], end), prepend=start)
+    means = np.sum(values[rows] * overlaps, axis=0) / np.maximum(end - start, np.finfo(float).tiny)
     # Without the clipping, rounding would make the mean of tied values differ from them.
-    return float(np.clip(np.average(values[rows], weights=overlaps), *values[rows][[0, -1]]))
-
-
-def _statistics(values: Floats, counts: Floats) -> Statistics:
-    if not len(values):
-        return Statistics()
-    total, cumulative_counts = counts.sum(), counts.cumsum()
-    mean = np.sum(counts * values) / total
-    variance = np.sum(counts * (values - mean) ** 2) / (total - 1) if total > 1 else np.nan
-    quartiles = (_quantile(values, cumulative_counts, k / 4) for k in (1, 2, 3))
-    return Statistics(mean, variance, *quartiles)
+    return np.clip(means, values[first], values[last])

@@ -38,16 +38,18 @@ def _standardised_difference(means: Floats, variances: Floats) -> Floats:
 
 def _numeric_statistics(column: SortedColumn, G: int) -> dict[str, Floats]:
     """Return (G, 1) arrays of a numeric column's statistics, by their titles."""
-    # Each statistic is a (2, G, 1) array: inside each cluster, and then outside.
-    means, variances, *quartiles = np.transpose([column.inside_and_outside(g) for g in range(G)])[
-        ..., None
-    ]
-    return {
+    inside = column.by_cluster(G)
+    outside = inside.of_the_rest()
+    means, variances = np.array(
+        [(side.means, side.variances) for side in (inside, outside)]
+    ).swapaxes(0, 1)
+    statistics = {
         "mean": means[0],
         "sd": np.sqrt(variances[0]),
-        **{title: quartile[0] for title, quartile in zip(QUARTILES, quartiles, strict=True)},
+        **dict(zip(QUARTILES, inside.quartiles.T, strict=True)),
         "difference": _standardised_difference(means, variances),
     }
+    return {title: values[:, None] for title, values in statistics.items()}
 
 
 def _level_statistics(column: SortedColumn, kind: Kind, G: int) -> dict[str, Floats]:

@@ -11,11 +11,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit, ndtri
 from scipy.stats import t as student
+from sklearn.datasets import load_iris
 from stepmix.stepmix import StepMix
 from threadpoolctl import threadpool_limits
 from timing import timed
 
-from msdbfa import MFA, MSDBFA, AutoCluster, inference
+from msdbfa import MFA, MSDBFA, AutoCluster, ModelSearch, inference
 
 Rows = NDArray[np.float64]
 
@@ -70,6 +71,32 @@ def coverage(n_samples: int) -> None:
         print(
             f"{name}, {gap} deviations apart, {len(records)} of {n} answered: {shares}", flush=True
         )
+
+
+def fit_table(_: int) -> None:
+    """Print by_components beside StepMix's figures, for latent profiles of the irises."""
+    X = load_iris().data
+    search = ModelSearch(MFA(random_state=0, tol=1e-8), [1, 2, 3], 0, "CUU").fit(X)
+    rows = []
+    for G in (1, 2, 3):
+        peer = StepMix(G, measurement="continuous", n_init=10, random_state=0, progress_bar=0)
+        memberships = peer.fit(X).predict_proba(X)
+        classes = pd.Series(memberships.max(axis=1)).groupby(memberships.argmax(axis=1))
+        rows.append(
+            {
+                "log_likelihood": len(X) * peer.score(X),
+                "n_parameters": peer.n_parameters,
+                **{name: getattr(peer, name)(X) for name in ("aic", "bic", "caic")},
+                # StepMix has n (n + 2) / 24 where Sclove has (n + 2) / 24.
+                "sabic": peer.sabic(X) - peer.n_parameters * np.log(len(X)),
+                "entropy": peer.relative_entropy(X),
+                "smallest_class": classes.size().min() / len(X),
+                "min_posterior": classes.mean().min(),
+            }
+        )
+    theirs = pd.DataFrame(rows)
+    ours = search.by_components().to_pandas()[theirs.columns]
+    print(pd.concat({"ours": ours, "StepMix": theirs}).round(5).to_string())
 
 
 def beside_stepmix(_: int) -> None:
@@ -142,7 +169,10 @@ def quantiles(_: int) -> None:
 
 def main() -> None:
     """Run the simulations."""
-    parts = {f.__name__: f for f in (beside_stepmix, quantiles, coverage, importances, imputation)}
+    parts = {
+        f.__name__: f
+        for f in (fit_table, beside_stepmix, quantiles, coverage, importances, imputation)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

@@ -33,6 +33,7 @@ from msdbfa._preprocess.artefacts import with_artefact_warnings
 from msdbfa._progress import progress
 from msdbfa._report.mixture_summary import summarise_search
 from msdbfa._report.result_table import ResultTable
+from msdbfa._search.by_components import Leaders, components_table, measure_leaders
 from msdbfa._search.entry import Task
 from msdbfa._search.grid import search_tasks
 from msdbfa._search.results import confirm_winner, edge_cautions
@@ -170,7 +171,13 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
     n_jobs: int | None
     verbose: int | None
     best_estimator_: BaseMixture
-    _fitted_names = (*Clusterer._fitted_names, "best_estimator_", "results_", "best_index_")
+    _fitted_names = (
+        *Clusterer._fitted_names,
+        "best_estimator_",
+        "results_",
+        "best_index_",
+        "_leaders",
+    )
 
     def __init__(
         self,
@@ -208,7 +215,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         if len(estimators) * len(components) * len(factors or [1]) * len(constraints) > MAX_MODELS:
             raise ValueError(f"The search has more models than the limit of {MAX_MODELS:,}.")
         tasks = {}
-        for estimator in estimators:
+        for position, estimator in enumerate(estimators):
             if not isinstance(estimator, BaseMixture):
                 raise ValueError(f"estimator must be an msdbfa mixture; got {estimator!r}.")
             settings = estimator._settings()
@@ -219,7 +226,9 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
             n_factors = factors if hasattr(estimator, "n_factors") else None
             for G in components:
                 make_model = _ModelMaker(template, G, settings)
-                task = Task(template._name, G, make_model, settings, n_factors, letters, criterion)
+                task = Task(
+                    template._name, G, make_model, settings, n_factors, letters, criterion, position
+                )
                 tasks[task] = template
         if len({template._takes_matrices for template in tasks.values()}) > 1:
             raise ValueError("A search takes MatrixMixture or the other estimators, but not both.")
@@ -255,17 +264,20 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
         warn_about_fit(type(best).__name__, best._fitted_model(), entry.solution)
         draft = self._unfitted_copy()
-        draft._restore({"best_estimator_": best, "results_": results})
+        leaders = measure_leaders(entries, results, data)._asdict()
+        draft._restore({"best_estimator_": best, "results_": results, "leaders": leaders})
         self.__dict__ = draft.__dict__
         return self
 
     def _fit_state(self) -> Tree:
         results = {name: np.asarray(column) for name, column in self.results_.items()}
-        return {"best_estimator_": self.best_estimator_, "results_": results}
+        leaders = None if self._leaders is None else self._leaders._asdict()
+        return {"best_estimator_": self.best_estimator_, "results_": results, "leaders": leaders}
 
     def _restore(self, state: Tree) -> None:
         self.best_estimator_ = state["best_estimator_"]
         self.results_ = ResultTable(state["results_"])
+        self._leaders = None if state["leaders"] is None else Leaders(**state["leaders"])
         self.best_index_ = int(self.results_["rank"].argmin())
         self._set_header(self.best_estimator_._header)
 
@@ -320,6 +332,24 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         """Return the leading models and the winner's report, as text to print."""
         winners_report = self._final_mixture().summary()
         return summarise_search(self.results_, self.criterion, winners_report)
+
+    def by_components(self) -> ResultTable:
+        """Return the fit table of a paper: the best model for each number of components.
+
+        Returns
+        -------
+        dict of ndarray
+            A table that has ``to_pandas()``. Its ``n_components``, ``estimator``, ``n_factors``,
+            ``constraints``, ``log_likelihood``, ``n_parameters``, ``aic``, ``bic``, ``icl``,
+            ``converged`` and ``spurious`` are those of ``results_``. ``sabic`` is Sclove's BIC,
+            which has (n + 2) / 24 for the n rows, and ``caic`` is the consistent AIC. ``entropy``
+            is the relative entropy, from 0 to 1, or NaN for one component. With each row in its
+            most probable component, ``smallest_class`` is the least proportion of the rows in one,
+            and ``min_posterior`` is the least mean probability of one among its own rows. A search
+            that was stored before release 0.4.0 has NaN for these last three.
+        """
+        n_rows = self._fitted_model().n_samples_seen
+        return components_table(self.results_, self._leaders, n_rows)
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the winner's factor scores."""

@@ -29,6 +29,7 @@ class Task:
     factors: Sequence[int] | None  # None raises the number of factors while the criterion improves
     constraints: Sequence[str] | None  # None for an estimator that has no constraints
     criterion: str  # "bic", "icl" or "aic"
+    position: int = 0  # of the estimator, among those of the search
 
 
 @dataclass(eq=False)

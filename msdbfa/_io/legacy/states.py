@@ -142,7 +142,7 @@ def restore_old_fit(estimator: Any, state: Tree, version: int) -> None:
         case "ModelSearch":
             screened = np.zeros(len(state["results_"]["rank"]), dtype=bool)
             state["results_"].setdefault("screened", screened)
-            estimator._restore(state)
+            estimator._restore({"leaders": None} | state)
         case _:
             estimator._restore(_upgraded_mixture(estimator, state))
             if version == 1:

@@ -19,6 +19,7 @@ from msdbfa._estimators import (
     load,
 )
 from msdbfa._estimators import View as View  # pickles of an AutoCluster name it
+from msdbfa._html.report import report
 from msdbfa._report.result_table import ResultTable as ResultTable  # pickles of a table name it
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "inference",
     "load",
     "plot",
+    "report",
     "show_config",
     "stats",
 ]

@@ -50,9 +50,9 @@ def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
 
 # Each may import from those after it.
 LAYERS = [
-    "plot", "inference", "stats", "_estimators", "_auto", "_classify", "_search", "_io", "_report",
-    "_fit", "_preprocess", "_model", "_data", "_parallel", "_progress", "_config", "_core",
-    "_options", "_errors", "_warnings", "_typing",
+    "_html", "plot", "inference", "stats", "_estimators", "_auto", "_classify", "_search", "_io",
+    "_report", "_fit", "_preprocess", "_model", "_data", "_parallel", "_progress", "_config",
+    "_core", "_options", "_errors", "_warnings", "_typing",
 ]  # fmt: skip
 CORE_LAYERS = ["graph", "optimise", "laws", "integrate", "threads", "common"]
 PACKAGE = Path(msdbfa.__file__).parent

@@ -108,6 +108,10 @@ class NumericAxis:
         span = _span(
             axis.position(untied), labels[axis._is_untied], draws if is_plain else None, weights
         )
+        if axis._are_whole:  # the outermost numbers need room for their jitter
+            low, high = axis.value(np.array(span))
+            low, high = axis.position(np.array([np.ceil(low) - 0.5, np.floor(high) + 0.5]))
+            span = min(span[0], low), max(span[1], high)
         return replace(axis, span=span)
 
     @property

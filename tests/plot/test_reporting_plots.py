@@ -6,12 +6,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from joined import separate_and_joined
 from mixed import patients
 from msdbfa import MFA, inference, plot
+from msdbfa.plot._numeric_axis import NumericAxis
 
 plt.switch_backend("agg")
 
@@ -117,3 +121,23 @@ def test_a_cluster_of_two_components_is_drawn_as_one_under_its_name():
         assert [text.get_text() for text in legend.get_texts()] == ["ends", "middle"]
     titles = [label.get_text() for label in plot.loadings(joined).get_xticklabels()]
     assert titles == ["ends", "middle", "ends"]
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    st.sampled_from([0.3, 1.5, 4]),
+    st.sampled_from([0, 0.4, 0.98]),
+    st.sampled_from([1e-9, 1, 1e3, -50]),
+    st.sampled_from([0, -7, 1e6]),
+    st.booleans(),
+)
+def test_any_tail_with_any_ties_gets_an_axis_that_shows_most_rows(tail, tied, unit, origin, whole):
+    rng = np.random.default_rng(1)
+    values = unit * (origin + (rng.random(800) >= tied) * rng.lognormal(0, tail, 800))
+    values, labels = values.round() if whole else values, np.zeros(800, dtype=int)
+    axis = NumericAxis.for_values(values, labels, None, np.ones(1), (-np.inf, np.inf), None)
+    ax, (low, high), x = Figure().add_subplot(), axis.limits, axis.jittered(0)
+    axis.set_ticks(ax.xaxis)
+    axis.draw_margin(ax, labels, [(np.array(axis.span), np.ones(2))])
+    assert np.isfinite([low, high, *ax.get_xticks()]).all()
+    assert np.mean((low <= x) & (x <= high)) > 0.94

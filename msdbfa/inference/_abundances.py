@@ -153,6 +153,8 @@ def compare_abundances(
     Each cluster's log odds in the donors are regressed on the condition, with a variance between
     donors that is added to the binomial one. If the condition varies within donors, they are each
     compared with themselves. The proportions sum to 1, so if one cluster grows the others shrink.
+    Half a row is added to each count, so where donors have only a few rows of a cluster, its log
+    odds ratio is drawn towards 0.
 
     Parameters
     ----------

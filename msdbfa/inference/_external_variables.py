@@ -190,7 +190,9 @@ def read_variables(variables: Any, name: str, X: Any, n: int, units: Ints | None
         columns = _read_table(table)
     except ValueError as error:  # the reader's messages speak of X
         message = re.sub(r"pass column_kinds=.*", "make it a categorical.", str(error))
-        raise ValueError(f"In {name}: {message.replace(' of X', '')}") from None
+        raise ValueError(
+            f"In {name}: {message.replace(' of X', '').replace('X contains', 'there is')}"
+        ) from None
     if np.ma.isMaskedArray(variables):  # the mask declares which values are missing
         return columns
     if len(columns) == 1:

@@ -34,13 +34,24 @@ class Posterior:
     log_proportions: Floats  # of the classes in the fit
     null_weight: float  # of the null model, which predicts those proportions for every row
     log_prior_ratios: Floats  # the log of the user's priors over those proportions
+    min_observed: int  # the fewest cells that a validated row had, but at least 1
+
+    def _observed_fractions(self, X: Floats) -> Floats:
+        """Return, as (n, 1), each row's modelled cells over ``min_observed``, but at most 1."""
+        first = self.members[0]
+        is_modelled = (first.transform or first.predictor).columns.is_modelled
+        n_observed = np.sum(~np.isnan(X) & is_modelled, axis=1, keepdims=True)
+        return np.minimum(n_observed / self.min_observed, 1)
 
     def log_proba(self, X: Floats) -> Floats:
         """Return the (n, classes) log probabilities."""
         log_mean = np.full((len(X), len(self.log_proportions)), -np.inf)
         if self.null_weight:
             log_mean[:] = np.log(self.null_weight) + self.log_proportions
-        for transform, predictor, weight, temperature, power in self.members:
+        fractions = self._observed_fractions(X)
+        for transform, predictor, weight, temperature, share_power in self.members:
+            # The power offsets a bias in the densities, to which each observed cell adds its part.
+            power = share_power + (1 - share_power) * (1 - fractions)
             rows = transform.apply(X) if transform else X
             log_joint = predictor.log_joint(rows, need="memberships")
             by_class = log_sum_by_class(log_joint, self.component_classes)

@@ -67,7 +67,7 @@ def log_sum_by_class(log_joint: Floats, component_classes: Ints) -> Floats:
 
 
 def tempered_log_posterior(
-    log_joint: Floats, log_proportions: Floats, temperature: float, proportion_power: float
+    log_joint: Floats, log_proportions: Floats, temperature: float, proportion_power: float | Floats
 ) -> Floats:
     """Return the classes' log probabilities, with densities and proportions tempered apart."""
     log_densities = log_joint - log_proportions

@@ -170,10 +170,12 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     _log_prior_ratios: Floats  # the log of ``priors_`` over the classes' proportions in the fit
     _proportion_powers: Floats  # for each mixture, the factor on ``_log_proportions``
     _null_weight: float  # the weight of the model that predicts the proportions for every row
+    _min_observed: int  # the fewest cells that a validated row had, but at least 1
     _level_sums: Floats  # each class's summed weight on each level of each column
     _takes_kinds = True
     _fitted_names = (
         *TableEstimator._fitted_names, *_STORED_ARRAYS, "estimators_", "classes_", "_null_weight",
+        "_min_observed",
     )  # fmt: skip
 
     def __init__(
@@ -309,6 +311,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         self.temperatures_ = np.array([member.temperature for member in members])
         self._proportion_powers = np.array([member.share_power for member in members])
         self._null_weight = float(null_weight)
+        n_observed = np.sum(~np.isnan(block.X) & data.columns.is_modelled, axis=1)
+        self._min_observed = max(int(n_observed.min()), 1)
         component_weights = self.estimator_weights_ @ [mixture.weights_ for mixture in mixtures]
         self._log_proportions = np.log(np.bincount(classes, component_weights))
 
@@ -329,7 +333,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         }
         names = self.classes_.tolist() if self.classes_.dtype == object else self.classes_
         arrays = {key: getattr(self, name) for name, key in _STORED_ARRAYS.items()}
-        return arrays | {"classes_": names, "_doubt": self._null_weight, "members": members}
+        numbers = {"_doubt": self._null_weight, "_min_observed": self._min_observed}
+        return arrays | numbers | {"classes_": names, "members": members}
 
     def _restore(self, state: Tree) -> None:
         names = state["classes_"]
@@ -338,6 +343,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         for name, key in _STORED_ARRAYS.items():
             setattr(self, name, np.asarray(state[key]))
         self._null_weight = float(state["_doubt"])
+        self._min_observed = int(state["_min_observed"])
 
     def _check_consistent(self) -> None:
         n_members, n_classes = len(self._members()), len(self.classes_)
@@ -348,6 +354,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             and all(values.shape == (n_classes,) for values in per_class)
             and np.array_equal(np.unique(self.component_classes_), np.arange(n_classes))
             and 0 <= self._null_weight < 1
+            and self._min_observed >= 1
         ):
             raise ValueError("The classifier's weights, temperatures, priors and classes disagree.")
 
@@ -373,6 +380,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             self._log_proportions,
             self._null_weight,
             self._log_prior_ratios,
+            self._min_observed,
         )
 
     def predict(self, X: ArrayLike) -> Any:

@@ -108,3 +108,15 @@ def test_sixty_classes_fit_without_an_array_of_all_their_pairs():
     finally:
         tracemalloc.stop()
     assert peak < 300e6 and classifier.score(X, y) > 0.9
+
+
+def test_an_empty_row_gets_the_priors_that_were_given():
+    rng = np.random.default_rng(0)
+    y = rng.random(400) < 0.12
+    X = rng.normal(size=(400, 25)) + 0.3 * y[:, None]
+    model = MixtureClassifier(priors=[0.5, 0.5], random_state=0).fit(X, y)
+    assert model.predict_proba(np.full((1, 25), np.nan))[0, 1] == pytest.approx(0.5, abs=1e-3)
+    # Among rows in the given proportions, calibrated probabilities average to those proportions.
+    new = rng.normal(size=(2000, 25)) + 0.3 * (np.arange(2000) % 2)[:, None]
+    new[:, 3:] = np.nan
+    assert model.predict_proba(new)[:, 1].mean() == pytest.approx(0.5, abs=0.03)

@@ -85,13 +85,14 @@ def _report_with_bounds(mixture: FittedMixture) -> FitReport:
 
 
 def _upgraded_classifier(state: Tree) -> Tree:
-    """Add the keys that a classifier gained in version 3, without changing its probabilities."""
+    """Add the keys that a classifier gained later. Only an empty row's probabilities change."""
     n_classes = len(state["classes_"])
     added = {
         "_log_shares": np.zeros(n_classes),
         "_share_powers": 1 / np.asarray(state["temperatures_"]),
         "_level_sums": np.empty((n_classes, 0)),
         "_doubt": 0.0,
+        "_min_observed": 1,
     }
     return added | state
 

@@ -36,6 +36,7 @@ class ColumnSpec(NamedTuple):
     column_kinds: Any = "auto"
     limits: Any = None
     continuous_only: str = ""  # the estimator's name, if it takes only continuous columns
+    takes_levels: bool = True  # if it is false, a categorical of numbers is taken as its numbers
 
     def checked(self) -> list[list[tuple[Any, Any]]]:
         """Check the two parameters, and return their items in a fixed order."""
@@ -149,7 +150,7 @@ def declare(
         elif spec.continuous_only:
             continue
         elif texts.counts and not texts.labels:
-            if kind_name in (None, "ordinal"):
+            if kind_name in (None, "ordinal") and spec.takes_levels:
                 kinds[j] = kind_of_number_categories(texts, kind_name, title) or Kind("continuous")
         elif kind_name in ("continuous", "count") and texts.counts:
             text.reason_to_ignore(texts, title, header.key(j))  # may raise a more helpful error

@@ -147,6 +147,8 @@ def _caution_about_composition(X: Floats, columns: Columns, header: Header) -> l
         sums = sums[~np.isnan(sums)]
         if len(group) < 3 or len(sums) < MIN_COMPOSITION_ROWS or (parts < 0).any():
             continue
+        if np.isin(parts[~np.isnan(parts)], (0, 1)).all():  # dummy columns have no log-ratios
+            continue
         if sums.std() < COMPOSITION_RTOL * np.linalg.norm(columns.scale[group]):
             return [
                 f"Columns {header.names(np.sort(group))} sum to {np.median(sums):.4g} in every "

@@ -36,13 +36,16 @@ _PARAMETERS = {
     "skew_penalty": """float, default=1.0
     The weight of Azzalini and Arellano-Valle's penalty, which keeps the skewness finite. 0 gives
     plain maximum likelihood.""",
-    "column_kinds": """"auto" or mapping, default="auto"
+    "column_kinds": """str or mapping, default="auto"
     Maps columns, by label or by position, to "continuous", "nominal", "ordinal", "count" or
-    "ignore". In the other columns, text is nominal, an ordered categorical of text is ordinal, and
-    numbers are continuous. Columns of names, free text or dates are left out with a warning.""",
+    "ignore", or to a list of ordered levels. A tuple of columns names the dummies of one variable,
+    and a kind alone applies to all columns. In the other columns, text and categoricals are
+    nominal, ordered categoricals are ordinal, and numbers are continuous. A warning says if
+    columns of 0 and 1 are taken as nominal, or if names, free text or dates are left out.""",
     "limits": """mapping, optional
-    Maps continuous columns to ``(low, high)``, with None for an open end. A value at or
-    beyond a limit is censored: it is known only to lie there.""",
+    Maps continuous columns to ``(low, high)``. An end is a number, None if it is open, or the name
+    of a column that holds each row's limit. A value at or beyond a limit is censored: it is known
+    only to lie there.""",
     "algorithm": """{"auto", "aecm"}, default="auto"
     "auto" is the fastest, a quasi-Newton method. "aecm" is the alternating
     expectation-conditional maximisation of Murray, Browne and McNicholas.""",

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import DensityMixin
 
 from msdbfa import _options
+from msdbfa._data.column_spec import ColumnSpec
 from msdbfa._data.columns import Columns
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.header import Header
@@ -125,6 +126,9 @@ class BaseMixture(DensityMixin, Clusterer):
     def _takes_levels(self) -> bool:
         """Whether the estimator, with its algorithm, can fit nominal and ordinal columns."""
         return self._takes_kinds and self.algorithm != "aecm"
+
+    def _column_spec(self) -> ColumnSpec:
+        return super()._column_spec()._replace(takes_levels=self._takes_levels)
 
     def _as_resumed(self, table: Table) -> Table:
         """Return new rows with the classes of the last fit, and with the declared columns."""

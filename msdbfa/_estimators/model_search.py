@@ -15,10 +15,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._data.dataset import prepare
-from msdbfa._data.reading import Table
+from msdbfa._data.dataset import Dataset, prepare
+from msdbfa._data.reading import Table, read_table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._errors import FitError
+from msdbfa._estimators.binary_columns import caution_about_binary_columns
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._estimators.factor_mixture import FactorMixture
 from msdbfa._estimators.fit_warnings import warn_about_fit
@@ -30,6 +31,7 @@ from msdbfa._io.archive import Tree
 from msdbfa._model.criteria import CRITERIA
 from msdbfa._model.model import COMMON, CONSTRAINTS, Model
 from msdbfa._preprocess.artefacts import with_artefact_warnings
+from msdbfa._preprocess.recoding import with_binary_items
 from msdbfa._progress import progress
 from msdbfa._report.mixture_summary import summarise_search
 from msdbfa._report.result_table import ResultTable
@@ -74,15 +76,20 @@ def _with_choices(template: BaseMixture, G: int, q: int | None, letters: str | N
     return estimator
 
 
-def _read_for_all(templates: list[BaseMixture], X: ArrayLike, metadata: RowMetadata) -> Table:
+def _read_for_all(templates: list[BaseMixture], X: ArrayLike, metadata: RowMetadata) -> Dataset:
     """Read X once for all the estimators, since criteria are comparable only on equal data."""
     with_kinds = [template for template in templates if template._takes_kinds]
     if len({repr(template._column_spec().checked()) for template in with_kinds}) > 1:
         raise ValueError("The estimators of a search must have the same column_kinds and limits.")
-    table = (with_kinds or templates)[0]._read(X, metadata, as_fitted=False)
+    takes_levels = all(template._takes_levels for template in templates)
+    if with_kinds:
+        spec = with_kinds[0]._column_spec()._replace(takes_levels=takes_levels)
+        table = read_table(X, metadata, spec)
+    else:
+        table = templates[0]._read(X, metadata, as_fitted=False)
     for template in templates:
         template._check_kinds(table.header)
-    return table
+    return with_binary_items(prepare(table)) if takes_levels else prepare(table)
 
 
 @dataclass(frozen=True)
@@ -250,8 +257,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         n_jobs = _options.check_n_jobs(self.n_jobs)
         verbose = _options.check_verbose(self.verbose)
         with progress(verbose, "ModelSearch", "G", len(tasks)) as report_tasks:
-            table = _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
-            data = prepare(table)
+            data = _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
             partitions = StartingPartitions(data)
             entries = search_tasks(list(tasks), partitions, n_jobs, report_tasks)
             results, assessment = confirm_winner(entries, self.criterion, partitions)
@@ -261,6 +267,8 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         best = _with_choices(tasks[task], task.n_components, entry.n_factors, entry.constraints)
         best._set_fit(entry.solution, with_artefact_warnings(data), assessment)
         cautions = (*best.fit_report_.cautions, *edge_cautions(results, task, data))
+        if fewer := [t.n_components for t in tasks if t.n_components < task.n_components]:
+            cautions += tuple(caution_about_binary_columns(best, data.table, max(fewer)))
         best.fit_report_ = replace(best.fit_report_, cautions=cautions)
         warn_about_fit(type(best).__name__, best._fitted_model(), entry.solution)
         draft = self._unfitted_copy()

@@ -6,7 +6,8 @@ a rating rise with its levels, and those of an unordered variable need not.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from os.path import commonprefix
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -170,10 +171,18 @@ class Ratings(NamedTuple):
     is_worded: bool  # whether the words gave the order, and not the data
 
 
+def _level_names(kind: Kind) -> list[Any]:
+    """Return a column's levels. Those of dummies lose the name of their variable, as in "q1_"."""
+    if not kind.dummies:
+        return kind.level_names()
+    prefix = commonprefix(kind.texts[: len(kind.dummies)])  # noqa: RUF071, as these are no paths
+    return [name.removeprefix(prefix) for name in kind.level_names()]
+
+
 def _with_shared_levels(kinds: dict[int, Kind]) -> list[list[int]]:
     """Group the columns whose levels are all among those of the group's first column."""
     groups: list[list[int]] = []
-    levels = {j: set(kind.level_names()) for j, kind in kinds.items()}
+    levels = {j: set(_level_names(kind)) for j, kind in kinds.items()}
     for j in sorted(kinds, key=lambda j: -len(levels[j])):
         if (group := next((g for g in groups if levels[j] <= levels[g[0]]), None)) is None:
             groups.append([j])
@@ -187,26 +196,26 @@ def find_ratings(data: Dataset) -> list[Ratings]:
     kinds = {j: data.columns.kinds[j] for j in data.columns.latent.nominal}
     unordered, ratings = {}, []
     for j, kind in kinds.items():
-        names = kind.level_names()
-        if j in data.table.declared or kind.dummies or not 2 < len(names) <= MAX_SCALE_POINTS:
+        names = _level_names(kind)
+        if j in data.table.declared or not 2 < len(names) <= MAX_SCALE_POINTS:
             continue
-        if order := rating_order(list(map(level_key, names))):
+        if not kind.dummies and (order := rating_order(list(map(level_key, names)))):
             ratings.append(Ratings([j], [names[k] for k in order], is_worded=True))
         else:
             unordered[j] = kind
     groups = [group for group in _with_shared_levels(unordered) if len(group) >= MIN_ITEMS]
     associations = measure_associations(data, [j for group in groups for j in group])
     for group in groups:
-        names = kinds[group[0]].level_names()
+        names = _level_names(kinds[group[0]])
         items = {j: associations[j] for j in group if j in associations}
         items = {j: item for j, item in items.items() if item.is_significant}
         places = []
         for j, item in items.items():
-            name_of_value = dict(zip(kinds[j].levels, kinds[j].level_names(), strict=True))
+            name_of_value = dict(zip(kinds[j].levels, _level_names(kinds[j]), strict=True))
             places.append([names.index(name_of_value[value]) for value in item.values.tolist()])
-        if len(items) >= MIN_ITEMS and (
-            order := _shared_order([*items.values()], places, len(names))
-        ):
+        # The items of a questionnaire are related throughout, unlike the sites of a gene.
+        are_related = len(items) >= MIN_ITEMS and 2 * len(items) > len(group)
+        if are_related and (order := _shared_order([*items.values()], places, len(names))):
             ratings.append(Ratings(sorted(group), [names[k] for k in order], is_worded=False))
     return ratings
 

@@ -56,6 +56,19 @@ def dummy_groups(data: Dataset) -> list[list[int]]:
     return find_dummies(data.table.rows, data.raw_subsample.X, candidates)
 
 
+def binary_columns_as_ordinal(table: Table) -> dict[int, Kind]:
+    """Return ordinal kinds for the nominal columns of two levels that the user has not named.
+
+    Two levels are in order either way round. As an ordinal column they can be correlated with the
+    other columns within a group, which a nominal column could explain only by more groups.
+    """
+    return {
+        j: kind._replace(name="ordinal")
+        for j, kind in table.header.kinds.items()
+        if kind.name == "nominal" and len(kind.levels) == 2 and j not in table.declared
+    }
+
+
 def with_dummies_folded(data: Dataset) -> Dataset:
     """Return the data set with each group of dummy columns as one nominal variable."""
     kinds: dict[int, Kind] = {}
@@ -83,8 +96,20 @@ def _for_columns(header: Header, columns: list[int], kind: Any) -> str:
     return suggested_kinds(dict.fromkeys(map(header.key, columns), kind))
 
 
+def has_dummies(ratings: Ratings, header: Header) -> bool:
+    """Tell whether any of some ratings is held in dummy columns, whose order is never changed."""
+    return any(header.kinds[j].dummies for j in ratings.columns)
+
+
 def caution_about_ratings(ratings: Ratings, header: Header, were_ordered: bool) -> str:
     """Say that some nominal columns look like ratings, and how to choose their kind."""
+    if has_dummies(ratings, header):
+        return (
+            f"Column {header.names(ratings.columns)} begins the dummies of a variable whose levels "
+            f"look like the scale {ratings.levels}. It was taken as nominal, and correlated "
+            "ratings then make false groups. Make each variable one column, and list its levels "
+            "in column_kinds. If they have no order, give the tuple of its dummies 'nominal' there."
+        )
     taken = "ordinal, though it may run the other way" if were_ordered else "nominal"
     order = "ordinal" if ratings.is_worded else ratings.levels
     return (

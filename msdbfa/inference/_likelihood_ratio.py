@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._data.rows import ArrayRows, Block, join_blocks
 from msdbfa._errors import FitError
 from msdbfa._estimators import ModelSearch
+from msdbfa._estimators.binary_columns import caution_about_binary_columns
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._estimators.mixture import BaseMixture
 from msdbfa._fit.precision import TIGHT_TOL
@@ -138,6 +139,19 @@ def _read_design(null: Clusterer, X: Any, sample_weight: Any) -> _Design:
     return _Design(is_missing, limits.repeat(counts, axis=0), None, table.shape)
 
 
+def _warn_of_binary_columns(
+    null: Clusterer, alternative: Clusterer, X: Any, sample_weight: Any
+) -> None:
+    """Warn if the alternative's further groups only explain a yes-or-no column's correlations."""
+    if not (isinstance(null, BaseMixture) and isinstance(alternative, BaseMixture)):
+        return  # a search gives this warning itself
+    if null.n_components < alternative.n_components:
+        table = alternative._read(X, RowMetadata(sample_weight), as_fitted=True)
+        table = replace(table, declared=alternative._column_spec().named(table.header))
+        for caution in caution_about_binary_columns(alternative, table, null.n_components):
+            warn(caution)
+
+
 def _simulated_statistic(
     null: Clusterer, estimators: list[Clusterer], design: _Design, seed: int, pool: ThreadPool
 ) -> float:
@@ -204,8 +218,10 @@ def likelihood_ratio_test(
     if null._fitted_model().header.kinds != alternative._fitted_model().header.kinds:
         raise ValueError(
             "null and alternative must have the same column_kinds and limits, or their likelihoods "
-            "are of different data."
+            "are of different data. If only one takes other kinds, pass it "
+            "column_kinds='continuous'."
         )
+    _warn_of_binary_columns(null, alternative, X, sample_weight)
     job = partial(_simulated_statistic, null, estimators, _read_design(null, X, sample_weight))
     with progress(shows_progress, "likelihood ratio test", "resamples", n_resamples) as report:
         runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score as ari
 
-from msdbfa import MFA, MixtureClassifier, load
+from msdbfa import MFA, MSTFA, MixtureClassifier, ModelSearch, load
 from tables import alternating_groups, assays, auto, heard, steps, three_groups, two_groups
 
 CONTAINERS = {
@@ -68,6 +68,14 @@ def test_declared_categories_that_differ_in_case_stay_apart(container, dtype, co
     assert model.levels_["gene"].tolist() == ["AA", "Aa", "aa"]
     proportions = X["gene"].value_counts(normalize=True).sort_index()
     assert_allclose(model.marginal("gene").pdf(["AA", "Aa", "aa"]), proportions, atol=0.01)
+
+
+def test_a_categorical_of_numbers_is_numbers_where_there_can_be_no_levels():
+    X, _, rng = alternating_groups(0)
+    X["dose"] = pd.Categorical(rng.choice([1, 2, 4], 300))
+    assert MFA(1).fit(X).column_kinds_["dose"] == "nominal"
+    for estimator in (MFA(1, algorithm="aecm"), ModelSearch([MFA(), MSTFA()], 1, 1, "UUU")):
+        assert heard(estimator.fit, X)[0].column_kinds_["dose"] == "continuous"
 
 
 def test_a_list_of_levels_gives_the_order():

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score as ari
 
 from catalogue import warnings_of
-from msdbfa import MFA, MSDBFA, inference
-from tables import AGREEMENT, auto, heard, through_stata
+from msdbfa import MFA, MSDBFA, MSTFA, ModelSearch, inference
+from tables import AGREEMENT, auto, heard, through_stata, two_groups
 
 
 @settings(max_examples=2)
@@ -80,6 +80,8 @@ def test_ratings_in_words(words):
     assert found.levels_["item0"].tolist() in (words, words[::-1])
     assert ("item0" in said) == (words != AGREEMENT)
     assert "column_kinds={'item0': " in heard(MFA(2, random_state=0).fit, table)[1]
+    said = heard(MFA(2, random_state=0).fit, pd.get_dummies(table))[1]
+    assert f"the scale {words}" in said or f"the scale {words[::-1]}" in said
 
 
 def test_dummy_columns_of_one_category():
@@ -110,6 +112,18 @@ def test_a_mixture_of_0_1_items_is_that_of_their_words_and_has_their_means():
     assert model.marginal(list(X)).mean() == pytest.approx(X.mean().to_numpy(), abs=1e-3)
 
 
+def test_latent_classes_of_0_1_items_are_found():
+    X, kind = binary_items()
+    search, said = heard(ModelSearch(MFA(random_state=0)).fit, X)
+    assert ari(kind, search.labels_) > 0.8 and "column_kinds" in said
+
+
+def test_other_laws_are_not_told_to_take_log_ratios_of_dummies():
+    rng, X, _ = two_groups(120, 2)
+    said = heard(MSTFA(1).fit, pd.get_dummies(X.assign(r=rng.choice([*"NSE"], 120))))[1]
+    assert "{('r_E', 'r_N', 'r_S'): 'nominal'}" in said and "log-ratios" not in said
+
+
 def smokers():
     """Return one group, in which a yes-or-no answer is related to the measurements."""
     rng = np.random.default_rng(0)
@@ -120,6 +134,23 @@ def smokers():
 
 def test_a_yes_no_column_does_not_split_one_group():
     assert auto().fit(smokers()).n_clusters_ == 1
+
+
+def test_a_search_and_a_test_say_if_a_group_only_explains_a_yes_no_column():
+    X, advice = smokers(), "column_kinds={'smoker': 'ordinal'}"
+    search = ModelSearch(MFA(random_state=0), [1, 2, 3], 1, "UUU")
+    assert advice in heard(search.fit, X)[1]
+    search.set_params(estimator__column_kinds={"smoker": "ordinal"})
+    assert not heard(search.fit, X)[1] and search.best_estimator_.n_components == 1
+    models = MFA(1), MFA(2)
+    test = inference.likelihood_ratio_test
+    assert advice in heard(test, *models, X, n_resamples=1, random_state=0)[1]
+
+
+def test_a_yes_no_column_of_true_groups_brings_no_warning():
+    rng, X, z = two_groups(300, 4)
+    X["smoker"] = np.where(rng.random(300) < 0.2 + 0.6 * z, "yes", "no")
+    assert not heard(ModelSearch(MFA(random_state=0), [1, 2, 3], 1, "UUU").fit, X)[1]
 
 
 def test_undeclared_items_at_a_ceiling_do_not_make_the_test_reject():

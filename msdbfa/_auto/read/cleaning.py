@@ -48,7 +48,7 @@ def _with_ratings_ordered(data: Dataset) -> Dataset:
     cautions = recoding.cautions_about_declared_orders(data)
     for ratings in find_ratings(data):
         is_ordered = ratings.is_worded or len(ratings.levels) >= MIN_LEVELS_TO_ORDER
-        if is_ordered:
+        if is_ordered and not recoding.has_dummies(ratings, table.header):
             kinds |= recoding.kinds_of_ratings(ratings, table.header)
         if not ratings.is_worded:
             cautions.append(recoding.caution_about_ratings(ratings, table.header, is_ordered))
@@ -59,18 +59,8 @@ def _with_ratings_ordered(data: Dataset) -> Dataset:
 
 
 def _with_binary_columns_ordinal(data: Dataset) -> Dataset:
-    """Return the data set with its nominal columns of two levels as ordinal ones, as 0 and 1 are.
-
-    Two levels are in order either way round. As an ordinal column they can be correlated with the
-    other columns within a cluster, which a nominal column could explain only by more clusters.
-    """
-    nominal = {j: data.columns.kinds[j] for j in data.columns.latent.nominal}
-    kinds = {
-        j: kind._replace(name="ordinal")
-        for j, kind in nominal.items()
-        if len(kind.levels) == 2 and j not in data.table.declared
-    }
-    if not kinds:
+    """Return the data set with its nominal columns of two levels as ordinal, as 0 and 1 are."""
+    if not (kinds := recoding.binary_columns_as_ordinal(data.table)):
         return data
     ordinal = prepare(recoding.with_kinds(data.table, kinds), keeps_copy=False)
     return ordinal if is_narrow(ordinal) else data

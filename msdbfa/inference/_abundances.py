@@ -20,6 +20,7 @@ from msdbfa._data.rows import Block
 from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._fit.fitted_model import FittedModel
+from msdbfa._preprocess.sampling_weights import SAMPLING_WEIGHTS_NOTE, are_sampling_weights
 from msdbfa._report.result_table import ResultTable, cluster_columns
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
@@ -28,7 +29,6 @@ from msdbfa.inference._fitted_problem import check_model
 from msdbfa.inference._logistic_normal import fit_proportions, residual_df
 from msdbfa.inference._nesting import Units
 from msdbfa.inference._result import Result
-from msdbfa.inference._sampling_weights import SAMPLING_WEIGHTS_NOTE, are_sampling_weights
 
 
 @dataclass(frozen=True, repr=False)

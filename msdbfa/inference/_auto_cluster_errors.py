@@ -12,13 +12,13 @@ from msdbfa._data.rows import InMemoryRows
 from msdbfa._fit.problem import Problem
 from msdbfa._model.prediction import normalise
 from msdbfa._parallel import ThreadPool
+from msdbfa._preprocess.sampling_weights import SAMPLING_WEIGHTS_NOTE
 from msdbfa._report.cluster_moments import columns_without_mean
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference._bootstrap import Attributes, Bootstrap, poisson_resample, refit
 from msdbfa.inference._fitted_problem import FittedProblem
 from msdbfa.inference._influence import ClusteredRows, weighted_means
-from msdbfa.inference._sampling_weights import SAMPLING_WEIGHTS_NOTE
 from msdbfa.inference._standard_errors_result import StandardErrors
 
 NO_MEAN = "The column has no mean, or the cluster has no value in it."

@@ -18,8 +18,8 @@ from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.problem import Problem
 from msdbfa._model.parameters import Parameters
 from msdbfa._model.units import in_standard_units
+from msdbfa._preprocess.sampling_weights import are_sampling_weights
 from msdbfa.inference._free_parameters import identifying_entries
-from msdbfa.inference._sampling_weights import are_sampling_weights
 
 
 def check_model(model: Clusterer) -> None:

@@ -34,12 +34,12 @@ class Result(ABC):
         """Return the first line of the summary."""
 
     @abstractmethod
-    def table(self, level: float = 0.95) -> dict[str, Any]:
+    def table(self, level: float = 0.95) -> ResultTable:
         """Return a row for each estimate, as a dict of columns that has ``to_pandas``."""
 
     def to_pandas(self, level: float = 0.95) -> Any:
         """Return :meth:`table` as a ``pandas.DataFrame``."""
-        return ResultTable(self.table(level)).to_pandas()
+        return self.table(level).to_pandas()
 
     def confidence_intervals(self, level: float = 0.95) -> Any:
         """Return the lower and the upper ends of the intervals, in the shape of ``estimate``."""
@@ -65,4 +65,4 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         heading = f'<p class="tex2jax_ignore mathjax_ignore">{escape(self._heading(0.95))}</p>'
-        return f"{heading}{ResultTable(self.table())._repr_html_()}<p>{escape(self.note)}</p>"
+        return f"{heading}{self.table()._repr_html_()}<p>{escape(self.note)}</p>"

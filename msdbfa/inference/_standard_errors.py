@@ -19,6 +19,7 @@ from msdbfa._fit.warm_start import renumber_classes
 from msdbfa._model.laws.hyperbolic import GeneralisedHyperbolic
 from msdbfa._model.prediction import normalise
 from msdbfa._model.rotation import principal_axes
+from msdbfa._preprocess.sampling_weights import SAMPLING_WEIGHTS_NOTE
 from msdbfa._typing import Floats
 from msdbfa._warnings import warn
 from msdbfa.inference._asymptotic import MAX_PARAMETERS, asymptotic_errors
@@ -28,7 +29,6 @@ from msdbfa.inference._bootstrap import Bootstrap, resampled_attributes
 from msdbfa.inference._fitted_problem import FittedProblem, check_model
 from msdbfa.inference._free_parameters import identifying_entries
 from msdbfa.inference._influence import ClusteredRows
-from msdbfa.inference._sampling_weights import SAMPLING_WEIGHTS_NOTE
 from msdbfa.inference._standard_errors_result import StandardErrors, join_levels
 
 MAX_RELATIVE_ERROR = 0.5  # with a larger one, a value's 95% interval reaches zero

@@ -13,12 +13,12 @@ from scipy.special import entr
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._preprocess.sampling_weights import SAMPLING_WEIGHTS_NOTE
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 from msdbfa.inference._fitted_problem import check_model
 from msdbfa.inference._influence import ClusteredRows, weighted_means
 from msdbfa.inference._nesting import Units
-from msdbfa.inference._sampling_weights import SAMPLING_WEIGHTS_NOTE
 
 LOW_ENTROPY = 0.55  # in simulations, intervals cover too seldom below this relative entropy
 LOW_ENTROPY_WITH_FIXED_LABELS = 0.9  # the same bound, if the fit held rows in their clusters

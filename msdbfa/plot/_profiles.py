@@ -16,9 +16,9 @@ from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators import AutoCluster
 from msdbfa._estimators.cluster_names import cluster_names
 from msdbfa._estimators.clusterer import Clusterer
+from msdbfa._preprocess.sampling_weights import are_sampling_weights
 from msdbfa._report.result_table import ResultTable
 from msdbfa._typing import Bools, Floats, Ints
-from msdbfa.inference._sampling_weights import are_sampling_weights
 from msdbfa.plot import _style
 from msdbfa.plot._arguments import fitted_model
 

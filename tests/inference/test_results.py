@@ -30,7 +30,8 @@ def test_every_result_has_the_same_methods_and_columns(name):
     assert wide["lower"][0] <= narrow["lower"][0] < narrow["upper"][0] < wide["upper"][0]
     assert "estimate" in result.summary() and result.note in " ".join(result.summary().split())
     assert type(result.estimate) is type(result.standard_error) and result.confidence_intervals()
-    assert list(result.to_pandas()) == list(wide) and "<th>estimate</th>" in result._repr_html_()
+    assert list(result.to_pandas()) == list(wide.to_pandas()) == list(wide)
+    assert "<th>estimate</th>" in result._repr_html_()
     stored = pickle.dumps(result)
     assert b"inference._" not in stored and pickle.loads(stored).summary() == result.summary()
 

@@ -1,7 +1,6 @@
 """One member of a family of mixtures: a law, its sizes and its constraints."""
 
 import math
-import operator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -82,21 +81,22 @@ class Model:
         """Whether all variables have the same noise, in standardised units."""
         return self._letters[2] == "C"
 
-    def _ties(self, p: int) -> tuple[bool, ...]:
-        """Tell which ties hold for p variables, by a constraint or for want of values to differ."""
+    def restrictions(self, p: int) -> tuple[int, ...]:
+        """Return minus the number of factors, and whether each tie holds for p variables.
+
+        A tie holds by a constraint, or for want of values to differ. A model is a special case of
+        one with other factors or constraints if none of its restrictions is less.
+        """
+        q = self.dimensions(p).q
         is_single = self.n_components == 1
         n_noises = p - len(self.kinds.binary)
         return (
-            self.shared_loadings or is_single or not self.dimensions(p).q,
+            -q,
+            self.shared_loadings or is_single or not q,
             self.shared_noise or is_single or not n_noises,
             self.isotropic or n_noises <= 1,
             self.is_common or (is_single and (self.law.skew_in_factors or not self.is_skewed(p))),
         )
-
-    def is_nested_in(self, other: Self, p: int) -> bool:
-        """Tell whether this is a special case of a model with other factors or constraints."""
-        has_its_ties = all(map(operator.ge, self._ties(p), other._ties(p)))
-        return has_its_ties and self.dimensions(p).q <= other.dimensions(p).q
 
     def dimensions(self, p: int) -> Dimensions:
         """Return the dimensions for p variables. More than p - 1 factors would add nothing."""

@@ -1,5 +1,6 @@
 """One model of a search, and the task that it belongs to."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import inf
@@ -39,6 +40,7 @@ class Entry:
     n_factors: int | None
     constraints: str | None
     model: Model | None = None
+    restrictions: tuple[int, ...] = ()  # the model's, if it has constraints
     solution: Solution | None = None
     totals: Floats | None = None  # as in ``Assessment``; entries with one solution share the array
     scores: dict[str, float] = field(default_factory=dict)
@@ -66,8 +68,8 @@ class Entry:
         """Return the value of a criterion, or infinity if the solution is missing or spurious."""
         return self.scores[criterion] if self.solution and not self.spurious else inf
 
-    def is_nested_in(self, other: "Entry", p: int) -> bool:
-        """Tell whether this entry's model of p variables is a special case of the other's."""
-        if self.model is None or other.model is None or self is other or self.constraints is None:
+    def is_nested_in(self, other: "Entry") -> bool:
+        """Tell whether this entry's model is a special case of the other's."""
+        if self is other or not (self.restrictions and other.restrictions):
             return False
-        return self.model.is_nested_in(other.model, p)
+        return all(map(operator.ge, self.restrictions, other.restrictions))

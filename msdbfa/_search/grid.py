@@ -147,7 +147,9 @@ class Grid:
                 if entry.n_factors == 0 and self.task.factors is None:
                     continue  # the model needs a factor, and the user did not ask for none
                 entry.error = str(error)
-            if not any(e.is_nested_in(entry, p) and entry.is_nested_in(e, p) for e in self.entries):
+            if entry.model and entry.constraints:
+                entry.restrictions = entry.model.restrictions(p)
+            if not any(e.is_nested_in(entry) and entry.is_nested_in(e) for e in self.entries):
                 self.entries.append(entry)
         return self.entries[n_old:]
 
@@ -246,7 +248,7 @@ class Grid:
         data = self.partitions.data
         p = data.n_variables
         for entry in sorted(self.entries, key=_nesting_order):
-            nested = [e for e in self.entries if e.solution and e.is_nested_in(entry, p)]
+            nested = [e for e in self.entries if e.solution and e.is_nested_in(entry)]
             best = max(nested, key=lambda other: other.scores["objective"], default=None)
             if best is None or best.solution is None or best.totals is None or entry.model is None:
                 continue

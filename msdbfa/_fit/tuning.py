@@ -30,6 +30,7 @@ FIRST_PARTITIONS = (
 )
 MAX_TREE_ROWS = 400  # Ward's method is quadratic in the rows
 K_MEANS_RUNS = 4  # for each metric; the best is seldom a poor optimum
+THOROUGH_K_MEANS_RUNS = 12  # times as many in a search, whose many fits share the partitions
 SEEDING_CANDIDATES = 3  # for each centre in greedy k-means++, as 2 + log G suggests
 VARIANCE_OFFSET = 1e-6  # keeps the log variance of a matrix's constant row or column finite
 # A nominal column's indicators are scaled as if they had at least this variance, or the few rows of

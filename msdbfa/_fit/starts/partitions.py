@@ -29,6 +29,8 @@ from msdbfa._typing import Bools, Floats, Ints
 class StartingPartitions:
     """The partitions of one data set's subsample, each made once and shared by all the models.
 
+    ``is_thorough`` is as for ``Partitioner``, and is worth its time if there are many models.
+
     Attributes
     ----------
     block : Block
@@ -41,8 +43,11 @@ class StartingPartitions:
         Whether ``block`` is all of the data, unchanged.
     """
 
-    def __init__(self, data: Dataset, heuristics: Heuristics = ALL_HEURISTICS) -> None:
+    def __init__(
+        self, data: Dataset, heuristics: Heuristics = ALL_HEURISTICS, is_thorough: bool = False
+    ) -> None:
         self.data = data
+        self._is_thorough = is_thorough
         self._heuristics = heuristics
         block = data.subsample
         # Outliers are kept out of k-means and Ward's method, unless the user gave them a group.
@@ -65,11 +70,12 @@ class StartingPartitions:
         self._ordinary = ordinary[keep]
         self._labels = self.block.row_labels
         points = np.nan_to_num(coordinates(self.block, data.kinds)[self._ordinary], copy=False)
-        self._partitioner = Partitioner(points, self.block.row_weights[self._ordinary])
+        self._partitioner = Partitioner(points, self.block.row_weights[self._ordinary], is_thorough)
         self._initial: dict[tuple[int, str, int, int], list[Partition]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Dataset, Heuristics]]:
-        return StartingPartitions, (self.data, self._heuristics)  # a worker makes the rest again
+    def __reduce__(self) -> tuple[type, tuple[Dataset, Heuristics, bool]]:
+        # A worker makes the rest again.
+        return StartingPartitions, (self.data, self._heuristics, self._is_thorough)
 
     def initial(self, G: int, settings: Settings) -> list[Partition]:
         """Return the distinct partitions that a fit begins with."""
@@ -98,6 +104,15 @@ class StartingPartitions:
             groups[self._ordinary] = move
             yield Partition("merge and split", groups.copy())
 
+    def splits(self, groups: Ints, G: int, rng: np.random.Generator) -> Iterator[Partition]:
+        """Yield partitions that halve one of G groups, and give one half the number G."""
+        ordinary = groups[self._ordinary]
+        for g in np.flatnonzero(np.bincount(ordinary) >= tuning.MIN_ROWS_TO_SPLIT):
+            half, _ = self._partitioner.halve(np.flatnonzero(ordinary == g), rng)
+            new_groups = groups.copy()
+            new_groups[np.flatnonzero(self._ordinary)[half]] = G
+            yield Partition("one group halved", new_groups)
+
     def distinct(self, proposals: Iterable[Partition], G: int) -> list[Partition]:
         """Return the proposals that have G groups and are new, with known labels restored."""
         accepted: list[Partition] = []
@@ -124,7 +139,7 @@ class StartingPartitions:
         for name, groups in islice(clusterings, settings.n_init):
             yield Partition(name, self._with_outliers(groups, -1))
         if not self._ordinary.all():
-            groups = self._partitioner.k_means("standardised", G - 1, rng, tuning.K_MEANS_RUNS)
+            groups = self._partitioner.best_k_means("standardised", G - 1, rng)
             yield Partition("outliers apart", self._with_outliers(groups, G - 1))
 
     def _cluster_ordinary_rows(
@@ -138,12 +153,12 @@ class StartingPartitions:
             for axis in (1, 0):
                 features = log_variances(partitioner.X, shape, axis)
                 by_spread = Partitioner(features, partitioner.weights)
-                yield "k-means, spreads", by_spread.k_means("raw", G, rng, tuning.K_MEANS_RUNS)
+                yield "k-means, spreads", by_spread.best_k_means("raw", G, rng)
         for method, metric in self._heuristics.first_partitions:
             if method == "Ward":
                 yield f"Ward, {metric}", partitioner.ward(metric, G)
             else:
-                yield f"k-means, {metric}", partitioner.k_means(metric, G, rng, tuning.K_MEANS_RUNS)
+                yield f"k-means, {metric}", partitioner.best_k_means(metric, G, rng)
         for metric in cycle(dict.fromkeys(name for _, name in self._heuristics.first_partitions)):
             yield f"k-means, {metric}", partitioner.k_means(metric, G, rng)
 

@@ -1,0 +1,3 @@
+from msdbfa._typing import Floats, Ints
+
+def improve_groups(X: Floats, weights: Floats, groups: Ints, G: int) -> tuple[Ints, float]: ...

@@ -37,8 +37,8 @@ from msdbfa._report.mixture_summary import summarise_search
 from msdbfa._report.result_table import ResultTable
 from msdbfa._search.by_components import Leaders, components_table, measure_leaders
 from msdbfa._search.entry import Task
-from msdbfa._search.grid import search_tasks
 from msdbfa._search.results import confirm_winner, edge_cautions
+from msdbfa._search.tasks import search_tasks
 from msdbfa._typing import Floats
 
 MAX_MODELS = _options.MAX_LIST_LENGTH
@@ -258,7 +258,7 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         verbose = _options.check_verbose(self.verbose)
         with progress(verbose, "ModelSearch", "G", len(tasks)) as report_tasks:
             data = _read_for_all(list(tasks.values()), X, RowMetadata(sample_weight, labels))
-            partitions = StartingPartitions(data)
+            partitions = StartingPartitions(data, is_thorough=True)
             entries = search_tasks(list(tasks), partitions, n_jobs, report_tasks)
             results, assessment = confirm_winner(entries, self.criterion, partitions)
         task, entry = entries[results["rank"].argmin()]

@@ -1,34 +1,32 @@
 """The models of a search that share an estimator and a number of components.
 
 Each model gets a short fit, which starts from the solutions of the best models so far and stops
-once it cannot win. The leaders then get a full fit, from all the starts. If that finds a new
-optimum, their neighbours start again from it. Models are fitted in batches whose members do not
+once it cannot win. The leader then gets a full fit, from all the starts. If that finds a new
+optimum, its neighbours start again from it. Models are fitted in batches whose members do not
 depend on each other, so that threads can take them in any order.
 """
 
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import product, starmap
 
 import numpy as np
 
-from msdbfa._core.threads import default_threads, resolve_threads
 from msdbfa._errors import FitError
 from msdbfa._fit.driver import Plan
 from msdbfa._fit.problem import Problem
 from msdbfa._fit.starts.partitions import StartingPartitions
+from msdbfa._fit.starts.start import Partition
 from msdbfa._model.criteria import information_criteria
-from msdbfa._parallel import TaskRunner, ThreadPool
+from msdbfa._parallel import ThreadPool
 from msdbfa._search import tuning
 from msdbfa._search.entry import Entry, Task
 from msdbfa._search.factors import factors_between, next_factors
 from msdbfa._search.fitting import fit_entry, start_from_entries
-from msdbfa._typing import ProgressCallback
 
 
-def _nesting_order(entry: Entry) -> tuple[int, str]:
+def nesting_order(entry: Entry) -> tuple[int, str]:
     """Order entries so that each comes after all that are nested in it."""
     return entry.n_factors or 0, entry.constraints or ""
 
@@ -41,6 +39,7 @@ class Grid:
     partitions: StartingPartitions
     pool: ThreadPool
     entries: list[Entry] = field(default_factory=list)
+    n_restarts: int = 0  # how often models have started again from a new optimum
 
     def search(self) -> list[Entry]:
         """Fit and score the models, and return them."""
@@ -58,7 +57,7 @@ class Grid:
             for q in filter(None, task.factors or ()):
                 self._screen(self._add_entries([q], task.constraints))
             self._screen(self._screen_first(diagonal))
-        self.fit_leaders(1)
+        self.fit_leader()
         return self.entries
 
     def _raise_factors(self, constraints: Sequence[str]) -> None:
@@ -73,7 +72,7 @@ class Grid:
         while active and q is not None:
             batch = self._add_entries([q], active)
             self._screen(batch)
-            scores = {entry.constraints or "": self._score(entry) for entry in batch}
+            scores = {entry.constraints or "": self.score(entry) for entry in batch}
             best = self.best_score
             worst_leader = max(sorted(scores.values())[: tuning.LEADING_CONSTRAINTS], default=best)
             active = []
@@ -87,33 +86,44 @@ class Grid:
                 last_scores[constraint], last_lags[constraint] = score, lag
             q = next_factors(q, self.partitions)
 
-    def fit_leaders(self, n_full_fits: int) -> None:
-        """Give full fits to the leader, and to close rivals until ``n_full_fits`` have had one."""
-        n_restarts = 0
-        while ranked := self._ranked():
-            leader = ranked[0]
-            if leader.screened and (untried := self._add_neighbours(leader)):
+    def fit_leader(self) -> None:
+        """Give full fits to the leading model, until the one that leads has had one."""
+        while (ranked := self._ranked()) and ranked[0].screened:
+            if untried := self._add_neighbours(ranked[0]):
                 self._screen(untried)
-                continue
-            to_beat = self._score(leader)
-            n_done = sum(not entry.screened for entry in self.entries)
-            rivals = [e for e in ranked if e.screened and self._score(e) <= to_beat + self.margin]
-            batch = [leader] if leader.screened else rivals[: max(n_full_fits - n_done, 0)]
-            if not batch:
-                break
-            self.fit_fully(batch)
-            best = min(batch, key=self._score)
-            gain = to_beat - self._score(best)
-            is_new_optimum = gain > tuning.NEW_OPTIMUM_GAIN * self.margin
-            if is_new_optimum and self._ranked()[:1] == [best] and n_restarts < tuning.MAX_RESTARTS:
-                self._screen(self._worth_restarting(best, gain) + self._add_neighbours(best), best)
-                n_restarts += 1
+            else:
+                self.improve(ranked[0])
         self.inherit_nested_fits()
+
+    def improve(
+        self, entry: Entry, groups: Sequence[Partition] = (), sources: Sequence[Entry] = ()
+    ) -> bool:
+        """Give an entry a full fit, and tell whether that finds a new best optimum for the task.
+
+        The fit also starts from ``groups``, and from the solutions of ``sources``. An entry that
+        has had a full fit gets another only if a short fit from those starts beats it. After a new
+        optimum, the entry's rivals start again from there.
+        """
+        assert entry.model is not None
+        to_beat = self.best_score
+        starts = [start for e in sources for start in start_from_entries([e], entry.model)]
+        if not entry.screened:
+            self._fit({entry: replace(self._short_plan(entry, []), groups=groups, starts=starts)})
+            groups, starts = [], []
+        if entry.screened:
+            starts = start_from_entries([entry], entry.model) + starts
+            self._fit({entry: Plan(self.partitions, groups, starts)})
+        gain = to_beat - self.score(entry)
+        is_new_optimum = gain > tuning.NEW_OPTIMUM_GAIN * self.margin
+        if is_new_optimum and self.n_restarts < tuning.MAX_RESTARTS:
+            self._screen(self._worth_restarting(entry, gain) + self._add_neighbours(entry), entry)
+            self.n_restarts += 1
+        return is_new_optimum
 
     @property
     def best_score(self) -> float:
         """The lowest value of the criterion."""
-        return min(map(self._score, self.entries))
+        return min(map(self.score, self.entries))
 
     @property
     def margin(self) -> float:
@@ -121,13 +131,17 @@ class Grid:
         fixed, per_row = tuning.SHORT_FIT_MARGIN
         return 2 * (fixed * self.partitions.data.row_weight + per_row * self.partitions.data.size)
 
-    def _score(self, entry: Entry) -> float:
+    def score(self, entry: Entry) -> float:
         """Return an entry's value of the criterion. Lower is better."""
         return entry.score(self.task.criterion)
 
     def _ranked(self) -> list[Entry]:
         """Return the models that have not failed, the best first."""
-        return sorted((entry for entry in self.entries if not entry.error), key=self._score)
+        return sorted((entry for entry in self.entries if not entry.error), key=self.score)
+
+    def sound_entries(self) -> list[Entry]:
+        """Return the models that have a solution which is not spurious, the best first."""
+        return [entry for entry in self._ranked() if self.score(entry) < np.inf]
 
     def _add_entries(
         self, factors: Iterable[int | None], constraints: Sequence[str | None]
@@ -167,8 +181,8 @@ class Grid:
 
     def _worth_restarting(self, leader: Entry, gain: float) -> list[Entry]:
         """Return the screened entries that might lead, with a gain like the leader's."""
-        cutoff = self._score(leader) + tuning.MAX_RESTART_LAG * (gain + self.margin)
-        screened = [e for e in self._ranked() if e.screened and self._score(e) < cutoff]
+        cutoff = self.score(leader) + tuning.MAX_RESTART_LAG * (gain + self.margin)
+        screened = [e for e in self._ranked() if e.screened and self.score(e) < cutoff]
         if gain <= self.margin:
             return screened[: tuning.RESTARTED_MODELS]
         # The groups have changed, so the old ranking of the constraints says little.
@@ -196,7 +210,7 @@ class Grid:
 
     def _sources(self, entry: Entry) -> list[Entry]:
         """Return the entries to start from: the best similar model, then the best of all."""
-        ranked = [other for other in self._ranked() if np.isfinite(self._score(other))]
+        ranked = self.sound_entries()
         similar = [
             other
             for other in ranked
@@ -209,13 +223,13 @@ class Grid:
         """Return the plan of a short fit, which stops once the model cannot rival the leader."""
         assert entry.model is not None
         data = self.partitions.data
-        leader = min(self.entries, key=self._score)
+        leader = min(self.entries, key=self.score)
         target = -np.inf
-        if np.isfinite(self._score(leader)):
+        if np.isfinite(self.score(leader)):
             n_parameters = entry.model.n_parameters(data.n_variables)
             # With a log-likelihood and an entropy of 0, a criterion is its term for complexity.
             complexity = information_criteria(np.array([0, data.size, 0]), n_parameters)
-            needed = (complexity[self.task.criterion] - self._score(leader) - self.margin) / 2
+            needed = (complexity[self.task.criterion] - self.score(leader) - self.margin) / 2
             # The objective is penalised, so the target is lowered by the leader's penalty.
             target = needed - (leader.scores["log_likelihood"] - leader.scores["objective"])
         groups = [source.partition for source in sources if source.partition]
@@ -247,7 +261,7 @@ class Grid:
         """Give each model the solution of a model nested in it, if that has a higher objective."""
         data = self.partitions.data
         p = data.n_variables
-        for entry in sorted(self.entries, key=_nesting_order):
+        for entry in sorted(self.entries, key=nesting_order):
             nested = [e for e in self.entries if e.solution and e.is_nested_in(entry)]
             best = max(nested, key=lambda other: other.scores["objective"], default=None)
             if best is None or best.solution is None or best.totals is None or entry.model is None:
@@ -258,29 +272,3 @@ class Grid:
                 solution = replace(best.solution, model=entry.model, parameters=parameters)
                 entry.record(solution, best.totals, data)
                 entry.partition = best.partition
-
-
-def _search_task(partitions: StartingPartitions, task: Task, pool: ThreadPool) -> list[Entry]:
-    return Grid(task, partitions, pool).search()
-
-
-def search_tasks(
-    tasks: list[Task],
-    partitions: StartingPartitions,
-    n_jobs: int | None,
-    report_tasks: ProgressCallback,
-) -> list[tuple[Task, Entry]]:
-    """Return the entries of all the tasks, in order, fitted and scored in ``n_jobs`` jobs."""
-    n_threads = min(resolve_threads(task.settings.n_threads) for task in tasks)
-    largest_first = sorted(tasks, key=lambda task: -task.n_components)
-    pool = ThreadPool(n_threads if partitions.data.is_small else 1)
-    runner = TaskRunner(n_jobs if partitions.data.table.rows.is_portable else 1, pool, report_tasks)
-    with default_threads(n_threads):
-        results = runner.map(partial(_search_task, partitions), largest_first)
-        entries = dict(zip(largest_first, results, strict=True))
-        grids = [Grid(task, partitions, pool, entries[task]) for task in largest_first]
-        best_score = min(grid.best_score for grid in grids)
-        for grid in grids:
-            if grid.best_score <= best_score + grid.margin:
-                grid.fit_leaders(tuning.FULL_FITS)
-    return [(task, entry) for task in tasks for entry in sorted(entries[task], key=_nesting_order)]

@@ -12,11 +12,17 @@ MAX_CHEAP_VALUES = 50_000  # in a larger table, a start from another model's par
 
 # Full fits
 
-FULL_FITS = 3  # at most, for the models within SHORT_FIT_MARGIN of the best
 RESTARTED_MODELS = 3  # the rivals that start again from a leader's new optimum
 MAX_RESTARTS = 3  # for one number of components; later ones seldom change the winner
 NEW_OPTIMUM_GAIN = 0.1  # of the margin; a full fit that gains less has found no new optimum
 MAX_RESTART_LAG = 3.0  # times (margin + the leader's gain); a model further behind cannot catch up
+
+# The exchange of solutions
+
+CONTENDERS = 3  # the best models of all, which start again, as does the best of each task
+EXCHANGED_PARTITIONS = 8  # the best models of a task lend their groups; most are much alike
+EXCHANGED_STARTS = 3  # fewer lend their parameters, since each needs a run of the full model
+MAX_EXCHANGES = 6  # fits in all, which bounds the time where many models are close
 
 # The numbers of factors
 

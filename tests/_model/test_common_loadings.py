@@ -180,7 +180,7 @@ def test_the_pictures_show_the_shared_space():
         assert_allclose(np.sort(points, axis=0), np.sort(model.transform(X), axis=0))
     drawn = plot.loadings(model).images[0].get_array()
     assert_allclose(drawn, model.common_loadings_ / X.std(axis=0, ddof=1)[:, None])
-    assert plot.projection(common(MFA, 3, 1).fit(X), X).get_ylabel() == "component"
+    assert plot.projection(common(MFA, 3, 1).fit(X), X).get_ylabel() == "cluster"
     plot._style.pyplot().close("all")
 
 

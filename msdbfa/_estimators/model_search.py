@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -20,10 +21,12 @@ from msdbfa._data.reading import Table, read_table
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._errors import FitError
 from msdbfa._estimators.binary_columns import caution_about_binary_columns
+from msdbfa._estimators.bootstrap_test import bootstrap_test
 from msdbfa._estimators.clusterer import Clusterer
 from msdbfa._estimators.factor_mixture import FactorMixture
 from msdbfa._estimators.fit_warnings import warn_about_fit
 from msdbfa._estimators.mixture import BaseMixture
+from msdbfa._fit.assessment import MAX_ERROR_PER_ROW
 from msdbfa._fit.fitted_model import FittedMixture
 from msdbfa._fit.settings import Settings
 from msdbfa._fit.starts.partitions import StartingPartitions
@@ -341,8 +344,46 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
         winners_report = self._final_mixture().summary()
         return summarise_search(self.results_, self.criterion, winners_report)
 
-    def by_components(self) -> ResultTable:
+    def _leading_estimator(self, table: ResultTable, row: int, G: int) -> BaseMixture:
+        """Return the unfitted model of one row of ``by_components``, but with G components."""
+        assert self._leaders is not None
+        template = _options.check_list("estimator", self.estimator)[self._leaders.estimator[row]]
+        q, letters = int(table["n_factors"][row]), str(table["constraints"][row])
+        # Only a factor mixture has constraints. For another, 0 says that no number was chosen.
+        return _with_choices(template, G, q if letters else q or None, letters or None)
+
+    def _check_can_be_tested(self, X: Any, sample_weight: Any) -> None:
+        """Refuse to test the numbers of components on any rows but those of the fit."""
+        if self._leaders is None:
+            raise ValueError("This search was stored by an older release. Fit it again to test it.")
+        if np.isscalar(X):
+            raise ValueError(f"bootstrap must be the rows of the fit, X; got {X!r}.")
+        found = self._final_mixture()._likelihood_totals(X, sample_weight)[0][:2]
+        fitted = self._fitted_model().totals[:2]
+        if np.abs(found - fitted).max() > 2 * MAX_ERROR_PER_ROW * fitted[1]:
+            raise ValueError(
+                "The log-likelihood of bootstrap is not that of the fit. Pass the rows and the "
+                "sample_weight of the fit, which must have had no known labels."
+            )
+
+    def by_components(
+        self,
+        *,
+        bootstrap: ArrayLike | None = None,
+        n_resamples: int = 99,
+        sample_weight: ArrayLike | None = None,
+        random_state: Any = None,
+    ) -> ResultTable:
         """Return the fit table of a paper: the best model for each number of components.
+
+        Parameters
+        ----------
+        bootstrap : array-like of shape (n_samples, n_features), optional
+            The rows of the fit, to add the bootstrap likelihood ratio test as the columns
+            ``likelihood_ratio`` and ``pvalue``. A row tests the model of the row before it against
+            that same model with its own number of components, so the first row has NaN.
+        n_resamples, sample_weight, random_state
+            For that test, as in :func:`msdbfa.inference.likelihood_ratio_test`.
 
         Returns
         -------
@@ -357,7 +398,18 @@ class ModelSearch(MetaEstimatorMixin, TransformerMixin, DensityMixin, Clusterer)
             that was stored before release 0.4.0 has NaN for these last three.
         """
         n_rows = self._fitted_model().n_samples_seen
-        return components_table(self.results_, self._leaders, n_rows)
+        table = components_table(self.results_, self._leaders, n_rows)
+        if bootstrap is None:
+            return table
+        self._check_can_be_tested(bootstrap, sample_weight)
+        options = n_resamples, sample_weight, random_state, self.n_jobs, self.verbose
+        tests = [(np.nan, np.nan)]
+        for row, counts in enumerate(pairwise(table["n_components"].tolist())):
+            null, alternative = (self._leading_estimator(table, row, G) for G in counts)
+            test = bootstrap_test(null, alternative, bootstrap, *options)
+            tests.append((test.statistic, test.pvalue))
+        table["likelihood_ratio"], table["pvalue"] = np.transpose(tests)
+        return table
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the winner's factor scores."""

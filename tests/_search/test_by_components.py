@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy.special import entr
 from sklearn.datasets import load_iris
 
-from catalogue import groups
+from catalogue import groups, name_of
 from mixed import patients
-from msdbfa import MFA, MSDBFA, MTFA, ModelSearch, load
+from msdbfa import MFA, MSDBFA, MTFA, MatrixMixture, ModelSearch, SDBMixture, inference, load
 
 X = groups()[0]
 
@@ -78,3 +78,27 @@ def test_an_older_search_has_the_criteria_alone(version):
     search = load(Path(__file__).parents[1] / "saved" / f"v{version}-ModelSearch.npz")
     table = pickle.loads(pickle.dumps(search)).by_components()
     assert np.isfinite(table["sabic"]).all() and np.isnan(table["smallest_class"]).all()
+    with pytest.raises(ValueError, match="older release"):
+        search.by_components(bootstrap=X)
+
+
+def test_the_bootstrap_accepts_the_second_group_and_not_a_third():
+    rows = np.random.default_rng(1).normal(size=X.shape)
+    rows[::2] += 4
+    search = ModelSearch(MFA(random_state=0), [1, 2, 3], 0, "CCU").fit(rows)
+    table = search.by_components(bootstrap=rows, n_resamples=19, random_state=0)
+    assert np.isnan(table["pvalue"][0]) and table["pvalue"][1] == 0.05 < table["pvalue"][2]
+    assert_allclose(table["likelihood_ratio"][1], 2 * np.diff(table["log_likelihood"])[0], atol=0.1)
+    models = (MFA(G, 0, constraints="CCU", random_state=0) for G in (2, 3))
+    alone = inference.likelihood_ratio_test(*models, rows, n_resamples=19, random_state=0)
+    assert (alone.statistic, alone.pvalue) == (table["likelihood_ratio"][2], table["pvalue"][2])
+    for wrong, message in ((True, "must be the rows"), (rows[1:], "not that of the fit")):
+        with pytest.raises(ValueError, match=message):
+            search.by_components(bootstrap=wrong)
+
+
+@pytest.mark.parametrize("estimator", [SDBMixture(), MatrixMixture(law="normal")], ids=name_of)
+def test_the_bootstrap_takes_an_estimator_without_constraints(estimator):
+    rows = X.reshape(-1, 2, 2) if isinstance(estimator, MatrixMixture) else X[:, :2]
+    table = ModelSearch(estimator, [1, 2]).fit(rows).by_components(bootstrap=rows, n_resamples=1)
+    assert table["pvalue"][1] == 0.5

@@ -50,6 +50,8 @@ def _refitted_copy(entry: Entry, problem: Problem, plan: driver.Plan) -> Entry:
     """Return a copy of an entry with a new solution and its scores."""
     assert plan.partitions is not None
     data = problem.data
+    # What a loose fit leaves to gain grows with its parameters, and would bias the comparison.
+    problem = replace(problem, settings=problem.settings.to_maximum())
     solution = driver.fit(problem, plan)
     log_joint = problem.evaluator.log_joint(plan.partitions.block, solution.parameters)
     if plan.is_short and plan.partitions.is_whole:

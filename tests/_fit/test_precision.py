@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalogue import groups, wine
-from msdbfa import MSDBFA, MTFA, inference
+from msdbfa import MSDBFA, MTFA, ModelSearch, inference
 
 X = groups(4000, 10, gap=2.0)[0]
 
@@ -60,3 +60,11 @@ def test_a_likelihood_ratio_compares_maxima():
         MTFA(1, 1), MTFA(1, 2), X[:2000], n_resamples=1, random_state=0
     )
     assert result.null.fit_report_.tolerance == result.alternative.fit_report_.tolerance == 0.01
+
+
+def test_a_search_compares_maxima():
+    auto, given = (
+        ModelSearch(MTFA(tol=tol, n_init=2, random_state=0), [2], [1, 2], ["UUU"]).fit(X)
+        for tol in ("auto", 0.01)
+    )
+    assert_array_equal(auto.results_["bic"], given.results_["bic"])

@@ -13,13 +13,15 @@ import numpy as np
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
 from msdbfa._data.subsample import sample_by_weight
+from msdbfa._model.laws.base import SAMPLED_RTOL
 from msdbfa._model.prediction import Predictor
 from msdbfa._typing import Floats, Ints
 
 SAMPLED_ROWS = 1000  # in the first sample; on most real tables they give a third of the max error
 MAX_ERROR_PER_ROW = 1e-3  # of the log-likelihood
 STANDARD_ERRORS = 4.0  # in the reported error; the rows' errors have long tails
-SAMPLE_GROWTH = 5  # the factor by which a sample that was too small grows
+# A sample that was too small grows to this multiple of the size that its variance calls for.
+SAMPLE_ALLOWANCE, MAX_SAMPLE_GROWTH = 1.5, 25.0
 
 
 class Assessment(NamedTuple):
@@ -41,7 +43,7 @@ def _error_sums(predictor: Predictor, sampling_rate: float, block: Block) -> Flo
     sample, inclusion = sample_by_weight(block, sampling_rate)
     exact, approximate = (
         np.logaddexp.reduce(predictor.log_joint(sample.X, sample.labels, accuracy), axis=1)
-        for accuracy in ("exact", "labels")
+        for accuracy in ("sampled", "labels")
     )
     weights = sample.row_weights / inclusion
     powers = np.vander(exact - approximate, 3, increasing=True).T
@@ -83,7 +85,7 @@ def assess(predictor: Predictor, data: Dataset) -> Assessment:
         return Assessment(totals, groups, sizes, 0.0, relative_entropy)
     bias, error = _estimate_bias(error_sums)
     while error > MAX_ERROR_PER_ROW and weight:
-        sampling_rate *= SAMPLE_GROWTH
+        sampling_rate *= min(SAMPLE_ALLOWANCE * (error / MAX_ERROR_PER_ROW) ** 2, MAX_SAMPLE_GROWTH)
         bias, error = _estimate_bias(rows.total(partial(_error_sums, predictor, sampling_rate)))
     totals[0] += bias * weight
-    return Assessment(totals, groups, sizes, error, relative_entropy)
+    return Assessment(totals, groups, sizes, max(error, SAMPLED_RTOL), relative_entropy)

@@ -29,10 +29,12 @@ NORMAL_DF = 1e8  # with a larger df, t is 1 to within rounding, as it is in the 
 #   "exact": to the accuracy that is reported to users;
 #   "memberships": exact, but only as far as it changes the memberships;
 #   "labels": exact, but only where it could change the most probable component;
+#   "sampled": to within SAMPLED_RTOL, for rows from which a mean error is estimated;
 #   "rough": to about 1e-3, which is enough to compare fits;
 #   "fitting": as the E-step has it.
-Accuracy = Literal["exact", "memberships", "labels", "rough", "fitting"]
-REPORTED = ("exact", "memberships", "labels")
+Accuracy = Literal["exact", "memberships", "labels", "sampled", "rough", "fitting"]
+REPORTED = ("exact", "memberships", "labels", "sampled")
+SAMPLED_RTOL = 1e-4  # a tenth of the error that is allowed in the mean
 
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
@@ -171,7 +173,8 @@ class Law(ABC):
 
     def density_step(self, dimensions: Dimensions, accuracy: Accuracy) -> EStep:
         """Return the E-step that gives densities to some accuracy."""
-        return self.e_step(dimensions, Extras.NONE, SCORING_CUTOFF, True)
+        cutoff = FITTING_CUTOFF if accuracy in ("labels", "sampled") else SCORING_CUTOFF
+        return self.e_step(dimensions, Extras.NONE, cutoff, True)
 
     def log_joint(
         self,

@@ -11,14 +11,14 @@ from msdbfa._data.rows import Block
 from msdbfa._model.laws import base, sdb
 from msdbfa._model.laws.base import SCORING_CUTOFF, Accuracy, Law, open_pass
 from msdbfa._model.laws.quadrature_rules import MAX_PRODUCT_FACTORS, refining_rules
-from msdbfa._model.laws.sdb import SITE_TOLERANCE, SMOOTH_TOLERANCE, Sdb, error_influence
+from msdbfa._model.laws.sdb import SITE_TOLERANCE, SMOOTH_TOLERANCE, Sdb, integrals_needed
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
 from msdbfa._typing import Floats, Ints
 
 # A rule is accepted once a row's log-likelihood changes by less than this from the previous rule.
-_RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS, _ROUGH_RTOL = 1e-4, 2e-3, 1e-2
+_RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 1e-4, 2e-3
 _MAX_ERROR_RATIO = 30  # if the change falls faster from one rule to the next, that is an accident
 _MEANS_RTOL = 1e-3  # the density's tolerance, where conditional means are wanted
 _SINGLE_RANGE = 100.0  # a log density beyond this would lose its last digits in single precision
@@ -112,21 +112,18 @@ class _WithIntervals(Law):
         if accuracy == "fitting" or (accuracy == "rough" and not has_few_factors):
             return log_joint
         rtol = _RTOL_FEW_FACTORS if has_few_factors else _RTOL_MANY_FACTORS
-        rtol = _ROUGH_RTOL if accuracy == "rough" else rtol
-        influence = error_influence(log_joint, accuracy)
-        matters = influence * sdb.MAX_PROPAGATION_ERROR > rtol
         log_prior = workspace.log_prior(parameters.table)
         log_units = np.log(parameters.noise).sum(axis=1) / 2
         with np.errstate(invalid="ignore"):
             sizes = np.maximum(np.abs(log_joint - log_prior), np.abs(log_units))
         masks = {"single": sizes < _SINGLE_RANGE, "double": sizes >= _SINGLE_RANGE}
-        for precision, suits in masks.items():
-            for g in np.flatnonzero((matters & suits).any(axis=0)).tolist():
-                i = np.flatnonzero(matters[:, g] & suits[:, g])
-                component = parameters.take([g])
-                rtols = rtol / influence[i, g]
-                integrals = _integrate_rows(component, block.take(i), rtols, precision, n_threads)
-                log_joint[i, g] = log_prior[i, g] + integrals[:, 0]
+        for matters, rtols in integrals_needed(log_joint, accuracy, rtol):
+            for precision, suits in masks.items():
+                for g in np.flatnonzero((matters & suits).any(axis=0)).tolist():
+                    i = np.flatnonzero(matters[:, g] & suits[:, g])
+                    component, rows = parameters.take([g]), block.take(i)
+                    integrals = _integrate_rows(component, rows, rtols[i, g], precision, n_threads)
+                    log_joint[i, g] = log_prior[i, g] + integrals[:, 0]
         return log_joint
 
     def _posterior_means(

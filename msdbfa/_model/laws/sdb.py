@@ -1,5 +1,7 @@
 """SDB skew-t components with a factor scale."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from msdbfa._core.integrate.factor import sdb_density
@@ -9,6 +11,7 @@ from msdbfa._model.laws.base import (
     COARSE_CUTOFF,
     HALF_NORMAL_MEAN,
     HALF_NORMAL_VARIANCE,
+    SAMPLED_RTOL,
     SCORING_CUTOFF,
     Accuracy,
     Law,
@@ -17,13 +20,14 @@ from msdbfa._model.laws.base import (
 )
 from msdbfa._model.layout import Dimensions
 from msdbfa._model.parameters import Extras, Parameters
-from msdbfa._typing import Floats, Ints
+from msdbfa._typing import Bools, Floats, Ints
 
 # The error allowed in a row's log-likelihood, by the number of factors.
 _FEW_FACTORS, _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 3, 8e-6, 1e-3
 _ROUGH_FACTORS, _ROUGH_RTOL = 2, 1e-2  # true errors are ten times smaller
 MAX_PROPAGATION_ERROR = 0.1  # the worst error of expectation propagation in a log density
 _NEAR_TIE = np.exp(-0.5)  # a ratio of memberships; five times the widest that errors have reversed
+_CLOSE_TIE = np.exp(-5 * _ROUGH_RTOL)  # a ratio that the errors of rough integrals could reverse
 # Sweeps end when the posterior moves less than this, squared and in standard deviations.
 SITE_TOLERANCE, SMOOTH_TOLERANCE = 1e-4, 1e-9
 
@@ -56,6 +60,24 @@ def error_influence(log_joint: Floats, accuracy: Accuracy) -> Floats:
     influence[best] = 0
     influence[best] = np.minimum(np.einsum("ig->i", influence), 1)
     return influence
+
+
+def integrals_needed(
+    log_joint: Floats, accuracy: Accuracy, rtol: float
+) -> Iterator[tuple[Bools, Floats]]:
+    """Yield which approximate log joint densities to integrate, and the tolerance of each.
+
+    ``rtol`` is the tolerance of an exact row. The caller puts the integrals into ``log_joint``
+    before it asks for more, since rough integrals settle most of the near ties between labels.
+    """
+    rtol = max(rtol, {"rough": _ROUGH_RTOL, "sampled": SAMPLED_RTOL}.get(accuracy, 0.0))
+    stages = [(_ROUGH_RTOL, 0.0), (rtol, _CLOSE_TIE)] if accuracy == "labels" else [(rtol, 0.0)]
+    for stage_rtol, min_influence in stages:
+        influence = error_influence(log_joint, accuracy)
+        matters = influence > max(stage_rtol / MAX_PROPAGATION_ERROR, min_influence)
+        yield matters, stage_rtol / np.where(matters, influence, 1.0)
+        if not matters.any():
+            return
 
 
 class Sdb(Law):
@@ -103,15 +125,13 @@ class Sdb(Law):
         is_too_slow = accuracy == "rough" and parameters.dimensions.q > _ROUGH_FACTORS
         if accuracy == "fitting" or is_too_slow:
             return log_joint
-        rtol = _ROUGH_RTOL if accuracy == "rough" else _rtol(parameters)
         law = Sdb(self.df) if accuracy == "rough" else self
-        influence = error_influence(log_joint, accuracy)
-        matters = influence * MAX_PROPAGATION_ERROR > rtol
         log_prior = workspace.log_prior(parameters.table)
-        for g in np.unique(np.nonzero(matters)[1]).tolist():
-            i = np.flatnonzero(matters[:, g])
-            integral = law.integrate(parameters, g, block.X[i], rtol / influence[i, g], n_threads)
-            log_joint[i, g] = log_prior[i, g] + integral
+        for matters, rtols in integrals_needed(log_joint, accuracy, _rtol(parameters)):
+            for g in np.flatnonzero(matters.any(axis=0)).tolist():
+                i = np.flatnonzero(matters[:, g])
+                integrals = law.integrate(parameters, g, block.X[i], rtols[i, g], n_threads)
+                log_joint[i, g] = log_prior[i, g] + integrals
         return log_joint
 
     def latent_means(

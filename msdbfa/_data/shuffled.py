@@ -32,12 +32,17 @@ def max_shuffled_rows(p: int) -> int:
     return min(MAX_ROWS, MAX_CELLS // p)
 
 
+def _lowest_distinct(hashes: Keys, count: int) -> Keys:
+    ordered = np.sort(hashes)  # np.unique is several times slower on integers
+    return np.delete(ordered, np.flatnonzero(ordered[1:] == ordered[:-1]))[:count]
+
+
 def _lowest_hashes(block: Block, count: int) -> Keys:
-    return np.unique(hashed_rows(block).hashes)[:count]
+    return _lowest_distinct(hashed_rows(block).hashes, count)
 
 
 def _merge_lowest(count: int, a: Keys, b: Keys) -> Keys:
-    return np.union1d(a, b if len(a) < count else b[b < a[-1]])[:count]
+    return _lowest_distinct(np.append(a, b if len(a) < count else b[b < a[-1]]), count)
 
 
 def _rows_up_to(block: Block, max_hash: np.uint64) -> Subsample:

@@ -29,8 +29,11 @@ def find_inner_ties(data: Dataset, codes: dict[int, list[float]]) -> dict[int, l
     """Return such values of each continuous column, apart from its missing-value ``codes``."""
     is_exact = data.columns.is_exact(data.subsample)
     used = np.flatnonzero(data.columns.used)
+    # A wide table has too many columns to count one by one, and few have any value so often.
+    ordered = np.sort(data.raw_subsample.X[:, used], axis=0)
+    has_ties = (ordered[MIN_TIED_ROWS - 1 :] == ordered[: 1 - MIN_TIED_ROWS]).any(axis=0)
     by_column = {}
-    for k in np.flatnonzero(data.column_stats.step > 0).tolist():  # the others have no ties
+    for k in np.flatnonzero(has_ties).tolist():
         j = int(used[k])
         column = data.raw_subsample.X[is_exact[:, k], j]
         column = column[~np.isin(column, codes.get(j, [])) & ~np.isnan(column)]

@@ -7,23 +7,35 @@
 #define INTERVALS_TOGETHER 8
 
 /* The rows rise, but the last may be repeated. Adjacent ones load as a whole. */
-INLINE vec gathered(const double *column, const ptrdiff_t *rows, double origin) {
-    real lanes[LANES];
+INLINE void gather_column(const double *column, const ptrdiff_t *rows, double origin, vec *out) {
+    real *lanes = (real *)out;
     if (rows[LANES - 1] - rows[0] == LANES - 1 &&
         rows[LANES - 1] != rows[LANES > 1 ? LANES - 2 : 0])
         UNROLL for (int i = 0; i < LANES; i++) lanes[i] = (real)(column[rows[0] + i] - origin);
     else
         UNROLL for (int i = 0; i < LANES; i++) lanes[i] = (real)(column[rows[i]] - origin);
-    return v_load(lanes);
 }
 
-/* Bring some rows into a slot, and count their exact values. */
+/* Bring some rows into a slot, and count their exact values. All the lanes are stored first, since
+ * a vector that is loaded just after its lanes were stored has to wait for them. */
 static void gather(const interval_law_t *c, const cells_t *from, const ptrdiff_t *rows,
                    int with_levels, vec *slot) {
     const ptrdiff_t q = c->points.q;
     vec *cell = slot + FIRST_CELL(q), count = v_set(0), log_constant = count;
+    for (ptrdiff_t j = 0; j < c->points.p; j++, cell += CELL_SIZE)
+        gather_column(from->values + j * from->stride, rows, c->points.loc[j], cell + RESIDUAL);
+    cell = intervals_of(q, c, slot);
+    for (ptrdiff_t k = 0; k < c->n_intervals; k++, cell += INTERVAL_SIZE) {
+        const ptrdiff_t first = k * from->stride;
+        const double loc = c->points.loc[variable_of(c, k)];
+        gather_column(from->halves + first, rows, 0, cell + HALF);
+        gather_column(from->references + first, rows, loc, cell + REFERENCE);
+        cell[LEVEL] = v_set(0);
+        if (with_levels && k >= c->n_censored)
+            gather_column(from->levels + first, rows, 0, cell + LEVEL);
+    }
+    cell = slot + FIRST_CELL(q);
     for (ptrdiff_t j = 0; j < c->points.p; j++, cell += CELL_SIZE) {
-        cell[RESIDUAL] = gathered(from->values + j * from->stride, rows, c->points.loc[j]);
         cell[SITE_PRECISION] = cell[SITE_LINEAR] = v_set(0);
         count += v_or_zero(is_observed(cell[RESIDUAL]), v_set(1));
         log_constant += v_or_zero(is_observed(cell[RESIDUAL]), v_set(c->log_constants[j]));
@@ -31,14 +43,11 @@ static void gather(const interval_law_t *c, const cells_t *from, const ptrdiff_t
     vec *points = cell;
     cell = intervals_of(q, c, slot);
     for (ptrdiff_t k = 0; k < c->n_intervals; k++, cell += INTERVAL_SIZE) {
-        const ptrdiff_t j = variable_of(c, k), first = k * from->stride;
-        const vec least = v_set(MIN_HALF * sqrt(c->points.noise[j]));
-        vec half = gathered(from->halves + first, rows, 0);
+        const vec least = v_set(MIN_HALF * sqrt(c->points.noise[variable_of(c, k)]));
+        const vec half = cell[HALF];
         vmask is_closed = v_less(v_abs(half), v_set(INFINITY));
-        cell[REFERENCE] = gathered(from->references + first, rows, c->points.loc[j]);
         cell[SIDE] = v_select(is_closed, v_set(0), v_max(v_set(-1), v_min(half, v_set(1))));
         cell[HALF] = v_or_zero(is_closed, v_max(half, least));
-        cell[LEVEL] = with_levels ? gathered(from->levels + first, rows, 0) : v_set(0);
         if (v_any(is_closed & v_less(half, least)))
             log_constant += v_or_zero(is_closed & v_less(half, least),
                                       v_log(v_max(v_set(1e-30), v_min(half, least) / least)));

@@ -15,9 +15,8 @@ from msdbfa._core.common.hashes import hash_rows
 from msdbfa._data.rows import Block, Rows, join_blocks
 from msdbfa._typing import Floats, Ints
 
-USUAL_ROWS = 3000  # enough to rank starts, and few enough that ranking them is quick
-MIN_ROWS, MAX_ROWS = 200, 10_000
-MIN_CELLS, MAX_CELLS = 30_000, 2_000_000  # a narrow table gets more rows, and a wide one fewer
+MAX_ROWS = 3000  # enough to rank starts, and few enough that ranking them is quick
+MAX_CELLS, MIN_ROWS = 2_000_000, 200  # a wide table gets fewer rows
 ROWS_PER_CLASS = 50  # however rare a known class is, this many of its rows fix its shape
 _SORTED_COLUMNS = 64  # rows that agree on this many columns keep the order of their hashes
 
@@ -39,8 +38,7 @@ def _label_strata(block: Block) -> NDArray[np.int64]:
 
 def row_limit(p: int) -> int:
     """Return the most rows that a subsample of p columns takes from each stratum of labels."""
-    rows = min(max(USUAL_ROWS, MIN_CELLS // p), MAX_CELLS // p)
-    return min(max(rows, MIN_ROWS), MAX_ROWS)
+    return min(max(MAX_CELLS // p, MIN_ROWS), MAX_ROWS)
 
 
 def _runs_of_equal_rows(block: Block, hashes: Keys) -> tuple[Ints, Ints]:

@@ -73,7 +73,7 @@ def _direct_runs(problem: Problem, plan: Plan) -> Iterator[Run]:
 def _screened_runs(problem: Problem, plan: Plan, partitions: StartingPartitions) -> Iterator[Run]:
     """Compare starts on the subsample, and yield runs on all the rows, the best first."""
     data = problem.data
-    if problem.statistical_tol and precision.is_wide(data):
+    if problem.statistical_tol and precision.is_wide(data):  # a higher optimum is mostly overfit
         problem = replace(problem, settings=problem.settings.without_local_search())
     initial = Screening(problem.on_block(partitions.block), partitions)
     tol = max(problem.tol, tuning.LOOSE_TOL_PER_ROW * data.size)

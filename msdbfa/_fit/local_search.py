@@ -16,6 +16,19 @@ from msdbfa._typing import Ints
 
 
 def merge_and_split(screening: Screening, runs: list[Run]) -> list[Run]:
+    """Move components while that makes a new leader, and return the leaders."""
+    rng = np.random.default_rng(screening.settings.seed)
+    for _ in range(tuning.MAX_MOVES):
+        leader = runs[0]
+        runs = _move_one_component(screening, runs, rng)
+        if runs[0] is leader or runs[0].score < leader.score + screening.tol:
+            break
+    return runs
+
+
+def _move_one_component(
+    screening: Screening, runs: list[Run], rng: np.random.Generator
+) -> list[Run]:
     """Move the best run's least useful component to half of another, and return the new leaders.
 
     Symmetric runs pick the one such move that is worth a costlier run of the full model.
@@ -24,7 +37,6 @@ def merge_and_split(screening: Screening, runs: list[Run]) -> list[Run]:
     if G <= 2:  # a split is then just another partition of all the rows
         return runs
     log_joint = screening.problem.log_joint(runs[0].parameters)
-    rng = np.random.default_rng(screening.settings.seed)
     moves = screening.partitions.merge_split_moves(log_joint, rng)
     partitions = screening.partitions.distinct(moves, G)
     for trial in screening.symmetric_runs(partitions, tuning.ROUND_STEPS[0]):
@@ -42,43 +54,50 @@ def add_distant_groups(screening: Screening, all_rows: Problem, leader: Run) -> 
         block, distant_labels = distant_groups.append_groups(
             leader.problem.block, groups[:n_groups]
         )
-        extended, rival = screening, leader
+        extended = screening
         if len(block.X) > len(leader.groups):  # the subsample lacked some of the groups' rows
             extended = replace(screening, problem=screening.problem.on_block(block))
-            (rival,) = extended.begin_runs([leader.as_start()])
-            rival.advance(extended.tol, tuning.ROUND_STEPS[-1])
         elif _are_already_components(distant_labels, leader.groups):
             break
-        # A subsample overstates a rare group, so one that loses here would lose on all the rows.
         partition = _partition_with_distant(distant_labels, extended.problem, leader)
         if partition is not None:
             start = extended.start_from_partition(partition)
-            start = _keep_unchanged_components(start, partition.groups, rival)
-            (run,) = extended.begin_runs([start])
-            # A rival that has given its own components to these rows is no longer the leader's
-            # clustering. It is this run's optimum, so the two would only tie.
-            is_lost = rival.collapsed or _are_already_components(distant_labels, rival.groups)
-            target = -np.inf if is_lost else rival.score
-            if not is_lost and rival is not leader:
-                run.advance(extended.tol, tuning.ROUND_STEPS[0])
-                # The leader's overfit of the subsample is no lead on all the rows.
-                allowance = screening.rival_margin + n_groups * all_rows.dimensions.width
-                target += max(_overstated_gain(run, rival, len(leader.groups)) - allowance, 0)
-            if extended.try_to_beat(run, target, extended.tol):
+            (run,) = extended.begin_runs([_keep_unchanged_components(start, partition, leader)])
+            if _may_beat_leader(extended, run, leader, distant_labels):
                 return [run]
     return []
 
 
-def _keep_unchanged_components(start: Start, groups: Ints, rival: Run) -> Start:
-    """Return a start from some groups, with a rival's estimates where it has the same group."""
-    if rival.collapsed:
-        return start
+def _may_beat_leader(screening: Screening, run: Run, leader: Run, distant_labels: Ints) -> bool:
+    """Advance a run whose rows may extend the leader's, and tell whether it may win on all rows."""
+    if screening.problem is leader.problem:
+        return screening.try_to_beat(run, leader.score, screening.tol)
+    (rival,) = screening.begin_runs([leader.as_start()])
+    # Most such runs lose to the leader as it is, which then need not be fitted to the new rows.
+    for n_steps in (1, tuning.ROUND_STEPS[-1]):
+        rival.advance(screening.tol, n_steps)
+        # A rival that has given its own components to these rows is no longer the leader's
+        # clustering. It is this run's optimum, so the two would only tie.
+        if rival.collapsed or _are_already_components(distant_labels, rival.groups):
+            return screening.try_to_beat(run, -np.inf, screening.tol)
+        run.advance(screening.tol, tuning.ROUND_STEPS[0])
+        # The leader's overfit of the subsample is no lead on all the rows.
+        n_free = (distant_labels.max() + 1) * run.problem.dimensions.width
+        excess = _overstated_gain(run, rival, len(leader.groups)) - screening.rival_margin - n_free
+        if not screening.try_to_beat(run, rival.score + max(excess, 0), screening.tol):
+            return False
+    return True
+
+
+def _keep_unchanged_components(start: Start, partition: Partition, leader: Run) -> Start:
+    """Return a partition's start, with the leader's estimates where it has the same group."""
     G = start.parameters.dimensions.G
-    n_shared = np.bincount(groups[groups == rival.groups], minlength=G)
-    sizes = np.maximum(np.bincount(groups, minlength=G), np.bincount(rival.groups, minlength=G))
+    old, new = leader.groups, partition.groups
+    n_shared = np.bincount(old[old == new[: len(old)]], minlength=G)
+    sizes = np.maximum(np.bincount(old, minlength=G), np.bincount(new, minlength=G))
     is_unchanged = n_shared >= (1 - tuning.SAME_CLUSTERING) * sizes
     parameters = start.parameters.copy()
-    parameters.table[is_unchanged] = rival.parameters.table[is_unchanged]
+    parameters.table[is_unchanged] = leader.parameters.table[is_unchanged]
     parameters.weights[:] = start.parameters.weights
     return start._replace(parameters=parameters)
 

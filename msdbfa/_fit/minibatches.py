@@ -32,7 +32,7 @@ MIN_REMEMBERED_ROWS = 30  # a small component is slowed until its estimates rest
 FIRST_CYCLE_STEPS = 50  # enough to rank the starts
 CYCLE_GROWTH = 2.0  # a longer cycle averages more of the batches' noise away
 MAX_CYCLE_PASSES = 16  # so that the gain is checked now and then
-MIN_GAIN_PER_PASS = 0.5  # of the tolerance; L-BFGS stops at a quarter of it
+MIN_GAIN_PER_PASS = 2.0  # tolerances; the next cycle gains about an eighth as much for each pass
 MAX_FAILURES = 3  # cycles that lose more than noise explains; each one halves the rate
 
 
@@ -150,13 +150,16 @@ class MinibatchStage:
         row_weight = problem.data.size / len(problem.block.X)
         return max(precision.TOL_PER_PARAMETER * problem.n_parameters * row_weight, problem.tol)
 
-    def _flip_skewness(self) -> None:
-        """Change every sign of the skewness that promises a gain. The next cycle tests them."""
-        problem = self._problem
-        if problem.is_skewed and problem.settings.heuristics.flips_skewness:
-            flip = next(propose_flips(problem, self.parameters), None)
-            if flip is not None and flip.expected_gain > 0:
-                self._ascent.move_to(flip.parameters.table)
+    def _flip_skewness(self) -> float:
+        """Change every sign of the skewness that promises a gain, and return the promised gain.
+
+        The next cycle tests the changes.
+        """
+        flip = next(propose_flips(self._problem, self.parameters), None)
+        if flip is None or flip.expected_gain <= 0:
+            return 0.0
+        self._ascent.move_to(flip.parameters.table)
+        return flip.expected_gain
 
     def finish(self, target: float = -np.inf) -> None:
         """Take cycles, with flips of the skewness between them, while they gain enough.
@@ -164,8 +167,9 @@ class MinibatchStage:
         The cycles also end once another like the last would fall short of a ``target`` objective.
         """
         is_gaining = np.isfinite(self.objective) and self._n_failures < MAX_FAILURES
+        may_flip = self._problem.is_skewed and self._problem.settings.heuristics.flips_skewness
         while is_gaining and self._record.n_iter < self._problem.settings.max_iter:
             if self.objective + self.last_gain < target:
                 break
-            self._flip_skewness()
+            may_flip = may_flip and self._flip_skewness() > self._tol
             is_gaining = self.take_cycle()

@@ -11,8 +11,9 @@ TOL_PER_PARAMETER = 0.05  # each estimate is then about a third of its error fro
 # With many parameters for the rows, as in a wide table, that would leave much of the likelihood
 # unclaimed. So the tolerance is at most this for each value of the data.
 TOL_PER_VALUE = 1e-4
+MIN_STATISTICAL_TOL = 1.0  # a table that allows less is so small that little time could be saved
 # The coarse E-step serves a tolerance that is at least a fixed amount, and this much for each row.
-MIN_COARSE_TOL, MIN_COARSE_TOL_PER_ROW = 1.0, 1e-4
+MIN_COARSE_TOL, MIN_COARSE_TOL_PER_ROW = 0.05, 1e-4
 ERROR_ROWS = 500  # of a large table, which give the E-step's mean error to about a tenth of itself
 
 
@@ -21,15 +22,13 @@ def is_wide(data: Dataset) -> bool:
     return data.n_variables > data.n_rows
 
 
-def statistical_tol(n_parameters: int, data: Dataset) -> float:
-    """Return the gain that is negligible beside the estimates' errors.
-
-    It is 0 for a table so small that little time could be saved.
-    """
+def statistical_tol(n_parameters: int, data: Dataset, is_skewed: bool) -> float:
+    """Return the gain that is negligible beside the estimates' errors, or 0 on a small table."""
     by_parameters = TOL_PER_PARAMETER * n_parameters * data.row_weight
     by_values = TOL_PER_VALUE * data.size * data.n_variables
-    tol = by_parameters if is_wide(data) else min(by_parameters, by_values)
-    return tol if tol >= MIN_COARSE_TOL * data.row_weight else 0.0
+    # In a wide table the symmetric runs settle the groups, and the skewed ones mostly overfit.
+    tol = by_parameters if is_skewed and is_wide(data) else min(by_parameters, by_values)
+    return tol if tol >= MIN_STATISTICAL_TOL * data.row_weight else 0.0
 
 
 def allows_coarse_e_step(tol: float, total_weight: float, data: Dataset) -> bool:

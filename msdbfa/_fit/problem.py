@@ -107,13 +107,14 @@ class Problem:
         """The gain that is negligible beside the estimates' errors, or 0 if ``tol`` was given."""
         if not self.settings.has_auto_tol or self.settings.algorithm == "aecm":
             return 0.0
-        return precision.statistical_tol(self.n_parameters, self.data)
+        return precision.statistical_tol(self.n_parameters, self.data, self.is_skewed)
 
     @property
     def _allows_coarse_e_step(self) -> bool:
         """Whether the objective is needed no more closely than the coarse E-step gives it."""
         weight = self.data.size * self.rows.count() / max(self.data.rows.count(), 1)
-        is_loose = precision.allows_coarse_e_step(self.tol, weight, self.data)
+        tol = max(self.settings.tol * self.data.row_weight, self.statistical_tol)
+        is_loose = precision.allows_coarse_e_step(tol, weight, self.data)
         return self.settings.heuristics.coarse_e_step and (is_loose or self.role == "symmetric")
 
     @cached_property

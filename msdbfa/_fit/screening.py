@@ -146,7 +146,9 @@ class Screening:
         margin = self.rival_margin
         if self._has_simpler_model:
             margin = self._in_log_likelihood(tuning.SKEWNESS_MARGIN)
-        while leaders := self.select_leaders(runs, margin)[: self.settings.heuristics.n_finalists]:
+        n_finalists = self.settings.heuristics.n_finalists
+        symmetric = replace(self, problem=self._symmetric)  # which has a tolerance of its own
+        while leaders := symmetric.select_leaders(runs, margin)[:n_finalists]:
             yield leaders
             runs = [run for run in runs if run not in leaders and not run.collapsed]
 

@@ -49,8 +49,13 @@ class Settings:
         return replace(self, has_auto_tol=False)
 
     def without_local_search(self) -> Self:
-        """Return the settings of a fit that moves no component and flips no skewness."""
-        heuristics = replace(self.heuristics, moves_components=False, flips_skewness=False)
+        """Return the settings of a fit that looks for no better optimum near its best start."""
+        heuristics = replace(
+            self.heuristics,
+            moves_components=False,
+            seeks_distant_groups=False,
+            flips_skewness=False,
+        )
         return replace(self, heuristics=heuristics)
 
 

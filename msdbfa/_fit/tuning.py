@@ -75,6 +75,7 @@ CANDIDATE_N_INIT, CANDIDATE_K_MEANS_N_INIT = 8, 2  # the usual starts, and a few
 
 # Merge-and-split moves
 
+MAX_MOVES = 5  # in a row; each must have gained
 MAX_REMOVALS, MAX_SPLITS = 2, 2  # only the most promising are tried, since the rest seldom gain
 MAX_REMOVAL_LOSS = 40.0  # per row of an average component; a more useful one is never removed
 MIN_ROWS_TO_SPLIT = 4  # so that each half can have two

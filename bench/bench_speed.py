@@ -1,4 +1,4 @@
-"""The table of speed targets: ``./run bench --data=FOLDER -k speed``.
+"""Scoring, the other laws and threads: ``./run bench --data=FOLDER -k speed``.
 
 Ratios are of processor time on one thread. Those of threads are of time on the clock.
 """
@@ -15,22 +15,16 @@ from labelled_data import WIDE, n_classes, read, read_all, read_large
 from scipy.stats import gmean, multivariate_t
 from simulation import mixture_rows
 from sklearn.datasets import load_wine
-from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
-from timing import best_seconds, processor_seconds, timed
+from timing import best_seconds, processor_seconds
 
 from msdbfa import MCFUSTFA, MGHFA, MSDBFA, MSTFA, MTFA, AutoCluster, ModelSearch, stats
-from msdbfa._data.dataset import prepare
-from msdbfa._data.reading import read_table
-from msdbfa._data.row_metadata import RowMetadata
-from msdbfa._fit.assessment import assess
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("one_thread")]
 FITTED_ROWS, SCORED_ROWS, MAX_COMPONENTS = 2000, 5000, 8  # these keep the many fits short
 LAW_ROWS = 1000  # as in laws.py
-SAME_FIT = 0.005  # of log-likelihood, for each cell of the data
 
 
 def listed(values):
@@ -59,56 +53,10 @@ def test_scoring(meter, data_folder, q):
     meter.report("the worst", ratios.max(), at_most=200)
 
 
-def test_large_fits(meter, data_folder):
-    rows = {}
-
-    def fit_all():
-        for name, (X, classes) in read_large(data_folder):
-            G = n_classes(classes)
-            model, ours = timed(partial(MSDBFA(G, 2, random_state=0).fit, X))
-            data = prepare(read_table(X, RowMetadata(None, None)))
-            scoring = processor_seconds(partial(assess, model._fitted_model().predictor, data))
-            peer = processor_seconds(partial(GaussianMixture(G, random_state=0).fit, scale(X)))
-            rows[name] = ours / peer, scoring / ours, adjusted_rand_score(classes, model.labels_)
-
-    meter.ours(fit_all, 1)
-    table = pd.DataFrame(rows, index=["ratio", "share", "ARI"]).T
-    meter.note(listed(table["ratio"]))
-    meter.report("time / one start of GaussianMixture", gmean(table["ratio"]), at_most=2)
-    meter.report("largest share of the scoring in a fit", table["share"].max(), at_most=0.25)
-    meter.report("mean ARI", table["ARI"].mean())
-
-
 def over_gaussian(model, X):
     kind, Z = "diag" if X.shape[1] >= WIDE else "full", scale(X)
     peer = GaussianMixture(model.n_components, covariance_type=kind, n_init=10, random_state=0)
     return processor_seconds(lambda: model.fit(X)) / processor_seconds(lambda: peer.fit(Z))
-
-
-def test_fits(meter, data_folder):
-    rows = {}
-
-    def fit_all():
-        for name, (X, classes) in read_all(data_folder).items():
-            model = MSDBFA(n_classes(classes), min(2, X.shape[1] - 1), random_state=0)
-            ratio, ari = over_gaussian(model, X), adjusted_rand_score(classes, model.labels_)
-            rows[name] = ratio, X.shape[1], model.log_likelihood_ / len(X), ari
-
-    meter.ours(fit_all, 1)
-    table = pd.DataFrame(rows, index=["ratio", "p", "per row", "ARI"]).T
-    for kind, ratios, mean, worst in (
-        ("narrow", table["ratio"][table["p"] < WIDE], 0.2, 1),
-        ("wide", table["ratio"][table["p"] >= WIDE], 3, 6),
-    ):
-        meter.note(listed(ratios))
-        meter.report(f"{kind}: time / GaussianMixture's", gmean(ratios), at_most=mean)
-        meter.report(f"{kind}: the worst", ratios.max(), at_most=worst)
-    meter.report("mean ARI", table["ARI"].mean())
-    if (data_folder / "baseline.tsv").exists():
-        before = pd.read_csv(data_folder / "baseline.tsv", sep="\t", index_col=0)["fit_loglik"]
-        gains = (table["per row"] - before) / table["p"]
-        meter.report("sets above the baseline's likelihood", n_above := np.sum(gains > SAME_FIT))
-        meter.report("sets below it", np.sum(gains < -SAME_FIT), at_most=n_above)
 
 
 def test_three_factors_on_rice(meter, data_folder):

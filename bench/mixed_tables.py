@@ -7,7 +7,6 @@ is StepMix, with normal and multinomial columns. Times are processor seconds on 
 import argparse
 import warnings
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ import pandas as pd
 from labelled_data import MAX_ROWS, names_in
 from numpy.typing import NDArray
 from scipy.stats import gmean
+from simulation import one_factor
 from sklearn.metrics import adjusted_rand_score
 from stepmix.stepmix import StepMix
 from stepmix.utils import get_mixed_descriptor
@@ -73,12 +73,6 @@ def real_tables(folder: Path) -> None:
         print(title, means, f"time / StepMix {gmean(half['time / StepMix']):.2f}", flush=True)
 
 
-def one_factor(rng: np.random.Generator, n: int, p: int) -> Rows:
-    """Return one group of correlated standard normal columns."""
-    loadings = rng.uniform(0.4, 0.85, p)
-    return loadings * rng.normal(size=(n, 1)) + np.sqrt(1 - loadings**2) * rng.normal(size=(n, p))
-
-
 def many_rows() -> None:
     """Print the time for 100,000 rows of 10 continuous and 10 nominal columns in 5 groups."""
     rng, n = np.random.default_rng(0), 100_000
@@ -91,27 +85,6 @@ def many_rows() -> None:
     theirs, peer_seconds = timed(partial(stepmix, frame, 5, 1))
     scores = [round(adjusted_rand_score(groups, one), 3) for one in (ours, theirs)]
     print(f"MTFA(5, 2) over one start of StepMix: {seconds / peer_seconds:.2f}; ARIs {scores}")
-
-
-def cost_of_intervals() -> None:
-    """Print the time with 4 of 12 columns ordinal or censored, over that with them continuous."""
-    ratios = {}
-    for n, law in product((500, 2000, 20_000), LAWS):
-        rng = np.random.default_rng(0)
-        X = one_factor(rng, n, 12) + 0.7 * np.abs(rng.normal(size=(n, 12)))
-        X += rng.normal(size=(3, 12))[rng.integers(3, size=n)]
-        items, floored, limit = X.copy(), X.copy(), np.quantile(X[:, :4], 0.3)
-        items[:, :4] = np.digitize(X[:, :4], np.quantile(X[:, :4], [0.2, 0.4, 0.6, 0.8]))
-        floored[:, :4] = np.maximum(X[:, :4], limit)
-        cases: dict[str, tuple[Rows, dict[str, Any]]] = {
-            "ordinal": (items, {"column_kinds": dict.fromkeys(range(4), "ordinal")}),
-            "censored": (floored, {"limits": dict.fromkeys(range(4), (limit, None))}),
-        }
-        for kind, (table, options) in cases.items():
-            fits = [partial(law(3, 2, random_state=0, **own).fit, table) for own in (options, {})]
-            seconds = [min(timed(fit)[1] for _ in range(2)) for fit in fits]
-            ratios[n, law.__name__, kind] = seconds[0] / seconds[1]
-    print(pd.Series(ratios).unstack([1, 2]).round(1).to_string())
 
 
 def awkward_group(kind: str, seed: int) -> Any:
@@ -165,7 +138,7 @@ def level_of_the_test() -> None:
 
 def main() -> None:
     """Run the comparison."""
-    simulations = (many_rows, cost_of_intervals, single_groups, censored_means, level_of_the_test)
+    simulations = (many_rows, single_groups, censored_means, level_of_the_test)
     parts = {part.__name__: part for part in simulations}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)

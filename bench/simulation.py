@@ -31,3 +31,9 @@ def constrained_rows(
         law = stats.sdb_skew_t(18 * np.eye(p)[g], rng.choice([-1.5, 1.5], p), scale, 9)
         parts.append(law.rvs(n, rng))
     return np.vstack(parts)
+
+
+def one_factor(rng: np.random.Generator, n: int, p: int) -> NDArray[np.float64]:
+    """Return one group of correlated standard normal columns."""
+    loadings = rng.uniform(0.4, 0.85, p)
+    return loadings * rng.normal(size=(n, 1)) + np.sqrt(1 - loadings**2) * rng.normal(size=(n, p))

@@ -20,6 +20,7 @@ from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.common.special cimport digamma
 from msdbfa._core.common.threads cimport run_interruptibly
 from msdbfa._core.laws.estep cimport Chunk, EStep
+from msdbfa._core.laws.rounding cimport if_possible, max_log_t_moment, needs_double
 from msdbfa._core.laws.sdb_terms cimport (
     MAX_SLOT_ROWS, NORMAL_DF, TERMS_HEAD, apply_skewness_chain_rule, log_t_constant,
     nonzero_skewness, sdb_t,
@@ -95,10 +96,15 @@ cdef class IntervalEStep(EStep):
     """The E-step of components with intervals: SDB skew-t, t or normal, as the dimensions say.
 
     A row's sweeps of expectation propagation end when its squared step, in standard deviations and
-    times its membership, is below `tolerance`. `precise` asks for double precision.
+    times its membership, is below `tolerance`. `precise` asks for double precision, which is always
+    used for ill-conditioned parameters.
     """
 
-    cdef const interval_kernels_t* kernels
+    cdef const interval_kernels_t* kernels  # those for the current parameters
+    cdef const interval_kernels_t* usual_kernels
+    cdef const interval_kernels_t* double_kernels
+    cdef double* condition_work
+    cdef double* max_log_density  # G: the most that a row can have
     cdef interval_law_t* components  # G: the parameters as the kernels take them
     # The variables in the kernels' order: continuous, censored, count and ordinal.
     cdef Py_ssize_t* variables
@@ -130,10 +136,11 @@ cdef class IntervalEStep(EStep):
         first_ordinal = self.n_intervals - len(kinds.ordinal)
         for j, proportions in enumerate(kinds.ordinal_shares, first_ordinal):
             self.first_threshold[j + 1] = self.first_threshold[j] + len(proportions) - 1
-        if precise:
-            self.kernels = intervals_double[active_isa()]()
-        else:
-            self.kernels = intervals_single[active_isa()]()
+        self.double_kernels = intervals_double[active_isa()]()
+        self.usual_kernels = self.double_kernels if precise else intervals_single[active_isa()]()
+        self.kernels = self.usual_kernels
+        self.condition_work = self.memory.take(2 * layout.q * layout.q)
+        self.max_log_density = self.memory.take(layout.G)
         self.pair_cost = 40 + (layout.p + 3 * self.n_intervals) * (2 + 0.3 * layout.q * layout.q)
         if precise:
             self.pair_cost *= 3
@@ -159,10 +166,16 @@ cdef class IntervalEStep(EStep):
             )
 
     cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
-        cdef Py_ssize_t g
+        cdef Py_ssize_t g, k
         self.table = table
+        self.kernels = self.usual_kernels
+        if needs_double(self.layout, table, self.condition_work):
+            self.kernels = self.double_kernels
         for g in range(self.layout.G):
             self.prepare(table + g * self.layout.width, self.components + g)
+            self.max_log_density[g] = max_log_t_moment(self.components[g].points.df, self.n_points)
+            for k in range(self.n_points):
+                self.max_log_density[g] += max(self.components[g].log_constants[k], 0)
 
     cdef void prepare(self, const double* row, interval_law_t* law) noexcept nogil:
         """Copy one component's parameters into `law`, with the variables in the kernels' order."""
@@ -223,7 +236,7 @@ cdef class IntervalEStep(EStep):
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
         return self.doubles_before_slots(stride) + lay_out_slots(
-            NULL, self.layout.G, stride, self.kernels.lanes, self.slot_doubles()
+            NULL, self.layout.G, stride, self.double_kernels.lanes, self.slot_doubles()
         )
 
     cdef cells_t arrange_cells(
@@ -360,7 +373,9 @@ cdef class IntervalEStep(EStep):
             slot.vectors, log_mass, chunk.scratch,
         )
         for lane in range(slot.count):
-            chunk.log_density[first + rows[lane]] = log_mass[lane] + constant
+            chunk.log_density[first + rows[lane]] = if_possible(
+                log_mass[lane] + constant, INFINITY if bound_only else self.max_log_density[slot.g]
+            )
 
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
         cdef Slots* slots = <Slots*> (chunk.scratch + self.doubles_before_slots(chunk.stride))

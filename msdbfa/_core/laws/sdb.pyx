@@ -11,6 +11,7 @@ from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.common.skewness cimport HALF_NORMAL_MEAN
 from msdbfa._core.common.threads cimport run_all
 from msdbfa._core.laws.estep cimport Chunk
+from msdbfa._core.laws.rounding cimport if_possible, max_log_t_moment, needs_double
 from msdbfa._core.laws.sdb_terms cimport (
     MAX_SLOT_ROWS, NORMAL_DF, TERMS_HEAD, apply_skewness_chain_rule, log_t_constant,
     nonzero_skewness, sdb_t,
@@ -68,13 +69,17 @@ cdef class SdbEStep(SymmetricEStep):
 
     A row's sweeps of expectation propagation end when its squared step, in standard deviations and
     times its membership, is below `tolerance`. `precise` asks for double precision, which is always
-    used for the scatter.
+    used for the scatter and for ill-conditioned parameters.
     """
 
-    cdef const sdb_kernels_t* kernels
+    cdef const sdb_kernels_t* kernels  # those for the current parameters
+    cdef const sdb_kernels_t* usual_kernels
+    cdef const sdb_kernels_t* double_kernels
+    cdef double* condition_work
     cdef sdb_t* sdb_components  # G: the parameters as the kernels take them
     cdef double* skewness  # G x p, kept off zero
     cdef double* log_constant  # G: the log_t_constant of each component
+    cdef double* max_log_mass  # G: the most that the kernel can rightly return
     cdef double tolerance
 
     def __init__(self, dimensions, int extras, double cutoff, double tolerance, bint precise):
@@ -85,7 +90,10 @@ cdef class SdbEStep(SymmetricEStep):
         self.tangents = self.memory.take(2 * layout.G * layout.p)
         self.tolerance = tolerance
         precise = precise or extras == SCATTER
-        self.kernels = sdb_double[active_isa()]() if precise else sdb_single[active_isa()]()
+        self.double_kernels = sdb_double[active_isa()]()
+        self.usual_kernels = self.double_kernels if precise else sdb_single[active_isa()]()
+        self.kernels = self.usual_kernels
+        self.condition_work = self.memory.take(2 * layout.q * layout.q)
         self.pair_cost = (40 + layout.p * (4 + 0.3 * layout.q * layout.q)) * (3 if precise else 1)
         if extras == SCATTER:
             self.extras_width = layout.q * layout.q + (layout.p + 1) * (layout.p + 1)
@@ -95,6 +103,7 @@ cdef class SdbEStep(SymmetricEStep):
         self.sdb_components = <sdb_t*> self.memory.take_items(layout.G, sizeof(sdb_t))
         self.skewness = self.memory.take(layout.G * layout.p)
         self.log_constant = self.memory.take(layout.G)
+        self.max_log_mass = self.memory.take(layout.G)
         cdef double* terms = self.memory.take(layout.G * layout.p * (TERMS_HEAD + layout.q))
         cdef Py_ssize_t g
         for g in range(layout.G):
@@ -104,6 +113,12 @@ cdef class SdbEStep(SymmetricEStep):
         """Return component g's df, or 0 if the df is so large that it acts as infinity."""
         cdef double df = SymmetricEStep.df(self, g)
         return 0 if df > NORMAL_DF else df
+
+    cdef void set_parameters(self, const double* table, int n_threads) noexcept nogil:
+        self.kernels = self.usual_kernels
+        if needs_double(self.layout, table, self.condition_work):
+            self.kernels = self.double_kernels
+        SymmetricEStep.set_parameters(self, table, n_threads)
 
     cdef void prepare(self, Py_ssize_t g) noexcept nogil:
         """Prepare component g for the upper bound, and then for expectation propagation."""
@@ -121,6 +136,7 @@ cdef class SdbEStep(SymmetricEStep):
         )
         self.kernels.prepare(self.sdb_components + g)
         self.log_constant[g] = log_t_constant(df)
+        self.max_log_mass[g] = max_log_t_moment(df, layout.p) - self.log_constant[g]
 
     # A chunk's scratch holds, in order: the scratch of SymmetricEStep, each thread's inputs to the
     # kernel, each component's workspace for the scatter, and the slots.
@@ -147,24 +163,27 @@ cdef class SdbEStep(SymmetricEStep):
         """Return the Slots in a chunk's scratch."""
         return <Slots*> (self.thread_inputs(chunk, 0) + self.doubles_before_slots(chunk.n_threads))
 
-    cdef Py_ssize_t place_slots(self, Slots* slots, Py_ssize_t stride) noexcept nogil:
+    cdef Py_ssize_t place_slots(
+        self, Slots* slots, Py_ssize_t stride, const sdb_kernels_t* kernels
+    ) noexcept nogil:
         """Put empty Slots at `slots`, unless that is NULL, and return the doubles needed."""
         return lay_out_slots(
-            <double*> slots, self.layout.G, stride, self.kernels.lanes,
-            SLOT_SIZE(self.layout.p, self.layout.q) * self.kernels.vector_doubles,
+            <double*> slots, self.layout.G, stride, kernels.lanes,
+            SLOT_SIZE(self.layout.p, self.layout.q) * kernels.vector_doubles,
         )
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t stride, int n_threads) noexcept nogil:
         return (
             SymmetricEStep.scratch_size(self, stride, n_threads)
-            + self.doubles_before_slots(n_threads) + self.place_slots(NULL, stride)
+            + self.doubles_before_slots(n_threads)
+            + self.place_slots(NULL, stride, self.double_kernels)
         )
 
     cdef void log_densities(self, Chunk* chunk) noexcept nogil:
         """Bound every pair, propagate each row's leader, and then the rivals that may matter."""
         cdef Slots* slots = self.slots(chunk)
         cdef ChunkJob context = ChunkJob(<void*> self, chunk, NULL, NULL)
-        self.place_slots(slots, chunk.stride)
+        self.place_slots(slots, chunk.stride, self.kernels)
         SymmetricEStep.log_densities(self, chunk)  # writes an upper bound for each pair
         choose_leading[active_isa()](
             chunk.log_prior, chunk.log_density, self.n_observed(chunk),
@@ -215,7 +234,9 @@ cdef class SdbEStep(SymmetricEStep):
         for lane in range(slot.count):
             i = slot.rows[lane]
             if n_observed[i] > 0:
-                chunk.log_density[g * chunk.stride + i] = log_mass[lane] + constant[lane]
+                chunk.log_density[g * chunk.stride + i] = (
+                    if_possible(log_mass[lane], self.max_log_mass[g]) + constant[lane]
+                )
 
     cdef void add_statistics(self, Chunk* chunk, double* gradient, double* extras) noexcept nogil:
         cdef ChunkJob context = ChunkJob(<void*> self, chunk, gradient, extras)

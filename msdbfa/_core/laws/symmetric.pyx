@@ -11,6 +11,7 @@ from msdbfa._core.common.matrices cimport dot, quadratic_form, total
 from msdbfa._core.common.runtime cimport MAX_LANES, active_isa
 from msdbfa._core.common.special cimport digamma, log_t_mass
 from msdbfa._core.common.threads cimport run_all
+from msdbfa._core.laws.rounding cimport is_ill_conditioned
 
 
 cdef extern from "simd/laws/symmetric.h" nogil:
@@ -21,6 +22,7 @@ cdef extern from "simd/laws/symmetric.h" nogil:
         const double* loadings
         const double* precision
         double* complete
+        bint is_ill_conditioned
     ctypedef struct tiles_t:
         Py_ssize_t n_tiles
         bint holes
@@ -327,7 +329,7 @@ cdef class SymmetricEStep(EStep):
         for g in range(layout.G):
             component(self, g).kernel = component_t(
                 layout.p, layout.q, 0, NULL, NULL, self.precisions + g * layout.p,
-                covariances + g * size,
+                covariances + g * size, False,
             )
         self.allows_single = not precise and extras != SCATTER
         if self.allows_single:
@@ -373,6 +375,9 @@ cdef class SymmetricEStep(EStep):
         prepared.log_normaliser = -0.5 * (log_product + log(product))
         prepared.log_t_mass = log_t_mass(prepared.kernel.df, layout.p)
         prepared.log_t_mean = log_t_mean(prepared.kernel.df, layout.p)
+        prepared.kernel.is_ill_conditioned = is_ill_conditioned(
+            layout, row, self.prepare_work + g * WORK_SIZE(layout.q) * MAX_LANES
+        )
         prepare_component[active_isa()](
             &prepared.kernel, self.prepare_work + g * WORK_SIZE(layout.q) * MAX_LANES
         )

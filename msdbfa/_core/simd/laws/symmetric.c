@@ -81,6 +81,23 @@ INLINE void find_posterior(const ptrdiff_t q, vec *crosses, const component_t *c
     }
 }
 
+/* Replace the squared distance by the sum of the squares of the scores, and of what they leave
+ * unexplained. The error of find_posterior's difference grows as the square of the condition
+ * number, and has either sign. An error in the scores can only raise this sum, and only slightly. */
+static void sum_distance(const component_t *c, const double *x, double *posterior) {
+    const ptrdiff_t q = c->q;
+    vec distance = v_set(0);
+    for (ptrdiff_t a = 0; a < q; a++)
+        distance += AT(posterior, SCORES + a) * AT(posterior, SCORES + a);
+    for (ptrdiff_t j = 0; j < c->p; j++) {
+        vec residual = AT(x, j) - c->loc[j];
+        for (ptrdiff_t a = 0; a < q; a++)
+            residual -= AT(posterior, SCORES + a) * c->loadings[j * q + a];
+        distance += v_or_zero(is_observed(AT(x, j)), residual * c->precision[j] * residual);
+    }
+    AT(posterior, T_SQUARE) = distance;
+}
+
 /* Integrate over t, given the squared distance in the place of E[t^2]. */
 INLINE void mix(double df, vec n_observed, double *posterior, double *log_mass) {
     vec distance = AT(posterior, T_SQUARE), exponent = distance;
@@ -117,6 +134,9 @@ void KERNEL(symmetric_posteriors)(const component_t *c, const tiles_t *rows, dou
                             posteriors + k * size + (SCORES + c->q) * MAX_LANES + lane,
                             (vec *)work);
     WITH_SYMMETRIC_Q(find_posteriors, c->q, work, c, rows, posteriors, log_mass)
+    for (ptrdiff_t k = 0; c->is_ill_conditioned && k < rows->n_tiles; k++)
+        EACH_PART(lane)
+            sum_distance(c, rows->x + k * c->p * MAX_LANES + lane, posteriors + k * size + lane);
     for (ptrdiff_t k = 0; k < rows->n_tiles; k++)
         EACH_PART(lane)
             mix(c->df, v_load(rows->n_observed + k * MAX_LANES + lane),

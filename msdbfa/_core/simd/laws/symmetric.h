@@ -13,6 +13,7 @@ typedef struct {
     double df; /* 0 stands for infinity */
     const double *loc, *loadings, *precision;
     double *complete; /* COVARIANCE_SIZE quantities, for a row with no NaN */
+    int is_ill_conditioned; /* whether the short formula for the distance would lose its digits */
 } component_t;
 
 /* The rows of a chunk. */

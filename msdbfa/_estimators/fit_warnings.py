@@ -4,6 +4,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from msdbfa._data.columns import describe_unused_columns
 from msdbfa._fit.fitted_model import FittedMixture
+from msdbfa._fit.report import SPURIOUS_FIT
 from msdbfa._fit.solution import Solution
 from msdbfa._warnings import warn
 
@@ -33,9 +34,6 @@ def warn_of_early_stop(name: str, solution: Solution, advice: str) -> None:
             "regrouped the other rows: set outlying values to NaN, or drop the duplicates"
         )
     if solution.spurious:
-        problems.append(
-            "found no start that kept enough rows in every component: "
-            "try fewer components or factors"
-        )
+        problems.append(SPURIOUS_FIT)
     if problems:
         warn(f"{name} {'. It also '.join(problems)}.", ConvergenceWarning)

@@ -218,4 +218,5 @@ def diagnose(solution: Solution, data: Dataset, by_user: bool) -> FitReport:
     cautions = data.cautions
     if solution.report.stop_reason != "max_iter":
         cautions += tuple(_cautions(solution, data, on_floor, by_user))
-    return replace(solution.report, bounds=tuple(reached), cautions=cautions)
+    spurious = by_user and solution.spurious
+    return replace(solution.report, bounds=tuple(reached), cautions=cautions, spurious=spurious)

@@ -19,6 +19,9 @@ STOP_REASONS = {
     "set aside": "its outlying or repeated rows would have regrouped the others",
     "unknown": "the model was saved by a release that did not record why",
 }
+SPURIOUS_FIT = (
+    "found no start that kept enough rows in every component: try fewer components or factors"
+)
 
 
 @dataclass
@@ -102,6 +105,9 @@ class FitReport:
     tolerance : float
         The gain in the total log-likelihood that ``tol`` stood for. A run has converged when its
         last three steps and the next gain less than this. It is 0 in a model of an older release.
+    spurious : bool
+        Whether no start kept enough rows in every component, so that some component fits a few
+        rows by chance. It is False in a model of an older release.
     """
 
     n_passes: int
@@ -115,6 +121,7 @@ class FitReport:
     log_likelihood_error: float = 0.0
     relative_entropy: float | None = None
     tolerance: float = 0.0
+    spurious: bool = False
 
     def _as_plain(self) -> dict[str, object]:
         """Return the report in the types that JSON can hold."""
@@ -153,6 +160,8 @@ class FitReport:
                 "because they would have regrouped the others. So this is not a maximum of the "
                 "likelihood."
             )
+        if self.spurious:
+            notes.append(f"Some component is spurious. The fit {SPURIOUS_FIT}.")
         return [*notes, *self.cautions]
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from catalogue import everything, finds, groups, name_of, normal_groups, warnings_of
-from msdbfa import MFA, MSDBFA, ModelSearch
+from msdbfa import MFA, MSDBFA, ModelSearch, load, report
 
 X, TRUTH = normal_groups(0, [200, 200], [0, 3], 4)
 FRAME = pd.DataFrame(X, columns=list("abcd"))
@@ -102,6 +102,19 @@ def test_a_column_that_one_group_never_has():
 def test_a_component_of_three_rows():
     rows = normal_groups(0, [100, 3], [0, 15], 4)[0]
     assert "too few rows to identify" in caution_of(MSDBFA(2, random_state=0), rows)
+
+
+def test_a_spurious_component_stays_on_record(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(20, 5))
+    fitted, said = warnings_of(MFA(8, 2, random_state=0).fit, rows)
+    assert sum("kept enough rows" in text for text in said) == 1
+    fitted.save(tmp_path / "model.npz")
+    loaded = load(tmp_path / "model.npz")
+    warnings_of(report, loaded, rows, tmp_path / "page.html")
+    for text in (loaded.summary(), (tmp_path / "page.html").read_text(encoding="utf-8")):
+        assert "kept enough rows" in " ".join(text.split())
+    assert loaded.fit_report_.spurious
+    assert not MFA(2, random_state=0).fit(X).fit_report_.spurious
 
 
 def test_a_dim_population_is_not_told_to_drop_its_marker():

@@ -13,6 +13,7 @@ class IntervalEStep(EStep):
         X: Floats,
         ends: Floats,
         nodes: Floats,
+        is_aligned: bool,
         with_means: bool,
         n_threads: int,
     ) -> Floats: ...

@@ -69,8 +69,8 @@ cdef extern from "simd/laws/intervals.h" nogil:
             double*,
         ) noexcept nogil
         void (*integrate)(
-            const interval_law_t*, void*, const double*, const double*, Py_ssize_t, Py_ssize_t,
-            double*, void*,
+            const interval_law_t*, void*, const double*, const double*, Py_ssize_t, int,
+            Py_ssize_t, double*, void*,
         ) noexcept nogil
     ctypedef const interval_kernels_t* (*kernel_table)() noexcept nogil
     kernel_table intervals_single[3]
@@ -88,6 +88,7 @@ cdef struct IntegrationJob:
     const double* ends
     const double* nodes
     Py_ssize_t n, n_nodes, n_results, scratch_size
+    bint is_aligned
     double* scratch  # scratch_size doubles for each thread
     double* out
 
@@ -470,13 +471,14 @@ cdef class IntervalEStep(EStep):
             if layout.r and k < self.n_censored:
                 gradient[layout.skewness + j] += size * sums[BY_SKEWNESS]
 
-    def integrate(self, table, X, ends, nodes, bint with_means, int n_threads):
+    def integrate(self, table, X, ends, nodes, bint is_aligned, bint with_means, int n_threads):
         """Return the rows' log densities under the first component, by one quadrature rule.
 
         Each of the (N, q + 2) `nodes` holds a standardised point for t, one for each factor, and a
-        log weight. The log densities are the first column of the result. `with_means` adds columns
-        for the posterior means of 1 / t, of z / t, and of each censored value's distance beyond its
-        limit.
+        log weight. If the rule `is_aligned`, the first factor's axis is turned to cross each row's
+        sharpest edge. The log densities are the first column of the result. `with_means` adds
+        columns for the posterior means of 1 / t, of z / t, and of each censored value's distance
+        beyond its limit.
         """
         cdef Py_ssize_t n = len(X)
         cdef Py_ssize_t q = self.layout.q
@@ -485,6 +487,7 @@ cdef class IntervalEStep(EStep):
         job.law = <void*> self
         job.n = n
         job.n_nodes = len(nodes)
+        job.is_aligned = is_aligned
         job.n_results = MEAN_SCORES + q + self.n_censored if with_means else 1
         job.X = doubles(X, (n, self.layout.p), "X")
         job.ends = doubles(ends, (n, self.n_intervals, 2), "The ends")
@@ -520,7 +523,8 @@ cdef class IntervalEStep(EStep):
             self.components, &cells, rows, rivals, self.tolerance, slot, log_mass, scratch
         )
         self.kernels.integrate(
-            self.components, slot, log_mass, job.nodes, job.n_nodes, job.n_results, results, scratch
+            self.components, slot, log_mass, job.nodes, job.n_nodes, job.is_aligned, job.n_results,
+            results, scratch,
         )
         for lane in range(n):
             results[lane] += log_t_constant(self.components.points.df)

@@ -10,7 +10,8 @@ from msdbfa._data.columns import Columns
 from msdbfa._data.rows import Block
 from msdbfa._model.laws import base, sdb
 from msdbfa._model.laws.base import SCORING_CUTOFF, Accuracy, Law, open_pass
-from msdbfa._model.laws.quadrature_rules import MAX_PRODUCT_FACTORS, refining_rules
+from msdbfa._model.laws.quadrature_rules import MAX_PRODUCT_FACTORS
+from msdbfa._model.laws.refinement import refine
 from msdbfa._model.laws.sdb import SITE_TOLERANCE, SMOOTH_TOLERANCE, Sdb, integrals_needed
 from msdbfa._model.laws.symmetric import Symmetric
 from msdbfa._model.layout import Dimensions
@@ -19,7 +20,6 @@ from msdbfa._typing import Floats, Ints
 
 # A rule is accepted once a row's log-likelihood changes by less than this from the previous rule.
 _RTOL_FEW_FACTORS, _RTOL_MANY_FACTORS = 1e-4, 2e-3
-_MAX_ERROR_RATIO = 30  # if the change falls faster from one rule to the next, that is an accident
 _MEANS_RTOL = 1e-3  # the density's tolerance, where conditional means are wanted
 _SINGLE_RANGE = 100.0  # a log density beyond this would lose its last digits in single precision
 
@@ -32,25 +32,18 @@ def _integrate_rows(
     ``wanted`` is "single" or "double" for the log density in that precision, or "means" for all
     that ``IntervalEStep.integrate`` can give.
     """
-    assert block.ends is not None
-    precise = wanted != "single"
+    X, ends = block.X, block.ends
+    assert ends is not None
+    precise, with_means = wanted != "single", wanted == "means"
     step = IntervalEStep(component.dimensions, 0, SCORING_CUTOFF, SITE_TOLERANCE, precise)
     has_mixing = bool(component.shapes.min(initial=np.inf) <= base.NORMAL_DF)
-    results = None
-    rows = np.arange(len(block.X))  # those that have not converged
-    changes = np.zeros(len(block.X))
-    for rule in refining_rules(component.dimensions.q, has_mixing):
-        X, ends = block.X[rows], block.ends[rows]
-        finer = step.integrate(component.table, X, ends, rule, wanted == "means", n_threads)
-        results = np.full_like(finer, np.inf) if results is None else results
-        change = np.abs(finer[:, 0] - results[rows, 0])
-        is_open = ~(np.maximum(change, changes[rows] / _MAX_ERROR_RATIO) <= rtol[rows])
-        results[rows] = finer
-        changes[rows] = np.where(np.isfinite(change), change, 0)
-        if not len(rows := rows[is_open]):
-            break
-    assert results is not None
-    return results
+
+    def integrate(rows: Ints, rule: Floats, is_aligned: bool) -> Floats:
+        return step.integrate(
+            component.table, X[rows], ends[rows], rule, is_aligned, with_means, n_threads
+        )
+
+    return refine(integrate, component.dimensions.q, has_mixing, rtol)
 
 
 class _WithIntervals(Law):

@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mixed import KINDS, brute_log_joint, ends_of, grid_masses, random_block, random_mixture
+from msdbfa._core.laws.intervals import IntervalEStep
 from msdbfa._fit.bounds import shape_bounds
 from msdbfa._model.laws.base import open_pass
 from msdbfa._model.laws.intervals import IntervalSdb, IntervalSymmetric
+from msdbfa._model.laws.refinement import _refine_for_one_edge
 from msdbfa._model.model import CONSTRAINTS, Model
 from msdbfa._model.parameters import Extras
 from msdbfa.inference._free_parameters import identifying_entries
@@ -34,6 +36,30 @@ def test_the_likelihood_is_that_of_brute_force(name, q, n, sharpness):
         expected = brute_log_joint(parameters, block, 0.05 if q < 2 else 0.25)
     found = law.log_joint(parameters, block, "exact", 1)
     assert_allclose(*(np.logaddexp.reduce(one, axis=1) for one in (found, expected)), atol=3e-4)
+
+
+@pytest.mark.parametrize("name", ["t", "sdb"])
+@pytest.mark.parametrize("q", [2, 3])
+def test_one_fine_axis_resolves_a_sharp_edge_in_any_direction(name, q):
+    parameters = case(name, 1, 1, 1)[1]
+    parameters.loadings[0, 5], parameters.noise[0, 5] = 1.0, 1e-3
+    block = random_block(np.random.default_rng(1), parameters, 8)
+    with np.errstate(divide="ignore"):
+        expected = brute_log_joint(parameters, block, 0.01)
+    wider = parameters.resized(q=q)
+    wider.loadings[:] = wider.loadings @ np.linalg.qr(np.vander(np.arange(1.0, q + 1)))[0]
+    step = IntervalEStep(wider.dimensions, Extras.NONE, 30.0, 1e-4, False)
+
+    def integrate(rows, rule, is_aligned):
+        return step.integrate(
+            wider.table, block.X[rows], block.ends[rows], rule, is_aligned, False, 1
+        )
+
+    found = np.full((8, 1), np.nan)
+    left = _refine_for_one_edge(integrate, q, True, np.full(8, 1e-4), found, np.arange(8))
+    assert len(left) <= 2 and np.isnan(found[left]).all()
+    errors = found + open_pass(step, block, 1).log_prior(wider.table) - expected
+    assert np.abs(np.delete(errors, left)).max() < 1e-4
 
 
 @each_law

@@ -313,11 +313,11 @@ static void scan_with_half_lines(const interval_law_t *c, void **slots, ptrdiff_
 }
 
 static void integrate(const interval_law_t *c, void *slot, const double *log_mass,
-                      const double *nodes, ptrdiff_t n_nodes, ptrdiff_t n_wanted, double *out,
-                      void *work) {
+                      const double *nodes, ptrdiff_t n_nodes, int is_aligned, ptrdiff_t n_wanted,
+                      double *out, void *work) {
     vec *sums = (vec *)work + WORK_SIZE(c->points.q);
     WITH_INTERVAL_Q(integrate_slot, c->points.q, work, c, (vec *)slot, log_mass, nodes, n_nodes,
-                    n_wanted, out, sums)
+                    is_aligned, n_wanted, out, sums)
 }
 
 interval_kernels_pointer INTERVAL_KERNELS(void) {

@@ -38,9 +38,66 @@ INLINE vec root_of(const ptrdiff_t q, const vec *covariance, vec *root) {
             if (b < a) root[a * q + b] = sum / root[b * q + b];
             else root[a * q + a] = v_sqrt(v_max(R(MIN_KEPT) * covariance[a * q + a], sum));
         }
+        for (ptrdiff_t b = a + 1; b < q; b++) root[a * q + b] = v_set(0);
         log_volume += v_log(root[a * q + a]);
     }
     return log_volume;
+}
+
+/* A factor Phi(y / sqrt(blur)) is an edge in the integrand, and an interval has two. This is the
+ * sharpest so far: its variable's loadings, and its sharpness, discounted by its distance. */
+typedef struct {
+    vec sharpness, *loadings;
+} edge_t;
+
+static void keep_sharper(ptrdiff_t q, const posterior_t *u, vec residual, vec half,
+                         const real *lambda, real inverse_blur, edge_t *edge) {
+    const marginal_t y = marginal(q, u, residual, lambda);
+    vec gap = v_abs(y.mean) - u->t_mean * half, variance = v_set(0); /* given t */
+    for (ptrdiff_t a = 0; a < q; a++)
+        for (ptrdiff_t b = 0; b < q; b++)
+            variance += u->covariance[a * q + b] * (lambda[a] * lambda[b]);
+    /* The discount is the root of the density, since a slight weight still needs fine nodes. */
+    vec square = gap * gap * inverse_blur / (1 + y.variance * inverse_blur);
+    vec sharpness = variance * inverse_blur * v_exp(v_max(v_set(-30), R(-0.25) * square));
+    vmask is_sharper = is_observed(residual) & v_less(edge->sharpness, sharpness);
+    edge->sharpness = v_select(is_sharper, sharpness, edge->sharpness);
+    for (ptrdiff_t a = 0; a < q; a++)
+        edge->loadings[a] = v_select(is_sharper, v_set(lambda[a]), edge->loadings[a]);
+}
+
+/* Reflect the root of the covariance, so that only its first column crosses the sharpest edge.
+ * `work` has 2 q vectors. */
+static void align_root(ptrdiff_t q, const interval_law_t *c, vec *slot, vec *root, vec *work) {
+    const posterior_t u = posterior_of(q, slot);
+    edge_t edge = {v_set(0), work};
+    vec *mirror = work + q, square = v_set(0);
+    for (ptrdiff_t a = 0; a < q; a++) edge.loadings[a] = v_set(a == 0);
+    const vec *cell = slot + FIRST_CELL(q);
+    for (ptrdiff_t j = 0; c->is_skewed && j < c->points.p; j++, cell += CELL_SIZE) {
+        const real *lambda = loadings_of(q, c, j), slope = lambda[SLOPE - TERMS_HEAD];
+        keep_sharper(q, &u, cell[RESIDUAL], v_set(0), lambda, slope * slope, &edge);
+    }
+    cell = intervals_of(q, c, slot);
+    for (ptrdiff_t k = 0; k < c->n_intervals; k++, cell += INTERVAL_SIZE) {
+        const ptrdiff_t j = variable_of(c, k);
+        keep_sharper(q, &u, cell[REFERENCE], cell[HALF], loadings_of(q, c, j),
+                     (real)(1 / c->points.noise[j]), &edge);
+    }
+    for (ptrdiff_t b = 0; b < q; b++) {
+        mirror[b] = v_set(0);
+        for (ptrdiff_t a = b; a < q; a++) mirror[b] += edge.loadings[a] * root[a * q + b];
+        square += mirror[b] * mirror[b];
+    }
+    /* Householder's vector. The sign avoids cancellation. */
+    vec length = v_select(v_less(mirror[0], v_set(0)), -v_sqrt(square), v_sqrt(square));
+    mirror[0] += length;
+    vec scale = v_or_zero(v_less(v_set(1e-30), square), 1 / (length * mirror[0]));
+    for (ptrdiff_t a = 0; a < q; a++) {
+        vec along = v_set(0);
+        for (ptrdiff_t b = 0; b < q; b++) along += root[a * q + b] * mirror[b];
+        for (ptrdiff_t b = 0; b < q; b++) root[a * q + b] -= along * scale * mirror[b];
+    }
 }
 
 INLINE vec y_at(const ptrdiff_t q, vec t, const vec *z, vec residual, const real *lambda) {
@@ -85,19 +142,20 @@ INLINE correction_t true_factors(const ptrdiff_t q, const interval_law_t *c, vec
             if (beyond) beyond[k] = v_or_zero(is_active, mean_beyond(y, skewness, noise, &law));
             continue;
         }
-        const real unit = 1 / REAL_SQRT(noise);
+        const real unit = REAL_SQRT(loadings_of(q, c, j)[PRECISION - TERMS_HEAD]);
+        const vmask is_closed = v_less(v_set(0), cell[HALF]);
         normal_t near = v_normal((y + t * cell[HALF]) * unit);
-        normal_t far = v_normal((y - t * cell[HALF]) * unit);
-        multiply(&product, is_active,
-                 near.scaled * left_by(far, near, v_less(v_set(0), cell[HALF])),
-                 near.tail * near.tail);
+        vec scaled = near.scaled;
+        if (v_any(is_closed))
+            scaled *= left_by(v_normal((y - t * cell[HALF]) * unit), near, is_closed);
+        multiply(&product, is_active, scaled, near.tail * near.tail);
     }
     return product;
 }
 
 INLINE void integrate_slot(const ptrdiff_t q, vec *work, const interval_law_t *c, vec *slot,
                            const double *log_mass, const double *nodes, ptrdiff_t n_nodes,
-                           ptrdiff_t n_wanted, double *out, vec *sums) {
+                           int is_aligned, ptrdiff_t n_wanted, double *out, vec *sums) {
     const posterior_t u = posterior_of(q, slot);
     const vec *points = slot + SLOT_SIZE(c->points.p, q), *zz = points + POINTS_TZ + q;
     vec *z = work, *root = work + q, *beyond = sums + n_wanted;
@@ -105,6 +163,7 @@ INLINE void integrate_slot(const ptrdiff_t q, vec *work, const interval_law_t *c
                       R(0.5 * LOG_2PI) * (real)q - v_from_doubles(log_mass);
     scale_node_t scale = {v_set(1), v_set(0)};
     double lanes[MAX_SLOT_ROWS];
+    if (is_aligned && q > 1) align_root(q, c, slot, root, root + q * q);
     for (ptrdiff_t k = 0; k < n_wanted; k++) sums[k] = beyond[k] = v_set(0);
     for (ptrdiff_t i = 0; i < n_wanted * MAX_SLOT_ROWS; i++) out[i] = 0;
     for (ptrdiff_t i = 0; i < n_nodes; i++, nodes += q + 2) {
@@ -113,7 +172,8 @@ INLINE void integrate_slot(const ptrdiff_t q, vec *work, const interval_law_t *c
         vec square = points[POINTS_TT] * scale.t * scale.t;
         for (ptrdiff_t a = 0; a < q; a++) {
             z[a] = u.z0[a] + scale.t * u.z1[a];
-            for (ptrdiff_t b = 0; b <= a; b++) z[a] += root[a * q + b] * (real)nodes[1 + b];
+            for (ptrdiff_t b = 0; b < (is_aligned ? q : a + 1); b++)
+                z[a] += root[a * q + b] * (real)nodes[1 + b];
             vec row = R(0.5) * zz[a * q + a] * z[a] - scale.t * points[POINTS_TZ + a];
             for (ptrdiff_t b = 0; b < a; b++) row += zz[a * q + b] * z[b];
             square += 2 * row * z[a];

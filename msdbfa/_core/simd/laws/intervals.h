@@ -73,12 +73,13 @@ typedef struct {
     void (*scan)(const interval_law_t *c, void **slots, ptrdiff_t n, ptrdiff_t j,
                  const double *alphas, ptrdiff_t n_alphas, double *scores);
     /* Integrate the true factors of a filled slot, whose rows have about the given log masses.
-     * A node is a standard point for t, q more for the factors, and its log weight. The first
+     * A node is a standard point for t, q more for the factors, and its log weight. If
+     * `is_aligned`, the first factor's axis crosses each row's sharpest edge. The first
      * n_wanted results are written, MAX_SLOT_ROWS doubles each. `work` has room for 2 n_wanted
      * vectors beyond WORK_SIZE. */
     void (*integrate)(const interval_law_t *c, void *slot, const double *log_mass,
-                      const double *nodes, ptrdiff_t n_nodes, ptrdiff_t n_wanted, double *out,
-                      void *work);
+                      const double *nodes, ptrdiff_t n_nodes, int is_aligned, ptrdiff_t n_wanted,
+                      double *out, void *work);
 } interval_kernels_t;
 
 typedef const interval_kernels_t *interval_kernels_pointer;

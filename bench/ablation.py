@@ -46,6 +46,7 @@ SWITCHES = {
     "stopping a crawl": Heuristics(stops_crawling=False),
     "setting outliers aside": Heuristics(sets_outliers_aside=False),
     "capping repeats": Heuristics(caps_repeats=False),
+    "the coarse E-step": Heuristics(coarse_e_step=False),
 }
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2
 from simulation import mixture_rows
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
-from msdbfa import MSDBFA, MTFA, inference
+from msdbfa import MSDBFA, MTFA, ModelSearch, inference
 
 ROWS_PER_GROUP, LEVEL = 1000, 0.05
 TESTED_ROWS, RESAMPLES = 100, 19  # the fewest resamples that can reject at that level
@@ -69,6 +70,26 @@ def check_level(title: str, null: Any, alternative: Any, n_runs: int) -> None:
     print(f"{title}: {rejected} of {n_runs} rejected at {LEVEL}", flush=True)
 
 
+def check_large_comparisons(n_runs: int) -> None:
+    """Print how a test and a search compare two close models of a table that takes minibatches.
+
+    The models differ by ten regular parameters, so twice the gain has a chi-squared law.
+    """
+    null, alternative = (
+        MTFA(2, 1, constraints=c, n_init=2, random_state=0) for c in ("UCU", "UUU")
+    )
+    truth = clone(null).fit(mixture_rows(4000, 10, G=2, q=1))
+    X = truth.sample(4000, random_state=0)[0]
+    test = inference.likelihood_ratio_test(null, alternative, X, n_resamples=n_runs, random_state=0)
+    search, gains = ModelSearch(null, [2], [1], ["UCU", "UUU"]), []
+    for seed in range(n_runs):
+        results = search.fit(truth.sample(4000, random_state=seed)[0]).results_
+        gains.append(2 * np.diff(results["log_likelihood"]).item())
+    for name, statistics in (("test", test.null_distribution), ("search", np.array(gains))):
+        beyond = np.mean(statistics > chi2.isf(LEVEL, 10))
+        print(f"Large {name}: mean {statistics.mean():.2f} for 10, {beyond:.3f} beyond {LEVEL}")
+
+
 def check_updates(p: int, G: int) -> None:
     """Print what ten batches of 1,000 rows lose against one fit, on held-out rows."""
     rows, model = (
@@ -93,6 +114,7 @@ def main() -> None:
             check_updates(p, G)
         check_errors("Clear skewness", true_model(2.0), n_runs)
         check_errors("No skewness", true_model(0.0), n_runs // 2)
+        check_large_comparisons(n_runs)
         check_level("One more group", MTFA(1), MTFA(2), n_runs)
         check_level("Skewness", MTFA(), MSDBFA(), n_runs)
 

@@ -45,10 +45,20 @@ def _merge_lowest(count: int, a: Keys, b: Keys) -> Keys:
     return _lowest_distinct(np.append(a, b if len(a) < count else b[b < a[-1]]), count)
 
 
-def _rows_up_to(block: Block, max_hash: np.uint64) -> Subsample:
+def _rows_up_to(block: Block, max_hash: np.uint64) -> list[Subsample]:
     block, hashes, _ = hashed_rows(block)
     is_drawn = hashes <= max_hash
-    return merge_equal_rows(Subsample(block.take(is_drawn), hashes[is_drawn], True))
+    return [Subsample(block.take(is_drawn), hashes[is_drawn], True)]
+
+
+def _merged(parts: list[Subsample]) -> Subsample:
+    blocks, hashes, _ = zip(*parts, strict=True)
+    return merge_equal_rows(Subsample(join_blocks(*blocks), np.concatenate(hashes), True))
+
+
+def _collect(limit: int, a: list[Subsample], b: list[Subsample]) -> list[Subsample]:
+    """Join two lists of drawn rows. Repeats are merged only when they would fill the memory."""
+    return a + b if sum(len(part.hashes) for part in a + b) <= 2 * limit else [_merged(a + b)]
 
 
 def draw_shuffled(rows: Rows, p: int) -> Shuffled:
@@ -61,11 +71,7 @@ def draw_shuffled(rows: Rows, p: int) -> Shuffled:
     if rows.count() > limit:
         lowest = rows.reduce(partial(_merge_lowest, limit + 1), _lowest_hashes, limit + 1)
         max_hash = lowest[limit - 1] if len(lowest) > limit else max_hash
-    blocks, hash_parts, _ = zip(*rows.map(_rows_up_to, max_hash), strict=True)
-    joined = Subsample(join_blocks(*blocks), np.concatenate(hash_parts), True)
-    del blocks
-    block, hashes, _ = merge_equal_rows(joined)
-    del joined
+    block, hashes, _ = _merged(rows.reduce(partial(_collect, limit), _rows_up_to, max_hash))
     weights = block.row_weights
     n_pieces = np.ceil(weights / (MAX_RELATIVE_WEIGHT * weights.mean()))
     n_pieces = np.clip(n_pieces, 1, MAX_PIECES).astype(np.intp)

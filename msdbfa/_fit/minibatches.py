@@ -32,7 +32,7 @@ MIN_REMEMBERED_ROWS = 30  # a small component is slowed until its estimates rest
 FIRST_CYCLE_STEPS = 50  # enough to rank the starts
 CYCLE_GROWTH = 2.0  # a longer cycle averages more of the batches' noise away
 MAX_CYCLE_PASSES = 16  # so that the gain is checked now and then
-MIN_GAIN_PER_PASS = 2.0  # tolerances; the next cycle gains about an eighth as much for each pass
+MIN_GAIN_PER_PASS = 1.0  # tolerances; the next cycle gains about an eighth as much for each pass
 MAX_FAILURES = 3  # cycles that lose more than noise explains; each one halves the rate
 
 
@@ -59,9 +59,8 @@ class Minibatches:
         With ``held_by``, the problem's rows are labelled with their components under that start.
         """
         data = problem.data
-        is_wanted = problem.settings.algorithm != "aecm" and problem.settings.heuristics.minibatches
         is_too_wide = max_shuffled_rows(data.table.header.n_columns) < MIN_ROWS
-        if not is_wanted or data.is_small or is_too_wide:
+        if problem.settings.algorithm == "aecm" or data.is_small or is_too_wide:
             return None
         block, is_complete = data.shuffled
         if len(block.X) < MIN_ROWS:

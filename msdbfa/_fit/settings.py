@@ -21,7 +21,6 @@ class Heuristics:
     stops_crawling: bool = True  # ends a long run whose gains have become negligible
     sets_outliers_aside: bool = True
     caps_repeats: bool = True
-    minibatches: bool = True
     coarse_e_step: bool = True
 
 

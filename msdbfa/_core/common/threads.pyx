@@ -77,7 +77,10 @@ cdef void update_history(int n_threads, int n_on_time, double cost) noexcept nog
         history.exclusion_left -= cost
     if n_threads == 1:
         return
-    if n_on_time == n_threads:
+    if cost == 0:  # thread 0 had lost its core, and the others did all the jobs
+        history.n_late_loops += 1
+        n_on_time = n_threads - 1
+    elif n_on_time == n_threads:
         history.n_late_loops = max(history.n_late_loops - cost / RECOVERY_NANOSECONDS, 0)
         history.next_exclusion = max(history.next_exclusion - cost, MIN_EXCLUSION)
     elif cost > WAKING_NANOSECONDS:

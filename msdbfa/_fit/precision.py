@@ -11,6 +11,7 @@ TOL_PER_PARAMETER = 0.05  # each estimate is then about a third of its error fro
 # With many parameters for the rows, as in a wide table, that would leave much of the likelihood
 # unclaimed. So the tolerance is at most this for each value of the data.
 TOL_PER_VALUE = 1e-4
+SKEWED_ALLOWANCE = 5.0  # times that, once symmetric runs on all the rows have settled the groups
 MIN_STATISTICAL_TOL = 1.0  # a table that allows less is so small that little time could be saved
 # The coarse E-step serves a tolerance that is at least a fixed amount, and this much for each row.
 MIN_COARSE_TOL, MIN_COARSE_TOL_PER_ROW = 0.05, 1e-4
@@ -26,9 +27,11 @@ def statistical_tol(n_parameters: int, data: Dataset, is_skewed: bool) -> float:
     """Return the gain that is negligible beside the estimates' errors, or 0 on a small table."""
     by_parameters = TOL_PER_PARAMETER * n_parameters * data.row_weight
     by_values = TOL_PER_VALUE * data.size * data.n_variables
-    # In a wide table the symmetric runs settle the groups, and the skewed ones mostly overfit.
-    tol = by_parameters if is_skewed and is_wide(data) else min(by_parameters, by_values)
-    return tol if tol >= MIN_STATISTICAL_TOL * data.row_weight else 0.0
+    if is_skewed and is_wide(data):  # further steps would mostly overfit
+        by_values = by_parameters
+    if min(by_parameters, by_values) < MIN_STATISTICAL_TOL * data.row_weight:
+        return 0.0
+    return min(by_parameters, by_values * (SKEWED_ALLOWANCE if is_skewed and data.is_small else 1))
 
 
 def allows_coarse_e_step(tol: float, total_weight: float, data: Dataset) -> bool:

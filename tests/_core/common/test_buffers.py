@@ -67,6 +67,7 @@ def test_a_memmap_is_read_block_by_block(tmp_path):
     rows = groups(400_000, 30)[0]
     np.save(tmp_path / "rows.npy", rows)
     prepare = f"""import threading, time; msdbfa._data.rows.BLOCK_CELLS = 20_000
+        msdbfa._data.shuffled.MAX_CELLS = 150_000  # like a block, this does not grow with the file
         X, peak = np.load({str(tmp_path / "rows.npy")!r}, mmap_mode="r"), [0]
         fit = threading.Thread(target=msdbfa.MTFA(2, random_state=0).fit, args=[X])"""
     work = """fit.start()

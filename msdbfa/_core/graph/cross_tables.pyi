@@ -1,0 +1,3 @@
+from msdbfa._typing import Floats, Ints
+
+def squared_cell_sums(clusterings: Ints, weights: Floats) -> Floats: ...

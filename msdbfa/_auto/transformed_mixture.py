@@ -28,6 +28,11 @@ class TransformedMixture(FittedModel):
     lowest: Floats  # each column's least fitted value, or NaN
     noise_columns: Ints  # the columns that the transform leaves out as unrelated to all others
     noise_quantiles: Floats  # evenly spaced quantiles of each of those columns
+    _component_clusters: Ints
+
+    @property
+    def component_clusters(self) -> Ints:
+        return self._component_clusters
 
     @property
     def mixture(self) -> FittedMixture:
@@ -37,12 +42,16 @@ class TransformedMixture(FittedModel):
     def transform(self) -> Transform:
         return self._transform
 
-    def _masked(self, X: Floats) -> Floats:
-        return X if self.transform.mask is None else self.transform.mask.apply(X)
+    def predict(self, X: Floats) -> Ints:
+        """Return the cluster of each row's most probable component."""
+        return self.component_clusters[super().predict(X)]
+
+    def predict_proba(self, X: Floats) -> Floats:
+        return self.summed_by_cluster(super().predict_proba(X))
 
     def _log_jacobians(self, X: Floats) -> Floats:
         """Return what takes each row's log density from the mixture's units to the user's."""
-        slopes = self.transform.log_slopes(self._masked(X))
+        slopes = self.transform.log_slopes(self.transform.masked(X))
         if not self.transform.is_raw:  # a power can make a column a linear function of others
             slopes *= self.mixture.columns.used[: slopes.shape[1]]
         return slopes.sum(axis=1)
@@ -66,7 +75,9 @@ class TransformedMixture(FittedModel):
     def tail_probability(self, X: Floats) -> Floats:
         """Return the probability of a less likely row, by the transformed columns' density."""
         probabilities = self.transform.apply_then(self.mixture.tail_probability, X)
-        return np.where(self.transform.columns.breaks_unused(self._masked(X)), 0.0, probabilities)
+        return np.where(
+            self.transform.columns.breaks_unused(self.transform.masked(X)), 0.0, probabilities
+        )
 
     def _keep_signs(self, X: Floats, is_new: Bools) -> None:
         """Compress new values below a positive column's minimum toward 0, in place.
@@ -99,7 +110,7 @@ class TransformedMixture(FittedModel):
 
     def impute(self, seed: int | None, X: Floats) -> Floats:
         """Return X with the mixture's typical values, or its draws, taken back to these units."""
-        transform, columns, known = self.transform, self.transform.columns, self._masked(X)
+        transform, columns, known = self.transform, self.transform.columns, self.transform.masked(X)
         values = self._to_user_units(transform.apply_then(partial(self.mixture.impute, seed), X))
         filled = imputation.fill_unknown(columns, known, values)
         self._keep_signs(filled, imputation.is_unknown(columns, known) & (filled <= 0))
@@ -119,4 +130,4 @@ class TransformedMixture(FittedModel):
         columns.fill_unused(X)
         self._keep_signs(X, X <= 0)  # a derived column leaves its formula only to keep its sign
         self._fill_noise(X, rng)
-        return X, groups
+        return X, self.component_clusters[groups]

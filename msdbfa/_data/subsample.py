@@ -98,6 +98,12 @@ def hashed_rows(block: Block) -> Subsample:
     return Subsample(block, hash_rows(block.X, _label_strata(block)), True)
 
 
+def row_hashes(X: Floats) -> Keys:
+    """Return a hash of each row's values. Stored models keep some, so they must never change."""
+    X = np.ascontiguousarray(np.where(np.isnan(X), np.nan, X + 0.0))
+    return hash_rows(X, np.zeros(len(X), dtype=np.int64))
+
+
 def _thin_block(block: Block, limit: int | None) -> Subsample:
     return _merge_and_thin(hashed_rows(block), limit)
 

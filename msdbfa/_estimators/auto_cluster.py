@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import ClusterMixin
+from sklearn.base import ClusterMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from msdbfa import _options
-from msdbfa._auto.cluster_counts import ClusterCounts
-from msdbfa._auto.describe.description import collect_cautions, describe
-from msdbfa._auto.describe.result import Description, required
+from msdbfa._auto import recut
+from msdbfa._auto.cluster_counts import MAX_CLUSTERS, ClusterCounts
+from msdbfa._auto.describe.description import (
+    Findings,
+    caution_about_limit,
+    cautions_about_table,
+    describe,
+)
+from msdbfa._auto.describe.result import NOT_KEPT, Description, required
 from msdbfa._auto.describe.summary import summarise_clusters
-from msdbfa._auto.fit import fit_final, score_and_renumber
-from msdbfa._auto.procedure import choose_clustering
+from msdbfa._auto.fit import RICHEST_SCALE, FinalFit, Recipe, fit_final
+from msdbfa._auto.procedure import choose_clustering, search
+from msdbfa._auto.quick_mixtures import Scale
 from msdbfa._auto.read.cleaning import clean_table
 from msdbfa._auto.transformed_mixture import TransformedMixture
-from msdbfa._auto.tuning import MAX_CLUSTERS
 from msdbfa._core.threads import default_threads, resolve_threads
+from msdbfa._data.dataset import prepare
 from msdbfa._data.row_metadata import RowMetadata
 from msdbfa._estimators.base import kind_parameters
 from msdbfa._estimators.clusterer import Clusterer
@@ -32,18 +42,40 @@ from msdbfa._parallel import TaskRunner, ThreadPool
 from msdbfa._progress import progress
 from msdbfa._report.cluster_moments import MAX_COVARIANCES
 from msdbfa._report.level_proportions import level_proportions
+from msdbfa._report.result_table import ResultTable
 from msdbfa._typing import Floats, Ints
 from msdbfa._warnings import warn
 
 
+def _set_final_fit(
+    mixture: BaseMixture, final: FinalFit, first_cautions: list[str], last_cautions: list[str]
+) -> None:
+    """Make an estimator the final mixture, with more cautions around those of its own fit."""
+    model = final.solution.model
+    mixture.set_params(
+        n_components=model.n_components, n_factors=model.n_factors, constraints=model.constraints
+    )
+    mixture._set_fit(final.solution, final.data, final.assessment, chosen_by_user=False)
+    cautions = dict.fromkeys([*first_cautions, *mixture.fit_report_.cautions, *last_cautions])
+    mixture.fit_report_ = replace(mixture.fit_report_, cautions=tuple(cautions))
+
+
+def _warn_of(mixture: BaseMixture) -> None:
+    """Give the warnings of a final mixture."""
+    for caution in mixture.fit_report_.cautions:
+        warn(caution)
+    if mixture.fit_report_.stop_reason == "max_iter":
+        warn("The final mixture of AutoCluster did not converge.", ConvergenceWarning)
+
+
 class AutoCluster(ClusterMixin, Clusterer):
-    """Find the clusters in a table, as the consensus of many mixtures and of the data's density.
+    """Find the clusters in a table, whatever their number and their shapes.
 
     Dozens of quick mixtures are fitted to the raw columns and to power transforms of them, or for a
-    wide table to leading principal components. A graph of nearest neighbours gives more
-    clusterings, whose groups are separated by regions of low density. Of all these *candidate*
-    clusterings, the one that agrees most with the others wins, and an :class:`MSDBFA` is fitted to
-    it. The graph uses up to 10,000 sampled rows, and the quick mixtures about 2,000.
+    wide table to leading principal components. Cuts of a graph of nearest neighbours give more
+    clusterings. A fitted rule gives each of these *candidates*, and one group, a probability. The
+    candidate with the highest expected adjusted Rand index wins, and an :class:`MSDBFA` is fitted
+    to it. The graph uses up to 10,000 sampled rows, and the quick mixtures about 2,000.
 
     A code such as -999 is taken as missing, a column of serial numbers is left out, and duplicates
     of a row are not taken as more evidence. Each of these gives a warning.
@@ -56,15 +88,15 @@ class AutoCluster(ClusterMixin, Clusterer):
     Parameters
     ----------
     n_clusters : "auto", int or iterable of int, default="auto"
-        The numbers of clusters to choose from. "auto" tries the first few, and larger ones while
-        the rows support them.
+        The numbers of clusters to choose from. "auto" tries the first few, and larger ones up to
+        the number of communities in the graph.
     max_clusters : "auto" or int, default="auto"
-        The maximum number of clusters, unless ``labels`` has more classes. "auto" is the square
-        root of the number of rows, counting at most 3,000 to 10,000 rows. It allows more, up to
-        200, where regions of low density separate them.
+        The maximum number of clusters, unless ``labels`` has more classes. "auto" allows one
+        cluster for every five rows, and at most 200.
     column_kinds, limits
         As in :class:`MSDBFA`. But in the columns that these do not name, numbers with few values
         are ordinal, counts with many zeros are counts, and many ties at one end are censored.
+        Dummy columns, ratings in words and yes-or-no columns are read as their variables.
     n_jobs : int, optional
         The number of joblib jobs. They share the threads, and the answer does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -83,8 +115,8 @@ class AutoCluster(ClusterMixin, Clusterer):
     n_clusters_ : int
         The number of clusters.
     agreement_ : float
-        From 0 to 1: the mean adjusted Rand index of the candidate clusterings with ``labels_``. For
-        one cluster it is the estimated probability that there are no more, at most 0.95.
+        From 0 to 1: the mean adjusted Rand index of ``labels_`` with the candidates, weighted by
+        their probabilities. For one cluster it is the probability of one group, at most 0.95.
     certainty_ : ndarray of shape (n_samples,)
         The proportion of the candidate clusterings that put each row, or the nearest sampled row,
         in its cluster. Unlike ``predict_proba``, it does not take the final mixture as true.
@@ -98,20 +130,25 @@ class AutoCluster(ClusterMixin, Clusterer):
         Up to three other clusterings, the best first. Each has ``labels``, ``n_clusters`` and
         ``support``, which is its proportion of the votes of all the candidate clusterings.
     results_ : dict of ndarray
-        One row for each number of clusters tried, ready for ``pandas.DataFrame``: ``n_clusters``,
-        ``support`` (the highest wins), ``agreement``, ``icl_share`` (the proportion of the models
-        whose ICL prefers this number among those above 1), ``n_candidates``, and ``view`` (the
-        transform of the columns in which its best candidate clustering was found).
+        A table, with ``to_pandas()``, of the best candidate for each number of clusters tried:
+        ``n_clusters``, ``support`` (its expected adjusted Rand index; the highest wins),
+        ``agreement`` (with the candidates of that number), ``icl_share`` (the proportion of the
+        kinds of mixture whose ICL prefers this number among those above 1), ``n_candidates``, and
+        ``view`` (the transform of the columns in which it was found, or "neighbours").
     estimator_ : MSDBFA or Pipeline
         The fitted model behind ``labels_``. If the columns were transformed, it is a pipeline of
         the transformer, ``"view"``, and the ``"mixture"``.
+    component_clusters_ : ndarray of shape (n_components,)
+        The cluster of each component of ``estimator_``. Component g is cluster g, unless a cluster
+        needs several components, as a ring does, or clusters were merged. A row belongs to the
+        cluster of its most probable component.
     column_kinds_, limits_, levels_ : dict
         The kinds, limits and levels of the columns, as in :class:`MSDBFA`.
     level_probabilities_ : dict of ndarray
         For each nominal or ordinal column, the proportions of its levels in each cluster, with the
         rows weighted by their membership probabilities.
     classes_ : ndarray of str
-        The class names of the first clusters, if the known labels were text.
+        The names of the first clusters, from known labels that were text or from :meth:`merged`.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
@@ -127,7 +164,7 @@ class AutoCluster(ClusterMixin, Clusterer):
     _takes_kinds = True
     _fitted_names = (
         *Clusterer._fitted_names, "estimator_", "_description", "classes_", "n_clusters_",
-        "agreement_", "certainty_", "alternatives_", "results_",
+        "agreement_", "certainty_", "alternatives_", "results_", "component_clusters_",
     )  # fmt: skip
 
     class Alternative(NamedTuple):
@@ -187,58 +224,137 @@ class AutoCluster(ClusterMixin, Clusterer):
             else:
                 counts = ClusterCounts.up_to(max_clusters, data)
             runner = TaskRunner(n_jobs, ThreadPool(resolve_threads()), report_batches)
-            outcome = choose_clustering(data, cleaned.transforms, counts, seed, runner)
-            transform, transformed, solution = fit_final(
-                outcome.choice.winner, outcome.sample, data, settings, mixture.skew_penalty
-            )
-            solution, assessment = score_and_renumber(solution, transformed)
-            continuous = sorted(transformed.table.declared.difference(transformed.columns.kinds))
-            mixture.set_params(
-                n_components=solution.model.n_components,
-                n_factors=solution.model.n_factors,
-                constraints=solution.model.constraints,
-                **kind_parameters(transformed.table.header, not transform.is_raw, continuous),
-            )
-            mixture._set_fit(solution, transformed, assessment, chosen_by_user=False)
-            predictor = solution.predictor(transformed.columns, "fitting")
-            description = describe(outcome, transform, cleaned, predictor, assessment)
-        G = solution.model.n_components
+            outcome = choose_clustering(search(cleaned, counts, seed, runner), cleaned)
+            final = fit_final(outcome.target, outcome.recipes, data, settings, mixture.skew_penalty)
+            findings = Findings.of(outcome, cleaned, final.transform)
+            description = describe(findings, outcome.target, outcome.pieces, final, data)
+        header = final.data.table.header
+        continuous = sorted(final.data.table.declared.difference(final.data.columns.kinds))
+        mixture.set_params(**kind_parameters(header, not final.transform.is_raw, continuous))
+        G = len(description.sizes)
         is_at_limit = listed_counts is None and max_clusters == G and 1 < G < MAX_CLUSTERS
-        cautions = collect_cautions(mixture.fit_report_, cleaned, G if is_at_limit else None)
-        mixture.fit_report_ = replace(mixture.fit_report_, cautions=cautions)
-        draft = self._unfitted_copy()
-        draft._set_results(View._from_transform(transform, data.table.header), mixture, description)
-        for caution in cautions:
-            warn(caution)
-        if mixture.fit_report_.stop_reason == "max_iter":
-            warn("The final mixture of AutoCluster did not converge.", ConvergenceWarning)
+        _set_final_fit(
+            mixture, final, cautions_about_table(cleaned), [caution_about_limit(G)] * is_at_limit
+        )
+        header = replace(data.table.header, kinds=final.transform.columns.kinds)
+        view = View._from_transform(final.transform, header)
+        draft = self._unfitted_copy()._set_results(view, mixture, description)
+        _warn_of(mixture)
         self.__dict__ = draft.__dict__
         return self
 
+    def with_clusters(
+        self, X: ArrayLike, n_clusters: int | str, *, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Return a new fitted ``AutoCluster`` with another number of clusters.
+
+        The candidates are not made again. A final mixture is fitted to the clustering that
+        :meth:`labels_at` gives, so the new ``labels_`` differ from that near the boundaries. For
+        more clusters than the subclusters, the largest of those are cut in two. Known labels and
+        names are not carried over. This ``AutoCluster`` is unchanged.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The table that was fitted.
+        n_clusters : int or "subclusters"
+            The number of clusters, or one cluster for each of the ``subclusters_``.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weights of the fit, if it had any.
+
+        Returns
+        -------
+        AutoCluster
+        """
+        old, fitted = self._description_with_candidates(), self._fitted_model()
+        G = None
+        if isinstance(n_clusters, str):
+            _options.check_choice("n_clusters", n_clusters, ("subclusters",))
+        else:
+            G = _options.check_integer("n_clusters", n_clusters, 1, MAX_CLUSTERS)
+        view, old_mixture = split_pipeline(self.estimator_)
+        mixture = clone(old_mixture).set_params(n_threads=self.n_threads, verbose=self.verbose)
+        settings, transform, model = mixture._settings(), fitted.transform, fitted.mixture.model
+        scales = Scale(model.n_factors, model.constraints), Scale(4, "CCU"), RICHEST_SCALE
+        recipes = [Recipe(transform, scale) for scale in dict.fromkeys(scales)]
+        with default_threads(resolve_threads(settings.n_threads)):
+            data = prepare(self._read_as_fitted(X, RowMetadata(sample_weight)), keeps_copy=False)
+            target, pieces = recut.target_with(G, old, data, transform)
+            G = int(target.groups.max()) + 1
+            final = fit_final(target, recipes, data, settings, mixture.skew_penalty)
+            findings = Findings._make(getattr(old, name) for name in Findings._fields)
+            given = findings._replace(voters=findings.voters.given(G))
+            description = describe(given, target, pieces, final, data)
+        _set_final_fit(mixture, final, [], [])
+        description = replace(description, origin="recut", voters=old.voters)
+        new = self._unfitted_copy().set_params(n_clusters=G)
+        new._set_results(deepcopy(view), mixture, description)
+        _warn_of(mixture)
+        return new
+
+    def merged(self, groups: Mapping[str, Sequence[int | str]]) -> Self:
+        """Return a new fitted ``AutoCluster`` with some clusters joined and named.
+
+        Nothing is fitted again: a merged cluster has all the components of its parts. This
+        ``AutoCluster`` is unchanged.
+
+        Parameters
+        ----------
+        groups : mapping
+            Maps each new name to the clusters that it joins, by their numbers or their present
+            names, as in ``{"T": [0, 3], "B": [1]}``. These come first, with their names in
+            ``classes_``. The other clusters follow in their present order.
+
+        Returns
+        -------
+        AutoCluster
+        """
+        old, columns = self._description_with_candidates(), self._fitted_model().transform.columns
+        new_clusters, names = recut.new_clusters_and_names(groups, self._names, self.n_clusters_)
+        description = recut.merged_description(old, new_clusters, names, columns)
+        view, mixture = split_pipeline(deepcopy(self.estimator_))
+        return self._unfitted_copy()._set_results(view, mixture, description)
+
+    def _description_with_candidates(self) -> Description:
+        if self._checked_description.voters is None:
+            raise ValueError(NOT_KEPT.format("candidates"))
+        return self._description
+
+    @property
+    def _names(self) -> list[str]:
+        """The names of the first clusters. Users may have replaced ``classes_``."""
+        return list(map(str, getattr(self, "classes_", [])))
+
     def _set_results(
         self, view: View | None, mixture: BaseMixture, description: Description
-    ) -> None:
+    ) -> Self:
         """Set the fitted attributes, given the final mixture and any transformer before it."""
         self.estimator_ = join_pipeline(view, mixture)
         self._description = description
         self._set_header((view or mixture)._header)
-        self.n_clusters_ = len(mixture.weights_)
-        self.results_ = description.results
+        self.n_clusters_ = len(description.sizes)
+        self.component_clusters_ = description.component_clusters.copy()
+        self.results_ = ResultTable(description.results)
         self.agreement_ = description.agreement
-        if hasattr(mixture, "classes_"):
-            self.classes_ = mixture.classes_
+        if description.names:
+            self.classes_ = np.array(description.names, dtype=object)
         self.certainty_ = description.certainty(mixture.labels_)
         self.alternatives_ = [self.Alternative(*rival) for rival in description.alternatives()]
+        return self
 
     def _fit_state(self) -> Tree:
         view, mixture = split_pipeline(self.estimator_)
-        return self._description.as_state() | {"view": view, "mixture": mixture}
+        return self._description.as_state() | {
+            "names": self._names,
+            "view": view,
+            "mixture": mixture,
+        }
 
     def _restore(self, state: Tree) -> None:
         self._set_results(state["view"], state["mixture"], Description.from_state(state))
 
     def _check_consistent(self) -> None:
-        self._description.check(self.n_clusters_)
+        self._description.check(len(self._final_mixture().weights_))
 
     def _final_mixture(self) -> BaseMixture:
         check_is_fitted(self)
@@ -247,8 +363,9 @@ class AutoCluster(ClusterMixin, Clusterer):
     def _fitted_model(self) -> TransformedMixture:
         description = self._checked_description
         view, estimator = split_pipeline(self.estimator_)
-        # Users may have renamed the classes, by replacing ``classes_``.
-        mixture = replace(estimator._fitted_model(), classes=list(getattr(self, "classes_", [])))
+        mixture = estimator._fitted_model()
+        if description.names == mixture.classes:  # users may have renamed the known classes
+            mixture = replace(mixture, classes=self._names)
         return TransformedMixture(
             self._header,
             view._transform if view else mixture.transform,
@@ -256,6 +373,7 @@ class AutoCluster(ClusterMixin, Clusterer):
             description.lowest,
             description.noise_columns,
             description.noise_quantiles,
+            description.component_clusters,
         )
 
     def _check_columns_are_modelled(self, method: str) -> None:
@@ -274,7 +392,7 @@ class AutoCluster(ClusterMixin, Clusterer):
     @property
     def labels_(self) -> Ints:
         """Each fitted row's cluster."""
-        return self._final_mixture().labels_
+        return self._checked_description.labels(self._final_mixture().labels_)
 
     @property
     def column_kinds_(self) -> dict[Any, str]:
@@ -330,7 +448,7 @@ class AutoCluster(ClusterMixin, Clusterer):
     @property
     def subclusters_(self) -> Ints:
         """Each fitted row's subcluster. A subcluster lies within one cluster."""
-        return self._checked_description.subclusters(self.labels_)
+        return self._checked_description.subclusters(self._final_mixture().labels_)
 
     @property
     def linkage_(self) -> Floats:
@@ -340,8 +458,9 @@ class AutoCluster(ClusterMixin, Clusterer):
     def labels_at(self, k: int) -> Ints:
         """Return the best clustering of the fitted rows that was found with k clusters.
 
-        If k is in ``results_["n_clusters"]``, the result is the consensus for k, which need not
-        nest with ``labels_``. Otherwise it is a cut of ``linkage_``. Nothing is fitted again.
+        If k is in ``results_["n_clusters"]``, the result is the best candidate with k clusters,
+        which need not nest with ``labels_``. Otherwise it is a cut of ``linkage_``. Nothing is
+        fitted again. For a model of those clusters, use :meth:`with_clusters`.
 
         Parameters
         ----------
@@ -352,8 +471,11 @@ class AutoCluster(ClusterMixin, Clusterer):
         -------
         ndarray of int of shape (n_samples,)
         """
-        return self._checked_description.labels_at(_options.check_integer("k", k, 1), self.labels_)
+        components = self._final_mixture().labels_
+        return self._description.labels_at(_options.check_integer("k", k, 1), components)
 
     def summary(self) -> str:
         """Return a report of the clusters and of what distinguishes them, as text to print."""
-        return summarise_clusters(self._fitted_model(), self._description)
+        return summarise_clusters(
+            self._fitted_model(), replace(self._description, names=self._names)
+        )

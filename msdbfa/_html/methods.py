@@ -97,9 +97,15 @@ def column_readings(fitted: FittedModel) -> Section:
 
 def _describe_auto_cluster(model: AutoCluster) -> str:
     """Say how an ``AutoCluster`` chooses its clusters."""
+    changes = {
+        "search": "",
+        "recut": " Their number was then set by the analyst.",
+        "merged": " Some of the clusters were then merged by the analyst.",
+    }
     return (
-        "The clusters were chosen by AutoCluster, as the clustering that agrees best with many "
-        "candidate clusterings, and the mixture was fitted to them."
+        "The clusters were chosen by AutoCluster, which weighs many mixtures and cuts of a graph "
+        "of nearest neighbours, as the clustering with the highest expected adjusted Rand index. "
+        "The mixture was fitted to them." + changes[model._description.origin]
     )
 
 

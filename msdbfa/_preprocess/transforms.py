@@ -133,9 +133,13 @@ class Transform:
             result[is_finite] = powers.apply(values[is_finite, None])[:, 0]
         return result
 
+    def masked(self, X: Floats) -> Floats:
+        """Return the user's rows with NaN in any masked cells."""
+        return X if self.mask is None else self.mask.apply(X)
+
     def apply(self, X: Floats) -> Floats:
         """Return the transformed rows, given all the user's columns."""
-        X = X if self.mask is None else self.mask.apply(X)
+        X = self.masked(X)
         latent = self.columns.latent
         values = given = self.within_limits(X)
         if self.powers is not None:

@@ -15,7 +15,7 @@ from msdbfa._data.rows import Block, Rows
 from msdbfa._model.prediction import Predictor, normalise
 from msdbfa._preprocess.transforms import Transform
 from msdbfa._report.level_proportions import sum_level_weights
-from msdbfa._typing import Floats
+from msdbfa._typing import Floats, Ints
 
 MAX_COVARIANCES = 2_000_000  # entries of all the clusters' matrices, which every saved file holds
 MIN_MEMBERSHIP = 1e-10  # a row with a smaller membership adds nothing to a cluster's products
@@ -28,6 +28,20 @@ class ClusterMoments(NamedTuple):
     means: Floats  # (G, p)
     covariances: Floats  # (G, p, p), or empty for a very wide table
     level_sums: Floats  # (G, levels): the summed memberships on each level of each column
+
+    def merged(self, members: Floats) -> Self:
+        """Return the moments of unions of the clusters, given their (unions, G) indicators."""
+        weights = members * self.weights
+
+        def average(values: Floats) -> Floats:
+            sums = np.einsum("ug,g...->u...", weights, np.nan_to_num(values))
+            return sums / np.einsum("ug,g...->u...", weights, ~np.isnan(values))
+
+        with np.errstate(invalid="ignore"):  # a union may never have a column
+            means = average(self.means)
+            shifts = (self.means - means[members.argmax(axis=0)])[:, : self.covariances.shape[1]]
+            covariances = average(self.covariances + shifts[:, :, None] * shifts[:, None])
+        return type(self)(weights.sum(axis=1), means, covariances, members @ self.level_sums)
 
 
 class _Sums(NamedTuple):
@@ -48,14 +62,17 @@ class _Summer:
 
     transform: Transform
     predictor: Predictor
+    component_clusters: Ints
     centre: Floats  # subtracted first, so that no digits are lost
     n_paired: int  # the number of columns, or 0 if their covariances would be too many
 
     def __call__(self, block: Block) -> _Sums:
         X = self.transform.of_block(block).X
         memberships = normalise(self.predictor.log_joint(X, block.labels, "memberships"))[1]
+        if (G := self.component_clusters.max() + 1) < memberships.shape[1]:
+            memberships = np.einsum("ic,cg->ig", memberships, np.eye(G)[self.component_clusters])
         weights = memberships * block.row_weights[:, None]
-        G, p = memberships.shape[1], self.n_paired
+        p = self.n_paired
         as_given = unfold_dummies(block.X, self.transform.columns.kinds)
         observed = ~np.isnan(as_given)
         Z = np.where(observed, as_given - self.centre, 0.0)
@@ -81,13 +98,18 @@ def columns_without_mean(kinds: Kinds) -> list[int]:
 
 
 def compute_moments(
-    rows: Rows, transform: Transform, predictor: Predictor
+    rows: Rows, transform: Transform, predictor: Predictor, component_clusters: Ints
 ) -> tuple[ClusterMoments, Floats]:
-    """Return the clusters' moments, and the least value of each column."""
-    columns, G = transform.columns, predictor.parameters.dimensions.G
+    """Return the clusters' moments, and the least value of each column.
+
+    ``component_clusters`` has the cluster of each of the mixture's components, in rising order.
+    """
+    columns, G = transform.columns, int(component_clusters.max()) + 1
     p, centre = len(columns.used), np.nan_to_num(columns.centre)
     n_paired = p if G * p * p <= MAX_COVARIANCES else 0
-    sums = rows.reduce(_Sums.plus, _Summer(transform, predictor, centre, n_paired))
+    sums = rows.reduce(
+        _Sums.plus, _Summer(transform, predictor, component_clusters, centre, n_paired)
+    )
     with np.errstate(invalid="ignore", divide="ignore"):  # a cluster may never have a column
         means = sums.firsts[1] / sums.firsts[0]
         pair_means, products = sums.seconds[1:] / sums.seconds[0]

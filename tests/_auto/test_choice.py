@@ -1,21 +1,23 @@
-"""The consensus and the choice of the number of clusters, on clusterings that are written out."""
+"""The rule that weighs the candidates, and their votes, on clusterings that are written out."""
 
-from itertools import combinations
+import re
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import adjusted_rand_score
 
-from msdbfa._auto.choose.choice import Choice
-from msdbfa._auto.choose.consensus import Consensus
-from msdbfa._auto.propose.candidates import Candidate, Recipe
-from msdbfa._preprocess.rand_index import rand_indices
+from msdbfa._auto.choose import choice, coefficients
+from msdbfa._auto.choose.terms import Evidence
+from msdbfa._auto.describe.votes import Voters
+from msdbfa._auto.procedure import with_rare_clusters
+from msdbfa._auto.propose.pool import Candidate
+from msdbfa._preprocess.rand_index import similarity_matrix
 
 N = 120
-SHARES = np.full(N, 1 / N)
+WEIGHTS, UNKNOWN = np.full(N, 1 / N), np.full(N, -1)
 THIRDS, ACROSS = np.arange(N) // 40, np.arange(N) % 3
 
 
@@ -26,113 +28,80 @@ def blurred(groups, n_moved, seed):
     return moved
 
 
-def consensus_of(clusterings, icl=np.inf, G=None):
-    candidates = [
-        Candidate("mixture", Recipe(0, k, "UUU", "auto"), groups, icl)
-        for k, groups in enumerate(clusterings)
-    ]
-    return Consensus.find(G or int(np.max(clusterings)) + 1, candidates, SHARES)
+@pytest.fixture
+def choose(monkeypatch):
+    """Return a function that chooses by given scores, and given log odds of one group."""
 
-
-@given(st.integers(0, 1000), st.integers(2, 40), st.integers(1, 8), st.integers(1, 8))
-def test_the_rand_index_is_scikit_learns(seed, n, G, K):
-    rng = np.random.default_rng(seed)
-    first = rng.integers(G, size=n)
-    others = np.where(rng.random((3, n)) < [[0], [0.5], [1]], first, rng.integers(K, size=(3, n)))
-    expected = [adjusted_rand_score(first, other) for other in others]
-    assert_allclose(rand_indices(first, others, np.full(n, 1 / n)), expected, atol=1e-12)
-
-
-def test_a_pair_of_rows_counts_by_the_product_of_their_weights():
-    rng = np.random.default_rng(0)
-    shares, (first, second) = rng.dirichlet(np.ones(25)), rng.integers(3, size=(2, 25))
-    i, j = np.transpose(list(combinations(range(25), 2)))
-    a, b, both = (
-        np.average(together, weights=shares[i] * shares[j])
-        for together in (
-            first[i] == first[j],
-            second[i] == second[j],
-            (first[i] == first[j]) & (second[i] == second[j]),
+    def by_scores(clusterings, scores, allowed, labels=UNKNOWN, log_odds=0.0):
+        monkeypatch.setattr(coefficients, "CANDIDATES", {"score": 1.0})
+        monkeypatch.setattr(coefficients, "ONE_GROUP", {"intercept": log_odds})
+        monkeypatch.setattr(choice, "one_group_terms", lambda *_: {"intercept": 1.0})
+        leading = SimpleNamespace(mixtures=[], comparable_views=[])
+        candidates = [Candidate("merger", groups) for groups in clusterings]
+        similarities = similarity_matrix(np.array(clusterings), WEIGHTS)
+        measures = {
+            "score": np.array(scores, dtype=float),
+            "like the best mixtures": np.zeros(len(scores)),
+        }
+        chosen = choice.choose(
+            Evidence(leading, candidates, similarities, measures, {}), allowed, labels
         )
-    )
-    assert_allclose(
-        rand_indices(first, second[None], shares), (both - a * b) / ((a + b) / 2 - a * b)
-    )
+        return chosen, chosen.clusterings[chosen.winner]
+
+    return by_scores
 
 
-@pytest.mark.parametrize("spread", [0, 0.7])
-def test_independent_clusterings_of_few_rows_have_no_agreement(spread):
-    rng = np.random.default_rng(0)
-    weights = rng.lognormal(0, spread, 40)
-    indices = rand_indices(
-        np.arange(40) % 8, rng.integers(8, size=(2000, 40)), weights / weights.sum()
-    )
-    assert abs(indices.mean()) < 0.005
+def test_the_winner_has_the_highest_expected_ari(choose):
+    clusterings = [ACROSS, *(blurred(THIRDS, 12, seed) for seed in range(4)), THIRDS]
+    scores = np.array([0.3, 0, 0, 0, 0, 0])
+    chosen, winner = choose(clusterings, scores, [3])
+    assert_array_equal(winner, THIRDS)
+    aris = [max(adjusted_rand_score(THIRDS, groups), 0) for groups in clusterings]
+    assert_allclose(chosen.results["support"], 7 / 8 * np.average(aris, weights=np.exp(2 * scores)))
+    assert_allclose(chosen.probabilities, np.exp(scores) / np.exp(scores).sum())
 
 
-def test_the_medoid_is_the_clustering_that_the_others_are_near():
-    clusterings = [ACROSS, *(blurred(THIRDS, 12, seed) for seed in range(4)), (THIRDS + 1) % 3]
-    consensus = consensus_of(clusterings)
-    assert consensus.medoid_index == 5
-    expected = np.mean([max(adjusted_rand_score(THIRDS, one), 0) for one in clusterings])
-    assert_allclose([consensus.agreement, consensus.agreement_with(THIRDS)], expected)
+def test_a_number_of_clusters_or_known_labels_only_narrow_the_pool(choose):
+    clusterings, scores = [THIRDS // 2, THIRDS, ACROSS], [9, 5, 0]
+    assert_array_equal(choose(clusterings, scores, [2, 3])[1], THIRDS // 2)
+    assert_array_equal(choose(clusterings, scores, [3])[1], THIRDS)
+    labels = np.r_[1, 0, UNKNOWN[2:]]  # only the last candidate separates the first two rows
+    assert_array_equal(choose(clusterings, scores, [2, 3], labels)[1], np.array([1, 0, 2])[ACROSS])
 
 
-def test_a_medoid_has_all_its_clusters_if_any_candidate_has():
-    halves = THIRDS // 2
-    assert consensus_of([halves, halves, halves, THIRDS]).medoid_index == 3
-    assert not consensus_of([halves, halves], G=3).has_all_clusters
+@pytest.mark.parametrize(("log_odds", "G"), [(-1.0, 3), (1.0, 1), (20.0, 1)])
+def test_one_group_wins_by_its_probability_which_is_never_1(choose, log_odds, G):
+    chosen, winner = choose([THIRDS], [0], [1, 2, 3], log_odds=log_odds)
+    assert winner.max() + 1 == G and chosen.probabilities.sum() == pytest.approx(1)
+    assert chosen.probabilities[0] == pytest.approx(min(1 / (1 + np.exp(-log_odds)), 0.95))
 
 
-def test_a_kind_of_candidate_has_one_share_however_many_there_are():
-    recipe = Recipe(0, 1, "UUU", "auto")
-    many = [Candidate("pieces", recipe, ACROSS) for _ in range(20)]
-    assert (
-        Consensus.find(3, [*many, Candidate("mixture", recipe, THIRDS)], SHARES).medoid_index == 20
-    )
+def test_rare_clusters_join_every_candidate():
+    wider = with_rare_clusters(np.array([THIRDS, THIRDS // 2]), np.r_[0, 0, UNKNOWN, 1])
+    assert_array_equal(wider, [np.r_[3, 3, THIRDS, 4], np.r_[2, 2, THIRDS // 2, 3]])
+
+
+def voters_of(clusterings):
+    probabilities = np.full(len(clusterings), 1 / len(clusterings))
+    return Voters(np.array(clusterings, np.uint8), probabilities, WEIGHTS, np.zeros(N, np.uint64))
 
 
 def test_votes_show_the_rows_on_which_candidates_differ():
-    other = THIRDS.copy()
-    other[:2] = 1
-    votes = consensus_of([THIRDS, (THIRDS + 1) % 3, other, other]).votes(THIRDS, 3)
+    other = np.r_[1, 1, THIRDS[2:]]
+    votes = voters_of([THIRDS, (THIRDS + 1) % 3, other, other]).votes(THIRDS, 3)
     assert_allclose(votes[2:], np.eye(3)[THIRDS[2:]])
     assert_allclose(votes[:2], [[0.5, 0.5, 0]] * 2, atol=0.03)
 
 
-def test_isolated_rows_join_every_candidate():
-    isolated = np.r_[0, 0, np.full(N, -1), 1]
-    wider = consensus_of([THIRDS, ACROSS]).with_isolated_rows(isolated, np.full(N + 3, 1 / (N + 3)))
-    assert wider.G == 5
-    assert_array_equal(wider.clusterings, [np.r_[3, 3, THIRDS, 4], np.r_[3, 3, ACROSS, 4]])
-
-
-def test_the_number_on_which_candidates_agree_is_chosen():
-    two = consensus_of([(k == THIRDS).astype(int) for k in range(3)])
-    three = consensus_of([blurred(THIRDS, 2, seed) for seed in range(3)])
-    four = consensus_of([np.where((k == THIRDS) & (ACROSS == 0), 3, THIRDS) for k in range(3)])
-    choice = Choice.among([two, three, four])
-    assert choice.winner is three and choice.probabilities.sum() == pytest.approx(1)
-    assert choice.support[1] > choice.support[2] > choice.support[0]
-
-
-@pytest.mark.parametrize(("icls", "G"), [((10, 20), 2), ((20, 10), 3)])
-def test_icl_decides_between_numbers_with_equal_agreement(icls, G):
-    options = [
-        consensus_of([groups] * 3, icl)
-        for groups, icl in zip((THIRDS // 2, THIRDS), icls, strict=True)
-    ]
-    choice = Choice.among(options)
-    assert choice.winner.G == G and choice.icl_fractions[G - 2] == 1
-
-
-@pytest.mark.parametrize(("probability", "G"), [(0.1, 3), (0.9, 1)])
-def test_one_cluster_wins_by_its_probability(probability, G):
-    several = Choice.among([consensus_of([THIRDS] * 2)])
-    assert several.with_one_cluster(consensus_of([0 * THIRDS]), probability).winner.G == G
-
-
 def test_an_alternative_is_unlike_the_choice_and_has_the_weight_of_its_copies():
     copies = [blurred(groups, 2, seed) for seed, groups in enumerate([THIRDS] * 7 + [ACROSS] * 3)]
-    (other,) = Choice.among([consensus_of(copies)]).alternatives(THIRDS)
-    assert adjusted_rand_score(ACROSS, other.groups) > 0.9 and other.support == pytest.approx(0.3)
+    ((groups, support),) = voters_of(copies).alternatives(THIRDS)
+    assert adjusted_rand_score(ACROSS, groups) > 0.9 and support == pytest.approx(0.3)
+
+
+def test_the_manual_prints_the_coefficients():
+    page = (Path(__file__).parents[2] / "docs" / "auto-cluster.md").read_text("utf-8")
+    cells = re.findall(r"^\|.*\| (−?\d.*) \|$", page[page.index("## The rule") :], re.MULTILINE)
+    printed = re.findall(r"-?\d+\.\d\d", " ".join(cells).replace("− ", "-").replace("−", "-"))
+    fitted = [*coefficients.CANDIDATES.values(), *coefficients.ONE_GROUP.values()]
+    assert sorted(map(float, printed)) == sorted(fitted)

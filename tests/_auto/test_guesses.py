@@ -94,7 +94,9 @@ def test_dummy_columns_come_back_as_dummy_columns():
     X = pd.get_dummies(X.assign(region=regions)).convert_dtypes()
     found, dummies = auto(2).fit(X), ["region_E", "region_N", "region_S"]
     assert {found.column_kinds_[name] for name in dummies} == {"nominal"}
-    assert_allclose(found.means_, X.groupby(found.labels_).mean().astype(float), atol=0.02)
+    membership = found.predict_proba(X)
+    means = membership.T @ X.to_numpy(dtype=float) / membership.sum(axis=0)[:, None]
+    assert_allclose(found.means_, means, atol=1e-6)
     assert (found.sample(50, as_frame=True)[0][dummies].sum(axis=1) == 1).all()
     holed = X.mask(rng.random(X.shape) < 0.3)
     filled, said = heard(found.impute, holed)

@@ -100,7 +100,7 @@ def test_a_view_goes_in_front_and_takes_any_value(transformed):
     assert finds(clone(transformed.estimator_).fit(decades()[0])[-1], decades()[1])
 
 
-def test_curved_groups_are_held():
+def test_curved_groups_are_kept_where_one_component_each_would_lose_them():
     X, moon = make_moons(400, noise=0.06, random_state=0)
     X[:, 1] -= 0.3 * moon
     fitted, said = warnings_of(auto(2).fit, X)
@@ -108,7 +108,12 @@ def test_curved_groups_are_held():
     assert (
         adjusted_rand_score(moon, maximum) < 0.3 < 0.75 < adjusted_rand_score(moon, fitted.labels_)
     )
-    assert fitted._final_mixture().fit_report_.stop_reason == "held" and not said
+    assert len(fitted.component_clusters_) > 2 and not said
+
+
+def test_clusters_that_no_maximum_has_are_held():
+    fitted = auto(8).fit(normal_groups(0, [300], [0], 2)[0])
+    assert fitted._final_mixture().fit_report_.stop_reason == "held"
     assert "were held" in " ".join(fitted.summary().split())
 
 

@@ -34,7 +34,7 @@ NEED_NO_FIT = ("fit", "partial_fit", "set_", "get_params", "get_metadata_routing
 def test_an_unfitted_estimator_says_so(estimator, tmp_path):
     X = np.ones((5, 2, 2) if isinstance(estimator, MatrixMixture) else (5, 4))
     arguments = {"X": X, "y": np.arange(5), "columns": 0, "values": {0: 1.0}, "k": 2}
-    arguments["path"] = tmp_path / "model"
+    arguments |= {"path": tmp_path / "model", "groups": {"T": [0]}, "n_clusters": 2}
     names = [name for name in dir(type(estimator)) if name.islower() and name[0] != "_"]
     names = [name for name in names if not name.startswith(NEED_NO_FIT)]
     names = [name for name in names if name not in ("algorithm", "skew_penalty")]

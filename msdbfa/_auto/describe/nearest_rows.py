@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msdbfa._auto.sample.candidate_rows import Sample
+from msdbfa._auto.fit import Target
 from msdbfa._core.graph.kmeans import Points
 from msdbfa._data.rows import Block
 from msdbfa._typing import Floats, Ints
@@ -17,9 +17,9 @@ class NearestInSample:
     the user's rows to the (n, G) probabilities of their clusters.
     """
 
-    def __init__(self, sample: Sample, memberships: Callable[[Floats], Floats]) -> None:
-        self._space, self._memberships = sample.space, memberships
-        Z = self._space.coordinates(sample.block.X)
+    def __init__(self, sample: Target, memberships: Callable[[Floats], Floats]) -> None:
+        self._metric, self._memberships = sample.metric, memberships
+        Z = self._metric.coordinates(sample.block.X)
         weights = memberships(sample.block.X) * sample.row_weights[:, None]
         sums = np.einsum("ig,ij->gj", weights, np.nan_to_num(Z))
         totals = np.einsum("ig,ij->gj", weights, ~np.isnan(Z))
@@ -41,7 +41,7 @@ class NearestInSample:
         A row with a known label has a neighbour with the same label. The indices after the sample's
         last stand for an empty row, and then for an empty row with each known label.
         """
-        Z, labels = self._space.coordinates(block.X), block.row_labels
+        Z, labels = self._metric.coordinates(block.X), block.row_labels
         filled = self._filled(Z, block.X)
         nearest = len(self._points) + 1 + labels
         has_values = ~np.isnan(Z).all(axis=1)

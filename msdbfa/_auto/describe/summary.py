@@ -14,17 +14,24 @@ from msdbfa._report.text import Text, counted, listed, short_name, table
 
 # The agreements that separate the verdicts; docs/clustering.md measures what each is worth.
 _FIRM, _FAIR = 0.85, 0.6
-_FIRM_ONE = 0.7  # for one cluster: with less, the candidates mostly agree on some split
+_FIRM_ONE = 0.85  # for one cluster: with less, real tables often have groups
 
 
 def _verdict(description: Description, report: FitReport) -> str:
     agreement = description.agreement
+    if description.origin != "search":
+        made = {"merged": "You merged these clusters", "recut": "You chose the number of clusters"}
+        return f"{made[description.origin]}. Agreement {agreement:.2f} with the candidate models."
     if len(description.sizes) == 1:
         if len(description.results["n_clusters"]) == 1:
             return "No other number of clusters was tried."
         if description.hierarchy is None:
             return f"Agreement {agreement:.2f}: one group explains the rows as well as several."
-        doubt = "The evidence is weak." if agreement < _FIRM_ONE else "Groups may still overlap."
+        doubt = "Groups may still overlap."
+        if agreement < _FIRM_ONE:
+            results = description.results
+            G = results["n_clusters"][1 + results["support"][1:].argmax()]
+            doubt = f"The evidence is weak. The best split has {G} clusters, and is labels_at({G})."
         return (
             f"Agreement {agreement:.2f}: no valley parts the rows, and no mixture is clearly "
             f"better than one group. {doubt}"
@@ -70,7 +77,7 @@ def _column_line(name: str, kind: Kind | None, profile: dict[str, float]) -> lis
 
 
 def _cluster_table(fitted: FittedModel, description: Description) -> list[str]:
-    names, classes = fitted.header.display_names(), fitted.mixture.classes
+    names, classes = fitted.header.display_names(), description.names
     rows = [["cluster, and what sets it apart", "rows", "", "median", "in the rest"]]
     total = description.sizes.sum()
     for g, size in enumerate(description.sizes):
@@ -107,7 +114,7 @@ def _notes(fitted: FittedModel, description: Description) -> Iterator[str]:
     yield from describe_kinds(fitted.header)
     yield _describe_transform(fitted)
     counts, support = description.results["n_clusters"], description.results["support"]
-    if len(counts) > 1:
+    if len(counts) > 1 and description.origin == "search":
         first, second = np.argsort(-support, kind="stable")[:2]
         yield (
             f"Runner-up: {counted(counts[second], 'cluster')}, with support "
@@ -123,10 +130,14 @@ def _notes(fitted: FittedModel, description: Description) -> Iterator[str]:
             f"with {description.rival_support[k]:.0%} of the votes."
         )
     model = f"Model: MSDBFA with {' and '.join(fitted.mixture.model.describe_scale())}."
+    has_one_each = len(description.component_clusters) == len(description.sizes)
+    if not has_one_each:
+        model += f" The clusters have {len(description.component_clusters)} components in all."
     if fitted.mixture.report.stop_reason == "held":
-        model += " Its rows were held in the clusters of the consensus."
+        model += " Its rows were held in the chosen clusters."
     yield model
-    yield from fitted.mixture.report._entropy_note()
+    if has_one_each:  # the entropy is that of the components
+        yield from fitted.mixture.report._entropy_note()
     yield from (f"Warning: {caution}" for caution in fitted.mixture.report.cautions)
 
 

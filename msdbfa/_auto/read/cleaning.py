@@ -3,35 +3,30 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from msdbfa._auto import tuning
-from msdbfa._auto.read.kind_inference import infer_kinds
-from msdbfa._auto.read.noise_columns import find_noise_columns
+from msdbfa._auto.read.kind_inference import Guesses, infer_kinds
+from msdbfa._auto.read.variables import choose_transforms
 from msdbfa._data.dataset import Dataset, prepare
 from msdbfa._data.encoding import Encoder
 from msdbfa._data.kinds import Kind
 from msdbfa._data.reading import Table
-from msdbfa._data.rows import Rows
 from msdbfa._preprocess import recoding
 from msdbfa._preprocess.artefacts import Artefacts, CellMask
 from msdbfa._preprocess.level_order import find_ratings
-from msdbfa._preprocess.transforms import Transform, is_narrow, usual_transforms
-from msdbfa._typing import Floats, Ints
+from msdbfa._preprocess.transforms import Transform, is_narrow
 
 # The data alone order this many levels or more. Any two groups can put three levels in one order.
 MIN_LEVELS_TO_ORDER = 4
 
 
 class CleanedTable(NamedTuple):
-    """A table without its codes, its identifiers and its columns of noise."""
+    """A table without its codes and its identifiers."""
 
     data: Dataset
-    transforms: list[Transform]  # the last has powers
+    transforms: list[Transform]
     artefacts: Artefacts
-    noise_columns: Ints
-    noise_quantiles: Floats  # evenly spaced, with one column for each of the noise columns
-    rows: Rows  # with the noise columns still in them
+    # The candidates may be sought with more limits than the final mixture is given.
+    search_data: Dataset
+    search_transforms: list[Transform]
 
 
 def _prepare_masked(table: Table, mask: CellMask | None) -> Dataset:
@@ -66,10 +61,8 @@ def _with_binary_columns_ordinal(data: Dataset) -> Dataset:
     return ordinal if is_narrow(ordinal) else data
 
 
-def _with_inferred_kinds(data: Dataset, mask: CellMask | None) -> Dataset:
+def _with_inferred_kinds(data: Dataset, kinds: dict[int, Kind], mask: CellMask | None) -> Dataset:
     """Return the data set with the kinds that its numbers suggest."""
-    if not is_narrow(data) or not (kinds := infer_kinds(data)):
-        return data
     codes = {} if mask is None else mask.codes_by_column
     kinds = {j: kind._replace(missing_codes=tuple(codes.get(j, ()))) for j, kind in kinds.items()}
     # The kinds come from the subsample. Other rows may hold values that they do not cover.
@@ -79,7 +72,7 @@ def _with_inferred_kinds(data: Dataset, mask: CellMask | None) -> Dataset:
 
 
 def clean_table(table: Table) -> CleanedTable:
-    """Mask a table's artefacts and noise, infer its kinds of column, and estimate its transforms.
+    """Mask a table's artefacts, infer its kinds of column, and estimate its transforms.
 
     Nothing is guessed of a column that the user has named, or whose type declares it ordinal. No
     copy of a large table is kept, since a transform will mostly replace it.
@@ -89,18 +82,13 @@ def clean_table(table: Table) -> CleanedTable:
     if (mask := artefacts.mask()) is not None:
         data = _prepare_masked(table, mask)
     data = _with_binary_columns_ordinal(_with_ratings_ordered(recoding.with_dummies_folded(data)))
-    rows = data.table.rows
-    is_noise = find_noise_columns(data)
-    is_noise[[*table.declared, *table.header.kind_positions("ordinal")]] = False
-    quantiles = np.empty((tuning.NOISE_QUANTILES, 0))
-    if is_noise.any():
-        probabilities = np.linspace(0, 1, tuning.NOISE_QUANTILES)
-        noise = data.raw_subsample.X[:, is_noise]
-        quantiles = np.nanquantile(noise, probabilities, axis=0, method="nearest")
-        codes, ignored = mask or (np.empty((0, len(is_noise))), False)
-        mask = CellMask(codes, ignored | is_noise)
-        data = _prepare_masked(data.table, mask)
-    data = _with_inferred_kinds(data, mask)
+    guesses = infer_kinds(data) if is_narrow(data) else Guesses({})
+    if guesses.kinds and not guesses.are_only_for_search:
+        data = _with_inferred_kinds(data, guesses.kinds, mask)
     artefacts = replace(artefacts, repeated_fraction=0.0) if data.is_discrete else artefacts
-    transforms = [replace(transform, mask=mask) for transform in usual_transforms(data)]
-    return CleanedTable(data, transforms, artefacts, np.flatnonzero(is_noise), quantiles, rows)
+    transforms = [replace(transform, mask=mask) for transform in choose_transforms(data)]
+    if not guesses.are_only_for_search:
+        return CleanedTable(data, transforms, artefacts, data, transforms)
+    censored = prepare(recoding.with_kinds(data.table, guesses.kinds), keeps_copy=False)
+    with_limits = [replace(transform, mask=mask) for transform in choose_transforms(censored)]
+    return CleanedTable(data, transforms, artefacts, censored, with_limits)

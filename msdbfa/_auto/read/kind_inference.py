@@ -1,18 +1,20 @@
 """Numbers that are not continuous: scores with few values, counts, and ties at a limit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from msdbfa._auto import tuning
-from msdbfa._auto.valleys.search import Valleys
-from msdbfa._auto.valleys.spaces import Spaces, untied_scores
-from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.kinds import MAX_SCORES, NO_LIMITS, ROWS_PER_SCORE, Kind
-from msdbfa._data.subsample import stratified_sample
-from msdbfa._parallel import ThreadPool
 from msdbfa._preprocess.level_order import find_unordered
 from msdbfa._preprocess.ties import MIN_TIED_FRACTION, MIN_TIED_ROWS
 from msdbfa._typing import Floats
+
+MIN_ZERO_FRACTION = 0.15  # in counts; with fewer zeros, a power transform suits them as well
+MAX_TIED_COLUMNS = 12  # of counts or limits; with more, they are not in the final mixture
+N_ADJACENT_VALUES = 6  # a tied end is compared with this many of the next values
+TIED_COUNT_RATIO = 3.0  # a limit has this many times the rows of any adjacent value
+STAND_IN_STEPS = 5.0  # a tied value so many usual steps from the others stands in for a limit
 
 
 def _limit_below(values: Floats, counts: Floats) -> float:
@@ -21,12 +23,12 @@ def _limit_below(values: Floats, counts: Floats) -> float:
     The tied value is often a stand-in for the limit, such as 0 or half of it. So the limit is put
     half a usual step short of the next value, unless the tied value is near the others.
     """
-    near = slice(1, 1 + tuning.N_ADJACENT_VALUES)
+    near = slice(1, 1 + N_ADJACENT_VALUES)
     has_many_ties = counts[0] >= max(MIN_TIED_FRACTION * counts.sum(), MIN_TIED_ROWS)
-    if not has_many_ties or counts[0] < tuning.TIED_COUNT_RATIO * counts[near].max():
+    if not has_many_ties or counts[0] < TIED_COUNT_RATIO * counts[near].max():
         return -np.inf
     step = np.diff(values[near]).mean()
-    if values[1] - values[0] < tuning.STAND_IN_STEPS * step:
+    if values[1] - values[0] < STAND_IN_STEPS * step:
         return float(values[0])
     return float(values[1] - step / 2)
 
@@ -62,28 +64,32 @@ def _infer_kind(column: Floats, weights: Floats) -> Kind | None:
         low, high = (values[[0, -1]] + [-step, step]).tolist()
         return Kind("ordinal", is_inferred=True, valid_range=(low, high))
     are_counts = values[0] == 0 and (values == np.floor(values)).all()
-    if are_counts and counts[0] >= tuning.MIN_ZERO_FRACTION * counts.sum() and values[1] == 1:
+    if are_counts and counts[0] >= MIN_ZERO_FRACTION * counts.sum() and values[1] == 1:
         return Kind("count", is_inferred=True, valid_range=(-1.0, np.inf))
     return _censored_kind(values, counts)
 
 
-def _has_clear_groups(data: Dataset) -> bool:
-    """Tell whether valleys part several groups, even with all ties broken at random."""
-    block = data.subsample.take(stratified_sample(data.subsample.row_labels, tuning.SAMPLE_ROWS))
-    scores = untied_scores(np.nan_to_num(block.X), np.random.default_rng(0))
-    with one_blas_thread():  # the last digits of BLAS depend on its threads
-        spaces = Spaces.from_columns(scores, scores, block.row_weights)
-    return Valleys.search(spaces, 0, ThreadPool(1)).n_clusters >= tuning.CLEAR_GROUPS
+class Guesses(NamedTuple):
+    """The kinds that numbers suggest, by the positions of their columns."""
+
+    kinds: dict[int, Kind]
+    # Whether they only keep ties from making clusters, and are no part of the final mixture.
+    are_only_for_search: bool = False
 
 
-def infer_kinds(data: Dataset) -> dict[int, Kind]:
+def _as_limits(kind: Kind) -> Kind:
+    """Return a censored kind, or a count's zeros, as limits beyond which any value may lie."""
+    return Kind(
+        "continuous", (0.0, np.inf) if kind.name == "count" else kind.limits, is_inferred=True
+    )
+
+
+def infer_kinds(data: Dataset) -> Guesses:
     """Return the kinds of those used columns that need one, and that the user has not named.
 
     A column with few values is ordinal, or nominal if the other columns refute its order.
-
-    In a table with clear groups, many columns with ties at a limit stay continuous. Such ties are
-    mostly whole groups at zero, like a blank pixel, and a model of them takes five to twenty times
-    as long for no gain.
+    Where many columns are counts or have ties at limits, as blank pixels do, a final mixture with
+    those kinds would take many times as long for no better clusters.
     """
     block = data.raw_subsample
     inferred = {}
@@ -95,9 +101,8 @@ def infer_kinds(data: Dataset) -> dict[int, Kind]:
         if j not in data.table.declared and j not in data.columns.kinds:
             inferred[j] = _infer_kind(block.X[observed, j], weights[observed])
     kinds = {j: kind for j, kind in inferred.items() if kind is not None}
-    n_censored = sum(not kind.has_levels for kind in kinds.values())
-    n_ordinal = len(kinds) - n_censored + len(data.kinds.ordinal)
-    if n_censored > max(tuning.FEW_CENSORED_COLUMNS, n_ordinal) and _has_clear_groups(data):
-        return {}
+    limits = {j: _as_limits(kind) for j, kind in kinds.items() if not kind.has_levels}
+    if len(limits) > max(MAX_TIED_COLUMNS, len(kinds) - len(limits) + len(data.kinds.ordinal)):
+        return Guesses(limits, are_only_for_search=True)
     unordered = find_unordered(data, [j for j, kind in kinds.items() if kind.has_levels])
-    return kinds | dict.fromkeys(unordered, Kind("nominal", is_inferred=True))
+    return Guesses(kinds | dict.fromkeys(unordered, Kind("nominal", is_inferred=True)))

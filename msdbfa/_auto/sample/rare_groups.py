@@ -4,16 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdbfa._auto import tuning
 from msdbfa._data.dataset import Dataset
 from msdbfa._data.rows import Block
 from msdbfa._fit import tuning as fit_tuning
 from msdbfa._fit.problem import Problem
-from msdbfa._fit.solution import Solution
 from msdbfa._fit.starts import distant_groups
 from msdbfa._model.factor_scale import times_precision
 from msdbfa._model.parameters import Parameters
 from msdbfa._typing import Bools, Floats, Ints
+
+RARE_FRACTION = 0.02  # of the rows; a larger group has a say in the ARI
+RARE_FRACTION_IF_SMALL = 0.05  # in a table where RARE_FRACTION is too few rows for a component
+RARE_ROWS = 1.2  # a rare group's fewest rows for each power of ten, as more rows make chance groups
+# All other rows lie RARE_GAP times further from a rare group than its RARE_EDGE quantile does.
+RARE_EDGE, RARE_GAP = 0.9, 1.5
+RARE_SEARCHES = 20  # each is a pass over all the rows, and finds at least one group
 
 
 class RareGroups(NamedTuple):
@@ -27,16 +32,14 @@ class RoughFit(NamedTuple):
     """A t mixture with one scale, and the function that puts rows in its standard units."""
 
     problem: Problem
-    solution: Solution
+    parameters: Parameters
     standardise: distant_groups.Conversion
 
 
 def _max_rows(block: Block) -> float:
     """Return the size up to which a group among some rows is rare."""
     n = len(block.X)
-    return max(
-        tuning.RARE_FRACTION * n, min(fit_tuning.MAX_SMALL_ROWS, tuning.RARE_FRACTION_IF_SMALL * n)
-    )
+    return max(RARE_FRACTION * n, min(fit_tuning.MAX_SMALL_ROWS, RARE_FRACTION_IF_SMALL * n))
 
 
 def _add_component(pilot: Parameters, group: Floats, weight: float) -> Parameters:
@@ -51,24 +54,24 @@ def _add_component(pilot: Parameters, group: Floats, weight: float) -> Parameter
 def _isolated_rows(
     log_joint: Floats, enlarged: Parameters, block: Block, n_rows: float
 ) -> Bools | None:
-    """Return the rows of a mixture's last component, if they are a rare group on their in_group.
+    """Return the rows of a mixture's last component, if they are a rare group on their own.
 
     Empty space must surround them. They must also gain more likelihood than BIC asks for a new
     location, since a heavy tail can put a few loose rows far out together. ``log_joint`` is for the
     standardised ``block``, and ``n_rows`` counts all the rows that were searched.
     """
     gains = log_joint[:, -1] - np.logaddexp.reduce(log_joint[:, :-1], axis=1)
-    residuals = np.nan_to_num(block.X - enlarged.loc[-1])
-    distances = np.sum(
-        residuals * times_precision(residuals, enlarged.loadings[-1], enlarged.noise[-1]), axis=1
-    )
     in_group = gains > 0
     p = block.X.shape[1]
-    min_rows = max(fit_tuning.MIN_IN_GROUP, tuning.RARE_ROWS * np.log10(n_rows))
+    min_rows = max(fit_tuning.MIN_IN_GROUP, RARE_ROWS * np.log10(n_rows))
     if not min_rows <= in_group.sum() <= _max_rows(block):
         return None
+    residuals = np.nan_to_num(block.X - enlarged.loc[-1])
+    # A group that is wide in some columns can still be far from all other rows in the others.
+    noise = np.maximum(enlarged.noise[-1], np.mean(residuals[in_group] ** 2, axis=0))
+    distances = np.sum(residuals * times_precision(residuals, enlarged.loadings[-1], noise), axis=1)
     nearest, width = distances[~in_group].min(), distances[in_group].mean()
-    has_gap = nearest > tuning.RARE_GAP**2 * np.quantile(distances[in_group], tuning.RARE_EDGE)
+    has_gap = nearest > RARE_GAP**2 * np.quantile(distances[in_group], RARE_EDGE)
     passes_bic = gains[in_group].sum() > (p + 1) / 2 * np.log(n_rows)
     return (
         in_group if has_gap and passes_bic and distant_groups.is_apart(nearest, width, p) else None
@@ -81,11 +84,11 @@ def add_rare_groups(known: RareGroups, data: Dataset, fit: RoughFit) -> RareGrou
     Each group then gets a component, so that the next search finds other rows.
     """
     block, members = known
-    pilot = fit.solution.parameters
+    pilot = fit.parameters
     # A small component may be on the few rows of a rare group that the block has.
     is_common = pilot.weights >= min(_max_rows(block) / len(block.X), pilot.weights.max())
     pilot = pilot.take(np.flatnonzero(is_common).tolist())
-    for _ in range(tuning.RARE_SEARCHES):
+    for _ in range(RARE_SEARCHES):
         before = pilot
         groups = distant_groups.find_distant_groups(
             fit.problem, pilot, data.table.rows, fit.standardise

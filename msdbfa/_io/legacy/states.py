@@ -117,7 +117,18 @@ def _upgraded_auto_cluster(state: Tree) -> Tree:
         "noise_columns": np.empty(0, dtype=np.intp),
         "noise_quantiles": np.empty((0, 0)),
     }
-    state = added | dict.fromkeys(("hierarchy", "moments", "importances")) | state
+    absent = dict.fromkeys(("hierarchy", "moments", "importances", "histograms", "voters"))
+    state = added | absent | state
+    tree, no_integers = dict(state["hierarchy"] or {}), np.empty(0, dtype=np.intp)
+    state |= {
+        "origin": "search",
+        "names": list(map(str, getattr(state["mixture"], "classes_", []))),
+        "component_clusters": np.arange(len(state["sizes"])),
+        "sample_components": no_integers,
+        "best_counts": tree.pop("counts", no_integers),
+        "best_clusterings": tree.pop("consensus", no_integers),
+    }
+    state["hierarchy"] = tree | {"means": np.empty((0, 0))} if tree else None
     if state["moments"]:
         state["moments"] = {k: v for k, v in state["moments"].items() if k != "lowest"}
     unknown = np.full(state["profiles"]["higher"].shape, np.nan)

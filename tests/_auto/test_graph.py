@@ -1,26 +1,27 @@
-"""The search for valleys: its graph, its saddles and its test."""
+"""The graph of nearest neighbours, and the clusterings that cut it."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse, stats
+from scipy import stats
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist
 from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
-from msdbfa._auto.valleys import tuning
-from msdbfa._auto.valleys.graph import communities, neighbour_graph
-from msdbfa._auto.valleys.saddles import SplitRows
-from msdbfa._auto.valleys.search import PieceTree
-from msdbfa._auto.valleys.significance import valley_pvalue
-from msdbfa._auto.valleys.spaces import Spaces
+from msdbfa._auto.propose.graph import Links, NeighbourGraph, communities
 from msdbfa._core.graph.kmeans import Points
 from msdbfa._core.graph.modularity import move_nodes
 from msdbfa._core.graph.neighbours import nearest_neighbours
+from msdbfa._core.graph.saddles import RowGroups
+from msdbfa._core.graph.spanning_tree import cut_longest_edges
 from msdbfa._core.graph.ward import cut_tree, ward_tree
+
+
+def graph_of(X):
+    return NeighbourGraph.of(X, np.ones(len(X)), 0)
 
 
 @pytest.mark.usefixtures("kernel")
@@ -44,8 +45,8 @@ def modularity(links, groups, resolution):
 @given(st.integers(0, 1000), st.sampled_from([1.0, 1.5]))
 def test_no_two_communities_gain_by_joining(seed, resolution):
     rng = np.random.default_rng(seed)
-    graph = neighbour_graph(rng.normal(size=(60, 2)))
-    groups, links = communities(graph, resolution, rng), graph.toarray()
+    graph = graph_of(rng.normal(size=(60, 2))).links
+    groups, links = communities(graph, resolution, rng), graph.between(np.arange(60))
     reached = modularity(links, groups, resolution)
     assert reached > 0.4
     for a, b in zip(*np.triu_indices(groups.max() + 1, 1), strict=True):
@@ -57,7 +58,9 @@ def test_a_ring_of_cliques_falls_into_its_cliques():
     links = (cliques[:, None] == cliques) * (1 - np.eye(48))
     ends = np.arange(7, 48, 8)
     links[ends, (ends + 1) % 48] = links[(ends + 1) % 48, ends] = 1
-    found = communities(sparse.csr_array(links), 1.0, np.random.default_rng(0))
+    found = communities(
+        Links(*np.nonzero(links), links[links > 0].astype(float)), 1.0, np.random.default_rng(0)
+    )
     assert adjusted_rand_score(cliques, found) == 1
     with pytest.raises(ValueError, match="do not match"):
         move_nodes(np.array([0, 1]), np.array([5]), np.ones(1), np.array([0]), 1.0)
@@ -67,18 +70,52 @@ def test_a_ring_of_cliques_falls_into_its_cliques():
 def test_a_saddle_is_that_of_two_smoothed_normals(gap):
     rng, n = np.random.default_rng(0), 40_000
     X = rng.normal(size=(n, 5)) + np.outer(np.arange(n) >= n // 2, [gap, 0, 0, 0, 0])
-    split_rows = SplitRows(X @ rng.normal(size=(5, 5)), np.ones(n), np.arange(n) % 2)
-    found = split_rows.saddle(*(split_rows.piece(rows) for rows in np.split(np.arange(n), 2)))
-    x, spread = np.linspace(0, gap, 201), np.hypot(1, tuning.BANDWIDTH * gap)
+    found = RowGroups(X @ rng.normal(size=(5, 5)), np.ones(n), np.arange(n) // (n // 2)).saddle(
+        0, 1
+    )
+    x, spread = np.linspace(0, gap, 201), np.hypot(1, 0.1 * gap)  # with the kernel's bandwidth
     density = stats.norm.pdf(x, 0, spread) + stats.norm.pdf(x, gap, spread)
     assert found == pytest.approx(density[100] / density.max(), abs=0.03)
 
 
 def test_pieces_join_along_curves_and_stop_at_valleys():
     X, ring = make_circles(2000, noise=0.04, factor=0.5, random_state=0)
-    tree = PieceTree.build(X, np.ones(2000), np.random.default_rng(0))
-    assert tree.n_pieces > 10 and adjusted_rand_score(ring, tree.groups) == 1
-    assert [tree.cut(G).max() + 1 for G in (1, 5, tree.n_pieces)] == [1, 5, tree.n_pieces]
+    graph = graph_of(X)
+    assert graph.pieces.max() > 10 and adjusted_rand_score(ring, graph.between_valleys()) == 1
+    quarters = 4 * ring + 2 * (X[:, 0] > 0) + (X[:, 1] > 0)
+    for groups in (graph.pieces, quarters):
+        two, five = graph.mergers(groups, [2, 5, 1000])
+        assert adjusted_rand_score(ring, two) == 1 and five.max() == 4
+
+
+def test_merged_groups_have_the_saddle_of_their_union():
+    rng, groups = np.random.default_rng(0), np.arange(6000) // 2000
+    X = rng.normal(size=(6000, 3)) + np.outer(groups == 2, [4, 0, 0])
+    parts, whole = (RowGroups(X, np.ones(6000), g) for g in (groups, groups // 2))
+    highest = parts.highest_saddles(np.array([X[groups == g].mean(axis=0) for g in range(3)]))
+    assert highest[2] == max(parts.saddle(0, 2), parts.saddle(1, 2)) < 0.5 < 0.9 < highest[0]
+    parts.merge(0, 1)
+    assert parts.saddle(0, 2) == pytest.approx(whole.saddle(0, 1))
+    with pytest.raises(ValueError, match="not two of the groups"):
+        parts.saddle(1, 2)
+
+
+@given(st.integers(0, 1000), st.integers(2, 6), st.sampled_from([1, 4]))
+def test_a_path_is_cut_at_its_widest_gaps_that_leave_enough_rows(seed, G, min_size):
+    lengths, ends = np.random.default_rng(seed).random(30), [0, 30]
+    for _ in range(G - 1):
+        allowed = [i for i in range(1, 30) if min(abs(i - end) for end in ends) >= min_size]
+        ends += sorted(allowed, key=lengths.__getitem__)[-1:]
+    found = cut_longest_edges(np.arange(30) - 1, lengths, np.ones(30), G, min_size)
+    assert adjusted_rand_score(np.searchsorted(sorted(ends), np.arange(30), "right"), found) == 1
+
+
+def test_the_spanning_tree_cuts_off_groups_and_not_stray_rows():
+    X, ring = make_circles(600, noise=0.03, factor=0.4, random_state=0)
+    far = np.random.default_rng(0).normal([9, 0], 0.1, (100, 2))
+    X, truth = np.vstack([X, far, [[0, 30]]]), np.r_[ring, [2] * 100]
+    (three,) = graph_of(X).spanning_tree_cuts([3])
+    assert adjusted_rand_score(truth, three[:-1]) == 1
 
 
 @given(st.integers(0, 1000), st.integers(2, 12))
@@ -96,26 +133,3 @@ def test_wards_sizes_repeat_rows(seed, n):
     X, sizes = rng.normal(size=(n, 3)), rng.integers(1, 5, n)
     expected = hierarchy.ward(np.repeat(X, sizes, axis=0))[1 - n :, 2]
     assert_allclose(np.sqrt(2 * ward_tree(X, sizes.astype(float))[1]), expected)
-
-
-def pvalue_of(X, seed):
-    Z = np.ascontiguousarray(stats.zscore(X))
-    spaces = Spaces({"power": Z, "half-whitened": Z}, np.ones(len(X)))
-    return valley_pvalue(spaces, np.random.default_rng(seed))
-
-
-@pytest.mark.parametrize("law", [stats.norm, stats.uniform, stats.gamma(2), stats.t(4)])
-def test_the_test_holds_its_level(law):
-    rng = np.random.default_rng(0)
-    pvalues = [
-        pvalue_of(law.rvs(size=(400, p), random_state=rng) @ rng.normal(size=(p, p)), seed)
-        for seed, p in enumerate([2, 3, 8, 20] * 10)
-    ]
-    assert np.sum(np.array(pvalues) < 0.05) <= 3  # of 40, where an exact test would have 2
-
-
-def test_the_test_finds_valleys_among_many_groups():
-    rng = np.random.default_rng(0)
-    for seed in range(5):
-        X = rng.normal(size=(600, 10)) + 2 * rng.normal(size=(10, 10))[np.arange(600) % 10]
-        assert pvalue_of(X, seed) < 1e-4

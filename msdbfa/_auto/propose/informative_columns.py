@@ -1,22 +1,22 @@
-"""Columns of pure noise, which would drown the few that tell the groups apart.
+"""The columns that show signs of groups, where most of a table may be noise that drowns them.
 
-Groups make columns depend on each other, or split a column in two. A column that shows neither is
-noise. Such columns are left out only if they are most of the table, and only if they also show
-nothing together, since many columns can each hold a little of the groups.
+Groups make columns depend on each other, or split a column in two. Many columns can also each hold
+a little of the groups and show neither sign. So the informative columns are only one more view.
 """
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
 from scipy.stats import rankdata
 
-from msdbfa._auto import tuning
-from msdbfa._core.threads import one_blas_thread
 from msdbfa._data.dataset import Dataset
-from msdbfa._data.rows import BLOCK_CELLS
+from msdbfa._data.rows import BLOCK_CELLS, Block
 from msdbfa._fit.starts.levels import indicators
-from msdbfa._preprocess.principal_components import principal_components
-from msdbfa._typing import Bools, Floats
+from msdbfa._typing import Bools, Floats, Ints
 
+MIN_NOISE_COLUMNS = 3  # fewer drown nothing
+MIN_ROWS = 50  # fewer cannot tell noise from an informative column
+LEVEL = 0.01  # the probability that any column of noise is taken as informative
+MIN_SPLIT_FRACTION = 0.015  # of the rows, on each side of a split; fewer make a rare group
 _SDS_PER_MAD = 1.4826
 _SPLIT_SD = 0.36  # of ``_explained_by_split`` in a normal column, times the root of its rows
 
@@ -36,7 +36,7 @@ def _explained_by_split(X: Floats) -> Floats:
     below = np.arange(1, len(X) + 1, dtype=np.intp)[:, None]
     ordered = np.sort(np.where(np.isnan(X), np.nan, _unit_columns(X)), axis=0)
     sums, above = np.nan_to_num(ordered).cumsum(axis=0), n_observed - below
-    is_split = np.minimum(below, above) >= np.maximum(tuning.MIN_SPLIT_FRACTION * n_observed, 2)
+    is_split = np.minimum(below, above) >= np.maximum(MIN_SPLIT_FRACTION * n_observed, 2)
     explained = sums**2 * n_observed / np.maximum(below * above, 1)
     return explained.max(axis=0, initial=0, where=is_split)
 
@@ -63,34 +63,26 @@ def _correlation_pvalues(scores: Floats) -> Floats:
     return p * (p - 1) * stdtr(n - 2, -t)
 
 
-def _are_unrelated(scores: Floats) -> bool:
-    """Tell whether unit columns have no principal axis beyond Marchenko and Pastur's edge."""
-    n, p = scores.shape
-    variance = n * principal_components(scores, np.ones(n), 1)[1][0] ** 2
-    return bool(variance < tuning.EDGE_ALLOWANCE * (1 + np.sqrt(p / n)) ** 2)
+def find_noise_columns(data: Dataset, block: Block, rare_groups: Ints) -> Bools:
+    """Mark the user's columns that show no sign of groups, if they are most but not all columns.
 
-
-def find_noise_columns(data: Dataset) -> Bools:
-    """Mark those of the user's columns that should be left out as noise, which are mostly none."""
-    X = data.subsample.X
+    ``block`` has some of the user's rows. A column that is related to their known labels, or to
+    their ``rare_groups``, is informative. So is one whose kind the user declared.
+    """
+    standard, kinds, reach = data.columns.standardise(block), data.kinds, data.column_stats.reach
+    X = np.clip(standard.X, -reach, reach)
     is_noise = np.zeros(len(data.columns.used), dtype=bool)
     n, p = X.shape
-    if p < tuning.MIN_NOISE_COLUMNS or n < tuning.MIN_NOISE_ROWS:
+    if p <= MIN_NOISE_COLUMNS or n < MIN_ROWS or np.isnan(X).all(axis=0).any():
         return is_noise
-    if np.isnan(X).all(axis=0).any():  # a column that the subsample lacks cannot be judged
-        return is_noise
-    X = np.clip(X, -data.column_stats.reach, data.column_stats.reach)
     # Normal scores give heavy tails no correlations by chance.
     ranks = rankdata(X, axis=0, nan_policy="omit") if np.isnan(X).any() else rankdata(X, axis=0)
-    scores = _unit_columns(ndtri(ranks / (np.sum(~np.isnan(X), axis=0) + 1)))
-    with one_blas_thread():  # the last digits of BLAS depend on its threads
-        levels = _unit_columns(np.nan_to_num(indicators(data.subsample, data.kinds)))
-        by_correlation = _correlation_pvalues(np.hstack([scores, levels]))[:p]
-        pvalues = np.minimum(by_correlation, _split_pvalues(X))
-        is_informative = pvalues < tuning.NOISE_LEVEL
-        n_noise = p - is_informative.sum()
-        if max(tuning.MIN_NOISE_COLUMNS, p / 2) <= n_noise and pvalues.min() < tuning.SURE_LEVEL:
-            is_noise[data.columns.used] = ~is_informative & _are_unrelated(
-                scores[:, ~is_informative]
-            )
-    return is_noise
+    scores = ndtri(ranks / (np.sum(~np.isnan(X), axis=0) + 1))
+    known = [g[:, None] == np.arange(g.max() + 1) for g in (block.row_labels, rare_groups)]
+    columns = _unit_columns(np.hstack([scores, np.nan_to_num(indicators(standard, kinds)), *known]))
+    by_split = _split_pvalues(X)
+    by_split[kinds.discrete] = 1  # a few levels always split well
+    is_noise[data.columns.used] = np.minimum(_correlation_pvalues(columns)[:p], by_split) > LEVEL
+    declared = [j for j, kind in data.columns.kinds.items() if not kind.is_inferred]
+    is_noise[[*data.table.declared, *declared]] = False
+    return is_noise & (max(MIN_NOISE_COLUMNS, p / 2) <= is_noise.sum() < p)

@@ -1,1 +1,0 @@
-"""Clusters that valleys of low density keep apart, whatever their shapes and their number."""

@@ -5,8 +5,8 @@ only simulated sets run. msdbfa gets raw columns and the peers standardised ones
 large sets whose columns share a unit. mclust runs if R has it, and FlowSOM if Python does. Times
 are processor seconds on one thread.
 
-AutoCluster was developed on the first set of each list, the third, and so on. The others are
-"held out".
+The package's rule was fitted to the public sets. So pass ``--rules``, the file that
+``tools/fit_rule.py --held-out`` writes, to score each set with a rule that was fitted without it.
 """
 
 import argparse
@@ -22,18 +22,22 @@ import numpy as np
 import pandas as pd
 from labelled_data import (
     DIGITS,
+    FREE_ROWS,
     WIDE,
     Labelled,
     cytometry_sets,
     many_groups,
     n_classes,
+    names_in,
     read_all,
+    read_arrays,
     read_large,
     simulated,
     single_groups,
 )
 from numpy.typing import NDArray
 from r_peers import PATIENCE, has_package, mclust
+from rule_fitting import rule_without
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import gmean
 from sklearn.metrics import adjusted_rand_score
@@ -47,11 +51,12 @@ from msdbfa import AutoCluster
 Rows = NDArray[np.float64]
 
 FREE_G = range(1, 10)  # mclust's default
-FREE_ROWS, FREE_PATIENCE = 1000, 30.0  # with G free mclust is slow, so it gets these
+FREE_PATIENCE = 30.0  # seconds, since with G free mclust is slow
 AGREEMENTS = [0.0, 0.6, 0.85, 1.0]  # the bands of AutoCluster's summary
 NOISE = 0.02  # a smaller difference in the ARI is neither a win nor a loss
 WARM_UP_ROWS = 200  # enough for FlowSOM's map of 100 nodes
-PARTS = ("free", "given", "large-free", "large-given", "simulated", "single", "million")
+PANELS = ("further", "shapes", "embeddings")  # folders of arrays, with the peers' recorded scores
+PARTS = ("free", "given", "large-free", "large-given", *PANELS, "simulated", "single", "million")
 
 
 def gaussian(Z: Rows, counts: Sequence[int], n_init: int) -> NDArray[np.intp]:
@@ -94,6 +99,8 @@ class Comparison:
     in_one_unit : sequence of str
         The sets whose columns share a unit. The peers get them raw, since standardising would only
         magnify the quiet columns.
+    rules_file : Path, optional
+        Holds the rules that were fitted without each set.
     """
 
     is_free: bool
@@ -101,6 +108,7 @@ class Comparison:
     peers: Sequence[str]
     seed: int = 0
     in_one_unit: Sequence[str] = ()
+    rules_file: Path | None = None
 
     def _run_peers(self, Z: Rows, G: int) -> Iterator[tuple[str, NDArray[np.intp], float]]:
         """Yield each peer's name, groups and seconds."""
@@ -117,7 +125,8 @@ class Comparison:
         """Return one set's scores and times. A peer that failed or was stopped has no score."""
         (X, classes), G = data, n_classes(data[1])
         model = AutoCluster("auto" if self.is_free else G, random_state=self.seed)
-        found, seconds = timed(partial(model.fit, X))
+        with rule_without(name, self.rules_file):
+            found, seconds = timed(partial(model.fit, X))
         record = {
             **{"p": X.shape[1], "G": G, "found": found.n_clusters_, "seconds": seconds},
             "agreement": found.agreement_,
@@ -133,17 +142,15 @@ class Comparison:
 
 
 def report_means(table: pd.DataFrame, cytometry: Sequence[str]) -> None:
-    """Print the mean scores and the ratios of times, for each half and for some kinds of set."""
+    """Print the mean scores and the ratios of times, for all the sets and for some kinds."""
     if "mclust ARI" in table and "GaussianMixture ARI" in table:
         print(f"mclust failed or was stopped on {table['mclust ARI'].isna().sum()} sets.")
         stand_ins = {f"mclust {name}": table[f"GaussianMixture {name}"] for name in ("ARI", "F1")}
         table = table.fillna(stand_ins)
-    held_out = table[1::2]
     subsets = {
-        **{"developed on": table[::2], "held out": held_out, "all": table},
+        "all": table,
         "wide": table[table["p"] >= WIDE],
         "cytometry": table[table.index.isin(cytometry)],
-        "held-out cytometry": held_out[held_out.index.isin(cytometry)],
     }
     means = {
         title: {"sets": len(sets), **sets.filter(regex="ARI|F1").mean()}
@@ -167,6 +174,25 @@ def report(title: str, records: dict[str, dict[str, float]], cytometry: Sequence
     print(f"Rank correlation of agreement_ with ARI, for several clusters: {correlation:.2f}")
     bands = several.groupby(pd.cut(several["agreement"], AGREEMENTS), observed=True)["ARI"]
     print(bands.describe().round(2), flush=True)
+
+
+def report_panel(folder: Path, rules_file: Path | None, seed: int) -> None:
+    """Print the best ARI with any of each set's reference labellings, beside recorded peers."""
+    records = {}
+    for name in names_in(folder):
+        X, references = read_arrays(folder, name)
+        records[name] = {"G": (G := n_classes(references[0]))}
+        for title, n_clusters in (("free ARI", "auto"), ("given ARI", G)):
+            with rule_without(name, rules_file):
+                groups = AutoCluster(n_clusters, random_state=seed).fit_predict(X)
+            aris = [adjusted_rand_score(y[y >= 0], groups[y >= 0]) for y in references]
+            records[name][title] = max(aris)
+    table = pd.DataFrame(records).T
+    peers = pd.read_csv(folder / "baseline.tsv", sep="\t").iloc[:, 4:].fillna(0)
+    means = pd.concat([table.filter(like="ARI").mean(), peers.filter(regex="^(?!.*auto)").mean()])
+    print(
+        f"\n{folder.name}\n{table.round(2).to_string()}\n{means.round(3).to_string()}", flush=True
+    )
 
 
 def count_single_groups(n_seeds: int) -> None:
@@ -196,6 +222,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rules", type=Path)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--peers", nargs="*", default=["GaussianMixture", "mclust", "FlowSOM"])
     arguments = parser.parse_args()
@@ -218,8 +245,12 @@ def main() -> None:
                 is_free, is_large = "given" not in part, "large" in part
                 cytometry = cytometry_sets(folder) if is_large else []
                 in_one_unit = [*cytometry, *DIGITS] if is_large else []
-                measure = Comparison(is_free, is_large, peers, arguments.seed, in_one_unit).measure
+                measure = Comparison(
+                    is_free, is_large, peers, arguments.seed, in_one_unit, arguments.rules
+                ).measure
                 report(part, {name: measure(name, data) for name, data in read()}, cytometry)
+        for panel in (panel for panel in PANELS if folder and panel in parts):
+            report_panel(folder / panel, arguments.rules, arguments.seed)
         if "single" in parts:
             count_single_groups(4)
         if "million" in parts:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Labelled = tuple[NDArray[np.float64], NDArray[np.intp]]
 
 MAX_ROWS = 2000  # a larger set is cut to this many, so that the peers finish
+FREE_ROWS = 1000  # or to this many if the number of groups is free, since mclust is then slow
 WIDE = 100  # from this many columns on, the peers have diagonal scales
 DIGITS = ("optdigits", "pendigits")  # like cytometry, these have one unit for all their columns
 
@@ -118,3 +119,17 @@ def read_large(folder: Path) -> Iterator[tuple[str, Labelled]]:
         else:
             X, classes = read(folder, name, None)
             yield name, (X[classes >= 0], classes[classes >= 0])
+
+
+def read_mixed(folder: Path, name: str) -> tuple[pd.DataFrame, NDArray[np.intp]]:
+    """Return ``name.csv`` as pandas reads it, with its text and missing cells, and its classes."""
+    frame = pd.read_csv(folder / f"{name}.csv")
+    rows = np.random.default_rng(0).choice(len(frame), min(len(frame), MAX_ROWS), replace=False)
+    frame = frame.iloc[np.sort(rows)]
+    return frame.drop(columns="label"), pd.factorize(frame["label"])[0]
+
+
+def read_arrays(folder: Path, name: str) -> Labelled:
+    """Return the rows of ``name.npz``, and its (labellings, rows) classes with -1 for noise."""
+    with np.load(folder / f"{name}.npz") as arrays:
+        return arrays["X"].astype(float), arrays["y"].astype(np.intp) - 1

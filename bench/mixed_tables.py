@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from labelled_data import MAX_ROWS, names_in
+from labelled_data import n_classes, names_in, read_mixed
 from numpy.typing import NDArray
+from rule_fitting import rule_without
 from scipy.stats import gmean
 from simulation import one_factor
 from sklearn.metrics import adjusted_rand_score
@@ -44,23 +45,16 @@ def stepmix(frame: pd.DataFrame, G: int, n_init: int) -> NDArray[np.intp]:
     return model.fit(data).predict(data)
 
 
-def read_mixed(folder: Path, name: str) -> tuple[pd.DataFrame, pd.Series]:
-    """Return at most MAX_ROWS rows of a table, and their classes."""
-    frame = pd.read_csv(folder / f"{name}.csv")
-    rows = np.random.default_rng(0).choice(len(frame), min(len(frame), MAX_ROWS), False)
-    frame = frame.iloc[np.sort(rows)]
-    return frame.drop(columns="label"), frame["label"]
-
-
-def real_tables(folder: Path) -> None:
+def real_tables(folder: Path, rules_file: Path | None) -> None:
     """Print the ARI of each set, at the true G and with nothing given."""
     records = {}
     for name in names_in(folder):
         frame, classes = read_mixed(folder, name)
-        G, score = classes.nunique(), partial(adjusted_rand_score, classes)
-        ours, seconds = timed(partial(AutoCluster(G, random_state=0).fit_predict, frame))
+        G, score = n_classes(classes), partial(adjusted_rand_score, classes)
+        with rule_without(name, rules_file):
+            ours, seconds = timed(partial(AutoCluster(G, random_state=0).fit_predict, frame))
+            free, free_seconds = timed(partial(AutoCluster(random_state=0).fit_predict, frame))
         theirs, peer_seconds = timed(partial(stepmix, frame, G, 10))
-        free, free_seconds = timed(partial(AutoCluster(random_state=0).fit_predict, frame))
         records[name] = {
             **{"G": G, "ARI": score(ours), "StepMix": score(theirs)},
             **{"time / StepMix": seconds / peer_seconds, "seconds": seconds},
@@ -68,9 +62,8 @@ def real_tables(folder: Path) -> None:
         }
     table = pd.DataFrame(records).T
     print(table.round(2).to_string())
-    for title, half in {"first": table[::2], "second": table[1::2], "all": table}.items():
-        means = half[["ARI", "StepMix", "free ARI"]].mean().round(3).to_dict()
-        print(title, means, f"time / StepMix {gmean(half['time / StepMix']):.2f}", flush=True)
+    means = table[["ARI", "StepMix", "free ARI"]].mean().round(3).to_dict()
+    print(means, f"time / StepMix {gmean(table['time / StepMix']):.2f}", flush=True)
 
 
 def many_rows() -> None:
@@ -142,12 +135,13 @@ def main() -> None:
     parts = {part.__name__: part for part in simulations}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--rules", type=Path, help="as for clustering.py")
     parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         if arguments.folder:
-            real_tables(arguments.folder)
+            real_tables(arguments.folder, arguments.rules)
         for name in arguments.parts:
             parts[name]()
 

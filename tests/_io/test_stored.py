@@ -131,7 +131,11 @@ def test_results_that_the_third_release_pickled_still_open():
         *with_tables, test = stored["results"]
         for result, expected in zip(with_tables, old["tables"], strict=True):
             table = result.table()
-            assert_equal({name: np.asarray(table[name]).tolist() for name in expected}, expected)
+            for name, column in expected.items():
+                if name in ("lower", "upper"):  # computed anew, and SciPy's last digit varies
+                    assert_allclose(table[name], column, rtol=1e-15)
+                else:
+                    assert_equal(np.asarray(table[name]).tolist(), column)
             assert repr(result)
         assert test.statistic == old["statistic"] and repr(test)
         report, summary, alternative, *_ = stored["others"]
